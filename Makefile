@@ -1,0 +1,78 @@
+# make            build/mcring
+# make bench      compare with twemproxy (scripts/bench takes options)
+# make lint       formatters, linters and type checks
+# scripts/test    install what is missing and run every test
+#
+# VARIANT=asan, tsan or fuzz builds into build/VARIANT with that instrumentation.
+
+PACKAGES := libevent_core libxxhash inih
+VARIANT ?=
+BUILD := build$(if $(VARIANT),/$(VARIANT))
+
+ifeq ($(VARIANT),)
+CFLAGS ?= -O2 -g -flto=auto -fstack-protector-strong -D_FORTIFY_SOURCE=2
+LDFLAGS ?= -Wl,-z,relro,-z,now
+else
+override CFLAGS := -O1 -g -fno-omit-frame-pointer -Werror
+endif
+SANITIZE_asan := -fsanitize=address,undefined -fno-sanitize-recover=all
+SANITIZE_tsan := -fsanitize=thread
+SANITIZE_fuzz := -fsanitize=fuzzer-no-link,address,undefined -fno-sanitize-recover=all
+ifeq ($(VARIANT),fuzz)
+CC := clang
+endif
+
+WARNINGS := -Wall -Wextra -Wshadow -Wformat=2 -Wvla -Wstrict-prototypes -Wmissing-prototypes \
+	-Wno-unused-parameter -Wno-missing-field-initializers -Wno-format-nonliteral
+LANGUAGE = -std=gnu11 -D_GNU_SOURCE -Isrc $(shell pkg-config --cflags $(PACKAGES))
+COMPILE := $(CC) $(LANGUAGE) -pthread $(WARNINGS) $(CPPFLAGS) $(CFLAGS) $(SANITIZE_$(VARIANT))
+LIBRARIES := $(shell pkg-config --libs $(PACKAGES))
+
+SOURCES := $(wildcard src/*/*.c)
+OBJECTS := $(SOURCES:%.c=$(BUILD)/%.o)
+UNIT_TESTS := $(patsubst %.c,$(BUILD)/%,$(wildcard tests/unit/*_test.c))
+FUZZERS := $(patsubst %.c,$(BUILD)/%,$(wildcard tests/fuzz/*.c))
+C_FILES := $(wildcard src/*.c src/*/*.[ch] tests/*/*.[ch])
+
+.PHONY: all unit-tests fuzzers bench lint format clean dependencies
+.SECONDARY:
+
+all: $(BUILD)/mcring
+
+dependencies:
+	@pkg-config --exists $(PACKAGES) || { \
+		echo "Missing one of: pkg-config $(PACKAGES). On Debian or Ubuntu: scripts/install-packages build"; \
+		exit 1; }
+
+$(BUILD)/%.o: %.c Makefile | dependencies
+	@mkdir -p $(@D)
+	$(COMPILE) -MMD -MP -c $< -o $@
+
+$(BUILD)/mcring: $(BUILD)/src/main.o $(OBJECTS)
+	$(COMPILE) $(LDFLAGS) $^ $(LIBRARIES) -o $@
+
+$(BUILD)/tests/unit/%: $(BUILD)/tests/unit/%.o $(OBJECTS)
+	$(COMPILE) $(LDFLAGS) $^ $(LIBRARIES) $(shell pkg-config --libs cmocka) -o $@
+
+$(BUILD)/tests/fuzz/%: $(BUILD)/tests/fuzz/%.o $(OBJECTS)
+	$(COMPILE) -fsanitize=fuzzer $(LDFLAGS) $^ $(LIBRARIES) -o $@
+
+$(BUILD)/load: $(BUILD)/tests/bench/load.o
+	$(COMPILE) $(LDFLAGS) $^ -o $@
+
+unit-tests: $(UNIT_TESTS)
+fuzzers: $(FUZZERS)
+
+bench:
+	scripts/bench
+
+lint:
+	scripts/lint $(LANGUAGE) $(WARNINGS)
+
+format:
+	clang-format -i $(C_FILES)
+
+clean:
+	rm -rf build
+
+-include $(wildcard $(BUILD)/src/*.d $(BUILD)/src/*/*.d $(BUILD)/tests/*/*.d)

@@ -1,0 +1,22 @@
+/* Time for measuring intervals: it never steps, and its zero means nothing. */
+#pragma once
+
+#include <stdint.h>
+#include <time.h>
+
+#define SECOND_MS UINT64_C(1000)
+#define MINUTE_MS (60 * SECOND_MS)
+#define HOUR_MS (60 * MINUTE_MS)
+#define DAY_MS (24 * HOUR_MS)
+
+static inline uint64_t clock_nanoseconds(void)
+{
+    struct timespec now;
+    clock_gettime(CLOCK_MONOTONIC, &now);
+    return (uint64_t)now.tv_sec * 1000000000 + (uint64_t)now.tv_nsec;
+}
+
+static inline uint64_t clock_milliseconds(void)
+{
+    return clock_nanoseconds() / 1000000;
+}

@@ -1,0 +1,78 @@
+#include "base/log.h"
+
+#include <pthread.h>
+#include <stdarg.h>
+#include <stdio.h>
+
+#include "base/clock.h"
+
+#define LIMIT_WINDOW_MS (10 * SECOND_MS)
+#define LIMIT_LINES 20
+#define ESCAPED_BYTES 64
+
+static const char *const level_names[] = {"error", "warning", "info"};
+static pthread_mutex_t limit_mutex = PTHREAD_MUTEX_INITIALIZER;
+
+/* Whether a line may be written now, and how many were dropped before it. */
+static bool limit_allows(struct log_limit *limit, unsigned *suppressed)
+{
+    uint64_t now = clock_milliseconds();
+    pthread_mutex_lock(&limit_mutex);
+    if (now - limit->window_start >= LIMIT_WINDOW_MS) {
+        *suppressed = limit->suppressed;
+        *limit = (struct log_limit){.window_start = now};
+    }
+    bool allowed = limit->written < LIMIT_LINES;
+    if (allowed)
+        limit->written++;
+    else
+        limit->suppressed++;
+    pthread_mutex_unlock(&limit_mutex);
+    return allowed;
+}
+
+static void format_time(char *out, size_t size)
+{
+    struct timespec now;
+    struct tm parts;
+    clock_gettime(CLOCK_REALTIME, &now);
+    size_t length = strftime(out, size, "%Y-%m-%dT%H:%M:%S", gmtime_r(&now.tv_sec, &parts));
+    snprintf(out + length, size - length, ".%03dZ", (int)(now.tv_nsec / 1000000));
+}
+
+void log_write(enum log_level level, struct log_limit *limit, const char *format, ...)
+{
+    unsigned suppressed = 0;
+    if (limit != NULL && !limit_allows(limit, &suppressed))
+        return;
+
+    char message[1024];
+    va_list arguments;
+    va_start(arguments, format);
+    vsnprintf(message, sizeof message, format, arguments);
+    va_end(arguments);
+
+    char note[64] = "";
+    if (suppressed > 0)
+        snprintf(note, sizeof note, " (%u similar lines suppressed)", suppressed);
+    char time_text[40];
+    format_time(time_text, sizeof time_text);
+    fprintf(stderr, "%s %s: %s%s\n", time_text, level_names[level], message, note);
+}
+
+struct escaped log_escape(struct slice bytes)
+{
+    struct escaped result;
+    char *out = result.text;
+    for (size_t index = 0; index < bytes.length && index < ESCAPED_BYTES; index++) {
+        unsigned char byte = (unsigned char)bytes.data[index];
+        if (byte >= ' ' && byte <= '~' && byte != '\\' && byte != '"')
+            *out++ = (char)byte;
+        else
+            out += snprintf(out, sizeof "\\xff", "\\x%02x", byte);
+    }
+    if (bytes.length > ESCAPED_BYTES)
+        out = slice_put(out, SLICE("..."));
+    *out = '\0';
+    return result;
+}

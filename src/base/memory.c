@@ -1,0 +1,47 @@
+#include "base/memory.h"
+
+#include <malloc.h>
+#include <stdlib.h>
+
+#include "base/log.h"
+
+void *memory_check(void *pointer)
+{
+    if (pointer == NULL) {
+        log_error("out of memory");
+        abort();
+    }
+    return pointer;
+}
+
+void *memory_zeroed(size_t count, size_t size)
+{
+    return memory_check(calloc(count > 0 ? count : 1, size));
+}
+
+void *memory_resize(void *pointer, size_t count, size_t size)
+{
+    return memory_check(reallocarray(pointer, count > 0 ? count : 1, size));
+}
+
+char *memory_string(struct slice text)
+{
+    char *copy = memory_zeroed(text.length + 1, 1);
+    slice_put(copy, text);
+    return copy;
+}
+
+void memory_setup(void)
+{
+#ifdef __GLIBC__
+    /* Left alone, glibc raises this threshold after a burst and then keeps the memory. */
+    mallopt(M_MMAP_THRESHOLD, 128 * KIB);
+#endif
+}
+
+void memory_trim(void)
+{
+#ifdef __GLIBC__
+    malloc_trim(0);
+#endif
+}

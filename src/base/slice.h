@@ -1,0 +1,51 @@
+/* A view of bytes that somebody else owns. Not NUL-terminated. */
+#pragma once
+
+#include <stdbool.h>
+#include <stddef.h>
+#include <string.h>
+
+struct slice {
+    const char *data;
+    size_t length;
+};
+
+#define SLICE(literal) ((struct slice){"" literal, sizeof(literal) - 1})
+
+static inline struct slice slice_of(const char *text)
+{
+    return (struct slice){text, strlen(text)};
+}
+
+static inline struct slice slice_between(const char *start, const char *end)
+{
+    return (struct slice){start, (size_t)(end - start)};
+}
+
+static inline const char *slice_end(struct slice text)
+{
+    return text.data + text.length;
+}
+
+/* Everything after the first `count` bytes, which must exist. */
+static inline struct slice slice_after(struct slice text, size_t count)
+{
+    return (struct slice){text.data + count, text.length - count};
+}
+
+static inline bool slice_starts_with(struct slice text, struct slice prefix)
+{
+    return text.length >= prefix.length && memcmp(text.data, prefix.data, prefix.length) == 0;
+}
+
+static inline bool slice_equal(struct slice left, struct slice right)
+{
+    return left.length == right.length && slice_starts_with(left, right);
+}
+
+/* Copies `text` to `out` and returns the position after it. */
+static inline char *slice_put(char *out, struct slice text)
+{
+    memcpy(out, text.data, text.length);
+    return out + text.length;
+}

@@ -1,0 +1,47 @@
+#include <stdlib.h>
+
+#include "cli/cli.h"
+#include "cli/keys.h"
+
+struct query {
+    struct config *config;
+    size_t wanted;
+};
+
+static void print_servers(void *context, struct slice key)
+{
+    const struct query *query = context;
+    const struct pool_config *pool = &query->config->pools[config_pool_of(query->config, key)];
+    uint16_t list[PLACEMENT_MOST_MEMBERS];
+    size_t count = placement_list(pool->placement, key, list, query->wanted);
+    fwrite(key.data, 1, key.length, stdout);
+    for (size_t index = 0; index < count; index++) {
+        putchar('\t');
+        fputs(pool->servers.items[list[index]].address.text, stdout);
+    }
+    putchar('\n');
+}
+
+int locate_main(int count, char **arguments)
+{
+    static const struct option options[] = {
+        OPTION_CONFIG, {"all", no_argument, NULL, 'a'}, OPTIONS_END};
+    const char *path = NULL;
+    struct query query = {.wanted = 1};
+    for (int letter; (letter = cli_option(count, arguments, options)) != -1;) {
+        if (letter == 'c')
+            path = optarg;
+        else
+            query.wanted = PLACEMENT_MOST_MEMBERS;
+    }
+    if (path == NULL)
+        return cli_misuse("usage: mcring locate -c FILE [--all] [KEY...]");
+    query.config = cli_load(path);
+    if (query.config == NULL)
+        return EXIT_FAILURE;
+    bool all_valid = optind < count || keys_read(stdin, print_servers, &query);
+    for (int index = optind; index < count; index++)
+        all_valid &= keys_visit(slice_of(arguments[index]), print_servers, &query);
+    config_free(query.config);
+    return all_valid ? EXIT_SUCCESS : EXIT_FAILURE;
+}

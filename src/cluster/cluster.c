@@ -1,0 +1,167 @@
+#include "cluster/cluster.h"
+
+#include <stdlib.h>
+
+#include "base/cpus.h"
+#include "base/memory.h"
+#include "cluster/monitor.h"
+#include "net/socket.h"
+#include "proxy/worker.h"
+
+/* Removed servers are remembered, so that their hints still apply if they are put back. */
+#define MOST_RETIRED 256
+
+struct failure_letter {
+    struct cluster *cluster;
+    struct failure_report report;
+};
+
+static struct monitor *monitor_at(struct list *node)
+{
+    return CONTAINER_OF(node, struct monitor, node);
+}
+
+struct monitor *cluster_find(const struct cluster *cluster, uint32_t server_id)
+{
+    LIST_EACH (node, &cluster->monitors) {
+        if (monitor_at(node)->server->id == server_id)
+            return monitor_at(node);
+    }
+    return NULL;
+}
+
+static void receive_failure(void *contents)
+{
+    struct failure_letter *letter = contents;
+    struct failure_report *report = &letter->report;
+    struct monitor *monitor = cluster_find(letter->cluster, report->server->id);
+    if (monitor != NULL && report->descriptor >= 0)
+        fence_raise(&monitor->fences, &letter->cluster->loop, report->server, report->descriptor);
+    else if (report->descriptor >= 0)
+        socket_abort(report->descriptor);
+    if (monitor != NULL)
+        monitor_eject(monitor, report->cause.text);
+    report->server->fences--;
+    server_release(report->server);
+}
+
+static void report_failure(struct commons *commons, const struct failure_report *report)
+{
+    struct failure_letter letter = {CONTAINER_OF(commons, struct cluster, commons), *report};
+    loop_post(&letter.cluster->loop, receive_failure, &letter, sizeof letter);
+}
+
+static void notify_workers(struct task *task)
+{
+    struct cluster *cluster = CONTAINER_OF(task, struct cluster, notify);
+    for (size_t index = 0; index < cluster->running_workers; index++)
+        worker_notify(cluster->workers[index]);
+}
+
+static struct monitor *find_or_create(struct cluster *cluster, const struct address *address)
+{
+    LIST_EACH (node, &cluster->monitors) {
+        if (address_equal(&monitor_at(node)->server->address, address))
+            return monitor_at(node);
+    }
+    struct monitor *monitor = monitor_create(cluster, address, ++cluster->last_server_id);
+    list_append(&cluster->monitors, &monitor->node);
+    return monitor;
+}
+
+/* Stamps the monitor of each listed server with `version`, and returns how many there are. */
+static size_t enlist(struct cluster *cluster, const struct config *config, uint64_t version)
+{
+    size_t count = 0;
+    for (size_t index = 0; index < config->pool_count; index++) {
+        const struct pool_config *pool = &config->pools[index];
+        for (size_t member = 0; member < pool->servers.count; member++) {
+            struct monitor *monitor = find_or_create(cluster, &pool->servers.items[member].address);
+            if (monitor->listed_in != version) {
+                monitor->listed_in = version;
+                monitor_enlist(monitor, pool);
+                count++;
+            }
+        }
+    }
+    return count;
+}
+
+static void retire_unlisted(struct cluster *cluster, uint64_t version)
+{
+    size_t retired = 0;
+    LIST_EACH (node, &cluster->monitors) {
+        if (monitor_at(node)->listed_in != version) {
+            monitor_retire(monitor_at(node));
+            retired++;
+        }
+    }
+    LIST_EACH (node, &cluster->monitors) {
+        struct monitor *monitor = monitor_at(node);
+        if (retired > MOST_RETIRED && monitor->listed_in != version && monitor_is_quiet(monitor)) {
+            monitor_destroy(monitor);
+            retired--;
+        }
+    }
+}
+
+void cluster_apply(struct cluster *cluster, struct config *config)
+{
+    struct commons *commons = &cluster->commons;
+    uint64_t version = commons->version + 1;
+    struct server **servers =
+        memory_zeroed(enlist(cluster, config, version), sizeof(struct server *));
+    size_t count = 0;
+    LIST_EACH (node, &cluster->monitors) {
+        if (monitor_at(node)->listed_in == version)
+            servers[count++] = monitor_at(node)->server;
+    }
+    ledger_configure(&commons->ledger, config->proxy.max_hints,
+                     config->proxy.hint_overflow == HINT_OVERFLOW_FORGET);
+    commons_publish(commons, topology_create(config, version, servers, count));
+    free(servers);
+    retire_unlisted(cluster, version);
+    cluster_notify(cluster);
+}
+
+bool cluster_start(struct cluster *cluster, struct config *config, struct problem *problem)
+{
+    size_t count = config->proxy.threads == THREADS_AUTO ? cpus_available() : config->proxy.threads;
+    *cluster = (struct cluster){.notify.run = notify_workers};
+    list_init(&cluster->monitors);
+    commons_init(&cluster->commons, count);
+    cluster->commons.report_failure = report_failure;
+    cluster->counters = cluster->commons.counters[count];
+    cluster->workers = memory_zeroed(count, sizeof(struct worker *));
+    if (!loop_init(&cluster->loop, &cluster->commons.buffer_bytes)) {
+        problem_set(problem, "cannot create an event loop: %m");
+        config_free(config);
+        return false;
+    }
+    cluster_apply(cluster, config);
+    for (; cluster->running_workers < count; cluster->running_workers++) {
+        struct worker *worker = worker_start(&cluster->commons, cluster->running_workers);
+        if (worker == NULL)
+            return problem_set(problem, "cannot start a worker thread: %m");
+        cluster->workers[cluster->running_workers] = worker;
+    }
+    return true;
+}
+
+void cluster_stop(struct cluster *cluster)
+{
+    while (cluster->running_workers > 0)
+        worker_stop(cluster->workers[--cluster->running_workers]);
+    LIST_EACH (node, &cluster->monitors)
+        monitor_retire(monitor_at(node));
+    LIST_EACH (node, &cluster->monitors)
+        errands_cancel(monitor_at(node));
+    LIST_EACH (node, &cluster->monitors)
+        monitor_destroy(monitor_at(node));
+    if (cluster->loop.base != NULL) {
+        loop_read_mail(&cluster->loop);
+        loop_destroy(&cluster->loop);
+    }
+    free(cluster->workers);
+    commons_destroy(&cluster->commons);
+}

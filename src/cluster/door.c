@@ -1,0 +1,77 @@
+#include "cluster/door.h"
+
+#include <stdlib.h>
+#include <unistd.h>
+
+#include "base/log.h"
+#include "base/memory.h"
+#include "net/listener.h"
+#include "net/socket.h"
+#include "protocol/errors.h"
+#include "proxy/worker.h"
+
+#define DESCRIPTORS_PER_THREAD 4
+#define SPARE_DESCRIPTORS 16
+
+/* Clients must leave enough descriptors for every server to be reconnected, fenced and probed. */
+static size_t descriptors_for_clients(const struct door *door)
+{
+    const struct commons *commons = &door->cluster->commons;
+    size_t threads = commons->worker_count + 1;
+    size_t reserved = SPARE_DESCRIPTORS + 2 * door->count +
+                      threads * (DESCRIPTORS_PER_THREAD + 2 * commons->topology->server_count);
+    size_t limit = socket_limit();
+    return limit > reserved + limit / 8 ? limit - reserved : limit / 8;
+}
+
+static void refuse(struct door *door, int descriptor, const char *limit_name, size_t limit)
+{
+    log_limited(LOG_WARNING, "refusing client %s: too many connections; %s allows %zu",
+                socket_peer(descriptor).text, limit_name, limit);
+    counters_add(door->cluster->counters, COUNTER_CLIENTS_REFUSED, 1);
+    send(descriptor, ERROR_TOO_MANY_CLIENTS, sizeof ERROR_TOO_MANY_CLIENTS - 1, MSG_NOSIGNAL);
+    close(descriptor);
+}
+
+static void on_accepted(void *context, int descriptor)
+{
+    struct door *door = context;
+    struct cluster *cluster = door->cluster;
+    size_t clients = cluster->commons.clients;
+    size_t configured = cluster_config(cluster)->proxy.max_clients;
+    size_t possible = descriptors_for_clients(door);
+    if (clients >= configured) {
+        refuse(door, descriptor, "max_clients", configured);
+    } else if (clients >= possible) {
+        refuse(door, descriptor, "the limit on open files (ulimit -n)", possible);
+    } else {
+        cluster->commons.clients++;
+        counters_add(cluster->counters, COUNTER_CLIENTS_ACCEPTED, 1);
+        worker_give_client(cluster->workers[door->next_worker++ % cluster->running_workers],
+                           descriptor);
+    }
+}
+
+bool door_open(struct door *door, struct cluster *cluster, struct problem *problem)
+{
+    const struct address_list *addresses = &cluster_config(cluster)->proxy.listen;
+    *door = (struct door){.cluster = cluster};
+    door->listeners = memory_zeroed(addresses->count, sizeof(struct listener *));
+    for (; door->count < addresses->count; door->count++) {
+        door->listeners[door->count] = listener_open(&cluster->loop, &addresses->items[door->count],
+                                                     on_accepted, door, problem);
+        if (door->listeners[door->count] == NULL)
+            return false;
+    }
+    for (size_t index = 0; index < addresses->count; index++)
+        log_info("listening on %s", addresses->items[index].text);
+    return true;
+}
+
+void door_close(struct door *door)
+{
+    while (door->count > 0)
+        listener_close(door->listeners[--door->count]);
+    free(door->listeners);
+    door->listeners = NULL;
+}

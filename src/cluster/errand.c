@@ -1,0 +1,89 @@
+#include "cluster/errand.h"
+
+#include "base/log.h"
+#include "cluster/monitor.h"
+
+struct errand {
+    struct message message;
+    struct monitor *sender;
+};
+
+static void send_to(struct monitor *sender, struct monitor *target, const struct command *command)
+{
+    struct message *message =
+        message_create(&sender->cluster->loop.blocks, sizeof(struct errand), command, SLICE(""), 0);
+    CONTAINER_OF(message, struct errand, message)->sender = sender;
+    sender->round.outstanding++;
+    link_send(&target->link, message);
+}
+
+void errand_send(struct monitor *sender, const struct command *command)
+{
+    send_to(sender, sender, command);
+}
+
+void errand_invalidate(struct monitor *sender, struct monitor *target, struct slice key)
+{
+    char storage[KEY_MAX_LENGTH];
+    struct command deletion = command_deleting(key, storage);
+    if (target == sender || target->phase == PHASE_SERVING)
+        send_to(sender, target, &deletion);
+    else
+        hints_add(&target->server->hints, (struct hint){key, NO_STAND_IN});
+}
+
+static void finish(struct message *message)
+{
+    struct monitor *sender = CONTAINER_OF(message, struct errand, message)->sender;
+    struct loop *loop = &sender->cluster->loop;
+    message_free(&loop->blocks, message);
+    if (--sender->round.outstanding == 0)
+        loop_defer(loop, &sender->step);
+}
+
+static void fail(struct monitor *target, struct message *message, const struct problem *cause,
+                 bool refused)
+{
+    struct monitor *sender = CONTAINER_OF(message, struct errand, message)->sender;
+    if (sender == target) {
+        *(refused ? &sender->round.refused : &sender->round.lost) = true;
+        sender->round.cause = *cause;
+    } else {
+        monitor_eject(target, cause->text);
+        hints_add(&target->server->hints, (struct hint){message->key, NO_STAND_IN});
+    }
+    finish(message);
+}
+
+static void on_reply(struct link *link, struct message *message, const struct reply *reply)
+{
+    if (reply == NULL || !reply_is(reply, REPLY_ERRORS)) {
+        finish(message);
+        return;
+    }
+    struct problem cause;
+    problem_set(&cause, "it answered %s with \"%s\"", verbs[message->verb].name.data,
+                log_escape(reply->line).text);
+    fail(CONTAINER_OF(link, struct monitor, link), message, &cause, true);
+}
+
+/* These are deletes and flushes; one that arrives late only causes a miss, so needs no fence. */
+static void on_failure(struct link *link, const struct link_failure *failure)
+{
+    for (struct message *message = link_abandon(link, NULL), *next; message != NULL;
+         message = next) {
+        next = message->next;
+        fail(CONTAINER_OF(link, struct monitor, link), message, &failure->cause, false);
+    }
+}
+
+const struct link_handlers errand_handlers = {on_reply, on_failure};
+
+void errands_cancel(struct monitor *target)
+{
+    for (struct message *message = link_abandon(&target->link, NULL), *next; message != NULL;
+         message = next) {
+        next = message->next;
+        finish(message);
+    }
+}

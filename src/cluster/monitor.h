@@ -1,0 +1,74 @@
+/*
+ * Brings one server back after a failure: finds its address, probes it, waits for its fences and
+ * repairs its hints. Only a monitor ever makes a server UP.
+ */
+#pragma once
+
+#include "cluster/cluster.h"
+#include "cluster/errand.h"
+#include "cluster/fence.h"
+#include "cluster/repair.h"
+
+enum phase {
+    PHASE_RETIRED, /* not in the configuration */
+    PHASE_SERVING,
+    PHASE_WAITING, /* for the next probe */
+    PHASE_PROBING,
+    PHASE_FENCING,
+    PHASE_REPAIRING,
+};
+
+struct monitor {
+    struct list node;
+    struct cluster *cluster;
+    struct server *server; /* one reference */
+    uint64_t listed_in;    /* the latest topology version that has it */
+    uint64_t probe_interval;
+    uint64_t longest_failover_ttl;
+
+    enum phase phase;
+    struct task step; /* moves the phase on, whenever no round is out */
+    struct timer delay;
+    struct timer start_deadline;
+    struct link link;
+    struct round round;
+    struct list fences;
+    struct repair repair;
+
+    struct lookup *lookup;
+    uint64_t resolved_at;
+    struct endpoint *endpoints;
+    size_t endpoint_count;
+    size_t next_endpoint;
+
+    bool is_ejected; /* the log has said that it is down */
+    unsigned flaps;
+    uint64_t changed_at; /* when it last went down or came back */
+    uint64_t answered_at;
+};
+
+/* Starts out retired. */
+struct monitor *monitor_create(struct cluster *cluster, const struct address *address, uint32_t id);
+
+/* Needs monitor_is_quiet(). */
+void monitor_destroy(struct monitor *monitor);
+
+/* Call before publishing a topology that has the server, so that its state is right by then. */
+void monitor_enlist(struct monitor *monitor, const struct pool_config *pool);
+void monitor_retire(struct monitor *monitor);
+
+/* Marks the server down, if it was not, and starts on bringing it back. */
+void monitor_eject(struct monitor *monitor, const char *cause);
+
+/* Fails if another thread has changed the state from `expected`. */
+static inline bool monitor_change_state(struct monitor *monitor, enum server_state expected,
+                                        enum server_state state)
+{
+    return atomic_compare_exchange_strong(&monitor->server->state, &expected, state);
+}
+
+/* No errand comes from it or goes to it. */
+static inline bool monitor_is_quiet(const struct monitor *monitor)
+{
+    return monitor->round.outstanding == 0 && link_is_idle(&monitor->link);
+}

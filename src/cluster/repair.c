@@ -1,0 +1,134 @@
+#include "cluster/repair.h"
+
+#include <stdlib.h>
+
+#include "base/log.h"
+#include "cluster/monitor.h"
+
+#define SLICE_KEYS 1024
+/* Writes may come faster than repairs; after this many batches they have to wait. */
+#define MOST_OPEN_BATCHES 8
+
+static enum repair_status send_flush(struct monitor *monitor, enum repair_stage stage,
+                                     int32_t delay)
+{
+    struct command flush = {.verb = VERB_FLUSH_ALL, .key = SLICE(""), .exptime = delay};
+    monitor->repair.stage = stage;
+    errand_send(monitor, &flush);
+    return REPAIR_BUSY;
+}
+
+static enum repair_status delete_slice(struct monitor *monitor)
+{
+    struct repair *repair = &monitor->repair;
+    repair->stage = STAGE_DELETING;
+    repair->slice_count = repair->batch.count < SLICE_KEYS ? repair->batch.count : SLICE_KEYS;
+    repair->slice_end = repair->batch.done;
+    for (size_t index = 0; index < repair->slice_count; index++)
+        errand_invalidate(monitor, monitor,
+                          hint_batch_read(&repair->batch, &repair->slice_end).key);
+    return REPAIR_BUSY;
+}
+
+/* A copy left behind would be served, by then outdated, in the next outage. */
+static void clean_stand_ins(struct monitor *monitor)
+{
+    struct repair *repair = &monitor->repair;
+    repair->stage = STAGE_CLEANING_STAND_INS;
+    for (size_t offset = repair->batch.done; offset < repair->slice_end;) {
+        struct hint hint = hint_batch_read(&repair->batch, &offset);
+        struct monitor *stand_in = cluster_find(monitor->cluster, hint.stand_in);
+        if (stand_in != NULL)
+            errand_invalidate(monitor, stand_in, hint.key);
+    }
+}
+
+/* A server started with -F would have refused a client's flush_all as well. */
+static bool accept_flush_refusal(struct monitor *monitor)
+{
+    const char *name = monitor->server->address.text;
+    const char *cause = monitor->round.cause.text;
+    if (monitor->repair.batch.overflowed &&
+        cluster_config(monitor->cluster)->proxy.hint_overflow == HINT_OVERFLOW_FLUSH) {
+        log_limited(LOG_ERROR,
+                    "server %s stays down: its hints overflowed and %s; allow flush_all there, or "
+                    "restart it and reload with hint_overflow = forget",
+                    name, cause);
+        return false;
+    }
+    log_limited(LOG_WARNING, "server %s was not flushed: %s", name, cause);
+    return true;
+}
+
+/* Books the round that has just come back. False if it has to be repeated. */
+static bool conclude_round(struct monitor *monitor)
+{
+    struct repair *repair = &monitor->repair;
+    struct hint_batch *batch = &repair->batch;
+    bool is_flush = repair->stage == STAGE_FLUSHING || repair->stage == STAGE_SCHEDULING_FLUSH;
+    if (monitor->round.lost ||
+        (monitor->round.refused && !(is_flush && accept_flush_refusal(monitor))))
+        return false;
+    if (repair->stage == STAGE_FLUSHING) {
+        repair->flushed |= !monitor->round.refused;
+        repair->lost_track |= batch->overflowed;
+        batch->flush_now = batch->overflowed = false;
+    } else if (repair->stage == STAGE_SCHEDULING_FLUSH) {
+        batch->flush_at = 0;
+    } else if (repair->stage == STAGE_CLEANING_STAND_INS) {
+        hints_repaired(&monitor->server->hints, batch, repair->slice_end, repair->slice_count);
+        repair->repaired_keys += repair->slice_count;
+        counters_add(monitor->cluster->counters, COUNTER_HINTS_REPAIRED, repair->slice_count);
+    }
+    monitor->round.refused = false;
+    return true;
+}
+
+static enum repair_status start_round(struct monitor *monitor)
+{
+    struct hint_batch *batch = &monitor->repair.batch;
+    if (batch->flush_now || batch->overflowed)
+        return send_flush(monitor, STAGE_FLUSHING, 0);
+    if (batch->flush_at == 0)
+        return delete_slice(monitor);
+    int64_t now = time(NULL);
+    int64_t delay = batch->flush_at > now ? batch->flush_at - now : 0;
+    bool is_relative = lifetime_remaining((int32_t)delay, now) == delay;
+    return send_flush(monitor, STAGE_SCHEDULING_FLUSH,
+                      (int32_t)(is_relative ? delay : batch->flush_at));
+}
+
+static enum repair_status next_batch(struct monitor *monitor)
+{
+    struct repair *repair = &monitor->repair;
+    struct server *server = monitor->server;
+    /* Read before the hints are taken: a write leaves its hint first, and then stops counting. */
+    bool is_last = server->state == SERVER_HOLDING && server->detours == 0;
+    free(repair->batch.records);
+    repair->batch = hints_take(&server->hints);
+    repair->stage = STAGE_NONE;
+
+    bool is_small = repair->batch.count <= SLICE_KEYS || ++repair->batches >= MOST_OPEN_BATCHES;
+    if (is_small && monitor_change_state(monitor, SERVER_REPAIRING, SERVER_HOLDING))
+        cluster_notify(monitor->cluster);
+    /* Hints that came with a new failure must wait for its fence. */
+    if (server->state == SERVER_DOWN)
+        return REPAIR_WAITING;
+    if (!hint_batch_is_empty(&repair->batch))
+        return start_round(monitor);
+    return is_last ? REPAIR_DONE : REPAIR_WAITING;
+}
+
+enum repair_status repair_step(struct monitor *monitor)
+{
+    struct repair *repair = &monitor->repair;
+    if (!conclude_round(monitor))
+        return REPAIR_FAILED;
+    if (repair->stage == STAGE_DELETING) {
+        clean_stand_ins(monitor);
+        if (monitor->round.outstanding > 0)
+            return REPAIR_BUSY;
+        conclude_round(monitor);
+    }
+    return hint_batch_is_empty(&repair->batch) ? next_batch(monitor) : start_round(monitor);
+}

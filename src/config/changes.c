@@ -1,0 +1,105 @@
+#include "config/changes.h"
+
+#include <stdio.h>
+
+#include "base/log.h"
+#include "base/memory.h"
+#include "config/lists.h"
+#include "config/settings.h"
+
+static const char *text_of(const struct section *section, size_t index)
+{
+    return section->setting_texts[index] != NULL ? section->setting_texts[index] : "(none)";
+}
+
+void changes_remember(struct section *started, const struct config *config)
+{
+    *started = (struct section){0};
+    for (size_t index = 0; index < setting_count; index++) {
+        if (settings[index].needs_restart)
+            started->setting_texts[index] =
+                memory_string(slice_of(text_of(&config->proxy.section, index)));
+    }
+}
+
+static size_t log_settings(const char *where, const struct section *started,
+                           const struct section *old, const struct section *new)
+{
+    size_t count = 0;
+    for (size_t index = 0; index < setting_count; index++) {
+        const struct setting *setting = &settings[index];
+        const char *before = text_of(setting->needs_restart ? started : old, index);
+        const char *after = text_of(new, index);
+        if (setting->add == lists_add_server || strcmp(before, after) == 0)
+            continue;
+        count++;
+        if (setting->needs_restart)
+            log_warning("%s: changing %s to %s needs a restart; it stays %s", where, setting->name,
+                        after, before);
+        else
+            log_info("%s: %s changed from %s to %s", where, setting->name, before, after);
+    }
+    return count;
+}
+
+static size_t log_server(const char *where, const struct server_config *old,
+                         const struct server_config *new)
+{
+    const char *address = new->address.text;
+    if (old == NULL) {
+        log_info("%s: added server %s", where, address);
+        return 1;
+    }
+    bool renamed = strcmp(server_label(old), server_label(new)) != 0;
+    if (renamed)
+        log_info("%s: name of server %s changed from %s to %s", where, address, server_label(old),
+                 server_label(new));
+    if (old->weight != new->weight)
+        log_info("%s: weight of server %s changed from %s to %s", where, address,
+                 quantity_format(QUANTITY_WEIGHT, old->weight).text,
+                 quantity_format(QUANTITY_WEIGHT, new->weight).text);
+    return (size_t)renamed + (old->weight != new->weight);
+}
+
+static size_t log_servers(const char *where, const struct server_list *old,
+                          const struct server_list *new)
+{
+    size_t count = 0;
+    for (size_t index = 0; index < new->count; index++)
+        count += log_server(where, config_find_server(old, &new->items[index].address),
+                            &new->items[index]);
+    for (size_t index = 0; index < old->count; index++) {
+        if (config_find_server(new, &old->items[index].address) == NULL) {
+            log_info("%s: removed server %s", where, old->items[index].address.text);
+            count++;
+        }
+    }
+    return count;
+}
+
+/* Either pool may be NULL. */
+static size_t log_pool(const struct pool_config *old, const struct pool_config *new)
+{
+    static const struct server_list none;
+    char where[64];
+    snprintf(where, sizeof where, "pool %s", old != NULL ? old->name : new->name);
+    if (old != NULL && new != NULL)
+        return log_settings(where, &old->section, &old->section, &new->section) +
+               log_servers(where, &old->servers, &new->servers);
+    log_info("%s %s", old == NULL ? "added" : "removed", where);
+    return 1 + log_servers(where, old != NULL ? &old->servers : &none,
+                           new != NULL ? &new->servers : &none);
+}
+
+size_t changes_log(const struct section *started, const struct config *old,
+                   const struct config *new)
+{
+    size_t count = log_settings("proxy", started, &old->proxy.section, &new->proxy.section);
+    for (size_t index = 0; index < new->pool_count; index++)
+        count += log_pool(config_find_pool(old, new->pools[index].name), &new->pools[index]);
+    for (size_t index = 0; index < old->pool_count; index++) {
+        if (config_find_pool(new, old->pools[index].name) == NULL)
+            count += log_pool(&old->pools[index], NULL);
+    }
+    return count;
+}

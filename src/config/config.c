@@ -1,0 +1,170 @@
+#include "config/config.h"
+
+#include <ctype.h>
+#include <stdio.h>
+#include <stdlib.h>
+
+#include "base/log.h"
+#include "base/memory.h"
+#include "config/pool.h"
+#include "config/reader.h"
+#include "config/settings.h"
+#include "config/text.h"
+
+#define LARGEST_FILE (4 * MIB)
+
+struct builder {
+    struct config *config;
+    struct section *section; /* NULL before the first header */
+    enum section_kind kind;
+};
+
+const struct pool_config *config_find_pool(const struct config *config, const char *name)
+{
+    for (size_t index = 0; index < config->pool_count; index++) {
+        if (strcmp(config->pools[index].name, name) == 0)
+            return &config->pools[index];
+    }
+    return NULL;
+}
+
+const struct server_config *config_find_server(const struct server_list *servers,
+                                               const struct address *address)
+{
+    for (size_t index = 0; index < servers->count; index++) {
+        if (address_equal(&servers->items[index].address, address))
+            return &servers->items[index];
+    }
+    return NULL;
+}
+
+static bool fold_pool_name(char *name, struct problem *problem)
+{
+    for (; *name != '\0'; name++) {
+        if (!isalnum((unsigned char)*name) && !strchr("_-.", *name))
+            return problem_set(problem, "a pool's name may have letters, digits, _, - and . only");
+        *name = (char)tolower((unsigned char)*name);
+    }
+    return true;
+}
+
+static bool begin_pool(struct builder *builder, struct slice name, unsigned line,
+                       struct problem *problem)
+{
+    struct config *config = builder->config;
+    if (!text_unquote(&name, problem))
+        return false;
+    config->pools = memory_resize(config->pools, config->pool_count + 1, sizeof *config->pools);
+    struct pool_config *pool = &config->pools[config->pool_count++];
+    *pool = (struct pool_config){.section.line = line};
+    pool->name = memory_string(name.length > 0 ? name : SLICE("main"));
+    builder->section = &pool->section;
+    builder->kind = SECTION_POOL;
+    if (!fold_pool_name(pool->name, problem))
+        return false;
+    return config->pool_count == 1 || problem_set(problem, "there is already a pool on line %u",
+                                                  config->pools[0].section.line);
+}
+
+static bool on_section(void *context, struct slice header, unsigned line, struct problem *problem)
+{
+    struct builder *builder = context;
+    struct slice name = header;
+    if (text_is(text_split(&name, " \t"), "pool"))
+        return begin_pool(builder, name, line, problem);
+    if (!text_is(header, "proxy"))
+        return problem_set(problem, "unknown section [%s]; there are [proxy] and [pool NAME]",
+                           log_escape(header).text);
+    builder->section = &builder->config->proxy.section;
+    builder->kind = SECTION_PROXY;
+    if (builder->section->line != 0)
+        return problem_set(problem, "[proxy] is already on line %u", builder->section->line);
+    builder->section->line = line;
+    return true;
+}
+
+static bool on_setting(void *context, struct slice name, struct slice value, unsigned line,
+                       struct problem *problem)
+{
+    struct builder *builder = context;
+    return settings_apply(builder->section, builder->kind, name, value, line, problem);
+}
+
+static bool finish(struct config *config, unsigned *line, struct problem *problem)
+{
+    settings_apply_defaults(&config->proxy.section, SECTION_PROXY);
+    if (config->pool_count == 0)
+        return problem_set(problem, "no pool; add \"[pool main]\" and \"server = HOST:PORT\"");
+    for (size_t index = 0; index < config->pool_count; index++) {
+        if (!pool_finish(&config->pools[index], line, problem))
+            return false;
+    }
+    return true;
+}
+
+struct config *config_parse(struct slice text, const char *file_name, struct problem *problem)
+{
+    struct builder builder = {.config = memory_zeroed(1, sizeof *builder.config)};
+    struct reader_callbacks callbacks = {on_section, on_setting, &builder};
+    unsigned line;
+    if (reader_read(text, &callbacks, &line, problem) && finish(builder.config, &line, problem))
+        return builder.config;
+    problem_prefix(problem, "%s:%u", file_name, line > 0 ? line : 1);
+    config_free(builder.config);
+    return NULL;
+}
+
+struct config *config_load(const char *path, struct problem *problem)
+{
+    struct config *config = NULL;
+    char *bytes = memory_zeroed(LARGEST_FILE + 1, 1);
+    FILE *file = fopen(path, "re");
+    size_t length = file != NULL ? fread(bytes, 1, LARGEST_FILE + 1, file) : 0;
+    if (file == NULL || ferror(file))
+        problem_set(problem, "%s: cannot read the file: %m", path);
+    else if (length > LARGEST_FILE)
+        problem_set(problem, "%s: the file is larger than %zu MiB", path, LARGEST_FILE / MIB);
+    else
+        config = config_parse((struct slice){bytes, length}, path, problem);
+    if (file != NULL)
+        fclose(file);
+    free(bytes);
+    return config;
+}
+
+struct config *config_from_lists(const char *servers, const char *listen, struct problem *problem)
+{
+    struct builder builder = {.config = memory_zeroed(1, sizeof *builder.config)};
+    unsigned line = 1;
+    if (on_section(&builder, SLICE("proxy"), line, problem) &&
+        (listen == NULL ||
+         on_setting(&builder, SLICE("listen"), text_trim(slice_of(listen)), line, problem)) &&
+        on_section(&builder, SLICE("pool"), line, problem) &&
+        on_setting(&builder, SLICE("server"), text_trim(slice_of(servers)), line, problem) &&
+        finish(builder.config, &line, problem))
+        return builder.config;
+    config_free(builder.config);
+    return NULL;
+}
+
+static void free_pool(struct pool_config *pool)
+{
+    for (size_t index = 0; index < pool->servers.count; index++)
+        free(pool->servers.items[index].name);
+    free(pool->servers.items);
+    free(pool->name);
+    placement_free(pool->placement);
+    settings_free(&pool->section);
+}
+
+void config_free(struct config *config)
+{
+    if (config == NULL)
+        return;
+    for (size_t index = 0; index < config->pool_count; index++)
+        free_pool(&config->pools[index]);
+    free(config->pools);
+    free(config->proxy.listen.items);
+    settings_free(&config->proxy.section);
+    free(config);
+}

@@ -1,0 +1,106 @@
+/*
+ * A validated configuration. It never changes once built, so any thread may read it. settings.c
+ * declares the settings; every number, duration (milliseconds), size and choice is a uint64_t.
+ */
+#pragma once
+
+#include "net/address.h"
+#include "placement/placement.h"
+
+#define DEFAULT_PORT 11211
+#define SETTING_LIMIT 64
+#define THREADS_AUTO 0
+
+enum hint_overflow {
+    HINT_OVERFLOW_FLUSH,
+    HINT_OVERFLOW_FORGET,
+};
+
+enum failed_read {
+    FAILED_READ_MISS,
+    FAILED_READ_ERROR,
+};
+
+/* What every section has. Each kind of section starts with one. */
+struct section {
+    unsigned line;
+    unsigned setting_lines[SETTING_LIMIT]; /* where each was first set; 0 if it was not */
+    char *setting_texts[SETTING_LIMIT];    /* each value in canonical form, for comparing */
+};
+
+struct address_list {
+    struct address *items;
+    size_t count;
+};
+
+struct proxy_config {
+    struct section section;
+    struct address_list listen;
+    uint64_t threads;
+    uint64_t flush_all;
+    uint64_t max_clients;
+    uint64_t max_value_size;
+    uint64_t max_line_length;
+    uint64_t max_buffer_memory;
+    uint64_t max_hints;
+    uint64_t hint_overflow;
+};
+
+struct server_config {
+    struct address address;
+    char *name; /* NULL if it has none */
+    uint64_t weight;
+    unsigned line;
+};
+
+struct server_list {
+    struct server_config *items;
+    size_t count;
+};
+
+struct pool_config {
+    struct section section;
+    char *name;
+    struct server_list servers;
+    uint64_t scheme;
+    uint64_t hash;
+    uint64_t vnodes;
+    uint64_t timeout;
+    uint64_t failover;
+    uint64_t failover_ttl;
+    uint64_t probe_interval;
+    uint64_t failed_read;
+    struct placement *placement; /* its members are `servers`, in order */
+};
+
+struct config {
+    struct proxy_config proxy;
+    struct pool_config *pools;
+    size_t pool_count;
+};
+
+/* Each returns a configuration for config_free(), or NULL with `problem` set. */
+struct config *config_load(const char *path, struct problem *problem);
+struct config *config_parse(struct slice text, const char *file_name, struct problem *problem);
+
+/* `servers` and `listen` are comma-separated values of those settings; `listen` may be NULL. */
+struct config *config_from_lists(const char *servers, const char *listen, struct problem *problem);
+
+void config_free(struct config *config);
+
+/* The index of the pool that holds `key`. */
+static inline size_t config_pool_of(const struct config *config, struct slice key)
+{
+    return 0;
+}
+
+/* NULL if there is no such pool or server. */
+const struct pool_config *config_find_pool(const struct config *config, const char *name);
+const struct server_config *config_find_server(const struct server_list *servers,
+                                               const struct address *address);
+
+/* What decides a server's place on the ring. */
+static inline const char *server_label(const struct server_config *server)
+{
+    return server->name != NULL ? server->name : server->address.text;
+}

@@ -1,0 +1,117 @@
+#include "config/lists.h"
+
+#include <stdlib.h>
+
+#include "base/log.h"
+#include "base/memory.h"
+#include "config/quantity.h"
+#include "config/text.h"
+
+#define LONGEST_NAME 255
+
+static const struct quantity_range weights = {QUANTITY_WEIGHT, 1, 1000000 * WEIGHT_ONE};
+
+bool lists_add_address(void *field, struct slice item, unsigned line, struct problem *problem)
+{
+    struct address_list *list = field;
+    struct address address;
+    if (!address_parse(item, DEFAULT_PORT, &address, problem))
+        return false;
+    for (size_t index = 0; index < list->count; index++) {
+        if (address_equal(&list->items[index], &address))
+            return problem_set(problem, "duplicate address %s", address.text);
+    }
+    list->items = memory_resize(list->items, list->count + 1, sizeof address);
+    list->items[list->count++] = address;
+    return true;
+}
+
+static bool set_name(struct server_config *server, struct slice name, struct problem *problem)
+{
+    if (name.length > LONGEST_NAME)
+        return problem_set(problem, "the name is longer than %d bytes", LONGEST_NAME);
+    for (size_t index = 0; index < name.length; index++) {
+        if ((unsigned char)name.data[index] < ' ')
+            return problem_set(problem, "the name contains a control character");
+    }
+    server->name = memory_string(name);
+    return true;
+}
+
+static bool refuse_option(struct slice option, struct problem *problem)
+{
+    struct suggestion suggestion = {.typo = option};
+    suggestion_offer(&suggestion, "weight");
+    suggestion_offer(&suggestion, "name");
+    if (suggestion.word != NULL)
+        return problem_set(problem, "unknown option \"%s\"; did you mean \"%s\"?",
+                           log_escape(option).text, suggestion.word);
+    return problem_set(problem,
+                       "unexpected \"%s\" after the address; the options are weight=N and "
+                       "name=TEXT, and commas separate servers",
+                       log_escape(option).text);
+}
+
+static bool take_option(struct slice *rest, struct server_config *server, struct problem *problem)
+{
+    struct slice option = text_split(rest, "=");
+    struct slice value = text_split(rest, " \t");
+    bool is_weight = text_is(option, "weight");
+    if (!is_weight && !text_is(option, "name"))
+        return refuse_option(option, problem);
+    const char *name = is_weight ? "weight" : "name";
+    if (!text_unquote(&value, problem))
+        return false;
+    if (value.length == 0)
+        return problem_set(problem, "%s= needs a value", name);
+    if (is_weight ? server->weight != 0 : server->name != NULL)
+        return problem_set(problem, "%s= is given twice", name);
+    if (!is_weight)
+        return set_name(server, value, problem);
+    return quantity_parse(value, &weights, &server->weight, problem) ||
+           problem_prefix(problem, "weight");
+}
+
+static bool parse_server(struct slice item, struct server_config *server, struct problem *problem)
+{
+    struct slice address = text_split(&item, " \t");
+    if (!text_unquote(&address, problem) ||
+        !address_parse(address, DEFAULT_PORT, &server->address, problem))
+        return false;
+    while (item.length > 0) {
+        if (!take_option(&item, server, problem))
+            return false;
+    }
+    if (server->weight == 0)
+        server->weight = WEIGHT_ONE;
+    return true;
+}
+
+static bool check_distinct(const struct server_list *list, const struct server_config *server,
+                           struct problem *problem)
+{
+    const struct server_config *twin = config_find_server(list, &server->address);
+    if (twin != NULL)
+        return problem_set(problem, "duplicate server %s; it is also on line %u",
+                           server->address.text, twin->line);
+    for (size_t index = 0; index < list->count; index++) {
+        if (strcmp(server_label(&list->items[index]), server_label(server)) == 0)
+            return problem_set(problem, "duplicate name \"%s\"; it is also on line %u",
+                               server_label(server), list->items[index].line);
+    }
+    return list->count < PLACEMENT_MOST_MEMBERS ||
+           problem_set(problem, "a pool can have at most %d servers", PLACEMENT_MOST_MEMBERS);
+}
+
+bool lists_add_server(void *field, struct slice item, unsigned line, struct problem *problem)
+{
+    struct server_list *list = field;
+    struct server_config server = {.line = line};
+    if (!parse_server(item, &server, problem) || !check_distinct(list, &server, problem)) {
+        free(server.name);
+        return false;
+    }
+    list->items = memory_resize(list->items, list->count + 1, sizeof server);
+    list->items[list->count++] = server;
+    return true;
+}

@@ -1,0 +1,30 @@
+/* Numbers, durations and sizes as people write them. */
+#pragma once
+
+#include <stdint.h>
+
+#include "base/problem.h"
+#include "base/slice.h"
+
+enum quantity_kind {
+    QUANTITY_COUNT,
+    QUANTITY_DURATION, /* in milliseconds */
+    QUANTITY_SIZE,     /* in bytes */
+    QUANTITY_WEIGHT,   /* in millionths */
+};
+
+struct quantity_range {
+    enum quantity_kind kind;
+    uint64_t least;
+    uint64_t most;
+};
+
+struct quantity_text {
+    char text[48];
+};
+
+bool quantity_parse(struct slice text, const struct quantity_range *range, uint64_t *value,
+                    struct problem *problem);
+
+/* The shortest exact spelling, which quantity_parse() accepts. */
+struct quantity_text quantity_format(enum quantity_kind kind, uint64_t value);

@@ -1,0 +1,218 @@
+#include "config/settings.h"
+
+#include <assert.h>
+#include <stdio.h>
+#include <stdlib.h>
+
+#include "base/clock.h"
+#include "base/list.h"
+#include "base/log.h"
+#include "base/memory.h"
+#include "config/lists.h"
+#include "config/text.h"
+
+#define CHOICE(function, ...)                                 \
+    static const char *function(size_t index)                 \
+    {                                                         \
+        static const char *const words[] = {__VA_ARGS__};     \
+        return index < COUNT_OF(words) ? words[index] : NULL; \
+    }
+
+CHOICE(switch_words, "off", "on")
+CHOICE(thread_words, [THREADS_AUTO] = "auto")
+CHOICE(overflow_words, [HINT_OVERFLOW_FLUSH] = "flush", [HINT_OVERFLOW_FORGET] = "forget")
+CHOICE(failed_read_words, [FAILED_READ_MISS] = "miss", [FAILED_READ_ERROR] = "error")
+
+static const char *scheme_words(size_t index)
+{
+    return index < SCHEME_COUNT ? scheme_name((enum scheme_kind)index) : NULL;
+}
+
+static const char *hash_words(size_t index)
+{
+    return index < HASH_COUNT ? hash_functions[index].name : NULL;
+}
+
+#define PROXY(name, field) SECTION_PROXY, name, offsetof(struct proxy_config, field)
+#define POOL(name, field) SECTION_POOL, name, offsetof(struct pool_config, field)
+#define COUNT(least, most) .range = {QUANTITY_COUNT, least, most}
+#define DURATION(least, most) .range = {QUANTITY_DURATION, least, most}
+#define SIZE(least, most) .range = {QUANTITY_SIZE, least, most}
+
+/* docs/configuration.md describes each one; a test keeps the two in step. */
+const struct setting settings[] = {
+    {PROXY("listen", listen), "127.0.0.1:11211", .add = lists_add_address, .needs_restart = true},
+    {PROXY("threads", threads), "1", COUNT(1, 256), .choice = thread_words, .needs_restart = true},
+    {PROXY("flush_all", flush_all), "on", .choice = switch_words},
+    {PROXY("max_clients", max_clients), "65536", COUNT(1, 10000000)},
+    {PROXY("max_value_size", max_value_size), "32MiB", SIZE(KIB, GIB)},
+    {PROXY("max_line_length", max_line_length), "8MiB", SIZE(KIB, GIB)},
+    {PROXY("max_buffer_memory", max_buffer_memory), "256MiB", SIZE(MIB, 1024 * GIB)},
+    {PROXY("max_hints", max_hints), "2000000", COUNT(1, 16000000)},
+    {PROXY("hint_overflow", hint_overflow), "flush", .choice = overflow_words},
+
+    {POOL("server", servers), NULL, .add = lists_add_server},
+    {POOL("placement", scheme), "ketama", .choice = scheme_words},
+    {POOL("hash", hash), "xxh3", .choice = hash_words},
+    {POOL("vnodes", vnodes), "3000", COUNT(1, 100000)},
+    {POOL("timeout", timeout), "500ms", DURATION(1, HOUR_MS)},
+    {POOL("failover", failover), "on", .choice = switch_words},
+    {POOL("failover_ttl", failover_ttl), "5m", DURATION(SECOND_MS, 30 * DAY_MS)},
+    {POOL("probe_interval", probe_interval), "250ms", DURATION(10, HOUR_MS)},
+    {POOL("failed_read", failed_read), "miss", .choice = failed_read_words},
+};
+
+const size_t setting_count = COUNT_OF(settings);
+static_assert(COUNT_OF(settings) <= SETTING_LIMIT, "raise SETTING_LIMIT");
+
+static const char *const section_headers[] = {"[proxy]", "[pool NAME]"};
+
+static const struct setting *find_setting(struct slice name)
+{
+    for (size_t index = 0; index < setting_count; index++) {
+        if (text_is(name, settings[index].name))
+            return &settings[index];
+    }
+    return NULL;
+}
+
+static bool refuse_name(struct slice name, struct problem *problem)
+{
+    struct suggestion suggestion = {.typo = name};
+    for (size_t index = 0; index < setting_count; index++)
+        suggestion_offer(&suggestion, settings[index].name);
+    if (suggestion.word == NULL)
+        return problem_set(problem, "unknown setting \"%s\"", log_escape(name).text);
+    return problem_set(problem, "unknown setting \"%s\"; did you mean \"%s\"?",
+                       log_escape(name).text, suggestion.word);
+}
+
+static struct slice plain_switch(struct slice word)
+{
+    if (text_is(word, "true") || text_is(word, "yes") || text_is(word, "1"))
+        return SLICE("on");
+    if (text_is(word, "false") || text_is(word, "no") || text_is(word, "0"))
+        return SLICE("off");
+    return word;
+}
+
+static bool find_choice(const struct setting *setting, struct slice word, uint64_t *value)
+{
+    if (setting->choice == switch_words)
+        word = plain_switch(word);
+    for (*value = 0; setting->choice != NULL && setting->choice(*value) != NULL; ++*value) {
+        if (text_is(word, setting->choice(*value)))
+            return true;
+    }
+    return false;
+}
+
+static bool refuse_choice(const struct setting *setting, struct slice word, struct problem *problem)
+{
+    char choices[400] = "";
+    struct suggestion suggestion = {.typo = word};
+    for (size_t index = 0; setting->choice(index) != NULL; index++) {
+        size_t length = strlen(choices);
+        snprintf(choices + length, sizeof choices - length, "%s%s", index > 0 ? ", " : "",
+                 setting->choice(index));
+        suggestion_offer(&suggestion, setting->choice(index));
+    }
+    if (suggestion.word == NULL)
+        return problem_set(problem, "\"%s\" is not one of: %s", log_escape(word).text, choices);
+    return problem_set(problem, "\"%s\" is not one of: %s; did you mean \"%s\"?",
+                       log_escape(word).text, choices, suggestion.word);
+}
+
+static bool set_scalar(const struct setting *setting, uint64_t *field, char **canonical,
+                       struct slice value, struct problem *problem)
+{
+    value = text_trim(value);
+    if (find_choice(setting, value, field)) {
+        *canonical = memory_string(slice_of(setting->choice(*field)));
+        return true;
+    }
+    if (setting->range.most == 0)
+        return refuse_choice(setting, value, problem);
+    if (!quantity_parse(value, &setting->range, field, problem))
+        return false;
+    *canonical = memory_string(slice_of(quantity_format(setting->range.kind, *field).text));
+    return true;
+}
+
+static void append_item(char **canonical, struct slice item)
+{
+    size_t length = *canonical != NULL ? strlen(*canonical) : 0;
+    *canonical = memory_resize(*canonical, length + item.length + sizeof ", ", 1);
+    *slice_put(slice_put(*canonical + length, length > 0 ? SLICE(", ") : SLICE("")), item) = '\0';
+}
+
+static bool add_items(const struct setting *setting, void *field, char **canonical,
+                      struct slice items, unsigned line, struct problem *problem)
+{
+    while (items.length > 0) {
+        struct slice item = text_split(&items, ",");
+        if (!text_unquote(&item, problem))
+            return false;
+        if (item.length == 0)
+            return problem_set(problem, "the list has an empty item");
+        if (!setting->add(field, item, line, problem))
+            return false;
+        append_item(canonical, item);
+    }
+    return true;
+}
+
+static bool set_value(struct section *section, const struct setting *setting, struct slice value,
+                      unsigned line, struct problem *problem)
+{
+    void *field = (char *)section + setting->offset;
+    char **canonical = &section->setting_texts[setting - settings];
+    if (!text_unquote(&value, problem))
+        return false;
+    if (value.length == 0)
+        return problem_set(problem, "the value is missing");
+    if (setting->add != NULL)
+        return add_items(setting, field, canonical, value, line, problem);
+    return set_scalar(setting, field, canonical, value, problem);
+}
+
+bool settings_apply(struct section *section, enum section_kind kind, struct slice name,
+                    struct slice value, unsigned line, struct problem *problem)
+{
+    const struct setting *setting = find_setting(name);
+    if (setting == NULL)
+        return refuse_name(name, problem);
+    if (section == NULL || setting->section != kind)
+        return problem_set(problem, "%s belongs in a %s section", setting->name,
+                           section_headers[setting->section]);
+    unsigned *first_line = &section->setting_lines[setting - settings];
+    if (*first_line != 0 && setting->add == NULL)
+        return problem_set(problem, "%s is already set on line %u", setting->name, *first_line);
+    if (*first_line == 0)
+        *first_line = line;
+    return set_value(section, setting, value, line, problem) ||
+           problem_prefix(problem, "%s", setting->name);
+}
+
+void settings_apply_defaults(struct section *section, enum section_kind kind)
+{
+    for (size_t index = 0; index < setting_count; index++) {
+        const struct setting *setting = &settings[index];
+        struct problem problem;
+        if (setting->section == kind && section->setting_texts[index] == NULL &&
+            setting->default_text != NULL &&
+            !set_value(section, setting, slice_of(setting->default_text), 0, &problem))
+            abort();
+    }
+}
+
+unsigned settings_line(const struct section *section, const char *name)
+{
+    return section->setting_lines[find_setting(slice_of(name)) - settings];
+}
+
+void settings_free(struct section *section)
+{
+    for (size_t index = 0; index < setting_count; index++)
+        free(section->setting_texts[index]);
+}

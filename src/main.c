@@ -1,0 +1,21 @@
+#include "base/list.h"
+#include "base/memory.h"
+#include "cli/cli.h"
+
+static const struct {
+    const char *name;
+    int (*run)(int count, char **arguments);
+} subcommands[] = {
+    {"check", check_main},
+    {"locate", locate_main},
+};
+
+int main(int count, char **arguments)
+{
+    memory_setup();
+    for (size_t index = 0; count > 1 && index < COUNT_OF(subcommands); index++) {
+        if (strcmp(arguments[1], subcommands[index].name) == 0)
+            return cli_finish(subcommands[index].run(count - 1, arguments + 1));
+    }
+    return cli_finish(serve_main(count, arguments));
+}

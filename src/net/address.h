@@ -1,0 +1,46 @@
+/* Addresses as people write them, and as sockets need them. Both are plain values. */
+#pragma once
+
+#include <stdint.h>
+#include <sys/socket.h>
+
+#include "base/problem.h"
+#include "base/slice.h"
+
+#define ADDRESS_HOST_SIZE 256
+#define ADDRESS_TEXT_SIZE (ADDRESS_HOST_SIZE + 16)
+
+enum address_kind {
+    ADDRESS_NAME,
+    ADDRESS_IPV4,
+    ADDRESS_IPV6,
+    ADDRESS_UNIX,
+};
+
+struct address {
+    enum address_kind kind;
+    uint16_t port;
+    char host[ADDRESS_HOST_SIZE]; /* as written, without brackets; or the socket's path */
+    char text[ADDRESS_TEXT_SIZE]; /* HOST:PORT, [V6]:PORT or unix:PATH */
+};
+
+struct endpoint {
+    struct sockaddr_storage socket;
+    socklen_t length;
+};
+
+/* Accepts HOST, HOST:PORT, [V6], [V6]:PORT, unix:PATH and /PATH. Resolves nothing. */
+bool address_parse(struct slice text, uint16_t default_port, struct address *address,
+                   struct problem *problem);
+
+/* Whether two spellings name the same socket, as far as can be told without resolving them. */
+bool address_equal(const struct address *left, const struct address *right);
+
+/*
+ * Finds the endpoints of `address`. Returns their number, or 0 with `problem` set; the caller
+ * frees `*endpoints`. Blocks for an ADDRESS_NAME, and only then.
+ */
+size_t address_resolve(const struct address *address, struct endpoint **endpoints,
+                       struct problem *problem);
+
+struct address address_of_endpoint(const struct endpoint *endpoint);

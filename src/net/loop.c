@@ -1,0 +1,148 @@
+#include "net/loop.h"
+
+#include <stdlib.h>
+#include <sys/eventfd.h>
+#include <unistd.h>
+
+#include "base/memory.h"
+
+#define PATIENCE_MS 5
+
+struct envelope {
+    struct list node;
+    void (*receive)(void *letter);
+    max_align_t letter[];
+};
+
+static void on_timer(evutil_socket_t descriptor, short events, void *context)
+{
+    struct timer *timer = context;
+    timer->fire(timer);
+}
+
+void timer_init(struct timer *timer, struct loop *loop, void (*fire)(struct timer *timer))
+{
+    timer->fire = fire;
+    evtimer_assign(&timer->event, loop->base, on_timer, timer);
+}
+
+void timer_start(struct timer *timer, uint64_t milliseconds)
+{
+    struct timeval delay = {(time_t)(milliseconds / 1000), (long)(milliseconds % 1000) * 1000};
+    evtimer_add(&timer->event, &delay);
+}
+
+void timer_stop(struct timer *timer)
+{
+    evtimer_del(&timer->event);
+}
+
+bool timer_is_running(const struct timer *timer)
+{
+    return evtimer_pending(&timer->event, NULL) != 0;
+}
+
+static void on_patience_spent(struct timer *timer)
+{
+    struct loop *loop = CONTAINER_OF(timer, struct loop, patience);
+    LIST_EACH (node, &loop->patient_tasks)
+        loop_defer(loop, CONTAINER_OF(node, struct task, node));
+}
+
+void loop_defer_patiently(struct loop *loop, struct task *task)
+{
+    if (list_is_linked(&task->node))
+        return;
+    if (list_is_empty(&loop->patient_tasks) && !timer_is_running(&loop->patience))
+        timer_start(&loop->patience, PATIENCE_MS);
+    list_append(&loop->patient_tasks, &task->node);
+}
+
+void loop_post(struct loop *loop, void (*receive)(void *letter), const void *letter, size_t size)
+{
+    struct envelope *envelope = memory_zeroed(1, sizeof *envelope + size);
+    envelope->receive = receive;
+    memcpy(envelope->letter, letter, size);
+    pthread_mutex_lock(&loop->mail_mutex);
+    if (list_is_empty(&loop->mail))
+        eventfd_write(loop->mail_descriptor, 1);
+    list_append(&loop->mail, &envelope->node);
+    pthread_mutex_unlock(&loop->mail_mutex);
+}
+
+void loop_read_mail(struct loop *loop)
+{
+    struct list mail;
+    eventfd_t ignored;
+    list_init(&mail);
+    pthread_mutex_lock(&loop->mail_mutex);
+    eventfd_read(loop->mail_descriptor, &ignored);
+    LIST_EACH (node, &loop->mail) {
+        list_remove(node);
+        list_append(&mail, node);
+    }
+    pthread_mutex_unlock(&loop->mail_mutex);
+
+    LIST_EACH (node, &mail) {
+        struct envelope *envelope = CONTAINER_OF(node, struct envelope, node);
+        envelope->receive(envelope->letter);
+        free(envelope);
+    }
+}
+
+static void on_mail(evutil_socket_t descriptor, short events, void *loop)
+{
+    loop_read_mail(loop);
+}
+
+bool loop_init(struct loop *loop, _Atomic ptrdiff_t *buffer_total)
+{
+    *loop = (struct loop){.blocks.total = buffer_total};
+    loop->mail_descriptor = eventfd(0, EFD_NONBLOCK | EFD_CLOEXEC);
+    if (loop->mail_descriptor < 0)
+        return false;
+    loop->base = event_base_new();
+    if (loop->base == NULL) {
+        close(loop->mail_descriptor);
+        return false;
+    }
+    list_init(&loop->tasks);
+    list_init(&loop->patient_tasks);
+    list_init(&loop->mail);
+    timer_init(&loop->patience, loop, on_patience_spent);
+    pthread_mutex_init(&loop->mail_mutex, NULL);
+    event_assign(&loop->mail_arrived, loop->base, loop->mail_descriptor, EV_READ | EV_PERSIST,
+                 on_mail, loop);
+    event_add(&loop->mail_arrived, NULL);
+    return true;
+}
+
+void loop_destroy(struct loop *loop)
+{
+    timer_stop(&loop->patience);
+    event_del(&loop->mail_arrived);
+    event_base_free(loop->base);
+    close(loop->mail_descriptor);
+    pthread_mutex_destroy(&loop->mail_mutex);
+    blocks_clear(&loop->blocks);
+}
+
+static void run_tasks(struct loop *loop)
+{
+    while (!list_is_empty(&loop->tasks)) {
+        struct task *task = CONTAINER_OF(loop->tasks.next, struct task, node);
+        task_cancel(task);
+        task->run(task);
+    }
+}
+
+void loop_run(struct loop *loop)
+{
+    for (run_tasks(loop); !loop->stopping; run_tasks(loop))
+        event_base_loop(loop->base, EVLOOP_ONCE);
+}
+
+void loop_stop(struct loop *loop)
+{
+    loop->stopping = true;
+}

@@ -1,0 +1,79 @@
+/*
+ * One thread's event loop. A pass waits for sockets and timers, runs their callbacks, and then runs
+ * the tasks that those deferred. Writing from a task gives one write per connection per pass.
+ *
+ * Only loop_post() may be called from another thread.
+ */
+#pragma once
+
+#include <event2/event.h>
+#include <event2/event_struct.h>
+#include <pthread.h>
+
+#include "base/list.h"
+#include "net/blocks.h"
+
+/* Embedded in its owner, who must cancel it before going away. */
+struct task {
+    struct list node;
+    void (*run)(struct task *task);
+    bool urgent;
+};
+
+/* Embedded in its owner, who must stop it before going away. Fires once per start. */
+struct timer {
+    struct event event;
+    void (*fire)(struct timer *timer);
+};
+
+struct loop {
+    struct event_base *base;
+    struct blocks blocks;
+    struct list tasks;
+    struct list patient_tasks;
+    struct timer patience;
+    bool stopping;
+
+    pthread_mutex_t mail_mutex;
+    struct list mail;
+    struct event mail_arrived;
+    int mail_descriptor;
+};
+
+/* `buffer_total` must outlive the loop. False, with errno set, if descriptors have run out. */
+bool loop_init(struct loop *loop, _Atomic ptrdiff_t *buffer_total);
+void loop_destroy(struct loop *loop);
+
+/* Runs passes until loop_stop(). */
+void loop_run(struct loop *loop);
+void loop_stop(struct loop *loop);
+
+/* Runs `task` once at the end of this pass. */
+static inline void loop_defer(struct loop *loop, struct task *task)
+{
+    if (!task->urgent) {
+        list_remove(&task->node);
+        list_append(&loop->tasks, &task->node);
+        task->urgent = true;
+    }
+}
+
+/* Runs `task` within a few milliseconds, unless loop_defer() runs it sooner. */
+void loop_defer_patiently(struct loop *loop, struct task *task);
+
+static inline void task_cancel(struct task *task)
+{
+    list_remove(&task->node);
+    task->urgent = false;
+}
+
+/* Has the loop's thread call `receive` on a copy of the `size` bytes at `letter`, in order. */
+void loop_post(struct loop *loop, void (*receive)(void *letter), const void *letter, size_t size);
+
+/* Delivers what has been posted so far. The loop does this by itself while it runs. */
+void loop_read_mail(struct loop *loop);
+
+void timer_init(struct timer *timer, struct loop *loop, void (*fire)(struct timer *timer));
+void timer_start(struct timer *timer, uint64_t milliseconds);
+void timer_stop(struct timer *timer);
+bool timer_is_running(const struct timer *timer);

@@ -1,0 +1,112 @@
+#include "net/socket.h"
+
+#include <errno.h>
+#include <netinet/in.h>
+#include <netinet/tcp.h>
+#include <sys/resource.h>
+#include <sys/stat.h>
+#include <sys/un.h>
+#include <unistd.h>
+
+/* Shorter than the idle limits of common NAT gateways and load balancers. */
+#define KEEPALIVE_IDLE_SECONDS 30
+#define KEEPALIVE_INTERVAL_SECONDS 10
+
+static void set_option(int descriptor, int level, int name, int value)
+{
+    setsockopt(descriptor, level, name, &value, sizeof value);
+}
+
+/* Accepted sockets inherit these options from their listener. */
+static int open_socket(const struct endpoint *endpoint)
+{
+    int family = endpoint->socket.ss_family;
+    int descriptor = socket(family, SOCK_STREAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0);
+    if (descriptor >= 0 && family != AF_UNIX) {
+        set_option(descriptor, IPPROTO_TCP, TCP_NODELAY, 1);
+        set_option(descriptor, SOL_SOCKET, SO_KEEPALIVE, 1);
+        set_option(descriptor, IPPROTO_TCP, TCP_KEEPIDLE, KEEPALIVE_IDLE_SECONDS);
+        set_option(descriptor, IPPROTO_TCP, TCP_KEEPINTVL, KEEPALIVE_INTERVAL_SECONDS);
+    }
+    return descriptor;
+}
+
+static int close_keeping_errno(int descriptor)
+{
+    int error = errno;
+    close(descriptor);
+    errno = error;
+    return -1;
+}
+
+int socket_connect(const struct endpoint *endpoint)
+{
+    int descriptor = open_socket(endpoint);
+    if (descriptor < 0)
+        return -1;
+    if (connect(descriptor, (const struct sockaddr *)&endpoint->socket, endpoint->length) < 0 &&
+        errno != EINPROGRESS)
+        return close_keeping_errno(descriptor);
+    return descriptor;
+}
+
+static void remove_abandoned_path(const struct endpoint *endpoint)
+{
+    const char *path = ((const struct sockaddr_un *)&endpoint->socket)->sun_path;
+    struct stat status;
+    if (lstat(path, &status) < 0 || !S_ISSOCK(status.st_mode))
+        return;
+    int descriptor = socket_connect(endpoint);
+    if (descriptor >= 0)
+        close(descriptor);
+    else if (errno == ECONNREFUSED)
+        unlink(path);
+}
+
+int socket_listen(const struct endpoint *endpoint)
+{
+    int descriptor = open_socket(endpoint);
+    if (descriptor < 0)
+        return -1;
+    if (endpoint->socket.ss_family == AF_UNIX)
+        remove_abandoned_path(endpoint);
+    else
+        set_option(descriptor, SOL_SOCKET, SO_REUSEADDR, 1);
+    /* So that [::] and 0.0.0.0 can both be listed. */
+    if (endpoint->socket.ss_family == AF_INET6)
+        set_option(descriptor, IPPROTO_IPV6, IPV6_V6ONLY, 1);
+    if (bind(descriptor, (const struct sockaddr *)&endpoint->socket, endpoint->length) < 0 ||
+        listen(descriptor, SOMAXCONN) < 0)
+        return close_keeping_errno(descriptor);
+    return descriptor;
+}
+
+void socket_abort(int descriptor)
+{
+    struct linger immediately = {.l_onoff = 1};
+    setsockopt(descriptor, SOL_SOCKET, SO_LINGER, &immediately, sizeof immediately);
+    close(descriptor);
+}
+
+struct address socket_peer(int descriptor)
+{
+    struct endpoint peer = {.length = sizeof peer.socket};
+    if (getpeername(descriptor, (struct sockaddr *)&peer.socket, &peer.length) < 0)
+        return (struct address){.text = "(disconnected)"};
+    return address_of_endpoint(&peer);
+}
+
+size_t socket_limit(void)
+{
+    struct rlimit limit;
+    return getrlimit(RLIMIT_NOFILE, &limit) == 0 ? (size_t)limit.rlim_cur : SIZE_MAX;
+}
+
+void socket_raise_limit(void)
+{
+    struct rlimit limit;
+    if (getrlimit(RLIMIT_NOFILE, &limit) == 0) {
+        limit.rlim_cur = limit.rlim_max;
+        setrlimit(RLIMIT_NOFILE, &limit);
+    }
+}

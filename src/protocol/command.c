@@ -1,0 +1,269 @@
+#include "protocol/command.h"
+
+#include "base/decimal.h"
+#include "protocol/base64.h"
+#include "protocol/errors.h"
+#include "protocol/meta.h"
+
+#define MOST_ARGUMENTS 6
+#define LONGEST_RELATIVE_EXPTIME (30 * 24 * 60 * 60)
+
+struct arguments {
+    struct slice tokens[MOST_ARGUMENTS];
+    size_t count; /* may exceed MOST_ARGUMENTS */
+    struct slice last;
+};
+
+static struct arguments split_arguments(struct slice rest)
+{
+    struct arguments arguments = {.last = SLICE("")};
+    for (struct slice token; (token = token_next(&rest)).length > 0; arguments.count++) {
+        if (arguments.count < MOST_ARGUMENTS)
+            arguments.tokens[arguments.count] = token;
+        arguments.last = token;
+    }
+    return arguments;
+}
+
+/* Checks the number of arguments. memcached honours noreply only when that is right. */
+static bool expect(const struct arguments *arguments, size_t fewest, size_t most,
+                   struct command *command)
+{
+    if (arguments->count < fewest || arguments->count > most)
+        return false;
+    command->noreply = slice_equal(arguments->last, SLICE("noreply"));
+    return true;
+}
+
+static const char *parse_retrieval(struct slice rest, struct command *command)
+{
+    if (token_skip_spaces(rest).length == 0)
+        return ERROR_UNKNOWN;
+    if ((command->traits & TRAIT_WRITES) && !token_exptime(token_next(&rest), &command->exptime))
+        return ERROR_EXPTIME;
+    rest = token_skip_spaces(rest);
+    while (rest.length > 0 && rest.data[rest.length - 1] == ' ')
+        rest.length--;
+    command->key = rest;
+    while (rest.length > KEY_MAX_LENGTH) {
+        if (token_next(&rest).length > KEY_MAX_LENGTH)
+            return ERROR_FORMAT;
+    }
+    return NULL;
+}
+
+static bool parse_value_length(struct slice token, struct command *command)
+{
+    int64_t length;
+    if (!token_signed(token, &length) || length < 0 || length > INT32_MAX - 2)
+        return false;
+    command->value_length = (uint32_t)length;
+    command->has_value = true;
+    return true;
+}
+
+static const char *parse_storage(const struct arguments *arguments, struct command *command)
+{
+    const struct slice *tokens = arguments->tokens;
+    bool is_cas = command->verb == VERB_CAS;
+    bool has_length = arguments->count >= 4 && parse_value_length(tokens[3], command);
+    if (!expect(arguments, 4 + is_cas, 5 + is_cas, command))
+        return ERROR_UNKNOWN;
+    uint64_t flags;
+    if (command->key.length > KEY_MAX_LENGTH || !has_length || !token_unsigned(tokens[1], &flags) ||
+        !token_exptime(tokens[2], &command->exptime) ||
+        (is_cas && !token_unsigned(tokens[4], &command->number)))
+        return ERROR_FORMAT;
+    command->flags = (uint32_t)flags;
+    return NULL;
+}
+
+static const char *parse_key_and_number(const struct arguments *arguments, struct command *command)
+{
+    if (!expect(arguments, 2, 3, command))
+        return ERROR_UNKNOWN;
+    if (command->key.length > KEY_MAX_LENGTH)
+        return ERROR_FORMAT;
+    if (command->verb == VERB_TOUCH)
+        return token_exptime(arguments->tokens[1], &command->exptime) ? NULL : ERROR_EXPTIME;
+    return token_unsigned(arguments->tokens[1], &command->number) ? NULL : ERROR_DELTA;
+}
+
+static const char *parse_delete(const struct arguments *arguments, struct command *command)
+{
+    if (!expect(arguments, 1, 3, command))
+        return ERROR_UNKNOWN;
+    command->noreply &= arguments->count > 1;
+    bool has_zero = arguments->count > 1 && slice_equal(arguments->tokens[1], SLICE("0"));
+    if (arguments->count != 1U + has_zero + command->noreply)
+        return ERROR_DELETE_USAGE;
+    return command->key.length > KEY_MAX_LENGTH ? ERROR_FORMAT : NULL;
+}
+
+static const char *parse_flush(const struct arguments *arguments, struct command *command)
+{
+    if (!expect(arguments, 0, 2, command))
+        return ERROR_UNKNOWN;
+    bool has_delay = arguments->count > (command->noreply ? 1 : 0);
+    return has_delay && !token_exptime(arguments->tokens[0], &command->exptime) ? ERROR_EXPTIME
+                                                                                : NULL;
+}
+
+static const char *parse_verbosity(const struct arguments *arguments, struct command *command)
+{
+    if (!expect(arguments, 1, 2, command))
+        return ERROR_UNKNOWN;
+    return token_unsigned(arguments->tokens[0], &command->number) ? NULL : ERROR_FORMAT;
+}
+
+static const char *parse_meta(struct slice rest, struct command *command)
+{
+    command->key = token_next(&rest);
+    if (command->key.length == 0)
+        return ERROR_UNKNOWN;
+    if (command->verb == VERB_META_SET && !parse_value_length(token_next(&rest), command))
+        return ERROR_FORMAT;
+    command->arguments = rest;
+    return command->key.length > KEY_MAX_LENGTH ? ERROR_FORMAT : meta_check_flags(command);
+}
+
+static const char *parse_meta_debug(const struct arguments *arguments, struct command *command)
+{
+    char raw[KEY_MAX_LENGTH];
+    if (arguments->count == 0 || command->key.length > KEY_MAX_LENGTH)
+        return ERROR_FORMAT;
+    command->base64 = arguments->count > 1 && slice_equal(arguments->tokens[1], SLICE("b"));
+    return command->base64 && base64_decode(command->key, raw) == 0 ? ERROR_FORMAT : NULL;
+}
+
+static const char *parse_arguments(struct slice rest, struct command *command)
+{
+    enum syntax syntax = verbs[command->verb].syntax;
+    if (syntax == SYNTAX_RETRIEVAL)
+        return parse_retrieval(rest, command);
+    if (syntax == SYNTAX_META)
+        return parse_meta(rest, command);
+
+    struct arguments arguments = split_arguments(rest);
+    if (arguments.count > 0 && syntax != SYNTAX_FLUSH)
+        command->key = arguments.tokens[0];
+    switch (syntax) {
+    case SYNTAX_STORAGE:
+        return parse_storage(&arguments, command);
+    case SYNTAX_ARITHMETIC:
+    case SYNTAX_TOUCH:
+        return parse_key_and_number(&arguments, command);
+    case SYNTAX_DELETE:
+        return parse_delete(&arguments, command);
+    case SYNTAX_META_DEBUG:
+        return parse_meta_debug(&arguments, command);
+    case SYNTAX_FLUSH:
+        return parse_flush(&arguments, command);
+    case SYNTAX_VERBOSITY:
+        return parse_verbosity(&arguments, command);
+    case SYNTAX_STATS:
+        command->arguments = rest;
+        return NULL;
+    default:
+        command->is_http =
+            command->verb == VERB_UNKNOWN && slice_starts_with(arguments.last, SLICE("HTTP/"));
+        return command->verb == VERB_UNKNOWN ? ERROR_UNKNOWN : NULL;
+    }
+}
+
+void command_parse(struct slice line, struct command *command)
+{
+    struct slice rest = line;
+    enum verb verb = verb_lookup(token_next(&rest));
+    *command = (struct command){
+        .verb = verb, .traits = verbs[verb].traits, .key = SLICE(""), .arguments = SLICE("")};
+    command->error = parse_arguments(rest, command);
+    /* memcached would cut the line there, and so act on another key. */
+    if (command->error == NULL && memchr(line.data, '\0', line.length) != NULL)
+        command->error = ERROR_FORMAT;
+}
+
+struct slice command_raw_key(const struct command *command, char storage[KEY_MAX_LENGTH])
+{
+    if (!command->base64)
+        return command->key;
+    return (struct slice){storage, base64_decode(command->key, storage)};
+}
+
+int64_t lifetime_remaining(int32_t exptime, int64_t now)
+{
+    return exptime > LONGEST_RELATIVE_EXPTIME ? exptime - now : exptime;
+}
+
+int32_t lifetime_capped(int32_t exptime, struct lifetime_cap cap)
+{
+    bool exceeds =
+        cap.seconds > 0 && (exptime == 0 || lifetime_remaining(exptime, cap.now) > cap.seconds);
+    return exceeds ? (int32_t)cap.seconds : exptime;
+}
+
+static char *put_unsigned(char *out, uint64_t number)
+{
+    *out = ' ';
+    return decimal_put(out + 1, number);
+}
+
+static char *put_exptime(char *out, int32_t exptime, struct lifetime_cap cap)
+{
+    *out = ' ';
+    return decimal_put_signed(out + 1, lifetime_capped(exptime, cap));
+}
+
+static char *put_arguments(char *out, const struct command *command, struct lifetime_cap cap)
+{
+    switch (verbs[command->verb].syntax) {
+    case SYNTAX_RETRIEVAL:
+        if (command->traits & TRAIT_WRITES)
+            out = put_exptime(out, command->exptime, cap);
+        return token_put(out, command->key);
+    case SYNTAX_STORAGE:
+        out = put_unsigned(token_put(out, command->key), command->flags);
+        out = put_unsigned(put_exptime(out, command->exptime, cap), command->value_length);
+        return command->verb == VERB_CAS ? put_unsigned(out, command->number) : out;
+    case SYNTAX_ARITHMETIC:
+        return put_unsigned(token_put(out, command->key), command->number);
+    case SYNTAX_TOUCH:
+        return put_exptime(token_put(out, command->key), command->exptime, cap);
+    case SYNTAX_DELETE:
+        return token_put(out, command->key);
+    case SYNTAX_META:
+        out = token_put(out, command->key);
+        if (command->has_value)
+            out = put_unsigned(out, command->value_length);
+        return meta_put_flags(out, command, cap);
+    case SYNTAX_META_DEBUG:
+        out = token_put(out, command->key);
+        return command->base64 ? token_put(out, SLICE("b")) : out;
+    case SYNTAX_FLUSH:
+        return command->exptime != 0 ? put_exptime(out, command->exptime, (struct lifetime_cap){0})
+                                     : out;
+    default:
+        return out;
+    }
+}
+
+char *command_put(char *out, const struct command *command, struct lifetime_cap cap)
+{
+    out = put_arguments(slice_put(out, verbs[command->verb].name), command, cap);
+    return slice_put(out, SLICE("\r\n"));
+}
+
+struct command command_deleting(struct slice raw_key, char storage[KEY_MAX_LENGTH])
+{
+    struct command command = {.verb = VERB_DELETE, .key = raw_key, .arguments = SLICE("")};
+    if (memchr(raw_key.data, ' ', raw_key.length) || memchr(raw_key.data, '\n', raw_key.length) ||
+        memchr(raw_key.data, '\0', raw_key.length)) {
+        /* Such a key can only have arrived in base64, so it fits again. */
+        command.verb = VERB_META_DELETE;
+        command.key = slice_between(storage, base64_put(storage, raw_key));
+        command.arguments = SLICE("b");
+        command.base64 = true;
+    }
+    command.traits = verbs[command.verb].traits;
+    return command;
+}

@@ -1,0 +1,99 @@
+#include "protocol/reply.h"
+
+#include "base/decimal.h"
+#include "base/list.h"
+#include "protocol/token.h"
+
+#define LINE_MAX_LENGTH 2048
+
+#define WORD(text, takes_more)               \
+    {                                        \
+        {text, sizeof(text) - 1}, takes_more \
+    }
+
+/* Searched in order, so the common replies come first. */
+static const struct {
+    struct slice word;
+    bool takes_more;
+} words[] = {
+    [REPLY_VALUE] = WORD("VALUE", true),
+    [REPLY_END] = WORD("END", false),
+    [REPLY_STORED] = WORD("STORED", false),
+    [REPLY_META_VALUE] = WORD("VA", true),
+    [REPLY_META_DONE] = WORD("HD", true),
+    [REPLY_META_MISS] = WORD("EN", true),
+    [REPLY_NOT_STORED] = WORD("NOT_STORED", false),
+    [REPLY_EXISTS] = WORD("EXISTS", false),
+    [REPLY_NOT_FOUND] = WORD("NOT_FOUND", false),
+    [REPLY_DELETED] = WORD("DELETED", false),
+    [REPLY_TOUCHED] = WORD("TOUCHED", false),
+    [REPLY_OK] = WORD("OK", false),
+    [REPLY_VERSION] = WORD("VERSION", true),
+    [REPLY_META_NOT_STORED] = WORD("NS", true),
+    [REPLY_META_EXISTS] = WORD("EX", true),
+    [REPLY_META_NOT_FOUND] = WORD("NF", true),
+    [REPLY_META_DEBUG] = WORD("ME", true),
+    [REPLY_META_NOOP] = WORD("MN", false),
+    [REPLY_CLIENT_ERROR] = WORD("CLIENT_ERROR", true),
+    [REPLY_SERVER_ERROR] = WORD("SERVER_ERROR", true),
+};
+
+/* Sets the kind from the first word, and leaves the other words in `rest`. */
+static bool classify(struct reply *reply, struct slice *rest)
+{
+    struct slice line = reply->line;
+    for (size_t kind = 0; kind < COUNT_OF(words); kind++) {
+        if (line.data[0] != words[kind].word.data[0] || !slice_starts_with(line, words[kind].word))
+            continue;
+        *rest = slice_after(line, words[kind].word.length);
+        reply->kind = (enum reply_kind)kind;
+        if (rest->length == 0 || (rest->data[0] == ' ' && words[kind].takes_more))
+            return true;
+    }
+    uint64_t number;
+    reply->kind = REPLY_NUMBER;
+    *rest = line;
+    return decimal_take(rest, &number) && token_skip_spaces(*rest).length == 0;
+}
+
+static bool take_number(struct slice *rest, uint64_t *number)
+{
+    *rest = token_skip_spaces(*rest);
+    return decimal_take(rest, number) && (rest->length == 0 || rest->data[0] == ' ');
+}
+
+static bool parse_value_length(struct reply *reply, struct slice rest, uint64_t *length)
+{
+    if (reply->kind == REPLY_META_VALUE)
+        return take_number(&rest, length);
+    uint64_t ignored;
+    reply->key = token_next(&rest);
+    return take_number(&rest, &ignored) && take_number(&rest, length) &&
+           (rest.length == 0 || (take_number(&rest, &ignored) && rest.length == 0));
+}
+
+enum reply_status reply_parse(struct slice input, struct reply *reply)
+{
+    size_t searched = input.length < LINE_MAX_LENGTH ? input.length : LINE_MAX_LENGTH;
+    const char *newline = memchr(input.data, '\n', searched);
+    if (newline == NULL)
+        return searched < LINE_MAX_LENGTH ? REPLY_LACKS_LINE : REPLY_INVALID;
+    if (newline == input.data || newline[-1] != '\r')
+        return REPLY_INVALID;
+
+    struct slice rest;
+    *reply = (struct reply){.line = slice_between(input.data, newline - 1)};
+    reply->length = reply->line.length + 2;
+    if (!classify(reply, &rest))
+        return REPLY_INVALID;
+    if (!reply_is(reply, REPLY_BIT(REPLY_VALUE) | REPLY_BIT(REPLY_META_VALUE)))
+        return REPLY_COMPLETE;
+
+    uint64_t length;
+    if (!parse_value_length(reply, rest, &length) || length > INT32_MAX)
+        return REPLY_INVALID;
+    reply->length += length + 2;
+    if (input.length < reply->length)
+        return REPLY_LACKS_VALUE;
+    return memcmp(input.data + reply->length - 2, "\r\n", 2) == 0 ? REPLY_COMPLETE : REPLY_INVALID;
+}

@@ -1,0 +1,59 @@
+/* Parses one reply from a server. Pure: the result points into the input. */
+#pragma once
+
+#include <stdint.h>
+
+#include "base/slice.h"
+
+enum reply_kind {
+    REPLY_VALUE,
+    REPLY_END,
+    REPLY_STORED,
+    REPLY_META_VALUE,
+    REPLY_META_DONE,
+    REPLY_META_MISS,
+    REPLY_NOT_STORED,
+    REPLY_EXISTS,
+    REPLY_NOT_FOUND,
+    REPLY_DELETED,
+    REPLY_TOUCHED,
+    REPLY_OK,
+    REPLY_VERSION,
+    REPLY_META_NOT_STORED,
+    REPLY_META_EXISTS,
+    REPLY_META_NOT_FOUND,
+    REPLY_META_DEBUG,
+    REPLY_META_NOOP,
+    REPLY_CLIENT_ERROR,
+    REPLY_SERVER_ERROR,
+    REPLY_NUMBER,
+};
+
+#define REPLY_BIT(kind) (UINT32_C(1) << (kind))
+#define REPLY_ERRORS (REPLY_BIT(REPLY_CLIENT_ERROR) | REPLY_BIT(REPLY_SERVER_ERROR))
+
+struct reply {
+    enum reply_kind kind;
+    struct slice line; /* without its terminator */
+    struct slice key;  /* of a VALUE */
+    size_t length;     /* of the whole reply, with its value and terminators */
+};
+
+enum reply_status {
+    REPLY_COMPLETE,
+    REPLY_LACKS_LINE,
+    REPLY_LACKS_VALUE, /* `reply` is filled in */
+    REPLY_INVALID,     /* includes a bare ERROR, which no valid request can cause */
+};
+
+enum reply_status reply_parse(struct slice input, struct reply *reply);
+
+static inline bool reply_is(const struct reply *reply, uint32_t kinds)
+{
+    return (REPLY_BIT(reply->kind) & kinds) != 0;
+}
+
+static inline struct slice reply_bytes(const struct reply *reply)
+{
+    return (struct slice){reply->line.data, reply->length};
+}

@@ -1,0 +1,132 @@
+#include "proxy/client.h"
+
+#include <stdlib.h>
+
+#include "base/log.h"
+#include "base/memory.h"
+#include "net/socket.h"
+#include "proxy/delivery.h"
+#include "proxy/intake.h"
+
+#define READ_SIZE (256 * KIB)
+#define READ_SIZE_WITHOUT_MEMORY (4 * KIB)
+#define HOARD_SIZE (16 * KIB)
+#define BINARY_MAGIC '\x80'
+
+void client_close(struct client *client)
+{
+    if (!stream_is_open(&client->stream))
+        return;
+    stream_close(&client->stream);
+    client->worker->commons->clients--;
+    list_remove(&client->node);
+    client_wake(client);
+}
+
+static void write_output(struct client *client)
+{
+    if (stream_flush(&client->stream) == STREAM_FAILED)
+        client_close(client);
+}
+
+static void keep_serving(struct client *client)
+{
+    struct stream *stream = &client->stream;
+    if (client->stalled)
+        intake_run(client);
+    stream_set_reading(stream, !client->input_ended && (stream->reading || !client->stalled));
+    if (buffer_length(&stream->output) > 0) {
+        if (!stream->congested)
+            client_wake(client);
+    } else if (client->input_ended && !client->stalled && client->first == NULL) {
+        client_close(client);
+    }
+}
+
+static void service(struct task *task)
+{
+    struct client *client = CONTAINER_OF(task, struct client, service);
+    if (stream_is_open(&client->stream) && !client->stream.congested)
+        write_output(client);
+    delivery_resume(client);
+    if (stream_is_open(&client->stream)) {
+        keep_serving(client);
+    } else if (client->first == NULL) {
+        task_cancel(task);
+        buffer_clear(&client->group_error, &client->worker->loop.blocks);
+        free(client);
+    }
+}
+
+static void on_writable(evutil_socket_t descriptor, short events, void *client)
+{
+    write_output(client);
+    client_wake(client);
+}
+
+/* Waiting for a newline that never comes would leave such a client hanging. */
+static void refuse_binary(struct client *client)
+{
+    log_limited(LOG_WARNING,
+                "client %s speaks the binary protocol, which mcring does not. Switch it to text: "
+                "PHP sessions, memcached.sess_binary_protocol=0; PHP, OPT_BINARY_PROTOCOL off; "
+                "pylibmc, binary=False; dalli 3.2 or later, protocol: :meta; spymemcached, no "
+                "BinaryConnectionFactory",
+                socket_peer(client->stream.descriptor).text);
+    client_close(client);
+}
+
+static void on_readable(evutil_socket_t descriptor, short events, void *context)
+{
+    struct client *client = context;
+    struct stream *stream = &client->stream;
+    /* Most stalls end before more input comes, so the event is removed only now. */
+    if (client->stalled || client->input_ended) {
+        stream_set_reading(stream, false);
+        return;
+    }
+    bool is_new = stream->bytes_read == 0;
+    bool has_memory = worker_spare_memory(client->worker) >= READ_SIZE;
+    enum stream_status status =
+        stream_read(stream, has_memory ? READ_SIZE : READ_SIZE_WITHOUT_MEMORY);
+    if (status == STREAM_FAILED) {
+        client_close(client);
+    } else if (is_new && status == STREAM_MOVED && stream->input.block[0] == BINARY_MAGIC) {
+        refuse_binary(client);
+    } else {
+        client->input_ended = status == STREAM_ENDED;
+        worker_refresh(client->worker);
+        intake_run(client);
+        if (client->input_ended)
+            client_wake(client);
+    }
+}
+
+void client_open(struct worker *worker, int descriptor)
+{
+    struct client *client = memory_zeroed(1, sizeof *client);
+    client->worker = worker;
+    client->service.run = service;
+    stream_init(&client->stream, &worker->loop);
+    stream_open(&client->stream, descriptor, on_readable, on_writable, client);
+    list_append(&worker->clients, &client->node);
+}
+
+void client_evict_if_hoarding(struct client *client)
+{
+    struct stream *stream = &client->stream;
+    size_t footprint = client->held + stream->input.capacity + stream->output.capacity;
+    uint64_t moved = stream->bytes_read + stream->bytes_written;
+    bool is_stuck = moved - client->moved_at_review < HOARD_SIZE && client->in_flight == 0;
+    client->moved_at_review = moved;
+    if (!is_stuck || footprint <= HOARD_SIZE)
+        return;
+    log_limited(LOG_WARNING,
+                "closing client %s: it is stuck holding %zu KiB and max_buffer_memory is nearly "
+                "used up",
+                socket_peer(stream->descriptor).text, footprint / KIB);
+    worker_count(client->worker, COUNTER_CLIENTS_EVICTED);
+    client_close(client);
+    /* So that the memory counts as free before the next client is judged. */
+    delivery_resume(client);
+}

@@ -1,0 +1,40 @@
+/* Everything that the threads share. The control thread owns it, and it outlives the workers. */
+#pragma once
+
+#include "proxy/counters.h"
+#include "proxy/topology.h"
+
+/* A worker's word that a server failed. Whoever gets it owns all of it. */
+struct failure_report {
+    struct server *server; /* one reference, and one of its `fences` */
+    int descriptor;        /* the connection, if writes on it are unanswered; or -1 */
+    struct problem cause;
+};
+
+struct commons {
+    _Atomic uint64_t version; /* of `topology` */
+    pthread_mutex_t topology_mutex;
+    struct topology *topology;
+
+    /* Called on a worker's thread. */
+    void (*report_failure)(struct commons *commons, const struct failure_report *report);
+
+    struct ledger ledger;
+    uint64_t started; /* milliseconds, by base/clock.h */
+    size_t worker_count;
+    struct counters **counters;        /* each worker's, and then the control thread's */
+    struct counters counters_at_reset; /* totals at the last `stats reset` */
+    _Atomic size_t clients;
+    _Atomic ptrdiff_t buffer_bytes;
+};
+
+void commons_init(struct commons *commons, size_t worker_count);
+void commons_destroy(struct commons *commons);
+
+/* Takes over a reference. Workers adopt it before they next read a request. */
+void commons_publish(struct commons *commons, struct topology *topology);
+
+/* Returns a new reference. */
+struct topology *commons_topology(struct commons *commons);
+
+uint64_t commons_total(const struct commons *commons, enum counter counter);

@@ -1,0 +1,34 @@
+/*
+ * A client's queue of requests: replies go in as servers give them, and come out in request order.
+ * Any function here that answers a request may free it.
+ */
+#pragma once
+
+#include "base/memory.h"
+#include "proxy/client.h"
+
+/* What one client's requests, replies and output may occupy before its input has to wait. */
+#define CLIENT_BUDGET (2 * MIB)
+/* What it may still occupy when max_buffer_memory is used up. */
+#define SMALL_ALLOWANCE (16 * KIB)
+
+#define ERROR_NO_SERVER "SERVER_ERROR no server available\r\n"
+
+enum failure {
+    FAILURE_NO_SERVER,
+    FAILURE_OUTCOME_UNKNOWN,
+};
+
+/* Adds an in-flight request to the end of the queue. */
+struct request *delivery_enqueue(struct client *client, const struct command *command,
+                                 struct slice value);
+
+/* Answers `command` with `text`, once the replies before it have gone out. */
+void delivery_say(struct client *client, const struct command *command, struct slice text);
+
+/* `reply` is borrowed, and NULL if the server had nothing to say. */
+void delivery_reply(struct request *request, const struct reply *reply);
+void delivery_fail(struct request *request, enum failure failure);
+
+/* Goes on after the output has drained, or the client has closed. */
+void delivery_resume(struct client *client);

@@ -1,0 +1,371 @@
+#include "proxy/link.h"
+
+#include <errno.h>
+
+#include "base/clock.h"
+#include "base/log.h"
+#include "base/memory.h"
+#include "net/socket.h"
+#include "protocol/errors.h"
+
+#define READ_SIZE (256 * KIB)
+#define OUTPUT_TARGET (256 * KIB)
+#define MOST_READS_OVERTAKEN 128
+
+static void queue_init(struct message_queue *queue)
+{
+    *queue = (struct message_queue){.end = &queue->first};
+}
+
+static void queue_push(struct message_queue *queue, struct message *message)
+{
+    message->next = NULL;
+    *queue->end = message;
+    queue->end = &message->next;
+}
+
+static struct message *queue_pop(struct message_queue *queue)
+{
+    struct message *message = queue->first;
+    queue->first = message->next;
+    if (queue->first == NULL)
+        queue->end = &queue->first;
+    return message;
+}
+
+/* Failing */
+
+static const struct message *oldest(const struct link *link)
+{
+    return link->awaiting.first != NULL ? link->awaiting.first : link->queued.first;
+}
+
+static bool silent_since_idle(const struct link *link)
+{
+    return link->stream.bytes_read > 0 && link->stream.bytes_read == link->read_when_idle;
+}
+
+/* `error` is an errno, or 0 if the server closed the connection. */
+static void lose_connection(struct link *link, int error)
+{
+    if (link_is_idle(link)) {
+        link_abandon(link, NULL);
+        return;
+    }
+    /* A connection that died while idle says so within a round trip. */
+    struct link_failure failure = {
+        .went_stale =
+            silent_since_idle(link) && link->watchdog.now - oldest(link)->queued_tick <= 1,
+    };
+    errno = error;
+    problem_set(&failure.cause, error != 0 ? "%m" : "it closed the connection");
+    link->handlers->failure(link, &failure);
+}
+
+static bool reject_input(struct link *link, const char *what)
+{
+    struct link_failure failure = {0};
+    struct slice input = buffer_contents(&link->stream.input);
+    const char *line_end = memchr(input.data, '\r', input.length);
+    /* One line is enough, and keeps values out of the log. */
+    problem_set(&failure.cause, "%s: \"%s\"", what,
+                log_escape(line_end ? slice_between(input.data, line_end) : input).text);
+    link->handlers->failure(link, &failure);
+    return false;
+}
+
+/* Reading */
+
+static void answer_oldest(struct link *link, const struct reply *reply)
+{
+    struct message *message = queue_pop(&link->awaiting);
+    watchdog_answered(&link->watchdog, message->size + (reply != NULL ? reply->length : 0));
+    link->handlers->reply(link, message, reply);
+}
+
+/* Hits come in request order and misses are left out, so a hit settles every key before it. */
+static bool match_retrieval(struct link *link, const struct reply *reply,
+                            const struct reply *result)
+{
+    if (!reply_is(reply, REPLY_BIT(REPLY_VALUE) | REPLY_BIT(REPLY_END)))
+        return false;
+    bool is_hit = reply->kind == REPLY_VALUE;
+    const struct message *target = link->awaiting.first;
+    for (; !is_hit || !slice_equal(target->key, reply->key); target = target->next) {
+        if (target->ends_line && is_hit)
+            return false;
+        if (target->ends_line)
+            break;
+    }
+    while (link->awaiting.first != target)
+        answer_oldest(link, NULL);
+    link->closing = is_hit && target->ends_line ? REPLY_BIT(REPLY_END) : 0;
+    answer_oldest(link, is_hit ? result : NULL);
+    return true;
+}
+
+/* `result` is what the sender gets: `reply` itself, or an error in its place. */
+static bool match(struct link *link, struct reply *reply, const struct reply *result)
+{
+    struct message *message = link->awaiting.first;
+    if (link->closing != 0) {
+        bool fits = reply_is(reply, link->closing);
+        link->closing = 0;
+        return fits;
+    }
+    if (message_is_retrieval(message))
+        return match_retrieval(link, reply, result);
+    if (message->needs_noop && reply->kind == REPLY_META_NOOP) {
+        answer_oldest(link, NULL);
+        return true;
+    }
+    if (!message_accept_reply(message, reply))
+        return false;
+    link->closing = message->needs_noop ? REPLY_BIT(REPLY_META_NOOP) : 0;
+    answer_oldest(link, result);
+    return true;
+}
+
+static void discard_input(struct link *link)
+{
+    size_t length = buffer_length(&link->stream.input);
+    size_t count = link->discarding < length ? link->discarding : length;
+    buffer_consume(&link->stream.input, count);
+    link->discarding -= count;
+}
+
+/* Returns false if the link failed. */
+static bool read_replies(struct link *link)
+{
+    static const struct reply too_large = {.kind = REPLY_SERVER_ERROR,
+                                           .line = {ERROR_TOO_LARGE, sizeof ERROR_TOO_LARGE - 3},
+                                           .length = sizeof ERROR_TOO_LARGE - 1};
+    struct buffer *input = &link->stream.input;
+    for (discard_input(link); buffer_length(input) > 0; discard_input(link)) {
+        if (link->awaiting.first == NULL && link->closing == 0)
+            return reject_input(link, "unrequested reply");
+        struct reply reply;
+        enum reply_status status = reply_parse(buffer_contents(input), &reply);
+        if (status == REPLY_INVALID)
+            return reject_input(link, "invalid reply");
+        if (status == REPLY_LACKS_LINE)
+            break;
+        bool fits = reply.length - reply.line.length <= link->value_limit + 4;
+        if (status == REPLY_LACKS_VALUE && fits)
+            break;
+        size_t length = reply.length;
+        if (!match(link, &reply, fits ? &reply : &too_large))
+            return reject_input(link, "unexpected reply");
+        link->discarding = length;
+    }
+    return true;
+}
+
+static void on_readable(evutil_socket_t descriptor, short events, void *context)
+{
+    struct link *link = context;
+    enum stream_status status = stream_read(&link->stream, READ_SIZE);
+    if (status == STREAM_ENDED || status == STREAM_FAILED)
+        lose_connection(link, status == STREAM_FAILED ? errno : 0);
+    else if (read_replies(link))
+        stream_settle_input(&link->stream);
+}
+
+/* Writing */
+
+static void mark_written(struct link *link, struct message *message)
+{
+    message->stream_end = link->stream.bytes_written + buffer_length(&link->stream.output);
+    queue_push(&link->awaiting, message);
+}
+
+/* Older servers make one socket write for each line, so fewer lines save both sides work. */
+static void write_retrievals(struct link *link)
+{
+    struct buffer *output = &link->stream.output;
+    char *line = buffer_reserve(output, &link->stream.loop->blocks, COMMAND_LINE_LIMIT);
+    const char *full = line + COMMAND_LINE_LIMIT - KEY_MAX_LENGTH - 3;
+    const struct message *first = link->queued.first;
+    for (char *out = message_put_retrieval(line, first);;) {
+        struct message *message = queue_pop(&link->queued);
+        const struct message *next = link->queued.first;
+        message->ends_line = next == NULL || out > full || !message_shares_line(first, next);
+        buffer_commit(output, message->ends_line ? slice_put(out, SLICE("\r\n")) : out);
+        mark_written(link, message);
+        if (message->ends_line)
+            return;
+        out = token_put(out, next->key);
+    }
+}
+
+static void fill_output(struct link *link)
+{
+    struct stream *stream = &link->stream;
+    link->reads = NULL;
+    while (!link->held && link->queued.first != NULL &&
+           buffer_length(&stream->output) < OUTPUT_TARGET) {
+        if (message_is_retrieval(link->queued.first)) {
+            write_retrievals(link);
+        } else {
+            message_write(link->queued.first, &stream->output, &stream->loop->blocks);
+            mark_written(link, queue_pop(&link->queued));
+        }
+    }
+}
+
+static void write_output(struct link *link)
+{
+    do {
+        fill_output(link);
+        if (stream_flush(&link->stream) == STREAM_FAILED) {
+            lose_connection(link, errno);
+            return;
+        }
+    } while (!link->stream.congested && !link->held && link->queued.first != NULL);
+}
+
+static void on_writable(evutil_socket_t descriptor, short events, void *link)
+{
+    write_output(link);
+}
+
+static void flush(struct task *task)
+{
+    struct link *link = CONTAINER_OF(task, struct link, flush);
+    if (link->held || link->queued.first == NULL)
+        return;
+    if (link->watchdog.idle_since != 0) {
+        watchdog_wake(&link->watchdog, clock_milliseconds());
+        timer_start(&link->tick, link->watchdog.tick_length);
+    }
+    if (!stream_is_open(&link->stream)) {
+        struct endpoint endpoint = server_endpoint(link->server);
+        int descriptor = socket_connect(&endpoint);
+        if (descriptor < 0) {
+            lose_connection(link, errno);
+            return;
+        }
+        stream_open(&link->stream, descriptor, on_readable, on_writable, link);
+    }
+    if (!link->stream.congested)
+        write_output(link);
+}
+
+/* Timing */
+
+static bool awaits_a_write(const struct link *link)
+{
+    const struct message *message = link->awaiting.first;
+    while (message != NULL && !(message->traits & TRAIT_WRITES))
+        message = message->next;
+    return message != NULL;
+}
+
+static void on_tick(struct timer *timer)
+{
+    struct link *link = CONTAINER_OF(timer, struct link, tick);
+    if (link_is_idle(link) || (link->held && link->awaiting.first == NULL)) {
+        watchdog_sleep(&link->watchdog, clock_milliseconds());
+        return;
+    }
+    enum verdict verdict = watchdog_tick(&link->watchdog, oldest(link)->queued_tick);
+    /* A write could still arrive through the old connection, after those sent on a new one. */
+    struct link_failure failure = {
+        .timed_out = verdict == VERDICT_TIMEOUT,
+        .went_stale = verdict == VERDICT_SUSPECT_CONNECTION && silent_since_idle(link) &&
+                      !awaits_a_write(link),
+    };
+    if (failure.timed_out || failure.went_stale) {
+        problem_set(&failure.cause, "timed out");
+        link->handlers->failure(link, &failure);
+    } else {
+        timer_start(timer, link->watchdog.tick_length);
+    }
+}
+
+/* Interface */
+
+void link_init(struct link *link, struct loop *loop, struct server *server,
+               const struct link_handlers *handlers)
+{
+    *link = (struct link){.server = server, .handlers = handlers, .flush.run = flush};
+    stream_init(&link->stream, loop);
+    timer_init(&link->tick, loop, on_tick);
+    queue_init(&link->queued);
+    queue_init(&link->awaiting);
+    watchdog_sleep(&link->watchdog, clock_milliseconds());
+}
+
+void link_configure(struct link *link, uint64_t timeout, size_t value_limit)
+{
+    watchdog_configure(&link->watchdog, timeout);
+    link->value_limit = value_limit;
+}
+
+/* Only the order of commands on one key matters, and a write in between would split the line. */
+static bool overtake_reads(struct link *link, struct message *message)
+{
+    if (link->reads == NULL || link->read_count > MOST_READS_OVERTAKEN || message->key.length == 0)
+        return false;
+    for (const struct message *read = *link->reads; read != NULL; read = read->next) {
+        if (slice_equal(read->key, message->key))
+            return false;
+    }
+    message->next = *link->reads;
+    *link->reads = message;
+    link->reads = &message->next;
+    return true;
+}
+
+void link_send(struct link *link, struct message *message)
+{
+    if (link_is_idle(link))
+        link->read_when_idle = link->stream.bytes_read;
+    message->queued_tick = link->watchdog.now;
+    message->stream_end = UINT64_MAX;
+    if (message->traits & TRAIT_PURE) {
+        if (link->reads == NULL) {
+            link->reads = link->queued.end;
+            link->read_count = 0;
+        }
+        link->read_count++;
+        queue_push(&link->queued, message);
+    } else if (!overtake_reads(link, message)) {
+        link->reads = NULL;
+        queue_push(&link->queued, message);
+    }
+    loop_defer(link->stream.loop, &link->flush);
+}
+
+void link_hold(struct link *link, bool held)
+{
+    link->held = held;
+    if (!held && link->queued.first != NULL)
+        loop_defer(link->stream.loop, &link->flush);
+}
+
+struct message *link_abandon(struct link *link, int *descriptor)
+{
+    *link->awaiting.end = link->queued.first;
+    struct message *messages = link->awaiting.first;
+    for (struct message *message = messages; message != NULL; message = message->next) {
+        /* A command runs as soon as its own line is there, even if the `mn` after it is not. */
+        uint64_t end = message->stream_end - (message->needs_noop ? sizeof "mn\r\n" - 1 : 0);
+        message->was_sent = end <= link->stream.bytes_written;
+    }
+    queue_init(&link->queued);
+    queue_init(&link->awaiting);
+    link->reads = NULL;
+    link->discarding = 0;
+    link->closing = 0;
+    task_cancel(&link->flush);
+    timer_stop(&link->tick);
+    watchdog_sleep(&link->watchdog, clock_milliseconds());
+
+    int connection = stream_detach(&link->stream);
+    if (descriptor != NULL)
+        *descriptor = connection;
+    else if (connection >= 0)
+        socket_abort(connection);
+    return messages;
+}

@@ -1,0 +1,76 @@
+/*
+ * One pipelined connection to a server: the only way in which mcring sends a request. It connects
+ * on demand, writes once per loop pass, merges single gets into one line, and checks that each
+ * reply fits the oldest request.
+ *
+ *     link_send -> queued -> (written) -> awaiting -> handlers->reply
+ *                    \______________________/______-> link_abandon, after handlers->failure
+ *
+ * It holds messages but does not own them.
+ */
+#pragma once
+
+#include "net/stream.h"
+#include "proxy/message.h"
+#include "proxy/server.h"
+#include "proxy/watchdog.h"
+
+struct link;
+
+struct link_failure {
+    struct problem cause;
+    bool timed_out;
+    bool went_stale; /* while idle, so the server itself may be well */
+};
+
+/* Neither may destroy the link. */
+struct link_handlers {
+    /* `reply` is borrowed; NULL for a retrieval that missed or a quiet `ma`. Must not send. */
+    void (*reply)(struct link *link, struct message *message, const struct reply *reply);
+    /* Must call link_abandon(). */
+    void (*failure)(struct link *link, const struct link_failure *failure);
+};
+
+struct message_queue {
+    struct message *first;
+    struct message **end;
+};
+
+struct link {
+    struct stream stream;
+    struct server *server;
+    const struct link_handlers *handlers;
+    struct message_queue queued;
+    struct message_queue awaiting;
+    struct message **reads; /* the start of the plain reads that end `queued`, or NULL */
+    uint32_t read_count;
+    struct task flush;
+    struct timer tick;
+    struct watchdog watchdog;
+    size_t value_limit;
+    size_t discarding; /* bytes left of a value past that limit */
+    uint32_t closing;  /* REPLY_BIT of the END or MN that must come next, or 0 */
+    uint64_t read_when_idle;
+    bool held;
+};
+
+/* `server` is borrowed. */
+void link_init(struct link *link, struct loop *loop, struct server *server,
+               const struct link_handlers *handlers);
+void link_configure(struct link *link, uint64_t timeout, size_t value_limit);
+
+void link_send(struct link *link, struct message *message);
+
+/* While held, a link queues messages without writing or timing them. */
+void link_hold(struct link *link, bool held);
+
+static inline bool link_is_idle(const struct link *link)
+{
+    return link->queued.first == NULL && link->awaiting.first == NULL;
+}
+
+/*
+ * Returns every unanswered message in order, with `was_sent` set, and leaves the link as new. The
+ * connection goes to `*descriptor` (-1 if there was none), or is reset if that is NULL.
+ */
+struct message *link_abandon(struct link *link, int *descriptor);

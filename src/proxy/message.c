@@ -1,0 +1,136 @@
+#include "proxy/message.h"
+
+#include <time.h>
+
+#include "base/decimal.h"
+#include "protocol/meta.h"
+
+/*
+ * A meta reply does not name its key, so a surplus one would pass for the answer to the next
+ * request. An opaque shows whom a value is for.
+ */
+static bool wants_tag(const struct command *command)
+{
+    return (command->verb == VERB_META_GET || command->verb == VERB_META_ARITHMETIC) &&
+           meta_find_flag(command->arguments, 'v').length > 0 &&
+           meta_find_flag(command->arguments, 'O').length == 0 &&
+           meta_count_flags(command->arguments) < META_MOST_FLAGS;
+}
+
+static struct message *allocate(struct blocks *blocks, size_t header_size,
+                                const struct command *command, struct slice key, size_t wire_size)
+{
+    size_t size = header_size + wire_size + key.length;
+    struct message *message = memset(blocks_take(blocks, size), 0, header_size);
+    char *key_copy = (char *)message + header_size + wire_size;
+    slice_put(key_copy, key);
+    message->key = (struct slice){key_copy, key.length};
+    message->size = (uint32_t)size;
+    message->header_size = (uint16_t)header_size;
+    message->exptime = command->exptime;
+    message->verb = (uint8_t)command->verb;
+    message->traits = command->traits;
+    return message;
+}
+
+struct message *message_create(struct blocks *blocks, size_t header_size,
+                               const struct command *command, struct slice value, uint32_t tag)
+{
+    if (verbs[command->verb].syntax == SYNTAX_RETRIEVAL)
+        return allocate(blocks, header_size, command, command->key, 0);
+
+    char line[COMMAND_LINE_LIMIT];
+    char key[KEY_MAX_LENGTH];
+    char *end = command_put(line, command, (struct lifetime_cap){0});
+    bool tagged = wants_tag(command);
+    if (tagged)
+        end = slice_put(decimal_put(slice_put(end - 2, SLICE(" O")), tag), SLICE("\r\n"));
+    size_t line_length = (size_t)(end - line);
+    struct message *message = allocate(blocks, header_size, command, command_raw_key(command, key),
+                                       line_length + value.length);
+    slice_put(slice_put((char *)message + header_size, slice_between(line, end)), value);
+    message->line_length = (uint32_t)line_length;
+    message->value_length = (uint32_t)value.length;
+    message->needs_noop = command_needs_noop(command);
+    message->tagged = tagged;
+    return message;
+}
+
+static struct slice wire_of(const struct message *message)
+{
+    return (struct slice){(const char *)message + message->header_size,
+                          (size_t)message->line_length + message->value_length};
+}
+
+static struct slice line_of(const struct message *message)
+{
+    return (struct slice){wire_of(message).data, message->line_length - 2};
+}
+
+struct command message_command(const struct message *message)
+{
+    struct command command;
+    command_parse(line_of(message), &command);
+    if (message->tagged)
+        command.arguments.length -= 1 + meta_find_flag(command.arguments, 'O').length;
+    return command;
+}
+
+static struct lifetime_cap cap_of(const struct message *message)
+{
+    uint32_t seconds = message->lifetime_cap;
+    return (struct lifetime_cap){seconds, seconds > 0 ? time(NULL) : 0};
+}
+
+void message_write(const struct message *message, struct buffer *output, struct blocks *blocks)
+{
+    struct slice wire = wire_of(message);
+    char *out = buffer_reserve(output, blocks, COMMAND_LINE_LIMIT + message->value_length);
+    if (message->lifetime_cap > 0) {
+        struct command command;
+        command_parse(line_of(message), &command);
+        out = command_put(out, &command, cap_of(message));
+        wire = slice_after(wire, message->line_length);
+    }
+    out = slice_put(out, wire);
+    buffer_commit(output, message->needs_noop ? slice_put(out, SLICE("mn\r\n")) : out);
+}
+
+char *message_put_retrieval(char *out, const struct message *message)
+{
+    struct command command = {
+        .verb = message->verb,
+        .traits = message->traits,
+        .exptime = message->exptime,
+        .key = message->key,
+    };
+    return command_put(out, &command, cap_of(message)) - 2;
+}
+
+static struct slice own_opaque(const struct message *message)
+{
+    struct slice flags = line_of(message);
+    token_next(&flags);
+    token_next(&flags);
+    return meta_find_flag(flags, 'O');
+}
+
+bool message_accept_reply(const struct message *message, struct reply *reply)
+{
+    if (!reply_is(reply, verbs[message->verb].replies))
+        return false;
+    if (verbs[message->verb].syntax != SYNTAX_META || reply_is(reply, REPLY_ERRORS))
+        return true;
+    /* Older servers leave the opaque out of some replies. */
+    struct slice opaque = meta_find_flag(reply->line, 'O');
+    if (opaque.length > 0 && !slice_equal(opaque, own_opaque(message)))
+        return false;
+    if (opaque.length > 0 && message->tagged) {
+        size_t removed = 1 + opaque.length;
+        char *start = (char *)reply->line.data;
+        memmove(start + removed, start, (size_t)(opaque.data - 1 - start));
+        reply->line = slice_after(reply->line, removed);
+        reply->length -= removed;
+    }
+    return true;
+}

@@ -1,0 +1,41 @@
+/*
+ * One key's part of a client's command, from intake to delivery. A multi-key get is a group of
+ * requests, one per key, and so is flush_all, one per server.
+ *
+ * The client's queue owns it. While in flight it is also in one link.
+ */
+#pragma once
+
+#include "base/list.h"
+#include "proxy/message.h"
+
+enum request_state {
+    REQUEST_IN_FLIGHT,
+    REQUEST_ANSWERED, /* its reply waits for its turn */
+    REQUEST_SHELVED,  /* its value was dropped to save memory, and will be fetched again */
+};
+
+struct request {
+    struct message message;
+    struct client *client;
+    struct request *next; /* in the client's queue */
+    struct detour *detour;
+    const char *refusal; /* the reply to give, whatever the server says */
+    char *reply;         /* a block, while answered */
+    uint32_t reply_length;
+    uint32_t sequence;
+    uint8_t state;
+    uint8_t timeouts;
+    bool noreply;
+    bool quiet;
+    bool failed; /* its reply is an error */
+    bool in_group;
+    bool ends_group;
+    bool ends_batch; /* the client had sent nothing after it, so may be waiting for it */
+    bool refetched;
+};
+
+static inline struct request *request_of(struct message *message)
+{
+    return CONTAINER_OF(message, struct request, message);
+}

@@ -1,0 +1,38 @@
+/*
+ * The rules over a key's preference list: use the first live server, and leave a hint with each
+ * server that a write goes past.
+ */
+#pragma once
+
+#include "proxy/request.h"
+#include "proxy/upstream.h"
+
+/* Must go to router_send() or router_cancel() before the worker does anything else. */
+struct route {
+    struct upstream *upstream; /* NULL if no server can answer */
+    struct detour *detour;     /* the servers that a write goes past, or NULL */
+    uint32_t lifetime_cap;
+    bool is_failover;
+};
+
+/* May change the worker's epoch. */
+struct route router_choose(struct worker *worker, struct slice key, uint8_t traits);
+void router_cancel(struct worker *worker, struct route route);
+
+/* Sends an in-flight request, or fails it if the route leads nowhere. */
+void router_send(struct worker *worker, struct request *request, struct route route);
+
+/* Sends an in-flight flush_all to one server, or leaves it as a hint. */
+void router_flush(struct upstream *upstream, struct request *request);
+
+void router_leave_hints(struct worker *worker, struct request *request);
+
+/*
+ * Call when a request leaves its link, before the client hears of it. Hints are left only now, so
+ * that a repair cannot delete the stand-in's copy before that copy exists.
+ */
+static inline void router_settle(struct worker *worker, struct request *request)
+{
+    if (request->detour != NULL)
+        router_leave_hints(worker, request);
+}

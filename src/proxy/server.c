@@ -1,0 +1,52 @@
+#include "proxy/server.h"
+
+#include <stdlib.h>
+
+#include "base/memory.h"
+
+struct server *server_create(const struct address *address, uint32_t id, struct ledger *ledger)
+{
+    struct server *server = memory_zeroed(1, sizeof *server);
+    server->id = id;
+    server->address = *address;
+    server->references = 1;
+    hints_init(&server->hints, ledger, server->address.text);
+    pthread_mutex_init(&server->endpoint_mutex, NULL);
+    return server;
+}
+
+struct server *server_retain(struct server *server)
+{
+    server->references++;
+    return server;
+}
+
+void server_release(struct server *server)
+{
+    if (--server->references > 0)
+        return;
+    hints_destroy(&server->hints);
+    pthread_mutex_destroy(&server->endpoint_mutex);
+    free(server);
+}
+
+struct endpoint server_endpoint(struct server *server)
+{
+    pthread_mutex_lock(&server->endpoint_mutex);
+    struct endpoint endpoint = server->endpoint;
+    pthread_mutex_unlock(&server->endpoint_mutex);
+    return endpoint;
+}
+
+void server_set_endpoint(struct server *server, const struct endpoint *endpoint)
+{
+    pthread_mutex_lock(&server->endpoint_mutex);
+    server->endpoint = *endpoint;
+    pthread_mutex_unlock(&server->endpoint_mutex);
+}
+
+const char *server_state_name(enum server_state state)
+{
+    static const char *const names[] = {"up", "holding", "down", "repairing"};
+    return names[state];
+}

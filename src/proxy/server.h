@@ -1,0 +1,57 @@
+/*
+ * What all threads know about one memcached server. Reference-counted; it outlives reloads.
+ *
+ *          any thread                control                 control            control
+ *     UP -------------> DOWN ----------------> REPAIRING ------------> HOLDING ---------> UP
+ *                        ^    a probe answers      |      few hints left  |   none left
+ *                        +-------- any thread -----+----------------------+
+ *
+ * Requests go past a server that is DOWN or REPAIRING, and each such write leaves a hint. While it
+ * is HOLDING they wait for it instead, so that the hints can run out. Two counters tell the control
+ * thread that more hints may be coming. Each is raised *before* the state is read or written, and
+ * read *after* the control thread changes the state, so one side always sees the other.
+ */
+#pragma once
+
+#include <stdatomic.h>
+
+#include "net/address.h"
+#include "proxy/hints.h"
+
+enum server_state {
+    SERVER_UP,
+    SERVER_HOLDING,
+    SERVER_DOWN,
+    SERVER_REPAIRING,
+};
+
+struct server {
+    _Atomic enum server_state state;
+    uint32_t id; /* never NO_STAND_IN, never reused */
+    struct address address;
+
+    _Atomic uint32_t references;
+    _Atomic uint32_t detours; /* writes that went past it and have not left their hint yet */
+    _Atomic uint32_t fences;  /* failed connections whose writes it may still execute */
+    /* Until this time stand-ins may hold copies of its keys that no hint records. */
+    _Atomic uint64_t stand_ins_suspect_until;
+    struct hints hints;
+
+    pthread_mutex_t endpoint_mutex;
+    struct endpoint endpoint;
+};
+
+/* Returns one reference. */
+struct server *server_create(const struct address *address, uint32_t id, struct ledger *ledger);
+struct server *server_retain(struct server *server);
+void server_release(struct server *server);
+
+struct endpoint server_endpoint(struct server *server);
+void server_set_endpoint(struct server *server, const struct endpoint *endpoint);
+
+static inline bool server_state_takes_requests(enum server_state state)
+{
+    return state == SERVER_UP || state == SERVER_HOLDING;
+}
+
+const char *server_state_name(enum server_state state);

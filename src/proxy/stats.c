@@ -1,0 +1,132 @@
+#include "proxy/stats.h"
+
+#include <stdio.h>
+#include <unistd.h>
+
+#include "base/clock.h"
+#include "base/decimal.h"
+#include "base/version.h"
+#include "config/settings.h"
+#include "protocol/errors.h"
+#include "protocol/token.h"
+
+struct report {
+    struct worker *worker;
+    struct buffer *out;
+};
+
+static void append(const struct report *report, struct slice text)
+{
+    buffer_append(report->out, &report->worker->loop.blocks, text);
+}
+
+static void put_text(const struct report *report, const char *name, struct slice value)
+{
+    append(report, SLICE("STAT "));
+    append(report, slice_of(name));
+    append(report, SLICE(" "));
+    append(report, value);
+    append(report, SLICE("\r\n"));
+}
+
+static void put_number(const struct report *report, const char *name, uint64_t value)
+{
+    char digits[DECIMAL_MAX_DIGITS];
+    put_text(report, name, slice_between(digits, decimal_put(digits, value)));
+}
+
+static void put_counters(const struct report *report)
+{
+#define X(identifier, name) name,
+    static const char *const names[] = {COUNTERS(X)};
+#undef X
+    const struct commons *commons = report->worker->commons;
+    for (enum counter counter = 0; counter < COUNTER_COUNT; counter++) {
+        uint64_t at_reset = commons->counters_at_reset.values[counter];
+        put_number(report, names[counter], commons_total(commons, counter) - at_reset);
+    }
+}
+
+static void put_general(const struct report *report)
+{
+    struct commons *commons = report->worker->commons;
+    const struct topology *topology = report->worker->topology;
+    size_t hints = 0;
+    size_t up = 0;
+    for (size_t index = 0; index < topology->server_count; index++) {
+        hints += hints_count(&topology->servers[index].server->hints);
+        up += topology->servers[index].server->state == SERVER_UP;
+    }
+    put_number(report, "pid", (uint64_t)getpid());
+    put_number(report, "uptime", (clock_milliseconds() - commons->started) / SECOND_MS);
+    put_number(report, "time", (uint64_t)time(NULL));
+    put_text(report, "version", SLICE(MCRING_PROTOCOL_VERSION));
+    put_text(report, "mcring_version", SLICE(MCRING_VERSION));
+    put_number(report, "pointer_size", 8 * sizeof(void *));
+    put_number(report, "threads", commons->worker_count);
+    put_number(report, "curr_connections", commons->clients);
+    put_counters(report);
+    put_number(report, "servers", topology->server_count);
+    put_number(report, "servers_up", up);
+    put_number(report, "hints_pending", hints);
+    put_number(report, "hint_overflows", ledger_overflows(&commons->ledger));
+    put_number(report, "buffer_bytes", blocks_in_use(&report->worker->loop.blocks));
+}
+
+static void put_servers(const struct report *report)
+{
+    const struct topology *topology = report->worker->topology;
+    for (size_t index = 0; index < topology->server_count; index++) {
+        struct server *server = topology->servers[index].server;
+        char name[ADDRESS_TEXT_SIZE + 16];
+        snprintf(name, sizeof name, "%s:state", server->address.text);
+        put_text(report, name, slice_of(server_state_name(server->state)));
+        snprintf(name, sizeof name, "%s:hints", server->address.text);
+        put_number(report, name, hints_count(&server->hints));
+    }
+}
+
+static void put_settings(const struct report *report)
+{
+    const struct section *section = &report->worker->settings->section;
+    for (size_t index = 0; index < setting_count; index++) {
+        if (section->setting_texts[index] != NULL && !settings[index].needs_restart)
+            put_text(report, settings[index].name, slice_of(section->setting_texts[index]));
+    }
+}
+
+static void put_nothing(const struct report *report)
+{
+}
+
+static void reset(struct commons *commons)
+{
+    for (enum counter counter = 0; counter < COUNTER_COUNT; counter++)
+        commons->counters_at_reset.values[counter] = commons_total(commons, counter);
+}
+
+void stats_write(struct worker *worker, struct slice arguments, struct buffer *out)
+{
+    /* Monitoring agents ask for the empty ones, and take an error for a broken server. */
+    static const struct {
+        const char *name;
+        void (*put)(const struct report *report);
+    } groups[] = {
+        {"", put_general},      {"servers", put_servers},   {"settings", put_settings},
+        {"items", put_nothing}, {"slabs", put_nothing},     {"sizes", put_nothing},
+        {"conns", put_nothing}, {"cachedump", put_nothing},
+    };
+    struct report report = {worker, out};
+    struct slice group = token_next(&arguments);
+    for (size_t index = 0; index < COUNT_OF(groups); index++) {
+        if (slice_equal(group, slice_of(groups[index].name))) {
+            groups[index].put(&report);
+            append(&report, SLICE("END\r\n"));
+            return;
+        }
+    }
+    bool resets = slice_equal(group, SLICE("reset"));
+    if (resets)
+        reset(worker->commons);
+    append(&report, resets ? SLICE("RESET\r\n") : SLICE(ERROR_UNKNOWN));
+}

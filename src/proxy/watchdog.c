@@ -1,0 +1,42 @@
+#include "proxy/watchdog.h"
+
+#define MOST_TICKS 8
+#define SHORTEST_TICK_MS 12
+#define LONG_IDLE_MS 1000
+
+/* A server that is behind is excused while it moves this much per timeout: the queue is ours. */
+#define BUSY_BYTES 65536
+
+void watchdog_configure(struct watchdog *watchdog, uint64_t timeout)
+{
+    uint64_t ticks = timeout / SHORTEST_TICK_MS;
+    watchdog->patience = ticks < 1 ? 1 : ticks > MOST_TICKS ? MOST_TICKS : (uint32_t)ticks;
+    watchdog->tick_length = (timeout + watchdog->patience - 1) / watchdog->patience;
+}
+
+void watchdog_sleep(struct watchdog *watchdog, uint64_t clock)
+{
+    watchdog->idle_since = clock;
+}
+
+void watchdog_wake(struct watchdog *watchdog, uint64_t clock)
+{
+    watchdog->woke_from_long_idle = clock - watchdog->idle_since >= LONG_IDLE_MS;
+    watchdog->idle_since = 0;
+}
+
+enum verdict watchdog_tick(struct watchdog *watchdog, uint32_t oldest)
+{
+    if (watchdog->moved >= BUSY_BYTES) {
+        watchdog->moved = 0;
+        watchdog->last_busy = watchdog->now;
+    }
+    uint32_t now = ++watchdog->now;
+    uint32_t patience = watchdog->patience;
+    if (now - oldest > patience &&
+        (now - watchdog->last_answer > patience || now - watchdog->last_busy > patience))
+        return VERDICT_TIMEOUT;
+    return watchdog->woke_from_long_idle && now - oldest == patience / 2
+               ? VERDICT_SUSPECT_CONNECTION
+               : VERDICT_WAIT;
+}

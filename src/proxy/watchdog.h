@@ -1,0 +1,42 @@
+/*
+ * Decides when a server is too slow. Pure.
+ *
+ * It counts the ticks of a timer instead of reading a clock. However long the proxy itself is
+ * paused, that is one tick, and sockets are read before it; so a pause blames no server.
+ */
+#pragma once
+
+#include <stdbool.h>
+#include <stdint.h>
+
+struct watchdog {
+    uint64_t tick_length; /* milliseconds */
+    uint32_t patience;    /* ticks in a timeout */
+    uint32_t now;
+    uint32_t last_answer;
+    uint32_t last_busy;
+    uint64_t moved;      /* bytes answered since `last_busy` */
+    uint64_t idle_since; /* by the clock; 0 while it ticks */
+    bool woke_from_long_idle;
+};
+
+void watchdog_configure(struct watchdog *watchdog, uint64_t timeout);
+
+static inline void watchdog_answered(struct watchdog *watchdog, uint64_t bytes)
+{
+    watchdog->last_answer = watchdog->now;
+    watchdog->moved += bytes;
+    watchdog->woke_from_long_idle = false;
+}
+
+void watchdog_sleep(struct watchdog *watchdog, uint64_t clock);
+void watchdog_wake(struct watchdog *watchdog, uint64_t clock);
+
+enum verdict {
+    VERDICT_WAIT,
+    VERDICT_SUSPECT_CONNECTION, /* silent after a long idle time, as if a NAT had dropped it */
+    VERDICT_TIMEOUT,
+};
+
+/* Counts a tick. `oldest` is the value of `now` when the oldest waiting request was queued. */
+enum verdict watchdog_tick(struct watchdog *watchdog, uint32_t oldest);

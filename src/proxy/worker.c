@@ -1,0 +1,159 @@
+#include "proxy/worker.h"
+
+#include <errno.h>
+#include <stdlib.h>
+
+#include "base/memory.h"
+#include "proxy/client.h"
+#include "proxy/upstream.h"
+
+#define HOUSEKEEPING_MS 250
+
+struct letter {
+    struct worker *worker;
+    int descriptor;
+};
+
+/* Both lists are in order of id, so one walk pairs them up. */
+static struct upstream **carry_over(struct worker *worker, const struct topology *next)
+{
+    struct upstream **upstreams = memory_zeroed(next->server_count, sizeof(struct upstream *));
+    size_t old_count = worker->topology != NULL ? worker->topology->server_count : 0;
+    size_t old = 0;
+    for (size_t index = 0; index < next->server_count; index++) {
+        struct server *server = next->servers[index].server;
+        while (old < old_count && worker->upstreams[old]->link.server->id < server->id)
+            upstream_retire(worker->upstreams[old++]);
+        bool unchanged = old < old_count && worker->upstreams[old]->link.server == server;
+        upstreams[index] = unchanged ? worker->upstreams[old++] : upstream_create(worker, server);
+        link_configure(&upstreams[index]->link, next->servers[index].pool->timeout,
+                       next->config->proxy.max_value_size);
+    }
+    while (old < old_count)
+        upstream_retire(worker->upstreams[old++]);
+    return upstreams;
+}
+
+void worker_adopt_topology(struct worker *worker)
+{
+    struct topology *next = commons_topology(worker->commons);
+    struct upstream **upstreams = carry_over(worker, next);
+    free(worker->upstreams);
+    topology_release(worker->topology);
+    worker->upstreams = upstreams;
+    worker->topology = next;
+    worker->settings = &next->config->proxy;
+    worker->epoch++;
+}
+
+void worker_observe_servers(struct worker *worker)
+{
+    worker_refresh(worker);
+    for (size_t index = 0; index < worker->topology->server_count; index++)
+        upstream_observe(worker->upstreams[index]);
+}
+
+static void keep_house(struct timer *timer)
+{
+    struct worker *worker = CONTAINER_OF(timer, struct worker, housekeeping);
+    blocks_trim(&worker->loop.blocks);
+    LIST_EACH (node, &worker->clients) {
+        if (worker_spare_memory(worker) > worker->settings->max_buffer_memory / 4)
+            break;
+        client_evict_if_hoarding(CONTAINER_OF(node, struct client, node));
+    }
+    timer_start(timer, HOUSEKEEPING_MS);
+}
+
+static void close_everything(struct worker *worker)
+{
+    LIST_EACH (node, &worker->clients)
+        client_close(CONTAINER_OF(node, struct client, node));
+    for (size_t index = 0; index < worker->topology->server_count; index++)
+        upstream_destroy(worker->upstreams[index]);
+    LIST_EACH (node, &worker->retired)
+        upstream_destroy(CONTAINER_OF(node, struct upstream, node));
+    timer_stop(&worker->housekeeping);
+}
+
+static void *run(void *context)
+{
+    struct worker *worker = context;
+    timer_start(&worker->housekeeping, HOUSEKEEPING_MS);
+    loop_run(&worker->loop);
+    close_everything(worker);
+    /* The loop is stopped, so this only runs the tasks that free the clients. */
+    loop_run(&worker->loop);
+    return NULL;
+}
+
+static void worker_free(struct worker *worker)
+{
+    loop_destroy(&worker->loop);
+    free(worker->upstreams);
+    topology_release(worker->topology);
+    free(worker);
+}
+
+struct worker *worker_start(struct commons *commons, size_t index)
+{
+    struct worker *worker = memory_zeroed(1, sizeof *worker);
+    if (!loop_init(&worker->loop, &commons->buffer_bytes)) {
+        free(worker);
+        return NULL;
+    }
+    worker->commons = commons;
+    worker->counters = commons->counters[index];
+    list_init(&worker->clients);
+    list_init(&worker->retired);
+    timer_init(&worker->housekeeping, &worker->loop, keep_house);
+    worker_adopt_topology(worker);
+    int error = pthread_create(&worker->thread, NULL, run, worker);
+    if (error != 0) {
+        close_everything(worker);
+        worker_free(worker);
+        errno = error;
+        return NULL;
+    }
+    pthread_setname_np(worker->thread, "mcring-worker");
+    return worker;
+}
+
+static void post(struct worker *worker, void (*receive)(void *letter), int descriptor)
+{
+    struct letter letter = {worker, descriptor};
+    loop_post(&worker->loop, receive, &letter, sizeof letter);
+}
+
+static void receive_stop(void *letter)
+{
+    loop_stop(&((struct letter *)letter)->worker->loop);
+}
+
+void worker_stop(struct worker *worker)
+{
+    post(worker, receive_stop, -1);
+    pthread_join(worker->thread, NULL);
+    worker_free(worker);
+}
+
+static void receive_client(void *contents)
+{
+    struct letter *letter = contents;
+    client_open(letter->worker, letter->descriptor);
+}
+
+void worker_give_client(struct worker *worker, int descriptor)
+{
+    post(worker, receive_client, descriptor);
+}
+
+static void receive_notice(void *letter)
+{
+    worker_observe_servers(((struct letter *)letter)->worker);
+}
+
+void worker_notify(struct worker *worker)
+{
+    post(worker, receive_notice, -1);
+}

@@ -1,0 +1,59 @@
+/*
+ * A thread that serves clients, with its own loop and its own connection to each server. The
+ * functions in the first group are for the control thread; all else belongs to the worker's.
+ */
+#pragma once
+
+#include "net/loop.h"
+#include "proxy/commons.h"
+
+/* Needs a published topology. NULL, with errno set, if the system refuses. */
+struct worker *worker_start(struct commons *commons, size_t index);
+
+/* Closes its connections, joins the thread and frees the worker. */
+void worker_stop(struct worker *worker);
+
+/* Hands over a new connection, already counted in `commons->clients`. */
+void worker_give_client(struct worker *worker, int descriptor);
+
+/* Has the worker look at the topology and at every server's state. */
+void worker_notify(struct worker *worker);
+
+struct worker {
+    struct loop loop;
+    struct commons *commons;
+    struct counters *counters;
+    struct topology *topology;
+    const struct proxy_config *settings;
+    struct upstream **upstreams; /* one for each of the topology's servers */
+    struct list retired;         /* upstreams that are finishing what they have in flight */
+    struct list clients;
+    uint32_t epoch; /* changes whenever some key's route may have */
+    uint32_t last_tag;
+    struct timer housekeeping;
+    pthread_t thread;
+};
+
+void worker_adopt_topology(struct worker *worker);
+
+/* Call before routing what was just read: another worker may have acknowledged a write since. */
+static inline void worker_refresh(struct worker *worker)
+{
+    if (worker->commons->version != worker->topology->version)
+        worker_adopt_topology(worker);
+}
+
+void worker_observe_servers(struct worker *worker);
+
+/* What is left of max_buffer_memory. */
+static inline size_t worker_spare_memory(const struct worker *worker)
+{
+    size_t used = blocks_in_use(&worker->loop.blocks);
+    return used < worker->settings->max_buffer_memory ? worker->settings->max_buffer_memory - used
+                                                      : 0;
+}
+
+static inline void worker_count(struct worker *worker, enum counter counter)
+{
+    counters_add(worker->counters, counter, 1);
+}

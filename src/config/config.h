@@ -37,6 +37,7 @@ struct proxy_config {
     struct section section;
     struct address_list listen;
     uint64_t threads;
+    uint64_t pacing;
     uint64_t flush_all;
     uint64_t max_clients;
     uint64_t max_value_size;

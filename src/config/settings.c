@@ -43,6 +43,7 @@ static const char *hash_words(size_t index)
 const struct setting settings[] = {
     {PROXY("listen", listen), "127.0.0.1:11211", .add = lists_add_address, .needs_restart = true},
     {PROXY("threads", threads), "1", COUNT(1, 256), .choice = thread_words, .needs_restart = true},
+    {PROXY("pacing", pacing), "on", .choice = switch_words},
     {PROXY("flush_all", flush_all), "on", .choice = switch_words},
     {PROXY("max_clients", max_clients), "65536", COUNT(1, 10000000)},
     {PROXY("max_value_size", max_value_size), "32MiB", SIZE(KIB, GIB)},

@@ -2,11 +2,16 @@
 
 #include <stdlib.h>
 #include <sys/eventfd.h>
+#include <sys/prctl.h>
 #include <unistd.h>
 
+#include "base/clock.h"
 #include "base/memory.h"
 
 #define PATIENCE_MS 5
+#define MOST_GATHERED_PASSES 3
+#define SHORTEST_PAUSE_NS 10000
+#define TIMER_SLACK_NS 1000
 
 struct envelope {
     struct list node;
@@ -56,6 +61,17 @@ void loop_defer_patiently(struct loop *loop, struct task *task)
     if (list_is_empty(&loop->patient_tasks) && !timer_is_running(&loop->patience))
         timer_start(&loop->patience, PATIENCE_MS);
     list_append(&loop->patient_tasks, &task->node);
+}
+
+void loop_gather(struct loop *loop, struct task *task)
+{
+    loop->gathered_more = true;
+    if (list_is_linked(&task->node))
+        return;
+    if (pacer_period(&loop->pacer) == 0)
+        loop_defer(loop, task);
+    else
+        list_append(&loop->gathering_tasks, &task->node);
 }
 
 void loop_post(struct loop *loop, void (*receive)(void *letter), const void *letter, size_t size)
@@ -108,6 +124,7 @@ bool loop_init(struct loop *loop, _Atomic ptrdiff_t *buffer_total)
     }
     list_init(&loop->tasks);
     list_init(&loop->patient_tasks);
+    list_init(&loop->gathering_tasks);
     list_init(&loop->mail);
     timer_init(&loop->patience, loop, on_patience_spent);
     pthread_mutex_init(&loop->mail_mutex, NULL);
@@ -136,10 +153,40 @@ static void run_tasks(struct loop *loop)
     }
 }
 
+static void release_gathered(struct loop *loop)
+{
+    if (list_is_empty(&loop->gathering_tasks) ||
+        (loop->gathered_more && ++loop->gathered_passes <= MOST_GATHERED_PASSES))
+        return;
+    loop->gathered_passes = 0;
+    LIST_EACH (node, &loop->gathering_tasks)
+        loop_defer(loop, CONTAINER_OF(node, struct task, node));
+}
+
+/* Asleep outside epoll, the thread is not woken for each packet. */
+static void pause_between_passes(struct loop *loop)
+{
+    uint64_t period = pacer_period(&loop->pacer);
+    if (period == 0)
+        return;
+    uint64_t now = clock_nanoseconds();
+    uint64_t due = loop->last_pass + period;
+    if (due > now + SHORTEST_PAUSE_NS)
+        nanosleep(&(struct timespec){.tv_nsec = (long)(due - now)}, NULL);
+    loop->last_pass = due > now ? due : now;
+}
+
 void loop_run(struct loop *loop)
 {
-    for (run_tasks(loop); !loop->stopping; run_tasks(loop))
-        event_base_loop(loop->base, EVLOOP_ONCE);
+    /* The default slack of 50 microseconds is as long as a pause. */
+    prctl(PR_SET_TIMERSLACK, TIMER_SLACK_NS);
+    for (run_tasks(loop); !loop->stopping; run_tasks(loop)) {
+        pause_between_passes(loop);
+        loop->gathered_more = false;
+        bool may_wait = list_is_empty(&loop->gathering_tasks);
+        event_base_loop(loop->base, may_wait ? EVLOOP_ONCE : EVLOOP_ONCE | EVLOOP_NONBLOCK);
+        release_gathered(loop);
+    }
 }
 
 void loop_stop(struct loop *loop)

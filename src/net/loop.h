@@ -12,6 +12,7 @@
 
 #include "base/list.h"
 #include "net/blocks.h"
+#include "net/pacer.h"
 
 /* Embedded in its owner, who must cancel it before going away. */
 struct task {
@@ -33,6 +34,12 @@ struct loop {
     struct list patient_tasks;
     struct timer patience;
     bool stopping;
+
+    struct pacer pacer;
+    uint64_t last_pass;
+    struct list gathering_tasks;
+    unsigned gathered_passes;
+    bool gathered_more; /* in this pass */
 
     pthread_mutex_t mail_mutex;
     struct list mail;
@@ -57,6 +64,9 @@ static inline void loop_defer(struct loop *loop, struct task *task)
         task->urgent = true;
     }
 }
+
+/* Like loop_defer(), but while the loop is paced it waits a few passes for more such calls. */
+void loop_gather(struct loop *loop, struct task *task);
 
 /* Runs `task` within a few milliseconds, unless loop_defer() runs it sooner. */
 void loop_defer_patiently(struct loop *loop, struct task *task);

@@ -13,6 +13,16 @@ static struct blocks *blocks_of(const struct client *client)
     return &client->worker->loop.blocks;
 }
 
+static void take_off(struct client *client)
+{
+    client->worker->loop.pacer.waiting_clients += client->in_flight++ == 0;
+}
+
+static void land(struct client *client)
+{
+    client->worker->loop.pacer.waiting_clients -= --client->in_flight == 0;
+}
+
 struct request *delivery_enqueue(struct client *client, const struct command *command,
                                  struct slice value)
 {
@@ -30,7 +40,7 @@ struct request *delivery_enqueue(struct client *client, const struct command *co
     client->held += request->message.size;
     client->queued++;
     client->queued_fetches += (command->traits & TRAIT_FETCHES) != 0;
-    client->in_flight++;
+    take_off(client);
     return request;
 }
 
@@ -133,7 +143,7 @@ static void answer(struct request *request, struct slice text)
 {
     struct client *client = request->client;
     bool is_next = request == client->first && output_has_room(client);
-    client->in_flight--;
+    land(client);
     if (request->refusal != NULL) {
         request->failed = true;
         text = slice_of(request->refusal);
@@ -232,7 +242,7 @@ static void refetch(struct client *client)
         request->state = REQUEST_IN_FLIGHT;
         request->refetched = true;
         client->shelved--;
-        client->in_flight++;
+        take_off(client);
         router_send(client->worker, request, route);
         /* Failing it may have freed those after it. */
         if (route.upstream == NULL) {

@@ -79,6 +79,11 @@ static bool reject_input(struct link *link, const char *what)
 static void answer_oldest(struct link *link, const struct reply *reply)
 {
     struct message *message = queue_pop(&link->awaiting);
+    if (message == link->timed) {
+        link->timed = NULL;
+        pacer_sample(&link->stream.loop->pacer, &link->round_trips,
+                     clock_nanoseconds() - link->timed_since);
+    }
     watchdog_answered(&link->watchdog, message->size + (reply != NULL ? reply->length : 0));
     link->handlers->reply(link, message, reply);
 }
@@ -177,6 +182,10 @@ static void mark_written(struct link *link, struct message *message)
 {
     message->stream_end = link->stream.bytes_written + buffer_length(&link->stream.output);
     queue_push(&link->awaiting, message);
+    if (link->timed == NULL) {
+        link->timed = message;
+        link->timed_since = clock_nanoseconds();
+    }
 }
 
 /* Older servers make one socket write for each line, so fewer lines save both sides work. */
@@ -334,7 +343,7 @@ void link_send(struct link *link, struct message *message)
         link->reads = NULL;
         queue_push(&link->queued, message);
     }
-    loop_defer(link->stream.loop, &link->flush);
+    loop_gather(link->stream.loop, &link->flush);
 }
 
 void link_hold(struct link *link, bool held)
@@ -356,6 +365,7 @@ struct message *link_abandon(struct link *link, int *descriptor)
     queue_init(&link->queued);
     queue_init(&link->awaiting);
     link->reads = NULL;
+    link->timed = NULL;
     link->discarding = 0;
     link->closing = 0;
     task_cancel(&link->flush);

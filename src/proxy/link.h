@@ -47,6 +47,9 @@ struct link {
     struct task flush;
     struct timer tick;
     struct watchdog watchdog;
+    const struct message *timed; /* the one whose round trip is being measured, or NULL */
+    uint64_t timed_since;
+    struct round_trips round_trips;
     size_t value_limit;
     size_t discarding; /* bytes left of a value past that limit */
     uint32_t closing;  /* REPLY_BIT of the END or MN that must come next, or 0 */

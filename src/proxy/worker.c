@@ -43,6 +43,7 @@ void worker_adopt_topology(struct worker *worker)
     worker->upstreams = upstreams;
     worker->topology = next;
     worker->settings = &next->config->proxy;
+    worker->loop.pacer.enabled = worker->settings->pacing;
     worker->epoch++;
 }
 
@@ -57,6 +58,8 @@ static void keep_house(struct timer *timer)
 {
     struct worker *worker = CONTAINER_OF(timer, struct worker, housekeeping);
     blocks_trim(&worker->loop.blocks);
+    if (worker->loop.pacer.waiting_clients == 0)
+        worker->loop.pacer.queueing = 0;
     LIST_EACH (node, &worker->clients) {
         if (worker_spare_memory(worker) > worker->settings->max_buffer_memory / 4)
             break;

@@ -51,6 +51,9 @@ $(BUILD)/%.o: %.c Makefile | dependencies
 $(BUILD)/mcring: $(BUILD)/src/main.o $(OBJECTS)
 	$(COMPILE) $(LDFLAGS) $^ $(LIBRARIES) -o $@
 
+$(BUILD)/mcring-without-hints: $(BUILD)/tests/system/without_hints.o $(BUILD)/src/main.o $(OBJECTS)
+	$(COMPILE) -Wl,--wrap=hints_add $(LDFLAGS) $^ $(LIBRARIES) -o $@
+
 $(BUILD)/tests/unit/%: $(BUILD)/tests/unit/%.o $(OBJECTS)
 	$(COMPILE) $(LDFLAGS) $^ $(LIBRARIES) $(shell pkg-config --libs cmocka) -o $@
 

@@ -31,12 +31,7 @@ static void deliver(void *letter)
 
 static void post_result(struct lookup *lookup)
 {
-    pthread_mutex_lock(&cancel_mutex);
-    if (lookup->loop != NULL)
-        loop_post(lookup->loop, deliver, &lookup, sizeof(struct lookup *));
-    else
-        lookup_free(lookup);
-    pthread_mutex_unlock(&cancel_mutex);
+    loop_post(lookup->loop, deliver, &lookup, sizeof(struct lookup *));
 }
 
 static void *resolve(void *context)
@@ -44,7 +39,12 @@ static void *resolve(void *context)
     struct lookup *lookup = context;
     struct resolution *result = &lookup->result;
     result->count = address_resolve(&lookup->address, &result->endpoints, &result->problem);
-    post_result(lookup);
+    pthread_mutex_lock(&cancel_mutex);
+    if (lookup->loop != NULL)
+        post_result(lookup);
+    else
+        lookup_free(lookup);
+    pthread_mutex_unlock(&cancel_mutex);
     return NULL;
 }
 
@@ -54,9 +54,7 @@ struct lookup *lookup_start(struct loop *loop, const struct address *address, lo
     struct lookup *lookup = memory_zeroed(1, sizeof *lookup);
     *lookup = (struct lookup){.address = *address, .loop = loop, .done = done, .context = context};
     pthread_t thread;
-    if (address->kind != ADDRESS_NAME) {
-        resolve(lookup);
-    } else if (pthread_create(&thread, NULL, resolve, lookup) == 0) {
+    if (pthread_create(&thread, NULL, resolve, lookup) == 0) {
         pthread_detach(thread);
     } else {
         problem_set(&lookup->result.problem, "cannot start a thread to resolve %s", address->host);

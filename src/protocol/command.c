@@ -256,8 +256,7 @@ char *command_put(char *out, const struct command *command, struct lifetime_cap 
 struct command command_deleting(struct slice raw_key, char storage[KEY_MAX_LENGTH])
 {
     struct command command = {.verb = VERB_DELETE, .key = raw_key, .arguments = SLICE("")};
-    if (memchr(raw_key.data, ' ', raw_key.length) || memchr(raw_key.data, '\n', raw_key.length) ||
-        memchr(raw_key.data, '\0', raw_key.length)) {
+    if (!token_can_hold(raw_key)) {
         /* Such a key can only have arrived in base64, so it fits again. */
         command.verb = VERB_META_DELETE;
         command.key = slice_between(storage, base64_put(storage, raw_key));

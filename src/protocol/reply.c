@@ -2,7 +2,7 @@
 
 #include "base/decimal.h"
 #include "base/list.h"
-#include "protocol/token.h"
+#include "protocol/meta.h"
 
 #define LINE_MAX_LENGTH 2048
 
@@ -72,17 +72,46 @@ static bool parse_value_length(struct reply *reply, struct slice rest, uint64_t 
            (rest.length == 0 || (take_number(&rest, &ignored) && rest.length == 0));
 }
 
-enum reply_status reply_parse(struct slice input, struct reply *reply)
+/* As much of a raw echo of `key` as has arrived. No base64 text starts like such a key. */
+static struct slice find_echo(struct slice input, struct slice key)
 {
-    size_t searched = input.length < LINE_MAX_LENGTH ? input.length : LINE_MAX_LENGTH;
-    const char *newline = memchr(input.data, '\n', searched);
+    struct slice none = {input.data, 0};
+    if (key.length == 0)
+        return none;
+    const char *newline = memchr(input.data, '\n', input.length);
+    size_t line_length = newline != NULL ? (size_t)(newline - input.data) : input.length;
+    const char *flag = memmem(input.data, line_length, " k", 2);
+    const char *start = slice_starts_with(input, SLICE("ME ")) ? input.data + 3
+                        : flag != NULL                         ? flag + 2
+                                                               : NULL;
+    if (start == NULL)
+        return none;
+    struct slice echo = slice_between(start, slice_end(input));
+    echo.length = echo.length < key.length ? echo.length : key.length;
+    return slice_starts_with(key, echo) ? echo : none;
+}
+
+struct slice reply_opaque(const struct reply *reply)
+{
+    struct slice before = meta_find_flag(slice_between(reply->line.data, reply->key.data), 'O');
+    struct slice after = slice_between(slice_end(reply->key), slice_end(reply->line));
+    return before.length > 0 ? before : meta_find_flag(after, 'O');
+}
+
+enum reply_status reply_parse(struct slice input, struct slice binary_key, struct reply *reply)
+{
+    struct slice searched = {input.data,
+                             input.length < LINE_MAX_LENGTH ? input.length : LINE_MAX_LENGTH};
+    struct slice echo = find_echo(searched, binary_key);
+    const char *from = slice_end(echo);
+    const char *newline = memchr(from, '\n', (size_t)(slice_end(searched) - from));
     if (newline == NULL)
-        return searched < LINE_MAX_LENGTH ? REPLY_LACKS_LINE : REPLY_INVALID;
-    if (newline == input.data || newline[-1] != '\r')
+        return searched.length < LINE_MAX_LENGTH ? REPLY_LACKS_LINE : REPLY_INVALID;
+    if (newline == from || newline[-1] != '\r')
         return REPLY_INVALID;
 
     struct slice rest;
-    *reply = (struct reply){.line = slice_between(input.data, newline - 1)};
+    *reply = (struct reply){.line = slice_between(input.data, newline - 1), .key = echo};
     reply->length = reply->line.length + 2;
     if (!classify(reply, &rest))
         return REPLY_INVALID;

@@ -35,7 +35,7 @@ enum reply_kind {
 struct reply {
     enum reply_kind kind;
     struct slice line; /* without its terminator */
-    struct slice key;  /* of a VALUE */
+    struct slice key;  /* of a VALUE, or the binary key in a meta reply; or empty */
     size_t length;     /* of the whole reply, with its value and terminators */
 };
 
@@ -46,7 +46,14 @@ enum reply_status {
     REPLY_INVALID,     /* includes a bare ERROR, which no valid request can cause */
 };
 
-enum reply_status reply_parse(struct slice input, struct reply *reply);
+/*
+ * `binary_key` is the key of the request being answered if only base64 can express it, and empty
+ * otherwise. memcached echoes such a key raw, line breaks and all, if flag N created its item.
+ */
+enum reply_status reply_parse(struct slice input, struct slice binary_key, struct reply *reply);
+
+/* The O flag of a meta reply; empty if it has none. */
+struct slice reply_opaque(const struct reply *reply);
 
 static inline bool reply_is(const struct reply *reply, uint32_t kinds)
 {

@@ -30,6 +30,13 @@ static inline char *token_put(char *out, struct slice token)
     return slice_put(out + 1, token);
 }
 
+/* False for a key that only base64 can express. */
+static inline bool token_can_hold(struct slice key)
+{
+    return !memchr(key.data, ' ', key.length) && !memchr(key.data, '\n', key.length) &&
+           !memchr(key.data, '\0', key.length);
+}
+
 bool token_unsigned(struct slice token, uint64_t *number);
 bool token_signed(struct slice token, int64_t *number);
 

@@ -139,6 +139,12 @@ static void discard_input(struct link *link)
     link->discarding -= count;
 }
 
+static struct slice binary_key(const struct link *link)
+{
+    const struct message *message = link->awaiting.first;
+    return message != NULL && message->has_binary_key ? message->key : SLICE("");
+}
+
 /* Returns false if the link failed. */
 static bool read_replies(struct link *link)
 {
@@ -150,7 +156,7 @@ static bool read_replies(struct link *link)
         if (link->awaiting.first == NULL && link->closing == 0)
             return reject_input(link, "unrequested reply");
         struct reply reply;
-        enum reply_status status = reply_parse(buffer_contents(input), &reply);
+        enum reply_status status = reply_parse(buffer_contents(input), binary_key(link), &reply);
         if (status == REPLY_INVALID)
             return reject_input(link, "invalid reply");
         if (status == REPLY_LACKS_LINE)

@@ -53,6 +53,7 @@ struct message *message_create(struct blocks *blocks, size_t header_size,
     message->value_length = (uint32_t)value.length;
     message->needs_noop = command_needs_noop(command);
     message->tagged = tagged;
+    message->has_binary_key = command->base64 && !token_can_hold(message->key);
     return message;
 }
 
@@ -122,7 +123,7 @@ bool message_accept_reply(const struct message *message, struct reply *reply)
     if (verbs[message->verb].syntax != SYNTAX_META || reply_is(reply, REPLY_ERRORS))
         return true;
     /* Older servers leave the opaque out of some replies. */
-    struct slice opaque = meta_find_flag(reply->line, 'O');
+    struct slice opaque = reply_opaque(reply);
     if (opaque.length > 0 && !slice_equal(opaque, own_opaque(message)))
         return false;
     if (opaque.length > 0 && message->tagged) {

@@ -21,7 +21,8 @@ struct message {
     bool ends_line;  /* the last key of a retrieval line */
     bool needs_noop; /* see command_needs_noop() */
     bool tagged;     /* its opaque is the proxy's, not the client's */
-    bool was_sent;   /* set by link_abandon() */
+    bool has_binary_key;
+    bool was_sent; /* set by link_abandon() */
 };
 
 /*

@@ -224,10 +224,11 @@ int main(int count, char **arguments)
         pattern[index] = (char)random_below(256);
 
     int poller = epoll_create1(0);
-    for (size_t index = 0; index < options.connections; index++)
+    size_t total = options.connections;
+    for (size_t index = 0; index < total; index++)
         open_connection(&connections[index], poller);
     uint64_t start = clock_nanoseconds();
-    for (size_t index = 0; index < options.connections; index++)
+    for (size_t index = 0; index < total; index++)
         send_batch(&connections[index]);
     run(poller);
     printf("{\"requests\": %llu, \"seconds\": %.6f, \"p50\": %.1f, \"p99\": %.1f}\n",

@@ -1,0 +1,170 @@
+"""
+Clients write versioned values while servers fail and the configuration is reloaded. The history
+is then checked against two promises: no stale read, and no conditional write sent twice.
+
+The seed fixes each client's commands and the order of faults; thread timing still varies.
+"""
+
+import collections
+import itertools
+import random
+import re
+import time
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+
+from harness import Client, storage
+from processes import wait_for
+
+KEYS = [f"key{number}" for number in range(400)]
+CONDITIONAL = re.compile(rb"<(\d+)>|incr \S+ (\d+)\r")
+
+
+@dataclass
+class Operation:
+    client: int
+    number: int  # rises within a client, and is the version that a write stores
+    verb: str
+    key: str
+    start: float = 0
+    end: float = 0
+    acknowledged: bool = False
+    versions: tuple = ()  # of a hit: the write that stored the value, then its appends
+
+    def precedes(self, other):
+        return self.number < other.number if self.client == other.client else self.end < other.start
+
+    def request(self):
+        key, plain, conditional = self.key, f"[{self.number}]", f"<{self.number}>"
+        if self.verb in ("set", "add", "replace", "append"):
+            return storage(self.verb, key, plain if self.verb == "set" else conditional)
+        return {"get": f"get {key}", "mg": f"mg {key} v", "delete": f"delete {key}",
+                "ms": f"ms {key} {len(plain)}\r\n{plain}", "flush_all": "flush_all",
+                "incr": f"incr counter:{key} {self.number}"}[self.verb].encode() + b"\r\n"
+
+    def read_reply(self, client):
+        value = b""
+        if self.verb == "get":
+            pairs, ending = client.values()
+            assert ending == b"END" and [key for key, _ in pairs] in ([], [self.key])
+            value = pairs[0][1] if pairs else b""
+        elif self.verb == "mg":
+            line = client.line()
+            assert re.fullmatch(rb"EN|VA \d+", line), line
+            value = client.line() if line != b"EN" else b""
+        else:
+            line = client.line()
+            assert re.match(rb"(NOT_)?STORED|HD|OK|DELETED|NOT_FOUND|SERVER_ERROR ", line), line
+            self.acknowledged = self.verb != "incr" and line in (
+                b"STORED", b"HD", b"OK", b"DELETED", b"NOT_FOUND")
+        assert re.fullmatch(rb"(\[\d+\]|<\d+>)*", value), value
+        self.versions = tuple(map(int, re.findall(rb"\d+", value)))
+        self.end = time.monotonic()
+
+
+def stale_reads(history):
+    """A hit is stale if it lacks a write that came after its value and before the read."""
+    by_number = {operation.number: operation for operation in history}
+    by_key = collections.defaultdict(list)
+    for operation in sorted(history, key=lambda operation: (operation.start, operation.number)):
+        if operation.acknowledged or operation.versions:
+            for key in KEYS if operation.verb == "flush_all" else [operation.key]:
+                by_key[key].append(operation)
+    for key, operations in by_key.items():
+        writes = []
+        for read in operations:
+            if read.acknowledged:
+                writes.append(read)
+                continue
+            sources = [by_number[version] for version in read.versions]
+            if any(source.key != key or read.precedes(source) for source in sources):
+                yield f"wrong value: {read} returned {sources}"
+            recent = itertools.takewhile(lambda write: write.start >= sources[0].start,
+                                         reversed(writes))
+            for write in recent:
+                if (write.number not in read.versions and sources[0].precedes(write)
+                        and write.precedes(read)):
+                    yield f"stale read: {read} returned {sources[0]} after {write}"
+                    break
+
+
+class Chaos:
+    VERBS = (["get"] * 12 + ["mg"] * 3 + ["set"] * 3
+             + ["ms", "delete", "append", "add", "replace", "incr"])
+
+    def __init__(self, lab, seed, binary):
+        self.seed = seed
+        self.relays = lab.relays(4)
+        self.sent = []
+        for relay in self.relays:
+            relay.tap = self.tap
+        self.proxy = lab.proxy(self.relays, binary=binary, proxy={"threads": 3}, timeout="150ms",
+                               probe_interval="10ms")
+        self.numbers = itertools.count(1)
+        self.history = []
+        self.running = True
+
+    def tap(self, earlier, data):
+        self.sent.extend(int(match[1] or match[2]) for match in CONDITIONAL.finditer(earlier + data)
+                         if match.end() > len(earlier))
+
+    def perform(self, client, operations):
+        start = time.monotonic()
+        client.send(b"".join(operation.request() for operation in operations))
+        for operation in operations:
+            operation.start = start
+            operation.read_reply(client)
+        self.history.extend(operations)
+
+    def run_client(self, identity):
+        chooser = random.Random(f"{self.seed}:{identity}")
+        with Client(self.proxy.address) as client:
+            while self.running:
+                keys = chooser.sample(KEYS, chooser.choice([1, 2, 20]))
+                verbs = chooser.choices(self.VERBS, k=chooser.choice([1, 1, 4, 30]))
+                if chooser.random() < 0.0005:
+                    verbs.insert(len(verbs) // 2, "flush_all")
+                self.perform(client, [
+                    Operation(identity, next(self.numbers), verb, chooser.choice(keys))
+                    for verb in verbs])
+
+    def break_something(self, chooser, cures):
+        relay = chooser.choice(self.relays)
+        if relay in cures:
+            cures.pop(relay)()
+        elif chooser.random() < 0.2:
+            self.proxy.reload(chooser.sample(self.relays, len(self.relays)),
+                              timeout=f"{chooser.randrange(120, 200)}ms")
+        elif len(cures) < 2 or chooser.random() < 0.3:
+            server = relay.server
+            fault, cures[relay] = chooser.choice([
+                (server.kill, server.start), (server.freeze, server.thaw),
+                (relay.cut, relay.restore), (relay.stall, relay.restore)])
+            fault()
+
+    def disturb(self, seconds):
+        chooser = random.Random(self.seed)
+        cures = {}
+        deadline = time.monotonic() + seconds
+        while time.monotonic() < deadline:
+            self.break_something(chooser, cures)
+            time.sleep(chooser.choice([0.01, 0.05, 0.1, 0.3]))
+        for cure in cures.values():
+            cure()
+        wait_for(lambda: self.proxy.stats()["servers_up"] == len(self.relays))
+
+    def run(self, seconds, clients=6):
+        """Returns a description of each violation."""
+        with ThreadPoolExecutor(clients) as pool:
+            futures = [pool.submit(self.run_client, identity) for identity in range(clients)]
+            try:
+                self.disturb(seconds)
+                done = len(self.history)
+                wait_for(lambda: len(self.history) > done + 2000 or futures[0].done())
+            finally:
+                self.running = False
+            for future in futures:
+                future.result()
+        repeats = [f"sent {count} times: operation {number}"
+                   for number, count in collections.Counter(self.sent).items() if count > 1]
+        return repeats + list(stale_reads(self.history))

@@ -1,0 +1,62 @@
+from contextlib import ExitStack
+
+import pytest
+
+import processes
+from faults import FakeServer, Relay
+from harness import Proxy
+
+
+class Lab:
+    """Starts things for one test, and stops them afterwards."""
+
+    def __init__(self, stack, directory):
+        self.stack = stack
+        self.directory = directory
+
+    def own(self, thing):
+        self.stack.callback(thing.kill)
+        return thing
+
+    def server(self, *options, address=""):
+        return self.own(processes.Memcached(*options, address=address))
+
+    def servers(self, count, *options):
+        return [self.server(*options) for _ in range(count)]
+
+    def relays(self, count, *options):
+        relays = [Relay(server) for server in self.servers(count, *options)]
+        for relay in relays:
+            self.stack.callback(relay.cut)
+        return relays
+
+    def fake(self, script):
+        return self.own(FakeServer(script))
+
+    def proxy(self, servers, **options):
+        proxy = Proxy(self.directory, servers, **options)
+        self.stack.callback(proxy.stop)
+        self.stack.callback(lambda: print(proxy.log()[-6000:]))
+        return proxy
+
+    def file(self, content, name="test.ini"):
+        path = self.directory / name
+        path.write_bytes(content if isinstance(content, bytes) else content.encode())
+        return path
+
+
+@pytest.fixture
+def lab(tmp_path):
+    with ExitStack() as stack:
+        stack.callback(processes.release_ports)
+        yield Lab(stack, tmp_path)
+
+
+@pytest.fixture
+def proxy(lab):
+    return lab.proxy(lab.servers(3))
+
+
+@pytest.fixture
+def client(proxy):
+    return proxy.client()

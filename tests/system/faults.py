@@ -1,0 +1,146 @@
+"""Stand-ins for a faulty network and a faulty server."""
+
+import socket
+import struct
+import threading
+from contextlib import suppress
+
+from processes import connect, free_port, wait_for
+
+
+def reset(connection):
+    with suppress(OSError):
+        connection.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+        # Only wakes the thread that is reading; nothing is sent until that one closes it.
+        connection.shutdown(socket.SHUT_RD)
+
+
+class Listener:
+    """Runs `serve` on a thread for each connection."""
+
+    def __init__(self):
+        self.port = free_port()
+        self.address = f"127.0.0.1:{self.port}"
+        self.connections = set()
+        self.accepted = 0
+        self.lock = threading.Lock()
+        self.listener = None
+        self.listen()
+
+    def listen(self):
+        if self.listener is None:
+            self.listener = socket.create_server(("127.0.0.1", self.port))
+            self.acceptor = threading.Thread(target=self.accept, args=[self.listener], daemon=True)
+            self.acceptor.start()
+
+    def accept(self, listener):
+        with listener, suppress(OSError):
+            while True:
+                connection = listener.accept()[0]
+                connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+                with self.lock:
+                    self.accepted += 1
+                    self.connections.add(connection)
+                threading.Thread(target=self.run, args=[connection], daemon=True).start()
+
+    def run(self, connection):
+        with connection, suppress(OSError):
+            self.serve(connection)
+        with self.lock:
+            self.connections.discard(connection)
+
+    def kill(self):
+        if self.listener is not None:
+            self.listener.shutdown(socket.SHUT_RDWR)
+            self.acceptor.join()
+            self.listener = None
+        with self.lock:
+            for connection in self.connections:
+                reset(connection)
+
+
+class Relay(Listener):
+    """The network in front of a real memcached, which keeps its items through every fault."""
+
+    def __init__(self, server):
+        self.server = server
+        self.flowing = threading.Event()
+        self.flowing.set()
+        self.generation = 0
+        self.held = {}
+        # Called with each chunk bound for the server, and the one before it.
+        self.tap = lambda earlier, data: None
+        super().__init__()
+
+    def cut(self):
+        """Resets every connection, loses what was under way, and refuses new ones."""
+        self.generation += 1
+        self.kill()
+        self.flowing.set()
+        self.release()
+        wait_for(lambda: not self.connections, "connections to close")
+
+    def stall(self):
+        """Accepts everything, and delivers nothing until restore()."""
+        self.flowing.clear()
+
+    def restore(self):
+        self.listen()
+        self.flowing.set()
+
+    def hold_existing(self):
+        """Stalls the connections that exist, but not new ones, until release()."""
+        with self.lock:
+            self.held = {connection: threading.Event() for connection in self.connections}
+
+    def release(self):
+        held, self.held = self.held, {}
+        for gate in held.values():
+            gate.set()
+
+    def pump(self, source, target, connection, generation):
+        earlier = b""
+        with suppress(OSError):
+            while True:
+                data = source.recv(1 << 16)
+                if source is connection:
+                    self.tap(earlier, data)
+                    earlier = (earlier + data)[-100:]
+                if gate := self.held.get(connection):
+                    gate.wait()
+                self.flowing.wait()
+                if generation != self.generation:
+                    break
+                if not data:
+                    target.shutdown(socket.SHUT_WR)
+                    return
+                target.sendall(data)
+        reset(source)
+        reset(target)
+
+    def serve(self, connection):
+        generation = self.generation
+        with connect(self.server.address, None) as upstream:
+            replies = threading.Thread(target=self.pump, daemon=True,
+                                       args=[upstream, connection, connection, generation])
+            replies.start()
+            self.pump(connection, upstream, connection, generation)
+            replies.join()
+
+
+class FakeServer(Listener):
+    """Passes probes, and leaves every other line to `script(line, connection)`."""
+
+    def __init__(self, script):
+        self.script = script
+        self.lines = []
+        super().__init__()
+
+    def serve(self, connection):
+        with connection.makefile("rb") as file:
+            for line in file:
+                self.lines.append(line)
+                if line == b"version\r\n":
+                    connection.sendall(b"VERSION 1.6.18\r\n")
+                elif self.script(line, connection) == "close":
+                    return

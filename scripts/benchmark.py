@@ -165,7 +165,7 @@ def main() -> int:
     names = [workload.name for workload in WORKLOADS] + ["memory"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("only", nargs="*", help=f"any of: {' '.join(names)} (default: all)")
-    parser.add_argument("--rounds", type=int, default=21)
+    parser.add_argument("--rounds", type=int, default=31)
     parser.add_argument("--seconds", type=float, default=0.3, help="for each proxy in a round")
     parser.add_argument("--binary", default=str(ROOT / "build/mcring"))
     parser.add_argument("--proxy-setting", action="append", default=[], metavar="'NAME = VALUE'",

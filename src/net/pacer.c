@@ -1,12 +1,12 @@
 #include "net/pacer.h"
 
-#define FEWEST_CLIENTS 4
-#define SHARE_OF_QUEUEING 3
+#define FEWEST_CLIENTS 3
+#define SHARE_OF_QUEUEING 2
 /* A shorter pause costs more than it saves. */
 #define SHORTEST_PERIOD UINT64_C(25000)
-#define LONGEST_PERIOD UINT64_C(100000)
+#define LONGEST_PERIOD UINT64_C(60000)
 /* So that one stall does not keep the average up. */
-#define LONGEST_SAMPLE (2 * LONGEST_PERIOD * SHARE_OF_QUEUEING)
+#define LONGEST_SAMPLE (4 * LONGEST_PERIOD * SHARE_OF_QUEUEING)
 
 void pacer_sample(struct pacer *pacer, struct round_trips *trips, uint64_t round_trip)
 {

@@ -3,7 +3,8 @@
  *
  * Waking a thread costs more than serving a request. While many clients wait and their requests
  * queue at the servers anyway, a short pause between passes gathers larger batches, for us and for
- * the servers, and delays nobody. Otherwise there is no pause: distance alone is not a queue.
+ * the servers, and so shortens that queue. Otherwise there is no pause: distance alone is not a
+ * queue.
  */
 #pragma once
 

@@ -35,7 +35,7 @@ static uint64_t period_after(bool enabled, uint32_t clients, uint64_t fastest, u
 
 static void the_loop_pauses_only_while_many_requests_queue(void **state)
 {
-    assert_int_equal(period_after(true, 50, 50000, 1000000), 100000);
+    assert_int_equal(period_after(true, 50, 50000, 1000000), 60000);
     assert_int_equal(period_after(true, 50, 990000, 1000000), 0);
     assert_int_equal(period_after(true, 1, 50000, 1000000), 0);
     assert_int_equal(period_after(false, 50, 50000, 1000000), 0);

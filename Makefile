@@ -1,11 +1,12 @@
 # make            build/mcring
 # make bench      compare with twemproxy (scripts/bench takes options)
+# make bench-placement   time and balance of each placement
 # make lint       formatters, linters and type checks
 # scripts/test    install what is missing and run every test
 #
 # VARIANT=asan, tsan or fuzz builds into build/VARIANT with that instrumentation.
 
-PACKAGES := libevent_core libxxhash inih
+PACKAGES := libevent_core libxxhash inih libcrypto
 VARIANT ?=
 BUILD := build$(if $(VARIANT),/$(VARIANT))
 
@@ -26,7 +27,7 @@ WARNINGS := -Wall -Wextra -Wshadow -Wformat=2 -Wvla -Wstrict-prototypes -Wmissin
 	-Wno-unused-parameter -Wno-missing-field-initializers -Wno-format-nonliteral
 LANGUAGE = -std=gnu11 -D_GNU_SOURCE -Isrc $(shell pkg-config --cflags $(PACKAGES))
 COMPILE := $(CC) $(LANGUAGE) -pthread $(WARNINGS) $(CPPFLAGS) $(CFLAGS) $(SANITIZE_$(VARIANT))
-LIBRARIES := $(shell pkg-config --libs $(PACKAGES))
+LIBRARIES := $(shell pkg-config --libs $(PACKAGES)) -lm
 
 SOURCES := $(wildcard src/*/*.c)
 OBJECTS := $(SOURCES:%.c=$(BUILD)/%.o)
@@ -34,7 +35,7 @@ UNIT_TESTS := $(patsubst %.c,$(BUILD)/%,$(wildcard tests/unit/*_test.c))
 FUZZERS := $(patsubst %.c,$(BUILD)/%,$(wildcard tests/fuzz/*.c))
 C_FILES := $(wildcard src/*.c src/*/*.[ch] tests/*/*.[ch])
 
-.PHONY: all unit-tests fuzzers bench lint format clean dependencies
+.PHONY: all unit-tests fuzzers bench bench-placement lint format clean dependencies
 .SECONDARY:
 
 all: $(BUILD)/mcring
@@ -63,11 +64,19 @@ $(BUILD)/tests/fuzz/%: $(BUILD)/tests/fuzz/%.o $(OBJECTS)
 $(BUILD)/load: $(BUILD)/tests/bench/load.o
 	$(COMPILE) $(LDFLAGS) $^ -o $@
 
+$(BUILD)/placement-bench: $(BUILD)/tests/bench/placement.o $(OBJECTS)
+	$(COMPILE) $(LDFLAGS) $^ $(LIBRARIES) -lmemcached -o $@
+
 unit-tests: $(UNIT_TESTS)
 fuzzers: $(FUZZERS)
 
 bench:
 	scripts/bench
+
+bench-placement:
+	scripts/install-packages build bench
+	$(MAKE) -s build/placement-bench
+	build/placement-bench
 
 lint:
 	scripts/lint $(LANGUAGE) $(WARNINGS)

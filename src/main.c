@@ -8,6 +8,8 @@ static const struct {
 } subcommands[] = {
     {"check", check_main},
     {"locate", locate_main},
+    {"ring", ring_main},
+    {"plan", plan_main},
 };
 
 int main(int count, char **arguments)

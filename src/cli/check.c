@@ -2,6 +2,26 @@
 #include <stdlib.h>
 
 #include "cli/cli.h"
+#include "config/pool.h"
+#include "config/settings.h"
+
+static bool check_pool(const struct config *config, const struct pool_config *pool,
+                       const char *path)
+{
+    struct problem problem;
+    if (!pool_check_for_loop(pool, &config->proxy.listen, path, &problem)) {
+        /* A file without `listen` may be meant only for locate, ring and plan. */
+        bool is_error = settings_line(&config->proxy.section, "listen") != 0;
+        fprintf(stderr, "%s%s\n", is_error ? "" : "warning: ", problem.text);
+        if (is_error)
+            return false;
+    }
+    if (pool_advice(pool, &problem))
+        fprintf(stderr, "warning: %s\n", problem.text);
+    printf("pool %s: %zu server%s, placement %s\n", pool->name, pool->servers.count,
+           pool->servers.count == 1 ? "" : "s", schemes[pool->scheme].name);
+    return true;
+}
 
 int check_main(int count, char **arguments)
 {
@@ -12,14 +32,11 @@ int check_main(int count, char **arguments)
     if (path == NULL || optind < count)
         return cli_misuse("usage: mcring check -c FILE");
     struct config *config = cli_load(path);
-    if (config == NULL)
-        return EXIT_FAILURE;
-    for (size_t index = 0; index < config->pool_count; index++) {
-        const struct pool_config *pool = &config->pools[index];
-        printf("pool %s: %zu server%s, placement %s\n", pool->name, pool->servers.count,
-               pool->servers.count == 1 ? "" : "s", scheme_name((enum scheme_kind)pool->scheme));
-    }
-    puts("configuration ok");
+    bool is_valid = config != NULL;
+    for (size_t index = 0; is_valid && index < config->pool_count; index++)
+        is_valid = check_pool(config, &config->pools[index], path);
+    if (is_valid)
+        puts("configuration ok");
     config_free(config);
-    return EXIT_SUCCESS;
+    return is_valid ? EXIT_SUCCESS : EXIT_FAILURE;
 }

@@ -11,6 +11,8 @@
 int serve_main(int count, char **arguments);
 int check_main(int count, char **arguments);
 int locate_main(int count, char **arguments);
+int ring_main(int count, char **arguments);
+int plan_main(int count, char **arguments);
 
 /*
  * The next of `options`, whose `val` is its letter; only -c and -h have a short form. Returns -1

@@ -41,3 +41,18 @@ bool keys_read(FILE *file, key_visitor *visit, void *context)
     free(line);
     return all_valid;
 }
+
+bool keys_read_file(const char *path, key_visitor *visit, void *context)
+{
+    FILE *file = strcmp(path, "-") == 0 ? stdin : fopen(path, "re");
+    if (file == NULL)
+        return !cli_fail("cannot read %s: %m", path);
+    int first;
+    while ((first = getc(file)) == '\n' || first == '\r')
+        continue;
+    bool is_empty = ungetc(first, file) == EOF && !ferror(file);
+    bool all_valid = is_empty ? !cli_fail("%s has no keys", path) : keys_read(file, visit, context);
+    if (file != stdin)
+        fclose(file);
+    return all_valid;
+}

@@ -13,3 +13,6 @@ bool keys_visit(struct slice key, key_visitor *visit, void *context);
 
 /* Visits one key a line, skipping empty lines. Goes on past a bad key, but then returns false. */
 bool keys_read(FILE *file, key_visitor *visit, void *context);
+
+/* The same for a file, or standard input if `path` is "-". A file without keys is an error. */
+bool keys_read_file(const char *path, key_visitor *visit, void *context);

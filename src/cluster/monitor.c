@@ -48,7 +48,7 @@ void monitor_eject(struct monitor *monitor, const char *cause)
 {
     monitor->server->state = SERVER_DOWN;
     cluster_notify(monitor->cluster);
-    timer_stop(&monitor->start_deadline);
+    timer_stop(&monitor->hold_deadline);
     if (monitor->phase == PHASE_RETIRED)
         return;
     if (monitor->phase == PHASE_SERVING)
@@ -191,7 +191,7 @@ static void put_in_service(struct monitor *monitor)
         return;
     }
     cluster_notify(monitor->cluster);
-    timer_stop(&monitor->start_deadline);
+    timer_stop(&monitor->hold_deadline);
     if (monitor->is_ejected) {
         log_return(monitor, now);
         monitor->changed_at = now;
@@ -234,11 +234,37 @@ static void step(struct task *task)
         close_idle_links(monitor->cluster);
 }
 
+void monitor_hold(struct monitor *monitor, enum server_state expected)
+{
+    if (!monitor_change_state(monitor, expected, SERVER_HOLDING))
+        return;
+    /* Two servers can each wait for a write that is held at the other. */
+    timer_start(&monitor->hold_deadline, monitor->timeout + monitor->timeout / 2);
+    cluster_notify(monitor->cluster);
+}
+
+/* Its requests wait for it briefly, so that a quick check costs no miss. */
+static void check_before_serving(struct monitor *monitor)
+{
+    monitor->phase = PHASE_WAITING;
+    monitor->next_endpoint = 0;
+    monitor_hold(monitor, SERVER_UP);
+    wake(monitor);
+}
+
+static void on_flush_due(struct timer *timer)
+{
+    struct monitor *monitor = CONTAINER_OF(timer, struct monitor, delayed_flush);
+    hints_add_flush(&monitor->server->hints, 0);
+    if (monitor->phase == PHASE_SERVING)
+        check_before_serving(monitor);
+}
+
 /* Joining and leaving */
 
-static void on_start_deadline(struct timer *timer)
+static void on_hold_deadline(struct timer *timer)
 {
-    struct monitor *monitor = CONTAINER_OF(timer, struct monitor, start_deadline);
+    struct monitor *monitor = CONTAINER_OF(timer, struct monitor, hold_deadline);
     monitor_eject(monitor,
                   monitor->endpoint_count == 0 ? "its name has not resolved yet" : "timed out");
 }
@@ -251,7 +277,8 @@ struct monitor *monitor_create(struct cluster *cluster, const struct address *ad
     monitor->server = server_create(address, id, &cluster->commons.ledger);
     monitor->step.run = step;
     timer_init(&monitor->delay, &cluster->loop, on_delay);
-    timer_init(&monitor->start_deadline, &cluster->loop, on_start_deadline);
+    timer_init(&monitor->hold_deadline, &cluster->loop, on_hold_deadline);
+    timer_init(&monitor->delayed_flush, &cluster->loop, on_flush_due);
     link_init(&monitor->link, &cluster->loop, monitor->server, &errand_handlers);
     list_init(&monitor->fences);
     if (address->kind != ADDRESS_NAME)
@@ -264,6 +291,7 @@ struct monitor *monitor_create(struct cluster *cluster, const struct address *ad
 void monitor_enlist(struct monitor *monitor, const struct pool_config *pool)
 {
     struct server *server = monitor->server;
+    monitor->timeout = pool->timeout;
     monitor->probe_interval = pool->probe_interval;
     if (pool->failover_ttl > monitor->longest_failover_ttl)
         monitor->longest_failover_ttl = pool->failover_ttl;
@@ -272,16 +300,10 @@ void monitor_enlist(struct monitor *monitor, const struct pool_config *pool)
         return;
 
     bool is_clean = hints_are_empty(&server->hints) && hint_batch_is_empty(&monitor->repair.batch);
-    if (server->state == SERVER_UP && is_clean && monitor->endpoint_count > 0) {
+    if (server->state == SERVER_UP && is_clean && monitor->endpoint_count > 0)
         monitor->phase = PHASE_SERVING;
-        return;
-    }
-    /* Its requests wait for it briefly, so that a name that resolves at once costs no miss. */
-    monitor->phase = PHASE_WAITING;
-    monitor->next_endpoint = 0;
-    if (monitor_change_state(monitor, SERVER_UP, SERVER_HOLDING))
-        timer_start(&monitor->start_deadline, pool->timeout);
-    wake(monitor);
+    else
+        check_before_serving(monitor);
 }
 
 void monitor_retire(struct monitor *monitor)
@@ -293,7 +315,7 @@ void monitor_retire(struct monitor *monitor)
     monitor->phase = PHASE_RETIRED;
     repair_interrupt(&monitor->repair);
     timer_stop(&monitor->delay);
-    timer_stop(&monitor->start_deadline);
+    timer_stop(&monitor->hold_deadline);
     lookup_cancel(monitor->lookup);
     monitor->lookup = NULL;
     wake(monitor);
@@ -303,6 +325,7 @@ void monitor_destroy(struct monitor *monitor)
 {
     link_abandon(&monitor->link, NULL);
     fences_abort(&monitor->fences);
+    timer_stop(&monitor->delayed_flush);
     task_cancel(&monitor->step);
     list_remove(&monitor->node);
     free(monitor->repair.batch.records);

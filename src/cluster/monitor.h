@@ -23,13 +23,15 @@ struct monitor {
     struct cluster *cluster;
     struct server *server; /* one reference */
     uint64_t listed_in;    /* the latest topology version that has it */
+    uint64_t timeout;
     uint64_t probe_interval;
     uint64_t longest_failover_ttl;
 
     enum phase phase;
     struct task step; /* moves the phase on, whenever no round is out */
     struct timer delay;
-    struct timer start_deadline;
+    struct timer hold_deadline; /* requests do not wait for a HOLDING server beyond it */
+    struct timer delayed_flush;
     struct link link;
     struct round round;
     struct list fences;
@@ -59,6 +61,9 @@ void monitor_retire(struct monitor *monitor);
 
 /* Marks the server down, if it was not, and starts on bringing it back. */
 void monitor_eject(struct monitor *monitor, const char *cause);
+
+/* Makes the server HOLDING if it is in state `expected`, for a limited time. */
+void monitor_hold(struct monitor *monitor, enum server_state expected);
 
 /* Fails if another thread has changed the state from `expected`. */
 static inline bool monitor_change_state(struct monitor *monitor, enum server_state expected,

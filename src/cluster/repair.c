@@ -2,6 +2,7 @@
 
 #include <stdlib.h>
 
+#include "base/clock.h"
 #include "base/log.h"
 #include "cluster/monitor.h"
 
@@ -9,11 +10,10 @@
 /* Writes may come faster than repairs; after this many batches they have to wait. */
 #define MOST_OPEN_BATCHES 8
 
-static enum repair_status send_flush(struct monitor *monitor, enum repair_stage stage,
-                                     int32_t delay)
+static enum repair_status send_flush(struct monitor *monitor)
 {
-    struct command flush = {.verb = VERB_FLUSH_ALL, .key = SLICE(""), .exptime = delay};
-    monitor->repair.stage = stage;
+    struct command flush = {.verb = VERB_FLUSH_ALL, .key = SLICE("")};
+    monitor->repair.stage = STAGE_FLUSHING;
     errand_send(monitor, &flush);
     return REPAIR_BUSY;
 }
@@ -65,16 +65,14 @@ static bool conclude_round(struct monitor *monitor)
 {
     struct repair *repair = &monitor->repair;
     struct hint_batch *batch = &repair->batch;
-    bool is_flush = repair->stage == STAGE_FLUSHING || repair->stage == STAGE_SCHEDULING_FLUSH;
+    bool is_flush = repair->stage == STAGE_FLUSHING;
     if (monitor->round.lost ||
         (monitor->round.refused && !(is_flush && accept_flush_refusal(monitor))))
         return false;
-    if (repair->stage == STAGE_FLUSHING) {
+    if (is_flush) {
         repair->flushed |= !monitor->round.refused;
         repair->lost_track |= batch->overflowed;
         batch->flush_now = batch->overflowed = false;
-    } else if (repair->stage == STAGE_SCHEDULING_FLUSH) {
-        batch->flush_at = 0;
     } else if (repair->stage == STAGE_CLEANING_STAND_INS) {
         hints_repaired(&monitor->server->hints, batch, repair->slice_end, repair->slice_count);
         repair->repaired_keys += repair->slice_count;
@@ -86,16 +84,19 @@ static bool conclude_round(struct monitor *monitor)
 
 static enum repair_status start_round(struct monitor *monitor)
 {
-    struct hint_batch *batch = &monitor->repair.batch;
-    if (batch->flush_now || batch->overflowed)
-        return send_flush(monitor, STAGE_FLUSHING, 0);
-    if (batch->flush_at == 0)
-        return delete_slice(monitor);
-    int64_t now = time(NULL);
-    int64_t delay = batch->flush_at > now ? batch->flush_at - now : 0;
-    bool is_relative = lifetime_remaining((int32_t)delay, now) == delay;
-    return send_flush(monitor, STAGE_SCHEDULING_FLUSH,
-                      (int32_t)(is_relative ? delay : batch->flush_at));
+    const struct hint_batch *batch = &monitor->repair.batch;
+    return batch->flush_now || batch->overflowed ? send_flush(monitor) : delete_slice(monitor);
+}
+
+/* Passing the delay on would undo the repair's own flush: memcached keeps only one deadline. */
+static void keep_delay(struct monitor *monitor, struct hint_batch *batch)
+{
+    int64_t remaining = batch->flush_at - time(NULL);
+    if (batch->flush_at != 0 && remaining <= 1)
+        batch->flush_now = true;
+    else if (batch->flush_at != 0)
+        timer_start(&monitor->delayed_flush, (uint64_t)(remaining - 1) * SECOND_MS);
+    batch->flush_at = 0;
 }
 
 static enum repair_status next_batch(struct monitor *monitor)
@@ -107,10 +108,11 @@ static enum repair_status next_batch(struct monitor *monitor)
     free(repair->batch.records);
     repair->batch = hints_take(&server->hints);
     repair->stage = STAGE_NONE;
+    keep_delay(monitor, &repair->batch);
 
     bool is_small = repair->batch.count <= SLICE_KEYS || ++repair->batches >= MOST_OPEN_BATCHES;
-    if (is_small && monitor_change_state(monitor, SERVER_REPAIRING, SERVER_HOLDING))
-        cluster_notify(monitor->cluster);
+    if (is_small)
+        monitor_hold(monitor, SERVER_REPAIRING);
     /* Hints that came with a new failure must wait for its fence. */
     if (server->state == SERVER_DOWN)
         return REPAIR_WAITING;

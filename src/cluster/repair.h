@@ -1,5 +1,5 @@
 /*
- * Works off one server's hints, a round of errands at a time: the flushes first, then each slice
+ * Works off one server's hints, a round of errands at a time: a flush first, then each slice
  * of keys on the server itself and then on their stand-ins. If the server fails again, the next
  * repair goes on from the same place.
  */
@@ -12,7 +12,6 @@ struct monitor;
 enum repair_stage {
     STAGE_NONE,
     STAGE_FLUSHING,
-    STAGE_SCHEDULING_FLUSH,
     STAGE_DELETING,
     STAGE_CLEANING_STAND_INS,
 };

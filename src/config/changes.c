@@ -7,18 +7,13 @@
 #include "config/lists.h"
 #include "config/settings.h"
 
-static const char *text_of(const struct section *section, size_t index)
-{
-    return section->setting_texts[index] != NULL ? section->setting_texts[index] : "(none)";
-}
-
 void changes_remember(struct section *started, const struct config *config)
 {
     *started = (struct section){0};
     for (size_t index = 0; index < setting_count; index++) {
         if (settings[index].needs_restart)
             started->setting_texts[index] =
-                memory_string(slice_of(text_of(&config->proxy.section, index)));
+                memory_string(slice_of(settings_text(&config->proxy.section, &settings[index])));
     }
 }
 
@@ -28,8 +23,8 @@ static size_t log_settings(const char *where, const struct section *started,
     size_t count = 0;
     for (size_t index = 0; index < setting_count; index++) {
         const struct setting *setting = &settings[index];
-        const char *before = text_of(setting->needs_restart ? started : old, index);
-        const char *after = text_of(new, index);
+        const char *before = settings_text(setting->needs_restart ? started : old, setting);
+        const char *after = settings_text(new, setting);
         if (setting->add == lists_add_server || strcmp(before, after) == 0)
             continue;
         count++;
@@ -77,15 +72,48 @@ static size_t log_servers(const char *where, const struct server_list *old,
     return count;
 }
 
+bool changes_secret(const struct pool_config *old, const struct pool_config *new)
+{
+    return old->hash ==
+           new->hash &&memcmp(&old->hash_secret, &new->hash_secret, sizeof old->hash_secret) != 0;
+}
+
+bool changes_positions(const struct pool_config *old, const struct pool_config *new)
+{
+    const struct scheme *scheme = &schemes[new->scheme];
+    if (old->scheme != new->scheme || !scheme->is_positional || scheme->order != ORDER_LISTED)
+        return false;
+    for (size_t index = 0; index < new->servers.count; index++) {
+        const struct server_config *before =
+            config_find_server(&old->servers, &new->servers.items[index].address);
+        if (before != NULL && before != &old->servers.items[index])
+            return true;
+    }
+    return false;
+}
+
+static size_t log_unnamed_changes(const char *where, const struct pool_config *old,
+                                  const struct pool_config *new)
+{
+    bool secret = changes_secret(old, new), positions = changes_positions(old, new);
+    if (secret)
+        log_info("%s: the hash secret changed", where);
+    if (positions)
+        log_info("%s: servers changed their positions in the list", where);
+    return (size_t)secret + positions;
+}
+
 /* Either pool may be NULL. */
 static size_t log_pool(const struct pool_config *old, const struct pool_config *new)
 {
     static const struct server_list none;
     char where[64];
     snprintf(where, sizeof where, "pool %s", old != NULL ? old->name : new->name);
-    if (old != NULL && new != NULL)
-        return log_settings(where, &old->section, &old->section, &new->section) +
-               log_servers(where, &old->servers, &new->servers);
+    if (old != NULL && new != NULL) {
+        size_t count = log_settings(where, &old->section, &old->section, &new->section);
+        count += log_unnamed_changes(where, old, new);
+        return count + log_servers(where, &old->servers, &new->servers);
+    }
     log_info("%s %s", old == NULL ? "added" : "removed", where);
     return 1 + log_servers(where, old != NULL ? &old->servers : &none,
                            new != NULL ? &new->servers : &none);

@@ -12,3 +12,7 @@ void changes_remember(struct section *started, const struct config *config);
  */
 size_t changes_log(const struct section *started, const struct config *old,
                    const struct config *new);
+
+/* Changes that move keys although no setting shows them. */
+bool changes_secret(const struct pool_config *old, const struct pool_config *new);
+bool changes_positions(const struct pool_config *old, const struct pool_config *new);

@@ -8,10 +8,12 @@
 #include "base/memory.h"
 #include "config/pool.h"
 #include "config/reader.h"
+#include "config/routes.h"
 #include "config/settings.h"
 #include "config/text.h"
 
 #define LARGEST_FILE (4 * MIB)
+#define MOST_POOLS 256
 
 struct builder {
     struct config *config;
@@ -62,8 +64,12 @@ static bool begin_pool(struct builder *builder, struct slice name, unsigned line
     builder->kind = SECTION_POOL;
     if (!fold_pool_name(pool->name, problem))
         return false;
-    return config->pool_count == 1 || problem_set(problem, "there is already a pool on line %u",
-                                                  config->pools[0].section.line);
+    const struct pool_config *first = config_find_pool(config, pool->name);
+    if (first != pool)
+        return problem_set(problem, "pool %s is already on line %u", pool->name,
+                           first->section.line);
+    return config->pool_count <= MOST_POOLS ||
+           problem_set(problem, "there can be at most %d pools", MOST_POOLS);
 }
 
 static bool on_section(void *context, struct slice header, unsigned line, struct problem *problem)
@@ -90,16 +96,17 @@ static bool on_setting(void *context, struct slice name, struct slice value, uns
     return settings_apply(builder->section, builder->kind, name, value, line, problem);
 }
 
-static bool finish(struct config *config, unsigned *line, struct problem *problem)
+static bool finish(struct config *config, const char *file_name, unsigned *line,
+                   struct problem *problem)
 {
     settings_apply_defaults(&config->proxy.section, SECTION_PROXY);
     if (config->pool_count == 0)
         return problem_set(problem, "no pool; add \"[pool main]\" and \"server = HOST:PORT\"");
     for (size_t index = 0; index < config->pool_count; index++) {
-        if (!pool_finish(&config->pools[index], line, problem))
+        if (!pool_finish(&config->pools[index], file_name, line, problem))
             return false;
     }
-    return true;
+    return routes_build(config, line, problem);
 }
 
 struct config *config_parse(struct slice text, const char *file_name, struct problem *problem)
@@ -107,7 +114,8 @@ struct config *config_parse(struct slice text, const char *file_name, struct pro
     struct builder builder = {.config = memory_zeroed(1, sizeof *builder.config)};
     struct reader_callbacks callbacks = {on_section, on_setting, &builder};
     unsigned line;
-    if (reader_read(text, &callbacks, &line, problem) && finish(builder.config, &line, problem))
+    if (reader_read(text, &callbacks, &line, problem) &&
+        finish(builder.config, file_name, &line, problem))
         return builder.config;
     problem_prefix(problem, "%s:%u", file_name, line > 0 ? line : 1);
     config_free(builder.config);
@@ -141,10 +149,17 @@ struct config *config_from_lists(const char *servers, const char *listen, struct
          on_setting(&builder, SLICE("listen"), text_trim(slice_of(listen)), line, problem)) &&
         on_section(&builder, SLICE("pool"), line, problem) &&
         on_setting(&builder, SLICE("server"), text_trim(slice_of(servers)), line, problem) &&
-        finish(builder.config, &line, problem))
+        finish(builder.config, "", &line, problem))
         return builder.config;
     config_free(builder.config);
     return NULL;
+}
+
+static void free_texts(struct text_list *list)
+{
+    for (size_t index = 0; index < list->count; index++)
+        free(list->items[index]);
+    free(list->items);
 }
 
 static void free_pool(struct pool_config *pool)
@@ -153,6 +168,8 @@ static void free_pool(struct pool_config *pool)
         free(pool->servers.items[index].name);
     free(pool->servers.items);
     free(pool->name);
+    free_texts(&pool->prefixes);
+    free_texts(&pool->hash_skip_prefixes);
     placement_free(pool->placement);
     settings_free(&pool->section);
 }
@@ -164,6 +181,7 @@ void config_free(struct config *config)
     for (size_t index = 0; index < config->pool_count; index++)
         free_pool(&config->pools[index]);
     free(config->pools);
+    free(config->routes);
     free(config->proxy.listen.items);
     settings_free(&config->proxy.section);
     free(config);

@@ -59,12 +59,22 @@ struct server_list {
     size_t count;
 };
 
+struct text_list {
+    char **items;
+    size_t count;
+};
+
 struct pool_config {
     struct section section;
     char *name;
     struct server_list servers;
+    struct text_list prefixes;
     uint64_t scheme;
     uint64_t hash;
+    char *hash_secret_file; /* texts are NULL if unset, and belong to the section */
+    struct hash_secret hash_secret;
+    char *hash_tag;
+    struct text_list hash_skip_prefixes;
     uint64_t vnodes;
     uint64_t timeout;
     uint64_t failover;
@@ -74,10 +84,18 @@ struct pool_config {
     struct placement *placement; /* its members are `servers`, in order */
 };
 
+struct prefix_route {
+    struct slice prefix;
+    size_t pool;
+};
+
 struct config {
     struct proxy_config proxy;
     struct pool_config *pools;
     size_t pool_count;
+    struct prefix_route *routes; /* longest first */
+    size_t route_count;
+    size_t default_pool;
 };
 
 /* Each returns a configuration for config_free(), or NULL with `problem` set. */
@@ -92,7 +110,11 @@ void config_free(struct config *config);
 /* The index of the pool that holds `key`. */
 static inline size_t config_pool_of(const struct config *config, struct slice key)
 {
-    return 0;
+    for (size_t index = 0; index < config->route_count; index++) {
+        if (slice_starts_with(key, config->routes[index].prefix))
+            return config->routes[index].pool;
+    }
+    return config->default_pool;
 }
 
 /* NULL if there is no such pool or server. */

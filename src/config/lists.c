@@ -8,6 +8,8 @@
 #include "config/text.h"
 
 #define LONGEST_NAME 255
+#define LONGEST_PREFIX 200
+#define MOST_PREFIXES 256
 
 static const struct quantity_range weights = {QUANTITY_WEIGHT, 1, 1000000 * WEIGHT_ONE};
 
@@ -60,9 +62,12 @@ static bool take_option(struct slice *rest, struct server_config *server, struct
     if (!is_weight && !text_is(option, "name"))
         return refuse_option(option, problem);
     const char *name = is_weight ? "weight" : "name";
+    /* As when a template leaves "name= weight=2". */
+    bool is_next_option = value.length > 0 && value.data[-1] != '=' && value.data[0] != '"' &&
+                          memchr(value.data, '=', value.length) != NULL;
     if (!text_unquote(&value, problem))
         return false;
-    if (value.length == 0)
+    if (value.length == 0 || is_next_option || text_is(value, "weight") || text_is(value, "name"))
         return problem_set(problem, "%s= needs a value", name);
     if (is_weight ? server->weight != 0 : server->name != NULL)
         return problem_set(problem, "%s= is given twice", name);
@@ -113,5 +118,24 @@ bool lists_add_server(void *field, struct slice item, unsigned line, struct prob
     }
     list->items = memory_resize(list->items, list->count + 1, sizeof server);
     list->items[list->count++] = server;
+    return true;
+}
+
+bool lists_add_prefix(void *field, struct slice item, unsigned line, struct problem *problem)
+{
+    struct text_list *list = field;
+    if (item.length > LONGEST_PREFIX)
+        return problem_set(problem, "a prefix can have at most %d bytes", LONGEST_PREFIX);
+    if (memchr(item.data, ' ', item.length) != NULL || memchr(item.data, '\t', item.length) != NULL)
+        return problem_set(problem,
+                           "\"%s\" has a space, which no key can; commas separate prefixes",
+                           log_escape(item).text);
+    if (item.data[item.length - 1] == '*')
+        return problem_set(problem, "\"%s\" is not a pattern; leave out the *",
+                           log_escape(item).text);
+    if (list->count == MOST_PREFIXES)
+        return problem_set(problem, "a pool can have at most %d", MOST_PREFIXES);
+    list->items = memory_resize(list->items, list->count + 1, sizeof *list->items);
+    list->items[list->count++] = memory_string(item);
     return true;
 }

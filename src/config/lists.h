@@ -8,3 +8,6 @@ bool lists_add_address(void *field, struct slice item, unsigned line, struct pro
 
 /* "ADDRESS [weight=N] [name=TEXT]", to a struct server_list. */
 bool lists_add_server(void *field, struct slice item, unsigned line, struct problem *problem);
+
+/* The start of a key, to a struct text_list. */
+bool lists_add_prefix(void *field, struct slice item, unsigned line, struct problem *problem);

@@ -3,34 +3,160 @@
 #include <stdlib.h>
 
 #include "base/memory.h"
+#include "config/secret.h"
 #include "config/settings.h"
+
+/* Whether the file sets `name`. If so, any problem that follows is about that line. */
+static bool is_set(const struct pool_config *pool, const char *name, unsigned *line)
+{
+    unsigned found = settings_line(&pool->section, name);
+    *line = found != 0 ? found : *line;
+    return found != 0;
+}
+
+static void apply_defaults(struct pool_config *pool)
+{
+    settings_apply_defaults(&pool->section, SECTION_POOL);
+    const struct scheme *scheme = &schemes[pool->scheme];
+    settings_default(&pool->section, "hash", hash_functions[scheme->hash].name);
+    if (scheme->vnodes != 0)
+        settings_default(&pool->section, "vnodes",
+                         quantity_format(QUANTITY_COUNT, scheme->vnodes).text);
+}
+
+static bool check_weights(const struct pool_config *pool, unsigned *line, struct problem *problem)
+{
+    const struct scheme *scheme = &schemes[pool->scheme];
+    for (size_t index = 0; index < pool->servers.count; index++) {
+        const struct server_config *server = &pool->servers.items[index];
+        *line = server->line;
+        if (scheme->weights == WEIGHTS_NONE && server->weight != WEIGHT_ONE)
+            return problem_set(problem, "placement %s has no weights%s", scheme->name,
+                               pool->scheme == SCHEME_LIBMEMCACHED_CONSISTENT
+                                   ? "; if the client applies them, write placement = libmemcached "
+                                     "and hash = one_at_a_time"
+                                   : "");
+        if (scheme->weights == WEIGHTS_WHOLE && server->weight % WEIGHT_ONE != 0)
+            return problem_set(problem, "placement %s needs each weight to be a whole number",
+                               scheme->name);
+    }
+    return true;
+}
+
+static bool check_hashing(const struct pool_config *pool, unsigned *line, struct problem *problem)
+{
+    const struct scheme *scheme = &schemes[pool->scheme];
+    if (is_set(pool, "vnodes", line) && scheme->vnodes == 0)
+        return problem_set(problem, "vnodes does not apply to placement %s", scheme->name);
+    if (is_set(pool, "hash_tag", line) &&
+        (strlen(pool->hash_tag) != 2 || (pool->hash_tag[0] & 0x80) || strchr(pool->hash_tag, ' ')))
+        return problem_set(problem,
+                           "hash_tag must be an opening and a closing character, such as {}");
+    if (is_set(pool, "hash_secret_file", line) && pool->hash != HASH_SIPHASH)
+        return problem_set(problem, "hash_secret_file needs hash = siphash");
+    if (!is_set(pool, "hash", line))
+        return true;
+    if (scheme->fixed_hash && pool->hash != scheme->hash)
+        return problem_set(problem, "placement %s always uses hash %s", scheme->name,
+                           hash_functions[scheme->hash].name);
+    if (pool->hash == HASH_CRC32 && scheme->points == POINTS_MD5_WORDS)
+        return problem_set(problem,
+                           "hash crc32 has 15 bits, so placement %s would put nearly every key on "
+                           "one server; did you mean crc32a?",
+                           scheme->name);
+    return pool->hash != HASH_SIPHASH || pool->hash_secret_file != NULL ||
+           problem_set(problem, "hash siphash needs hash_secret_file");
+}
 
 static bool build_placement(struct pool_config *pool, struct problem *problem)
 {
     struct member *members = memory_zeroed(pool->servers.count, sizeof *members);
     for (size_t index = 0; index < pool->servers.count; index++) {
         const struct server_config *server = &pool->servers.items[index];
-        members[index] = (struct member){.label = server_label(server), .weight = server->weight};
+        const struct address *address = &server->address;
+        members[index] = (struct member){server->name, address->text, address->host, address->port,
+                                         server->weight};
     }
     struct placement_plan plan = {
         .scheme = (enum scheme_kind)pool->scheme,
         .hash = (enum hash_kind)pool->hash,
+        .secret = pool->hash_secret,
         .vnodes = (uint32_t)pool->vnodes,
+        .tag = pool->hash_tag,
+        .skipped_prefixes = pool->hash_skip_prefixes.items,
+        .skipped_prefix_count = pool->hash_skip_prefixes.count,
         .members = members,
         .count = pool->servers.count,
     };
-    if (placement_check(&plan, problem))
-        pool->placement = placement_build(&plan);
+    pool->placement = placement_build(&plan, problem);
     free(members);
-    return pool->placement != NULL;
+    return pool->placement != NULL || problem_prefix(problem, "pool %s", pool->name);
 }
 
-bool pool_finish(struct pool_config *pool, unsigned *line, struct problem *problem)
+bool pool_finish(struct pool_config *pool, const char *file_name, unsigned *line,
+                 struct problem *problem)
 {
     *line = pool->section.line;
-    settings_apply_defaults(&pool->section, SECTION_POOL);
+    apply_defaults(pool);
     if (pool->servers.count == 0)
         return problem_set(problem, "pool %s has no server; add \"server = HOST:PORT\"",
                            pool->name);
-    return build_placement(pool, problem) || problem_prefix(problem, "pool %s", pool->name);
+    if (!check_weights(pool, line, problem) || !check_hashing(pool, line, problem))
+        return false;
+    if (is_set(pool, "hash_secret_file", line) &&
+        !secret_load(pool->hash_secret_file, file_name, &pool->hash_secret, problem))
+        return problem_prefix(problem, "hash_secret_file");
+    *line = pool->section.line;
+    return build_placement(pool, problem);
+}
+
+bool pool_advice(const struct pool_config *pool, struct problem *advice)
+{
+    for (size_t index = 0; index < pool->servers.count; index++) {
+        const struct server_config *server = &pool->servers.items[index];
+        if (pool->scheme == SCHEME_SPYMEMCACHED && server->name == NULL &&
+            server->address.kind == ADDRESS_NAME)
+            return !problem_set(advice,
+                                "pool %s: spymemcached hashes a host name together with its "
+                                "address; to match it, give %s name=%s/IP:%u",
+                                pool->name, server->address.text, server->address.host,
+                                server->address.port);
+        if (placement_share(pool->placement, index) == 0)
+            return !problem_set(advice,
+                                "pool %s: server %s gets no keys, because its weight is too small",
+                                pool->name, server->address.text);
+    }
+    return false;
+}
+
+static bool is_loopback(const struct address *address)
+{
+    return strcmp(address->host, "127.0.0.1") == 0 || strcasecmp(address->host, "localhost") == 0;
+}
+
+static bool is_listened_on(const struct address *server, const struct address_list *listening)
+{
+    for (size_t index = 0; index < listening->count; index++) {
+        const struct address *listener = &listening->items[index];
+        if (address_equal(server, listener) ||
+            (server->port == listener->port && is_loopback(server) &&
+             (is_loopback(listener) || strcmp(listener->host, "0.0.0.0") == 0)))
+            return true;
+    }
+    return false;
+}
+
+bool pool_check_for_loop(const struct pool_config *pool, const struct address_list *listening,
+                         const char *file_name, struct problem *problem)
+{
+    for (size_t index = 0; index < pool->servers.count; index++) {
+        const struct server_config *server = &pool->servers.items[index];
+        if (!is_listened_on(&server->address, listening))
+            continue;
+        problem_set(problem,
+                    "server %s is where mcring itself listens; choose another listen address",
+                    server->address.text);
+        return file_name != NULL && problem_prefix(problem, "%s:%u", file_name, server->line);
+    }
+    return true;
 }

@@ -25,7 +25,7 @@ CHOICE(failed_read_words, [FAILED_READ_MISS] = "miss", [FAILED_READ_ERROR] = "er
 
 static const char *scheme_words(size_t index)
 {
-    return index < SCHEME_COUNT ? scheme_name((enum scheme_kind)index) : NULL;
+    return index < SCHEME_COUNT ? schemes[index].name : NULL;
 }
 
 static const char *hash_words(size_t index)
@@ -53,9 +53,14 @@ const struct setting settings[] = {
     {PROXY("hint_overflow", hint_overflow), "flush", .choice = overflow_words},
 
     {POOL("server", servers), NULL, .add = lists_add_server},
-    {POOL("placement", scheme), "ketama", .choice = scheme_words},
-    {POOL("hash", hash), "xxh3", .choice = hash_words},
-    {POOL("vnodes", vnodes), "3000", COUNT(1, 100000)},
+    {POOL("prefix", prefixes), NULL, .add = lists_add_prefix},
+    {POOL("placement", scheme), "ketama", .choice = scheme_words, .moves_keys = true},
+    {POOL("hash", hash), NULL, .choice = hash_words, .moves_keys = true},
+    {POOL("hash_secret_file", hash_secret_file), NULL},
+    {POOL("hash_tag", hash_tag), NULL, .moves_keys = true},
+    {POOL("hash_skip_prefix", hash_skip_prefixes), NULL, .add = lists_add_prefix,
+     .moves_keys = true},
+    {POOL("vnodes", vnodes), NULL, COUNT(1, 100000), .moves_keys = true},
     {POOL("timeout", timeout), "500ms", DURATION(1, HOUR_MS)},
     {POOL("failover", failover), "on", .choice = switch_words},
     {POOL("failover_ttl", failover_ttl), "5m", DURATION(SECOND_MS, 30 * DAY_MS)},
@@ -168,13 +173,20 @@ static bool set_value(struct section *section, const struct setting *setting, st
 {
     void *field = (char *)section + setting->offset;
     char **canonical = &section->setting_texts[setting - settings];
-    if (!text_unquote(&value, problem))
+    if (text_has_comment_mark(value))
+        return problem_set(
+            problem, "put a space before ; or # to start a comment, or quote the text to keep it");
+    /* A prefix may contain a comma, so its quotes stay on until the list is split. */
+    if (setting->add != lists_add_prefix && !text_unquote(&value, problem))
         return false;
     if (value.length == 0)
         return problem_set(problem, "the value is missing");
     if (setting->add != NULL)
         return add_items(setting, field, canonical, value, line, problem);
-    return set_scalar(setting, field, canonical, value, problem);
+    if (setting->choice != NULL || setting->range.most != 0)
+        return set_scalar(setting, field, canonical, value, problem);
+    *(char **)field = *canonical = memory_string(value);
+    return true;
 }
 
 bool settings_apply(struct section *section, enum section_kind kind, struct slice name,
@@ -195,16 +207,27 @@ bool settings_apply(struct section *section, enum section_kind kind, struct slic
            problem_prefix(problem, "%s", setting->name);
 }
 
+void settings_default(struct section *section, const char *name, const char *text)
+{
+    const struct setting *setting = find_setting(slice_of(name));
+    struct problem problem;
+    if (section->setting_texts[setting - settings] == NULL &&
+        !set_value(section, setting, slice_of(text), 0, &problem))
+        abort();
+}
+
 void settings_apply_defaults(struct section *section, enum section_kind kind)
 {
     for (size_t index = 0; index < setting_count; index++) {
-        const struct setting *setting = &settings[index];
-        struct problem problem;
-        if (setting->section == kind && section->setting_texts[index] == NULL &&
-            setting->default_text != NULL &&
-            !set_value(section, setting, slice_of(setting->default_text), 0, &problem))
-            abort();
+        if (settings[index].section == kind && settings[index].default_text != NULL)
+            settings_default(section, settings[index].name, settings[index].default_text);
     }
+}
+
+const char *settings_text(const struct section *section, const struct setting *setting)
+{
+    const char *text = section->setting_texts[setting - settings];
+    return text != NULL ? text : "(none)";
 }
 
 unsigned settings_line(const struct section *section, const char *name)

@@ -12,7 +12,8 @@ enum section_kind {
 /* Adds one item of a repeatable setting to the list at `field`. */
 typedef bool setting_adder(void *field, struct slice item, unsigned line, struct problem *problem);
 
-/* A value is a quantity in `range`, a word from `choice`, either of them, or a list for `add`. */
+/* A value is a quantity in `range`, a word from `choice`, either, a list for `add`, or else text.
+ */
 struct setting {
     enum section_kind section;
     const char *name;
@@ -22,6 +23,7 @@ struct setting {
     const char *(*choice)(size_t index); /* the word for each value; NULL after the last */
     setting_adder *add;
     bool needs_restart;
+    bool moves_keys;
 };
 
 extern const struct setting settings[];
@@ -33,6 +35,12 @@ bool settings_apply(struct section *section, enum section_kind kind, struct slic
 
 /* Gives each setting that is still unset its default. */
 void settings_apply_defaults(struct section *section, enum section_kind kind);
+
+/* For a default that depends on other settings. `text` must be valid. */
+void settings_default(struct section *section, const char *name, const char *text);
+
+/* The canonical text of a setting, or "(none)". */
+const char *settings_text(const struct section *section, const struct setting *setting);
 
 /* Where the named setting was written; 0 if it was not. */
 unsigned settings_line(const struct section *section, const char *name);

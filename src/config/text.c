@@ -151,6 +151,15 @@ struct slice text_strip_comment(struct slice line)
     return text_trim((struct slice){line.data, index});
 }
 
+bool text_has_comment_mark(struct slice value)
+{
+    for (size_t index = 0; index + 1 < value.length; index = skip_quoted(value, index)) {
+        if (value.data[index] == ';' || (value.data[index] == '#' && value.data[index + 1] != ','))
+            return true;
+    }
+    return false;
+}
+
 struct slice text_split(struct slice *rest, const char *separators)
 {
     size_t index = 0;

@@ -20,6 +20,9 @@ bool text_is(struct slice text, const char *word);
 /* Cuts off a comment: ; or # outside quotes, at the start or after a space. */
 struct slice text_strip_comment(struct slice line);
 
+/* Whether `value` has an unquoted ; or # inside it, which may or may not be meant as a comment. */
+bool text_has_comment_mark(struct slice value);
+
 /* Removes the text up to the next of `separators` outside quotes from `rest`, and that too. */
 struct slice text_split(struct slice *rest, const char *separators);
 

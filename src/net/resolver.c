@@ -3,71 +3,48 @@
 #include <stdlib.h>
 
 #include "base/memory.h"
+#include "net/job.h"
 
-/* Belongs to its thread until the result is posted, and to the loop from then on. */
 struct lookup {
+    struct job job;
     struct address address;
     struct resolution result;
-    struct loop *loop; /* NULL once cancelled */
     lookup_callback *done;
     void *context;
 };
 
-static pthread_mutex_t cancel_mutex = PTHREAD_MUTEX_INITIALIZER;
-
-static void lookup_free(struct lookup *lookup)
+static void resolve(struct job *job)
 {
-    free(lookup->result.endpoints);
-    free(lookup);
-}
-
-static void deliver(void *letter)
-{
-    struct lookup *lookup = *(struct lookup **)letter;
-    if (lookup->loop != NULL)
-        lookup->done(lookup->context, &lookup->result);
-    lookup_free(lookup);
-}
-
-static void post_result(struct lookup *lookup)
-{
-    loop_post(lookup->loop, deliver, &lookup, sizeof(struct lookup *));
-}
-
-static void *resolve(void *context)
-{
-    struct lookup *lookup = context;
+    struct lookup *lookup = CONTAINER_OF(job, struct lookup, job);
     struct resolution *result = &lookup->result;
     result->count = address_resolve(&lookup->address, &result->endpoints, &result->problem);
-    pthread_mutex_lock(&cancel_mutex);
-    if (lookup->loop != NULL)
-        post_result(lookup);
-    else
-        lookup_free(lookup);
-    pthread_mutex_unlock(&cancel_mutex);
-    return NULL;
+}
+
+static void finish(struct job *job)
+{
+    struct lookup *lookup = CONTAINER_OF(job, struct lookup, job);
+    lookup->done(lookup->context, &lookup->result);
+}
+
+static void release(struct job *job)
+{
+    struct lookup *lookup = CONTAINER_OF(job, struct lookup, job);
+    free(lookup->result.endpoints);
+    free(lookup);
 }
 
 struct lookup *lookup_start(struct loop *loop, const struct address *address, lookup_callback *done,
                             void *context)
 {
     struct lookup *lookup = memory_zeroed(1, sizeof *lookup);
-    *lookup = (struct lookup){.address = *address, .loop = loop, .done = done, .context = context};
-    pthread_t thread;
-    if (pthread_create(&thread, NULL, resolve, lookup) == 0) {
-        pthread_detach(thread);
-    } else {
-        problem_set(&lookup->result.problem, "cannot start a thread to resolve %s", address->host);
-        post_result(lookup);
-    }
+    *lookup =
+        (struct lookup){{resolve, finish, release}, *address, .done = done, .context = context};
+    job_start(&lookup->job, loop);
     return lookup;
 }
 
 void lookup_cancel(struct lookup *lookup)
 {
-    if (lookup == NULL)
-        return;
-    pthread_mutex_lock(&cancel_mutex);
-    lookup->loop = NULL;
-    pthread_mutex_unlock(&cancel_mutex);
+    if (lookup != NULL)
+        job_cancel(&lookup->job);
 }

@@ -1,6 +1,8 @@
 #include "net/stream.h"
 
 #include <errno.h>
+#include <linux/sockios.h>
+#include <sys/ioctl.h>
 #include <sys/socket.h>
 #include <unistd.h>
 
@@ -76,6 +78,15 @@ enum stream_status stream_read(struct stream *stream, size_t most)
     input->end += (size_t)count;
     stream->bytes_read += (size_t)count;
     return STREAM_MOVED;
+}
+
+uint64_t stream_bytes_delivered(const struct stream *stream)
+{
+    int unacknowledged = 0;
+    if (stream_is_open(stream))
+        ioctl(stream->descriptor, SIOCOUTQ, &unacknowledged);
+    uint64_t pending = (uint64_t)unacknowledged;
+    return pending < stream->bytes_written ? stream->bytes_written - pending : 0;
 }
 
 static void settle_output(struct stream *stream)

@@ -58,6 +58,9 @@ static inline void stream_queue(struct stream *stream, struct slice bytes)
     buffer_append(&stream->output, &stream->loop->blocks, bytes);
 }
 
+/* How many of the bytes written the peer has acknowledged. Costs a system call. */
+uint64_t stream_bytes_delivered(const struct stream *stream);
+
 /* One write of the queued output. */
 enum stream_status stream_flush(struct stream *stream);
 

@@ -1,4 +1,4 @@
-/* The functions that turn a key into a number. The same on every CPU. */
+/* The functions that turn a key into a number. Each gives the same result on every CPU. */
 #pragma once
 
 #include <stdint.h>
@@ -7,15 +7,43 @@
 
 enum hash_kind {
     HASH_XXH3,
+    HASH_MURMUR3,
+    HASH_MURMUR,
+    HASH_MD5,
+    HASH_SHA1,
+    HASH_FNV1A_64,
+    HASH_CRC32,
+    HASH_CRC32A,
+    HASH_ONE_AT_A_TIME,
+    HASH_SIPHASH,
     HASH_COUNT,
+};
+
+struct hash_secret {
+    unsigned char bytes[16];
 };
 
 struct hash_function {
     const char *name;
     unsigned bits;
-    uint64_t (*compute)(struct slice bytes);
+    uint64_t (*compute)(struct slice bytes, const struct hash_secret *secret);
 };
 
+/* Only siphash looks at the secret; for the others it may be NULL. */
 extern const struct hash_function hash_functions[HASH_COUNT];
 
-uint64_t hash_xxh3(struct slice bytes);
+static inline uint64_t hash_of(enum hash_kind kind, struct slice bytes)
+{
+    return hash_functions[kind].compute(bytes, NULL);
+}
+
+/* The digest as four little-endian words. */
+void hash_md5_words(struct slice bytes, uint32_t words[4]);
+
+/* The finaliser of SplitMix64: a bijection in which every bit affects every other. */
+static inline uint64_t hash_mix(uint64_t value)
+{
+    value = (value ^ value >> 30) * UINT64_C(0xbf58476d1ce4e5b9);
+    value = (value ^ value >> 27) * UINT64_C(0x94d049bb133111eb);
+    return value ^ value >> 31;
+}

@@ -1,96 +1,147 @@
 #include "placement/placement.h"
 
+#include <stdio.h>
 #include <stdlib.h>
 
 #include "base/decimal.h"
 #include "base/memory.h"
-#include "placement/ring.h"
+#include "placement/method.h"
 
-struct placement {
-    const struct hash_function *hash;
-    size_t count;
-    struct ring ring;
-};
-
-const char *scheme_name(enum scheme_kind scheme)
+static char *label_of(const struct member *member, enum label_style style)
 {
-    return "ketama";
+    static const char *const path_endings[] = {
+        [LABEL_PLAIN] = "", [LABEL_SHORT] = ":0", [LABEL_TWEMPROXY] = ":"};
+    char label[PLACEMENT_LONGEST_LABEL + 1];
+    if (member->name != NULL || style == LABEL_ADDRESS)
+        snprintf(label, sizeof label, "%s", member->name != NULL ? member->name : member->address);
+    else if (member->port == 0)
+        snprintf(label, sizeof label, "%s%s", member->host, path_endings[style]);
+    else if (member->port == 11211 && style != LABEL_PLAIN)
+        snprintf(label, sizeof label, "%s", member->host);
+    else
+        snprintf(label, sizeof label, "%s:%u", member->host, member->port);
+    return memory_string(slice_of(label));
 }
 
-static uint64_t point_count(const struct placement_plan *plan, size_t index)
+static int compare_seats(const void *left_seat, const void *right_seat, void *scheme)
 {
-    uint64_t count = (plan->vnodes * plan->members[index].weight + WEIGHT_ONE / 2) / WEIGHT_ONE;
-    return count > 0 ? count : 1;
+    const struct seat *left = left_seat, *right = right_seat;
+    enum member_order order = ((const struct scheme *)scheme)->order;
+    int result = 0;
+    if (order == ORDER_LABEL_SHORTEST_FIRST)
+        result = (int)strlen(left->label) - (int)strlen(right->label);
+    if (result == 0 && order != ORDER_LISTED && order != ORDER_LISTED_LAST_FIRST)
+        result = strcmp(left->label, right->label);
+    if (result == 0)
+        result = left->member - right->member;
+    return order == ORDER_LISTED_LAST_FIRST || order == ORDER_LABEL_LAST_FIRST ? -result : result;
 }
 
-bool placement_check(const struct placement_plan *plan, struct problem *problem)
+static void seat_members(struct placement *placement, const struct member *members)
 {
-    uint64_t total = 0;
-    for (size_t index = 0; index < plan->count; index++)
-        total += point_count(plan, index);
-    return total <= RING_MOST_POINTS ||
-           problem_set(problem,
-                       "the ring would have %llu points and the limit is %llu; "
-                       "lower vnodes or scale the weights down",
-                       (unsigned long long)total, (unsigned long long)RING_MOST_POINTS);
-}
-
-static void add_points(struct ring *ring, const struct placement_plan *plan, size_t index)
-{
-    const char *label = plan->members[index].label;
-    uint16_t rank = 0;
-    for (size_t other = 0; other < plan->count; other++)
-        rank += strcmp(plan->members[other].label, label) < 0;
-
-    char *text = memory_zeroed(strlen(label) + 1 + DECIMAL_MAX_DIGITS, 1);
-    char *number = slice_put(slice_put(text, slice_of(label)), SLICE("-"));
-    for (uint64_t point = 0, count = point_count(plan, index); point < count; point++) {
-        uint64_t hash = hash_xxh3(slice_between(text, decimal_put(number, point)));
-        ring_add(ring, (uint32_t)(hash >> 32), (uint16_t)index, rank);
+    placement->seats = memory_zeroed(placement->count, sizeof *placement->seats);
+    placement->seat_of_member = memory_zeroed(placement->count, sizeof *placement->seat_of_member);
+    for (size_t index = 0; index < placement->count; index++) {
+        struct seat *seat = &placement->seats[index];
+        seat->label = label_of(&members[index], placement->scheme->label);
+        seat->seed = hash_of(HASH_XXH3, slice_of(seat->label));
+        seat->weight = members[index].weight;
+        seat->member = (uint16_t)index;
+        placement->total_weight += seat->weight;
     }
-    free(text);
+    qsort_r(placement->seats, placement->count, sizeof *placement->seats, compare_seats,
+            (void *)placement->scheme);
+    uint64_t slots = 0;
+    for (size_t index = 0; index < placement->count; index++) {
+        struct seat *seat = &placement->seats[index];
+        placement->seat_of_member[seat->member] = (uint16_t)index;
+        seat->slots_end = slots += seat->weight / WEIGHT_ONE;
+        seat->share = placement_fair_share(placement, seat->member);
+    }
 }
 
-struct placement *placement_build(const struct placement_plan *plan)
+struct placement *placement_build(const struct placement_plan *plan, struct problem *problem)
 {
     struct placement *placement = memory_zeroed(1, sizeof *placement);
+    placement->plan = *plan;
+    placement->plan.members = NULL;
+    placement->scheme = &schemes[plan->scheme];
     placement->hash = &hash_functions[plan->hash];
     placement->count = plan->count;
-    for (size_t index = 0; index < plan->count; index++)
-        add_points(&placement->ring, plan, index);
-    ring_finish(&placement->ring);
-    return placement;
+    seat_members(placement, plan->members);
+    const struct method *method = placement->scheme->method;
+    if (method->build == NULL || method->build(placement, problem))
+        return placement;
+    placement_free(placement);
+    return NULL;
 }
 
 void placement_free(struct placement *placement)
 {
-    if (placement != NULL)
-        ring_free(&placement->ring);
+    if (placement == NULL)
+        return;
+    for (size_t index = 0; index < placement->count; index++)
+        free(placement->seats[index].label);
+    free(placement->seats);
+    free(placement->seat_of_member);
+    free(placement->table);
+    ring_free(&placement->ring);
     free(placement);
 }
 
-static size_t first_point(const struct placement *placement, struct slice key)
+static struct slice part_that_counts(const struct placement_plan *plan, struct slice key)
 {
-    return ring_find(&placement->ring, (uint32_t)(placement->hash->compute(key) >> 32));
+    size_t skipped = 0;
+    for (size_t index = 0; index < plan->skipped_prefix_count; index++) {
+        struct slice prefix = slice_of(plan->skipped_prefixes[index]);
+        if (prefix.length > skipped && slice_starts_with(key, prefix))
+            skipped = prefix.length;
+    }
+    key = slice_after(key, skipped);
+    const char *opener = plan->tag != NULL ? memchr(key.data, plan->tag[0], key.length) : NULL;
+    if (opener == NULL)
+        return key;
+    const char *closer = memchr(opener + 1, plan->tag[1], (size_t)(slice_end(key) - opener - 1));
+    return closer != NULL && closer > opener + 1 ? slice_between(opener + 1, closer) : key;
 }
 
 size_t placement_owner(const struct placement *placement, struct slice key)
 {
-    return ring_member(&placement->ring, first_point(placement, key));
+    key = part_that_counts(&placement->plan, key);
+    return placement->seats[placement->scheme->method->first(placement, key)].member;
 }
 
 size_t placement_list(const struct placement *placement, struct slice key, uint16_t *list,
                       size_t wanted)
 {
+    struct shortlist shortlist = {list,
+                                  .wanted = wanted < placement->count ? wanted : placement->count};
+    placement->scheme->method->list(placement, part_that_counts(&placement->plan, key), &shortlist);
+    for (size_t seat = 0; shortlist.count < shortlist.wanted; seat++)
+        shortlist_offer(&shortlist, seat);
+    for (size_t index = 0; index < shortlist.count; index++)
+        list[index] = placement->seats[list[index]].member;
+    return shortlist.count;
+}
+
+double placement_share(const struct placement *placement, size_t member)
+{
+    return placement->seats[placement->seat_of_member[member]].share;
+}
+
+double placement_fair_share(const struct placement *placement, size_t member)
+{
+    return (double)placement->seats[placement->seat_of_member[member]].weight /
+           (double)placement->total_weight;
+}
+
+size_t placement_owner_of_part(const struct placement *placement, uint32_t part, uint32_t count)
+{
     const struct ring *ring = &placement->ring;
-    uint64_t listed[PLACEMENT_MOST_MEMBERS / 64] = {0};
-    size_t count = 0;
-    for (size_t point = first_point(placement, key); count < wanted && count < placement->count;
-         point = (point + 1) % ring->count) {
-        uint16_t member = ring_member(ring, point);
-        if (!(listed[member / 64] >> member % 64 & 1))
-            list[count++] = member;
-        listed[member / 64] |= UINT64_C(1) << member % 64;
+    if (ring->count > 0) {
+        uint32_t middle = (uint32_t)(((UINT64_C(2) * part + 1) << 31) / count);
+        return placement->seats[ring_owner(ring, ring_find(ring, middle))].member;
     }
-    return count;
+    char key[DECIMAL_MAX_DIGITS];
+    return placement_owner(placement, slice_between(key, decimal_put(key, part)));
 }

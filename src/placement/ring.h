@@ -1,37 +1,41 @@
-/* Points on a circle of 2^32 positions, each owned by a member. Pure. */
+/*
+ * Points on a circle of 2^32 positions, each with an owner. Pure.
+ *
+ * A lookup costs what its cache misses cost, so a point takes four bytes: the high bits of its
+ * position choose its bucket, and only the others are stored, above the owner.
+ */
 #pragma once
 
 #include <stddef.h>
 #include <stdint.h>
 
 #define RING_MOST_POINTS (UINT64_C(1) << 24)
+#define RING_OWNER_BITS 12
 
 /* Start from zero, add points, then finish. */
 struct ring {
-    uint64_t *points; /* position, rank and member, from the high bits down */
+    uint32_t *points;
     size_t count;
+    uint32_t *buckets; /* the index of each one's first point, and then `count` */
+    unsigned low_bits; /* of a position, at most 32 - RING_OWNER_BITS */
+    uint64_t *unsorted;
     size_t capacity;
-    uint32_t *buckets; /* the first point at or above each equal part of the circle */
-    unsigned bucket_shift;
 };
 
-/* Among points at one position, the lowest `rank` comes first. */
-void ring_add(struct ring *ring, uint32_t position, uint16_t member, uint16_t rank);
+/* Among points at one position, the lowest owner comes first. */
+void ring_add(struct ring *ring, uint32_t position, uint16_t owner);
 
 /* Needs at least one point. */
 void ring_finish(struct ring *ring);
 void ring_free(struct ring *ring);
 
 /* The index of the first point at or after `position`, clockwise. */
-static inline size_t ring_find(const struct ring *ring, uint32_t position)
+size_t ring_find(const struct ring *ring, uint32_t position);
+
+static inline uint16_t ring_owner(const struct ring *ring, size_t index)
 {
-    size_t index = ring->buckets[position >> ring->bucket_shift];
-    while (ring->points[index] >> 32 < position)
-        index++;
-    return index < ring->count ? index : 0;
+    return ring->points[index] & ((1U << RING_OWNER_BITS) - 1);
 }
 
-static inline uint16_t ring_member(const struct ring *ring, size_t index)
-{
-    return (uint16_t)ring->points[index];
-}
+/* Adds to `shares[owner]` the fraction of the circle that leads to each point. */
+void ring_measure(const struct ring *ring, double *shares);

@@ -6,6 +6,7 @@
 
 #define OUTPUT_LIMIT (256 * KIB)
 #define WORTH_A_WRITE (32 * KIB)
+#define NEGLIGIBLE_REPLY 256
 #define SHELVE_ABOVE (4 * CLIENT_BUDGET)
 
 static struct blocks *blocks_of(const struct client *client)
@@ -87,6 +88,13 @@ static void emit_in_group(struct client *client, const struct request *request, 
         buffer_clear(error, blocks_of(client));
 }
 
+static bool output_has_room(const struct client *client)
+{
+    size_t length = buffer_length(&client->stream.output);
+    return length < SMALL_ALLOWANCE ||
+           (length < OUTPUT_LIMIT && worker_spare_memory(client->worker) > 0);
+}
+
 static void emit_first(struct client *client, struct slice text)
 {
     const struct request *request = client->first;
@@ -97,16 +105,12 @@ static void emit_first(struct client *client, struct slice text)
             write_reply(client, text, SLICE(""));
     }
     /* Replies to one batch come from several servers; writing them together saves system calls. */
-    if (request->ends_batch || buffer_length(&client->stream.output) >= WORTH_A_WRITE)
+    if (request->ends_batch || buffer_length(&client->stream.output) >= WORTH_A_WRITE ||
+        !output_has_room(client))
         client_wake(client);
     else
         loop_defer_patiently(&client->worker->loop, &client->service);
     remove_first(client);
-}
-
-static bool output_has_room(const struct client *client)
-{
-    return buffer_length(&client->stream.output) < OUTPUT_LIMIT;
 }
 
 static void emit_answered(struct client *client)
@@ -120,12 +124,31 @@ static void emit_answered(struct client *client)
     }
 }
 
+/* Whether a reply that has to wait for its turn would take the client past `limit`. */
+static bool is_too_much_to_keep(const struct client *client, const struct request *request,
+                                size_t length, size_t limit)
+{
+    if (length < NEGLIGIBLE_REPLY || request->refetched ||
+        !(request->message.traits & TRAIT_FETCHES))
+        return false;
+    return client->held > limit || (worker_spare_memory(client->worker) < length &&
+                                    client->held + length > SMALL_ALLOWANCE);
+}
+
 /* Asking again gives the same answer only if the client has not written since. */
 static bool should_shelve(const struct client *client, const struct request *request, size_t length)
 {
-    return (request->message.traits & TRAIT_PURE) && length > SMALL_ALLOWANCE &&
-           !request->refetched && (int32_t)(request->sequence - client->last_write) > 0 &&
-           (client->held > SHELVE_ABOVE || worker_spare_memory(client->worker) < length);
+    return (request->message.traits & TRAIT_PURE) &&
+           (int32_t)(request->sequence - client->last_write) > 0 &&
+           is_too_much_to_keep(client, request, length, SHELVE_ABOVE);
+}
+
+static bool should_refuse(const struct client *client, const struct request *request, size_t length,
+                          bool is_next)
+{
+    size_t share = client->worker->settings->max_buffer_memory / 4;
+    return (length > SMALL_ALLOWANCE && worker_spare_memory(client->worker) == 0) ||
+           (!is_next && is_too_much_to_keep(client, request, length, SHELVE_ABOVE + share));
 }
 
 static void keep_reply(struct client *client, struct request *request, struct slice text)
@@ -155,7 +178,7 @@ static void answer(struct request *request, struct slice text)
         client_wake(client);
         return;
     }
-    if (text.length > SMALL_ALLOWANCE && worker_spare_memory(client->worker) == 0) {
+    if (should_refuse(client, request, text.length, is_next)) {
         request->failed = true;
         text = SLICE(ERROR_NO_MEMORY_TO_REPLY);
     }
@@ -231,7 +254,8 @@ void delivery_fail(struct request *request, enum failure failure)
 static void refetch(struct client *client)
 {
     size_t asked = 0;
-    for (struct request *request = client->first, *next; request != NULL && asked < CLIENT_BUDGET;
+    size_t budget = delivery_budget(client);
+    for (struct request *request = client->first, *next; request != NULL && asked < budget;
          request = next) {
         next = request->next;
         if (request->state != REQUEST_SHELVED)

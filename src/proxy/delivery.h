@@ -12,6 +12,11 @@
 /* What it may still occupy when max_buffer_memory is used up. */
 #define SMALL_ALLOWANCE (16 * KIB)
 
+static inline size_t delivery_budget(const struct client *client)
+{
+    return worker_spare_memory(client->worker) > 0 ? CLIENT_BUDGET : SMALL_ALLOWANCE;
+}
+
 #define ERROR_NO_SERVER "SERVER_ERROR no server available\r\n"
 
 enum failure {

@@ -18,7 +18,7 @@
 
 static bool has_room(const struct client *client, uint8_t traits)
 {
-    size_t budget = worker_spare_memory(client->worker) > 0 ? CLIENT_BUDGET : SMALL_ALLOWANCE;
+    size_t budget = delivery_budget(client);
     if (client->shelved > 0 || client->queued >= MOST_QUEUED ||
         client->held + buffer_length(&client->stream.output) >= budget)
         return false;

@@ -84,7 +84,7 @@ static void answer_oldest(struct link *link, const struct reply *reply)
         pacer_sample(&link->stream.loop->pacer, &link->round_trips,
                      clock_nanoseconds() - link->timed_since);
     }
-    watchdog_answered(&link->watchdog, message->size + (reply != NULL ? reply->length : 0));
+    link->watchdog.woke_from_long_idle = false;
     link->handlers->reply(link, message, reply);
 }
 
@@ -276,6 +276,14 @@ static bool awaits_a_write(const struct link *link)
     return message != NULL;
 }
 
+/* Only up to the oldest request: a frozen server's kernel goes on taking those after it. */
+static uint64_t progress(const struct link *link)
+{
+    uint64_t taken = stream_bytes_delivered(&link->stream);
+    uint64_t needed = oldest(link)->stream_end;
+    return link->stream.bytes_read + (taken < needed ? taken : needed);
+}
+
 static void on_tick(struct timer *timer)
 {
     struct link *link = CONTAINER_OF(timer, struct link, tick);
@@ -283,7 +291,8 @@ static void on_tick(struct timer *timer)
         watchdog_sleep(&link->watchdog, clock_milliseconds());
         return;
     }
-    enum verdict verdict = watchdog_tick(&link->watchdog, oldest(link)->queued_tick);
+    enum verdict verdict =
+        watchdog_tick(&link->watchdog, oldest(link)->queued_tick, progress(link));
     /* A write could still arrive through the old connection, after those sent on a new one. */
     struct link_failure failure = {
         .timed_out = verdict == VERDICT_TIMEOUT,

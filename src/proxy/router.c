@@ -100,6 +100,23 @@ void router_cancel(struct worker *worker, struct route route)
         detour_free(worker, route.detour);
 }
 
+void router_freeze(struct worker *worker)
+{
+    worker_refresh(worker);
+    for (size_t index = 0; index < worker->topology->server_count; index++)
+        pin_if_out(worker->upstreams[index]);
+    worker->routes_are_frozen = true;
+}
+
+void router_thaw(struct worker *worker)
+{
+    for (size_t index = 0; index < worker->topology->server_count; index++) {
+        if (!upstream_observe(worker->upstreams[index]))
+            worker->upstreams[index]->link.server->detours--;
+    }
+    worker->routes_are_frozen = false;
+}
+
 void router_send(struct worker *worker, struct request *request, struct route route)
 {
     request->detour = route.detour;

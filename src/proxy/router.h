@@ -19,6 +19,13 @@ struct route {
 struct route router_choose(struct worker *worker, struct slice key, uint8_t traits);
 void router_cancel(struct worker *worker, struct route route);
 
+/*
+ * Between these two no route changes, so requests on one key that are retried together stay
+ * together, and in order. Meanwhile no server that is out can return.
+ */
+void router_freeze(struct worker *worker);
+void router_thaw(struct worker *worker);
+
 /* Sends an in-flight request, or fails it if the route leads nowhere. */
 void router_send(struct worker *worker, struct request *request, struct route route);
 

@@ -42,7 +42,7 @@ static void eject(struct server *server, const struct message *message)
     }
 }
 
-static void retry(struct upstream *upstream, struct request *request, uint32_t epoch)
+static void retry(struct upstream *upstream, struct request *request)
 {
     struct worker *worker = upstream->worker;
     const struct message *message = &request->message;
@@ -54,24 +54,20 @@ static void retry(struct upstream *upstream, struct request *request, uint32_t e
     } else if (request->timeouts >= MOST_TIMEOUTS) {
         delivery_fail(request, FAILURE_NO_SERVER);
     } else {
-        struct route route = router_choose(worker, message->key, message->traits);
-        /* Earlier requests on this key may just have gone elsewhere; it must not pass them. */
-        if (worker->epoch != epoch)
-            route.upstream = NULL;
         worker_count(worker, COUNTER_RETRIES);
-        router_send(worker, request, route);
+        router_send(worker, request, router_choose(worker, message->key, message->traits));
     }
 }
 
 static void retry_all(struct upstream *upstream, struct message *message, bool timed_out)
 {
-    worker_observe_servers(upstream->worker);
-    uint32_t epoch = upstream->worker->epoch;
+    router_freeze(upstream->worker);
     for (struct message *next; message != NULL; message = next) {
         next = message->next;
         request_of(message)->timeouts += timed_out;
-        retry(upstream, request_of(message), epoch);
+        retry(upstream, request_of(message));
     }
+    router_thaw(upstream->worker);
 }
 
 /* Takes every request off the link. `failure` is NULL if it was someone else's link that failed. */

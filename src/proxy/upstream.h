@@ -26,9 +26,9 @@ void upstream_note_state(struct upstream *upstream, enum server_state state);
 static inline bool upstream_observe(struct upstream *upstream)
 {
     enum server_state state = upstream->link.server->state;
-    if (state != upstream->seen)
+    if (state != upstream->seen && !upstream->worker->routes_are_frozen)
         upstream_note_state(upstream, state);
-    return server_state_takes_requests(state);
+    return server_state_takes_requests(upstream->seen);
 }
 
 static inline bool upstream_is_retired(const struct upstream *upstream)

@@ -4,7 +4,7 @@
 #define SHORTEST_TICK_MS 12
 #define LONG_IDLE_MS 1000
 
-/* A server that is behind is excused while it moves this much per timeout: the queue is ours. */
+/* A server is excused while it moves this much per timeout: the queue or the value is just long. */
 #define BUSY_BYTES 65536
 
 void watchdog_configure(struct watchdog *watchdog, uint64_t timeout)
@@ -25,16 +25,17 @@ void watchdog_wake(struct watchdog *watchdog, uint64_t clock)
     watchdog->idle_since = 0;
 }
 
-enum verdict watchdog_tick(struct watchdog *watchdog, uint32_t oldest)
+enum verdict watchdog_tick(struct watchdog *watchdog, uint32_t oldest, uint64_t progress)
 {
-    if (watchdog->moved >= BUSY_BYTES) {
-        watchdog->moved = 0;
+    if (progress < watchdog->progress_when_busy)
+        watchdog->progress_when_busy = progress;
+    if (progress - watchdog->progress_when_busy >= BUSY_BYTES) {
+        watchdog->progress_when_busy = progress;
         watchdog->last_busy = watchdog->now;
     }
     uint32_t now = ++watchdog->now;
     uint32_t patience = watchdog->patience;
-    if (now - oldest > patience &&
-        (now - watchdog->last_answer > patience || now - watchdog->last_busy > patience))
+    if (now - oldest > patience && now - watchdog->last_busy > patience)
         return VERDICT_TIMEOUT;
     return watchdog->woke_from_long_idle && now - oldest == patience / 2
                ? VERDICT_SUSPECT_CONNECTION

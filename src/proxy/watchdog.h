@@ -13,21 +13,13 @@ struct watchdog {
     uint64_t tick_length; /* milliseconds */
     uint32_t patience;    /* ticks in a timeout */
     uint32_t now;
-    uint32_t last_answer;
     uint32_t last_busy;
-    uint64_t moved;      /* bytes answered since `last_busy` */
+    uint64_t progress_when_busy;
     uint64_t idle_since; /* by the clock; 0 while it ticks */
     bool woke_from_long_idle;
 };
 
 void watchdog_configure(struct watchdog *watchdog, uint64_t timeout);
-
-static inline void watchdog_answered(struct watchdog *watchdog, uint64_t bytes)
-{
-    watchdog->last_answer = watchdog->now;
-    watchdog->moved += bytes;
-    watchdog->woke_from_long_idle = false;
-}
 
 void watchdog_sleep(struct watchdog *watchdog, uint64_t clock);
 void watchdog_wake(struct watchdog *watchdog, uint64_t clock);
@@ -38,5 +30,8 @@ enum verdict {
     VERDICT_TIMEOUT,
 };
 
-/* Counts a tick. `oldest` is the value of `now` when the oldest waiting request was queued. */
-enum verdict watchdog_tick(struct watchdog *watchdog, uint32_t oldest);
+/*
+ * Counts a tick. `oldest` is the value of `now` when the oldest waiting request was queued, and
+ * `progress` the bytes that the server has dealt with on this connection.
+ */
+enum verdict watchdog_tick(struct watchdog *watchdog, uint32_t oldest, uint64_t progress);

@@ -29,6 +29,7 @@ struct worker {
     struct list retired;         /* upstreams that are finishing what they have in flight */
     struct list clients;
     uint32_t epoch; /* changes whenever some key's route may have */
+    bool routes_are_frozen;
     uint32_t last_tag;
     struct timer housekeeping;
     pthread_t thread;

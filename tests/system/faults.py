@@ -3,6 +3,7 @@
 import socket
 import struct
 import threading
+import time
 from contextlib import suppress
 
 from processes import connect, free_port, wait_for
@@ -67,6 +68,7 @@ class Relay(Listener):
         self.flowing = threading.Event()
         self.flowing.set()
         self.generation = 0
+        self.delay = 0  # for each 64 KiB, to make a slow link
         self.held = {}
         # Called with each chunk bound for the server, and the one before it.
         self.tap = lambda earlier, data: None
@@ -109,6 +111,8 @@ class Relay(Listener):
                 if gate := self.held.get(connection):
                     gate.wait()
                 self.flowing.wait()
+                if self.delay:
+                    time.sleep(self.delay)
                 if generation != self.generation:
                     break
                 if not data:

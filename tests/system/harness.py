@@ -127,8 +127,14 @@ def settings_text(settings):
     return "".join(f"{name} = {value}\n" for name, value in settings.items())
 
 
+def pool_text(servers, name="main", **settings):
+    """`servers` holds lines of text, or anything with an `address`."""
+    return f"[pool {name}]\n{settings_text(settings)}" + "".join(
+        f"server = {getattr(server, 'address', server)}\n" for server in servers)
+
+
 class Proxy(Process):
-    """A running mcring. `servers` holds lines of text, or anything with an `address`."""
+    """A running mcring. `more` is appended to its configuration file."""
 
     def __init__(self, directory, servers, proxy=None, binary=BINARY, prefix=(), more="",
                  environment=None, **pool):
@@ -148,10 +154,8 @@ class Proxy(Process):
         assert self.child.poll() is None, self.log()
 
     def write(self):
-        self.path.write_text(
-            f"[proxy]\n{settings_text(self.proxy)}[pool main]\n{settings_text(self.pool)}"
-            + "".join(f"server = {getattr(server, 'address', server)}\n"
-                      for server in self.servers) + self.more)
+        self.path.write_text(f"[proxy]\n{settings_text(self.proxy)}"
+                             + pool_text(self.servers, **self.pool) + self.more)
 
     def log(self):
         return self.log_path.read_text(errors="replace")

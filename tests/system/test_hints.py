@@ -117,14 +117,47 @@ def test_a_missed_flush_is_applied(proxy, client):
     assert client.get_many(KEYS) == {}
 
 
-def test_a_missed_delayed_flush_keeps_its_delay(proxy, client):
+def test_a_missed_delayed_flush_is_applied_when_due(proxy, client):
     owner = proxy.servers[0]
+    key = proxy.key_on(owner)
+    client.set(key, "old")
     take_down(proxy, owner)
-    assert client.call("flush_all 1000") == b"OK"
-    sent = []
-    owner.tap = lambda earlier, data: sent.append(data)
+    assert client.call("flush_all 4") == b"OK"
     bring_back(proxy, owner)
-    assert 900 < int(b"".join(sent).split(b"flush_all ")[1]) <= 1000
+    wait_for(lambda: client.get(key) is None)
+    assert proxy.stats()["ejections"] == 1
+
+
+def test_a_missed_delayed_flush_waits_and_does_not_undo_an_overflow(lab):
+    proxy = lab.proxy(lab.relays(2), proxy={"max_hints": 5})
+    client, owner = proxy.client(), proxy.servers[0]
+    client.set_many(KEYS, "old")
+    take_down(proxy, owner)
+    client.set_many(KEYS, "new")
+    assert client.call("flush_all 1000") == b"OK"
+    bring_back(proxy, owner)
+    assert set(client.get_many(KEYS).values()) == {b"new"}
+    client.set_many(KEYS, "kept")
+    assert len(client.get_many(KEYS)) == len(KEYS)
+
+
+def test_requests_do_not_wait_for_a_repair_that_cannot_finish(lab):
+    owner, stand_in = lab.relays(2)
+    more = f"[pool patient]\nprefix = x\ntimeout = 1h\nserver = {stand_in.address}\n"
+    proxy = lab.proxy([owner, stand_in], timeout="300ms")
+    # The first pool that lists a server sets its timeout.
+    proxy.path.write_text(more + proxy.path.read_text())
+    assert "reloaded" in proxy.hang_up()
+    key = proxy.key_on(owner)
+    take_down(proxy, owner)
+    stand_in.stall()
+    proxy.client().send(storage("set", key, "v"))
+    wait_for(lambda: proxy.stats()["cmd_set"])
+    owner.restore()
+    proxy.wait_until(owner, "holding")
+    proxy.wait_until(owner, "down")
+    stand_in.restore()
+    proxy.wait_until(owner, "up")
 
 
 @pytest.mark.parametrize("order", [(0, 1), (1, 0)])

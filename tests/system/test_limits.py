@@ -167,6 +167,26 @@ def test_total_buffer_memory(lab, hoard):
     wait_for(lambda: proxy.memory() < 8 * MIB)
 
 
+def test_small_values_count_against_total_buffer_memory(lab):
+    proxy = lab.proxy(lab.servers(2), binary=PLAIN_BINARY,
+                      proxy={"max_buffer_memory": "8MiB", "listen": f"unix:{lab.directory}/s"})
+    proxy.client().set("a", b"x" * 16000)
+    for hog in [proxy.client() for _ in range(150)]:
+        hog.send(b"get a\r\n" * 256)
+    wait_until_stuck(proxy, "cmd_get")
+    assert proxy.memory("VmHWM") < 40 * MIB
+
+
+def test_one_client_cannot_take_all_buffer_memory(lab):
+    proxy = lab.proxy([lab.server("-I", "16m")], binary=PLAIN_BINARY)
+    hog, other = proxy.client(), proxy.client()
+    hog.set("huge", b"x" * 8 * MIB)
+    hog.send(b"mg huge v\r\n" * 40)
+    wait_for(lambda: proxy.stats()["cmd_get"] == 40)
+    assert other.set("a", b"x" * 50000) == b"STORED" and other.get("a")
+    assert proxy.memory("VmHWM") < 128 * MIB
+
+
 def test_a_value_that_memory_cannot_hold_is_refused(lab):
     client = lab.proxy(lab.servers(1), proxy={"max_buffer_memory": "2MiB"}).client()
     client.set("a", "old")

@@ -1,8 +1,9 @@
+import os
 import signal
 
 import pytest
 
-from harness import direct, storage
+from harness import direct, pool_text, storage
 from processes import free_port, wait_for
 from traffic import Traffic
 
@@ -113,6 +114,16 @@ def test_hundreds_of_servers_can_come_and_go(proxy, client):
         assert client.set("a", "v").startswith(b"SERVER_ERROR")
     proxy.reload(servers)
     assert client.set("a", "v") == b"STORED"
+
+
+def test_clients_are_accepted_and_served_while_a_configuration_is_built(lab, proxy):
+    proxy.path.unlink()
+    os.mkfifo(proxy.path)
+    proxy.child.send_signal(signal.SIGHUP)
+    with proxy.path.open("w") as unfinished:
+        assert proxy.client().set("a", "v") == b"STORED"
+        unfinished.write(pool_text(f"unix:{lab.directory}/{number}" for number in range(1000)))
+    wait_for(lambda: proxy.stats()["servers"] == 1000, seconds=60)
 
 
 def test_stopping_with_requests_in_flight(lab):

@@ -147,3 +147,14 @@ def test_a_flapping_server_waits_longer_each_time(lab):
     with Traffic(proxy, allow_misses=True):
         wait_for(lambda: len(outages()) >= 7)
     assert outages()[6] >= 0.6
+
+
+def test_a_large_value_may_take_longer_than_the_timeout(lab):
+    relay, = lab.relays(1, "-I", "16m")
+    proxy = lab.proxy([relay], timeout="1s")
+    client = proxy.client()
+    value = b"x" * (12 << 20)
+    relay.delay = 0.01
+    assert client.set("a", value) == b"STORED"
+    assert client.get("a") == value
+    assert proxy.stats()["ejections"] == 0

@@ -3,17 +3,15 @@
 #include "net/pacer.h"
 #include "proxy/watchdog.h"
 
-/* Ticks until a request queued at the start times out, with `bytes` answered before each. */
+/* Ticks until a request queued at the start times out, with `bytes` moved before each. */
 static unsigned ticks_to_timeout(uint64_t bytes)
 {
     struct watchdog watchdog = {0};
     watchdog_configure(&watchdog, 800);
     assert_int_equal(watchdog.tick_length, 100);
-    unsigned ticks = 0;
-    do {
-        if (bytes > 0)
-            watchdog_answered(&watchdog, bytes);
-    } while (++ticks < 100 && watchdog_tick(&watchdog, 0) != VERDICT_TIMEOUT);
+    unsigned ticks = 1;
+    while (ticks < 100 && watchdog_tick(&watchdog, 0, ticks * bytes) != VERDICT_TIMEOUT)
+        ticks++;
     return ticks;
 }
 

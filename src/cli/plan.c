@@ -1,0 +1,238 @@
+#include <inttypes.h>
+#include <stdarg.h>
+#include <stdlib.h>
+
+#include "base/json.h"
+#include "cli/cli.h"
+#include "cli/keys.h"
+#include "cli/movement.h"
+#include "config/changes.h"
+#include "config/settings.h"
+
+#define MOVES_SHOWN 20
+
+/* Warnings go into `json` if that is set, and otherwise into lines of text. */
+struct report {
+    struct json *json;
+    const struct key_space *space;
+    size_t warnings;
+};
+
+static double fraction(uint64_t part, uint64_t whole)
+{
+    return whole > 0 ? (double)part / (double)whole : 0;
+}
+
+__attribute__((format(printf, 2, 3))) static void warn(struct report *report, const char *format,
+                                                       ...)
+{
+    struct problem warning;
+    va_list arguments;
+    va_start(arguments, format);
+    vsnprintf(warning.text, sizeof warning.text, format, arguments);
+    va_end(arguments);
+    problem_prefix(&warning, "pool %s", report->space->new->name);
+    report->warnings++;
+    if (report->json != NULL)
+        json_text(report->json, NULL, warning.text);
+    else
+        printf("warning: %s\n", warning.text);
+}
+
+static void warn_of_settings(struct report *report)
+{
+    const struct pool_config *old = report->space->old, *new = report->space->new;
+    for (const struct setting *setting = settings; setting < settings + setting_count; setting++) {
+        const char *before = settings_text(&old->section, setting);
+        const char *after = settings_text(&new->section, setting);
+        if (!setting->moves_keys || strcmp(before, after) == 0)
+            continue;
+        /* A new placement brings its own defaults, and comes first in the table. */
+        if (report->warnings == 0 || old->scheme == new->scheme)
+            warn(report, "changing %s from %.200s to %.200s moves keys needlessly%s", setting->name,
+                 before, after,
+                 report->space->moved == 0
+                     ? ", though none of those counted; give real ones with --keys"
+                     : "");
+    }
+    if (changes_secret(old, new))
+        warn(report, "changing the hash secret moves keys needlessly");
+    if (changes_positions(old, new))
+        warn(report,
+             "placement %s numbers servers by their position, so removing, inserting or reordering "
+             "any but the last moves keys needlessly; "
+             "to replace a server, put the new one in its place",
+             schemes[new->scheme].name);
+}
+
+static void warn_of_names(struct report *report)
+{
+    const struct server_list *servers = &report->space->new->servers;
+    for (const struct server_config *after = servers->items;
+         after < servers->items + servers->count; after++) {
+        const struct server_config *before =
+            config_find_server(&report->space->old->servers, &after->address);
+        if (before != NULL && strcmp(server_label(before), server_label(after)) != 0)
+            warn(report, "renaming %s to %s moves keys needlessly", server_label(before),
+                 server_label(after));
+    }
+}
+
+/* Even the best placement is a little off its fair shares, and a sample is off too. */
+static bool is_excessive(const struct key_space *space)
+{
+    return (double)space->moved > (1.3 * space->least + 0.01) * (double)space->keys + 20;
+}
+
+static void warn_of_everything(const struct movement *movement, struct json *json)
+{
+    for (const struct key_space *space = movement->spaces;
+         space < movement->spaces + movement->count; space++) {
+        const struct key_space *first = movement->spaces;
+        while (first->old != space->old || first->new != space->new)
+            first++;
+        /* Keys that change pools move by request, and one warning for each pool is enough. */
+        if (first != space ||
+            (strcmp(space->old->name, space->new->name) != 0 && !is_excessive(space)))
+            continue;
+        struct report report = {json, space};
+        warn_of_settings(&report);
+        if (space->moved > 0 && !schemes[space->new->scheme].is_positional)
+            warn_of_names(&report);
+        if (report.warnings == 0 && is_excessive(space))
+            warn(&report,
+                 "placement %s moves keys needlessly for this change: %.1f%% where %.1f%% would do",
+                 schemes[space->new->scheme].name, 100 * fraction(space->moved, space->keys),
+                 100 * space->least);
+    }
+}
+
+static struct key_space total_of(const struct movement *movement)
+{
+    struct key_space total = {0};
+    for (size_t index = 0; index < movement->count; index++) {
+        const struct key_space *space = &movement->spaces[index];
+        total.keys += space->keys;
+        total.moved += space->moved;
+        total.least += space->least * (double)space->keys;
+    }
+    total.least /= total.keys > 0 ? (double)total.keys : 1;
+    return total;
+}
+
+static void print_figures(const struct key_space *space)
+{
+    printf("%.2f%% of %" PRIu64 " keys move; the least possible is %.2f%%\n",
+           100 * fraction(space->moved, space->keys), space->keys, 100 * space->least);
+}
+
+static void print_space(const struct key_space *space, bool has_others)
+{
+    printf("pool %s", space->old->name);
+    if (strcmp(space->old->name, space->new->name) != 0)
+        printf(" -> %s", space->new->name);
+    if (has_others)
+        printf(space->prefix.length > 0 ? " (prefix %s)" : " (no prefix)", space->prefix.data);
+    fputs(": ", stdout);
+    print_figures(space);
+    for (size_t index = 0; index < space->move_count && index < MOVES_SHOWN; index++) {
+        const struct move *move = &space->moves[index];
+        printf("  %7.3f%%  %s -> %s\n", 100 * fraction(move->keys, space->keys), move->from,
+               move->to);
+    }
+    if (space->move_count > MOVES_SHOWN)
+        printf("  and %zu smaller moves, which --json lists\n", space->move_count - MOVES_SHOWN);
+}
+
+static void print_text(const struct movement *movement, bool keys_are_real)
+{
+    for (size_t index = 0; index < movement->count; index++)
+        print_space(&movement->spaces[index], movement->count > 1);
+    /* Made-up keys say nothing about how the real ones divide among prefixes. */
+    if (movement->count > 1 && keys_are_real) {
+        struct key_space total = total_of(movement);
+        fputs("in all: ", stdout);
+        print_figures(&total);
+    }
+    warn_of_everything(movement, NULL);
+}
+
+static void put_figures(struct json *json, const struct key_space *space)
+{
+    json_count(json, "keys", space->keys);
+    json_number(json, "moved", fraction(space->moved, space->keys));
+    json_number(json, "least_possible", space->least);
+}
+
+static void put_space(struct json *json, const struct key_space *space)
+{
+    json_open(json, NULL, '{');
+    json_text(json, "prefix", space->prefix.data);
+    json_text(json, "old_pool", space->old->name);
+    json_text(json, "new_pool", space->new->name);
+    put_figures(json, space);
+    json_open(json, "moves", '[');
+    for (size_t index = 0; index < space->move_count; index++) {
+        json_open(json, NULL, '{');
+        json_text(json, "from", space->moves[index].from);
+        json_text(json, "to", space->moves[index].to);
+        json_number(json, "fraction", fraction(space->moves[index].keys, space->keys));
+        json_close(json, '}');
+    }
+    json_close(json, ']');
+    json_close(json, '}');
+}
+
+static void print_json(const struct movement *movement)
+{
+    struct json json = {stdout};
+    struct key_space total = total_of(movement);
+    json_open(&json, NULL, '{');
+    put_figures(&json, &total);
+    json_open(&json, "prefixes", '[');
+    for (size_t index = 0; index < movement->count; index++)
+        put_space(&json, &movement->spaces[index]);
+    json_close(&json, ']');
+    json_open(&json, "warnings", '[');
+    warn_of_everything(movement, &json);
+    puts("]}");
+}
+
+static bool compare(const struct config *old, const struct config *new, const char *keys_path,
+                    bool as_json)
+{
+    struct movement movement;
+    movement_init(&movement, old, new);
+    if (keys_path == NULL)
+        movement_add_samples(&movement);
+    bool counted = keys_path == NULL || keys_read_file(keys_path, movement_add, &movement);
+    movement_finish(&movement);
+    if (counted && as_json)
+        print_json(&movement);
+    else if (counted)
+        print_text(&movement, keys_path != NULL);
+    movement_free(&movement);
+    return counted;
+}
+
+int plan_main(int count, char **arguments)
+{
+    static const struct option options[] = {
+        {"keys", required_argument, NULL, 'k'}, {"json", no_argument, NULL, 'j'}, OPTIONS_END};
+    const char *keys_path = NULL;
+    bool as_json = false;
+    for (int letter; (letter = cli_option(count, arguments, options)) != -1;) {
+        if (letter == 'k')
+            keys_path = optarg;
+        else
+            as_json = true;
+    }
+    if (count - optind != 2)
+        return cli_misuse("usage: mcring plan OLD NEW [--keys FILE] [--json]");
+    struct config *old = cli_load(arguments[optind]);
+    struct config *new = cli_load(arguments[optind + 1]);
+    bool succeeded = old != NULL && new != NULL &&compare(old, new, keys_path, as_json);
+    config_free(old);
+    config_free(new);
+    return succeeded ? EXIT_SUCCESS : EXIT_FAILURE;
+}

@@ -1,4 +1,6 @@
 # make            build/mcring
+# make install    into PREFIX (/usr/local), under DESTDIR
+# make deb        build/mcring_VERSION_ARCHITECTURE.deb
 # make bench      compare with twemproxy (scripts/bench takes options)
 # make bench-placement   time and balance of each placement
 # make lint       formatters, linters and type checks
@@ -6,7 +8,9 @@
 #
 # VARIANT=asan, tsan or fuzz builds into build/VARIANT with that instrumentation.
 
-PACKAGES := libevent_core libxxhash inih libcrypto
+PACKAGES := libevent_core libevent_extra libxxhash inih libcrypto
+PREFIX ?= /usr/local
+SYSCONFDIR ?= $(if $(filter /usr,$(PREFIX)),/etc,$(PREFIX)/etc)
 VARIANT ?=
 BUILD := build$(if $(VARIANT),/$(VARIANT))
 
@@ -35,7 +39,7 @@ UNIT_TESTS := $(patsubst %.c,$(BUILD)/%,$(wildcard tests/unit/*_test.c))
 FUZZERS := $(patsubst %.c,$(BUILD)/%,$(wildcard tests/fuzz/*.c))
 C_FILES := $(wildcard src/*.c src/*/*.[ch] tests/*/*.[ch])
 
-.PHONY: all unit-tests fuzzers bench bench-placement lint format clean dependencies
+.PHONY: all install deb unit-tests fuzzers bench bench-placement lint format clean dependencies
 .SECONDARY:
 
 all: $(BUILD)/mcring
@@ -48,6 +52,8 @@ dependencies:
 $(BUILD)/%.o: %.c Makefile | dependencies
 	@mkdir -p $(@D)
 	$(COMPILE) -MMD -MP -c $< -o $@
+
+$(BUILD)/src/admin/admin.o: src/admin/status.html
 
 $(BUILD)/mcring: $(BUILD)/src/main.o $(OBJECTS)
 	$(COMPILE) $(LDFLAGS) $^ $(LIBRARIES) -o $@
@@ -69,6 +75,22 @@ $(BUILD)/placement-bench: $(BUILD)/tests/bench/placement.o $(OBJECTS)
 
 unit-tests: $(UNIT_TESTS)
 fuzzers: $(FUZZERS)
+
+install: $(BUILD)/mcring
+	install -D $< "$(DESTDIR)$(PREFIX)/bin/mcring"
+	install -D scripts/import-twemproxy "$(DESTDIR)$(PREFIX)/bin/mcring-import-twemproxy"
+	install -D -m 644 docs/mcring.1 "$(DESTDIR)$(PREFIX)/share/man/man1/mcring.1"
+	install -D -m 644 -t "$(DESTDIR)$(PREFIX)/share/doc/mcring" README.md
+	install -D -m 644 -t "$(DESTDIR)$(PREFIX)/share/doc/mcring/docs" $(filter-out %.1,$(wildcard docs/*))
+	install -D -m 644 -t "$(DESTDIR)$(PREFIX)/share/doc/mcring/conf" $(filter-out %.in,$(wildcard conf/*))
+	sed 's|@BINDIR@|$(PREFIX)/bin|; s|@SYSCONFDIR@|$(SYSCONFDIR)|' conf/mcring.service.in | \
+		install -D -m 644 /dev/stdin "$(DESTDIR)$(PREFIX)/lib/systemd/system/mcring.service"
+	test -e "$(DESTDIR)$(SYSCONFDIR)/mcring/mcring.ini" || \
+		install -D -m 644 conf/mcring.ini "$(DESTDIR)$(SYSCONFDIR)/mcring/mcring.ini"
+
+deb: all
+	scripts/install-packages deb
+	scripts/build-deb
 
 bench:
 	scripts/bench

@@ -79,8 +79,8 @@ class Bench:
         port = free_port()
         path = self.directory / f"{port}.ini"
         path.write_text("\n".join([
-            "[proxy]", f"listen = 127.0.0.1:{port}", *self.options.proxy_setting,
-            "[pool main]", f"server = {', '.join(servers)}", ""]))
+            "[proxy]", f"listen = 127.0.0.1:{port}", f"admin_listen = 127.0.0.1:{free_port()}",
+            *self.options.proxy_setting, "[pool main]", f"server = {', '.join(servers)}", ""]))
         return self.start("mcring", port, [self.options.binary, "-c", str(path)])
 
     def twemproxy(self, servers: list[str]) -> Proxy:

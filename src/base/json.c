@@ -57,7 +57,7 @@ void json_count(struct json *json, const char *name, uint64_t count)
 
 void json_number(struct json *json, const char *name, double number)
 {
-    fprintf(begin_value(json, name), "%.9g", number);
+    fprintf(begin_value(json, name), "%.15g", number);
 }
 
 void json_flag(struct json *json, const char *name, bool flag)

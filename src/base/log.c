@@ -2,16 +2,31 @@
 
 #include <pthread.h>
 #include <stdarg.h>
+#include <stdatomic.h>
 #include <stdio.h>
 
 #include "base/clock.h"
+#include "base/json.h"
 
 #define LIMIT_WINDOW_MS (10 * SECOND_MS)
 #define LIMIT_LINES 20
 #define ESCAPED_BYTES 64
 
-static const char *const level_names[] = {"error", "warning", "info"};
+static _Atomic enum log_level threshold = LOG_INFO;
+static _Atomic bool writes_json;
 static pthread_mutex_t limit_mutex = PTHREAD_MUTEX_INITIALIZER;
+
+void log_configure(enum log_level most_verbose, bool as_json)
+{
+    threshold = most_verbose;
+    writes_json = as_json;
+}
+
+const char *log_level_name(size_t level)
+{
+    static const char *const names[] = {"error", "warning", "info", "debug"};
+    return level <= LOG_DEBUG ? names[level] : NULL;
+}
 
 /* Whether a line may be written now, and how many were dropped before it. */
 static bool limit_allows(struct log_limit *limit, unsigned *suppressed)
@@ -40,10 +55,29 @@ static void format_time(char *out, size_t size)
     snprintf(out + length, size - length, ".%03dZ", (int)(now.tv_nsec / 1000000));
 }
 
+/* Built first, because standard error is unbuffered and a line must be one write. */
+static void write_json(const char *time_text, enum log_level level, const char *message,
+                       unsigned suppressed)
+{
+    char line[8192] = "";
+    struct json json = {fmemopen(line, sizeof line - 1, "w")};
+    if (json.out == NULL)
+        return;
+    json_open(&json, NULL, '{');
+    json_text(&json, "time", time_text);
+    json_text(&json, "level", log_level_name(level));
+    json_text(&json, "message", message);
+    if (suppressed > 0)
+        json_count(&json, "suppressed", suppressed);
+    fputs("}\n", json.out);
+    fclose(json.out);
+    fputs(line, stderr);
+}
+
 void log_write(enum log_level level, struct log_limit *limit, const char *format, ...)
 {
     unsigned suppressed = 0;
-    if (limit != NULL && !limit_allows(limit, &suppressed))
+    if (level > threshold || (limit != NULL && !limit_allows(limit, &suppressed)))
         return;
 
     char message[1024];
@@ -57,7 +91,10 @@ void log_write(enum log_level level, struct log_limit *limit, const char *format
         snprintf(note, sizeof note, " (%u similar lines suppressed)", suppressed);
     char time_text[40];
     format_time(time_text, sizeof time_text);
-    fprintf(stderr, "%s %s: %s%s\n", time_text, level_names[level], message, note);
+    if (writes_json)
+        write_json(time_text, level, message, suppressed);
+    else
+        fprintf(stderr, "%s %s: %s%s\n", time_text, log_level_name(level), message, note);
 }
 
 struct escaped log_escape(struct slice bytes)

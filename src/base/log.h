@@ -10,7 +10,14 @@ enum log_level {
     LOG_ERROR,
     LOG_WARNING,
     LOG_INFO,
+    LOG_DEBUG,
 };
+
+/* Until this is called, lines are text and everything but LOG_DEBUG is written. */
+void log_configure(enum log_level most_verbose, bool as_json);
+
+/* NULL after the last level. */
+const char *log_level_name(size_t level);
 
 /* The allowance of one call site. Zero-initialised; only log.c looks inside. */
 struct log_limit {

@@ -31,8 +31,16 @@ int check_main(int count, char **arguments)
         path = optarg;
     if (path == NULL || optind < count)
         return cli_misuse("usage: mcring check -c FILE");
-    struct config *config = cli_load(path);
+    struct problem problem;
+    struct config *config = config_load(path, &(struct config_context){.resolves = true}, &problem);
     bool is_valid = config != NULL;
+    if (!is_valid)
+        fprintf(stderr, "%s\n", problem.text);
+    for (size_t index = 0; is_valid && index < config->discoveries.count; index++) {
+        if (config->discoveries.items[index].failed)
+            fprintf(stderr, "warning: discover: %s\n",
+                    config->discoveries.items[index].failure.text);
+    }
     for (size_t index = 0; is_valid && index < config->pool_count; index++)
         is_valid = check_pool(config, &config->pools[index], path);
     if (is_valid)

@@ -4,12 +4,15 @@
 #include <stdio.h>
 #include <stdlib.h>
 
+#include "config/discovery.h"
+
 static const char usage[] =
     "mcring spreads memcached keys over many servers by consistent hashing.\n"
     "\n"
     "Usage:\n"
     "  mcring -c FILE                           serve; SIGHUP reloads FILE\n"
-    "  mcring --server ADDR... [--listen ADDR]  serve without a file\n"
+    "  mcring --server ADDR... [--listen ADDR]  serve without a file; also --admin-listen ADDR\n"
+    "                                           and --log-format json\n"
     "  mcring check -c FILE                     validate FILE\n"
     "  mcring locate -c FILE [--all] [KEY...]   print KEY<TAB>SERVER; --all lists the stand-ins\n"
     "                                           too; keys come from standard input if none given\n"
@@ -17,11 +20,14 @@ static const char usage[] =
     "                                           show each server's share of the keys\n"
     "  mcring plan OLD NEW [--keys FILE] [--json]\n"
     "                                           show what a change of configuration would move\n"
+    "  mcring ping [ADDR | -c FILE]             exit 0 if a running proxy answers\n"
     "  mcring --help | --version\n"
     "\n"
     "ADDR is HOST[:PORT], [IPV6][:PORT] or unix:PATH. The port defaults to 11211, and mcring\n"
-    "listens on 127.0.0.1:11211 unless told otherwise. Without -c, the variables MCRING_SERVERS\n"
-    "and MCRING_LISTEN stand in for --server and --listen, with commas between addresses.\n"
+    "listens on 127.0.0.1:11211 unless told otherwise. Without -c, the variables MCRING_SERVERS,\n"
+    "MCRING_LISTEN, MCRING_ADMIN_LISTEN and MCRING_LOG_FORMAT stand in for the options, with "
+    "commas\n"
+    "between addresses. With no servers given, MCRING_CONFIG stands in for -c.\n"
     "\n"
     "Exit status: 0, 1 for a failure or an invalid configuration, 2 for wrong usage.\n";
 
@@ -71,10 +77,27 @@ int cli_option(int count, char **arguments, const struct option *options)
 struct config *cli_load(const char *path)
 {
     struct problem problem;
-    struct config *config = config_load(path, &problem);
-    if (config == NULL)
-        fprintf(stderr, "%s\n", problem.text);
-    return config;
+    struct config *config = config_load(path, &(struct config_context){.resolves = true}, &problem);
+    const struct discovery *unknown =
+        config != NULL ? discovery_first_unknown(&config->discoveries) : NULL;
+    if (config != NULL && unknown == NULL)
+        return config;
+    if (unknown != NULL)
+        problem_set(&problem, "%s: discover: %s", path, unknown->failure.text);
+    fprintf(stderr, "%s\n", problem.text);
+    config_free(config);
+    return NULL;
+}
+
+const char *cli_variable(const char *name)
+{
+    const char *value = getenv(name);
+    return value != NULL && value[0] != '\0' ? value : NULL;
+}
+
+const char *cli_default_config(void)
+{
+    return cli_variable("MCRING_SERVERS") == NULL ? cli_variable("MCRING_CONFIG") : NULL;
 }
 
 int cli_finish(int status)

@@ -13,6 +13,7 @@ int check_main(int count, char **arguments);
 int locate_main(int count, char **arguments);
 int ring_main(int count, char **arguments);
 int plan_main(int count, char **arguments);
+int ping_main(int count, char **arguments);
 
 /*
  * The next of `options`, whose `val` is its letter; only -c and -h have a short form. Returns -1
@@ -36,8 +37,14 @@ __attribute__((format(printf, 1, 2))) int cli_misuse(const char *format, ...);
 /* Prints the complaint and returns EXIT_FAILURE. */
 __attribute__((format(printf, 1, 2))) int cli_fail(const char *format, ...);
 
-/* Loads a configuration for config_free(), or prints why not and returns NULL. */
+/* Loads a configuration whose servers are all known, or prints why not and returns NULL. */
 struct config *cli_load(const char *path);
+
+/* NULL if the environment variable is unset or empty. */
+const char *cli_variable(const char *name);
+
+/* The file that the environment asks to be served, or NULL. */
+const char *cli_default_config(void);
 
 /* Returns `status`, or a failure if standard output could not be written. */
 int cli_finish(int status);

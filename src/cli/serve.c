@@ -1,71 +1,104 @@
 #include <stdio.h>
 #include <stdlib.h>
 
-#include "base/memory.h"
+#include "admin/admin.h"
+#include "base/log.h"
 #include "base/version.h"
 #include "cli/cli.h"
 #include "cluster/daemon.h"
+#include "config/text.h"
+
+/* The settings that can be given without a file. Their options come first in `options`. */
+static const struct {
+    const char *setting;
+    const char *variable;
+} shortcuts[] = {
+    {"server", "MCRING_SERVERS"},
+    {"listen", "MCRING_LISTEN"},
+    {"admin_listen", "MCRING_ADMIN_LISTEN"},
+    {"log_format", "MCRING_LOG_FORMAT"},
+};
 
 struct choices {
     const char *path;
-    char *servers; /* comma-separated, or NULL */
-    char *listen;
+    char *values[COUNT_OF(shortcuts)]; /* comma-separated, or NULL */
+    bool has_values;
     bool version;
 };
-
-static void append(char **list, const char *item)
-{
-    size_t length = *list != NULL ? strlen(*list) : 0;
-    *list = memory_resize(*list, length + strlen(item) + 2, 1);
-    *slice_put(slice_put(*list + length, length > 0 ? SLICE(",") : SLICE("")), slice_of(item)) =
-        '\0';
-}
 
 static void read_options(int count, char **arguments, struct choices *choices)
 {
     static const struct option options[] = {
         OPTION_CONFIG,
-        {"server", required_argument, NULL, 's'},
-        {"listen", required_argument, NULL, 'l'},
+        {"server", required_argument, NULL, 0},
+        {"listen", required_argument, NULL, 1},
+        {"admin-listen", required_argument, NULL, 2},
+        {"log-format", required_argument, NULL, 3},
         {"version", no_argument, NULL, 'v'},
         OPTIONS_END,
     };
     for (int letter; (letter = cli_option(count, arguments, options)) != -1;) {
-        if (letter == 'c')
+        if (letter == 'c') {
             choices->path = optarg;
-        else if (letter == 'v')
+        } else if (letter == 'v') {
             choices->version = true;
-        else
-            append(letter == 's' ? &choices->servers : &choices->listen, optarg);
+        } else {
+            text_append_item(&choices->values[letter], slice_of(optarg));
+            choices->has_values = true;
+        }
     }
     /* --server A B C */
-    while (choices->servers != NULL && optind < count)
-        append(&choices->servers, arguments[optind++]);
+    while (choices->values[0] != NULL && optind < count)
+        text_append_item(&choices->values[0], slice_of(arguments[optind++]));
 }
 
-static const char *or_variable(const char *option, const char *name)
+static struct config *configure_without_file(const struct choices *choices, struct problem *problem)
 {
-    const char *variable = getenv(name);
-    return option != NULL ? option : variable != NULL && variable[0] != '\0' ? variable : NULL;
+    struct assignment assignments[COUNT_OF(shortcuts)];
+    for (size_t index = 0; index < COUNT_OF(shortcuts); index++) {
+        const char *value = choices->values[index];
+        assignments[index] =
+            (struct assignment){shortcuts[index].setting,
+                                value != NULL ? value : cli_variable(shortcuts[index].variable)};
+    }
+    return config_from_assignments(assignments, COUNT_OF(assignments), problem);
+}
+
+static bool run(struct config *config, const char *path)
+{
+    struct daemon daemon = {0};
+    struct problem problem;
+    struct admin *admin = NULL;
+    bool started = daemon_start(&daemon, config, path, &problem) &&
+                   (admin = admin_open(&daemon.cluster, &problem)) != NULL;
+    if (started)
+        daemon_run(&daemon);
+    else
+        log_error("%s", problem.text);
+    admin_close(admin);
+    daemon_finish(&daemon);
+    return started;
 }
 
 static int serve(const struct choices *choices)
 {
-    const char *servers = or_variable(choices->servers, "MCRING_SERVERS");
-    if (choices->path != NULL && (choices->servers != NULL || choices->listen != NULL))
-        return cli_misuse("-c cannot be combined with --server or --listen; put them in the file");
-    if (choices->path == NULL && servers == NULL)
+    const char *path =
+        choices->path != NULL || choices->has_values ? choices->path : cli_default_config();
+    if (path != NULL && choices->has_values)
+        return cli_misuse(
+            "-c cannot be combined with --server, --listen and the like; put them in the file");
+    if (path == NULL && choices->values[0] == NULL && cli_variable("MCRING_SERVERS") == NULL)
         return cli_misuse("no servers: give -c FILE, --server ADDR or MCRING_SERVERS");
 
     daemon_defer_signals();
     struct problem problem;
     struct config *config =
-        choices->path != NULL
-            ? config_load(choices->path, &problem)
-            : config_from_lists(servers, or_variable(choices->listen, "MCRING_LISTEN"), &problem);
+        path != NULL ? config_load(path, &(struct config_context){.resolves = true}, &problem)
+                     : configure_without_file(choices, &problem);
     if (config == NULL)
-        return cli_fail("%s", problem.text);
-    return daemon_run(config, choices->path) ? EXIT_SUCCESS : EXIT_FAILURE;
+        return cli_fail("%s%s", problem.text,
+                        path != choices->path ? "\nSet MCRING_SERVERS, or provide that file." : "");
+    return run(config, path) ? EXIT_SUCCESS : EXIT_FAILURE;
 }
 
 int serve_main(int count, char **arguments)
@@ -79,7 +112,7 @@ int serve_main(int count, char **arguments)
         puts("mcring " MCRING_VERSION);
     else
         status = serve(&choices);
-    free(choices.servers);
-    free(choices.listen);
+    for (size_t index = 0; index < COUNT_OF(shortcuts); index++)
+        free(choices.values[index]);
     return status;
 }

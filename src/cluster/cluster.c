@@ -3,6 +3,7 @@
 #include <stdlib.h>
 
 #include "base/cpus.h"
+#include "base/log.h"
 #include "base/memory.h"
 #include "cluster/monitor.h"
 #include "net/socket.h"
@@ -105,6 +106,26 @@ static void retire_unlisted(struct cluster *cluster, uint64_t version)
     }
 }
 
+static bool has_same_rings(const struct config *old, const struct config *new)
+{
+    uint64_t difference = 0;
+    for (size_t index = 0; index < old->pool_count; index++)
+        difference += old->pools[index].fingerprint;
+    for (size_t index = 0; index < new->pool_count; index++)
+        difference -= new->pools[index].fingerprint;
+    return difference == 0;
+}
+
+bool cluster_is_ready(const struct cluster *cluster)
+{
+    const struct config *config = cluster_config(cluster);
+    for (size_t index = 0; index < config->pool_count; index++) {
+        if (config->pools[index].placement == NULL)
+            return false;
+    }
+    return !cluster->is_stopping;
+}
+
 void cluster_apply(struct cluster *cluster, struct config *config)
 {
     struct commons *commons = &cluster->commons;
@@ -118,7 +139,13 @@ void cluster_apply(struct cluster *cluster, struct config *config)
     }
     ledger_configure(&commons->ledger, config->proxy.max_hints,
                      config->proxy.hint_overflow == HINT_OVERFLOW_FORGET);
-    commons_publish(commons, topology_create(config, version, servers, count));
+    log_configure((enum log_level)config->proxy.log_level,
+                  config->proxy.log_format == LOG_FORMAT_JSON);
+    struct topology *topology = topology_create(config, version, servers, count);
+    const struct topology *old = commons->topology;
+    topology->ring_version =
+        old == NULL ? 1 : old->ring_version + !has_same_rings(old->config, config);
+    commons_publish(commons, topology);
     free(servers);
     retire_unlisted(cluster, version);
     cluster_notify(cluster);
@@ -130,6 +157,7 @@ bool cluster_start(struct cluster *cluster, struct config *config, struct proble
     *cluster = (struct cluster){.notify.run = notify_workers};
     list_init(&cluster->monitors);
     commons_init(&cluster->commons, count);
+    cluster->commons.measures = config->proxy.admin_listen.count > 0;
     cluster->commons.report_failure = report_failure;
     cluster->counters = cluster->commons.counters[count];
     cluster->workers = memory_zeroed(count, sizeof(struct worker *));

@@ -16,6 +16,7 @@ struct cluster {
     struct list monitors; /* in order of server id */
     uint32_t last_server_id;
     struct task notify;
+    bool is_stopping;
 };
 
 /* Takes over `config`. On failure too the caller must call cluster_stop(). */
@@ -30,6 +31,9 @@ static inline const struct config *cluster_config(const struct cluster *cluster)
 {
     return cluster->commons.topology->config;
 }
+
+/* Servers that are down do not count: an application should not leave service with its cache. */
+bool cluster_is_ready(const struct cluster *cluster);
 
 /* NULL if that server was removed long ago. */
 struct monitor *cluster_find(const struct cluster *cluster, uint32_t server_id);

@@ -5,18 +5,10 @@
 
 #include "base/log.h"
 #include "base/version.h"
-#include "cluster/door.h"
-#include "cluster/reload.h"
+#include "config/quantity.h"
 #include "net/socket.h"
 
-static const int handled_signals[] = {SIGHUP, SIGINT, SIGTERM};
-
-struct daemon {
-    struct cluster cluster;
-    struct door door;
-    struct reloader reloader;
-    struct event signals[COUNT_OF(handled_signals)];
-};
+static const int handled_signals[DAEMON_SIGNAL_COUNT] = {SIGHUP, SIGINT, SIGTERM};
 
 static void mask_signals(int how)
 {
@@ -35,15 +27,23 @@ void daemon_defer_signals(void)
 static void on_signal(evutil_socket_t number, short events, void *context)
 {
     struct daemon *daemon = context;
+    struct cluster *cluster = &daemon->cluster;
     if (number == SIGHUP) {
         reloader_start(&daemon->reloader);
+    } else if (cluster->is_stopping) {
+        log_info("stopping at once on a second signal");
+        loop_stop(&cluster->loop);
     } else {
-        log_info("stopping on %s", number == SIGINT ? "SIGINT" : "SIGTERM");
-        loop_stop(&daemon->cluster.loop);
+        /* Whoever presses Ctrl-C is not waiting for an application to finish. */
+        uint64_t grace = number == SIGTERM ? cluster_config(cluster)->proxy.stop_grace : 0;
+        log_info("stopping on %s; serving %zu clients for up to %s more",
+                 number == SIGINT ? "SIGINT" : "SIGTERM", (size_t)cluster->commons.clients,
+                 quantity_format(QUANTITY_DURATION, grace).text);
+        stop_begin(&daemon->stop, &daemon->door, grace);
     }
 }
 
-static void serve(struct daemon *daemon)
+void daemon_run(struct daemon *daemon)
 {
     struct cluster *cluster = &daemon->cluster;
     for (size_t index = 0; index < COUNT_OF(handled_signals); index++) {
@@ -57,25 +57,24 @@ static void serve(struct daemon *daemon)
     mask_signals(SIG_UNBLOCK);
     loop_run(&cluster->loop);
     mask_signals(SIG_BLOCK);
+    timer_stop(&daemon->stop.poll);
     for (size_t index = 0; index < COUNT_OF(handled_signals); index++)
         event_del(&daemon->signals[index]);
 }
 
-bool daemon_run(struct config *config, const char *path)
+bool daemon_start(struct daemon *daemon, struct config *config, const char *path,
+                  struct problem *problem)
 {
-    struct daemon daemon = {0};
-    struct problem problem;
     signal(SIGPIPE, SIG_IGN);
     socket_raise_limit();
-    bool started = cluster_start(&daemon.cluster, config, &problem) &&
-                   reloader_init(&daemon.reloader, &daemon.cluster, config, path, &problem) &&
-                   door_open(&daemon.door, &daemon.cluster, &problem);
-    if (started)
-        serve(&daemon);
-    else
-        log_error("%s", problem.text);
-    door_close(&daemon.door);
-    reloader_destroy(&daemon.reloader);
-    cluster_stop(&daemon.cluster);
-    return started;
+    return cluster_start(&daemon->cluster, config, problem) &&
+           reloader_init(&daemon->reloader, &daemon->cluster, path, problem) &&
+           door_open(&daemon->door, &daemon->cluster, problem);
+}
+
+void daemon_finish(struct daemon *daemon)
+{
+    door_close(&daemon->door);
+    reloader_destroy(&daemon->reloader);
+    cluster_stop(&daemon->cluster);
 }

@@ -5,6 +5,7 @@
 
 #include "base/log.h"
 #include "base/memory.h"
+#include "net/http.h"
 #include "net/listener.h"
 #include "net/socket.h"
 #include "protocol/errors.h"
@@ -19,6 +20,7 @@ static size_t descriptors_for_clients(const struct door *door)
     const struct commons *commons = &door->cluster->commons;
     size_t threads = commons->worker_count + 1;
     size_t reserved = SPARE_DESCRIPTORS + 2 * door->count +
+                      (commons->measures ? HTTP_MOST_CONNECTIONS + 4 : 0) +
                       threads * (DESCRIPTORS_PER_THREAD + 2 * commons->topology->server_count);
     size_t limit = socket_limit();
     return limit > reserved + limit / 8 ? limit - reserved : limit / 8;
@@ -46,6 +48,7 @@ static void on_accepted(void *context, int descriptor)
         refuse(door, descriptor, "the limit on open files (ulimit -n)", possible);
     } else {
         cluster->commons.clients++;
+        cluster->commons.unfinished_clients++;
         counters_add(cluster->counters, COUNTER_CLIENTS_ACCEPTED, 1);
         worker_give_client(cluster->workers[door->next_worker++ % cluster->running_workers],
                            descriptor);

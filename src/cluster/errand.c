@@ -1,5 +1,6 @@
 #include "cluster/errand.h"
 
+#include "base/decimal.h"
 #include "base/log.h"
 #include "cluster/monitor.h"
 
@@ -73,11 +74,23 @@ static void on_failure(struct link *link, const struct link_failure *failure)
     for (struct message *message = link_abandon(link, NULL), *next; message != NULL;
          message = next) {
         next = message->next;
-        fail(CONTAINER_OF(link, struct monitor, link), message, &failure->cause, false);
+        /* A server at its connection limit turns this connection away, but still serves the
+         * workers. */
+        bool refused = message->verb == VERB_STATS && failure->kind == COUNTER_BAD_REPLIES;
+        fail(CONTAINER_OF(link, struct monitor, link), message, &failure->cause, refused);
     }
 }
 
-const struct link_handlers errand_handlers = {on_reply, on_failure};
+static void on_statistic(struct link *link, const struct reply *reply)
+{
+    struct slice name = SLICE("STAT curr_items ");
+    uint64_t items;
+    if (slice_starts_with(reply->line, name) &&
+        decimal_parse(slice_after(reply->line, name.length), &items))
+        link->server->items = (int64_t)items;
+}
+
+const struct link_handlers errand_handlers = {on_reply, on_failure, on_statistic};
 
 void errands_cancel(struct monitor *target)
 {

@@ -5,7 +5,6 @@
 #include "base/clock.h"
 #include "base/log.h"
 #include "base/memory.h"
-#include "net/resolver.h"
 
 #define RESOLVE_SPACING_MS SECOND_MS
 /* A server that answers probes has read what was waiting for it by then. */
@@ -36,8 +35,21 @@ static void close_idle_links(struct cluster *cluster)
     }
 }
 
+static void abandon(struct monitor *monitor)
+{
+    log_warning("server %s is still down, with %zu hints: restart or flush it before it serves "
+                "again, or it may return old values",
+                monitor->server->address.text, hints_count(&monitor->server->hints));
+    monitor->phase = PHASE_ABANDONING;
+    wake(monitor);
+}
+
 static void wait_for_probe(struct monitor *monitor)
 {
+    if (monitor->is_last_call) {
+        abandon(monitor);
+        return;
+    }
     monitor->phase = PHASE_WAITING;
     monitor->next_endpoint = 0;
     repair_interrupt(&monitor->repair);
@@ -60,56 +72,25 @@ void monitor_eject(struct monitor *monitor, const char *cause)
     monitor->flaps = is_flapping ? monitor->flaps + 1 : 0;
     monitor->changed_at = now;
     monitor->is_ejected = true;
+    monitor->server->ejections++;
     counters_add(monitor->cluster->counters, COUNTER_EJECTIONS, 1);
     log_warning("server %s is down: %s", monitor->server->address.text, cause);
 }
 
 static void give_up(struct monitor *monitor, const char *cause)
 {
+    log_limited(LOG_DEBUG, "server %s stays down: %s", monitor->server->address.text, cause);
     monitor_eject(monitor, cause);
     wait_for_probe(monitor);
     close_idle_links(monitor->cluster);
 }
 
-/* Resolving */
-
-static void on_resolved(void *context, const struct resolution *result)
-{
-    struct monitor *monitor = context;
-    monitor->lookup = NULL;
-    monitor->resolved_at = clock_milliseconds();
-    if (result->count == 0) {
-        if (monitor->endpoint_count == 0)
-            monitor_eject(monitor, result->problem.text);
-        return;
-    }
-    if (monitor->endpoint_count == 0) {
-        timer_stop(&monitor->delay);
-        wake(monitor);
-    }
-    monitor->endpoints = memory_resize(monitor->endpoints, result->count, sizeof(struct endpoint));
-    memcpy(monitor->endpoints, result->endpoints, result->count * sizeof(struct endpoint));
-    monitor->endpoint_count = result->count;
-}
-
-/* Probes go on with the old addresses meanwhile, and keep them if this fails. */
-static void resolve_again(struct monitor *monitor)
-{
-    const struct address *address = &monitor->server->address;
-    bool is_due = monitor->resolved_at == 0 ||
-                  clock_milliseconds() - monitor->resolved_at >= RESOLVE_SPACING_MS;
-    if (monitor->lookup == NULL && is_due &&
-        (address->kind == ADDRESS_NAME || monitor->endpoint_count == 0))
-        monitor->lookup = lookup_start(&monitor->cluster->loop, address, on_resolved, monitor);
-}
-
 /* Probing */
 
-/* Each return costs clients a timeout if the server fails again, so one that keeps failing waits.
- */
+/* Each needless return costs clients a timeout, so a server that keeps failing waits. */
 static bool is_serving_a_penalty(struct monitor *monitor)
 {
-    if (monitor->flaps < 2)
+    if (monitor->flaps < 2 || monitor->is_last_call)
         return false;
     /* When every server is down the fault is hardly theirs, and any service is better than none. */
     if (topology_live_servers(monitor->cluster->commons.topology) == 0) {
@@ -124,13 +105,13 @@ static bool is_serving_a_penalty(struct monitor *monitor)
 
 static void probe(struct monitor *monitor)
 {
-    resolve_again(monitor);
-    if (monitor->next_endpoint >= monitor->endpoint_count || is_serving_a_penalty(monitor)) {
+    locator_refresh(&monitor->locator, &monitor->cluster->loop, RESOLVE_SPACING_MS);
+    if (monitor->next_endpoint >= monitor->locator.count || is_serving_a_penalty(monitor)) {
         wait_for_probe(monitor);
         return;
     }
     struct command version = {.verb = VERB_VERSION, .key = SLICE("")};
-    server_set_endpoint(monitor->server, &monitor->endpoints[monitor->next_endpoint++]);
+    server_set_endpoint(monitor->server, &monitor->locator.endpoints[monitor->next_endpoint++]);
     monitor->phase = PHASE_PROBING;
     monitor->round = (struct round){0};
     errand_send(monitor, &version);
@@ -142,7 +123,7 @@ static void conclude_probe(struct monitor *monitor)
         monitor->phase = PHASE_FENCING;
         monitor->answered_at = clock_milliseconds();
         wake(monitor);
-    } else if (monitor->next_endpoint < monitor->endpoint_count) {
+    } else if (monitor->next_endpoint < monitor->locator.count) {
         probe(monitor);
     } else {
         give_up(monitor, monitor->round.cause.text);
@@ -198,6 +179,8 @@ static void put_in_service(struct monitor *monitor)
     }
     monitor->is_ejected = false;
     monitor->phase = PHASE_SERVING;
+    if (monitor->cluster->commons.measures)
+        timer_start(&monitor->refresh, 0);
     free(repair->batch.records);
     *repair = (struct repair){0};
 }
@@ -217,6 +200,14 @@ static void continue_repair(struct monitor *monitor)
         put_in_service(monitor);
 }
 
+static void conclude_census(struct monitor *monitor)
+{
+    if (link_is_idle(&monitor->link))
+        link_abandon(&monitor->link, NULL);
+    if (monitor->round.lost)
+        monitor_eject(monitor, monitor->round.cause.text);
+}
+
 static void step(struct task *task)
 {
     struct monitor *monitor = CONTAINER_OF(task, struct monitor, step);
@@ -230,6 +221,10 @@ static void step(struct task *task)
         await_fences(monitor);
     else if (monitor->phase == PHASE_REPAIRING)
         continue_repair(monitor);
+    else if (monitor->phase == PHASE_ABANDONING && repair_abandon(monitor))
+        monitor_retire(monitor);
+    else if (monitor->phase == PHASE_SERVING)
+        conclude_census(monitor);
     else if (monitor->phase == PHASE_RETIRED)
         close_idle_links(monitor->cluster);
 }
@@ -260,37 +255,95 @@ static void on_flush_due(struct timer *timer)
         check_before_serving(monitor);
 }
 
+/* Staying current */
+
+static void on_resolved(struct locator *locator, const char *failure)
+{
+    struct monitor *monitor = CONTAINER_OF(locator, struct monitor, locator);
+    struct endpoint current = server_endpoint(monitor->server);
+    if (failure != NULL) {
+        counters_add(monitor->cluster->counters, COUNTER_RESOLVE_FAILURES, 1);
+        log_limited(LOG_DEBUG, "%s", failure);
+        if (locator->count == 0)
+            monitor_eject(monitor, failure);
+    } else if (!locator_has(locator, &current) && monitor->phase == PHASE_SERVING) {
+        log_info("server %s has moved from %s to %s", locator->address->text,
+                 address_of_endpoint(&current).text, address_of_endpoint(locator->endpoints).text);
+        check_before_serving(monitor);
+    } else if (!locator_has(locator, &current) && monitor->phase == PHASE_WAITING) {
+        timer_stop(&monitor->delay);
+        wake(monitor);
+    }
+}
+
+static void on_refresh(struct timer *timer)
+{
+    struct monitor *monitor = CONTAINER_OF(timer, struct monitor, refresh);
+    timer_start(timer, monitor->refresh_interval);
+    if (monitor->phase != PHASE_SERVING)
+        return;
+    locator_refresh(&monitor->locator, &monitor->cluster->loop, 0);
+    if (monitor->cluster->commons.measures && monitor->round.outstanding == 0) {
+        monitor->round = (struct round){0};
+        errand_send(monitor, &(struct command){.verb = VERB_STATS, .key = SLICE("")});
+    }
+}
+
 /* Joining and leaving */
 
 static void on_hold_deadline(struct timer *timer)
 {
     struct monitor *monitor = CONTAINER_OF(timer, struct monitor, hold_deadline);
     monitor_eject(monitor,
-                  monitor->endpoint_count == 0 ? "its name has not resolved yet" : "timed out");
+                  monitor->locator.count == 0 ? "its name has not resolved yet" : "timed out");
 }
 
 struct monitor *monitor_create(struct cluster *cluster, const struct address *address, uint32_t id)
 {
     struct monitor *monitor = memory_zeroed(1, sizeof *monitor);
-    struct problem ignored;
     monitor->cluster = cluster;
-    monitor->server = server_create(address, id, &cluster->commons.ledger);
+    monitor->server =
+        server_create(address, id, &cluster->commons.ledger, cluster->commons.worker_count);
     monitor->step.run = step;
     timer_init(&monitor->delay, &cluster->loop, on_delay);
     timer_init(&monitor->hold_deadline, &cluster->loop, on_hold_deadline);
     timer_init(&monitor->delayed_flush, &cluster->loop, on_flush_due);
     link_init(&monitor->link, &cluster->loop, monitor->server, &errand_handlers);
     list_init(&monitor->fences);
-    if (address->kind != ADDRESS_NAME)
-        monitor->endpoint_count = address_resolve(address, &monitor->endpoints, &ignored);
-    if (monitor->endpoint_count > 0)
-        server_set_endpoint(monitor->server, &monitor->endpoints[0]);
+    timer_init(&monitor->refresh, &cluster->loop, on_refresh);
+    locator_init(&monitor->locator, &monitor->server->address, on_resolved);
+    if (monitor->locator.count > 0)
+        server_set_endpoint(monitor->server, &monitor->locator.endpoints[0]);
     return monitor;
+}
+
+static bool has_hints(struct monitor *monitor)
+{
+    return !hints_are_empty(&monitor->server->hints) ||
+           !hint_batch_is_empty(&monitor->repair.batch);
+}
+
+bool monitor_has_work_left(struct monitor *monitor)
+{
+    return monitor->is_last_call && monitor->phase != PHASE_SERVING &&
+           monitor->phase != PHASE_RETIRED;
+}
+
+void monitor_last_call(struct monitor *monitor)
+{
+    monitor->is_last_call = has_hints(monitor);
+    timer_stop(&monitor->refresh);
+    timer_stop(&monitor->delay);
+    if (monitor->is_last_call)
+        wake(monitor);
 }
 
 void monitor_enlist(struct monitor *monitor, const struct pool_config *pool)
 {
     struct server *server = monitor->server;
+    if (monitor->phase == PHASE_RETIRED || monitor->refresh_interval != pool->refresh_interval)
+        timer_start(&monitor->refresh, 0);
+    monitor->refresh_interval = pool->refresh_interval;
     monitor->timeout = pool->timeout;
     monitor->probe_interval = pool->probe_interval;
     if (pool->failover_ttl > monitor->longest_failover_ttl)
@@ -299,8 +352,8 @@ void monitor_enlist(struct monitor *monitor, const struct pool_config *pool)
     if (monitor->phase != PHASE_RETIRED)
         return;
 
-    bool is_clean = hints_are_empty(&server->hints) && hint_batch_is_empty(&monitor->repair.batch);
-    if (server->state == SERVER_UP && is_clean && monitor->endpoint_count > 0)
+    monitor->round.lost = false;
+    if (server->state == SERVER_UP && !has_hints(monitor) && monitor->locator.count > 0)
         monitor->phase = PHASE_SERVING;
     else
         check_before_serving(monitor);
@@ -316,8 +369,7 @@ void monitor_retire(struct monitor *monitor)
     repair_interrupt(&monitor->repair);
     timer_stop(&monitor->delay);
     timer_stop(&monitor->hold_deadline);
-    lookup_cancel(monitor->lookup);
-    monitor->lookup = NULL;
+    timer_stop(&monitor->refresh);
     wake(monitor);
 }
 
@@ -329,7 +381,7 @@ void monitor_destroy(struct monitor *monitor)
     task_cancel(&monitor->step);
     list_remove(&monitor->node);
     free(monitor->repair.batch.records);
-    free(monitor->endpoints);
+    locator_destroy(&monitor->locator);
     server_release(monitor->server);
     free(monitor);
 }

@@ -7,6 +7,7 @@
 #include "cluster/cluster.h"
 #include "cluster/errand.h"
 #include "cluster/fence.h"
+#include "cluster/locator.h"
 #include "cluster/repair.h"
 
 enum phase {
@@ -16,6 +17,7 @@ enum phase {
     PHASE_PROBING,
     PHASE_FENCING,
     PHASE_REPAIRING,
+    PHASE_ABANDONING, /* still down as the process stops */
 };
 
 struct monitor {
@@ -25,6 +27,7 @@ struct monitor {
     uint64_t listed_in;    /* the latest topology version that has it */
     uint64_t timeout;
     uint64_t probe_interval;
+    uint64_t refresh_interval;
     uint64_t longest_failover_ttl;
 
     enum phase phase;
@@ -37,13 +40,12 @@ struct monitor {
     struct list fences;
     struct repair repair;
 
-    struct lookup *lookup;
-    uint64_t resolved_at;
-    struct endpoint *endpoints;
-    size_t endpoint_count;
+    struct locator locator;
+    struct timer refresh; /* of its address and its item count, while it serves */
     size_t next_endpoint;
 
     bool is_ejected; /* the log has said that it is down */
+    bool is_last_call;
     unsigned flaps;
     uint64_t changed_at; /* when it last went down or came back */
     uint64_t answered_at;
@@ -58,6 +60,10 @@ void monitor_destroy(struct monitor *monitor);
 /* Call before publishing a topology that has the server, so that its state is right by then. */
 void monitor_enlist(struct monitor *monitor, const struct pool_config *pool);
 void monitor_retire(struct monitor *monitor);
+
+/* The process is stopping: tries once more to repair the server, or else cleans its stand-ins. */
+void monitor_last_call(struct monitor *monitor);
+bool monitor_has_work_left(struct monitor *monitor);
 
 /* Marks the server down, if it was not, and starts on bringing it back. */
 void monitor_eject(struct monitor *monitor, const char *cause);

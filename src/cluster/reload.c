@@ -2,18 +2,30 @@
 
 #include <stdlib.h>
 
+#include "base/clock.h"
 #include "base/log.h"
 #include "base/memory.h"
 #include "config/changes.h"
+#include "config/discovery.h"
+#include "config/lists.h"
 #include "config/pool.h"
 #include "config/settings.h"
 #include "net/job.h"
 
-/* Building a large ring takes long enough to hold up new clients and repairs. */
+enum reason {
+    REASON_SIGNAL,
+    REASON_WATCH,
+    REASON_DISCOVERY,
+};
+
+/* Resolving names and building a large ring take long enough to hold up clients and repairs. */
 struct load {
     struct job job;
     struct reloader *reloader;
+    enum reason reason;
     const char *path;
+    struct config *previous;     /* one reference */
+    struct discovery_list found; /* under REASON_DISCOVERY */
     struct config *config;
     struct problem problem;
 };
@@ -31,28 +43,106 @@ static bool can_serve(const struct reloader *reloader, const struct config *conf
     return true;
 }
 
-static void read_file(struct job *job)
+/* Says once that lookups fail, and once that they work again. */
+static void note_lookups(struct reloader *reloader, const struct discovery_list *list)
 {
-    struct load *load = CONTAINER_OF(job, struct load, job);
-    load->config = config_load(load->path, &load->problem);
+    bool fails = false;
+    for (const struct discovery *name = list->items;
+         name != NULL && name < list->items + list->count; name++) {
+        if (name->failed && !reloader->discovery_fails)
+            log_warning("discover: %s; keeping its %zu known servers", name->failure.text,
+                        name->found.count);
+        counters_add(reloader->cluster->counters, COUNTER_RESOLVE_FAILURES, name->failed);
+        fails |= name->failed;
+    }
+    if (reloader->discovery_fails && !fails && list->count > 0)
+        log_info("discover: every name resolves again");
+    reloader->discovery_fails = fails;
 }
 
-static void apply(struct job *job)
+static void follow_settings(struct reloader *reloader)
+{
+    const struct config *config = cluster_config(reloader->cluster);
+    uint64_t interval =
+        discovery_first_unknown(&config->discoveries) != NULL ? SECOND_MS : UINT64_MAX;
+    for (const struct pool_config *pool = config->pools; pool < config->pools + config->pool_count;
+         pool++) {
+        if (pool->discover.count > 0 && pool->refresh_interval < interval)
+            interval = pool->refresh_interval;
+    }
+    timer_stop(&reloader->rediscover);
+    if (interval != UINT64_MAX)
+        timer_start(&reloader->rediscover, interval);
+    watch_set(&reloader->watch, config->proxy.watch && reloader->path != NULL);
+}
+
+static void build(struct job *job)
+{
+    struct load *load = CONTAINER_OF(job, struct load, job);
+    const struct discovery_list *known = &load->previous->discoveries;
+    if (load->reason != REASON_DISCOVERY) {
+        load->config = config_load(load->path, &(struct config_context){known, .resolves = true},
+                                   &load->problem);
+        return;
+    }
+    for (size_t index = 0; index < known->count; index++)
+        discovery_find(&load->found, &known->items[index].name, known, true);
+    if (!discovery_lists_equal(&load->found, known))
+        load->config = config_parse(
+            load->previous->source, load->path,
+            &(struct config_context){&load->found, .secrets = load->previous}, &load->problem);
+}
+
+static size_t put_in_force(struct load *load)
+{
+    struct cluster *cluster = load->reloader->cluster;
+    size_t changes = changes_log(&load->reloader->started, cluster_config(cluster), load->config);
+    cluster_apply(cluster, load->config);
+    load->config = NULL;
+    return changes;
+}
+
+static void conclude_discovery(struct load *load)
+{
+    note_lookups(load->reloader, &load->found);
+    if (load->config != NULL && can_serve(load->reloader, load->config, &load->problem))
+        put_in_force(load);
+    else if (load->problem.text[0] != '\0')
+        log_limited(LOG_ERROR, "the discovered servers cannot be used: %s", load->problem.text);
+}
+
+static void conclude_file(struct load *load)
+{
+    struct reloader *reloader = load->reloader;
+    struct cluster *cluster = reloader->cluster;
+    /* A writer came back while the file was being read; the watch will tell when it is done. */
+    if (load->reason == REASON_WATCH &&
+        !file_stamp_equal(file_stamp(load->path), reloader->watch.handled))
+        return;
+    bool failed = load->config == NULL || !can_serve(reloader, load->config, &load->problem);
+    size_t changes = 0;
+    if (!failed) {
+        note_lookups(reloader, &load->config->discoveries);
+        changes = put_in_force(load);
+    }
+    cluster->commons.last_reload_failed = failed;
+    counters_add(cluster->counters, failed ? COUNTER_RELOAD_FAILURES : COUNTER_RELOADS, 1);
+    if (failed)
+        log_error("reload failed, nothing changed: %s", load->problem.text);
+    else
+        log_info("reloaded %s%s", reloader->path, changes == 0 ? "; nothing changed" : "");
+}
+
+static void conclude(struct job *job)
 {
     struct load *load = CONTAINER_OF(job, struct load, job);
     struct reloader *reloader = load->reloader;
-    struct cluster *cluster = reloader->cluster;
-    if (load->config != NULL && can_serve(reloader, load->config, &load->problem)) {
-        size_t changes = changes_log(&reloader->started, cluster_config(cluster), load->config);
-        cluster_apply(cluster, load->config);
-        load->config = NULL;
-        counters_add(cluster->counters, COUNTER_RELOADS, 1);
-        log_info("reloaded %s%s", reloader->path, changes == 0 ? "; nothing changed" : "");
-    } else {
-        counters_add(cluster->counters, COUNTER_RELOAD_FAILURES, 1);
-        log_error("reload failed, nothing changed: %s", load->problem.text);
-    }
+    if (load->reason == REASON_DISCOVERY)
+        conclude_discovery(load);
+    else
+        conclude_file(load);
     reloader->load = NULL;
+    follow_settings(reloader);
     if (reloader->is_wanted_again)
         reloader_start(reloader);
 }
@@ -61,40 +151,71 @@ static void release(struct job *job)
 {
     struct load *load = CONTAINER_OF(job, struct load, job);
     config_free(load->config);
+    config_free(load->previous);
+    discovery_list_free(&load->found);
     free(load);
+}
+
+/* Does nothing while another load runs. */
+static void begin(struct reloader *reloader, enum reason reason)
+{
+    if (reloader->load != NULL)
+        return;
+    if (reason != REASON_DISCOVERY)
+        reloader->watch.handled =
+            reason == REASON_WATCH ? reloader->watch.seen : file_stamp(reloader->path);
+    reloader->load = memory_zeroed(1, sizeof *reloader->load);
+    *reloader->load = (struct load){{build, conclude, release},
+                                    reloader,
+                                    reason,
+                                    reloader->path,
+                                    config_retain(reloader->cluster->commons.topology->config)};
+    job_start(&reloader->load->job, &reloader->cluster->loop);
 }
 
 void reloader_start(struct reloader *reloader)
 {
-    if (reloader->path == NULL) {
-        log_warning("nothing to reload: mcring was started without a configuration file");
-        return;
-    }
     /* The running load may have read the file before this change. */
     reloader->is_wanted_again = reloader->load != NULL;
-    if (reloader->is_wanted_again)
-        return;
-    reloader->load = memory_zeroed(1, sizeof *reloader->load);
-    *reloader->load = (struct load){{read_file, apply, release}, reloader, reloader->path};
-    job_start(&reloader->load->job, &reloader->cluster->loop);
+    if (reloader->path != NULL)
+        begin(reloader, REASON_SIGNAL);
+    else
+        log_warning("nothing to reload: mcring was started without a configuration file");
 }
 
-bool reloader_init(struct reloader *reloader, struct cluster *cluster, const struct config *config,
-                   const char *path, struct problem *problem)
+static void on_file_changed(struct watch *watch)
 {
-    const struct address_list *listen = &config->proxy.listen;
+    begin(CONTAINER_OF(watch, struct reloader, watch), REASON_WATCH);
+}
+
+static void on_rediscover(struct timer *timer)
+{
+    begin(CONTAINER_OF(timer, struct reloader, rediscover), REASON_DISCOVERY);
+}
+
+bool reloader_init(struct reloader *reloader, struct cluster *cluster, const char *path,
+                   struct problem *problem)
+{
+    const struct config *config = cluster_config(cluster);
     *reloader =
-        (struct reloader){.cluster = cluster, .path = path, .listening.count = listen->count};
-    reloader->listening.items = memory_zeroed(listen->count, sizeof *listen->items);
-    memcpy(reloader->listening.items, listen->items, listen->count * sizeof *listen->items);
+        (struct reloader){cluster, path, .listening = lists_copy_addresses(&config->proxy.listen)};
     changes_remember(&reloader->started, config);
+    watch_init(&reloader->watch, &cluster->loop, path, on_file_changed);
+    reloader->watch.handled = config->stamp;
+    timer_init(&reloader->rediscover, &cluster->loop, on_rediscover);
+    note_lookups(reloader, &config->discoveries);
+    follow_settings(reloader);
     return can_serve(reloader, config, problem);
 }
 
 void reloader_destroy(struct reloader *reloader)
 {
+    if (reloader->cluster == NULL)
+        return;
     if (reloader->load != NULL)
         job_cancel(&reloader->load->job);
+    watch_set(&reloader->watch, false);
+    timer_stop(&reloader->rediscover);
     settings_free(&reloader->started);
     free(reloader->listening.items);
 }

@@ -1,20 +1,27 @@
-/* Loads the configuration file again, on a thread of its own, and puts it in force. */
+/*
+ * Builds a new configuration, on a thread of its own, and puts it in force: when asked, when the
+ * watched file changes, and when a `discover` name does.
+ */
 #pragma once
 
 #include "cluster/cluster.h"
+#include "cluster/watch.h"
 
 struct reloader {
-    struct cluster *cluster;
-    const char *path; /* borrowed; NULL if there is no file */
+    struct cluster *cluster; /* NULL if it was never initialised */
+    const char *path;        /* borrowed; NULL if there is no file */
     struct section started;
     struct address_list listening;
     struct load *load; /* the one that is running, or NULL */
     bool is_wanted_again;
+    struct watch watch;
+    struct timer rediscover;
+    bool discovery_fails;
 };
 
-/* Remembers what only a restart can change. False, but initialised, if `config` cannot serve. */
-bool reloader_init(struct reloader *reloader, struct cluster *cluster, const struct config *config,
-                   const char *path, struct problem *problem);
+/* Remembers what only a restart can change. False, but initialised, if the cluster cannot serve. */
+bool reloader_init(struct reloader *reloader, struct cluster *cluster, const char *path,
+                   struct problem *problem);
 
 /* Call before cluster_stop(). */
 void reloader_destroy(struct reloader *reloader);

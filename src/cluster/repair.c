@@ -18,15 +18,21 @@ static enum repair_status send_flush(struct monitor *monitor)
     return REPAIR_BUSY;
 }
 
+static void choose_slice(struct repair *repair)
+{
+    repair->slice_count = repair->batch.count < SLICE_KEYS ? repair->batch.count : SLICE_KEYS;
+    repair->slice_end = repair->batch.done;
+    for (size_t index = 0; index < repair->slice_count; index++)
+        hint_batch_read(&repair->batch, &repair->slice_end);
+}
+
 static enum repair_status delete_slice(struct monitor *monitor)
 {
     struct repair *repair = &monitor->repair;
     repair->stage = STAGE_DELETING;
-    repair->slice_count = repair->batch.count < SLICE_KEYS ? repair->batch.count : SLICE_KEYS;
-    repair->slice_end = repair->batch.done;
-    for (size_t index = 0; index < repair->slice_count; index++)
-        errand_invalidate(monitor, monitor,
-                          hint_batch_read(&repair->batch, &repair->slice_end).key);
+    choose_slice(repair);
+    for (size_t offset = repair->batch.done; offset < repair->slice_end;)
+        errand_invalidate(monitor, monitor, hint_batch_read(&repair->batch, &offset).key);
     return REPAIR_BUSY;
 }
 
@@ -133,4 +139,22 @@ enum repair_status repair_step(struct monitor *monitor)
         conclude_round(monitor);
     }
     return hint_batch_is_empty(&repair->batch) ? next_batch(monitor) : start_round(monitor);
+}
+
+bool repair_abandon(struct monitor *monitor)
+{
+    struct repair *repair = &monitor->repair;
+    while (monitor->round.outstanding == 0) {
+        if (repair->batch.count == 0) {
+            free(repair->batch.records);
+            repair->batch = hints_take(&monitor->server->hints);
+        }
+        if (repair->batch.count == 0)
+            return true;
+        choose_slice(repair);
+        clean_stand_ins(monitor);
+        hints_repaired(&monitor->server->hints, &repair->batch, repair->slice_end,
+                       repair->slice_count);
+    }
+    return false;
 }

@@ -38,6 +38,10 @@ enum repair_status {
 /* Call when no round is out, with the server REPAIRING or HOLDING. */
 enum repair_status repair_step(struct monitor *monitor);
 
+/* Instead of repair_step(), for a server that will not be back in time: cleans only the stand-ins.
+ * True when done. */
+bool repair_abandon(struct monitor *monitor);
+
 /* Makes the next step repeat the round that was last sent. */
 static inline void repair_interrupt(struct repair *repair)
 {

@@ -6,6 +6,7 @@
 
 #include "base/log.h"
 #include "base/memory.h"
+#include "config/discovery.h"
 #include "config/pool.h"
 #include "config/reader.h"
 #include "config/routes.h"
@@ -96,35 +97,40 @@ static bool on_setting(void *context, struct slice name, struct slice value, uns
     return settings_apply(builder->section, builder->kind, name, value, line, problem);
 }
 
-static bool finish(struct config *config, const char *file_name, unsigned *line,
-                   struct problem *problem)
+static bool finish(struct config *config, const char *file_name,
+                   const struct config_context *context, unsigned *line, struct problem *problem)
 {
     settings_apply_defaults(&config->proxy.section, SECTION_PROXY);
     if (config->pool_count == 0)
         return problem_set(problem, "no pool; add \"[pool main]\" and \"server = HOST:PORT\"");
     for (size_t index = 0; index < config->pool_count; index++) {
-        if (!pool_finish(&config->pools[index], file_name, line, problem))
+        if (!pool_finish(&config->pools[index], &config->discoveries, file_name, context, line,
+                         problem))
             return false;
     }
     return routes_build(config, line, problem);
 }
 
-struct config *config_parse(struct slice text, const char *file_name, struct problem *problem)
+struct config *config_parse(struct slice text, const char *file_name,
+                            const struct config_context *context, struct problem *problem)
 {
     struct builder builder = {.config = memory_zeroed(1, sizeof *builder.config)};
     struct reader_callbacks callbacks = {on_section, on_setting, &builder};
     unsigned line;
+    builder.config->source = (struct slice){memory_string(text), text.length};
     if (reader_read(text, &callbacks, &line, problem) &&
-        finish(builder.config, file_name, &line, problem))
+        finish(builder.config, file_name, context, &line, problem))
         return builder.config;
     problem_prefix(problem, "%s:%u", file_name, line > 0 ? line : 1);
     config_free(builder.config);
     return NULL;
 }
 
-struct config *config_load(const char *path, struct problem *problem)
+struct config *config_load(const char *path, const struct config_context *context,
+                           struct problem *problem)
 {
     struct config *config = NULL;
+    struct file_stamp stamp = file_stamp(path);
     char *bytes = memory_zeroed(LARGEST_FILE + 1, 1);
     FILE *file = fopen(path, "re");
     size_t length = file != NULL ? fread(bytes, 1, LARGEST_FILE + 1, file) : 0;
@@ -133,26 +139,40 @@ struct config *config_load(const char *path, struct problem *problem)
     else if (length > LARGEST_FILE)
         problem_set(problem, "%s: the file is larger than %zu MiB", path, LARGEST_FILE / MIB);
     else
-        config = config_parse((struct slice){bytes, length}, path, problem);
+        config = config_parse((struct slice){bytes, length}, path, context, problem);
+    if (config != NULL)
+        config->stamp = stamp;
     if (file != NULL)
         fclose(file);
     free(bytes);
     return config;
 }
 
-struct config *config_from_lists(const char *servers, const char *listen, struct problem *problem)
+struct config *config_from_assignments(const struct assignment *assignments, size_t count,
+                                       struct problem *problem)
 {
     struct builder builder = {.config = memory_zeroed(1, sizeof *builder.config)};
     unsigned line = 1;
-    if (on_section(&builder, SLICE("proxy"), line, problem) &&
-        (listen == NULL ||
-         on_setting(&builder, SLICE("listen"), text_trim(slice_of(listen)), line, problem)) &&
-        on_section(&builder, SLICE("pool"), line, problem) &&
-        on_setting(&builder, SLICE("server"), text_trim(slice_of(servers)), line, problem) &&
-        finish(builder.config, "", &line, problem))
+    bool is_valid = begin_pool(&builder, SLICE(""), line, problem);
+    for (const struct assignment *next = assignments; is_valid && next < assignments + count;
+         next++) {
+        enum section_kind kind = settings_section_of(next->name);
+        struct section *section =
+            kind == SECTION_POOL ? builder.section : &builder.config->proxy.section;
+        is_valid =
+            next->value == NULL || settings_apply(section, kind, slice_of(next->name),
+                                                  text_trim(slice_of(next->value)), line, problem);
+    }
+    if (is_valid && finish(builder.config, "", &(struct config_context){0}, &line, problem))
         return builder.config;
     config_free(builder.config);
     return NULL;
+}
+
+struct config *config_retain(struct config *config)
+{
+    config->more_references++;
+    return config;
 }
 
 static void free_texts(struct text_list *list)
@@ -168,6 +188,7 @@ static void free_pool(struct pool_config *pool)
         free(pool->servers.items[index].name);
     free(pool->servers.items);
     free(pool->name);
+    free(pool->discover.items);
     free_texts(&pool->prefixes);
     free_texts(&pool->hash_skip_prefixes);
     placement_free(pool->placement);
@@ -176,12 +197,15 @@ static void free_pool(struct pool_config *pool)
 
 void config_free(struct config *config)
 {
-    if (config == NULL)
+    if (config == NULL || config->more_references-- > 0)
         return;
     for (size_t index = 0; index < config->pool_count; index++)
         free_pool(&config->pools[index]);
     free(config->pools);
     free(config->routes);
+    free((char *)config->source.data);
+    discovery_list_free(&config->discoveries);
+    free(config->proxy.admin_listen.items);
     free(config->proxy.listen.items);
     settings_free(&config->proxy.section);
     free(config);

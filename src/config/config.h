@@ -4,6 +4,9 @@
  */
 #pragma once
 
+#include <stdatomic.h>
+
+#include "base/stamp.h"
 #include "net/address.h"
 #include "placement/placement.h"
 
@@ -14,6 +17,11 @@
 enum hint_overflow {
     HINT_OVERFLOW_FLUSH,
     HINT_OVERFLOW_FORGET,
+};
+
+enum log_format {
+    LOG_FORMAT_TEXT,
+    LOG_FORMAT_JSON,
 };
 
 enum failed_read {
@@ -36,7 +44,12 @@ struct address_list {
 struct proxy_config {
     struct section section;
     struct address_list listen;
+    struct address_list admin_listen;
     uint64_t threads;
+    uint64_t watch;
+    uint64_t stop_grace;
+    uint64_t log_level;
+    uint64_t log_format;
     uint64_t pacing;
     uint64_t flush_all;
     uint64_t max_clients;
@@ -67,7 +80,9 @@ struct text_list {
 struct pool_config {
     struct section section;
     char *name;
-    struct server_list servers;
+    struct server_list servers; /* those listed, then those discovered */
+    struct address_list discover;
+    uint64_t refresh_interval;
     struct text_list prefixes;
     uint64_t scheme;
     uint64_t hash;
@@ -81,7 +96,8 @@ struct pool_config {
     uint64_t failover_ttl;
     uint64_t probe_interval;
     uint64_t failed_read;
-    struct placement *placement; /* its members are `servers`, in order */
+    struct placement *placement; /* its members are `servers`; NULL while there are none */
+    uint32_t fingerprint;        /* equal for pools that put the same keys at the same addresses */
 };
 
 struct prefix_route {
@@ -89,7 +105,23 @@ struct prefix_route {
     size_t pool;
 };
 
+struct discovery {
+    struct address name;
+    struct address_list found; /* sorted */
+    bool failed;               /* if so, `found` is from an earlier lookup */
+    struct problem failure;
+};
+
+struct discovery_list {
+    struct discovery *items;
+    size_t count;
+};
+
 struct config {
+    _Atomic uint32_t more_references;
+    struct slice source; /* the file's bytes, for building it again with other discoveries */
+    struct file_stamp stamp;
+    struct discovery_list discoveries;
     struct proxy_config proxy;
     struct pool_config *pools;
     size_t pool_count;
@@ -98,13 +130,29 @@ struct config {
     size_t default_pool;
 };
 
-/* Each returns a configuration for config_free(), or NULL with `problem` set. */
-struct config *config_load(const char *path, struct problem *problem);
-struct config *config_parse(struct slice text, const char *file_name, struct problem *problem);
+/* What a configuration takes from outside its text. Zeroed, it resolves nothing. */
+struct config_context {
+    const struct discovery_list *known; /* for `discover` names that are not resolved, or fail to */
+    bool resolves;                      /* if so, loading may block */
+    const struct config *secrets;       /* built from the same text; NULL to read them from files */
+};
 
-/* `servers` and `listen` are comma-separated values of those settings; `listen` may be NULL. */
-struct config *config_from_lists(const char *servers, const char *listen, struct problem *problem);
+struct assignment {
+    const char *name;
+    const char *value; /* NULL leaves it unset */
+};
 
+/* Each returns one reference, or NULL with `problem` set. */
+struct config *config_load(const char *path, const struct config_context *context,
+                           struct problem *problem);
+struct config *config_parse(struct slice text, const char *file_name,
+                            const struct config_context *context, struct problem *problem);
+struct config *config_from_assignments(const struct assignment *assignments, size_t count,
+                                       struct problem *problem);
+
+struct config *config_retain(struct config *config);
+
+/* Drops a reference. Accepts NULL. */
 void config_free(struct config *config);
 
 /* The index of the pool that holds `key`. */

@@ -28,6 +28,32 @@ bool lists_add_address(void *field, struct slice item, unsigned line, struct pro
     return true;
 }
 
+bool lists_add_address_with_port(void *field, struct slice item, unsigned line,
+                                 struct problem *problem)
+{
+    struct address address;
+    if (address_parse(item, 0, &address, problem) && address.port == 0 &&
+        address.kind != ADDRESS_UNIX)
+        return problem_set(problem, "the port is missing; write something like 127.0.0.1:9150");
+    return lists_add_address(field, item, line, problem);
+}
+
+bool lists_add_name(void *field, struct slice item, unsigned line, struct problem *problem)
+{
+    struct address address;
+    if (address_parse(item, DEFAULT_PORT, &address, problem) && address.kind != ADDRESS_NAME)
+        return problem_set(problem, "%s is not a host name; list it with server =", address.text);
+    return lists_add_address(field, item, line, problem);
+}
+
+struct address_list lists_copy_addresses(const struct address_list *list)
+{
+    struct address_list copy = {memory_zeroed(list->count, sizeof *list->items), list->count};
+    for (size_t index = 0; index < list->count; index++)
+        copy.items[index] = list->items[index];
+    return copy;
+}
+
 static bool set_name(struct server_config *server, struct slice name, struct problem *problem)
 {
     if (name.length > LONGEST_NAME)

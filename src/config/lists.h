@@ -5,6 +5,12 @@
 
 /* To a struct address_list. */
 bool lists_add_address(void *field, struct slice item, unsigned line, struct problem *problem);
+bool lists_add_address_with_port(void *field, struct slice item, unsigned line,
+                                 struct problem *problem);
+bool lists_add_name(void *field, struct slice item, unsigned line, struct problem *problem);
+
+/* The caller frees the copy's `items`. */
+struct address_list lists_copy_addresses(const struct address_list *list);
 
 /* "ADDRESS [weight=N] [name=TEXT]", to a struct server_list. */
 bool lists_add_server(void *field, struct slice item, unsigned line, struct problem *problem);

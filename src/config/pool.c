@@ -2,9 +2,13 @@
 
 #include <stdlib.h>
 
+#include "base/decimal.h"
 #include "base/memory.h"
+#include "config/discovery.h"
 #include "config/secret.h"
 #include "config/settings.h"
+
+#define FINGERPRINT_KEYS 256
 
 /* Whether the file sets `name`. If so, any problem that follows is about that line. */
 static bool is_set(const struct pool_config *pool, const char *name, unsigned *line)
@@ -93,21 +97,70 @@ static bool build_placement(struct pool_config *pool, struct problem *problem)
     return pool->placement != NULL || problem_prefix(problem, "pool %s", pool->name);
 }
 
-bool pool_finish(struct pool_config *pool, const char *file_name, unsigned *line,
+static uint64_t fold(uint64_t sum, const char *text)
+{
+    return hash_mix(sum + hash_of(HASH_XXH3, slice_of(text)));
+}
+
+/* Sums ignore order. Sample keys cover what text does not: the secret, and positions that matter.
+ */
+static uint32_t fingerprint_of(const struct pool_config *pool)
+{
+    uint64_t sum = 0;
+    for (size_t index = 0; index < pool->servers.count; index++) {
+        const struct server_config *server = &pool->servers.items[index];
+        sum += fold(fold(server->weight, server->address.text), server_label(server));
+    }
+    for (size_t index = 0; index < pool->prefixes.count; index++)
+        sum += fold(0, pool->prefixes.items[index]);
+    for (const struct setting *setting = settings; setting < settings + setting_count; setting++) {
+        if (setting->moves_keys && pool->section.setting_texts[setting - settings] != NULL)
+            sum += fold(fold(0, setting->name), settings_text(&pool->section, setting));
+    }
+    for (uint64_t sample = 0; sample < FINGERPRINT_KEYS && pool->placement != NULL; sample++) {
+        char key[DECIMAL_MAX_DIGITS];
+        size_t owner =
+            placement_owner(pool->placement, slice_between(key, decimal_put(key, sample)));
+        sum = fold(sum, pool->servers.items[owner].address.text);
+    }
+    return (uint32_t)sum;
+}
+
+static bool load_secret(struct pool_config *pool, const char *file_name,
+                        const struct config_context *context, struct problem *problem)
+{
+    if (context->secrets == NULL)
+        return secret_load(pool->hash_secret_file, file_name, &pool->hash_secret, problem) ||
+               problem_prefix(problem, "hash_secret_file");
+    pool->hash_secret = config_find_pool(context->secrets, pool->name)->hash_secret;
+    return true;
+}
+
+bool pool_finish(struct pool_config *pool, struct discovery_list *discoveries,
+                 const char *file_name, const struct config_context *context, unsigned *line,
                  struct problem *problem)
 {
     *line = pool->section.line;
     apply_defaults(pool);
-    if (pool->servers.count == 0)
+    if (pool->servers.count == 0 && pool->discover.count == 0)
         return problem_set(problem, "pool %s has no server; add \"server = HOST:PORT\"",
                            pool->name);
     if (!check_weights(pool, line, problem) || !check_hashing(pool, line, problem))
         return false;
-    if (is_set(pool, "hash_secret_file", line) &&
-        !secret_load(pool->hash_secret_file, file_name, &pool->hash_secret, problem))
-        return problem_prefix(problem, "hash_secret_file");
+    if (is_set(pool, "hash_secret_file", line) && !load_secret(pool, file_name, context, problem))
+        return false;
+    for (size_t index = 0; is_set(pool, "discover", line) && index < pool->discover.count;
+         index++) {
+        const struct discovery *discovery = discovery_find(
+            discoveries, &pool->discover.items[index], context->known, context->resolves);
+        if (!discovery_add_servers(discovery, &pool->servers, *line, problem))
+            return false;
+    }
     *line = pool->section.line;
-    return build_placement(pool, problem);
+    if (pool->servers.count > 0 && !build_placement(pool, problem))
+        return false;
+    pool->fingerprint = fingerprint_of(pool);
+    return true;
 }
 
 bool pool_advice(const struct pool_config *pool, struct problem *advice)

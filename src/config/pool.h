@@ -4,10 +4,11 @@
 #include "config/config.h"
 
 /*
- * Applies defaults, checks the settings against each other and builds the placement. Paths are
+ * Applies defaults, checks the settings, discovers servers and builds the placement. Paths are
  * relative to the file `file_name`. On failure, `*line` is the line that `problem` is about.
  */
-bool pool_finish(struct pool_config *pool, const char *file_name, unsigned *line,
+bool pool_finish(struct pool_config *pool, struct discovery_list *discoveries,
+                 const char *file_name, const struct config_context *context, unsigned *line,
                  struct problem *problem);
 
 /* Something about a valid pool that its author may not expect. False if there is nothing. */

@@ -59,8 +59,6 @@ static bool split_setting(struct reader *reader, struct slice *line)
 static bool prepare_line(struct reader *reader, struct slice line, char *out)
 {
     bool is_header = slice_starts_with(line, SLICE("["));
-    if (!text_is_utf8(line))
-        return problem_set(reader->problem, "this line is not valid UTF-8; save the file as UTF-8");
     if (is_header ? !check_header(line, reader->problem) : !split_setting(reader, &line))
         return false;
     *slice_put(slice_put(out, line), is_header ? SLICE("\n") : SLICE("=\n")) = '\0';

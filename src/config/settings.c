@@ -21,6 +21,7 @@
 CHOICE(switch_words, "off", "on")
 CHOICE(thread_words, [THREADS_AUTO] = "auto")
 CHOICE(overflow_words, [HINT_OVERFLOW_FLUSH] = "flush", [HINT_OVERFLOW_FORGET] = "forget")
+CHOICE(format_words, [LOG_FORMAT_TEXT] = "text", [LOG_FORMAT_JSON] = "json")
 CHOICE(failed_read_words, [FAILED_READ_MISS] = "miss", [FAILED_READ_ERROR] = "error")
 
 static const char *scheme_words(size_t index)
@@ -42,7 +43,13 @@ static const char *hash_words(size_t index)
 /* docs/configuration.md describes each one; a test keeps the two in step. */
 const struct setting settings[] = {
     {PROXY("listen", listen), "127.0.0.1:11211", .add = lists_add_address, .needs_restart = true},
+    {PROXY("admin_listen", admin_listen), NULL, .add = lists_add_address_with_port,
+     .needs_restart = true},
     {PROXY("threads", threads), "1", COUNT(1, 256), .choice = thread_words, .needs_restart = true},
+    {PROXY("watch", watch), "off", .choice = switch_words},
+    {PROXY("stop_grace", stop_grace), "5s", DURATION(0, HOUR_MS)},
+    {PROXY("log_level", log_level), "info", .choice = log_level_name},
+    {PROXY("log_format", log_format), "text", .choice = format_words},
     {PROXY("pacing", pacing), "on", .choice = switch_words},
     {PROXY("flush_all", flush_all), "on", .choice = switch_words},
     {PROXY("max_clients", max_clients), "65536", COUNT(1, 10000000)},
@@ -53,6 +60,8 @@ const struct setting settings[] = {
     {PROXY("hint_overflow", hint_overflow), "flush", .choice = overflow_words},
 
     {POOL("server", servers), NULL, .add = lists_add_server},
+    {POOL("discover", discover), NULL, .add = lists_add_name},
+    {POOL("refresh_interval", refresh_interval), "10s", DURATION(50, DAY_MS)},
     {POOL("prefix", prefixes), NULL, .add = lists_add_prefix},
     {POOL("placement", scheme), "ketama", .choice = scheme_words, .moves_keys = true},
     {POOL("hash", hash), NULL, .choice = hash_words, .moves_keys = true},
@@ -145,13 +154,6 @@ static bool set_scalar(const struct setting *setting, uint64_t *field, char **ca
     return true;
 }
 
-static void append_item(char **canonical, struct slice item)
-{
-    size_t length = *canonical != NULL ? strlen(*canonical) : 0;
-    *canonical = memory_resize(*canonical, length + item.length + sizeof ", ", 1);
-    *slice_put(slice_put(*canonical + length, length > 0 ? SLICE(", ") : SLICE("")), item) = '\0';
-}
-
 static bool add_items(const struct setting *setting, void *field, char **canonical,
                       struct slice items, unsigned line, struct problem *problem)
 {
@@ -163,7 +165,7 @@ static bool add_items(const struct setting *setting, void *field, char **canonic
             return problem_set(problem, "the list has an empty item");
         if (!setting->add(field, item, line, problem))
             return false;
-        append_item(canonical, item);
+        text_append_item(canonical, item);
     }
     return true;
 }
@@ -173,6 +175,8 @@ static bool set_value(struct section *section, const struct setting *setting, st
 {
     void *field = (char *)section + setting->offset;
     char **canonical = &section->setting_texts[setting - settings];
+    if (!text_is_utf8(value))
+        return problem_set(problem, "the value is not valid UTF-8; save the file as UTF-8");
     if (text_has_comment_mark(value))
         return problem_set(
             problem, "put a space before ; or # to start a comment, or quote the text to keep it");
@@ -228,6 +232,11 @@ const char *settings_text(const struct section *section, const struct setting *s
 {
     const char *text = section->setting_texts[setting - settings];
     return text != NULL ? text : "(none)";
+}
+
+enum section_kind settings_section_of(const char *name)
+{
+    return find_setting(slice_of(name))->section;
 }
 
 unsigned settings_line(const struct section *section, const char *name)

@@ -42,6 +42,8 @@ void settings_default(struct section *section, const char *name, const char *tex
 /* The canonical text of a setting, or "(none)". */
 const char *settings_text(const struct section *section, const struct setting *setting);
 
+enum section_kind settings_section_of(const char *name);
+
 /* Where the named setting was written; 0 if it was not. */
 unsigned settings_line(const struct section *section, const char *name);
 

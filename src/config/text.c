@@ -105,15 +105,20 @@ char *text_decode(struct slice bytes, unsigned *line, struct problem *problem)
 
 bool text_is_utf8(struct slice text)
 {
-    size_t expected = 0;
-    for (size_t index = 0; index < text.length; index++) {
-        unsigned char byte = (unsigned char)text.data[index];
-        if (((byte & 0xc0) == 0x80) != (expected > 0) || byte > 0xf4)
+    while (text.length > 0) {
+        unsigned char lead = (unsigned char)text.data[0];
+        size_t trailing = (size_t)(lead >= 0xc0) + (lead >= 0xe0) + (lead >= 0xf0);
+        uint32_t code = trailing > 0 ? lead & (0x3fU >> trailing) : lead;
+        for (size_t index = 1; index <= trailing && index < text.length; index++)
+            code = code << 6 | (text.data[index] & 0x3f);
+        /* It is valid if it is how that character is written. */
+        char encoded[4];
+        struct slice proper = slice_between(encoded, put_utf8(encoded, code));
+        if (code > 0x10ffff || code >> 11 == 0x1b || !slice_starts_with(text, proper))
             return false;
-        expected =
-            expected > 0 ? expected - 1 : (size_t)(byte >= 0xc0) + (byte >= 0xe0) + (byte >= 0xf0);
+        text = slice_after(text, proper.length);
     }
-    return expected == 0;
+    return true;
 }
 
 struct slice text_trim(struct slice text)
@@ -217,4 +222,11 @@ void suggestion_offer(struct suggestion *suggestion, const char *word)
         suggestion->word = word;
         suggestion->distance = distance;
     }
+}
+
+void text_append_item(char **list, struct slice item)
+{
+    size_t length = *list != NULL ? strlen(*list) : 0;
+    *list = memory_resize(*list, length + item.length + sizeof ", ", 1);
+    *slice_put(slice_put(*list + length, length > 0 ? SLICE(", ") : SLICE("")), item) = '\0';
 }

@@ -37,3 +37,6 @@ struct suggestion {
 };
 
 void suggestion_offer(struct suggestion *suggestion, const char *word);
+
+/* Adds to a comma-separated string on the heap, which starts out NULL. */
+void text_append_item(char **list, struct slice item);

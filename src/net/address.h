@@ -44,3 +44,9 @@ size_t address_resolve(const struct address *address, struct endpoint **endpoint
                        struct problem *problem);
 
 struct address address_of_endpoint(const struct endpoint *endpoint);
+
+static inline bool endpoint_equal(const struct endpoint *left, const struct endpoint *right)
+{
+    return left->length == right->length &&
+           memcmp(&left->socket, &right->socket, left->length) == 0;
+}

@@ -47,51 +47,20 @@ static void on_connection(evutil_socket_t socket, short events, void *context)
     }
 }
 
-static bool is_repeat(const struct endpoint *endpoints, size_t index)
-{
-    for (size_t earlier = 0; earlier < index; earlier++) {
-        if (memcmp(&endpoints[earlier].socket, &endpoints[index].socket, endpoints[index].length) ==
-            0)
-            return true;
-    }
-    return false;
-}
-
-static bool bind_all(struct listener *listener, struct loop *loop, const struct endpoint *endpoints,
-                     size_t count)
-{
-    for (size_t index = 0; index < count; index++) {
-        if (is_repeat(endpoints, index))
-            continue;
-        int descriptor = socket_listen(&endpoints[index]);
-        if (descriptor >= 0)
-            event_assign(&listener->sockets[listener->count++], loop->base, descriptor,
-                         EV_READ | EV_PERSIST, on_connection, listener);
-        /* "localhost" often includes ::1 in a container that has no IPv6. */
-        else if (errno != EADDRNOTAVAIL && errno != EAFNOSUPPORT)
-            return false;
-    }
-    return listener->count > 0;
-}
-
 struct listener *listener_open(struct loop *loop, const struct address *address,
                                listener_callback *accepted, void *context, struct problem *problem)
 {
-    struct endpoint *endpoints;
-    size_t count = address_resolve(address, &endpoints, problem);
+    int descriptors[SOCKET_MOST_LISTENING];
+    size_t count = socket_listen(address, descriptors, problem);
     if (count == 0)
         return NULL;
     struct listener *listener = memory_zeroed(1, sizeof *listener + count * sizeof(struct event));
-    *listener = (struct listener){.address = *address, .accepted = accepted, .context = context};
+    *listener = (struct listener){*address, accepted, context, .count = count};
+    for (size_t index = 0; index < count; index++)
+        event_assign(&listener->sockets[index], loop->base, descriptors[index],
+                     EV_READ | EV_PERSIST, on_connection, listener);
     timer_init(&listener->pause, loop, resume);
-    if (bind_all(listener, loop, endpoints, count)) {
-        resume(&listener->pause);
-    } else {
-        problem_set(problem, "cannot listen on %s: %m", address->text);
-        listener_close(listener);
-        listener = NULL;
-    }
-    free(endpoints);
+    resume(&listener->pause);
     return listener;
 }
 
@@ -104,7 +73,6 @@ void listener_close(struct listener *listener)
         event_del(&listener->sockets[index]);
         close(event_get_fd(&listener->sockets[index]));
     }
-    if (listener->address.kind == ADDRESS_UNIX && listener->count > 0)
-        unlink(listener->address.host);
+    socket_remove_path(&listener->address);
     free(listener);
 }

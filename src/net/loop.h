@@ -10,6 +10,7 @@
 #include <event2/event_struct.h>
 #include <pthread.h>
 
+#include "base/clock.h"
 #include "base/list.h"
 #include "net/blocks.h"
 #include "net/pacer.h"
@@ -35,6 +36,9 @@ struct loop {
     struct timer patience;
     bool stopping;
 
+    bool measures; /* whether anybody wants latencies */
+    uint32_t now;  /* microseconds at the last loop_tick(); it wraps */
+
     struct pacer pacer;
     uint64_t last_pass;
     struct list gathering_tasks;
@@ -54,6 +58,13 @@ void loop_destroy(struct loop *loop);
 /* Runs passes until loop_stop(). */
 void loop_run(struct loop *loop);
 void loop_stop(struct loop *loop);
+
+/* Reads the clock once for a whole batch of requests or replies. */
+static inline void loop_tick(struct loop *loop)
+{
+    if (loop->measures)
+        loop->now = (uint32_t)(clock_nanoseconds() / 1000);
+}
 
 /* Runs `task` once at the end of this pass. */
 static inline void loop_defer(struct loop *loop, struct task *task)

@@ -3,6 +3,7 @@
 #include <errno.h>
 #include <netinet/in.h>
 #include <netinet/tcp.h>
+#include <stdlib.h>
 #include <sys/resource.h>
 #include <sys/stat.h>
 #include <sys/un.h>
@@ -63,7 +64,7 @@ static void remove_abandoned_path(const struct endpoint *endpoint)
         unlink(path);
 }
 
-int socket_listen(const struct endpoint *endpoint)
+static int listen_on(const struct endpoint *endpoint)
 {
     int descriptor = open_socket(endpoint);
     if (descriptor < 0)
@@ -79,6 +80,46 @@ int socket_listen(const struct endpoint *endpoint)
         listen(descriptor, SOMAXCONN) < 0)
         return close_keeping_errno(descriptor);
     return descriptor;
+}
+
+static bool is_repeat(const struct endpoint *endpoints, size_t index)
+{
+    for (size_t earlier = 0; earlier < index; earlier++) {
+        if (endpoint_equal(&endpoints[earlier], &endpoints[index]))
+            return true;
+    }
+    return false;
+}
+
+size_t socket_listen(const struct address *address, int descriptors[SOCKET_MOST_LISTENING],
+                     struct problem *problem)
+{
+    struct endpoint *endpoints;
+    size_t found = address_resolve(address, &endpoints, problem);
+    size_t count = 0;
+    bool failed = false;
+    for (size_t index = 0; index < found && count < SOCKET_MOST_LISTENING && !failed; index++) {
+        if (is_repeat(endpoints, index))
+            continue;
+        descriptors[count] = listen_on(&endpoints[index]);
+        if (descriptors[count] >= 0) {
+            count++;
+            continue;
+        }
+        /* "localhost" often includes ::1 in a container that has no IPv6. */
+        failed = errno != EADDRNOTAVAIL && errno != EAFNOSUPPORT;
+        problem_set(problem, "cannot listen on %s: %m", address->text);
+    }
+    while (failed && count > 0)
+        close(descriptors[--count]);
+    free(endpoints);
+    return count;
+}
+
+void socket_remove_path(const struct address *address)
+{
+    if (address->kind == ADDRESS_UNIX)
+        unlink(address->host);
 }
 
 void socket_abort(int descriptor)

@@ -6,8 +6,17 @@
 /* Starts connecting; a refusal may show only at the first read or write. -1 with errno set. */
 int socket_connect(const struct endpoint *endpoint);
 
-/* Replaces a Unix socket file that nobody listens on. -1 with errno set. */
-int socket_listen(const struct endpoint *endpoint);
+#define SOCKET_MOST_LISTENING 8
+
+/*
+ * Listens on every endpoint of `address`, blocking while a name resolves, and returns the number
+ * of descriptors; 0 with `problem` set. Replaces a Unix socket file that nobody listens on.
+ */
+size_t socket_listen(const struct address *address, int descriptors[SOCKET_MOST_LISTENING],
+                     struct problem *problem);
+
+/* For when listening has ended. Does nothing for an address that is no Unix socket. */
+void socket_remove_path(const struct address *address);
 
 /* Closes with a reset, so that the kernel never sends what it still holds. */
 void socket_abort(int descriptor);

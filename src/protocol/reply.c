@@ -34,6 +34,7 @@ static const struct {
     [REPLY_META_NOT_FOUND] = WORD("NF", true),
     [REPLY_META_DEBUG] = WORD("ME", true),
     [REPLY_META_NOOP] = WORD("MN", false),
+    [REPLY_STAT] = WORD("STAT", true),
     [REPLY_CLIENT_ERROR] = WORD("CLIENT_ERROR", true),
     [REPLY_SERVER_ERROR] = WORD("SERVER_ERROR", true),
 };

@@ -48,7 +48,7 @@ const struct verb_facts verbs[] = {
     [VERB_FLUSH_ALL] = {NAME("flush_all"), SYNTAX_FLUSH, OVERWRITE, BIT(OK) | REPLY_ERRORS},
     [VERB_VERSION] = {NAME("version"), SYNTAX_BARE, 0, BIT(VERSION)},
     [VERB_VERBOSITY] = {NAME("verbosity"), SYNTAX_VERBOSITY},
-    [VERB_STATS] = {NAME("stats"), SYNTAX_STATS},
+    [VERB_STATS] = {NAME("stats"), SYNTAX_STATS, 0, BIT(END) | REPLY_ERRORS},
     [VERB_QUIT] = {NAME("quit"), SYNTAX_BARE},
     [VERB_UNKNOWN] = {NAME("unknown"), SYNTAX_BARE},
 };

@@ -54,6 +54,7 @@ static void service(struct task *task)
     } else if (client->first == NULL) {
         task_cancel(task);
         buffer_clear(&client->group_error, &client->worker->loop.blocks);
+        client->worker->commons->unfinished_clients--;
         free(client);
     }
 }
@@ -110,6 +111,13 @@ void client_open(struct worker *worker, int descriptor)
     stream_init(&client->stream, &worker->loop);
     stream_open(&client->stream, descriptor, on_readable, on_writable, client);
     list_append(&worker->clients, &client->node);
+}
+
+void client_finish(struct client *client)
+{
+    on_readable(client->stream.descriptor, EV_READ, client);
+    client->input_ended = true;
+    client_wake(client);
 }
 
 void client_evict_if_hoarding(struct client *client)

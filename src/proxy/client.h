@@ -57,6 +57,9 @@ void client_open(struct worker *worker, int descriptor);
 /* Drops the connection at once. Requests in flight still run; their replies are discarded. */
 void client_close(struct client *client);
 
+/* Takes what has arrived, reads no more, and closes once that is answered. */
+void client_finish(struct client *client);
+
 /* Closes a client that holds much memory and has hardly used its socket since the last call. */
 void client_evict_if_hoarding(struct client *client);
 

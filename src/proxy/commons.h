@@ -24,7 +24,10 @@ struct commons {
     size_t worker_count;
     struct counters **counters;        /* each worker's, and then the control thread's */
     struct counters counters_at_reset; /* totals at the last `stats reset` */
+    bool measures; /* whether there is an admin server to show latencies and item counts */
+    _Atomic bool last_reload_failed;
     _Atomic size_t clients;
+    _Atomic size_t unfinished_clients; /* also those that left with requests in flight */
     _Atomic ptrdiff_t buffer_bytes;
 };
 

@@ -1,42 +1,88 @@
-/* Event counts. Each thread has its own set, which only it writes and anyone may read. */
+/* Event counts. Each thread has its own, which only it writes and anyone may read. */
 #pragma once
 
 #include <stdatomic.h>
+#include <stddef.h>
 #include <stdint.h>
 
-/* The identifier, and the name in `stats`. */
-#define COUNTERS(X)                            \
-    X(CLIENTS_ACCEPTED, "total_connections")   \
-    X(CLIENTS_REFUSED, "rejected_connections") \
-    X(CLIENTS_EVICTED, "evicted_connections")  \
-    X(READS, "cmd_get")                        \
-    X(STORES, "cmd_set")                       \
-    X(FLUSHES, "cmd_flush")                    \
-    X(HITS, "get_hits")                        \
-    X(MISSES, "get_misses")                    \
-    X(FAILOVERS, "failovers")                  \
-    X(RETRIES, "retries")                      \
-    X(UNANSWERED, "unanswered")                \
-    X(EJECTIONS, "ejections")                  \
-    X(HINTS_REPAIRED, "hints_repaired")        \
-    X(RELOADS, "reloads")                      \
-    X(RELOAD_FAILURES, "reload_failures")
+#include "protocol/verb.h"
+
+/*
+ * The identifier, the name in `stats`, the Prometheus name after "mcring_", its label and its help.
+ * Rows of one Prometheus name stand together, and the first has the help.
+ */
+// clang-format off
+#define COUNTERS(X) \
+    X(CLIENTS_ACCEPTED, "total_connections", "clients_accepted_total", NULL, "Client connections accepted.") \
+    X(CLIENTS_REFUSED, "rejected_connections", "clients_refused_total", NULL, "Client connections refused at a limit.") \
+    X(CLIENTS_EVICTED, "evicted_connections", "clients_evicted_total", NULL, "Clients closed for hoarding memory.") \
+    X(READS, "cmd_get", NULL, NULL, NULL) \
+    X(STORES, "cmd_set", NULL, NULL, NULL) \
+    X(FLUSHES, "cmd_flush", NULL, NULL, NULL) \
+    X(HITS, "get_hits", "hits_total", NULL, "Keys read and found.") \
+    X(MISSES, "get_misses", "misses_total", NULL, "Keys read and not found.") \
+    X(BAD_REQUESTS, "errors_bad_request", "errors_total", "cause=\"bad_request\"", "Requests that failed, by cause.") \
+    X(TOO_LARGE, "errors_too_large", "errors_total", "cause=\"too_large\"", NULL) \
+    X(NO_MEMORY, "errors_out_of_memory", "errors_total", "cause=\"out_of_memory\"", NULL) \
+    X(NO_SERVER, "errors_no_server", "errors_total", "cause=\"no_server\"", NULL) \
+    X(OUTCOME_UNKNOWN, "errors_outcome_unknown", "errors_total", "cause=\"outcome_unknown\"", NULL) \
+    X(SERVER_ERRORS, "errors_server", "errors_total", "cause=\"server\"", NULL) \
+    X(CONNECTIONS_LOST, "server_connections_lost", "connection_failures_total", "cause=\"lost\"", "Server connections that failed under a request, by cause.") \
+    X(TIMEOUTS, "server_timeouts", "connection_failures_total", "cause=\"timeout\"", NULL) \
+    X(BAD_REPLIES, "server_bad_replies", "connection_failures_total", "cause=\"bad_reply\"", NULL) \
+    X(FAILOVERS, "failovers", "failovers_total", NULL, "Requests sent to a stand-in.") \
+    X(RETRIES, "retries", "retries_total", NULL, "Requests routed again after a connection failed.") \
+    X(EJECTIONS, "ejections", "ejections_total", NULL, "Times that a server was marked down.") \
+    X(HINTS_REPAIRED, "hints_repaired", "hints_repaired_total", NULL, "Hinted keys deleted from a returning server.") \
+    X(RELOADS, "reloads", "reloads_total", "result=\"success\"", "Reloads of the configuration file, by result.") \
+    X(RELOAD_FAILURES, "reload_failures", "reloads_total", "result=\"failure\"", NULL) \
+    X(RESOLVE_FAILURES, "resolve_failures", "resolve_failures_total", NULL, "Lookups of a server or discover name that failed.")
 
 enum counter {
-#define X(identifier, name) COUNTER_##identifier,
+#define X(identifier, ...) COUNTER_##identifier,
     COUNTERS(X)
 #undef X
     COUNTER_COUNT
 };
+// clang-format on
+
+#define LATENCY_BOUND_COUNT 14
+
+/* Microseconds. */
+extern const uint32_t latency_bounds[LATENCY_BOUND_COUNT];
+
+struct histogram {
+    _Atomic uint64_t buckets[LATENCY_BOUND_COUNT + 1];
+    _Atomic uint64_t microseconds;
+};
 
 struct counters {
     _Atomic uint64_t values[COUNTER_COUNT];
+    _Atomic uint64_t commands[VERB_UNKNOWN + 1];
+    struct histogram durations[2]; /* of reads, and of writes */
 };
 
 /* With a single writer this needs no locked instruction. */
-static inline void counters_add(struct counters *counters, enum counter counter, uint64_t amount)
+static inline void counter_add(_Atomic uint64_t *value, uint64_t amount)
 {
-    _Atomic uint64_t *value = &counters->values[counter];
     atomic_store_explicit(value, atomic_load_explicit(value, memory_order_relaxed) + amount,
                           memory_order_relaxed);
 }
+
+static inline void counters_add(struct counters *counters, enum counter counter, uint64_t amount)
+{
+    counter_add(&counters->values[counter], amount);
+}
+
+static inline void histogram_observe(struct histogram *histogram, uint32_t microseconds)
+{
+    size_t bucket = 0;
+    for (size_t index = 0; index < LATENCY_BOUND_COUNT; index++)
+        bucket += microseconds > latency_bounds[index];
+    counter_add(&histogram->buckets[bucket], 1);
+    counter_add(&histogram->microseconds, microseconds);
+}
+
+/* Adds `part` to `total`, which nobody else writes. */
+void histogram_merge(struct histogram *total, const struct histogram *part);
+uint64_t histogram_count(const struct histogram *histogram);

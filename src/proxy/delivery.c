@@ -4,6 +4,8 @@
 #include "protocol/meta.h"
 #include "proxy/router.h"
 
+#define ERROR_OUTCOME_UNKNOWN "SERVER_ERROR server failed; the outcome is unknown\r\n"
+
 #define OUTPUT_LIMIT (256 * KIB)
 #define WORTH_A_WRITE (32 * KIB)
 #define NEGLIGIBLE_REPLY 256
@@ -30,6 +32,7 @@ struct request *delivery_enqueue(struct client *client, const struct command *co
     struct request *request = request_of(message_create(blocks_of(client), sizeof *request, command,
                                                         value, ++client->worker->last_tag));
     request->client = client;
+    request->taken_at = client->worker->loop.now;
     request->noreply = command->noreply;
     request->quiet = command->quiet;
     request->sequence = ++client->last_sequence;
@@ -162,6 +165,35 @@ static void keep_reply(struct client *client, struct request *request, struct sl
     client->held += text.length;
 }
 
+static enum counter cause_of(struct slice error)
+{
+    static const struct {
+        const char *start;
+        enum counter counter;
+    } causes[] = {
+        {ERROR_TOO_LARGE, COUNTER_TOO_LARGE},
+        {ERROR_NO_SERVER, COUNTER_NO_SERVER},
+        {ERROR_OUTCOME_UNKNOWN, COUNTER_OUTCOME_UNKNOWN},
+        {"SERVER_ERROR out of memory", COUNTER_NO_MEMORY},
+        {"SERVER_ERROR", COUNTER_SERVER_ERRORS},
+    };
+    for (size_t index = 0; index < COUNT_OF(causes); index++) {
+        if (slice_starts_with(error, slice_of(causes[index].start)))
+            return causes[index].counter;
+    }
+    return COUNTER_BAD_REQUESTS;
+}
+
+static void note_answer(const struct request *request, struct slice text)
+{
+    struct worker *worker = request->client->worker;
+    if (request->failed)
+        worker_count(worker, cause_of(text));
+    if (worker->loop.measures && request->message.verb != VERB_UNKNOWN)
+        histogram_observe(&worker->counters->durations[request->message.traits & TRAIT_WRITES],
+                          worker->loop.now - request->taken_at);
+}
+
 static void answer(struct request *request, struct slice text)
 {
     struct client *client = request->client;
@@ -182,6 +214,7 @@ static void answer(struct request *request, struct slice text)
         request->failed = true;
         text = SLICE(ERROR_NO_MEMORY_TO_REPLY);
     }
+    note_answer(request, text);
     if (is_next) {
         emit_first(client, text);
         emit_answered(client);
@@ -194,6 +227,12 @@ void delivery_say(struct client *client, const struct command *command, struct s
 {
     struct command local = {.verb = VERB_UNKNOWN, .noreply = command->noreply, .key = SLICE("")};
     answer(delivery_enqueue(client, &local, SLICE("")), text);
+}
+
+void delivery_refuse(struct client *client, const struct command *command, const char *error)
+{
+    worker_count(client->worker, cause_of(slice_of(error)));
+    delivery_say(client, command, slice_of(error));
 }
 
 static void note_fetch(const struct request *request, bool is_hit, size_t length)
@@ -233,15 +272,16 @@ static bool may_pass_for_miss(const struct request *request)
 
 void delivery_fail(struct request *request, enum failure failure)
 {
-    worker_count(request->client->worker, COUNTER_UNANSWERED);
     if (request->message.traits & TRAIT_FETCHES)
         note_fetch(request, false, 0);
     if (!may_pass_for_miss(request)) {
         request->failed = true;
-        answer(request, failure == FAILURE_NO_SERVER
-                            ? SLICE(ERROR_NO_SERVER)
-                            : SLICE("SERVER_ERROR server failed; the outcome is unknown\r\n"));
-    } else if (message_is_retrieval(&request->message) || request->quiet) {
+        answer(request, failure == FAILURE_NO_SERVER ? SLICE(ERROR_NO_SERVER)
+                                                     : SLICE(ERROR_OUTCOME_UNKNOWN));
+        return;
+    }
+    worker_count(request->client->worker, COUNTER_NO_SERVER);
+    if (message_is_retrieval(&request->message) || request->quiet) {
         answer(request, SLICE(""));
     } else {
         char line[META_MISS_LIMIT];
@@ -253,6 +293,7 @@ void delivery_fail(struct request *request, enum failure failure)
 /* Asks again for as many shelved values as the client's budget holds. */
 static void refetch(struct client *client)
 {
+    loop_tick(&client->worker->loop);
     size_t asked = 0;
     size_t budget = delivery_budget(client);
     for (struct request *request = client->first, *next; request != NULL && asked < budget;

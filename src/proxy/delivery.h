@@ -30,6 +30,7 @@ struct request *delivery_enqueue(struct client *client, const struct command *co
 
 /* Answers `command` with `text`, once the replies before it have gone out. */
 void delivery_say(struct client *client, const struct command *command, struct slice text);
+void delivery_refuse(struct client *client, const struct command *command, const char *error);
 
 /* `reply` is borrowed, and NULL if the server had nothing to say. */
 void delivery_reply(struct request *request, const struct reply *reply);

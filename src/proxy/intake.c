@@ -111,7 +111,7 @@ static bool take_refused(struct client *client, const struct frame *frame)
         deletion.noreply = command->noreply;
         return take_keyed(client, &deletion, SLICE(""), command->error);
     }
-    delivery_say(client, command, slice_of(command->error));
+    delivery_refuse(client, command, command->error);
     return true;
 }
 
@@ -119,7 +119,7 @@ static bool take_flush(struct client *client, const struct command *command)
 {
     struct worker *worker = client->worker;
     if (!worker->settings->flush_all) {
-        delivery_say(client, command, SLICE(ERROR_FLUSH_FORBIDDEN));
+        delivery_refuse(client, command, ERROR_FLUSH_FORBIDDEN);
         return true;
     }
     /* An earlier write that is retried could otherwise land after the flush. */
@@ -128,6 +128,8 @@ static bool take_flush(struct client *client, const struct command *command)
     worker_count(worker, COUNTER_FLUSHES);
     worker_observe_servers(worker);
     client->epoch = worker->epoch;
+    if (worker->topology->server_count == 0)
+        delivery_refuse(client, command, ERROR_NO_SERVER);
     bool is_hopeless = topology_live_servers(worker->topology) == 0;
     for (size_t index = 0, count = worker->topology->server_count; index < count; index++) {
         struct request *request = delivery_enqueue(client, command, SLICE(""));
@@ -206,6 +208,7 @@ static bool take_next(struct client *client)
         return !(client->stalled = !take_key(client));
     if (!peek(client, &frame) || (client->stalled = !take_frame(client, &frame)))
         return false;
+    counter_add(&client->worker->counters->commands[frame.command.verb], 1);
     framer_accept(&client->framer, &frame);
     buffer_consume(input, frame.length);
     /* The body of an HTTP request, which any web page can cause, must not run as commands. */
@@ -219,6 +222,7 @@ static bool take_next(struct client *client)
 void intake_run(struct client *client)
 {
     client->stalled = false;
+    loop_tick(&client->worker->loop);
     while (take_next(client))
         continue;
     stream_settle_input(&client->stream);

@@ -33,6 +33,17 @@ static struct message *queue_pop(struct message_queue *queue)
     return message;
 }
 
+/* The connection is to an address that the server has left, so it only finishes what it has. */
+static bool has_moved(const struct link *link)
+{
+    return link->moves != link->server->moves;
+}
+
+static bool has_more_to_write(const struct link *link)
+{
+    return !link->held && link->queued.first != NULL && !has_moved(link);
+}
+
 /* Failing */
 
 static const struct message *oldest(const struct link *link)
@@ -54,6 +65,7 @@ static void lose_connection(struct link *link, int error)
     }
     /* A connection that died while idle says so within a round trip. */
     struct link_failure failure = {
+        .kind = COUNTER_CONNECTIONS_LOST,
         .went_stale =
             silent_since_idle(link) && link->watchdog.now - oldest(link)->queued_tick <= 1,
     };
@@ -64,7 +76,7 @@ static void lose_connection(struct link *link, int error)
 
 static bool reject_input(struct link *link, const char *what)
 {
-    struct link_failure failure = {0};
+    struct link_failure failure = {.kind = COUNTER_BAD_REPLIES};
     struct slice input = buffer_contents(&link->stream.input);
     const char *line_end = memchr(input.data, '\r', input.length);
     /* One line is enough, and keeps values out of the log. */
@@ -120,6 +132,10 @@ static bool match(struct link *link, struct reply *reply, const struct reply *re
     }
     if (message_is_retrieval(message))
         return match_retrieval(link, reply, result);
+    if (message->verb == VERB_STATS && reply->kind == REPLY_STAT) {
+        link->handlers->statistic(link, reply);
+        return true;
+    }
     if (message->needs_noop && reply->kind == REPLY_META_NOOP) {
         answer_oldest(link, NULL);
         return true;
@@ -176,10 +192,16 @@ static void on_readable(evutil_socket_t descriptor, short events, void *context)
 {
     struct link *link = context;
     enum stream_status status = stream_read(&link->stream, READ_SIZE);
-    if (status == STREAM_ENDED || status == STREAM_FAILED)
+    if (status == STREAM_ENDED || status == STREAM_FAILED) {
         lose_connection(link, status == STREAM_FAILED ? errno : 0);
-    else if (read_replies(link))
-        stream_settle_input(&link->stream);
+        return;
+    }
+    loop_tick(link->stream.loop);
+    if (!read_replies(link))
+        return;
+    stream_settle_input(&link->stream);
+    if (has_moved(link))
+        loop_defer(link->stream.loop, &link->flush);
 }
 
 /* Writing */
@@ -217,8 +239,7 @@ static void fill_output(struct link *link)
 {
     struct stream *stream = &link->stream;
     link->reads = NULL;
-    while (!link->held && link->queued.first != NULL &&
-           buffer_length(&stream->output) < OUTPUT_TARGET) {
+    while (has_more_to_write(link) && buffer_length(&stream->output) < OUTPUT_TARGET) {
         if (message_is_retrieval(link->queued.first)) {
             write_retrievals(link);
         } else {
@@ -236,7 +257,9 @@ static void write_output(struct link *link)
             lose_connection(link, errno);
             return;
         }
-    } while (!link->stream.congested && !link->held && link->queued.first != NULL);
+    } while (!link->stream.congested && has_more_to_write(link));
+    if (has_moved(link) && link->awaiting.first == NULL)
+        loop_defer(link->stream.loop, &link->flush);
 }
 
 static void on_writable(evutil_socket_t descriptor, short events, void *link)
@@ -253,7 +276,12 @@ static void flush(struct task *task)
         watchdog_wake(&link->watchdog, clock_milliseconds());
         timer_start(&link->tick, link->watchdog.tick_length);
     }
+    if (has_moved(link) && link->awaiting.first == NULL) {
+        stream_close(&link->stream);
+        link->closing = link->discarding = 0;
+    }
     if (!stream_is_open(&link->stream)) {
+        link->moves = link->server->moves;
         struct endpoint endpoint = server_endpoint(link->server);
         int descriptor = socket_connect(&endpoint);
         if (descriptor < 0) {
@@ -295,11 +323,11 @@ static void on_tick(struct timer *timer)
         watchdog_tick(&link->watchdog, oldest(link)->queued_tick, progress(link));
     /* A write could still arrive through the old connection, after those sent on a new one. */
     struct link_failure failure = {
-        .timed_out = verdict == VERDICT_TIMEOUT,
+        .kind = COUNTER_TIMEOUTS,
         .went_stale = verdict == VERDICT_SUSPECT_CONNECTION && silent_since_idle(link) &&
                       !awaits_a_write(link),
     };
-    if (failure.timed_out || failure.went_stale) {
+    if (verdict == VERDICT_TIMEOUT || failure.went_stale) {
         problem_set(&failure.cause, "timed out");
         link->handlers->failure(link, &failure);
     } else {

@@ -19,16 +19,18 @@ struct link;
 
 struct link_failure {
     struct problem cause;
-    bool timed_out;
-    bool went_stale; /* while idle, so the server itself may be well */
+    enum counter kind; /* COUNTER_CONNECTIONS_LOST, COUNTER_TIMEOUTS or COUNTER_BAD_REPLIES */
+    bool went_stale;   /* while idle, so the server itself may be well */
 };
 
-/* Neither may destroy the link. */
+/* None may destroy the link. */
 struct link_handlers {
     /* `reply` is borrowed; NULL for a retrieval that missed or a quiet `ma`. Must not send. */
     void (*reply)(struct link *link, struct message *message, const struct reply *reply);
     /* Must call link_abandon(). */
     void (*failure)(struct link *link, const struct link_failure *failure);
+    /* Gets each STAT line of a `stats`. Only a link that sends those needs it. */
+    void (*statistic)(struct link *link, const struct reply *reply);
 };
 
 struct message_queue {
@@ -54,6 +56,7 @@ struct link {
     size_t discarding; /* bytes left of a value past that limit */
     uint32_t closing;  /* REPLY_BIT of the END or MN that must come next, or 0 */
     uint64_t read_when_idle;
+    uint32_t moves; /* the server's, when the connection was made */
     bool held;
 };
 

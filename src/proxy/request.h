@@ -24,6 +24,8 @@ struct request {
     char *reply;         /* a block, while answered */
     uint32_t reply_length;
     uint32_t sequence;
+    uint32_t taken_at; /* both by loop_tick() */
+    uint32_t routed_at;
     uint8_t state;
     uint8_t timeouts;
     bool noreply;

@@ -87,7 +87,10 @@ struct route router_choose(struct worker *worker, struct slice key, uint8_t trai
 {
     const struct topology *topology = worker->topology;
     size_t pool = config_pool_of(topology->config, key);
-    size_t owner = placement_owner(topology->config->pools[pool].placement, key);
+    const struct placement *placement = topology->config->pools[pool].placement;
+    if (placement == NULL)
+        return (struct route){0};
+    size_t owner = placement_owner(placement, key);
     struct upstream *upstream = worker->upstreams[topology->members[pool][owner]];
     if (upstream_observe(upstream))
         return (struct route){.upstream = upstream};
@@ -120,6 +123,7 @@ void router_thaw(struct worker *worker)
 void router_send(struct worker *worker, struct request *request, struct route route)
 {
     request->detour = route.detour;
+    request->routed_at = worker->loop.now;
     request->message.lifetime_cap = route.lifetime_cap;
     if (route.upstream == NULL) {
         router_settle(worker, request);
@@ -149,6 +153,7 @@ void router_flush(struct upstream *upstream, struct request *request)
 {
     struct server *server = upstream->link.server;
     bool is_retired = upstream_is_retired(upstream);
+    request->routed_at = upstream->worker->loop.now;
     if (!is_retired && !pin_if_out(upstream)) {
         link_send(&upstream->link, &request->message);
         return;

@@ -4,9 +4,12 @@
 
 #include "base/memory.h"
 
-struct server *server_create(const struct address *address, uint32_t id, struct ledger *ledger)
+struct server *server_create(const struct address *address, uint32_t id, struct ledger *ledger,
+                             size_t worker_count)
 {
-    struct server *server = memory_zeroed(1, sizeof *server);
+    struct server *server =
+        memory_zeroed(1, sizeof *server + worker_count * sizeof *server->latencies);
+    server->items = -1;
     server->id = id;
     server->address = *address;
     server->references = 1;
@@ -41,6 +44,7 @@ struct endpoint server_endpoint(struct server *server)
 void server_set_endpoint(struct server *server, const struct endpoint *endpoint)
 {
     pthread_mutex_lock(&server->endpoint_mutex);
+    server->moves += !endpoint_equal(&server->endpoint, endpoint);
     server->endpoint = *endpoint;
     pthread_mutex_unlock(&server->endpoint_mutex);
 }

@@ -16,6 +16,7 @@
 #include <stdatomic.h>
 
 #include "net/address.h"
+#include "proxy/counters.h"
 #include "proxy/hints.h"
 
 enum server_state {
@@ -39,10 +40,16 @@ struct server {
 
     pthread_mutex_t endpoint_mutex;
     struct endpoint endpoint;
+    _Atomic uint32_t moves; /* how often the endpoint has changed */
+
+    int64_t items; /* for the control thread only; -1 if unknown */
+    uint64_t ejections;
+    struct histogram latencies[]; /* one for each worker */
 };
 
 /* Returns one reference. */
-struct server *server_create(const struct address *address, uint32_t id, struct ledger *ledger);
+struct server *server_create(const struct address *address, uint32_t id, struct ledger *ledger,
+                             size_t worker_count);
 struct server *server_retain(struct server *server);
 void server_release(struct server *server);
 

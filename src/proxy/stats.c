@@ -9,6 +9,7 @@
 #include "config/settings.h"
 #include "protocol/errors.h"
 #include "protocol/token.h"
+#include "proxy/metrics.h"
 
 struct report {
     struct worker *worker;
@@ -35,42 +36,19 @@ static void put_number(const struct report *report, const char *name, uint64_t v
     put_text(report, name, slice_between(digits, decimal_put(digits, value)));
 }
 
-static void put_counters(const struct report *report)
-{
-#define X(identifier, name) name,
-    static const char *const names[] = {COUNTERS(X)};
-#undef X
-    const struct commons *commons = report->worker->commons;
-    for (enum counter counter = 0; counter < COUNTER_COUNT; counter++) {
-        uint64_t at_reset = commons->counters_at_reset.values[counter];
-        put_number(report, names[counter], commons_total(commons, counter) - at_reset);
-    }
-}
-
 static void put_general(const struct report *report)
 {
     struct commons *commons = report->worker->commons;
-    const struct topology *topology = report->worker->topology;
-    size_t hints = 0;
-    size_t up = 0;
-    for (size_t index = 0; index < topology->server_count; index++) {
-        hints += hints_count(&topology->servers[index].server->hints);
-        up += topology->servers[index].server->state == SERVER_UP;
-    }
     put_number(report, "pid", (uint64_t)getpid());
-    put_number(report, "uptime", (clock_milliseconds() - commons->started) / SECOND_MS);
     put_number(report, "time", (uint64_t)time(NULL));
     put_text(report, "version", SLICE(MCRING_PROTOCOL_VERSION));
     put_text(report, "mcring_version", SLICE(MCRING_VERSION));
     put_number(report, "pointer_size", 8 * sizeof(void *));
-    put_number(report, "threads", commons->worker_count);
-    put_number(report, "curr_connections", commons->clients);
-    put_counters(report);
-    put_number(report, "servers", topology->server_count);
-    put_number(report, "servers_up", up);
-    put_number(report, "hints_pending", hints);
-    put_number(report, "hint_overflows", ledger_overflows(&commons->ledger));
-    put_number(report, "buffer_bytes", blocks_in_use(&report->worker->loop.blocks));
+    for (size_t index = 0; index < metric_count; index++) {
+        uint64_t at_reset = index < COUNTER_COUNT ? commons->counters_at_reset.values[index] : 0;
+        put_number(report, metrics[index].stats_name,
+                   metric_read(&metrics[index], commons, report->worker->topology) - at_reset);
+    }
 }
 
 static void put_servers(const struct report *report)

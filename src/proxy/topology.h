@@ -12,6 +12,7 @@ struct topology_server {
 struct topology {
     _Atomic uint32_t references;
     uint64_t version;
+    uint64_t ring_version; /* rises only when keys move */
     struct config *config;
     struct topology_server *servers; /* each once, in order of id */
     size_t server_count;

@@ -14,7 +14,11 @@ static void on_reply(struct link *link, struct message *message, const struct re
 {
     struct upstream *upstream = CONTAINER_OF(link, struct upstream, link);
     struct request *request = request_of(message);
-    router_settle(upstream->worker, request);
+    struct worker *worker = upstream->worker;
+    if (worker->loop.measures)
+        histogram_observe(&link->server->latencies[worker->index],
+                          worker->loop.now - request->routed_at);
+    router_settle(worker, request);
     delivery_reply(request, reply);
     if (upstream_is_retired(upstream))
         loop_defer(&upstream->worker->loop, &upstream->review);
@@ -61,6 +65,7 @@ static void retry(struct upstream *upstream, struct request *request)
 
 static void retry_all(struct upstream *upstream, struct message *message, bool timed_out)
 {
+    loop_tick(&upstream->worker->loop);
     router_freeze(upstream->worker);
     for (struct message *next; message != NULL; message = next) {
         next = message->next;
@@ -85,7 +90,7 @@ static void evacuate(struct upstream *upstream, const struct link_failure *failu
     }
     if (ejects)
         eject(server, messages);
-    retry_all(upstream, messages, failure != NULL && failure->timed_out);
+    retry_all(upstream, messages, ejects && failure != NULL && failure->kind == COUNTER_TIMEOUTS);
     if (ejects) {
         report.server = server_retain(server);
         report.cause = failure != NULL ? failure->cause : report.cause;
@@ -96,6 +101,7 @@ static void evacuate(struct upstream *upstream, const struct link_failure *failu
 static void on_failure(struct link *link, const struct link_failure *failure)
 {
     struct upstream *upstream = CONTAINER_OF(link, struct upstream, link);
+    worker_count(upstream->worker, failure->kind);
     evacuate(upstream, failure);
     if (upstream_is_retired(upstream))
         loop_defer(&upstream->worker->loop, &upstream->review);

@@ -106,6 +106,8 @@ struct worker *worker_start(struct commons *commons, size_t index)
         return NULL;
     }
     worker->commons = commons;
+    worker->index = index;
+    worker->loop.measures = commons->measures;
     worker->counters = commons->counters[index];
     list_init(&worker->clients);
     list_init(&worker->retired);
@@ -159,4 +161,15 @@ static void receive_notice(void *letter)
 void worker_notify(struct worker *worker)
 {
     post(worker, receive_notice, -1);
+}
+
+static void receive_drain(void *letter)
+{
+    LIST_EACH (node, &((struct letter *)letter)->worker->clients)
+        client_finish(CONTAINER_OF(node, struct client, node));
+}
+
+void worker_drain(struct worker *worker)
+{
+    post(worker, receive_drain, -1);
 }

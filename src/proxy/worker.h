@@ -13,8 +13,11 @@ struct worker *worker_start(struct commons *commons, size_t index);
 /* Closes its connections, joins the thread and frees the worker. */
 void worker_stop(struct worker *worker);
 
-/* Hands over a new connection, already counted in `commons->clients`. */
+/* Hands over a new connection, already counted in `commons`. */
 void worker_give_client(struct worker *worker, int descriptor);
+
+/* Has the worker stop reading requests, and close each client once it is answered. */
+void worker_drain(struct worker *worker);
 
 /* Has the worker look at the topology and at every server's state. */
 void worker_notify(struct worker *worker);
@@ -22,6 +25,7 @@ void worker_notify(struct worker *worker);
 struct worker {
     struct loop loop;
     struct commons *commons;
+    size_t index;
     struct counters *counters;
     struct topology *topology;
     const struct proxy_config *settings;

@@ -6,13 +6,16 @@
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
 {
     struct problem problem;
-    struct config *config = config_parse((struct slice){(const char *)data, size}, "f", &problem);
+    struct config *config = config_parse((struct slice){(const char *)data, size}, "f",
+                                         &(struct config_context){0}, &problem);
     if (config == NULL) {
         assert(problem.text[0] == 'f' && problem.text[2] >= '1' && problem.text[2] <= '9');
         return 0;
     }
     for (size_t index = 0; index < config->pool_count; index++) {
         const struct pool_config *pool = &config->pools[index];
+        if (pool->placement == NULL)
+            continue;
         uint16_t list[PLACEMENT_MOST_MEMBERS];
         size_t count = placement_list(pool->placement, SLICE("key"), list, PLACEMENT_MOST_MEMBERS);
         assert(count == pool->servers.count);

@@ -99,7 +99,7 @@ class Chaos:
         for relay in self.relays:
             relay.tap = self.tap
         self.proxy = lab.proxy(self.relays, binary=binary, proxy={"threads": 3}, timeout="150ms",
-                               probe_interval="10ms")
+                               probe_interval="10ms", admin=True, refresh_interval="300ms")
         self.numbers = itertools.count(1)
         self.history = []
         self.running = True

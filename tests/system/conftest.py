@@ -33,7 +33,10 @@ class Lab:
     def fake(self, script):
         return self.own(FakeServer(script))
 
-    def proxy(self, servers, **options):
+    def proxy(self, servers, admin=False, **options):
+        if admin:
+            options["proxy"] = {"admin_listen": f"127.0.0.1:{processes.free_port()}",
+                                **options.get("proxy", {})}
         proxy = Proxy(self.directory, servers, **options)
         self.stack.callback(proxy.stop)
         self.stack.callback(lambda: print(proxy.log()[-6000:]))

@@ -4,8 +4,10 @@ import os
 import re
 import signal
 import subprocess
+from contextlib import closing
+from http.client import HTTPConnection
 
-from processes import ROOT, Process, connect, free_port, wait_for
+from processes import ROOT, Process, accepts, connect, free_port, wait_for
 
 BINARY = os.environ.get("MCRING", str(ROOT / "build/asan/mcring"))
 # Sanitizers hold on to freed memory, so resident size is measured on the ordinary build.
@@ -150,7 +152,8 @@ class Proxy(Process):
         self.write()
         super().__init__([*prefix, binary, "-c", str(self.path)], log_path=self.log_path,
                          environment=environment)
-        wait_for(lambda: " is ready" in self.log() or self.child.poll() is not None)
+        wait_for(lambda: " is ready" in self.log() or self.child.poll() is not None
+                 or "log_level" in self.proxy and accepts(self.address))
         assert self.child.poll() is None, self.log()
 
     def write(self):
@@ -186,6 +189,18 @@ class Proxy(Process):
         with Client(self.address) as client:
             return client.stats(group)
 
+    def http(self, path, method="GET"):
+        """The status and the body."""
+        with closing(HTTPConnection(self.proxy["admin_listen"], timeout=30)) as connection:
+            connection.request(method, path)
+            response = connection.getresponse()
+            return response.status, response.read().decode()
+
+    def metrics(self):
+        lines = self.http("/metrics")[1].splitlines()
+        samples = (line.rpartition(" ") for line in lines if not line.startswith("#"))
+        return {name.removeprefix("mcring_"): float(value) for name, _, value in samples}
+
     def state(self, server):
         return self.stats("servers")[f"{server.address}:state"]
 
@@ -214,6 +229,7 @@ class Proxy(Process):
             client.close()
         self.thaw()
         self.child.terminate()
+        self.child.send_signal(signal.SIGINT)
         try:
             assert self.child.wait(30) == 0, self.log()
         finally:

@@ -99,3 +99,16 @@ def test_locate_reads_keys_from_arguments_or_input(lab):
         "one", "a.invalid:11211", "[::1]:5", "unix:/x"}
     too_long = mcring("locate", "-c", path, "k" * 251, "one")
     assert too_long.returncode == 1 and "250" in too_long.err and too_long.out.startswith("one")
+
+
+def test_ping(lab, proxy):
+    assert mcring("ping", proxy.address).returncode == 0
+    assert mcring("ping", "-c", proxy.path).returncode == 0
+    assert mcring("ping", MCRING_CONFIG=str(proxy.path)).returncode == 0
+    assert mcring("ping", MCRING_LISTEN=proxy.address).returncode == 0
+    for address, cause in [(f"127.0.0.1:{free_port()}", "refused"),
+                           (proxy.servers[0].address, "it answered")]:
+        result = mcring("ping", address)
+        assert result.returncode == 1 and cause in result.err
+    proxy.freeze()
+    assert "timed out" in mcring("ping", proxy.address).err

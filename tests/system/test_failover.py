@@ -38,7 +38,7 @@ def test_killing_servers_under_load_shows_no_error(lab, threads):
             traffic.advance()
             server.start()
             proxy.wait_until(server, "up")
-    assert proxy.stats()["unanswered"] == 0
+    assert proxy.stats()["errors_no_server"] == 0
 
 
 def test_probes_bring_a_server_back_without_traffic(proxy, client):

@@ -1,0 +1,23 @@
+# BASE is used only to build. The image holds the program, its libraries and nothing else.
+ARG BASE=docker.io/library/debian:bookworm-slim
+
+FROM ${BASE} AS build
+WORKDIR /source
+COPY scripts/install-packages scripts/
+RUN scripts/install-packages build
+COPY Makefile ./
+COPY src src
+RUN make -s -j"$(nproc)" \
+    && install -D -s build/mcring /image/usr/bin/mcring \
+    && ldd build/mcring | grep -o '/[^ ]*' | xargs cp --parents --dereference -t /image \
+    && mkdir -p /image/etc/mcring \
+    && echo 'hosts: files dns' >/image/etc/nsswitch.conf
+
+FROM scratch
+COPY --from=build /image /
+# MCRING_SERVERS, if set, takes the place of the file. The file has its own listen setting.
+ENV PATH=/usr/bin MCRING_CONFIG=/etc/mcring/mcring.ini MCRING_LISTEN=0.0.0.0:11211
+USER 65532:65532
+EXPOSE 11211 9150
+HEALTHCHECK --interval=10s --timeout=5s CMD ["mcring", "ping"]
+ENTRYPOINT ["mcring"]

@@ -1,0 +1,116 @@
+#include "admin/admin.h"
+
+#include <event2/http.h>
+#include <stdlib.h>
+
+#include "admin/pages.h"
+#include "base/log.h"
+#include "base/memory.h"
+#include "net/http.h"
+
+struct admin {
+    struct cluster *cluster;
+    struct http *http;
+};
+
+extern const char status_page[];
+__asm__(".pushsection .rodata\n"
+        ".global status_page\n"
+        ".hidden status_page\n"
+        "status_page: .incbin \"src/admin/status.html\"\n"
+        ".byte 0\n"
+        ".popsection");
+
+static int write_page(FILE *out, struct cluster *cluster)
+{
+    fputs(status_page, out);
+    return HTTP_OK;
+}
+
+static int write_health(FILE *out, struct cluster *cluster)
+{
+    fputs("ok\n", out);
+    return HTTP_OK;
+}
+
+static int write_readiness(FILE *out, struct cluster *cluster)
+{
+    bool is_ready = cluster_is_ready(cluster);
+    fputs(is_ready               ? "ready\n"
+          : cluster->is_stopping ? "stopping\n"
+                                 : "no servers discovered yet\n",
+          out);
+    return is_ready ? HTTP_OK : HTTP_SERVUNAVAIL;
+}
+
+static int write_not_found(FILE *out, struct cluster *cluster)
+{
+    fputs("not found; try /, /status, /metrics, /healthz or /readyz\n", out);
+    return HTTP_NOTFOUND;
+}
+
+#define TEXT "text/plain; charset=utf-8"
+
+static const struct page {
+    const char *path;
+    const char *type;
+    int (*write)(FILE *out, struct cluster *cluster);
+} pages[] = {
+    {"/", "text/html; charset=utf-8", write_page},
+    {"/healthz", TEXT, write_health},
+    {"/readyz", TEXT, write_readiness},
+    {"/status", "application/json", status_write},
+    {"/metrics", "text/plain; version=0.0.4; charset=utf-8", prometheus_write},
+    {NULL, TEXT, write_not_found},
+};
+
+static void add_headers(struct evhttp_request *request, const struct page *page)
+{
+    struct evkeyvalq *headers = evhttp_request_get_output_headers(request);
+    evhttp_add_header(headers, "Content-Type", page->type);
+    evhttp_add_header(headers, "Cache-Control", "no-store");
+    evhttp_add_header(headers, "X-Content-Type-Options", "nosniff");
+    evhttp_add_header(headers, "Content-Security-Policy",
+                      "default-src 'none'; connect-src 'self'; img-src data:; script-src "
+                      "'unsafe-inline'; style-src 'unsafe-inline'");
+}
+
+static void on_request(struct evhttp_request *request, void *context)
+{
+    struct admin *admin = context;
+    const char *path = evhttp_uri_get_path(evhttp_request_get_evhttp_uri(request));
+    const struct page *page = pages;
+    while (page->path != NULL && (path == NULL || strcmp(path, page->path) != 0))
+        page++;
+
+    char *body;
+    size_t length;
+    FILE *out = memory_check(open_memstream(&body, &length));
+    int status = page->write(out, admin->cluster);
+    fclose(out);
+    add_headers(request, page);
+    http_reply(request, status, (struct slice){body, length});
+    free(body);
+}
+
+struct admin *admin_open(struct cluster *cluster, struct problem *problem)
+{
+    const struct address_list *addresses = &cluster_config(cluster)->proxy.admin_listen;
+    struct admin *admin = memory_zeroed(1, sizeof *admin);
+    *admin = (struct admin){cluster, http_create(&cluster->loop, on_request, admin)};
+    for (size_t index = 0; index < addresses->count; index++) {
+        if (!http_listen(admin->http, &addresses->items[index], problem)) {
+            admin_close(admin);
+            return NULL;
+        }
+        log_info("status and metrics on %s", addresses->items[index].text);
+    }
+    return admin;
+}
+
+void admin_close(struct admin *admin)
+{
+    if (admin != NULL)
+        http_free(admin->http);
+    free(admin);
+}

@@ -1,0 +1,32 @@
+/* The figures of each server in each pool, which /status and /metrics both take from here. */
+#pragma once
+
+#include "cluster/cluster.h"
+
+/* A snapshot. It borrows from the topology in force, so lasts only until the loop runs again. */
+struct member_view {
+    const struct pool_config *pool;
+    const struct server_config *config;
+    enum server_state state;
+    struct histogram latency;
+    double up, share, fair_share, requests, items, hints, ejections; /* negative if unknown */
+};
+
+struct member_metric {
+    const char *status_name;
+    const char *name; /* after "mcring_". Counters end in _total. */
+    const char *help;
+    size_t offset;
+};
+
+extern const struct member_metric member_metrics[];
+extern const size_t member_metric_count;
+
+/* Pool by pool, in the order of the file. The caller frees the result. */
+struct member_view *members_view(struct cluster *cluster, size_t *count);
+
+static inline double member_value(const struct member_view *view,
+                                  const struct member_metric *metric)
+{
+    return *(const double *)(const void *)((const char *)view + metric->offset);
+}

@@ -1,0 +1,128 @@
+#include <inttypes.h>
+#include <stdlib.h>
+
+#include "admin/members.h"
+#include "admin/pages.h"
+#include "base/version.h"
+#include "proxy/metrics.h"
+
+/* Two names and an address, every byte of them escaped. */
+#define LABELS_SIZE 1400
+
+static void put_family(FILE *out, const char *name, const char *type, const char *help)
+{
+    if (type == NULL)
+        type = strstr(name, "_total") != NULL ? "counter" : "gauge";
+    fprintf(out, "# HELP mcring_%s %s\n# TYPE mcring_%s %s\n", name, help, name, type);
+}
+
+static char *put_label(char *out, const char *start, const char *value)
+{
+    out = slice_put(slice_put(out, slice_of(start)), SLICE("=\""));
+    for (; *value != '\0'; value++) {
+        if (*value == '"' || *value == '\\' || *value == '\n')
+            *out++ = '\\';
+        *out++ = (char)(*value == '\n' ? 'n' : *value);
+    }
+    return slice_put(out, SLICE("\""));
+}
+
+static const char *labels_of(const struct member_view *view, char labels[LABELS_SIZE])
+{
+    char *end = put_label(put_label(labels, "pool", view->pool->name), ",server",
+                          view->config->address.text);
+    *(view->config->name != NULL ? put_label(end, ",name", view->config->name) : end) = '\0';
+    return labels;
+}
+
+static void put_histogram(FILE *out, const char *name, const char *labels,
+                          const struct histogram *histogram)
+{
+    uint64_t count = 0;
+    for (size_t bucket = 0; bucket < LATENCY_BOUND_COUNT; bucket++) {
+        count += histogram->buckets[bucket];
+        fprintf(out, "mcring_%s_bucket{%s,le=\"%g\"} %" PRIu64 "\n", name, labels,
+                latency_bounds[bucket] / 1e6, count);
+    }
+    count += histogram->buckets[LATENCY_BOUND_COUNT];
+    fprintf(out, "mcring_%s_bucket{%s,le=\"+Inf\"} %" PRIu64 "\n", name, labels, count);
+    fprintf(out, "mcring_%s_sum{%s} %.6f\n", name, labels, (double)histogram->microseconds / 1e6);
+    fprintf(out, "mcring_%s_count{%s} %" PRIu64 "\n", name, labels, count);
+}
+
+static void put_process(FILE *out, struct commons *commons)
+{
+    put_family(out, "build_info", NULL, "Always 1; the label is the version.");
+    fputs("mcring_build_info{version=\"" MCRING_VERSION "\"} 1\n", out);
+    for (const struct metric *metric = metrics; metric < metrics + metric_count; metric++) {
+        if (metric->name == NULL)
+            continue;
+        if (metric->help != NULL)
+            put_family(out, metric->name, NULL, metric->help);
+        fprintf(out, "mcring_%s", metric->name);
+        if (metric->label != NULL)
+            fprintf(out, "{%s}", metric->label);
+        fprintf(out, " %" PRIu64 "\n", metric_read(metric, commons, commons->topology));
+    }
+}
+
+static void put_requests(FILE *out, const struct commons *commons)
+{
+    const char *name = "requests_total";
+    put_family(out, name, NULL, "Commands from clients. A multi-key get counts once.");
+    for (enum verb verb = 0; verb <= VERB_UNKNOWN; verb++) {
+        uint64_t count = 0;
+        for (size_t worker = 0; worker < commons->worker_count; worker++)
+            count += commons->counters[worker]->commands[verb];
+        fprintf(out, "mcring_%s{command=\"%s\"} %" PRIu64 "\n", name, verbs[verb].name.data, count);
+    }
+    name = "request_duration_seconds";
+    put_family(out, name, "histogram",
+               "Time from taking a key's request to having its answer, retries included.");
+    for (size_t kind = 0; kind < 2; kind++) {
+        struct histogram total = {0};
+        for (size_t worker = 0; worker < commons->worker_count; worker++)
+            histogram_merge(&total, &commons->counters[worker]->durations[kind]);
+        put_histogram(out, name, kind == 0 ? "kind=\"read\"" : "kind=\"write\"", &total);
+    }
+}
+
+static void put_pools(FILE *out, const struct config *config)
+{
+    const char *name = "ring_fingerprint";
+    put_family(out, name, NULL, "Equal on proxies that put the pool's keys on the same servers.");
+    for (size_t index = 0; index < config->pool_count; index++)
+        fprintf(out, "mcring_%s{pool=\"%s\"} %" PRIu32 "\n", name, config->pools[index].name,
+                config->pools[index].fingerprint);
+}
+
+static void put_members(FILE *out, const struct member_view *views, size_t count)
+{
+    char labels[LABELS_SIZE];
+    for (const struct member_metric *metric = member_metrics;
+         metric < member_metrics + member_metric_count; metric++) {
+        put_family(out, metric->name, NULL, metric->help);
+        for (const struct member_view *view = views; view < views + count; view++) {
+            if (member_value(view, metric) >= 0)
+                fprintf(out, "mcring_%s{%s} %.15g\n", metric->name, labels_of(view, labels),
+                        member_value(view, metric));
+        }
+    }
+    const char *name = "server_latency_seconds";
+    put_family(out, name, "histogram",
+               "Time from queueing a request for the server to its answer.");
+    for (const struct member_view *view = views; view < views + count; view++)
+        put_histogram(out, name, labels_of(view, labels), &view->latency);
+}
+
+int prometheus_write(FILE *out, struct cluster *cluster)
+{
+    size_t count;
+    struct member_view *views = members_view(cluster, &count);
+    put_process(out, &cluster->commons);
+    put_requests(out, &cluster->commons);
+    put_pools(out, cluster_config(cluster));
+    put_members(out, views, count);
+    free(views);
+    return 200;
+}

@@ -1,0 +1,81 @@
+#include <inttypes.h>
+#include <stdlib.h>
+
+#include "admin/members.h"
+#include "admin/pages.h"
+#include "base/json.h"
+#include "base/version.h"
+#include "proxy/metrics.h"
+
+#define RING_PARTS 360
+
+static void put_member(struct json *json, const struct member_view *view)
+{
+    json_open(json, NULL, '{');
+    json_text(json, "address", view->config->address.text);
+    json_text(json, "name", view->config->name);
+    json_text(json, "state", server_state_name(view->state));
+    json_number(json, "weight", (double)view->config->weight / WEIGHT_ONE);
+    for (const struct member_metric *metric = member_metrics;
+         metric < member_metrics + member_metric_count; metric++) {
+        if (member_value(view, metric) >= 0)
+            json_number(json, metric->status_name, member_value(view, metric));
+        else
+            json_text(json, metric->status_name, NULL);
+    }
+    json_number(json, "latency_seconds", (double)view->latency.microseconds / 1e6);
+    json_open(json, "latency_buckets", '[');
+    for (size_t bucket = 0; bucket <= LATENCY_BOUND_COUNT; bucket++)
+        json_count(json, NULL, view->latency.buckets[bucket]);
+    json_close(json, ']');
+    json_close(json, '}');
+}
+
+static void put_pool(struct json *json, const struct pool_config *pool,
+                     const struct member_view *views)
+{
+    json_open(json, NULL, '{');
+    json_text(json, "name", pool->name);
+    json_text(json, "placement", schemes[pool->scheme].name);
+    json_text(json, "hash", hash_functions[pool->hash].name);
+    json_count(json, "fingerprint", pool->fingerprint);
+    json_open(json, "prefixes", '[');
+    for (size_t index = 0; index < pool->prefixes.count; index++)
+        json_text(json, NULL, pool->prefixes.items[index]);
+    json_close(json, ']');
+    json_open(json, "servers", '[');
+    for (size_t index = 0; index < pool->servers.count; index++)
+        put_member(json, &views[index]);
+    json_close(json, ']');
+    json_open(json, "ring", '[');
+    for (uint32_t part = 0; part < RING_PARTS && pool->placement != NULL; part++)
+        json_count(json, NULL, placement_owner_of_part(pool->placement, part, RING_PARTS));
+    json_close(json, ']');
+    json_close(json, '}');
+}
+
+int status_write(FILE *out, struct cluster *cluster)
+{
+    const struct config *config = cluster_config(cluster);
+    struct json json = {out};
+    json_open(&json, NULL, '{');
+    json_text(&json, "version", MCRING_VERSION);
+    json_flag(&json, "ready", cluster_is_ready(cluster));
+    for (const struct metric *metric = metrics; metric < metrics + metric_count; metric++)
+        json_count(&json, metric->stats_name,
+                   metric_read(metric, &cluster->commons, cluster->commons.topology));
+    json_open(&json, "latency_bounds", '[');
+    for (size_t bucket = 0; bucket < LATENCY_BOUND_COUNT; bucket++)
+        json_number(&json, NULL, latency_bounds[bucket] / 1e6);
+    json_close(&json, ']');
+
+    size_t count;
+    struct member_view *views = members_view(cluster, &count);
+    json_open(&json, "pools", '[');
+    for (size_t pool = 0, first = 0; pool < config->pool_count;
+         first += config->pools[pool++].servers.count)
+        put_pool(&json, &config->pools[pool], views + first);
+    free(views);
+    fputs("]}\n", out);
+    return 200;
+}

@@ -1,0 +1,21 @@
+/*
+ * libevent's HTTP server, read-only and with the limits that it lacks: few connections, one
+ * request on each, and a deadline that trickling does not extend.
+ */
+#pragma once
+
+#include <event2/http.h>
+
+#include "net/address.h"
+#include "net/loop.h"
+
+#define HTTP_MOST_CONNECTIONS 16
+
+/* Gets GET and HEAD requests only, and must call http_reply(). */
+typedef void http_handler(struct evhttp_request *request, void *context);
+
+struct http *http_create(struct loop *loop, http_handler *handle, void *context);
+bool http_listen(struct http *http, const struct address *address, struct problem *problem);
+void http_free(struct http *http);
+
+void http_reply(struct evhttp_request *request, int status, struct slice body);

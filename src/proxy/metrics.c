@@ -1,0 +1,67 @@
+#include "proxy/metrics.h"
+
+#include "base/clock.h"
+
+#define READER(function, expression)                                                   \
+    static uint64_t function(struct commons *commons, const struct topology *topology) \
+    {                                                                                  \
+        return (uint64_t)(expression);                                                 \
+    }
+
+READER(uptime, (clock_milliseconds() - commons->started) / SECOND_MS)
+READER(threads, commons->worker_count)
+READER(clients, commons->clients)
+READER(servers, topology->server_count)
+READER(overflows, ledger_overflows(&commons->ledger))
+READER(buffer_bytes, commons->buffer_bytes > 0 ? commons->buffer_bytes : 0)
+READER(buffer_limit, topology->config->proxy.max_buffer_memory)
+READER(ring_version, topology->ring_version)
+READER(last_reload_succeeded, !commons->last_reload_failed)
+
+static uint64_t servers_up(struct commons *commons, const struct topology *topology)
+{
+    uint64_t count = 0;
+    for (size_t index = 0; index < topology->server_count; index++)
+        count += topology->servers[index].server->state == SERVER_UP;
+    return count;
+}
+
+static uint64_t hints_pending(struct commons *commons, const struct topology *topology)
+{
+    uint64_t count = 0;
+    for (size_t index = 0; index < topology->server_count; index++)
+        count += hints_count(&topology->servers[index].server->hints);
+    return count;
+}
+
+#define X(identifier, ...) {__VA_ARGS__},
+const struct metric metrics[] = {
+    // clang-format off
+    COUNTERS(X)
+    // clang-format on
+    {"uptime", "uptime_seconds", NULL, "Time since the process started.", uptime},
+    {"threads", "threads", NULL, "Worker threads.", threads},
+    {"curr_connections", "clients", NULL, "Connected clients.", clients},
+    {"servers", .read = servers},
+    {"servers_up", .read = servers_up},
+    {"hints_pending", .read = hints_pending},
+    {"hint_overflows", "hint_overflows_total", NULL, "Times that max_hints was reached.",
+     overflows},
+    {"buffer_bytes", "buffer_bytes", NULL, "Memory that holds requests and replies.", buffer_bytes},
+    {"buffer_limit_bytes", "buffer_limit_bytes", NULL, "The setting max_buffer_memory.",
+     buffer_limit},
+    {"ring_version", "ring_version", NULL, "Starts at 1 and rises whenever a change moves keys.",
+     ring_version},
+    {"last_reload_successful", "last_reload_successful", NULL,
+     "0 while the configuration file on disk has failed to load.", last_reload_succeeded},
+};
+#undef X
+
+const size_t metric_count = COUNT_OF(metrics);
+
+uint64_t metric_read(const struct metric *metric, struct commons *commons,
+                     const struct topology *topology)
+{
+    return metric->read != NULL ? metric->read(commons, topology)
+                                : commons_total(commons, (enum counter)(metric - metrics));
+}

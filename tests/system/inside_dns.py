@@ -1,0 +1,131 @@
+"""Membership against dnsmasq. Only for test_dns.py, which gives it a network of its own."""
+
+import signal
+
+import pytest
+
+from harness import direct, mcring
+from processes import Process, wait_for
+from traffic import Traffic
+
+KEYS = [f"key{number}" for number in range(300)]
+
+
+class Dns(Process):
+    def __init__(self, lab):
+        self.hosts = lab.file("", "hosts")
+        self.log_path = lab.directory / "dns.log"
+        super().__init__(["dnsmasq", "--no-daemon", "--conf-file=/dev/null", "--no-resolv",
+                          "--no-hosts", "--local=/test/", f"--addn-hosts={self.hosts}",
+                          "--listen-address=127.0.0.1", "--bind-interfaces"],
+                         log_path=self.log_path)
+        wait_for(self.reads)
+
+    def reads(self):
+        return self.log_path.read_text().count(f"read {self.hosts}")
+
+    def answer(self, *hosts):
+        before = self.reads()
+        self.hosts.write_text("".join(f"127.0.1.{host} cache.test\n" for host in hosts))
+        self.child.send_signal(signal.SIGHUP)
+        wait_for(lambda: self.reads() > before)
+
+
+@pytest.fixture
+def dns(lab):
+    return lab.own(Dns(lab))
+
+
+def discovering(lab, **settings):
+    # Every address in this network is a loopback one.
+    lab.server(address="0.0.0.0:11211")
+    return lab.proxy([], admin=True, discover="cache.test", refresh_interval="50ms",
+                     proxy={"listen": "127.0.0.1:11212"}, **settings)
+
+
+def wait_for_failures(proxy):
+    failures = proxy.stats()["resolve_failures"]
+    wait_for(lambda: proxy.stats()["resolve_failures"] > failures + 1)
+
+
+@pytest.mark.parametrize("count", [3, 100])
+def test_discovery_follows_the_name_and_keeps_the_last_good_set(lab, dns, count):
+    dns.answer(*range(1, count + 1))
+    proxy = discovering(lab, placement="jump")
+    assert proxy.stats()["servers"] == count
+    with Traffic(proxy):
+        dns.answer(*range(1, count + 2))
+        wait_for(lambda: proxy.stats()["servers"] == count + 1)
+    places = proxy.lists(KEYS)
+
+    dns.answer()
+    wait_for_failures(proxy)
+    assert "nothing changed" in proxy.reload()
+    dns.answer(*range(count + 1, 0, -1))
+    proxy.wait_for_log("resolves again")
+    assert proxy.lists(KEYS) == places
+    dns.kill()
+    wait_for_failures(proxy)
+    assert (proxy.stats()["servers"], proxy.stats()["ring_version"]) == (count + 1, 2)
+    assert proxy.log().count("keeping its") == 2
+
+
+def test_discovery_does_not_pick_up_an_edit_that_was_not_reloaded(lab, dns):
+    dns.answer(1)
+    proxy = discovering(lab)
+    proxy.path.write_text("broken")
+    dns.answer(1, 2)
+    wait_for(lambda: proxy.stats()["servers"] == 2)
+
+
+def test_starting_before_the_name_exists(lab, dns):
+    proxy = discovering(lab)
+    client = proxy.client()
+    assert client.get("a") is None and client.set("a", "v").startswith(b"SERVER_ERROR")
+    assert client.call("flush_all").startswith(b"SERVER_ERROR")
+    assert [proxy.http(path)[0] for path in ("/readyz", "/status", "/metrics")] == [503, 200, 200]
+    assert "warning: discover" in mcring("check", "-c", proxy.path).err
+    assert mcring("locate", "-c", proxy.path, "a").returncode == 1
+    dns.answer(1, 2)
+    wait_for(lambda: client.set("a", "v") == b"STORED")
+    assert proxy.http("/readyz")[0] == 200
+
+
+def test_a_name_that_moves_keeps_its_keys(lab, dns):
+    old, new = (lab.server(address=f"127.0.1.{host}:11211") for host in (1, 2))
+    dns.answer(1)
+    proxy = lab.proxy(["cache.test", lab.server()], refresh_interval="50ms",
+                      proxy={"listen": "127.0.0.1:11212", "threads": 2})
+    client = proxy.client()
+    client.set_many(KEYS, "v")
+    with Traffic(proxy, allow_misses=True):
+        dns.answer(2)
+        proxy.wait_for_log("has moved from 127.0.1.1:11211 to 127.0.1.2:11211")
+    client.set_many(KEYS, "v")
+    with direct(old) as before, direct(new) as after:
+        assert before.get_many(KEYS) == after.get_many(KEYS) != {}
+    dns.kill()
+    wait_for_failures(proxy)
+    assert len(client.get_many(KEYS)) == len(KEYS)
+    assert (proxy.stats()["ejections"], proxy.stats()["ring_version"]) == (0, 1)
+
+
+def test_a_failure_resolves_the_name_again_without_waiting(lab, dns):
+    old, _ = (lab.server(address=f"127.0.1.{host}:11211") for host in (1, 2))
+    dns.answer(1)
+    proxy = lab.proxy(["cache.test"], refresh_interval="1d", proxy={"listen": "127.0.0.1:11212"})
+    client = proxy.client()
+    assert client.set("a", "v") == b"STORED"
+    dns.answer(2)
+    old.kill()
+    wait_for(lambda: client.set("a", "v") == b"STORED")
+
+
+def test_a_silent_dns_server_holds_nothing_up(lab, dns):
+    dns.freeze()
+    proxy = lab.proxy(["cache.test", lab.server()], timeout="300ms", admin=True,
+                      proxy={"listen": "127.0.0.1:11212"})
+    proxy.client().set_many(KEYS, "v")
+    assert proxy.http("/healthz")[0] == 200 and "has not resolved yet" in proxy.log()
+    dns.thaw()
+    wait_for(lambda: proxy.stats()["resolve_failures"])

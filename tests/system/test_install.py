@@ -1,0 +1,37 @@
+import shutil
+import subprocess
+
+import pytest
+
+from processes import ROOT
+
+
+def run(*command, directory=None):
+    result = subprocess.run(command, cwd=directory, capture_output=True, text=True)
+    assert result.returncode == 0, result.stdout + result.stderr
+    return result
+
+
+def test_a_copy_of_the_source_installs_and_packages(lab):
+    source, prefix, unpacked = (lab.directory / name for name in ("source", "prefix", "unpacked"))
+    shutil.copytree(ROOT, source, ignore=shutil.ignore_patterns("build", ".git", "tests"))
+    run("make", "-s", "CFLAGS=-O0", "install", f"PREFIX={prefix}", directory=source)
+    (prefix / "etc/mcring/mcring.ini").write_text("edited")
+    run("make", "-s", "install", f"PREFIX={prefix}", directory=source)
+    assert (prefix / "etc/mcring/mcring.ini").read_text() == "edited"
+    if not shutil.which("dpkg-deb"):
+        pytest.skip("not a Debian system")
+    run("make", "-s", "deb", directory=source)
+    package, = source.glob("build/*.deb")
+    assert "libevent" in run("dpkg-deb", "--field", package, "Depends").stdout
+    run("dpkg-deb", "--extract", package, unpacked)
+    shutil.rmtree(source)
+
+    unit = (unpacked / "usr/lib/systemd/system/mcring.service").read_text()
+    assert "ExecStart=/usr/bin/mcring -c /etc/mcring/mcring.ini" in unit
+    manual = run("man", "--warnings", "-l", unpacked / "usr/share/man/man1/mcring.1.gz")
+    assert "SIGHUP" in manual.stdout and "warning" not in manual.stderr
+    for program in (prefix / "bin/mcring", unpacked / "usr/bin/mcring"):
+        run(program, "check", "-c", unpacked / "etc/mcring/mcring.ini")
+        proxy = lab.proxy(lab.servers(2), binary=program, admin=True)
+        assert proxy.client().set("a", "v") == b"STORED" and "<title>" in proxy.http("/")[1]

@@ -67,7 +67,7 @@ $(BUILD)/tests/unit/%: $(BUILD)/tests/unit/%.o $(OBJECTS)
 $(BUILD)/tests/fuzz/%: $(BUILD)/tests/fuzz/%.o $(OBJECTS)
 	$(COMPILE) -fsanitize=fuzzer $(LDFLAGS) $^ $(LIBRARIES) -o $@
 
-$(BUILD)/load: $(BUILD)/tests/bench/load.o
+$(BUILD)/load $(BUILD)/resize: $(BUILD)/%: $(BUILD)/tests/bench/%.o
 	$(COMPILE) $(LDFLAGS) $^ -o $@
 
 $(BUILD)/placement-bench: $(BUILD)/tests/bench/placement.o $(OBJECTS)

@@ -60,3 +60,12 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.instance }} still runs its previous configuration; see its log"
+
+      - alert: McringMigrationStalled
+        expr: |
+          max by (job) (mcring_migration_servers_remaining) > 0
+            unless on (job) sum by (job) (rate(mcring_migration_keys_moved_total{by="mover"}[5m])) > 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: A migration has moved nothing for 15 minutes; see migration_sources in /status

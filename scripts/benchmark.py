@@ -83,8 +83,8 @@ class Bench:
             *self.options.proxy_setting, "[pool main]", f"server = {', '.join(servers)}", ""]))
         return self.start("mcring", port, [self.options.binary, "-c", str(path)])
 
-    def twemproxy(self, servers: list[str]) -> Proxy:
-        port = free_port()
+    def twemproxy(self, servers: list[str], port: int = 0) -> Proxy:
+        port = port or free_port()
         path = self.directory / f"{port}.yml"
         path.write_text(f"main:\n  listen: 127.0.0.1:{port}\n  distribution: ketama\n"
                         "  hash: fnv1a_64\n  timeout: 500\n  servers:\n"

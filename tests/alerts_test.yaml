@@ -70,3 +70,18 @@ tests:
         exp_alerts:
           - exp_labels: {job: bad, pool: p, severity: critical}
             exp_annotations: {summary: Proxies put the keys of pool p on different servers}
+
+  - interval: 1m
+    input_series:
+      - {series: 'mcring_migration_servers_remaining{job="bad"}', values: 2+0x30}
+      - {series: 'mcring_migration_keys_moved_total{job="bad", by="mover"}', values: 5+0x30}
+      - {series: 'mcring_migration_keys_moved_total{job="bad", by="request"}', values: 5+9x30}
+      - {series: 'mcring_migration_servers_remaining{job="ok", instance="1"}', values: 2+0x30}
+      - {series: 'mcring_migration_keys_moved_total{job="ok", instance="2", by="mover"}', values: 5+9x30}
+    alert_rule_test:
+      - eval_time: 25m
+        alertname: McringMigrationStalled
+        exp_alerts:
+          - exp_labels: {job: bad, severity: warning}
+            exp_annotations:
+              summary: A migration has moved nothing for 15 minutes; see migration_sources in /status

@@ -24,8 +24,8 @@ const size_t member_metric_count = COUNT_OF(member_metrics);
 static void fill(struct member_view *view, struct cluster *cluster, size_t pool, size_t member)
 {
     const struct topology *topology = cluster->commons.topology;
-    struct server *server = topology->servers[topology->members[pool][member]].server;
-    view->pool = &topology->config->pools[pool];
+    struct server *server = topology->servers[topology->current.members[pool][member]].server;
+    view->pool = &topology->current.config->pools[pool];
     view->config = &view->pool->servers.items[member];
     view->state = server->state;
     for (size_t worker = 0; worker < cluster->commons.worker_count; worker++)

@@ -5,6 +5,7 @@
 #include "admin/pages.h"
 #include "base/json.h"
 #include "base/version.h"
+#include "cluster/monitor.h"
 #include "proxy/metrics.h"
 
 #define RING_PARTS 360
@@ -54,6 +55,34 @@ static void put_pool(struct json *json, const struct pool_config *pool,
     json_close(json, '}');
 }
 
+static void put_sources(struct json *json, const struct mover *mover)
+{
+    json_open(json, "migration_sources", '[');
+    for (size_t index = 0; mover != NULL && index < mover->source_count; index++) {
+        const struct topology_server *entry =
+            &mover->topology->servers[mover->sources[index].server];
+        enum source_state state = mover->sources[index].state;
+        json_open(json, NULL, '{');
+        json_text(json, "address", entry->server->address.text);
+        json_text(json, "state", source_state_name(state));
+        json_flag(json, "removed", !entry->is_current);
+        json_close(json, '}');
+    }
+    json_close(json, ']');
+}
+
+/* A removed server is listed once nothing more will be taken from it, until it is put back. */
+static void put_removable(struct json *json, const struct cluster *cluster)
+{
+    json_open(json, "safe_to_switch_off", '[');
+    LIST_EACH (node, &cluster->monitors) {
+        const struct monitor *monitor = CONTAINER_OF(node, struct monitor, node);
+        if (monitor->phase == PHASE_RETIRED || migration_has_let_go_of(cluster, monitor->server))
+            json_text(json, NULL, monitor->server->address.text);
+    }
+    json_close(json, ']');
+}
+
 int status_write(FILE *out, struct cluster *cluster)
 {
     const struct config *config = cluster_config(cluster);
@@ -64,6 +93,8 @@ int status_write(FILE *out, struct cluster *cluster)
     for (const struct metric *metric = metrics; metric < metrics + metric_count; metric++)
         json_count(&json, metric->stats_name,
                    metric_read(metric, &cluster->commons, cluster->commons.topology));
+    put_sources(&json, cluster->migration.mover);
+    put_removable(&json, cluster);
     json_open(&json, "latency_bounds", '[');
     for (size_t bucket = 0; bucket < LATENCY_BOUND_COUNT; bucket++)
         json_number(&json, NULL, latency_bounds[bucket] / 1e6);

@@ -1,40 +1,23 @@
-#include <errno.h>
-#include <poll.h>
 #include <stdio.h>
 #include <stdlib.h>
-#include <unistd.h>
 
 #include "base/log.h"
 #include "cli/cli.h"
-#include "net/socket.h"
+#include "net/dialogue.h"
 
 #define WAIT_MS 2000
 
-static bool is_ready(int descriptor, short events)
+static bool ask(const struct endpoint *endpoint, struct problem *problem)
 {
-    errno = ETIMEDOUT;
-    return poll(&(struct pollfd){descriptor, events}, 1, WAIT_MS) > 0;
-}
-
-static bool converse(int descriptor, struct problem *problem)
-{
-    char reply[64];
-    size_t length = 0;
-    struct slice request = SLICE("version\r\n");
-    if (!is_ready(descriptor, POLLOUT) ||
-        send(descriptor, request.data, request.length, MSG_NOSIGNAL) < 0)
-        return problem_set(problem, "%m");
-    while (length < sizeof reply && memchr(reply, '\n', length) == NULL) {
-        ssize_t count = is_ready(descriptor, POLLIN)
-                            ? recv(descriptor, reply + length, sizeof reply - length, 0)
-                            : -1;
-        if (count <= 0)
-            return problem_set(problem, count < 0 ? "%m" : "it closed the connection");
-        length += (size_t)count;
-    }
-    struct slice line = {reply, length};
+    struct dialogue dialogue;
+    struct slice line;
+    bool heard = dialogue_open(&dialogue, endpoint, WAIT_MS, NULL) &&
+                 dialogue_say(&dialogue, "version\r\n") && dialogue_hear(&dialogue, &line);
+    dialogue_close(&dialogue);
+    if (!heard)
+        return problem_set(problem, "%s", dialogue.problem.text);
     return (slice_starts_with(line, SLICE("VERSION ")) &&
-            memmem(reply, length, "mcring", 6) != NULL) ||
+            memmem(line.data, line.length, "mcring", 6) != NULL) ||
            problem_set(problem, "it answered \"%s\"", log_escape(line).text);
 }
 
@@ -43,12 +26,8 @@ static bool ping(const struct address *address, struct problem *problem)
     struct endpoint *endpoints;
     size_t count = address_resolve(address, &endpoints, problem);
     bool answered = false;
-    for (size_t index = 0; index < count && !answered; index++) {
-        int descriptor = socket_connect(&endpoints[index]);
-        answered = descriptor >= 0 ? converse(descriptor, problem) : problem_set(problem, "%m");
-        if (descriptor >= 0)
-            close(descriptor);
-    }
+    for (size_t index = 0; index < count && !answered; index++)
+        answered = ask(&endpoints[index], problem);
     free(endpoints);
     return answered || problem_prefix(problem, "no mcring at %s", address->text);
 }

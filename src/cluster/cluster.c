@@ -106,16 +106,6 @@ static void retire_unlisted(struct cluster *cluster, uint64_t version)
     }
 }
 
-static bool has_same_rings(const struct config *old, const struct config *new)
-{
-    uint64_t difference = 0;
-    for (size_t index = 0; index < old->pool_count; index++)
-        difference += old->pools[index].fingerprint;
-    for (size_t index = 0; index < new->pool_count; index++)
-        difference -= new->pools[index].fingerprint;
-    return difference == 0;
-}
-
 bool cluster_is_ready(const struct cluster *cluster)
 {
     const struct config *config = cluster_config(cluster);
@@ -126,29 +116,45 @@ bool cluster_is_ready(const struct cluster *cluster)
     return !cluster->is_stopping;
 }
 
-void cluster_apply(struct cluster *cluster, struct config *config)
+void cluster_publish(struct cluster *cluster, struct config *config,
+                     const struct other_layouts *others)
 {
     struct commons *commons = &cluster->commons;
     uint64_t version = commons->version + 1;
-    struct server **servers =
-        memory_zeroed(enlist(cluster, config, version), sizeof(struct server *));
-    size_t count = 0;
+    size_t count = enlist(cluster, config, version);
+    for (size_t index = 0; index < others->former_count; index++)
+        count += enlist(cluster, others->formers[index].config, version);
+    if (others->announced.config != NULL)
+        count += enlist(cluster, others->announced.config, version);
+    struct server **servers = memory_zeroed(count, sizeof(struct server *));
+    count = 0;
     LIST_EACH (node, &cluster->monitors) {
         if (monitor_at(node)->listed_in == version)
             servers[count++] = monitor_at(node)->server;
     }
-    ledger_configure(&commons->ledger, config->proxy.max_hints,
-                     config->proxy.hint_overflow == HINT_OVERFLOW_FORGET);
-    log_configure((enum log_level)config->proxy.log_level,
-                  config->proxy.log_format == LOG_FORMAT_JSON);
-    struct topology *topology = topology_create(config, version, servers, count);
+    struct topology *topology = topology_create(config, others, version, servers, count);
     const struct topology *old = commons->topology;
     topology->ring_version =
-        old == NULL ? 1 : old->ring_version + !has_same_rings(old->config, config);
+        old == NULL ? 1
+                    : old->ring_version +
+                          (config_fingerprint(old->current.config) != config_fingerprint(config));
     commons_publish(commons, topology);
     free(servers);
     retire_unlisted(cluster, version);
     cluster_notify(cluster);
+    if (cluster->running_workers > 0)
+        migration_follow(cluster);
+}
+
+void cluster_apply(struct cluster *cluster, struct config *config)
+{
+    const struct proxy_config *settings = &config->proxy;
+    ledger_configure(&cluster->commons.ledger, settings->max_hints,
+                     settings->hint_overflow == HINT_OVERFLOW_FORGET);
+    log_configure((enum log_level)settings->log_level, settings->log_format == LOG_FORMAT_JSON);
+    struct other_layouts others = migration_layouts_for(cluster, config);
+    cluster_publish(cluster, config, &others);
+    config_free(config);
 }
 
 bool cluster_start(struct cluster *cluster, struct config *config, struct problem *problem)
@@ -166,6 +172,7 @@ bool cluster_start(struct cluster *cluster, struct config *config, struct proble
         config_free(config);
         return false;
     }
+    migration_init(cluster);
     cluster_apply(cluster, config);
     for (; cluster->running_workers < count; cluster->running_workers++) {
         struct worker *worker = worker_start(&cluster->commons, cluster->running_workers);
@@ -173,11 +180,14 @@ bool cluster_start(struct cluster *cluster, struct config *config, struct proble
             return problem_set(problem, "cannot start a worker thread: %m");
         cluster->workers[cluster->running_workers] = worker;
     }
+    migration_follow(cluster);
     return true;
 }
 
 void cluster_stop(struct cluster *cluster)
 {
+    if (cluster->loop.base != NULL)
+        migration_stop(cluster);
     while (cluster->running_workers > 0)
         worker_stop(cluster->workers[--cluster->running_workers]);
     LIST_EACH (node, &cluster->monitors)

@@ -4,6 +4,7 @@
  */
 #pragma once
 
+#include "cluster/migration.h"
 #include "net/loop.h"
 #include "proxy/commons.h"
 
@@ -16,6 +17,7 @@ struct cluster {
     struct list monitors; /* in order of server id */
     uint32_t last_server_id;
     struct task notify;
+    struct migration migration;
     bool is_stopping;
 };
 
@@ -26,10 +28,14 @@ void cluster_stop(struct cluster *cluster);
 /* Takes over `config` and makes it the one in force. Cannot fail. */
 void cluster_apply(struct cluster *cluster, struct config *config);
 
+/* Puts a topology with these layouts in force. It retains what it needs. */
+void cluster_publish(struct cluster *cluster, struct config *config,
+                     const struct other_layouts *others);
+
 /* Borrowed until the next cluster_apply(). */
 static inline const struct config *cluster_config(const struct cluster *cluster)
 {
-    return cluster->commons.topology->config;
+    return cluster->commons.topology->current.config;
 }
 
 /* Servers that are down do not count: an application should not leave service with its cache. */

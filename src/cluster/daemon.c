@@ -52,7 +52,7 @@ void daemon_run(struct daemon *daemon)
         event_add(&daemon->signals[index], NULL);
     }
     log_info("mcring " MCRING_VERSION " is ready: servers %zu, threads %zu",
-             cluster->commons.topology->server_count, cluster->running_workers);
+             topology_live_servers(cluster->commons.topology), cluster->running_workers);
     /* The workers keep the mask that they were started with. */
     mask_signals(SIG_UNBLOCK);
     loop_run(&cluster->loop);

@@ -3,6 +3,7 @@
 #include "base/decimal.h"
 #include "base/log.h"
 #include "cluster/monitor.h"
+#include "protocol/item.h"
 
 struct errand {
     struct message message;
@@ -12,7 +13,8 @@ struct errand {
 static void send_to(struct monitor *sender, struct monitor *target, const struct command *command)
 {
     struct message *message =
-        message_create(&sender->cluster->loop.blocks, sizeof(struct errand), command, SLICE(""), 0);
+        message_create(&sender->cluster->loop.blocks, sizeof(struct errand), command,
+                       command->has_value ? SLICE("\r\n") : SLICE(""), 0);
     CONTAINER_OF(message, struct errand, message)->sender = sender;
     sender->round.outstanding++;
     link_send(&target->link, message);
@@ -25,8 +27,8 @@ void errand_send(struct monitor *sender, const struct command *command)
 
 void errand_invalidate(struct monitor *sender, struct monitor *target, struct slice key)
 {
-    char storage[KEY_MAX_LENGTH];
-    struct command deletion = command_deleting(key, storage);
+    struct command_storage storage;
+    struct command deletion = item_deleting(key, &storage);
     if (target == sender || target->phase == PHASE_SERVING)
         send_to(sender, target, &deletion);
     else
@@ -76,7 +78,8 @@ static void on_failure(struct link *link, const struct link_failure *failure)
         next = message->next;
         /* A server at its connection limit turns this connection away, but still serves the
          * workers. */
-        bool refused = message->verb == VERB_STATS && failure->kind == COUNTER_BAD_REPLIES;
+        bool refused = (message->verb == VERB_STATS || message->verb == VERB_SET) &&
+                       failure->kind == COUNTER_BAD_REPLIES;
         fail(CONTAINER_OF(link, struct monitor, link), message, &failure->cause, refused);
     }
 }

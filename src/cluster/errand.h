@@ -18,6 +18,7 @@ struct round {
 
 extern const struct link_handlers errand_handlers;
 
+/* A value, if the command has one, is empty. */
 void errand_send(struct monitor *sender, const struct command *command);
 
 /* Makes sure that `target` never serves its copy of `key`: by a delete, or else by a hint. */

@@ -143,6 +143,9 @@ static void await_fences(struct monitor *monitor)
         return;
     }
     monitor->phase = PHASE_REPAIRING;
+    if (cluster_config(monitor->cluster)->proxy.hand_back &&
+        hints_count(&monitor->server->hints) > 0)
+        migration_hand_back(monitor->cluster, monitor->server);
     wake(monitor);
 }
 
@@ -191,7 +194,12 @@ static void continue_repair(struct monitor *monitor)
         give_up(monitor, "it failed again");
         return;
     }
-    enum repair_status status = repair_step(monitor);
+    /* Every worker must know of the hand-back before any of them can use the server. */
+    const struct commons *commons = &monitor->cluster->commons;
+    bool waits = cluster_config(monitor->cluster)->proxy.hand_back &&
+                 monitor->server->state == SERVER_REPAIRING &&
+                 !commons_is_settled(commons, commons->version);
+    enum repair_status status = waits ? REPAIR_WAITING : repair_step(monitor);
     if (status == REPAIR_FAILED)
         give_up(monitor, monitor->round.cause.text);
     else if (status == REPAIR_WAITING)
@@ -200,7 +208,7 @@ static void continue_repair(struct monitor *monitor)
         put_in_service(monitor);
 }
 
-static void conclude_census(struct monitor *monitor)
+static void conclude_question(struct monitor *monitor)
 {
     if (link_is_idle(&monitor->link))
         link_abandon(&monitor->link, NULL);
@@ -224,7 +232,7 @@ static void step(struct task *task)
     else if (monitor->phase == PHASE_ABANDONING && repair_abandon(monitor))
         monitor_retire(monitor);
     else if (monitor->phase == PHASE_SERVING)
-        conclude_census(monitor);
+        conclude_question(monitor);
     else if (monitor->phase == PHASE_RETIRED)
         close_idle_links(monitor->cluster);
 }
@@ -276,6 +284,15 @@ static void on_resolved(struct locator *locator, const char *failure)
     }
 }
 
+void monitor_ask(struct monitor *monitor, const struct command *command)
+{
+    if (monitor->phase != PHASE_SERVING)
+        return;
+    if (monitor->round.outstanding == 0)
+        monitor->round = (struct round){0};
+    errand_send(monitor, command);
+}
+
 static void on_refresh(struct timer *timer)
 {
     struct monitor *monitor = CONTAINER_OF(timer, struct monitor, refresh);
@@ -283,10 +300,8 @@ static void on_refresh(struct timer *timer)
     if (monitor->phase != PHASE_SERVING)
         return;
     locator_refresh(&monitor->locator, &monitor->cluster->loop, 0);
-    if (monitor->cluster->commons.measures && monitor->round.outstanding == 0) {
-        monitor->round = (struct round){0};
-        errand_send(monitor, &(struct command){.verb = VERB_STATS, .key = SLICE("")});
-    }
+    if (monitor->cluster->commons.measures)
+        monitor_ask(monitor, &(struct command){.verb = VERB_STATS, .key = SLICE("")});
 }
 
 /* Joining and leaving */

@@ -61,6 +61,9 @@ void monitor_destroy(struct monitor *monitor);
 void monitor_enlist(struct monitor *monitor, const struct pool_config *pool);
 void monitor_retire(struct monitor *monitor);
 
+/* Sends a command whose answer does not matter, if the server serves. */
+void monitor_ask(struct monitor *monitor, const struct command *command);
+
 /* The process is stopping: tries once more to repair the server, or else cleans its stand-ins. */
 void monitor_last_call(struct monitor *monitor);
 bool monitor_has_work_left(struct monitor *monitor);

@@ -165,11 +165,12 @@ static void begin(struct reloader *reloader, enum reason reason)
         reloader->watch.handled =
             reason == REASON_WATCH ? reloader->watch.seen : file_stamp(reloader->path);
     reloader->load = memory_zeroed(1, sizeof *reloader->load);
-    *reloader->load = (struct load){{build, conclude, release},
-                                    reloader,
-                                    reason,
-                                    reloader->path,
-                                    config_retain(reloader->cluster->commons.topology->config)};
+    *reloader->load =
+        (struct load){{build, conclude, release},
+                      reloader,
+                      reason,
+                      reloader->path,
+                      config_retain(reloader->cluster->commons.topology->current.config)};
     job_start(&reloader->load->job, &reloader->cluster->loop);
 }
 

@@ -44,7 +44,9 @@ static void clean_stand_ins(struct monitor *monitor)
     for (size_t offset = repair->batch.done; offset < repair->slice_end;) {
         struct hint hint = hint_batch_read(&repair->batch, &offset);
         struct monitor *stand_in = cluster_find(monitor->cluster, hint.stand_in);
-        if (stand_in != NULL)
+        if (stand_in != NULL &&
+            (monitor->is_last_call || !migration_will_hand_back(monitor->cluster, monitor->server,
+                                                                stand_in->server, hint.key)))
             errand_invalidate(monitor, stand_in, hint.key);
     }
 }

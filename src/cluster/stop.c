@@ -28,7 +28,7 @@ static bool stage_is_done(const struct stop *stop)
         if (monitor_has_work_left(CONTAINER_OF(node, struct monitor, node)))
             return false;
     }
-    return true;
+    return !migration_hurry(stop->door->cluster);
 }
 
 static void on_poll(struct timer *timer)

@@ -123,6 +123,11 @@ size_t changes_log(const struct section *started, const struct config *old,
                    const struct config *new)
 {
     size_t count = log_settings("proxy", started, &old->proxy.section, &new->proxy.section);
+    if (old->step != new->step) {
+        static const char *const steps[] = {"none", "joining or leaving", "joined or left"};
+        log_info("servers' state marks changed from %s to %s", steps[old->step], steps[new->step]);
+        count++;
+    }
     for (size_t index = 0; index < new->pool_count; index++)
         count += log_pool(config_find_pool(old, new->pools[index].name), &new->pools[index]);
     for (size_t index = 0; index < old->pool_count; index++) {

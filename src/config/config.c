@@ -7,6 +7,7 @@
 #include "base/log.h"
 #include "base/memory.h"
 #include "config/discovery.h"
+#include "config/marks.h"
 #include "config/pool.h"
 #include "config/reader.h"
 #include "config/routes.h"
@@ -103,6 +104,8 @@ static bool finish(struct config *config, const char *file_name,
     settings_apply_defaults(&config->proxy.section, SECTION_PROXY);
     if (config->pool_count == 0)
         return problem_set(problem, "no pool; add \"[pool main]\" and \"server = HOST:PORT\"");
+    if (!marks_apply(config, context->is_other_side, line, problem))
+        return false;
     for (size_t index = 0; index < config->pool_count; index++) {
         if (!pool_finish(&config->pools[index], &config->discoveries, file_name, context, line,
                          problem))
@@ -111,8 +114,8 @@ static bool finish(struct config *config, const char *file_name,
     return routes_build(config, line, problem);
 }
 
-struct config *config_parse(struct slice text, const char *file_name,
-                            const struct config_context *context, struct problem *problem)
+static struct config *parse_one_side(struct slice text, const char *file_name,
+                                     const struct config_context *context, struct problem *problem)
 {
     struct builder builder = {.config = memory_zeroed(1, sizeof *builder.config)};
     struct reader_callbacks callbacks = {on_section, on_setting, &builder};
@@ -123,6 +126,20 @@ struct config *config_parse(struct slice text, const char *file_name,
         return builder.config;
     problem_prefix(problem, "%s:%u", file_name, line > 0 ? line : 1);
     config_free(builder.config);
+    return NULL;
+}
+
+struct config *config_parse(struct slice text, const char *file_name,
+                            const struct config_context *context, struct problem *problem)
+{
+    struct config *config = parse_one_side(text, file_name, context, problem);
+    if (config == NULL || config->step == STEP_NONE)
+        return config;
+    struct config_context same = {&config->discoveries, .secrets = config, .is_other_side = true};
+    config->other_side = parse_one_side(text, file_name, &same, problem);
+    if (config->other_side != NULL)
+        return config;
+    config_free(config);
     return NULL;
 }
 
@@ -163,10 +180,20 @@ struct config *config_from_assignments(const struct assignment *assignments, siz
             next->value == NULL || settings_apply(section, kind, slice_of(next->name),
                                                   text_trim(slice_of(next->value)), line, problem);
     }
-    if (is_valid && finish(builder.config, "", &(struct config_context){0}, &line, problem))
+    is_valid = is_valid && finish(builder.config, "", &(struct config_context){0}, &line, problem);
+    if (is_valid && (builder.config->step == STEP_NONE ||
+                     problem_set(problem, "state= needs a configuration file")))
         return builder.config;
     config_free(builder.config);
     return NULL;
+}
+
+uint64_t config_fingerprint(const struct config *config)
+{
+    uint64_t sum = 0;
+    for (size_t index = 0; index < config->pool_count; index++)
+        sum += hash_mix(config->pools[index].fingerprint);
+    return sum;
 }
 
 struct config *config_retain(struct config *config)
@@ -203,6 +230,7 @@ void config_free(struct config *config)
         free_pool(&config->pools[index]);
     free(config->pools);
     free(config->routes);
+    config_free(config->other_side);
     free((char *)config->source.data);
     discovery_list_free(&config->discoveries);
     free(config->proxy.admin_listen.items);

@@ -24,6 +24,19 @@ enum log_format {
     LOG_FORMAT_JSON,
 };
 
+enum migration_mode {
+    MIGRATION_MOVE,
+    MIGRATION_READ_THROUGH,
+    MIGRATION_OFF,
+};
+
+/* How far the change that the servers' `state` marks describe has come. */
+enum change_step {
+    STEP_NONE,
+    STEP_ANNOUNCED, /* joining, leaving */
+    STEP_SWITCHED,  /* joined, left */
+};
+
 enum failed_read {
     FAILED_READ_MISS,
     FAILED_READ_ERROR,
@@ -58,6 +71,10 @@ struct proxy_config {
     uint64_t max_buffer_memory;
     uint64_t max_hints;
     uint64_t hint_overflow;
+    uint64_t hand_back;
+    uint64_t migration;
+    uint64_t migration_rate;
+    uint64_t migration_window;
 };
 
 struct server_config {
@@ -65,6 +82,8 @@ struct server_config {
     char *name; /* NULL if it has none */
     uint64_t weight;
     unsigned line;
+    enum change_step step;
+    bool is_added; /* by that change, rather than removed */
 };
 
 struct server_list {
@@ -122,6 +141,8 @@ struct config {
     struct slice source; /* the file's bytes, for building it again with other discoveries */
     struct file_stamp stamp;
     struct discovery_list discoveries;
+    enum change_step step;
+    struct config *other_side; /* of that change; NULL under STEP_NONE. One reference. */
     struct proxy_config proxy;
     struct pool_config *pools;
     size_t pool_count;
@@ -135,6 +156,7 @@ struct config_context {
     const struct discovery_list *known; /* for `discover` names that are not resolved, or fail to */
     bool resolves;                      /* if so, loading may block */
     const struct config *secrets;       /* built from the same text; NULL to read them from files */
+    bool is_other_side;
 };
 
 struct assignment {
@@ -154,6 +176,9 @@ struct config *config_retain(struct config *config);
 
 /* Drops a reference. Accepts NULL. */
 void config_free(struct config *config);
+
+/* Equal for configurations that put the same keys at the same addresses. */
+uint64_t config_fingerprint(const struct config *config);
 
 /* The index of the pool that holds `key`. */
 static inline size_t config_pool_of(const struct config *config, struct slice key)

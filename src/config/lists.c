@@ -4,6 +4,7 @@
 
 #include "base/log.h"
 #include "base/memory.h"
+#include "config/marks.h"
 #include "config/quantity.h"
 #include "config/text.h"
 
@@ -71,36 +72,47 @@ static bool refuse_option(struct slice option, struct problem *problem)
     struct suggestion suggestion = {.typo = option};
     suggestion_offer(&suggestion, "weight");
     suggestion_offer(&suggestion, "name");
+    suggestion_offer(&suggestion, "state");
     if (suggestion.word != NULL)
         return problem_set(problem, "unknown option \"%s\"; did you mean \"%s\"?",
                            log_escape(option).text, suggestion.word);
     return problem_set(problem,
-                       "unexpected \"%s\" after the address; the options are weight=N and "
-                       "name=TEXT, and commas separate servers",
+                       "unexpected \"%s\" after the address; the options are weight=N, name=TEXT "
+                       "and state=WORD, and commas separate servers",
                        log_escape(option).text);
+}
+
+static const char *find_option(struct slice word)
+{
+    return text_is(word, "weight")  ? "weight"
+           : text_is(word, "name")  ? "name"
+           : text_is(word, "state") ? "state"
+                                    : NULL;
 }
 
 static bool take_option(struct slice *rest, struct server_config *server, struct problem *problem)
 {
     struct slice option = text_split(rest, "=");
     struct slice value = text_split(rest, " \t");
-    bool is_weight = text_is(option, "weight");
-    if (!is_weight && !text_is(option, "name"))
+    const char *name = find_option(option);
+    if (name == NULL)
         return refuse_option(option, problem);
-    const char *name = is_weight ? "weight" : "name";
     /* As when a template leaves "name= weight=2". */
-    bool is_next_option = value.length > 0 && value.data[-1] != '=' && value.data[0] != '"' &&
-                          memchr(value.data, '=', value.length) != NULL;
+    bool is_next_option =
+        value.length > 0 && value.data[-1] != '=' && value.data[0] != '"' &&
+        (memchr(value.data, '=', value.length) != NULL || find_option(value) != NULL);
     if (!text_unquote(&value, problem))
         return false;
-    if (value.length == 0 || is_next_option || text_is(value, "weight") || text_is(value, "name"))
+    if (value.length == 0 || is_next_option)
         return problem_set(problem, "%s= needs a value", name);
-    if (is_weight ? server->weight != 0 : server->name != NULL)
-        return problem_set(problem, "%s= is given twice", name);
-    if (!is_weight)
+    if (text_is(option, "name") && server->name == NULL)
         return set_name(server, value, problem);
-    return quantity_parse(value, &weights, &server->weight, problem) ||
-           problem_prefix(problem, "weight");
+    if (text_is(option, "state") && server->step == STEP_NONE)
+        return marks_parse(value, server, problem);
+    if (text_is(option, "weight") && server->weight == 0)
+        return quantity_parse(value, &weights, &server->weight, problem) ||
+               problem_prefix(problem, "weight");
+    return problem_set(problem, "%s= is given twice", name);
 }
 
 static bool parse_server(struct slice item, struct server_config *server, struct problem *problem)
@@ -126,7 +138,11 @@ static bool check_distinct(const struct server_list *list, const struct server_c
         return problem_set(problem, "duplicate server %s; it is also on line %u",
                            server->address.text, twin->line);
     for (size_t index = 0; index < list->count; index++) {
-        if (strcmp(server_label(&list->items[index]), server_label(server)) == 0)
+        /* A server may hand its name to its replacement. */
+        const struct server_config *other = &list->items[index];
+        bool is_replacement = other->step != STEP_NONE && server->step != STEP_NONE &&
+                              other->is_added != server->is_added;
+        if (!is_replacement && strcmp(server_label(other), server_label(server)) == 0)
             return problem_set(problem, "duplicate name \"%s\"; it is also on line %u",
                                server_label(server), list->items[index].line);
     }

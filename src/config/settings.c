@@ -22,6 +22,8 @@ CHOICE(switch_words, "off", "on")
 CHOICE(thread_words, [THREADS_AUTO] = "auto")
 CHOICE(overflow_words, [HINT_OVERFLOW_FLUSH] = "flush", [HINT_OVERFLOW_FORGET] = "forget")
 CHOICE(format_words, [LOG_FORMAT_TEXT] = "text", [LOG_FORMAT_JSON] = "json")
+CHOICE(migration_words, [MIGRATION_MOVE] = "move", [MIGRATION_READ_THROUGH] = "read-through",
+       [MIGRATION_OFF] = "off")
 CHOICE(failed_read_words, [FAILED_READ_MISS] = "miss", [FAILED_READ_ERROR] = "error")
 
 static const char *scheme_words(size_t index)
@@ -58,6 +60,10 @@ const struct setting settings[] = {
     {PROXY("max_buffer_memory", max_buffer_memory), "256MiB", SIZE(MIB, 1024 * GIB)},
     {PROXY("max_hints", max_hints), "2000000", COUNT(1, 16000000)},
     {PROXY("hint_overflow", hint_overflow), "flush", .choice = overflow_words},
+    {PROXY("hand_back", hand_back), "off", .choice = switch_words},
+    {PROXY("migration", migration), "move", .choice = migration_words},
+    {PROXY("migration_rate", migration_rate), "5000", COUNT(1, 10000000)},
+    {PROXY("migration_window", migration_window), "1h", DURATION(100, 30 * DAY_MS)},
 
     {POOL("server", servers), NULL, .add = lists_add_server},
     {POOL("discover", discover), NULL, .add = lists_add_name},

@@ -189,6 +189,14 @@ void loop_run(struct loop *loop)
     }
 }
 
+void loop_finish_tasks(struct loop *loop)
+{
+    do {
+        on_patience_spent(&loop->patience);
+        run_tasks(loop);
+    } while (!list_is_empty(&loop->patient_tasks));
+}
+
 void loop_stop(struct loop *loop)
 {
     loop->stopping = true;

@@ -59,6 +59,9 @@ void loop_destroy(struct loop *loop);
 void loop_run(struct loop *loop);
 void loop_stop(struct loop *loop);
 
+/* For after loop_run(): runs tasks, patient ones too, until there are none. */
+void loop_finish_tasks(struct loop *loop);
+
 /* Reads the clock once for a whole batch of requests or replies. */
 static inline void loop_tick(struct loop *loop)
 {

@@ -252,17 +252,3 @@ char *command_put(char *out, const struct command *command, struct lifetime_cap 
     out = put_arguments(slice_put(out, verbs[command->verb].name), command, cap);
     return slice_put(out, SLICE("\r\n"));
 }
-
-struct command command_deleting(struct slice raw_key, char storage[KEY_MAX_LENGTH])
-{
-    struct command command = {.verb = VERB_DELETE, .key = raw_key, .arguments = SLICE("")};
-    if (!token_can_hold(raw_key)) {
-        /* Such a key can only have arrived in base64, so it fits again. */
-        command.verb = VERB_META_DELETE;
-        command.key = slice_between(storage, base64_put(storage, raw_key));
-        command.arguments = SLICE("b");
-        command.base64 = true;
-    }
-    command.traits = verbs[command.verb].traits;
-    return command;
-}

@@ -63,6 +63,3 @@ static inline bool command_needs_noop(const struct command *command)
 {
     return command->quiet && command->verb == VERB_META_ARITHMETIC;
 }
-
-/* A command that deletes the item stored under any `raw_key`. `storage` may hold its key. */
-struct command command_deleting(struct slice raw_key, char storage[KEY_MAX_LENGTH]);

@@ -53,6 +53,7 @@ static void service(struct task *task)
         keep_serving(client);
     } else if (client->first == NULL) {
         task_cancel(task);
+        delivery_mark_flushing(client, false);
         buffer_clear(&client->group_error, &client->worker->loop.blocks);
         client->worker->commons->unfinished_clients--;
         free(client);

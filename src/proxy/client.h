@@ -45,6 +45,8 @@ struct client {
     uint32_t queued_fetches;
     uint32_t in_flight;
     uint32_t shelved;
+    uint32_t waiting; /* transits that wait for an earlier request */
+    bool is_flushing; /* and counted in the commons */
     uint32_t last_sequence;
     uint32_t last_write; /* the sequence number of its latest write */
 

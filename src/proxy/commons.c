@@ -48,3 +48,12 @@ uint64_t commons_total(const struct commons *commons, enum counter counter)
         total += commons->counters[index]->values[counter];
     return total;
 }
+
+bool commons_is_settled(const struct commons *commons, uint64_t version)
+{
+    for (size_t index = 0; index < commons->worker_count; index++) {
+        if (commons->counters[index]->settled_version < version)
+            return false;
+    }
+    return true;
+}

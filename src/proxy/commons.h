@@ -29,6 +29,16 @@ struct commons {
     _Atomic size_t clients;
     _Atomic size_t unfinished_clients; /* also those that left with requests in flight */
     _Atomic ptrdiff_t buffer_bytes;
+
+    /* An item must not be read before a flush_all and stored after it. */
+    _Atomic uint32_t copies;
+    _Atomic uint32_t flushing;
+    _Atomic uint32_t flushes; /* that have ended */
+
+    /* The mover's progress. Keys and bytes are those of the server that it is working on. */
+    _Atomic uint64_t servers_to_move;
+    _Atomic uint64_t keys_to_move;
+    _Atomic uint64_t bytes_to_move;
 };
 
 void commons_init(struct commons *commons, size_t worker_count);
@@ -41,3 +51,6 @@ void commons_publish(struct commons *commons, struct topology *topology);
 struct topology *commons_topology(struct commons *commons);
 
 uint64_t commons_total(const struct commons *commons, enum counter counter);
+
+/* Whether every write that was routed by a topology before `version` has ended. */
+bool commons_is_settled(const struct commons *commons, uint64_t version);

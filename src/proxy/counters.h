@@ -34,6 +34,9 @@
     X(RETRIES, "retries", "retries_total", NULL, "Requests routed again after a connection failed.") \
     X(EJECTIONS, "ejections", "ejections_total", NULL, "Times that a server was marked down.") \
     X(HINTS_REPAIRED, "hints_repaired", "hints_repaired_total", NULL, "Hinted keys deleted from a returning server.") \
+    X(MOVED_ON_DEMAND, "migration_keys_moved_on_demand", "migration_keys_moved_total", "by=\"request\"", "Keys copied to their new owner.") \
+    X(MOVED_IN_BACKGROUND, "migration_keys_moved_in_background", "migration_keys_moved_total", "by=\"mover\"", NULL) \
+    X(BYTES_MOVED, "migration_bytes_moved", "migration_bytes_moved_total", NULL, "Bytes of the values copied.") \
     X(RELOADS, "reloads", "reloads_total", "result=\"success\"", "Reloads of the configuration file, by result.") \
     X(RELOAD_FAILURES, "reload_failures", "reloads_total", "result=\"failure\"", NULL) \
     X(RESOLVE_FAILURES, "resolve_failures", "resolve_failures_total", NULL, "Lookups of a server or discover name that failed.")
@@ -60,6 +63,8 @@ struct counters {
     _Atomic uint64_t values[COUNTER_COUNT];
     _Atomic uint64_t commands[VERB_UNKNOWN + 1];
     struct histogram durations[2]; /* of reads, and of writes */
+    _Atomic uint64_t
+        settled_version; /* the worker has no write in flight from an earlier topology */
 };
 
 /* With a single writer this needs no locked instruction. */

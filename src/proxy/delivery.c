@@ -3,6 +3,7 @@
 #include "protocol/errors.h"
 #include "protocol/meta.h"
 #include "proxy/router.h"
+#include "proxy/transit.h"
 
 #define ERROR_OUTCOME_UNKNOWN "SERVER_ERROR server failed; the outcome is unknown\r\n"
 
@@ -16,6 +17,20 @@ static struct blocks *blocks_of(const struct client *client)
     return &client->worker->loop.blocks;
 }
 
+void delivery_mark_flushing(struct client *client, bool is_flushing)
+{
+    struct commons *commons = client->worker->commons;
+    if (client->is_flushing == is_flushing)
+        return;
+    client->is_flushing = is_flushing;
+    if (is_flushing) {
+        commons->flushing++;
+    } else {
+        commons->flushes++;
+        commons->flushing--;
+    }
+}
+
 static void take_off(struct client *client)
 {
     client->worker->loop.pacer.waiting_clients += client->in_flight++ == 0;
@@ -24,6 +39,8 @@ static void take_off(struct client *client)
 static void land(struct client *client)
 {
     client->worker->loop.pacer.waiting_clients -= --client->in_flight == 0;
+    if (client->is_flushing && client->in_flight == 0)
+        delivery_mark_flushing(client, false);
 }
 
 struct request *delivery_enqueue(struct client *client, const struct command *command,
@@ -198,6 +215,8 @@ static void answer(struct request *request, struct slice text)
 {
     struct client *client = request->client;
     bool is_next = request == client->first && output_has_room(client);
+    if (request->transit != NULL)
+        transit_end(request);
     land(client);
     if (request->refusal != NULL) {
         request->failed = true;
@@ -264,7 +283,7 @@ void delivery_reply(struct request *request, const struct reply *reply)
 static bool may_pass_for_miss(const struct request *request)
 {
     const struct message *message = &request->message;
-    const struct config *config = request->client->worker->topology->config;
+    const struct config *config = request->client->worker->topology->current.config;
     bool is_read = (message->traits & TRAIT_FETCHES) || message->verb == VERB_META_DEBUG;
     return is_read && !(message->traits & TRAIT_ONCE) &&
            config->pools[config_pool_of(config, message->key)].failed_read == FAILED_READ_MISS;

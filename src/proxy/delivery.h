@@ -36,5 +36,9 @@ void delivery_refuse(struct client *client, const struct command *command, const
 void delivery_reply(struct request *request, const struct reply *reply);
 void delivery_fail(struct request *request, enum failure failure);
 
+/* No item is copied between servers while the mark is on. It comes off when nothing is in flight.
+ */
+void delivery_mark_flushing(struct client *client, bool is_flushing);
+
 /* Goes on after the output has drained, or the client has closed. */
 void delivery_resume(struct client *client);

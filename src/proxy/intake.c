@@ -3,6 +3,7 @@
 #include "base/memory.h"
 #include "base/version.h"
 #include "protocol/errors.h"
+#include "protocol/item.h"
 #include "proxy/delivery.h"
 #include "proxy/router.h"
 #include "proxy/stats.h"
@@ -106,8 +107,8 @@ static bool take_refused(struct client *client, const struct frame *frame)
     const struct command *command = &frame->command;
     if (frame->evicts) {
         char raw[KEY_MAX_LENGTH];
-        char encoded[KEY_MAX_LENGTH];
-        struct command deletion = command_deleting(command_raw_key(command, raw), encoded);
+        struct command_storage storage;
+        struct command deletion = item_deleting(command_raw_key(command, raw), &storage);
         deletion.noreply = command->noreply;
         return take_keyed(client, &deletion, SLICE(""), command->error);
     }
@@ -125,6 +126,11 @@ static bool take_flush(struct client *client, const struct command *command)
     /* An earlier write that is retried could otherwise land after the flush. */
     if (client->in_flight > 0)
         return false;
+    delivery_mark_flushing(client, true);
+    if (worker->commons->copies > 0) {
+        loop_defer_patiently(&worker->loop, &client->service);
+        return false;
+    }
     worker_count(worker, COUNTER_FLUSHES);
     worker_observe_servers(worker);
     client->epoch = worker->epoch;
@@ -137,6 +143,8 @@ static bool take_flush(struct client *client, const struct command *command)
         request->ends_group = index + 1 == count;
         request->refusal = is_hopeless ? ERROR_NO_SERVER : NULL;
         router_flush(worker->upstreams[index], request);
+        /* One that is answered at once takes the mark off. */
+        delivery_mark_flushing(client, index + 1 < count || client->in_flight > 0);
     }
     return true;
 }

@@ -25,7 +25,7 @@ struct link_failure {
 
 /* None may destroy the link. */
 struct link_handlers {
-    /* `reply` is borrowed; NULL for a retrieval that missed or a quiet `ma`. Must not send. */
+    /* `reply` is borrowed; NULL for a retrieval that missed or a quiet `ma`. */
     void (*reply)(struct link *link, struct message *message, const struct reply *reply);
     /* Must call link_abandon(). */
     void (*failure)(struct link *link, const struct link_failure *failure);

@@ -22,6 +22,7 @@ struct message {
     bool needs_noop; /* see command_needs_noop() */
     bool tagged;     /* its opaque is the proxy's, not the client's */
     bool has_binary_key;
+    bool is_step;  /* of a move, and not a client's request */
     bool was_sent; /* set by link_abandon() */
 };
 

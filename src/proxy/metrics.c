@@ -11,20 +11,28 @@
 READER(uptime, (clock_milliseconds() - commons->started) / SECOND_MS)
 READER(threads, commons->worker_count)
 READER(clients, commons->clients)
-READER(servers, topology->server_count)
+READER(migrating, topology->others.former_count > 0)
+READER(announced, topology->others.announced.config != NULL)
+READER(servers_to_move, commons->servers_to_move)
+READER(keys_to_move, commons->keys_to_move)
+READER(bytes_to_move, commons->bytes_to_move)
 READER(overflows, ledger_overflows(&commons->ledger))
 READER(buffer_bytes, commons->buffer_bytes > 0 ? commons->buffer_bytes : 0)
-READER(buffer_limit, topology->config->proxy.max_buffer_memory)
+READER(buffer_limit, topology->current.config->proxy.max_buffer_memory)
 READER(ring_version, topology->ring_version)
 READER(last_reload_succeeded, !commons->last_reload_failed)
 
-static uint64_t servers_up(struct commons *commons, const struct topology *topology)
+static uint64_t count_servers(const struct topology *topology, bool only_up)
 {
     uint64_t count = 0;
-    for (size_t index = 0; index < topology->server_count; index++)
-        count += topology->servers[index].server->state == SERVER_UP;
+    for (const struct topology_server *entry = topology->servers;
+         entry < topology->servers + topology->server_count; entry++)
+        count += entry->is_current && (!only_up || entry->server->state == SERVER_UP);
     return count;
 }
+
+READER(servers, count_servers(topology, false))
+READER(servers_up, count_servers(topology, true))
 
 static uint64_t hints_pending(struct commons *commons, const struct topology *topology)
 {
@@ -52,6 +60,16 @@ const struct metric metrics[] = {
      buffer_limit},
     {"ring_version", "ring_version", NULL, "Starts at 1 and rises whenever a change moves keys.",
      ring_version},
+    {"migration_active", "migration_active", NULL, "1 while keys may be on a previous owner.",
+     migrating},
+    {"migration_announced", "migration_announced", NULL,
+     "1 while servers are marked joining or leaving.", announced},
+    {"migration_servers_remaining", "migration_servers_remaining", NULL,
+     "Previous owners not yet found clean.", servers_to_move},
+    {"migration_keys_remaining", "migration_keys_remaining", NULL,
+     "Keys left on the server that this proxy is working on.", keys_to_move},
+    {"migration_bytes_remaining", "migration_bytes_remaining", NULL, "The size of those items.",
+     bytes_to_move},
     {"last_reload_successful", "last_reload_successful", NULL,
      "0 while the configuration file on disk has failed to load.", last_reload_succeeded},
 };

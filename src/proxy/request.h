@@ -20,12 +20,14 @@ struct request {
     struct client *client;
     struct request *next; /* in the client's queue */
     struct detour *detour;
+    struct transit *transit;
     const char *refusal; /* the reply to give, whatever the server says */
     char *reply;         /* a block, while answered */
     uint32_t reply_length;
     uint32_t sequence;
     uint32_t taken_at; /* both by loop_tick() */
     uint32_t routed_at;
+    uint32_t change_stamp; /* of a write on a link; otherwise 0 */
     uint8_t state;
     uint8_t timeouts;
     bool noreply;

@@ -2,6 +2,7 @@
 
 #include "base/clock.h"
 #include "proxy/delivery.h"
+#include "proxy/transit.h"
 
 /* Holds a reference to each server in it, and one of its `detours`. */
 struct detour {
@@ -56,8 +57,8 @@ static bool may_go_past(const struct pool_config *pool, const struct server *ser
 static struct route walk_list(struct worker *worker, size_t pool_index, struct slice key,
                               uint8_t traits)
 {
-    const struct pool_config *pool = &worker->topology->config->pools[pool_index];
-    const uint32_t *members = worker->topology->members[pool_index];
+    const struct pool_config *pool = &worker->topology->current.config->pools[pool_index];
+    const uint32_t *members = worker->topology->current.members[pool_index];
     uint16_t list[PLACEMENT_MOST_MEMBERS];
     struct route route = {0};
     size_t skipped = 0;
@@ -85,16 +86,22 @@ static struct route walk_list(struct worker *worker, size_t pool_index, struct s
 
 struct route router_choose(struct worker *worker, struct slice key, uint8_t traits)
 {
-    const struct topology *topology = worker->topology;
-    size_t pool = config_pool_of(topology->config, key);
-    const struct placement *placement = topology->config->pools[pool].placement;
-    if (placement == NULL)
+    const struct layout *layout = &worker->topology->current;
+    size_t owner = layout_owner(layout, key);
+    if (owner == SIZE_MAX)
         return (struct route){0};
-    size_t owner = placement_owner(placement, key);
-    struct upstream *upstream = worker->upstreams[topology->members[pool][owner]];
-    if (upstream_observe(upstream))
-        return (struct route){.upstream = upstream};
-    return walk_list(worker, pool, key, traits);
+    if (upstream_observe(worker->upstreams[owner]))
+        return (struct route){.upstream = worker->upstreams[owner]};
+    return walk_list(worker, config_pool_of(layout->config, key), key, traits);
+}
+
+bool router_hint_if_out(struct upstream *upstream, struct slice key)
+{
+    if (!pin_if_out(upstream))
+        return false;
+    hints_add(&upstream->link.server->hints, (struct hint){key, NO_STAND_IN});
+    upstream->link.server->detours--;
+    return true;
 }
 
 void router_cancel(struct worker *worker, struct route route)
@@ -122,6 +129,15 @@ void router_thaw(struct worker *worker)
 
 void router_send(struct worker *worker, struct request *request, struct route route)
 {
+    if ((worker->topology->is_changing || request->transit != NULL) &&
+        transit_take_over(worker, request))
+        router_cancel(worker, route);
+    else
+        router_forward(worker, request, route);
+}
+
+void router_forward(struct worker *worker, struct request *request, struct route route)
+{
     request->detour = route.detour;
     request->routed_at = worker->loop.now;
     request->message.lifetime_cap = route.lifetime_cap;
@@ -130,6 +146,8 @@ void router_send(struct worker *worker, struct request *request, struct route ro
         delivery_fail(request, FAILURE_NO_SERVER);
         return;
     }
+    if (request->message.traits & TRAIT_WRITES)
+        request->change_stamp = worker_begin_change(worker);
     if (route.is_failover)
         worker_count(worker, COUNTER_FAILOVERS);
     if (route.detour != NULL)

@@ -34,6 +34,7 @@ struct server {
     _Atomic uint32_t references;
     _Atomic uint32_t detours; /* writes that went past it and have not left their hint yet */
     _Atomic uint32_t fences;  /* failed connections whose writes it may still execute */
+    _Atomic uint32_t copies;  /* of its items, on their way to another server */
     /* Until this time stand-ins may hold copies of its keys that no hint records. */
     _Atomic uint64_t stand_ins_suspect_until;
     struct hints hints;

@@ -4,7 +4,18 @@
 
 #include "base/memory.h"
 
-static uint32_t *join_pool(struct topology *topology, const struct pool_config *pool)
+const struct layout *topology_layout(const struct topology *topology, size_t index)
+{
+    const struct other_layouts *others = &topology->others;
+    if (index <= others->former_count)
+        return index == 0 ? &topology->current : &others->formers[index - 1];
+    return index == others->former_count + 1 && others->announced.config != NULL
+               ? &others->announced
+               : NULL;
+}
+
+static uint32_t *join_pool(struct topology *topology, const struct pool_config *pool,
+                           bool is_current)
 {
     uint32_t *members = memory_zeroed(pool->servers.count, sizeof *members);
     for (size_t member = 0; member < pool->servers.count; member++) {
@@ -13,25 +24,35 @@ static uint32_t *join_pool(struct topology *topology, const struct pool_config *
             entry++;
         members[member] = (uint32_t)(entry - topology->servers);
         if (entry->pool == NULL)
-            entry->pool = pool;
+            *entry = (struct topology_server){entry->server, pool, is_current};
     }
     return members;
 }
 
-struct topology *topology_create(struct config *config, uint64_t version,
-                                 struct server *const *servers, size_t count)
+static void join_layout(struct topology *topology, struct layout *layout)
+{
+    const struct config *config = config_retain(layout->config);
+    layout->members = memory_zeroed(config->pool_count, sizeof *layout->members);
+    for (size_t index = 0; index < config->pool_count; index++)
+        layout->members[index] =
+            join_pool(topology, &config->pools[index], layout == &topology->current);
+}
+
+struct topology *topology_create(struct config *config, const struct other_layouts *others,
+                                 uint64_t version, struct server *const *servers, size_t count)
 {
     struct topology *topology = memory_zeroed(1, sizeof *topology);
     topology->references = 1;
     topology->version = version;
-    topology->config = config;
+    topology->current.config = config;
+    topology->others = *others;
+    topology->is_changing = topology_layout(topology, 1) != NULL;
     topology->servers = memory_zeroed(count, sizeof *topology->servers);
     topology->server_count = count;
     for (size_t index = 0; index < count; index++)
         topology->servers[index].server = server_retain(servers[index]);
-    topology->members = memory_zeroed(config->pool_count, sizeof *topology->members);
-    for (size_t index = 0; index < config->pool_count; index++)
-        topology->members[index] = join_pool(topology, &config->pools[index]);
+    for (size_t index = 0; topology_layout(topology, index) != NULL; index++)
+        join_layout(topology, (struct layout *)topology_layout(topology, index));
     return topology;
 }
 
@@ -47,11 +68,14 @@ void topology_release(struct topology *topology)
         return;
     for (size_t index = 0; index < topology->server_count; index++)
         server_release(topology->servers[index].server);
-    for (size_t index = 0; index < topology->config->pool_count; index++)
-        free(topology->members[index]);
-    free(topology->members);
+    const struct layout *layout;
+    for (size_t index = 0; (layout = topology_layout(topology, index)) != NULL; index++) {
+        for (size_t pool = 0; pool < layout->config->pool_count; pool++)
+            free(layout->members[pool]);
+        free(layout->members);
+        config_free(layout->config);
+    }
     free(topology->servers);
-    config_free(topology->config);
     free(topology);
 }
 
@@ -59,6 +83,52 @@ size_t topology_live_servers(const struct topology *topology)
 {
     size_t count = 0;
     for (size_t index = 0; index < topology->server_count; index++)
-        count += server_state_takes_requests(topology->servers[index].server->state);
+        count += topology->servers[index].is_current &&
+                 server_state_takes_requests(topology->servers[index].server->state);
     return count;
+}
+
+bool holders_include(const struct holders *holders, size_t server)
+{
+    for (size_t index = 0; index < holders->count; index++) {
+        if (holders->servers[index] == server)
+            return true;
+    }
+    return false;
+}
+
+/* Returns whether the list ends here. */
+static bool add_holder(struct holders *holders, const struct topology *topology,
+                       const struct layout *layout, size_t index)
+{
+    const struct server *server = topology->servers[index].server;
+    if (server->id == layout->absent)
+        return false;
+    if (!holders_include(holders, index) && holders->count < MOST_HOLDERS)
+        holders->servers[holders->count++] = (uint32_t)index;
+    return server_state_takes_requests(server->state);
+}
+
+void holders_add(struct holders *holders, const struct topology *topology,
+                 const struct layout *layout, struct slice key)
+{
+    size_t owner = layout_owner(layout, key);
+    size_t pool = config_pool_of(layout->config, key);
+    if (owner == SIZE_MAX || add_holder(holders, topology, layout, owner) ||
+        !layout->config->pools[pool].failover)
+        return;
+    uint16_t list[MOST_HOLDERS];
+    size_t count = placement_list(layout->config->pools[pool].placement, key, list, MOST_HOLDERS);
+    for (size_t index = 1; index < count; index++) {
+        if (add_holder(holders, topology, layout, layout->members[pool][list[index]]))
+            return;
+    }
+}
+
+struct holders holders_of_formers(const struct topology *topology, struct slice key)
+{
+    struct holders holders = {0};
+    for (size_t index = 0; index < topology->others.former_count; index++)
+        holders_add(&holders, topology, &topology->others.formers[index], key);
+    return holders;
 }

@@ -4,30 +4,76 @@
 #include "config/config.h"
 #include "proxy/server.h"
 
+#define MOST_FORMER_LAYOUTS 16
+
+/* One way of placing keys. */
+struct layout {
+    struct config *config; /* one reference; NULL for no layout */
+    uint32_t absent;    /* the id of a server to pass over, as during its outage; or NO_STAND_IN */
+    uint32_t **members; /* for each pool and each of its servers, an index into the topology's */
+};
+
+/* The layouts beside the current one, while the ring changes. */
+struct other_layouts {
+    struct layout formers[MOST_FORMER_LAYOUTS]; /* where keys may still be; newest first */
+    size_t former_count;
+    struct layout announced; /* where other proxies may already put them */
+};
+
 struct topology_server {
     struct server *server;
     const struct pool_config *pool; /* the first that lists it, whose timings it follows */
+    bool is_current;                /* and not only in another layout */
 };
 
 struct topology {
     _Atomic uint32_t references;
     uint64_t version;
     uint64_t ring_version; /* rises only when keys move */
-    struct config *config;
-    struct topology_server *servers; /* each once, in order of id */
+    struct layout current;
+    struct other_layouts others;
+    bool is_changing;                /* there are other layouts */
+    struct topology_server *servers; /* those of every layout, each once, in order of id */
     size_t server_count;
-    uint32_t **members; /* for each pool and each of its servers, an index into `servers` */
 };
 
 /*
- * Takes over `config`, and retains `servers`: one for each of its addresses, in order of id.
+ * Retains the configurations, and `servers`: one for each of their addresses, in order of id.
  * Returns one reference.
  */
-struct topology *topology_create(struct config *config, uint64_t version,
-                                 struct server *const *servers, size_t count);
+struct topology *topology_create(struct config *config, const struct other_layouts *others,
+                                 uint64_t version, struct server *const *servers, size_t count);
 struct topology *topology_retain(struct topology *topology);
 
 /* Accepts NULL. */
 void topology_release(struct topology *topology);
 
+/* The current one, then the former ones, then the announced one; NULL after the last. */
+const struct layout *topology_layout(const struct topology *topology, size_t index);
+
 size_t topology_live_servers(const struct topology *topology);
+
+/* The index of the first server on the key's list in `layout`; SIZE_MAX if its pool has none. */
+static inline size_t layout_owner(const struct layout *layout, struct slice key)
+{
+    size_t pool = config_pool_of(layout->config, key);
+    const struct placement *placement = layout->config->pools[pool].placement;
+    return placement != NULL ? layout->members[pool][placement_owner(placement, key)] : SIZE_MAX;
+}
+
+#define MOST_HOLDERS 32
+
+/* Indexes of distinct servers. Start from zero. */
+struct holders {
+    uint32_t servers[MOST_HOLDERS];
+    size_t count;
+};
+
+/* Adds the servers on which `layout` may have put `key`: its list, up to the first live one. */
+void holders_add(struct holders *holders, const struct topology *topology,
+                 const struct layout *layout, struct slice key);
+
+/* Those of all former layouts. */
+struct holders holders_of_formers(const struct topology *topology, struct slice key);
+
+bool holders_include(const struct holders *holders, size_t server);

@@ -5,7 +5,9 @@
 #include "base/memory.h"
 #include "net/socket.h"
 #include "proxy/delivery.h"
+#include "proxy/move.h"
 #include "proxy/router.h"
+#include "proxy/transit.h"
 
 /* When a whole pool is frozen, a request should not wait for each server in turn. */
 #define MOST_TIMEOUTS 2
@@ -13,15 +15,20 @@
 static void on_reply(struct link *link, struct message *message, const struct reply *reply)
 {
     struct upstream *upstream = CONTAINER_OF(link, struct upstream, link);
-    struct request *request = request_of(message);
     struct worker *worker = upstream->worker;
+    if (upstream_is_retired(upstream))
+        loop_defer(&worker->loop, &upstream->review);
+    if (message->is_step) {
+        move_step_ended(worker, message, reply);
+        return;
+    }
+    struct request *request = request_of(message);
     if (worker->loop.measures)
         histogram_observe(&link->server->latencies[worker->index],
                           worker->loop.now - request->routed_at);
     router_settle(worker, request);
-    delivery_reply(request, reply);
-    if (upstream_is_retired(upstream))
-        loop_defer(&upstream->worker->loop, &upstream->review);
+    if (request->transit == NULL || !transit_take_reply(request, link->server, reply))
+        delivery_reply(request, reply);
 }
 
 static bool is_unanswered_write(const struct message *message)
@@ -69,6 +76,10 @@ static void retry_all(struct upstream *upstream, struct message *message, bool t
     router_freeze(upstream->worker);
     for (struct message *next; message != NULL; message = next) {
         next = message->next;
+        if (message->is_step) {
+            move_step_ended(upstream->worker, message, NULL);
+            continue;
+        }
         request_of(message)->timeouts += timed_out;
         retry(upstream, request_of(message));
     }
@@ -152,6 +163,10 @@ void upstream_destroy(struct upstream *upstream)
     struct message *message = link_abandon(&upstream->link, NULL);
     for (struct message *next; message != NULL; message = next) {
         next = message->next;
+        if (message->is_step) {
+            move_step_ended(upstream->worker, message, NULL);
+            continue;
+        }
         router_settle(upstream->worker, request_of(message));
         delivery_fail(request_of(message), FAILURE_NO_SERVER);
     }

@@ -27,7 +27,7 @@ static struct upstream **carry_over(struct worker *worker, const struct topology
         bool unchanged = old < old_count && worker->upstreams[old]->link.server == server;
         upstreams[index] = unchanged ? worker->upstreams[old++] : upstream_create(worker, server);
         link_configure(&upstreams[index]->link, next->servers[index].pool->timeout,
-                       next->config->proxy.max_value_size);
+                       next->current.config->proxy.max_value_size);
     }
     while (old < old_count)
         upstream_retire(worker->upstreams[old++]);
@@ -42,9 +42,29 @@ void worker_adopt_topology(struct worker *worker)
     topology_release(worker->topology);
     worker->upstreams = upstreams;
     worker->topology = next;
-    worker->settings = &next->config->proxy;
+    worker->settings = &next->current.config->proxy;
     worker->loop.pacer.enabled = worker->settings->pacing;
     worker->epoch++;
+    worker->earlier_changes += worker->changes;
+    worker->changes = 0;
+    if (worker->earlier_changes == 0)
+        worker->counters->settled_version = next->version;
+}
+
+struct upstream *worker_find_upstream(const struct worker *worker, const struct server *server)
+{
+    size_t low = 0, high = worker->loop.stopping ? 0 : worker->topology->server_count;
+    while (low < high) {
+        size_t middle = (low + high) / 2;
+        const struct server *candidate = worker->topology->servers[middle].server;
+        if (candidate == server)
+            return worker->upstreams[middle];
+        if (candidate->id < server->id)
+            low = middle + 1;
+        else
+            high = middle;
+    }
+    return NULL;
 }
 
 void worker_observe_servers(struct worker *worker)
@@ -85,8 +105,7 @@ static void *run(void *context)
     timer_start(&worker->housekeeping, HOUSEKEEPING_MS);
     loop_run(&worker->loop);
     close_everything(worker);
-    /* The loop is stopped, so this only runs the tasks that free the clients. */
-    loop_run(&worker->loop);
+    loop_finish_tasks(&worker->loop);
     return NULL;
 }
 
@@ -111,6 +130,7 @@ struct worker *worker_start(struct commons *commons, size_t index)
     worker->counters = commons->counters[index];
     list_init(&worker->clients);
     list_init(&worker->retired);
+    list_init(&worker->waiting_moves);
     timer_init(&worker->housekeeping, &worker->loop, keep_house);
     worker_adopt_topology(worker);
     int error = pthread_create(&worker->thread, NULL, run, worker);

@@ -34,6 +34,10 @@ struct worker {
     struct list clients;
     uint32_t epoch; /* changes whenever some key's route may have */
     bool routes_are_frozen;
+    uint32_t changes;         /* writes and moves in flight that this topology routed */
+    uint32_t earlier_changes; /* and that earlier ones did */
+    uint32_t copying;         /* moves that may hold a value */
+    struct list waiting_moves;
     uint32_t last_tag;
     struct timer housekeeping;
     pthread_t thread;
@@ -49,6 +53,24 @@ static inline void worker_refresh(struct worker *worker)
 }
 
 void worker_observe_servers(struct worker *worker);
+
+/* NULL if the topology does not have `server`, or the worker is stopping. */
+struct upstream *worker_find_upstream(const struct worker *worker, const struct server *server);
+
+/* Bracket each write and each move; see commons_is_settled(). The stamp is never 0. */
+static inline uint32_t worker_begin_change(struct worker *worker)
+{
+    worker->changes++;
+    return (uint32_t)worker->topology->version;
+}
+
+static inline void worker_end_change(struct worker *worker, uint32_t stamp)
+{
+    if (stamp == (uint32_t)worker->topology->version)
+        worker->changes--;
+    else if (--worker->earlier_changes == 0)
+        worker->counters->settled_version = worker->topology->version;
+}
 
 /* What is left of max_buffer_memory. */
 static inline size_t worker_spare_memory(const struct worker *worker)

@@ -3,21 +3,9 @@
  * requests and waits for all their replies. A key's value follows from its number, so each reply
  * is known in advance. Prints one line of JSON; exits 1 on any wrong reply.
  */
-#include <arpa/inet.h>
-#include <errno.h>
-#include <netinet/tcp.h>
-#include <stdio.h>
-#include <stdlib.h>
-#include <sys/epoll.h>
-#include <unistd.h>
+#include "common.h"
 
-#include "base/clock.h"
-#include "base/decimal.h"
-
-#define KEY_LENGTH 16
 #define PATTERN_SHIFTS 4096
-#define LATENCY_BUCKETS 1000000 /* of 0.1 microseconds */
-#define STALL_MS 10000
 
 struct options {
     uint64_t port, connections, depth, keys_per_get, value_size, set_percent, keys, milliseconds;
@@ -41,32 +29,8 @@ struct connection {
 
 static struct options options;
 static char *pattern;
-static uint32_t latencies[LATENCY_BUCKETS];
-static uint64_t completed;
+static struct latencies latencies;
 static uint64_t next_to_fill;
-
-static _Noreturn void die(const char *why)
-{
-    fprintf(stderr, "load: %s (%m)\n", why);
-    exit(1);
-}
-
-static uint64_t random_below(uint64_t bound)
-{
-    static uint64_t state = 0x9e3779b97f4a7c15;
-    state ^= state << 13;
-    state ^= state >> 7;
-    state ^= state << 17;
-    return (state >> 16) % bound;
-}
-
-static char *put_key(char *out, uint64_t key)
-{
-    slice_put(out, SLICE("key:000000000000"));
-    for (char *digit = out + KEY_LENGTH; key > 0; key /= 10)
-        *--digit = (char)('0' + key % 10);
-    return out + KEY_LENGTH;
-}
 
 static struct slice value_of(uint64_t key)
 {
@@ -124,7 +88,7 @@ static void send_batch(struct connection *connection)
 
 static void check_replies(struct connection *connection, struct slice input)
 {
-    uint64_t bucket = (clock_nanoseconds() - connection->sent_at) / 100;
+    uint64_t latency = clock_nanoseconds() - connection->sent_at;
     while (input.length > 0) {
         if (connection->next_piece == connection->piece_count)
             die("a reply that was not asked for");
@@ -135,10 +99,8 @@ static void check_replies(struct connection *connection, struct slice input)
         input = slice_after(input, length);
         piece->bytes = slice_after(piece->bytes, length);
         connection->next_piece += piece->bytes.length == 0;
-        if (piece->bytes.length == 0 && piece->ends_request) {
-            latencies[bucket < LATENCY_BUCKETS ? bucket : LATENCY_BUCKETS - 1]++;
-            completed++;
-        }
+        if (piece->bytes.length == 0 && piece->ends_request)
+            latencies_add(&latencies, latency);
     }
 }
 
@@ -148,15 +110,9 @@ static void open_connection(struct connection *connection, int poller)
     connection->requests = malloc(keys * 64 + options.depth * options.value_size);
     connection->headers = malloc(keys * 64);
     connection->pieces = calloc(3 * keys, sizeof *connection->pieces);
-    connection->socket = socket(AF_INET, SOCK_STREAM, 0);
-    struct sockaddr_in address = {AF_INET, htons((uint16_t)options.port), {htonl(INADDR_LOOPBACK)}};
-    struct epoll_event event = {EPOLLIN, {connection}};
-    int on = 1;
-    if (!connection->requests || !connection->headers || !connection->pieces ||
-        setsockopt(connection->socket, IPPROTO_TCP, TCP_NODELAY, &on, sizeof on) < 0 ||
-        connect(connection->socket, (struct sockaddr *)&address, sizeof address) < 0 ||
-        epoll_ctl(poller, EPOLL_CTL_ADD, connection->socket, &event) < 0)
-        die("cannot connect");
+    if (!connection->requests || !connection->headers || !connection->pieces)
+        die("out of memory");
+    connection->socket = connect_to(options.port, poller, connection);
 }
 
 static bool is_over(uint64_t start)
@@ -192,24 +148,14 @@ static void run(int poller)
     }
 }
 
-static double percentile(double fraction)
-{
-    size_t bucket = 0;
-    for (uint64_t seen = latencies[0]; (double)seen < fraction * (double)completed;)
-        seen += latencies[++bucket];
-    return (double)bucket / 10;
-}
-
 static void read_options(int count, char **arguments)
 {
     uint64_t *fields[] = {&options.port,         &options.connections, &options.depth,
                           &options.keys_per_get, &options.value_size,  &options.set_percent,
                           &options.keys,         &options.milliseconds};
-    for (int index = 0; index < 8; index++) {
-        if (count != 9 || !decimal_parse(slice_of(arguments[index + 1]), fields[index]))
-            die("usage: load PORT CONNECTIONS DEPTH KEYS_PER_GET VALUE_SIZE SET_PERCENT KEYS "
-                "MILLISECONDS; 0 milliseconds stores every key once");
-    }
+    read_numbers(count, arguments, fields, 8,
+                 "usage: load PORT CONNECTIONS DEPTH KEYS_PER_GET VALUE_SIZE SET_PERCENT KEYS "
+                 "MILLISECONDS; 0 milliseconds stores every key once");
 }
 
 int main(int count, char **arguments)
@@ -232,7 +178,7 @@ int main(int count, char **arguments)
         send_batch(&connections[index]);
     run(poller);
     printf("{\"requests\": %llu, \"seconds\": %.6f, \"p50\": %.1f, \"p99\": %.1f}\n",
-           (unsigned long long)completed, (double)(clock_nanoseconds() - start) / 1e9,
-           percentile(0.5), percentile(0.99));
+           (unsigned long long)latencies.count, (double)(clock_nanoseconds() - start) / 1e9,
+           latencies_percentile(&latencies, 0.5), latencies_percentile(&latencies, 0.99));
     return 0;
 }

@@ -2,6 +2,7 @@
 #include "fuzz.h"
 
 #include "base/memory.h"
+#include "protocol/item.h"
 #include "proxy/message.h"
 
 static void offer_to_a_request(struct reply *reply)
@@ -29,8 +30,15 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
             reply_parse((struct slice){input.data, reply.length - 1}, key, &partial);
         assert(status == REPLY_LACKS_LINE || status == REPLY_LACKS_VALUE);
         input = slice_after(input, reply.length);
+        if (reply.kind == REPLY_META_VALUE)
+            assert(item_from_reply(&reply, 1700000000).exptime >= 0);
         offer_to_a_request(&reply);
     }
+    char storage[KEY_MAX_LENGTH];
+    struct command_storage command_storage;
+    uint64_t item_size;
+    if (item_parse_dump_line(input, storage, &key, &item_size))
+        assert(item_deleting(key, &command_storage).key.length <= KEY_MAX_LENGTH);
     free(copy);
     return 0;
 }

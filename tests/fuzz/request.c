@@ -2,6 +2,7 @@
 #include "fuzz.h"
 
 #include "protocol/framer.h"
+#include "protocol/item.h"
 #include "protocol/meta.h"
 
 static void check_rebuilt(const struct command *command, uint32_t cap)
@@ -29,8 +30,9 @@ static void check_command(struct command command)
     check_rebuilt(&command, 0);
     check_rebuilt(&command, 60);
 
-    char raw[KEY_MAX_LENGTH], encoded[KEY_MAX_LENGTH], miss[META_MISS_LIMIT];
-    struct command deletion = command_deleting(command_raw_key(&command, raw), encoded);
+    char raw[KEY_MAX_LENGTH], miss[META_MISS_LIMIT];
+    struct command_storage storage;
+    struct command deletion = item_deleting(command_raw_key(&command, raw), &storage);
     check_rebuilt(&deletion, 0);
     meta_put_miss(miss, &command);
 }

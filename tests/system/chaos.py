@@ -1,5 +1,5 @@
 """
-Clients write versioned values while servers fail and the configuration is reloaded. The history
+Clients write versioned values while servers fail and the ring changes. The history
 is then checked against two promises: no stale read, and no conditional write sent twice.
 
 The seed fixes each client's commands and the order of faults; thread timing still varies.
@@ -17,7 +17,9 @@ from harness import Client, storage
 from processes import wait_for
 
 KEYS = [f"key{number}" for number in range(400)]
-CONDITIONAL = re.compile(rb"<(\d+)>|incr \S+ (\d+)\r")
+# A migration's copy repeats a value, but not this lifetime: it is sent as the seconds that remain.
+UNCOPIED_LIFETIME = int(time.time()) + 86400
+CONDITIONAL = re.compile(rb" %d \d+\r\n<(\d+)>|incr \S+ (\d+)\r" % UNCOPIED_LIFETIME)
 
 
 @dataclass
@@ -37,7 +39,8 @@ class Operation:
     def request(self):
         key, plain, conditional = self.key, f"[{self.number}]", f"<{self.number}>"
         if self.verb in ("set", "add", "replace", "append"):
-            return storage(self.verb, key, plain if self.verb == "set" else conditional)
+            return storage(self.verb, key, *((plain, 0) if self.verb == "set"
+                                             else (conditional, UNCOPIED_LIFETIME)))
         return {"get": f"get {key}", "mg": f"mg {key} v", "delete": f"delete {key}",
                 "ms": f"ms {key} {len(plain)}\r\n{plain}", "flush_all": "flush_all",
                 "incr": f"incr counter:{key} {self.number}"}[self.verb].encode() + b"\r\n"
@@ -60,6 +63,15 @@ class Operation:
         assert re.fullmatch(rb"(\[\d+\]|<\d+>)*", value), value
         self.versions = tuple(map(int, re.findall(rb"\d+", value)))
         self.end = time.monotonic()
+
+
+def perform(client, operations):
+    start = time.monotonic()
+    client.send(b"".join(operation.request() for operation in operations))
+    for operation in operations:
+        operation.start = start
+        operation.read_reply(client)
+    return operations
 
 
 def stale_reads(history):
@@ -92,14 +104,17 @@ class Chaos:
     VERBS = (["get"] * 12 + ["mg"] * 3 + ["set"] * 3
              + ["ms", "delete", "append", "add", "replace", "incr"])
 
-    def __init__(self, lab, seed, binary):
+    def __init__(self, lab, seed, binary, resizes=False):
         self.seed = seed
+        self.resizes = resizes
         self.relays = lab.relays(4)
         self.sent = []
         for relay in self.relays:
             relay.tap = self.tap
-        self.proxy = lab.proxy(self.relays, binary=binary, proxy={"threads": 3}, timeout="150ms",
-                               probe_interval="10ms", admin=True, refresh_interval="300ms")
+        self.proxy = lab.proxy(self.relays, binary=binary, timeout="150ms",
+                               proxy={"threads": 3, "hand_back": "on" if resizes else "off"},
+                               probe_interval="10ms", admin=True, refresh_interval="300ms",
+                               failover_ttl="30d")
         self.numbers = itertools.count(1)
         self.history = []
         self.running = True
@@ -107,14 +122,6 @@ class Chaos:
     def tap(self, earlier, data):
         self.sent.extend(int(match[1] or match[2]) for match in CONDITIONAL.finditer(earlier + data)
                          if match.end() > len(earlier))
-
-    def perform(self, client, operations):
-        start = time.monotonic()
-        client.send(b"".join(operation.request() for operation in operations))
-        for operation in operations:
-            operation.start = start
-            operation.read_reply(client)
-        self.history.extend(operations)
 
     def run_client(self, identity):
         chooser = random.Random(f"{self.seed}:{identity}")
@@ -124,17 +131,24 @@ class Chaos:
                 verbs = chooser.choices(self.VERBS, k=chooser.choice([1, 1, 4, 30]))
                 if chooser.random() < 0.0005:
                     verbs.insert(len(verbs) // 2, "flush_all")
-                self.perform(client, [
+                self.history += perform(client, [
                     Operation(identity, next(self.numbers), verb, chooser.choice(keys))
                     for verb in verbs])
+
+    def reload(self, chooser):
+        servers = chooser.sample(self.relays, len(self.relays))
+        if self.resizes:
+            # Few enough different rings that a migration never has to forget one.
+            servers = self.relays[chooser.randrange(3):]
+            self.proxy.pool["placement"] = chooser.choice(["ketama", "rendezvous"])
+        self.proxy.reload(servers, timeout=f"{chooser.randrange(120, 200)}ms")
 
     def break_something(self, chooser, cures):
         relay = chooser.choice(self.relays)
         if relay in cures:
             cures.pop(relay)()
         elif chooser.random() < 0.2:
-            self.proxy.reload(chooser.sample(self.relays, len(self.relays)),
-                              timeout=f"{chooser.randrange(120, 200)}ms")
+            self.reload(chooser)
         elif len(cures) < 2 or chooser.random() < 0.3:
             server = relay.server
             fault, cures[relay] = chooser.choice([
@@ -151,7 +165,8 @@ class Chaos:
             time.sleep(chooser.choice([0.01, 0.05, 0.1, 0.3]))
         for cure in cures.values():
             cure()
-        wait_for(lambda: self.proxy.stats()["servers_up"] == len(self.relays))
+        wait_for(lambda: self.proxy.stats()["servers_up"] == len(self.proxy.servers)
+                 and not self.proxy.stats()["migration_active"], seconds=60)
 
     def run(self, seconds, clients=6):
         """Returns a description of each violation."""

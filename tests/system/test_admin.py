@@ -188,6 +188,9 @@ def test_the_status_page_updates_and_keeps_names_as_text(proxy, browser):
         assert all(int(row[3].replace(",", "")) > 0 for row in rows())
         proxy.backends[2].kill()
         wait_for(lambda: rows()[2][1] == "down")
+    proxy.proxy["migration"] = "read-through"
+    proxy.reload([f"{proxy.servers[0]} weight=2", *proxy.servers[1:]])
+    wait_for(lambda: "Remaining on" in browser.execute_script("return document.body.innerText"))
     assert browser.execute_script(
         "return [document.title, document.images.length, document.querySelectorAll('path').length]"
     ) == ["mcring", 0, 363]

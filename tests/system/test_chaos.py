@@ -12,14 +12,16 @@ SEEDS = [int(seed) for seed in os.environ.get("CHAOS_SEEDS", "1").split()]
 
 @pytest.mark.parametrize("seed", SEEDS)
 @pytest.mark.parametrize("binary", [BINARY, str(ROOT / "build/tsan/mcring")], ids=["asan", "tsan"])
-def test_promises_hold_under_chaos(lab, binary, seed):
+@pytest.mark.parametrize("resizes", [False, True], ids=["fixed", "resizing"])
+def test_promises_hold_under_chaos(lab, binary, seed, resizes):
     print(f"to repeat: scripts/chaos {SECONDS:g} {seed}")
-    chaos = Chaos(lab, seed, binary)
+    chaos = Chaos(lab, seed, binary, resizes)
     violations = chaos.run(SECONDS)
     assert not violations, f"seed {seed}: {len(violations)} violations, first {violations[0]}"
     stats = chaos.proxy.stats()
     print(f"{len(chaos.history)} operations, {stats['ejections']} ejections")
     assert stats["get_hits"] and stats["hints_repaired"] and stats["reloads"] and chaos.sent
+    assert bool(stats["migration_bytes_moved"]) == resizes
 
 
 def test_chaos_catches_a_build_without_hint_repair(lab):

@@ -4,7 +4,7 @@ import signal
 import subprocess
 
 from harness import Client
-from processes import ROOT, accepts, free_port
+from processes import ROOT, accepts, free_port, wait_for
 
 
 def test_the_demo_serves_and_cleans_up(lab):
@@ -17,7 +17,10 @@ def test_the_demo_serves_and_cleans_up(lab):
                 output += line
             address = re.search(r"listening on (\S+)\.", output)[1]
             with Client(address) as client:
-                assert client.get("user:1") == b"hello"
+                subprocess.run(["bash", "-c", " && ".join(
+                    re.findall(r"echo 'server.*|kill -HUP \d+", output))], check=True)
+                wait_for(lambda: client.stats()["servers"] == 4)
+                assert len(client.get_many([f"user:{number}" for number in range(1, 9)])) == 8
         finally:
             os.killpg(demo.pid, signal.SIGINT)
             demo.communicate(timeout=30)

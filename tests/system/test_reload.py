@@ -18,19 +18,16 @@ def test_reloads_under_load_lose_no_connection_or_request(lab, threads):
             traffic.advance(1)
     assert proxy.stats()["reloads"] == 10
 
-    # Keys move now, so a get may find what an earlier ring left there; only errors count.
-    client = proxy.client()
-    batch = b"".join(storage("set", f"key{number}", "v") for number in range(3000))
-    for number in range(12):
-        client.send(batch)
-        proxy.reload(servers[number % 3:number % 3 + 1 + number % 2])
-        assert {client.line() for _ in range(3000)} == {b"STORED"}
+    with Traffic(proxy) as traffic:
+        for number in range(12):
+            proxy.reload(servers[number % 3:number % 3 + 1 + number % 2])
+            traffic.advance(1)
     assert proxy.stats()["ejections"] == 0
 
 
 def test_unchanged_servers_keep_their_connections(lab):
     kept, removed, added = lab.relays(3)
-    proxy = lab.proxy([kept, removed])
+    proxy = lab.proxy([kept, removed], proxy={"migration": "off"})
     client = proxy.client()
     keys = [f"key{number}" for number in range(100)]
     client.set_many(keys, "v")

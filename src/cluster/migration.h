@@ -1,0 +1,39 @@
+/* Decides which layouts a topology needs beside the current one, and for how long. */
+#pragma once
+
+#include "cluster/mover.h"
+
+struct cluster;
+
+/* Start from zero. */
+struct migration {
+    struct mover *mover; /* NULL unless its thread runs */
+    uint64_t change;     /* that is under way; 0 if there is none */
+    uint64_t started;
+    struct timer window;
+    struct timer announcement;
+};
+
+void migration_init(struct cluster *cluster);
+
+/* Call while the workers still run. */
+void migration_stop(struct cluster *cluster);
+
+/* The other layouts for a topology with `config`. They borrow from it and from the one in force. */
+struct other_layouts migration_layouts_for(const struct cluster *cluster, struct config *config);
+
+/* Call after publishing a topology, once workers run. */
+void migration_follow(struct cluster *cluster);
+
+/* Has the keys that stand-ins hold for `server` moved to it when it serves again. */
+void migration_hand_back(struct cluster *cluster, const struct server *server);
+
+/* Whether `stand_in`'s copy of `key` will be handed back to `server`. */
+bool migration_will_hand_back(const struct cluster *cluster, const struct server *server,
+                              const struct server *stand_in, struct slice key);
+
+/* Whether `server` is removed, and the running migration will take nothing more from it. */
+bool migration_has_let_go_of(const struct cluster *cluster, const struct server *server);
+
+/* The process is stopping: lifts the throttle. Says whether there is anything to wait for. */
+bool migration_hurry(struct cluster *cluster);

@@ -1,0 +1,106 @@
+#include "protocol/item.h"
+
+#include <inttypes.h>
+#include <stdio.h>
+
+#include "base/decimal.h"
+#include "protocol/base64.h"
+#include "protocol/meta.h"
+
+uint64_t item_number(struct slice line, char letter)
+{
+    struct slice flag = meta_find_flag(line, letter);
+    uint64_t number;
+    return flag.length > 0 && decimal_parse(slice_after(flag, 1), &number) ? number : 0;
+}
+
+struct item item_from_reply(const struct reply *reply, int64_t now)
+{
+    struct slice line = reply->line;
+    struct item item = {
+        .value = slice_after(reply_bytes(reply), line.length + 2),
+        .flags = item_number(line, 'f'),
+        .cas = item_number(line, 'c'),
+    };
+    /* t-1 is "never", which is written 0. A remaining 0, or a wrapped one, must not become that. */
+    bool is_immortal = slice_equal(meta_find_flag(line, 't'), SLICE("t-1"));
+    uint64_t remaining = item_number(line, 't');
+    bool is_usable = remaining > 0 && remaining <= (uint64_t)(INT32_MAX - now);
+    if (is_usable && lifetime_remaining((int32_t)remaining, now) != (int64_t)remaining)
+        remaining += (uint64_t)now;
+    item.exptime = is_usable ? (int32_t)remaining : 0;
+    item.is_worth_copying = (is_immortal || is_usable) && meta_find_flag(line, 'X').length == 0 &&
+                            meta_find_flag(line, 'W').length == 0 &&
+                            meta_find_flag(line, 'Z').length == 0;
+    return item;
+}
+
+struct command item_command(enum verb verb, struct slice raw_key, const char *flags,
+                            struct command_storage *storage)
+{
+    struct command command = {.verb = verb, .traits = verbs[verb].traits, .key = raw_key};
+    /* Such a key can only have arrived in base64, so it fits again. */
+    command.base64 = !token_can_hold(raw_key);
+    if (command.base64)
+        command.key = slice_between(storage->key, base64_put(storage->key, raw_key));
+    snprintf(storage->flags, sizeof storage->flags, "%s%s", flags, command.base64 ? " b" : "");
+    command.arguments = slice_of(storage->flags);
+    return command;
+}
+
+struct command item_deleting(struct slice raw_key, struct command_storage *storage)
+{
+    return item_command(token_can_hold(raw_key) ? VERB_DELETE : VERB_META_DELETE, raw_key, "",
+                        storage);
+}
+
+struct command item_adding(struct slice raw_key, const struct item *item,
+                           struct command_storage *storage)
+{
+    char flags[64];
+    snprintf(flags, sizeof flags, "ME F%" PRIu64 " T%" PRId32, item->flags, item->exptime);
+    struct command command = item_command(VERB_META_SET, raw_key, flags, storage);
+    /* An ms that is too large deletes the item that is there, even in add mode. */
+    if (!command.base64)
+        command.verb = VERB_ADD;
+    command.traits = verbs[VERB_ADD].traits;
+    command.flags = (uint32_t)item->flags;
+    command.exptime = item->exptime;
+    command.has_value = true;
+    command.value_length = (uint32_t)item->value.length - 2;
+    return command;
+}
+
+static int digit_value(char digit)
+{
+    const char *digits = "0123456789ABCDEF";
+    const char *found = memchr(digits, digit, 16);
+    return found != NULL ? (int)(found - digits) : -1;
+}
+
+bool item_parse_dump_line(struct slice line, char storage[KEY_MAX_LENGTH], struct slice *key,
+                          uint64_t *size)
+{
+    struct slice text = token_next(&line);
+    if (!slice_starts_with(text, SLICE("key=")))
+        return false;
+    size_t length = 0;
+    for (text = slice_after(text, 4); text.length > 0 && length < KEY_MAX_LENGTH; length++) {
+        bool is_escape = text.data[0] == '%';
+        if (is_escape &&
+            (text.length < 3 || digit_value(text.data[1]) < 0 || digit_value(text.data[2]) < 0))
+            return false;
+        storage[length] =
+            (char)(is_escape ? digit_value(text.data[1]) * 16 + digit_value(text.data[2])
+                             : text.data[0]);
+        text = slice_after(text, is_escape ? 3 : 1);
+    }
+    *key = (struct slice){storage, length};
+    *size = 0;
+    for (struct slice field; (field = token_next(&line)).length > 0;) {
+        if (slice_starts_with(field, SLICE("size=")))
+            decimal_parse(slice_after(field, 5), size);
+    }
+    return text.length == 0 && length > 0 &&
+           (token_can_hold(*key) || length <= KEY_MAX_LENGTH / 4 * 3);
+}

@@ -1,0 +1,267 @@
+import base64
+import json
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+
+from harness import direct, storage
+from processes import wait_for
+
+KEYS = [f"key{number}" for number in range(3000)]
+ON_DEMAND = {"migration": "read-through", "threads": 2}
+
+
+def settle(proxy):
+    wait_for(lambda: not proxy.stats()["migration_active"], "the migration to end", 60)
+
+
+def held_by(server, keys=KEYS):
+    with direct(getattr(server, "server", server)) as backend:
+        return set(backend.get_many(keys))
+
+
+def assert_only_on_owners(proxy, servers, keys=KEYS):
+    lists = proxy.lists(keys)
+    for server in servers:
+        assert held_by(server, keys) == {key for key in keys if lists[key][0] == server.address}
+
+
+def test_growing_and_shrinking_keeps_every_key_and_revives_none(lab):
+    servers = lab.servers(5)
+    proxy = lab.proxy(servers[:4], admin=True, proxy={"threads": 2})
+    client = proxy.client()
+    client.set_many(KEYS, "first")
+    proxy.reload(servers)
+    assert len(client.get_many(KEYS[::2])) == 1500
+    settle(proxy)
+    assert_only_on_owners(proxy, servers)
+    stats = proxy.stats()
+    moved = stats["migration_keys_moved_on_demand"] + stats["migration_keys_moved_in_background"]
+    assert moved == len(held_by(servers[4])) == stats["migration_bytes_moved"] / 5
+
+    client.exchange(b"".join(f"delete {key}\r\n".encode() for key in KEYS[:1000]))
+    client.set_many(KEYS[1000:], "second")
+    proxy.reload(servers[:4])
+    proxy.wait_for_log(f"server {servers[4].address} is drained, and safe to switch off")
+    assert json.loads(proxy.http("/status")[1])["safe_to_switch_off"] == [servers[4].address]
+    assert held_by(servers[4]) == set()
+    servers[4].kill()
+    assert client.get_many(KEYS) == dict.fromkeys(KEYS[1000:], b"second")
+    settle(proxy)
+
+
+@pytest.mark.parametrize("change", ["placement", "weight", "prefix"])
+def test_any_kind_of_change_migrates(lab, change):
+    servers = lab.servers(3)
+    proxy = lab.proxy(servers[:2], proxy={"migration_rate": 100000})
+    proxy.client().set_many(KEYS, "v")
+    if change == "prefix":
+        proxy.more = f"[pool ones]\nprefix = key1\nserver = {servers[2].address}\n"
+    proxy.reload([f"{servers[0].address} weight={3 if change == 'weight' else 1}", servers[1]],
+                 placement="maglev" if change == "placement" else "ketama")
+    settle(proxy)
+    assert proxy.stats()["migration_bytes_moved"] > 500
+    assert_only_on_owners(proxy, servers)
+
+
+@pytest.mark.parametrize("mode", ["move", "read-through"])
+def test_copies_keep_flags_lifetimes_and_odd_keys(lab, mode):
+    old, new = lab.servers(2)
+    proxy = lab.proxy([old], proxy={"migration": mode})
+    client = proxy.client()
+    binary = base64.b64encode(b"a b\r\nflush_all\r\n")
+    large = b"x" * 1000000
+    client.exchange(b"set flags 4294967295 0 0\r\n\r\nms %s 1 b F3 T500\r\nx\r\n" % binary)
+    client.set("short", "v", 100)
+    client.set("long", "v", int(time.time()) + 5000000)
+    client.set("large", large)
+    proxy.reload([new])
+    if mode == "move":
+        settle(proxy)
+    assert client.call("mg flags f t s") == b"HD f4294967295 t-1 s0"
+    assert client.exchange(b"mg %s b f v\r\n" % binary) == b"VA 1 f3\r\nx\r\n"
+    assert 80 < client.ttl("short") <= 101 and 4999900 < client.ttl("long") < 5000005
+    assert client.get("large") == large
+    wait_for(lambda: not held_by(old, ["flags", "short", "long", "large"]))
+
+
+def test_commands_act_as_if_the_key_had_always_been_there(lab):
+    commands = [b"%s K 0 0 1\r\n2" % verb for verb in b"set add replace append prepend".split()] + [
+        b"incr K 1", b"decr K 1", b"touch K 100", b"gat 100 K", b"delete K", b"get K", b"mg K v",
+        b"mg K v N30", b"ms K 1 ME\r\n2", b"ms K 1 MA\r\n2", b"md K", b"md K I", b"ma K v",
+        b"cas K 0 0 1 0\r\n2", b"md K C0",
+        b"incr K 1\r\nget K\r\nset K 0 0 1\r\n7\r\nget K K\r\nincr K 1\r\ndelete K\r\nget K",
+        b"get K\r\nset K 0 0 1\r\n7"]
+    keys = KEYS[:len(commands)]
+    script = b"".join((command + b"\r\nget K\r\n").replace(b"K", key.encode())
+                      for key, command in zip(keys, commands))
+    old, new, alone = lab.servers(3)
+    proxy = lab.proxy([old], proxy=ON_DEMAND)
+    client = proxy.client()
+    client.set_many(keys + ["token"], 5)
+    proxy.reload([new])
+    with direct(alone) as reference:
+        reference.set_many(keys, 5)
+        assert client.exchange(script) == reference.exchange(script)
+    token = client.exchange(b"gets token\r\n").split()[4]
+    assert client.call(storage("cas", "token", 6, tail=b" " + token)) == b"STORED"
+    wait_for(lambda: not held_by(old))
+
+
+def test_a_copy_never_replaces_a_newer_value(lab):
+    old, new = lab.servers(2)
+    proxy = lab.proxy([old])
+    proxy.client().set("a", "older")
+    with direct(new) as backend:
+        backend.set("a", "newer")
+    proxy.reload([new])
+    settle(proxy)
+    assert proxy.client().get("a") == b"newer" and not held_by(old, ["a"])
+
+
+def test_counters_keep_counting_across_workers_and_proxies(lab):
+    servers = lab.servers(3)
+    proxies = [lab.proxy(servers[:1], proxy={"threads": 2}) for _ in range(2)]
+    keys = KEYS[:300]
+    proxies[0].client().set_many(keys, 100)
+    for proxy in proxies:
+        proxy.proxy["migration_rate"] = 500
+        proxy.reload(servers[1:])
+    script = b"".join(f"incr {key} 1\r\n".encode() for key in keys)
+    with ThreadPoolExecutor(6) as pool:
+        list(pool.map(lambda client: client.exchange(script),
+                      [proxy.client() for proxy in proxies * 3]))
+    assert proxies[0].client().get_many(keys) == dict.fromkeys(keys, b"106")
+
+
+@pytest.mark.parametrize("write", [b"delete a", b"set a 0 0 3\r\nnew", b"flush_all"])
+def test_a_delayed_copy_cannot_undo_a_write_on_another_worker(lab, write):
+    old, new = lab.relays(2)
+    proxy = lab.proxy([old], proxy=ON_DEMAND)
+    reader, writer = proxy.client(), proxy.client()
+    reader.set("a", "old")
+    proxy.reload([new])
+    checks = []
+    new.tap = lambda earlier, data: data.startswith(b"add ") and new.hold_existing()
+    old.tap = lambda earlier, data: checks.append(data)
+    reader.send(b"get a\r\n")
+    wait_for(lambda: new.held)
+    writer.send(write + b"\r\n")
+    if write != b"flush_all":
+        wait_for(lambda: sum(b"mg mcring:" in data for data in checks) >= 3)
+    new.release()
+    assert writer.line() in (b"DELETED", b"STORED", b"OK")
+    reader.values()
+    assert writer.get("a") == (b"new" if write.startswith(b"set") else None)
+
+
+def test_further_changes_and_a_rollback_in_mid_migration(lab):
+    servers = lab.servers(4)
+    proxy = lab.proxy(servers[:2], proxy={"migration_rate": 50, "threads": 2})
+    client = proxy.client()
+    expected = dict.fromkeys(KEYS, b"0")
+    client.set_many(KEYS, 0)
+    for step, members in enumerate([servers[:3], servers[1:], servers[:2]], 1):
+        proxy.reload(members)
+        client.set_many(KEYS[step::7], step)
+        client.exchange(b"".join(f"delete {key}\r\n".encode() for key in KEYS[step::11]))
+        expected.update(dict.fromkeys(KEYS[step::7], b"%d" % step))
+        expected = {key: value for key, value in expected.items() if key not in KEYS[step::11]}
+        sample = KEYS[step::5]
+        assert client.get_many(sample) == {key: expected[key] for key in sample if key in expected}
+    assert proxy.stats()["migration_active"]
+    proxy.proxy["migration_rate"] = 100000
+    proxy.reload()
+    settle(proxy)
+    assert_only_on_owners(proxy, servers, list(expected))
+    assert client.get_many(KEYS) == expected
+
+
+def test_the_throttle_and_the_progress_figures(lab):
+    old, new = lab.servers(2)
+    proxy = lab.proxy([old], admin=True, proxy={"migration_rate": 1})
+    proxy.client().set_many(KEYS, "v")
+    proxy.reload([new])
+    proxy.wait_for_log("3000 keys (")
+    metrics = proxy.metrics()
+    assert 2900 < metrics["migration_keys_remaining"] < metrics["migration_bytes_remaining"]
+    assert json.loads(proxy.http("/status")[1])["migration_sources"] == [
+        {"address": old.address, "state": "moving", "removed": True}]
+    # A stop lifts the throttle.
+    proxy.child.terminate()
+    assert proxy.child.wait(30) == 0
+    assert len(held_by(new)) == 3000 or "state=joined" in proxy.log()
+    assert len(held_by(new)) > 100
+
+
+def test_a_previous_owner_that_is_down_is_repaired_and_then_emptied(lab):
+    old, kept, new = lab.relays(3)
+    proxy = lab.proxy([old, kept])
+    client = proxy.client()
+    client.set_many(KEYS, "old")
+    old.cut()
+    proxy.reload([old, kept, new])
+    client.exchange(b"".join(f"delete {key}\r\n".encode() for key in KEYS[:1500]))
+    assert proxy.stats()["migration_active"]
+    old.restore()
+    settle(proxy)
+    assert set(client.get_many(KEYS)) == set(KEYS[1500:])
+    assert_only_on_owners(proxy, [old, kept, new], KEYS[1500:])
+
+
+@pytest.mark.parametrize("trouble", ["dead", "forbids dumps", "read-through"])
+def test_a_removed_server_that_was_not_drained_is_flushed_if_put_back(lab, trouble):
+    old, = lab.relays(1, *["-X"] * (trouble == "forbids dumps"))
+    mode = "read-through" if trouble == "read-through" else "move"
+    kept = lab.server()
+    proxy = lab.proxy([old, kept], proxy={"migration": mode, "migration_window": "300ms"})
+    client = proxy.client()
+    client.set_many(KEYS, "old")
+    if trouble == "dead":
+        old.cut()
+    proxy.reload([kept])
+    settle(proxy)
+    assert "safe to switch off" in proxy.log()
+    client.set_many(KEYS, "new")
+    old.restore()
+    proxy.reload([old, kept])
+    assert set(client.get_many(KEYS).values()) == {b"new"}
+
+
+def test_a_server_that_forbids_dumps_is_read_through_for_as_long_as_it_stays(lab):
+    old, new = lab.server("-X"), lab.server()
+    proxy = lab.proxy([old], proxy={"migration_window": "100ms"})
+    client = proxy.client()
+    client.set_many(KEYS, "old")
+    proxy.reload([old, new])
+    proxy.wait_for_log("cannot be listed")
+    assert len(client.get_many(KEYS[:1500])) == 1500
+    client.set_many(KEYS[1500:], "new")
+    assert proxy.stats()["migration_servers_remaining"] == 1
+    new.kill()
+    assert set(client.get_many(KEYS[1500:]).values()) == {b"new"}
+
+
+def test_migration_can_be_off(lab):
+    old, new = lab.servers(2)
+    proxy = lab.proxy([old], proxy={"migration": "off"})
+    proxy.client().set("a", "v")
+    proxy.reload([new])
+    assert proxy.client().get("a") is None and not proxy.stats()["migration_active"]
+
+
+def test_handing_back(lab):
+    owner, other = lab.relays(2)
+    proxy = lab.proxy([owner, other], proxy={"hand_back": "on", "threads": 2})
+    client = proxy.client()
+    client.set_many(KEYS, "old")
+    owner.cut()
+    client.set_many(KEYS[:2000], "new")
+    client.exchange(b"".join(f"delete {key}\r\n".encode() for key in KEYS[:500]))
+    owner.restore()
+    proxy.wait_until(owner, "up")
+    assert client.get_many(KEYS[:1000]) == dict.fromkeys(KEYS[500:1000], b"new")
+    settle(proxy)
+    assert_only_on_owners(proxy, [owner, other], KEYS[500:])
+    assert set(client.get_many(KEYS[:2000]).values()) == {b"new"}

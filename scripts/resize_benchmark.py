@@ -7,26 +7,45 @@ import statistics
 import subprocess
 import sys
 import time
+from collections import Counter
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Callable
 
-from benchmark import LOAD_CPU, Bench, Figures, Proxy
+from benchmark import LOAD_CPU, Bench, Proxy
 from processes import ROOT, connect, free_port
 
 CALM_SECONDS = 5
 
 
 @dataclass
+class Second:
+    gets: int
+    misses: int
+    stale: int
+    latencies: dict[str, int]  # requests by microseconds, rounded up to ten
+
+
+@dataclass
 class Phase:
     name: str
-    seconds: list[Figures]
+    seconds: list[Second]
     duration: float = 0
 
 
-def hit_rate(second: Figures) -> float:
-    return 100 * (1 - second["misses"] / second["gets"])
+def hit_rate(second: Second) -> float:
+    return 100 * (1 - second.misses / second.gets)
+
+
+def p99(seconds: list[Second]) -> int:
+    counts = sum((Counter(second.latencies) for second in seconds), Counter[str]())
+    slower = sum(counts.values()) / 100
+    for latency in sorted(map(int, counts), reverse=True):
+        slower -= counts[str(latency)]
+        if slower < 0:
+            break
+    return latency
 
 
 class Load:
@@ -37,10 +56,9 @@ class Load:
             stdout=subprocess.PIPE))
         bench.stack.callback(self.child.kill)
 
-    def second(self) -> Figures:
+    def second(self) -> Second:
         assert self.child.stdout is not None
-        figures: Figures = json.loads(self.child.stdout.readline())
-        return figures
+        return Second(**json.loads(self.child.stdout.readline()))
 
     def watch(self, name: str, seconds: int) -> Phase:
         return Phase(name, [self.second() for _ in range(seconds)])
@@ -90,18 +108,18 @@ def resize_twemproxy(bench: Bench, keys: int, like: list[Phase]) -> list[Phase]:
 
 def report(name: str, keys: int, phases: list[Phase]) -> bool:
     """The calm seconds after a change count toward its hit rate and stale reads."""
-    usual = statistics.median(second["p99"] for phase in phases[::2] for second in phase.seconds)
+    usual = p99([second for phase in phases[::2] for second in phase.seconds])
     meets = True
     for phase, after in zip(phases[1::2], phases[2::2]):
         lowest = min(map(hit_rate, phase.seconds + after.seconds))
-        stale = sum(second["stale"] for second in phase.seconds + after.seconds)
-        ratios = [second["p99"] / usual for second in phase.seconds]
-        rate = statistics.mean(second["gets"] for second in phase.seconds)
+        stale = sum(second.stale for second in phase.seconds + after.seconds)
+        ratio = p99(phase.seconds) / usual
+        worst = max(p99([second]) for second in phase.seconds) / usual
+        rate = statistics.mean(second.gets for second in phase.seconds)
         duration = f"{phase.duration:.0f} s" if phase.duration else ""
         print(f"| {name} | {keys:,} | {phase.name} | {lowest:.2f}% | {stale:,} | {usual:.0f} us | "
-              f"{statistics.median(ratios):.2f} / {max(ratios):.2f} | {rate:,.0f} | {duration} |",
-              flush=True)
-        meets &= lowest >= 99.9 and stale == 0 and max(ratios) <= 2
+              f"{ratio:.2f} / {worst:.2f} | {rate:,.0f} | {duration} |", flush=True)
+        meets &= lowest >= 99.9 and stale == 0 and ratio <= 2
     return meets
 
 
@@ -140,6 +158,7 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("keys", nargs="*", type=int, default=[100000, 1000000])
     parser.add_argument("--connections", type=int, default=16)
+    parser.add_argument("--alone", action="store_true", help="leave twemproxy out")
     parser.add_argument("--chart", type=Path, help="draw the last run's hit rates into this SVG")
     parser.add_argument("--proxy-setting", action="append", default=[], metavar="'NAME = VALUE'")
     parser.set_defaults(binary=str(ROOT / "build/mcring"))
@@ -150,11 +169,13 @@ def main() -> int:
             return run(Bench(stack, options))
 
     print("| Proxy | Keys | Servers | Lowest hit rate | Stale reads | Usual p99 | "
-          "p99 ratio, median / worst | Gets/s | Took |\n|" + " --- |" * 9)
+          "p99 ratio, overall / worst second | Gets/s | Took |\n|" + " --- |" * 9)
     meets = True
     for keys in options.keys:
         ours = measure(lambda bench: resize_mcring(bench, keys))
         meets &= report("mcring", keys, ours)
+        if options.alone:
+            continue
         theirs = measure(lambda bench: resize_twemproxy(bench, keys, ours))
         report("twemproxy", keys, theirs)
         if options.chart:

@@ -35,6 +35,15 @@ struct item item_from_reply(const struct reply *reply, int64_t now)
     return item;
 }
 
+struct reply item_put_reply(char *out, struct slice key, const struct item *item)
+{
+    char *end = slice_put(token_put(slice_put(out, SLICE("VALUE")), key), SLICE(" "));
+    end = decimal_put(slice_put(decimal_put(end, item->flags), SLICE(" ")), item->value.length - 2);
+    struct reply reply = {REPLY_VALUE, slice_between(out, end), key};
+    reply.length = (size_t)(slice_put(slice_put(end, SLICE("\r\n")), item->value) - out);
+    return reply;
+}
+
 struct command item_command(enum verb verb, struct slice raw_key, const char *flags,
                             struct command_storage *storage)
 {

@@ -22,6 +22,11 @@ struct item {
 /* From the VA reply to ITEM_FLAGS. `now` is Unix time. */
 struct item item_from_reply(const struct reply *reply, int64_t now);
 
+#define ITEM_LINE_LIMIT (KEY_MAX_LENGTH + 64)
+
+/* Writes what a `get` gives for it, without the END: a line of that limit, and the value. */
+struct reply item_put_reply(char *out, struct slice key, const struct item *item);
+
 /* Room for the key and the flags of a command that is built here. */
 struct command_storage {
     char key[KEY_MAX_LENGTH];

@@ -44,7 +44,7 @@ static void receive(void *letter)
     haul->outstanding = haul->count;
     for (size_t index = 0; index < haul->count; index++)
         move_start(haul->worker, (struct slice){haul->keys[index], haul->lengths[index]},
-                   MOVE_IN_BACKGROUND, after_move, haul);
+                   MOVE_IN_BACKGROUND, after_move, NULL, haul);
 }
 
 void haul_send(struct haul *haul)

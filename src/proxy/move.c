@@ -3,7 +3,6 @@
 #include <inttypes.h>
 #include <stdio.h>
 
-#include "protocol/item.h"
 #include "proxy/router.h"
 
 /* Each may hold a value. */
@@ -43,6 +42,7 @@ struct move {
     struct worker *worker;
     enum move_purpose purpose;
     move_callback *done; /* NULL once called */
+    move_shortcut *shortcut;
     void *context;
 
     struct server *owner; /* NULL if the key cannot be copied now, or must not be */
@@ -122,6 +122,10 @@ static void note_item(struct move *move, const struct reply *reply)
     if (move->found.has_lock && item.is_worth_copying) {
         struct command command = item_adding(move->key, &item, &storage);
         move->found.copy = create_step(move, STEP_ADD, &command, item.value);
+    }
+    if (move->shortcut != NULL && move->done != NULL) {
+        move->done = NULL;
+        move->shortcut(move->context, &item);
     }
 }
 
@@ -477,10 +481,11 @@ static struct move *create(struct worker *worker, struct slice key, move_callbac
 }
 
 void move_start(struct worker *worker, struct slice key, enum move_purpose purpose,
-                move_callback *done, void *context)
+                move_callback *done, move_shortcut *shortcut, void *context)
 {
     struct move *move = create(worker, key, done, context);
     move->purpose = purpose;
+    move->shortcut = shortcut;
     move->stage = plan;
 }
 

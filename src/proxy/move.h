@@ -11,6 +11,7 @@
  */
 #pragma once
 
+#include "protocol/item.h"
 #include "proxy/message.h"
 #include "proxy/worker.h"
 
@@ -33,9 +34,13 @@ enum move_result {
  */
 typedef void move_callback(void *context, enum move_result result);
 
-/* Copies `key`. The move frees itself. */
+/* Takes the place of the move_callback when the item turns up, which is then copied all the same.
+ */
+typedef void move_shortcut(void *context, const struct item *item);
+
+/* Copies `key`. `shortcut` may be NULL. The move frees itself. */
 void move_start(struct worker *worker, struct slice key, enum move_purpose purpose,
-                move_callback *done, void *context);
+                move_callback *done, move_shortcut *shortcut, void *context);
 
 /* After a write on `writer`: waits for anyone who was copying the key from there, then discards it
  * from `others`. */

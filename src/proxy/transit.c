@@ -109,7 +109,7 @@ static void start(struct task *task)
     else if (writes(request) && may_be_behind(worker->topology, message->key))
         move_start(worker, message->key,
                    message->traits & TRAIT_OVERWRITES ? MOVE_FOR_OVERWRITE : MOVE_FOR_UPDATE,
-                   after_move, request);
+                   after_move, NULL, request);
     else
         send_by(request, router_choose(worker, message->key, message->traits));
 }
@@ -141,6 +141,18 @@ static bool ask_ahead(struct request *request, const struct server *asked)
     return true;
 }
 
+/* Saves a round trip. Other reads show the CAS or change the item, so they need the new owner. */
+static void answer_get(void *context, const struct item *item)
+{
+    struct request *request = context;
+    struct blocks *blocks = &worker_of(request)->loop.blocks;
+    size_t size = ITEM_LINE_LIMIT + item->value.length;
+    char *bytes = blocks_take(blocks, size);
+    struct reply reply = item_put_reply(bytes, request->message.key, item);
+    delivery_reply(request, &reply);
+    blocks_give(blocks, bytes, size);
+}
+
 static bool take_miss(struct request *request, const struct server *asked)
 {
     struct worker *worker = worker_of(request);
@@ -148,7 +160,8 @@ static bool take_miss(struct request *request, const struct server *asked)
     /* The key may have been moved here, and the migration have ended, since the miss. */
     if (transit->has_moved || !may_be_behind(transit->topology, request->message.key))
         return ask_ahead(request, asked);
-    move_start(worker, request->message.key, MOVE_FOR_READ, after_move, request);
+    move_start(worker, request->message.key, MOVE_FOR_READ, after_move,
+               request->message.verb == VERB_GET ? answer_get : NULL, request);
     return true;
 }
 

@@ -112,6 +112,27 @@ static void on_readable(struct connection *connection, int poller)
     send_request(connection);
 }
 
+static void report_second(void)
+{
+    printf("{\"gets\": %llu, \"misses\": %llu, \"stale\": %llu, \"latencies\": {", gets_made,
+           misses, stale);
+    const char *separator = "";
+    for (size_t start = 0; latencies.count > 0; start += 100) {
+        uint32_t count = 0;
+        for (size_t bucket = start; bucket < start + 100; bucket++)
+            count += latencies.buckets[bucket];
+        if (count == 0)
+            continue;
+        memset(&latencies.buckets[start], 0, 100 * sizeof *latencies.buckets);
+        latencies.count -= count;
+        printf("%s\"%zu\": %u", separator, start / 10 + 10, count);
+        separator = ", ";
+    }
+    puts("}}");
+    fflush(stdout);
+    gets_made = misses = stale = 0;
+}
+
 int main(int count, char **arguments)
 {
     read_numbers(count, arguments,
@@ -136,10 +157,6 @@ int main(int count, char **arguments)
             for (int index = 0; index < ready; index++)
                 on_readable(events[index].data.ptr, poller);
         }
-        printf("{\"gets\": %llu, \"misses\": %llu, \"stale\": %llu, \"p99\": %.1f}\n", gets_made,
-               misses, stale, latencies_percentile(&latencies, 0.99));
-        fflush(stdout);
-        gets_made = misses = stale = 0;
-        memset(&latencies, 0, sizeof latencies);
+        report_second();
     }
 }

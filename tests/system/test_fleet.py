@@ -16,7 +16,8 @@ def steps_of(change, servers):
     *others, last = servers
     marks = ["joining", "joined"] if change == "join" else ["leaving", "left"]
     first, second = ([*others, f"{last.address} state={mark}"] for mark in marks)
-    return [others, first, second, servers] if change == "join" else [servers, first, second, others]
+    before, after = (others, servers) if change == "join" else (servers, others)
+    return [before, first, second, after]
 
 
 @pytest.mark.parametrize("change", ["join", "leave"])
@@ -64,7 +65,8 @@ def test_concurrent_clients_on_both_steps_read_nothing_stale(lab, change):
         for _ in range(400):
             verbs = chooser.choices(["get"] * 5 + ["set", "set", "delete", "append", "add"], k=5)
             history += perform(client, [
-                Operation(identity, next(numbers), verb, chooser.choice(KEYS[:12])) for verb in verbs])
+                Operation(identity, next(numbers), verb, chooser.choice(KEYS[:12]))
+                for verb in verbs])
         return history
 
     with ThreadPoolExecutor(6) as pool:

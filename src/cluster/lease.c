@@ -3,6 +3,7 @@
 #include <inttypes.h>
 #include <stdio.h>
 
+#include "base/clock.h"
 #include "base/log.h"
 #include "protocol/item.h"
 
@@ -33,6 +34,12 @@ static bool replace(struct lease *lease, unsigned seconds, const char *value)
     return store(lease, LEASE_KEY, flags, seconds, value, &lease->cas);
 }
 
+static bool create(struct lease *lease, unsigned seconds)
+{
+    lease->held_since = clock_milliseconds();
+    return store(lease, LEASE_KEY, "ME", seconds, "", &lease->cas);
+}
+
 bool lease_read_clock(struct lease *lease, uint64_t *now)
 {
     return store(lease, OWN_KEY_PREFIX "clock", "", 1, "", now);
@@ -41,7 +48,7 @@ bool lease_read_clock(struct lease *lease, uint64_t *now)
 enum lease_status lease_acquire(struct lease *lease, uint64_t change, uint64_t since)
 {
     struct slice line;
-    if (!store(lease, LEASE_KEY, "ME", FIRST_SECONDS, "", &lease->cas))
+    if (!create(lease, FIRST_SECONDS))
         return LEASE_FAILED;
     if (lease->cas != 0)
         return LEASE_HELD;
@@ -66,8 +73,7 @@ enum lease_status lease_acquire(struct lease *lease, uint64_t change, uint64_t s
 bool lease_renew(struct lease *lease, unsigned seconds)
 {
     /* It may have expired or been flushed without anybody else taking it. */
-    return replace(lease, seconds, "") &&
-           (lease->cas != 0 || store(lease, LEASE_KEY, "ME", seconds, "", &lease->cas)) &&
+    return replace(lease, seconds, "") && (lease->cas != 0 || create(lease, seconds)) &&
            lease->cas != 0;
 }
 

@@ -9,9 +9,13 @@
 
 #include "net/dialogue.h"
 
+/* How often a proxy that has announced a change takes every lease. */
+#define ANNOUNCEMENT_MS 1500
+
 struct lease {
     struct dialogue dialogue;
-    uint64_t cas; /* of our latest write to it; 0 if we do not hold it */
+    uint64_t held_since; /* milliseconds; without a break */
+    uint64_t cas;        /* of our latest write to it; 0 if we do not hold it */
 };
 
 enum lease_status {

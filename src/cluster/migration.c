@@ -1,10 +1,10 @@
 #include "cluster/migration.h"
 
 #include "base/log.h"
+#include "cluster/lease.h"
 #include "cluster/monitor.h"
 #include "protocol/item.h"
 
-#define ANNOUNCEMENT_MS 1500
 #define ANNOUNCEMENT_SECONDS 6
 #define UNTHROTTLED 1000000000
 
@@ -52,6 +52,8 @@ struct other_layouts migration_layouts_for(const struct cluster *cluster, struct
 {
     const struct topology *old = topology_of(cluster);
     struct other_layouts others = {0};
+    others.is_marked =
+        config->step != STEP_NONE || (old != NULL && old->is_changing && old->others.is_marked);
     if (config->step == STEP_ANNOUNCED)
         others.announced.config = config->other_side;
     if (config->proxy.migration == MIGRATION_OFF)
@@ -65,6 +67,14 @@ struct other_layouts migration_layouts_for(const struct cluster *cluster, struct
     return others;
 }
 
+static struct other_layouts without_formers(const struct topology *topology)
+{
+    struct other_layouts others = topology->others;
+    others.former_count = 0;
+    others.is_marked &= topology->is_changing;
+    return others;
+}
+
 void migration_hand_back(struct cluster *cluster, const struct server *server)
 {
     struct topology *old = topology_of(cluster);
@@ -72,7 +82,7 @@ void migration_hand_back(struct cluster *cluster, const struct server *server)
     if (config->proxy.migration != MIGRATION_MOVE ||
         old->others.former_count == MOST_FORMER_LAYOUTS)
         return;
-    struct other_layouts others = {.announced = old->others.announced};
+    struct other_layouts others = without_formers(old);
     add_former(&others, (struct layout){config, server->id}, config);
     add_formers_in_force(&others, old, config);
     /* A mover that is already handing back to it may have passed these copies by. */
@@ -128,8 +138,8 @@ static void finish(struct cluster *cluster, const struct mover *mover)
         mover != NULL
             ? ""
             : "; keys that were not used stay behind, and removed servers are safe to switch off");
-    cluster_publish(cluster, old->current.config,
-                    &(struct other_layouts){.announced = old->others.announced});
+    struct other_layouts others = without_formers(old);
+    cluster_publish(cluster, old->current.config, &others);
     for (size_t index = 0; index < old->server_count; index++) {
         struct server *server = old->servers[index].server;
         const struct monitor *monitor = cluster_find(cluster, server->id);
@@ -184,7 +194,7 @@ static void follow_announcement(struct cluster *cluster)
 {
     const struct other_layouts *others = &topology_of(cluster)->others;
     struct timer *timer = &cluster->migration.announcement;
-    if (others->announced.config == NULL || others->former_count > 0) {
+    if (others->announced.config == NULL) {
         timer_stop(timer);
     } else if (!timer_is_running(timer)) {
         log_info("a ring change is announced: writes now also invalidate each key's future owner");
@@ -210,6 +220,7 @@ void migration_follow(struct cluster *cluster)
     bool is_new = change != migration->change;
     bool moves = change != 0 && settings->migration == MIGRATION_MOVE;
     migration->change = change;
+
     if (is_new && change != 0) {
         migration->started = clock_milliseconds();
         log_info(

@@ -9,6 +9,7 @@ struct cluster;
 struct migration {
     struct mover *mover; /* NULL unless its thread runs */
     uint64_t change;     /* that is under way; 0 if there is none */
+
     uint64_t started;
     struct timer window;
     struct timer announcement;

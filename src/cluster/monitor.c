@@ -367,6 +367,9 @@ void monitor_enlist(struct monitor *monitor, const struct pool_config *pool)
     if (monitor->phase != PHASE_RETIRED)
         return;
 
+    int64_t flush_delay = monitor->cluster->commons.flush_due - time(NULL);
+    if (flush_delay > 0)
+        timer_start(&monitor->delayed_flush, (uint64_t)(flush_delay - 1) * SECOND_MS);
     monitor->round.lost = false;
     if (server->state == SERVER_UP && !has_hints(monitor) && monitor->locator.count > 0)
         monitor->phase = PHASE_SERVING;

@@ -101,6 +101,7 @@ static bool move_listed(struct mover *mover, struct source *source, const struct
         if (now - renewed >= SECOND_MS && !lease_renew(lease, LEASE_SECONDS))
             return false;
         renewed = now - renewed >= SECOND_MS ? now : renewed;
+        source->last_usable = now;
         if (now - logged >= PROGRESS_LOG_MS) {
             logged = now;
             log_limited(LOG_INFO,
@@ -141,8 +142,14 @@ static bool make_pass(struct mover *mover, struct source *source, struct lease *
 {
     struct listing listing = {0};
     struct problem problem;
+    /* A flush_all removes the leases of proxies on step 1 too; they need time to put them back. */
+    uint64_t held_since = lease->held_since;
+    if (mover->topology->others.is_marked)
+        sleep_until(mover, (held_since + ANNOUNCEMENT_MS + SECOND_MS) * 1000000);
     if (mover->cancelled || !lease_renew(lease, LISTING_LEASE_SECONDS))
         return false;
+    if (lease->held_since != held_since)
+        return true;
     uint64_t began = lease->cas;
     source->state = SOURCE_LISTING;
     enum listing_status status =
@@ -150,6 +157,8 @@ static bool make_pass(struct mover *mover, struct source *source, struct lease *
     mover->commons->keys_to_move = listing.keys;
     mover->commons->bytes_to_move = listing.bytes;
     bool goes_on = false;
+    if (status == LISTING_COMPLETE)
+        source->last_usable = clock_milliseconds();
     if (status == LISTING_FORBIDDEN)
         note_refusal(mover, source, was_blocked, &problem);
     else if (status != LISTING_COMPLETE)
@@ -184,7 +193,7 @@ static void attend(struct mover *mover, struct source *source, bool only_clock)
     if (status == LEASE_NEEDLESS)
         mark_done(mover, source);
     while (status == LEASE_HELD && make_pass(mover, source, &lease, was_blocked))
-        source->last_usable = clock_milliseconds();
+        continue;
     if (source->state == SOURCE_LISTING || source->state == SOURCE_MOVING)
         source->state = SOURCE_WAITING;
     lease_release(&lease);

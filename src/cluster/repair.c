@@ -36,6 +36,17 @@ static enum repair_status delete_slice(struct monitor *monitor)
     return REPAIR_BUSY;
 }
 
+/* Because the ring has since made it the owner, or because the copy will be handed back. */
+static bool keeps_its_copy(const struct monitor *monitor, const struct server *stand_in,
+                           struct slice key)
+{
+    const struct topology *topology = monitor->cluster->commons.topology;
+    size_t owner = layout_owner(&topology->current, key);
+    return (owner != SIZE_MAX && topology->servers[owner].server == stand_in) ||
+           (!monitor->is_last_call &&
+            migration_will_hand_back(monitor->cluster, monitor->server, stand_in, key));
+}
+
 /* A copy left behind would be served, by then outdated, in the next outage. */
 static void clean_stand_ins(struct monitor *monitor)
 {
@@ -44,9 +55,7 @@ static void clean_stand_ins(struct monitor *monitor)
     for (size_t offset = repair->batch.done; offset < repair->slice_end;) {
         struct hint hint = hint_batch_read(&repair->batch, &offset);
         struct monitor *stand_in = cluster_find(monitor->cluster, hint.stand_in);
-        if (stand_in != NULL &&
-            (monitor->is_last_call || !migration_will_hand_back(monitor->cluster, monitor->server,
-                                                                stand_in->server, hint.key)))
+        if (stand_in != NULL && !keeps_its_copy(monitor, stand_in->server, hint.key))
             errand_invalidate(monitor, stand_in, hint.key);
     }
 }

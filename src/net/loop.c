@@ -47,11 +47,19 @@ bool timer_is_running(const struct timer *timer)
     return evtimer_pending(&timer->event, NULL) != 0;
 }
 
+static void defer_all(struct loop *loop, struct list *tasks)
+{
+    while (!list_is_empty(tasks)) {
+        struct task *task = CONTAINER_OF(tasks->next, struct task, node);
+        task_cancel(task);
+        loop_defer(loop, task);
+    }
+}
+
 static void on_patience_spent(struct timer *timer)
 {
     struct loop *loop = CONTAINER_OF(timer, struct loop, patience);
-    LIST_EACH (node, &loop->patient_tasks)
-        loop_defer(loop, CONTAINER_OF(node, struct task, node));
+    defer_all(loop, &loop->patient_tasks);
 }
 
 void loop_defer_patiently(struct loop *loop, struct task *task)
@@ -159,8 +167,7 @@ static void release_gathered(struct loop *loop)
         (loop->gathered_more && ++loop->gathered_passes <= MOST_GATHERED_PASSES))
         return;
     loop->gathered_passes = 0;
-    LIST_EACH (node, &loop->gathering_tasks)
-        loop_defer(loop, CONTAINER_OF(node, struct task, node));
+    defer_all(loop, &loop->gathering_tasks);
 }
 
 /* Asleep outside epoll, the thread is not woken for each packet. */
@@ -192,7 +199,7 @@ void loop_run(struct loop *loop)
 void loop_finish_tasks(struct loop *loop)
 {
     do {
-        on_patience_spent(&loop->patience);
+        defer_all(loop, &loop->patient_tasks);
         run_tasks(loop);
     } while (!list_is_empty(&loop->patient_tasks));
 }

@@ -33,7 +33,8 @@ struct commons {
     /* An item must not be read before a flush_all and stored after it. */
     _Atomic uint32_t copies;
     _Atomic uint32_t flushing;
-    _Atomic uint32_t flushes; /* that have ended */
+    _Atomic uint32_t flushes;  /* that have ended */
+    _Atomic int64_t flush_due; /* the Unix time of the latest, for servers that join before it */
 
     /* The mover's progress. Keys and bytes are those of the server that it is working on. */
     _Atomic uint64_t servers_to_move;

@@ -132,6 +132,8 @@ static bool take_flush(struct client *client, const struct command *command)
         return false;
     }
     worker_count(worker, COUNTER_FLUSHES);
+    int64_t now = time(NULL);
+    worker->commons->flush_due = now + lifetime_remaining(command->exptime, now);
     worker_observe_servers(worker);
     client->epoch = worker->epoch;
     if (worker->topology->server_count == 0)

@@ -4,165 +4,20 @@
 #include <stdio.h>
 
 #include "proxy/router.h"
+#include "proxy/step.h"
 
 /* Each may hold a value. */
 #define MOST_COPYING 64
 
-enum step_kind {
-    STEP_LOCK,
-    STEP_READ,
-    STEP_ADD,
-    STEP_REMOVE,
-    STEP_CHECK_LOCK,
-    STEP_OTHER,
-};
-
-struct step {
-    struct message message;
-    struct move *move; /* NULL if nobody waits for it */
-    enum step_kind kind;
-};
-
-/* What the steps on the current source have found. */
-struct findings {
-    bool lost; /* one got no answer */
-    bool has_lock;
-    bool has_item;
-    bool was_added;
-    bool was_removed;
-    uint64_t cas;
-    uint64_t first_holder; /* 1 + the CAS of the lock, when it was first seen */
-    uint64_t holder;       /* the same, now; 0 if it is free */
-    struct message *copy;
-};
-
-struct move {
-    struct task task;
-    void (*stage)(struct move *move); /* runs when no step is outstanding */
-    struct worker *worker;
-    enum move_purpose purpose;
-    move_callback *done; /* NULL once called */
-    move_shortcut *shortcut;
-    void *context;
-
-    struct server *owner; /* NULL if the key cannot be copied now, or must not be */
-    struct server *sources[MOST_HOLDERS + 1];
-    size_t source_count;
-    size_t source_index;
-    bool is_sweep;
-    bool has_discarded;
-    bool has_slot;
-    bool is_counted; /* in the worker's changes, under `stamp` */
-    uint32_t stamp;
-    uint32_t epoch;
-    uint32_t flushes;
-    uint64_t timeout;
-    uint64_t deadline;
-    uint64_t locked_at;
-
-    unsigned outstanding;
-    struct findings found;
-    struct slice key;
-    char key_bytes[KEY_MAX_LENGTH];
-    char lock[sizeof OWN_KEY_PREFIX + 16];
-};
-
 static void plan(struct move *move);
 static void visit_source(struct move *move);
 
-/* Steps */
-
-static struct blocks *blocks_of(const struct move *move)
-{
-    return &move->worker->loop.blocks;
-}
-
-static struct server *source_of(const struct move *move)
-{
-    return move->sources[move->source_index];
-}
-
-static struct message *create_step(struct move *move, enum step_kind kind,
-                                   const struct command *command, struct slice value)
-{
-    struct message *message = message_create(blocks_of(move), sizeof(struct step), command, value,
-                                             ++move->worker->last_tag);
-    struct step *step = CONTAINER_OF(message, struct step, message);
-    message->is_step = true;
-    step->move = move;
-    step->kind = kind;
-    return message;
-}
-
-static void send_message(struct move *move, struct server *server, struct message *message)
-{
-    struct upstream *upstream = worker_find_upstream(move->worker, server);
-    move->outstanding += CONTAINER_OF(message, struct step, message)->move != NULL;
-    if (upstream != NULL && upstream_observe(upstream))
-        link_send(&upstream->link, message);
-    else
-        move_step_ended(move->worker, message, NULL);
-}
-
-static void send_step(struct move *move, struct server *server, enum step_kind kind, enum verb verb,
-                      struct slice key, const char *flags)
-{
-    struct command_storage storage;
-    struct command command = item_command(verb, key, flags, &storage);
-    command.has_value = verb == VERB_META_SET;
-    send_message(move, server,
-                 create_step(move, kind, &command, command.has_value ? SLICE("\r\n") : SLICE("")));
-}
-
-static void note_item(struct move *move, const struct reply *reply)
-{
-    struct item item = item_from_reply(reply, time(NULL));
-    struct command_storage storage;
-    move->found.cas = item.cas;
-    if (move->found.has_lock && item.is_worth_copying) {
-        struct command command = item_adding(move->key, &item, &storage);
-        move->found.copy = create_step(move, STEP_ADD, &command, item.value);
-    }
-    if (move->shortcut != NULL && move->done != NULL) {
-        move->done = NULL;
-        move->shortcut(move->context, &item);
-    }
-}
-
-static void note_reply(struct move *move, enum step_kind kind, const struct reply *reply)
-{
-    struct findings *found = &move->found;
-    bool succeeded = reply_is(reply, REPLY_BIT(REPLY_META_DONE) | REPLY_BIT(REPLY_STORED));
-    if (kind == STEP_LOCK) {
-        /* A server that can store no lock grants none to anybody else either. */
-        found->has_lock = reply->kind != REPLY_META_NOT_STORED;
-    } else if (kind == STEP_READ) {
-        found->has_item = reply->kind != REPLY_META_MISS;
-        if (reply->kind == REPLY_META_VALUE)
-            note_item(move, reply);
-    } else if (kind == STEP_CHECK_LOCK) {
-        found->holder = succeeded ? 1 + item_number(reply->line, 'c') : 0;
-        found->first_holder = found->first_holder != 0 ? found->first_holder : found->holder;
-    } else if (kind != STEP_OTHER) {
-        *(kind == STEP_ADD ? &found->was_added : &found->was_removed) = succeeded;
-    }
-}
-
-void move_step_ended(struct worker *worker, struct message *message, const struct reply *reply)
-{
-    const struct step *step = CONTAINER_OF(message, struct step, message);
-    struct move *move = step->move;
-    if (move != NULL && reply != NULL)
-        note_reply(move, step->kind, reply);
-    if (move != NULL) {
-        move->found.lost |= reply == NULL;
-        if (--move->outstanding == 0)
-            loop_defer(&worker->loop, &move->task);
-    }
-    message_free(&worker->loop.blocks, message);
-}
-
 /* Holding and letting go */
+
+static bool writes(const struct move *move)
+{
+    return move->purpose == MOVE_FOR_UPDATE || move->purpose == MOVE_FOR_OVERWRITE;
+}
 
 /* False if the server takes requests, and so needs a command instead. */
 static bool leave_hint(struct move *move, struct server *server, struct slice key)
@@ -177,9 +32,9 @@ static void leave_source(struct move *move)
     if (found->has_lock && !leave_hint(move, source_of(move), slice_of(move->lock))) {
         struct command_storage storage;
         struct command unlock = item_command(VERB_META_DELETE, slice_of(move->lock), "", &storage);
-        struct message *message = create_step(move, STEP_OTHER, &unlock, SLICE(""));
+        struct message *message = step_create(move, STEP_OTHER, &unlock, SLICE(""));
         CONTAINER_OF(message, struct step, message)->move = NULL;
-        send_message(move, source_of(move), message);
+        step_send_message(move, source_of(move), message);
     }
     if (found->copy != NULL)
         message_free(blocks_of(move), found->copy);
@@ -234,7 +89,7 @@ static void start_over(struct move *move)
 {
     if (move->done == NULL) {
         finish(move, false);
-    } else if (move->is_sweep) {
+    } else if (move->writer != NULL) {
         leave_source(move);
         try_later(move, visit_source);
     } else {
@@ -261,6 +116,43 @@ static void next_source(struct move *move)
     loop_defer(&move->worker->loop, &move->task);
 }
 
+/* It outlasts the time in which a copy may be sent, and then answered. */
+static uint64_t lock_seconds(const struct move *move)
+{
+    return 4 * move->timeout / SECOND_MS + 3;
+}
+
+/* The holder may have died, and a write should not fail for that. */
+static void outwait_lock(struct move *move)
+{
+    if (writes(move))
+        move->deadline = move->started + (lock_seconds(move) + 2) * SECOND_MS;
+}
+
+/* Discarding */
+
+static void after_checking_lock(struct move *move);
+
+static void check_lock(struct move *move)
+{
+    move->stage = after_checking_lock;
+    step_send(move, source_of(move), STEP_CHECK_LOCK, VERB_META_GET, slice_of(move->lock), "c");
+}
+
+static void after_checking_lock(struct move *move)
+{
+    const struct findings *found = &move->found;
+    move->has_discarded |= found->was_removed;
+    if (found->holder != 0)
+        outwait_lock(move);
+    if (found->lost)
+        start_over(move);
+    else if (found->holder != 0 && found->holder == found->first_holder)
+        try_later(move, check_lock);
+    else
+        next_source(move);
+}
+
 /* Copying */
 
 static void after_removing(struct move *move)
@@ -271,7 +163,9 @@ static void after_removing(struct move *move)
     } else if (found->was_added && !found->was_removed) {
         /* The original changed meanwhile, by a flush or by a proxy that still writes there. */
         found->was_added = false;
-        send_step(move, move->owner, STEP_OTHER, VERB_META_DELETE, move->key, "");
+        step_send(move, move->owner, STEP_OTHER, VERB_META_DELETE, move->key, "");
+    } else if (found->has_changed) {
+        start_over(move);
     } else {
         next_source(move);
     }
@@ -283,7 +177,7 @@ static void remove_original(struct move *move)
     if (move->found.cas != 0)
         snprintf(flags, sizeof flags, "C%" PRIu64, move->found.cas);
     move->stage = after_removing;
-    send_step(move, source_of(move), STEP_REMOVE, VERB_META_DELETE, move->key, flags);
+    step_send(move, source_of(move), STEP_REMOVE, VERB_META_DELETE, move->key, flags);
 }
 
 static void end_copy(struct move *move)
@@ -326,7 +220,7 @@ static void send_copy(struct move *move)
     counters_add(counters, COUNTER_BYTES_MOVED, copy->value_length - 2);
     move->found.copy = NULL;
     move->stage = after_adding;
-    send_message(move, move->owner, copy);
+    step_send_message(move, move->owner, copy);
     /* A read can follow the copy down the same connection. */
     if (move->purpose == MOVE_FOR_READ)
         report(move, true);
@@ -335,7 +229,11 @@ static void send_copy(struct move *move)
 static void after_reading(struct move *move)
 {
     const struct findings *found = &move->found;
-    if (!found->lost && !found->has_item)
+    if (!found->lost && !found->has_lock)
+        outwait_lock(move);
+    if (!found->lost && !found->has_item && !found->has_lock && move->purpose == MOVE_FOR_OVERWRITE)
+        check_lock(move);
+    else if (!found->lost && !found->has_item)
         next_source(move);
     else if (!found->lost && found->has_lock && found->copy == NULL)
         remove_original(move);
@@ -357,42 +255,19 @@ static void lock_and_read(struct move *move)
     move->flushes = worker->commons->flushes;
     move->locked_at = clock_milliseconds();
     move->stage = after_reading;
-    /* It outlasts the time in which the copy may be sent, and then answered. */
     char flags[32];
-    snprintf(flags, sizeof flags, "ME T%" PRIu64, 4 * move->timeout / SECOND_MS + 3);
-    send_step(move, source_of(move), STEP_LOCK, VERB_META_SET, slice_of(move->lock), flags);
-    send_step(move, source_of(move), STEP_READ, VERB_META_GET, move->key, ITEM_FLAGS);
-}
-
-/* Discarding */
-
-static void after_checking_lock(struct move *move);
-
-static void check_lock(struct move *move)
-{
-    move->stage = after_checking_lock;
-    send_step(move, source_of(move), STEP_CHECK_LOCK, VERB_META_GET, slice_of(move->lock), "c");
-}
-
-static void after_checking_lock(struct move *move)
-{
-    const struct findings *found = &move->found;
-    move->has_discarded |= found->was_removed;
-    if (found->lost)
-        start_over(move);
-    else if (found->holder != 0 && found->holder == found->first_holder)
-        try_later(move, check_lock);
-    else
-        next_source(move);
+    snprintf(flags, sizeof flags, "ME T%" PRIu64, lock_seconds(move));
+    step_send(move, source_of(move), STEP_LOCK, VERB_META_SET, slice_of(move->lock), flags);
+    step_send(move, source_of(move), STEP_READ, VERB_META_GET, move->key, ITEM_FLAGS);
 }
 
 /* The course of a move */
 
 static void pass_over_source(struct move *move)
 {
-    bool writes = move->purpose == MOVE_FOR_UPDATE || move->purpose == MOVE_FOR_OVERWRITE;
     /* Its lock is out of reach, so this proxy's own copiers are waited for directly. */
-    if (writes && (source_of(move)->copies > 0 || !leave_hint(move, source_of(move), move->key)))
+    if (writes(move) &&
+        (source_of(move)->copies > 0 || !leave_hint(move, source_of(move), move->key)))
         try_later(move, visit_source);
     else
         next_source(move);
@@ -401,7 +276,7 @@ static void pass_over_source(struct move *move)
 static void visit_source(struct move *move)
 {
     if (move->source_index == move->source_count) {
-        if (move->is_sweep || !routes_have_changed(move))
+        if (move->writer != NULL || !routes_have_changed(move))
             finish(move, true);
         else
             start_over(move);
@@ -410,11 +285,11 @@ static void visit_source(struct move *move)
     struct upstream *upstream = worker_find_upstream(move->worker, source_of(move));
     if (upstream == NULL || !upstream_observe(upstream)) {
         pass_over_source(move);
-    } else if (move->owner != NULL && move->purpose != MOVE_FOR_OVERWRITE) {
+    } else if (move->owner != NULL) {
         lock_and_read(move);
     } else {
-        if (!move->is_sweep || move->source_index > 0)
-            send_step(move, source_of(move), STEP_REMOVE, VERB_META_DELETE, move->key, "");
+        if (source_of(move) != move->writer)
+            step_send(move, source_of(move), STEP_REMOVE, VERB_META_DELETE, move->key, "");
         check_lock(move);
     }
 }
@@ -446,8 +321,7 @@ static void plan(struct move *move)
     /* A copy on a stand-in would have no hint to remove it. */
     if (target != NULL && !route.is_failover)
         move->owner = server_retain(target);
-    if (move->owner != NULL || move->purpose == MOVE_FOR_UPDATE ||
-        move->purpose == MOVE_FOR_OVERWRITE) {
+    if (move->owner != NULL || writes(move)) {
         struct holders holders = holders_of_formers(worker->topology, move->key);
         add_sources(move, worker->topology, &holders, target);
     }
@@ -474,8 +348,9 @@ static struct move *create(struct worker *worker, struct slice key, move_callbac
     move->key = slice_between(move->key_bytes, slice_put(move->key_bytes, key));
     snprintf(move->lock, sizeof move->lock, OWN_KEY_PREFIX "%016" PRIx64, hash_of(HASH_XXH3, key));
     move->timeout = config->pools[config_pool_of(config, key)].timeout;
+    move->started = clock_milliseconds();
     /* Enough for a source to time out, and for one more attempt. */
-    move->deadline = clock_milliseconds() + 3 * move->timeout;
+    move->deadline = move->started + 3 * move->timeout;
     loop_defer(&worker->loop, &move->task);
     return move;
 }
@@ -496,7 +371,9 @@ void move_sweep(struct worker *worker, struct slice key, struct server *writer,
     struct move *move = create(worker, key, done, context);
     move->purpose = MOVE_FOR_OVERWRITE;
     move->stage = visit_source;
-    move->is_sweep = true;
-    move->sources[move->source_count++] = server_retain(writer);
+    move->writer = writer;
+    /* A proxy on the next step may be copying the old value from there to one of the others. */
+    if (topology->others.announced.config != NULL)
+        move->sources[move->source_count++] = server_retain(writer);
     add_sources(move, topology, others, writer);
 }

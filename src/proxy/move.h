@@ -5,9 +5,10 @@
  *     copy      source: add LOCK, mg KEY -> owner: add KEY -> source: md KEY by CAS -> delete LOCK
  *     discard   source: md KEY, mg LOCK  -> wait until that holder of LOCK is gone
  *
- * A copy is made only under the lock, and `add` never replaces a newer value. A set or a delete
- * discards first: a copier that comes later finds nothing, and one that came earlier has finished
- * by the time that the write is sent.
+ * A copy is made only under the lock, and `add` never replaces a newer value. A set goes to the
+ * owner and then discards; a delete copies first, like an update, and waits for any other copier.
+ * Either way the key is never missing in between, a copier that comes later finds nothing, and one
+ * that came earlier has finished before the client hears of the write.
  */
 #pragma once
 
@@ -18,7 +19,7 @@
 enum move_purpose {
     MOVE_FOR_READ,      /* copies; a source that is down is passed over */
     MOVE_FOR_UPDATE,    /* copies; a source that is down gets a hint */
-    MOVE_FOR_OVERWRITE, /* discards */
+    MOVE_FOR_OVERWRITE, /* the same, and outwaits other copiers; discards if it cannot copy */
     MOVE_IN_BACKGROUND, /* like a read, but reports only when the source is clean */
 };
 
@@ -42,8 +43,7 @@ typedef void move_shortcut(void *context, const struct item *item);
 void move_start(struct worker *worker, struct slice key, enum move_purpose purpose,
                 move_callback *done, move_shortcut *shortcut, void *context);
 
-/* After a write on `writer`: waits for anyone who was copying the key from there, then discards it
- * from `others`. */
+/* After a write on `writer`: discards the key from `others`. */
 void move_sweep(struct worker *worker, struct slice key, struct server *writer,
                 const struct holders *others, const struct topology *topology, move_callback *done,
                 void *context);

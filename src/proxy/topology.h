@@ -18,6 +18,7 @@ struct other_layouts {
     struct layout formers[MOST_FORMER_LAYOUTS]; /* where keys may still be; newest first */
     size_t former_count;
     struct layout announced; /* where other proxies may already put them */
+    bool is_marked; /* the change is, or began as, one in two steps: others may be on the first */
 };
 
 struct topology_server {

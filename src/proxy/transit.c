@@ -1,8 +1,12 @@
 #include "proxy/transit.h"
 
+#include "protocol/meta.h"
 #include "proxy/delivery.h"
 #include "proxy/move.h"
 #include "proxy/router.h"
+
+/* Seconds; memcached may end a lifetime up to one early. */
+#define SHORTEST_LIFETIME 2
 
 struct transit {
     struct task start;
@@ -92,6 +96,23 @@ static bool must_wait(const struct request *request)
     return false;
 }
 
+/*
+ * A set needs no move, as its item keeps a late copy out. That fails if the item is born expired,
+ * or if a proxy on the first step of the change may delete it.
+ */
+static bool may_write_first(const struct topology *topology, const struct message *message)
+{
+    int32_t exptime = message->exptime;
+    if (message->verb == VERB_META_SET) {
+        struct slice flag = meta_find_flag(message_command(message).arguments, 'T');
+        if (flag.length > 0)
+            token_exptime(slice_after(flag, 1), &exptime);
+    }
+    return !topology->others.is_marked && message->value_length > 0 &&
+           (message->traits & TRAIT_OVERWRITES) &&
+           (exptime == 0 || lifetime_remaining(exptime, time(NULL)) > SHORTEST_LIFETIME);
+}
+
 static void start(struct task *task)
 {
     struct transit *transit = CONTAINER_OF(task, struct transit, start);
@@ -106,7 +127,8 @@ static void start(struct task *task)
     transit->has_moved = transit->has_asked_ahead = false;
     if (worker->loop.stopping)
         delivery_fail(request, FAILURE_NO_SERVER);
-    else if (writes(request) && may_be_behind(worker->topology, message->key))
+    else if (writes(request) && !may_write_first(worker->topology, message) &&
+             may_be_behind(worker->topology, message->key))
         move_start(worker, message->key,
                    message->traits & TRAIT_OVERWRITES ? MOVE_FOR_OVERWRITE : MOVE_FOR_UPDATE,
                    after_move, NULL, request);
@@ -204,7 +226,9 @@ bool transit_take_reply(struct request *request, struct server *server, const st
     struct slice key = request->message.key;
     if (!writes(request))
         return (reply == NULL || reply->kind == REPLY_META_MISS) && take_miss(request, server);
-    if (!may_be_ahead(transit->topology, key)) {
+    struct holders holders =
+        transit->has_moved ? (struct holders){0} : holders_of_formers(transit->topology, key);
+    if (!has_another(&holders, transit->topology, key) && !may_be_ahead(transit->topology, key)) {
         deliver_write(request, reply);
         return true;
     }
@@ -214,7 +238,8 @@ bool transit_take_reply(struct request *request, struct server *server, const st
         transit->reply =
             (struct reply){reply->kind, {copy, reply->line.length}, .length = reply->length};
     }
-    struct holders holders = holders_ahead(transit->topology, key);
+    if (transit->topology->others.announced.config != NULL)
+        holders_add(&holders, transit->topology, &transit->topology->others.announced, key);
     move_sweep(worker, key, server, &holders, transit->topology, after_sweep, request);
     return true;
 }

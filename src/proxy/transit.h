@@ -3,8 +3,10 @@
  *
  *     a read    goes to the owner. If it misses: move the key and ask again; then, while a change
  *               is only announced, ask the future owner
- *     a write   moves the key, or discards the old copy, and then goes to the owner. While a change
- *               is announced, the future owner's copy is discarded before the client hears of it
+ *     a set     goes to the owner, and the old copy is discarded before the client hears of it
+ *     a write   of any other kind moves the key and then goes to the owner
+ *
+ * While a change is announced, every write ends by discarding the future owner's copy.
  *
  * These take several round trips, so each waits for the client's earlier requests on its key.
  */

@@ -75,6 +75,20 @@ def test_concurrent_clients_on_both_steps_read_nothing_stale(lab, change):
     assert proxies[1].stats()["migration_keys_moved_on_demand"] > 20
 
 
+def test_a_flush_does_not_let_step_two_finish_early(lab):
+    relay, = lab.relays(1)
+    steps = steps_of("join", [relay, lab.server()])
+    behind, ahead = lab.proxy(steps[1]), lab.proxy(steps[2])
+    announcements = []
+    relay.tap = lambda earlier, data: data.startswith(b"set mcring:") and announcements.append(data)
+    wait_for(lambda: announcements)
+    assert ahead.client().call("flush_all") == b"OK"
+    wait_for(lambda: len(announcements) >= 4)
+    behind.client().set_many(KEYS, "old")
+    ahead.client().set_many(KEYS, "new")
+    assert behind.client().get_many(KEYS) == dict.fromkeys(KEYS, b"new")
+
+
 def test_one_proxy_at_a_time_lists_a_server_and_its_work_counts_for_all(lab):
     old, new = lab.relays(2)
     dumps = []

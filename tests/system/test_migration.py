@@ -4,6 +4,7 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
+import xxhash
 
 from harness import direct, storage
 from processes import wait_for
@@ -149,7 +150,7 @@ def test_a_delayed_copy_cannot_undo_a_write_on_another_worker(lab, write):
     wait_for(lambda: new.held)
     writer.send(write + b"\r\n")
     if write != b"flush_all":
-        wait_for(lambda: sum(b"mg mcring:" in data for data in checks) >= 3)
+        wait_for(lambda: sum(b" mcring:own:" in data for data in checks) >= 4)
     new.release()
     assert writer.line() in (b"DELETED", b"STORED", b"OK")
     reader.values()
@@ -265,3 +266,64 @@ def test_handing_back(lab):
     settle(proxy)
     assert_only_on_owners(proxy, [owner, other], KEYS[500:])
     assert set(client.get_many(KEYS[:2000]).values()) == {b"new"}
+
+
+def test_a_key_is_never_missing_while_it_is_being_set(lab):
+    old, new = lab.servers(2)
+    proxy = lab.proxy([old], proxy=ON_DEMAND)
+    setter, adder = proxy.client(), proxy.client()
+    setter.set_many(KEYS[:500], "old")
+    proxy.reload([new])
+    for key in KEYS[:500]:
+        setter.send(storage("set", key, "new"))
+        assert adder.call(storage("add", key, "stolen")) == b"NOT_STORED"
+        assert setter.line() == b"STORED"
+    assert adder.get_many(KEYS[:500]) == dict.fromkeys(KEYS[:500], b"new") and not held_by(old)
+
+
+def test_a_write_outwaits_the_lock_of_a_proxy_that_died(lab):
+    old, new = lab.servers(2)
+    proxy = lab.proxy([old], proxy=ON_DEMAND, timeout="500ms")
+    proxy.client().set("a", 1)
+    with direct(old) as backend:
+        backend.set(f"mcring:own:{xxhash.xxh3_64_hexdigest('a')}", "", 4)
+    proxy.reload([new])
+    assert proxy.client().call("incr a 1") == b"2"
+
+
+def test_a_long_drain_survives_a_short_outage(lab):
+    old, new = lab.relays(2)
+    proxy = lab.proxy([old], proxy={"migration_rate": 200, "migration_window": "3s"})
+    proxy.client().set_many(KEYS, "v")
+    proxy.reload([new])
+    wait_for(lambda: proxy.stats()["migration_bytes_moved"] > 700, seconds=60)
+    old.cut()
+    proxy.wait_until(old, "down")
+    old.restore()
+    proxy.proxy["migration_rate"] = 100000
+    proxy.reload()
+    settle(proxy)
+    assert "gave up" not in proxy.log() and len(held_by(new)) > 2990
+
+
+def test_a_delayed_flush_reaches_a_server_that_joins_before_it(lab):
+    servers = lab.servers(2)
+    proxy = lab.proxy(servers[:1])
+    client = proxy.client()
+    client.set_many(KEYS, "v")
+    client.call("flush_all 5")
+    proxy.reload(servers)
+    assert client.get_many(KEYS)
+    wait_for(lambda: not client.get_many(KEYS))
+
+
+def test_repair_spares_a_stand_in_that_has_become_the_owner(lab):
+    failed, other = lab.relays(2)
+    proxy = lab.proxy([failed, other], proxy=ON_DEMAND)
+    client, key = proxy.client(), proxy.key_on(failed)
+    failed.cut()
+    client.set(key, "during")
+    proxy.reload([other])
+    failed.restore()
+    proxy.wait_until(failed, "up")
+    assert client.get(key) == b"during"

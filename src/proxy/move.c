@@ -158,13 +158,11 @@ static void after_checking_lock(struct move *move)
 static void after_removing(struct move *move)
 {
     struct findings *found = &move->found;
-    if (found->lost) {
-        start_over(move);
-    } else if (found->was_added && !found->was_removed) {
+    if (!found->lost && found->was_added && !found->was_removed) {
         /* The original changed meanwhile, by a flush or by a proxy that still writes there. */
         found->was_added = false;
         step_send(move, move->owner, STEP_OTHER, VERB_META_DELETE, move->key, "");
-    } else if (found->has_changed) {
+    } else if (found->lost || found->has_changed) {
         start_over(move);
     } else {
         next_source(move);

@@ -11,7 +11,6 @@ from collections import Counter
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Callable
 
 from benchmark import LOAD_CPU, Bench, Proxy
 from processes import ROOT, connect, free_port
@@ -164,19 +163,17 @@ def main() -> int:
     parser.set_defaults(binary=str(ROOT / "build/mcring"))
     options = parser.parse_args()
 
-    def measure(run: Callable[[Bench], list[Phase]]) -> list[Phase]:
-        with ExitStack() as stack:
-            return run(Bench(stack, options))
-
     print("| Proxy | Keys | Servers | Lowest hit rate | Stale reads | Usual p99 | "
           "p99 ratio, overall / worst second | Gets/s | Took |\n|" + " --- |" * 9)
     meets = True
     for keys in options.keys:
-        ours = measure(lambda bench: resize_mcring(bench, keys))
+        with ExitStack() as stack:
+            ours = resize_mcring(Bench(stack, options), keys)
         meets &= report("mcring", keys, ours)
         if options.alone:
             continue
-        theirs = measure(lambda bench: resize_twemproxy(bench, keys, ours))
+        with ExitStack() as stack:
+            theirs = resize_twemproxy(Bench(stack, options), keys, ours)
         report("twemproxy", keys, theirs)
         if options.chart:
             draw(options.chart, {"mcring": ours, "twemproxy": theirs})

@@ -45,7 +45,9 @@ static void consider(struct listing *listing, const struct topology *topology, s
     if (owner == server || slice_starts_with(key, SLICE(OWN_KEY_PREFIX)))
         return;
     struct holders holders = holders_of_formers(topology, key);
-    if (!holders_include(&holders, server))
+    if (!holders_include(&holders, server) ||
+        (owner != SIZE_MAX &&
+         server_is_same(topology->servers[owner].server, topology->servers[server].server)))
         return;
     /* With the owner down under every layout, this is just its stand-in, which hints look after. */
     bool owner_is_out =

@@ -148,11 +148,11 @@ static void emit_answered(struct client *client)
 static bool is_too_much_to_keep(const struct client *client, const struct request *request,
                                 size_t length, size_t limit)
 {
-    if (length < NEGLIGIBLE_REPLY || request->refetched ||
-        !(request->message.traits & TRAIT_FETCHES))
+    if (length < NEGLIGIBLE_REPLY || !(request->message.traits & TRAIT_FETCHES))
         return false;
-    return client->held > limit || (worker_spare_memory(client->worker) < length &&
-                                    client->held + length > SMALL_ALLOWANCE);
+    return (client->held > limit && !request->refetched) ||
+           (worker_spare_memory(client->worker) < length &&
+            client->held + length > SMALL_ALLOWANCE);
 }
 
 /* Asking again gives the same answer only if the client has not written since. */

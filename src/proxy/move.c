@@ -158,8 +158,9 @@ static void after_checking_lock(struct move *move)
 static void after_removing(struct move *move)
 {
     struct findings *found = &move->found;
-    if (!found->lost && found->was_added && !found->was_removed) {
-        /* The original changed meanwhile, by a flush or by a proxy that still writes there. */
+    if (!found->lost && found->was_added && found->has_changed) {
+        /* A proxy still writes there. If the original is just gone, the owner may have a newer
+         * item. */
         found->was_added = false;
         step_send(move, move->owner, STEP_OTHER, VERB_META_DELETE, move->key, "");
     } else if (found->lost || found->has_changed) {
@@ -293,11 +294,11 @@ static void visit_source(struct move *move)
 }
 
 static void add_sources(struct move *move, const struct topology *topology,
-                        const struct holders *holders, const struct server *except)
+                        const struct holders *holders, struct server *except)
 {
     for (size_t index = 0; index < holders->count; index++) {
         struct server *server = topology->servers[holders->servers[index]].server;
-        if (server != except)
+        if (except == NULL || !server_is_same(server, except))
             move->sources[move->source_count++] = server_retain(server);
     }
 }
@@ -312,6 +313,11 @@ static void plan(struct move *move)
         return;
     }
     struct route route = router_choose(worker, move->key, 0);
+    /* Until its name has resolved, the owner could be a source under another name. */
+    if (route.upstream != NULL && server_endpoint(route.upstream->link.server).length == 0) {
+        try_later(move, plan);
+        return;
+    }
     struct server *target = route.upstream != NULL ? route.upstream->link.server : NULL;
     move->epoch = worker->epoch;
     move->stamp = worker_begin_change(worker);

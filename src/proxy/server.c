@@ -54,3 +54,9 @@ const char *server_state_name(enum server_state state)
     static const char *const names[] = {"up", "holding", "down", "repairing"};
     return names[state];
 }
+
+bool server_is_same(struct server *left, struct server *right)
+{
+    struct endpoint ours = server_endpoint(left), theirs = server_endpoint(right);
+    return left == right || (ours.length > 0 && endpoint_equal(&ours, &theirs));
+}

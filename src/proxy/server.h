@@ -57,6 +57,9 @@ void server_release(struct server *server);
 struct endpoint server_endpoint(struct server *server);
 void server_set_endpoint(struct server *server, const struct endpoint *endpoint);
 
+/* Also for two names of one endpoint, between which a move would only delete the item. */
+bool server_is_same(struct server *left, struct server *right);
+
 static inline bool server_state_takes_requests(enum server_state state)
 {
     return state == SERVER_UP || state == SERVER_HOLDING;

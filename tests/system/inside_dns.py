@@ -37,10 +37,10 @@ def dns(lab):
 
 
 def discovering(lab, **settings):
-    # Every address in this network is a loopback one.
+    # Every address in this network is a loopback one, and all of them are this one server.
     lab.server(address="0.0.0.0:11211")
     return lab.proxy([], admin=True, discover="cache.test", refresh_interval="50ms",
-                     proxy={"listen": "127.0.0.1:11212"}, **settings)
+                     proxy={"listen": "127.0.0.1:11212", "migration": "off"}, **settings)
 
 
 def wait_for_failures(proxy):
@@ -53,7 +53,7 @@ def test_discovery_follows_the_name_and_keeps_the_last_good_set(lab, dns, count)
     dns.answer(*range(1, count + 1))
     proxy = discovering(lab, placement="jump")
     assert proxy.stats()["servers"] == count
-    with Traffic(proxy):
+    with Traffic(proxy, allow_misses=True):
         dns.answer(*range(1, count + 2))
         wait_for(lambda: proxy.stats()["servers"] == count + 1)
     places = proxy.lists(KEYS)

@@ -327,3 +327,14 @@ def test_repair_spares_a_stand_in_that_has_become_the_owner(lab):
     failed.restore()
     proxy.wait_until(failed, "up")
     assert client.get(key) == b"during"
+
+
+def test_another_name_for_the_same_server_loses_nothing(lab):
+    server = lab.server()
+    proxy = lab.proxy([server])
+    client = proxy.client()
+    client.set_many(KEYS, "v")
+    proxy.reload([server.address.replace("127.0.0.1", "localhost")])
+    client.set_many(KEYS[:100], "new")
+    settle(proxy)
+    assert len(client.get_many(KEYS)) == len(KEYS)

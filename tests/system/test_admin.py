@@ -76,7 +76,9 @@ def test_metrics_count_what_happened(proxy, client):
 
     wait_for(lambda: total("server_items{") == 30)
     assert total("server_requests_total") == total("server_latency_seconds_count") == 63
-    assert 0 < total("server_latency_seconds_sum") <= total("request_duration_seconds_sum")
+    # With no retry, a request takes as long as its server does.
+    assert 0 < total("server_latency_seconds_sum") == pytest.approx(
+        total("request_duration_seconds_sum"))
     assert total("server_ring_share_ratio") == pytest.approx(1)
     dead.kill()
     proxy.wait_until(dead, "down")

@@ -12,7 +12,7 @@ from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 
-from benchmark import LOAD_CPU, Bench, Proxy
+from measuring import LOAD_CPU, Bench, Proxy
 from processes import ROOT, connect, free_port
 
 CALM_SECONDS = 5

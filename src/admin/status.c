@@ -6,6 +6,7 @@
 #include "base/json.h"
 #include "base/version.h"
 #include "cluster/monitor.h"
+#include "proxy/holders.h"
 #include "proxy/metrics.h"
 
 #define RING_PARTS 360
@@ -39,6 +40,7 @@ static void put_pool(struct json *json, const struct pool_config *pool,
     json_text(json, "name", pool->name);
     json_text(json, "placement", schemes[pool->scheme].name);
     json_text(json, "hash", hash_functions[pool->hash].name);
+    json_count(json, "replicas", pool->replicas);
     json_count(json, "fingerprint", pool->fingerprint);
     json_open(json, "prefixes", '[');
     for (size_t index = 0; index < pool->prefixes.count; index++)
@@ -83,6 +85,21 @@ static void put_removable(struct json *json, const struct cluster *cluster)
     json_close(json, ']');
 }
 
+static void put_hot_keys(struct json *json, struct commons *commons)
+{
+    struct hot_list list;
+    hot_keys_merge(&list, commons->hot_reports, commons->worker_count);
+    json_open(json, "hotkeys", '[');
+    for (const struct hot_key *key = list.keys; key < list.keys + list.count; key++) {
+        json_open(json, NULL, '{');
+        json_text(json, "key", hot_key_text(key).text);
+        json_number(json, "rate", key->rate);
+        json_text(json, "server", holders_primary_name(commons->topology, hot_key_bytes(key)));
+        json_close(json, '}');
+    }
+    json_close(json, ']');
+}
+
 int status_write(FILE *out, struct cluster *cluster)
 {
     const struct config *config = cluster_config(cluster);
@@ -95,6 +112,7 @@ int status_write(FILE *out, struct cluster *cluster)
                    metric_read(metric, &cluster->commons, cluster->commons.topology));
     put_sources(&json, cluster->migration.mover);
     put_removable(&json, cluster);
+    put_hot_keys(&json, &cluster->commons);
     json_open(&json, "latency_bounds", '[');
     for (size_t bucket = 0; bucket < LATENCY_BOUND_COUNT; bucket++)
         json_number(&json, NULL, latency_bounds[bucket] / 1e6);

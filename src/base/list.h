@@ -52,3 +52,12 @@ static inline void list_remove(struct list *node)
         *node = (struct list){0};
     }
 }
+
+/* Leaves `from` empty. */
+static inline void list_append_all(struct list *head, struct list *from)
+{
+    LIST_EACH (node, from) {
+        list_remove(node);
+        list_append(head, node);
+    }
+}

@@ -7,6 +7,7 @@
 #include "base/memory.h"
 #include "net/dialogue.h"
 #include "protocol/item.h"
+#include "proxy/holders.h"
 
 #define LARGEST_LISTING (32 * MIB)
 #define SILENCE_MS (10 * SECOND_MS)
@@ -25,6 +26,7 @@ struct slice listing_key(const struct listing *listing, size_t *offset, uint32_t
 static void record(struct listing *listing, struct slice key, uint32_t size)
 {
     size_t end = listing->length + RECORD_HEADER + key.length;
+    listing->is_cut_short |= end > LARGEST_LISTING;
     if (end > LARGEST_LISTING)
         return;
     if (end > listing->capacity) {
@@ -37,31 +39,46 @@ static void record(struct listing *listing, struct slice key, uint32_t size)
     listing->length = end;
 }
 
+static size_t count_newcomers(const struct holders *holders, const struct topology *topology,
+                              const struct holder *except, bool are_live)
+{
+    size_t count = 0;
+    HOLDERS_EACH (holder, holders)
+        count +=
+            holder != except && holder->is_live == are_live && holder_is_newcomer(holder, topology);
+    return count;
+}
+
+static bool has_work(const struct listing *listing, const struct holders *holders,
+                     const struct holder *here, bool has_newcomers, struct slice key)
+{
+    if (here->role == ROLE_REPLICA)
+        return has_newcomers &&
+               (uint32_t)hash_of(HASH_XXH3, key) - listing->share.start < listing->share.width;
+    /* One that is a stand-in under every layout is looked after by hints. */
+    if (here->role == ROLE_STAND_IN)
+        return has_newcomers || here->former_replica > 0;
+    return !holders_is_alias(holders, here);
+}
+
 /* A key that no layout put here is somebody else's, or of unknown age, and is left alone. */
 static void consider(struct listing *listing, const struct topology *topology, size_t server,
                      struct slice key, uint64_t size)
 {
-    size_t owner = layout_owner(&topology->current, key);
-    if (owner == server || slice_starts_with(key, SLICE(OWN_KEY_PREFIX)))
+    struct holders holders;
+    holders_find(&holders, topology, key);
+    const struct holder *here = holders_get(&holders, topology->servers[server].server);
+    if (here == NULL || !here->is_former || slice_starts_with(key, SLICE(OWN_KEY_PREFIX)))
         return;
-    struct holders holders = holders_of_formers(topology, key);
-    if (!holders_include(&holders, server) ||
-        (owner != SIZE_MAX &&
-         server_is_same(topology->servers[owner].server, topology->servers[server].server)))
+    bool misses_newcomer = count_newcomers(&holders, topology, here, false) > 0;
+    if (!has_work(listing, &holders, here,
+                  misses_newcomer || count_newcomers(&holders, topology, here, true) > 0, key))
         return;
-    /* With the owner down under every layout, this is just its stand-in, which hints look after. */
-    bool owner_is_out =
-        owner == SIZE_MAX || !server_state_takes_requests(topology->servers[owner].server->state);
-    if (owner_is_out && topology->others.former_count == 1 && holders.servers[0] == owner) {
-        struct holders current = {0};
-        holders_add(&current, topology, &topology->current, key);
-        if (holders_include(&current, server))
-            return;
-    }
+    bool is_stuck = here->role == ROLE_REPLICA ? misses_newcomer : holders.is_degraded;
     listing->keys++;
     listing->bytes += size;
-    listing->stuck += owner_is_out;
-    if (!owner_is_out)
+    listing->stuck += is_stuck;
+    if (!is_stuck)
         record(listing, key, (uint32_t)size);
 }
 

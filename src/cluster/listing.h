@@ -1,16 +1,32 @@
-/* The keys on one server that a former layout put there and that now belong elsewhere. Blocking. */
+/*
+ * The keys on one server that a former layout put there, and that now belong elsewhere, or also on
+ * a new replica. Blocking.
+ */
 #pragma once
 
 #include "proxy/topology.h"
 
-/* Start from zero; the caller frees `records`. */
+#define SHARE_WHOLE (UINT64_C(1) << 32)
+
+/*
+ * Keys that stay are listed again after they were copied, so they are dealt with in shares: those
+ * whose hash, of 32 bits, is in this range.
+ */
+struct share {
+    uint64_t start;
+    uint64_t width;
+};
+
+/* Start from zero with `share` set; the caller frees `records`. */
 struct listing {
+    struct share share;
+    bool is_cut_short;
     char *records; /* of as many as fit in its limit; the rest wait for the next listing */
     size_t length;
     size_t capacity;
     uint64_t keys; /* all that were found, recorded or not */
     uint64_t bytes;
-    uint64_t stuck; /* of those, the ones whose owner is down */
+    uint64_t stuck; /* of those, the ones that must wait for a replica that is down */
 };
 
 enum listing_status {

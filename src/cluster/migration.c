@@ -90,19 +90,11 @@ void migration_hand_back(struct cluster *cluster, const struct server *server)
     cluster_publish(cluster, config, &others);
 }
 
-bool migration_will_hand_back(const struct cluster *cluster, const struct server *server,
-                              const struct server *stand_in, struct slice key)
+bool migration_hands_back(const struct cluster *cluster, const struct server *server)
 {
-    const struct topology *topology = topology_of(cluster);
-    size_t owner = layout_owner(&topology->current, key);
-    for (size_t index = 0; index < topology->others.former_count; index++) {
-        const struct layout *layout = &topology->others.formers[index];
-        if (layout->absent != server->id || owner == SIZE_MAX ||
-            topology->servers[owner].server != server)
-            continue;
-        struct holders holders = {0};
-        holders_add(&holders, topology, layout, key);
-        if (holders.count > 0 && topology->servers[holders.servers[0]].server == stand_in)
+    const struct other_layouts *others = &topology_of(cluster)->others;
+    for (size_t index = 0; index < others->former_count; index++) {
+        if (others->formers[index].absent == server->id)
             return true;
     }
     return false;

@@ -28,10 +28,7 @@ void migration_follow(struct cluster *cluster);
 
 /* Has the keys that stand-ins hold for `server` moved to it when it serves again. */
 void migration_hand_back(struct cluster *cluster, const struct server *server);
-
-/* Whether `stand_in`'s copy of `key` will be handed back to `server`. */
-bool migration_will_hand_back(const struct cluster *cluster, const struct server *server,
-                              const struct server *stand_in, struct slice key);
+bool migration_hands_back(const struct cluster *cluster, const struct server *server);
 
 /* Whether `server` is removed, and the running migration will take nothing more from it. */
 bool migration_has_let_go_of(const struct cluster *cluster, const struct server *server);

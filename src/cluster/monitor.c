@@ -5,6 +5,7 @@
 #include "base/clock.h"
 #include "base/log.h"
 #include "base/memory.h"
+#include "proxy/refill.h"
 
 #define RESOLVE_SPACING_MS SECOND_MS
 /* A server that answers probes has read what was waiting for it by then. */
@@ -169,6 +170,8 @@ static void put_in_service(struct monitor *monitor)
     if (repair->lost_track)
         monitor->server->stand_ins_suspect_until =
             now + monitor->longest_failover_ttl + EXPIRY_SLACK_MS;
+    if (monitor->is_ejected || repair->repaired_keys > 0)
+        refill_open_window(monitor->server, monitor->cluster->commons.topology);
     close_idle_links(monitor->cluster);
     if (!monitor_change_state(monitor, SERVER_HOLDING, SERVER_UP)) {
         wake(monitor);

@@ -7,7 +7,6 @@
 #include "base/log.h"
 #include "base/memory.h"
 #include "cluster/lease.h"
-#include "cluster/listing.h"
 #include "proxy/haul.h"
 
 #define NAP_MS 20
@@ -64,7 +63,8 @@ static void wait_for_haul(const struct mover *mover, struct haul *haul)
 
 /* Moves the next few keys, and takes as long as the throttle asks. A large item counts as several.
  */
-static void move_some(struct mover *mover, const struct listing *listing, size_t *offset)
+static void move_some(struct mover *mover, struct source *source, const struct listing *listing,
+                      size_t *offset)
 {
     uint64_t start = clock_nanoseconds();
     uint64_t cost = 0;
@@ -79,6 +79,7 @@ static void move_some(struct mover *mover, const struct listing *listing, size_t
     }
     haul_send(haul);
     wait_for_haul(mover, haul);
+    source->has_failures |= haul->has_failed;
     haul_release(haul);
     /* The rate can be raised meanwhile. */
     while (!mover->cancelled && clock_nanoseconds() < start + cost * 1000000000 / mover->rate) {
@@ -94,7 +95,8 @@ static bool move_listed(struct mover *mover, struct source *source, const struct
     struct commons *commons = mover->commons;
     uint64_t renewed = 0, logged = 0;
     source->state = SOURCE_MOVING;
-    for (size_t offset = 0; offset < listing->length; move_some(mover, listing, &offset)) {
+    source->has_failures = false;
+    for (size_t offset = 0; offset < listing->length; move_some(mover, source, listing, &offset)) {
         uint64_t now = clock_milliseconds();
         if (mover->cancelled || entry_of(mover, source)->server->state != SERVER_UP)
             return false;
@@ -136,11 +138,21 @@ static void note_refusal(struct mover *mover, struct source *source, bool was_bl
                     name_of(mover, source), problem->text);
 }
 
+/* Leftovers show in the next listing, but whether the keys that stay were copied does not. */
+static void advance_share(struct source *source, const struct listing *listing)
+{
+    struct share *share = &source->share;
+    if (listing->is_cut_short)
+        share->width = (share->width + 1) / 2;
+    else if (listing->stuck == 0 && !source->has_failures)
+        share->start += share->width;
+}
+
 /* Returns whether another pass should follow at once. */
 static bool make_pass(struct mover *mover, struct source *source, struct lease *lease,
                       bool was_blocked)
 {
-    struct listing listing = {0};
+    struct listing listing = {source->share};
     struct problem problem;
     /* A flush_all removes the leases of proxies on step 1 too; they need time to put them back. */
     uint64_t held_since = lease->held_since;
@@ -157,6 +169,7 @@ static bool make_pass(struct mover *mover, struct source *source, struct lease *
     mover->commons->keys_to_move = listing.keys;
     mover->commons->bytes_to_move = listing.bytes;
     bool goes_on = false;
+    bool is_last_share = source->share.start + source->share.width >= SHARE_WHOLE;
     if (status == LISTING_COMPLETE)
         source->last_usable = clock_milliseconds();
     if (status == LISTING_FORBIDDEN)
@@ -164,10 +177,12 @@ static bool make_pass(struct mover *mover, struct source *source, struct lease *
     else if (status != LISTING_COMPLETE)
         log_limited(LOG_DEBUG, "migration: listing %s failed: %s", name_of(mover, source),
                     problem.text);
-    else if (listing.keys == 0 && lease_conclude(lease, mover->change, began))
+    else if (listing.keys == 0 && is_last_share && lease_conclude(lease, mover->change, began))
         mark_done(mover, source);
-    else if (listing.keys > listing.stuck)
+    else if (listing.keys > listing.stuck || (listing.keys == 0 && !is_last_share))
         goes_on = move_listed(mover, source, &listing, lease);
+    if (goes_on)
+        advance_share(source, &listing);
     /* Listing costs the server, so it is not repeated often while an owner is down. */
     if (listing.stuck > 0 && !goes_on)
         source->next_attempt = clock_milliseconds() + RETRY_MS + listing.stuck / 10;
@@ -299,8 +314,8 @@ static void find_sources(struct mover *mover)
     for (int current = 0; current <= 1; current++) {
         for (size_t index = 0; index < topology->server_count; index++) {
             if (is_source[index] && topology->servers[index].is_current == current)
-                mover->sources[mover->source_count++] =
-                    (struct source){index, .last_usable = clock_milliseconds()};
+                mover->sources[mover->source_count++] = (struct source){
+                    index, .last_usable = clock_milliseconds(), .share.width = SHARE_WHOLE};
         }
     }
     free(is_source);

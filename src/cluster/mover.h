@@ -4,6 +4,7 @@
  */
 #pragma once
 
+#include "cluster/listing.h"
 #include "proxy/worker.h"
 
 enum source_state {
@@ -19,8 +20,10 @@ struct source {
     size_t server; /* an index into the mover's topology */
     _Atomic enum source_state state;
     uint64_t since;       /* its own clock when this mover first reached it; see lease.h */
-    uint64_t last_usable; /* milliseconds; these two belong to the thread */
+    uint64_t last_usable; /* milliseconds; from here on, all belongs to the thread */
     uint64_t next_attempt;
+    struct share share; /* that is next */
+    bool has_failures;  /* in this pass */
 };
 
 struct mover {

@@ -5,6 +5,7 @@
 #include "base/clock.h"
 #include "base/log.h"
 #include "cluster/monitor.h"
+#include "proxy/holders.h"
 
 #define SLICE_KEYS 1024
 /* Writes may come faster than repairs; after this many batches they have to wait. */
@@ -36,15 +37,19 @@ static enum repair_status delete_slice(struct monitor *monitor)
     return REPAIR_BUSY;
 }
 
-/* Because the ring has since made it the owner, or because the copy will be handed back. */
+/* Because the ring has since made it a replica, or because the copy will be handed back. */
 static bool keeps_its_copy(const struct monitor *monitor, const struct server *stand_in,
                            struct slice key)
 {
     const struct topology *topology = monitor->cluster->commons.topology;
-    size_t owner = layout_owner(&topology->current, key);
-    return (owner != SIZE_MAX && topology->servers[owner].server == stand_in) ||
-           (!monitor->is_last_call &&
-            migration_will_hand_back(monitor->cluster, monitor->server, stand_in, key));
+    struct holders holders;
+    holders_find(&holders, topology, key);
+    const struct holder *copy = holders_get(&holders, stand_in);
+    const struct holder *returning = holders_get(&holders, monitor->server);
+    return copy != NULL &&
+           (copy->role == ROLE_REPLICA ||
+            (copy->is_former && returning != NULL && returning->role == ROLE_REPLICA &&
+             !monitor->is_last_call && migration_hands_back(monitor->cluster, monitor->server)));
 }
 
 /* A copy left behind would be served, by then outdated, in the next outage. */

@@ -21,9 +21,10 @@ static uint64_t drain_time(const struct config *config)
 static bool stage_is_done(const struct stop *stop)
 {
     const struct cluster *cluster = stop->door->cluster;
-    if (stop->stage != STOP_REPAIRING)
-        return (stop->stage == STOP_GRACE ? cluster->commons.clients
-                                          : cluster->commons.unfinished_clients) == 0;
+    if (stop->stage == STOP_GRACE)
+        return cluster->commons.clients == 0;
+    if (stop->stage == STOP_DRAINING)
+        return cluster->commons.unfinished_clients == 0 && cluster->commons.claims == 0;
     LIST_EACH (node, &cluster->monitors) {
         if (monitor_has_work_left(CONTAINER_OF(node, struct monitor, node)))
             return false;

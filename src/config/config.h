@@ -13,6 +13,8 @@
 #define DEFAULT_PORT 11211
 #define SETTING_LIMIT 64
 #define THREADS_AUTO 0
+#define QUORUM_ALL 0
+#define MOST_REPLICAS 8
 
 enum hint_overflow {
     HINT_OVERFLOW_FLUSH,
@@ -75,6 +77,8 @@ struct proxy_config {
     uint64_t migration;
     uint64_t migration_rate;
     uint64_t migration_window;
+    uint64_t hot_key_rate;
+    uint64_t hot_cache_size;
 };
 
 struct server_config {
@@ -115,6 +119,11 @@ struct pool_config {
     uint64_t failover_ttl;
     uint64_t probe_interval;
     uint64_t failed_read;
+    uint64_t replicas;
+    uint64_t write_quorum;
+    uint64_t refill_window;
+    uint64_t hot_cache_ttl;
+    uint64_t hot_spread;
     struct placement *placement; /* its members are `servers`; NULL while there are none */
     uint32_t fingerprint;        /* equal for pools that put the same keys at the same addresses */
 };
@@ -188,6 +197,12 @@ static inline size_t config_pool_of(const struct config *config, struct slice ke
             return config->routes[index].pool;
     }
     return config->default_pool;
+}
+
+/* Whether a write may be acknowledged before every live replica has it. */
+static inline bool pool_replies_early(const struct pool_config *pool)
+{
+    return pool->write_quorum != QUORUM_ALL && pool->write_quorum < pool->replicas;
 }
 
 /* NULL if there is no such pool or server. */

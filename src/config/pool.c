@@ -72,6 +72,24 @@ static bool check_hashing(const struct pool_config *pool, unsigned *line, struct
            problem_set(problem, "hash siphash needs hash_secret_file");
 }
 
+static bool check_replication(const struct pool_config *pool, unsigned *line,
+                              struct problem *problem)
+{
+    if (is_set(pool, "write_quorum", line) && pool->write_quorum > pool->replicas)
+        return problem_set(problem, "write_quorum cannot be more than replicas, which is %u",
+                           (unsigned)pool->replicas);
+    if (pool->discover.count == 0 && pool->write_quorum > pool->servers.count)
+        return problem_set(
+            problem, "write_quorum is more than the pool's servers, so every write would fail");
+    if (!is_set(pool, "hot_spread", line) || !pool->hot_spread)
+        return true;
+    if (pool->replicas == 1)
+        return problem_set(problem, "hot_spread needs replicas = 2 or more");
+    return !pool_replies_early(pool) ||
+           problem_set(problem,
+                       "hot_spread needs write_quorum = all, or a read could miss a write");
+}
+
 static bool build_placement(struct pool_config *pool, struct problem *problem)
 {
     struct member *members = memory_zeroed(pool->servers.count, sizeof *members);
@@ -106,7 +124,7 @@ static uint64_t fold(uint64_t sum, const char *text)
  */
 static uint32_t fingerprint_of(const struct pool_config *pool)
 {
-    uint64_t sum = 0;
+    uint64_t sum = pool->replicas - 1;
     for (size_t index = 0; index < pool->servers.count; index++) {
         const struct server_config *server = &pool->servers.items[index];
         sum += fold(fold(server->weight, server->address.text), server_label(server));
@@ -145,7 +163,8 @@ bool pool_finish(struct pool_config *pool, struct discovery_list *discoveries,
     if (pool->servers.count == 0 && pool->discover.count == 0)
         return problem_set(problem, "pool %s has no server; add \"server = HOST:PORT\"",
                            pool->name);
-    if (!check_weights(pool, line, problem) || !check_hashing(pool, line, problem))
+    if (!check_weights(pool, line, problem) || !check_hashing(pool, line, problem) ||
+        !check_replication(pool, line, problem))
         return false;
     if (is_set(pool, "hash_secret_file", line) && !load_secret(pool, file_name, context, problem))
         return false;
@@ -165,6 +184,11 @@ bool pool_finish(struct pool_config *pool, struct discovery_list *discoveries,
 
 bool pool_advice(const struct pool_config *pool, struct problem *advice)
 {
+    if (pool->discover.count == 0 && pool->replicas > pool->servers.count)
+        return !problem_set(advice,
+                            "pool %s: replicas is %u, but each key has only as many copies as "
+                            "there are servers: %zu",
+                            pool->name, (unsigned)pool->replicas, pool->servers.count);
     for (size_t index = 0; index < pool->servers.count; index++) {
         const struct server_config *server = &pool->servers.items[index];
         if (pool->scheme == SCHEME_SPYMEMCACHED && server->name == NULL &&

@@ -20,6 +20,8 @@
 
 CHOICE(switch_words, "off", "on")
 CHOICE(thread_words, [THREADS_AUTO] = "auto")
+CHOICE(quorum_words, [QUORUM_ALL] = "all")
+CHOICE(off_word, "off")
 CHOICE(overflow_words, [HINT_OVERFLOW_FLUSH] = "flush", [HINT_OVERFLOW_FORGET] = "forget")
 CHOICE(format_words, [LOG_FORMAT_TEXT] = "text", [LOG_FORMAT_JSON] = "json")
 CHOICE(migration_words, [MIGRATION_MOVE] = "move", [MIGRATION_READ_THROUGH] = "read-through",
@@ -64,6 +66,8 @@ const struct setting settings[] = {
     {PROXY("migration", migration), "move", .choice = migration_words},
     {PROXY("migration_rate", migration_rate), "5000", COUNT(1, 10000000)},
     {PROXY("migration_window", migration_window), "1h", DURATION(100, 30 * DAY_MS)},
+    {PROXY("hot_key_rate", hot_key_rate), "20", COUNT(1, 10000000)},
+    {PROXY("hot_cache_size", hot_cache_size), "16MiB", SIZE(KIB, GIB)},
 
     {POOL("server", servers), NULL, .add = lists_add_server},
     {POOL("discover", discover), NULL, .add = lists_add_name},
@@ -81,6 +85,11 @@ const struct setting settings[] = {
     {POOL("failover_ttl", failover_ttl), "5m", DURATION(SECOND_MS, 30 * DAY_MS)},
     {POOL("probe_interval", probe_interval), "250ms", DURATION(10, HOUR_MS)},
     {POOL("failed_read", failed_read), "miss", .choice = failed_read_words},
+    {POOL("replicas", replicas), "1", COUNT(1, MOST_REPLICAS)},
+    {POOL("write_quorum", write_quorum), "all", COUNT(1, MOST_REPLICAS), .choice = quorum_words},
+    {POOL("refill_window", refill_window), "10m", DURATION(0, 30 * DAY_MS)},
+    {POOL("hot_cache_ttl", hot_cache_ttl), "off", DURATION(0, HOUR_MS), .choice = off_word},
+    {POOL("hot_spread", hot_spread), "off", .choice = switch_words},
 };
 
 const size_t setting_count = COUNT_OF(settings);

@@ -101,10 +101,7 @@ void loop_read_mail(struct loop *loop)
     list_init(&mail);
     pthread_mutex_lock(&loop->mail_mutex);
     eventfd_read(loop->mail_descriptor, &ignored);
-    LIST_EACH (node, &loop->mail) {
-        list_remove(node);
-        list_append(&mail, node);
-    }
+    list_append_all(&mail, &loop->mail);
     pthread_mutex_unlock(&loop->mail_mutex);
 
     LIST_EACH (node, &mail) {

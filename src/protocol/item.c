@@ -35,12 +35,44 @@ struct item item_from_reply(const struct reply *reply, int64_t now)
     return item;
 }
 
+void item_shorten(struct item *item)
+{
+    item->is_worth_copying &= item->exptime != 1;
+    item->exptime -= item->exptime > 1;
+}
+
 struct reply item_put_reply(char *out, struct slice key, const struct item *item)
 {
     char *end = slice_put(token_put(slice_put(out, SLICE("VALUE")), key), SLICE(" "));
     end = decimal_put(slice_put(decimal_put(end, item->flags), SLICE(" ")), item->value.length - 2);
     struct reply reply = {REPLY_VALUE, slice_between(out, end), key};
     reply.length = (size_t)(slice_put(slice_put(end, SLICE("\r\n")), item->value) - out);
+    return reply;
+}
+
+struct reply item_put_meta_reply(char *out, const struct command *command, const struct item *item)
+{
+    if (item == NULL) {
+        size_t length = (size_t)(meta_put_miss(out, command) - out);
+        return (struct reply){REPLY_META_MISS, {out, length - 2}, {out, 0}, length};
+    }
+    bool has_value = meta_find_flag(command->arguments, 'v').length > 0;
+    size_t size = item->value.length - 2;
+    char *end =
+        has_value ? decimal_put(slice_put(out, SLICE("VA ")), size) : slice_put(out, SLICE("HD"));
+    for (struct slice rest = command->arguments, flag; (flag = token_next(&rest)).length > 0;) {
+        struct slice letter = {flag.data, 1};
+        if (flag.data[0] == 'f' || flag.data[0] == 's')
+            end = decimal_put(token_put(end, letter), flag.data[0] == 'f' ? item->flags : size);
+        else if (flag.data[0] == 'k')
+            end = slice_put(token_put(end, letter), command->key);
+        else if (flag.data[0] == 'O')
+            end = token_put(end, flag);
+    }
+    struct reply reply = {
+        has_value ? REPLY_META_VALUE : REPLY_META_DONE, slice_between(out, end), {out, 0}};
+    end = slice_put(slice_put(end, SLICE("\r\n")), has_value ? item->value : SLICE(""));
+    reply.length = (size_t)(end - out);
     return reply;
 }
 
@@ -63,16 +95,17 @@ struct command item_deleting(struct slice raw_key, struct command_storage *stora
                         storage);
 }
 
-struct command item_adding(struct slice raw_key, const struct item *item,
-                           struct command_storage *storage)
+struct command item_storing(struct slice raw_key, const struct item *item, bool replaces,
+                            struct command_storage *storage)
 {
     char flags[64];
-    snprintf(flags, sizeof flags, "ME F%" PRIu64 " T%" PRId32, item->flags, item->exptime);
+    snprintf(flags, sizeof flags, "M%c F%" PRIu64 " T%" PRId32, replaces ? 'S' : 'E', item->flags,
+             item->exptime);
     struct command command = item_command(VERB_META_SET, raw_key, flags, storage);
     /* An ms that is too large deletes the item that is there, even in add mode. */
     if (!command.base64)
-        command.verb = VERB_ADD;
-    command.traits = verbs[VERB_ADD].traits;
+        command.verb = replaces ? VERB_SET : VERB_ADD;
+    command.traits = verbs[replaces ? VERB_SET : VERB_ADD].traits;
     command.flags = (uint32_t)item->flags;
     command.exptime = item->exptime;
     command.has_value = true;

@@ -22,10 +22,16 @@ struct item {
 /* From the VA reply to ITEM_FLAGS. `now` is Unix time. */
 struct item item_from_reply(const struct reply *reply, int64_t now);
 
-#define ITEM_LINE_LIMIT (KEY_MAX_LENGTH + 64)
+/* Takes a second off its lifetime, so that a copy expires no later than the original. */
+void item_shorten(struct item *item);
+
+#define ITEM_LINE_LIMIT (KEY_MAX_LENGTH + 128)
 
 /* Writes what a `get` gives for it, without the END: a line of that limit, and the value. */
 struct reply item_put_reply(char *out, struct slice key, const struct item *item);
+
+/* The same for an mg with no flags but v, f, s, k, O and q. `item` is NULL for a miss. */
+struct reply item_put_meta_reply(char *out, const struct command *command, const struct item *item);
 
 /* Room for the key and the flags of a command that is built here. */
 struct command_storage {
@@ -40,9 +46,9 @@ struct command item_command(enum verb verb, struct slice raw_key, const char *fl
 /* Uses the classic command where it can, since old servers know no other. */
 struct command item_deleting(struct slice raw_key, struct command_storage *storage);
 
-/* Stores `item` unless the key exists. */
-struct command item_adding(struct slice raw_key, const struct item *item,
-                           struct command_storage *storage);
+/* Stores `item`; unless it `replaces`, only if the key has none. */
+struct command item_storing(struct slice raw_key, const struct item *item, bool replaces,
+                            struct command_storage *storage);
 
 /* The number in a meta reply's flag; 0 if there is none. */
 uint64_t item_number(struct slice line, char letter);

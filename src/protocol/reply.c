@@ -92,11 +92,11 @@ static struct slice find_echo(struct slice input, struct slice key)
     return slice_starts_with(key, echo) ? echo : none;
 }
 
-struct slice reply_opaque(const struct reply *reply)
+struct slice reply_flag(const struct reply *reply, char letter)
 {
-    struct slice before = meta_find_flag(slice_between(reply->line.data, reply->key.data), 'O');
+    struct slice before = meta_find_flag(slice_between(reply->line.data, reply->key.data), letter);
     struct slice after = slice_between(slice_end(reply->key), slice_end(reply->line));
-    return before.length > 0 ? before : meta_find_flag(after, 'O');
+    return before.length > 0 ? before : meta_find_flag(after, letter);
 }
 
 enum reply_status reply_parse(struct slice input, struct slice binary_key, struct reply *reply)

@@ -53,8 +53,8 @@ enum reply_status {
  */
 enum reply_status reply_parse(struct slice input, struct slice binary_key, struct reply *reply);
 
-/* The O flag of a meta reply; empty if it has none. */
-struct slice reply_opaque(const struct reply *reply);
+/* A flag of a meta reply; empty if it has none. */
+struct slice reply_flag(const struct reply *reply, char letter);
 
 static inline bool reply_is(const struct reply *reply, uint32_t kinds)
 {

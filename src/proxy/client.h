@@ -45,7 +45,9 @@ struct client {
     uint32_t queued_fetches;
     uint32_t in_flight;
     uint32_t shelved;
+    uint32_t transits;
     uint32_t waiting; /* transits that wait for an earlier request */
+    uint32_t updates; /* transits for which a move may copy a value */
     bool is_flushing; /* and counted in the commons */
     uint32_t last_sequence;
     uint32_t last_write; /* the sequence number of its latest write */

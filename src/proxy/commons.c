@@ -1,6 +1,7 @@
 #include "proxy/commons.h"
 
 #include <stdlib.h>
+#include <sys/random.h>
 
 #include "base/clock.h"
 #include "base/memory.h"
@@ -13,6 +14,12 @@ void commons_init(struct commons *commons, size_t worker_count)
     commons->counters = memory_zeroed(worker_count + 1, sizeof(struct counters *));
     for (size_t index = 0; index <= worker_count; index++)
         commons->counters[index] = memory_zeroed(1, sizeof(struct counters));
+    if (getrandom(&commons->seed, sizeof commons->seed, GRND_NONBLOCK) < 0)
+        commons->seed = clock_nanoseconds();
+    commons->hot_reports = memory_zeroed(worker_count, sizeof *commons->hot_reports);
+    for (size_t index = 0; index < worker_count; index++)
+        pthread_mutex_init(&commons->hot_reports[index].mutex, NULL);
+    commons->write_counters = memory_zeroed(WRITE_COUNTERS, sizeof *commons->write_counters);
 }
 
 void commons_destroy(struct commons *commons)
@@ -21,6 +28,8 @@ void commons_destroy(struct commons *commons)
     for (size_t index = 0; index <= commons->worker_count; index++)
         free(commons->counters[index]);
     free(commons->counters);
+    free(commons->hot_reports);
+    free((void *)commons->write_counters);
 }
 
 void commons_publish(struct commons *commons, struct topology *topology)

@@ -2,7 +2,10 @@
 #pragma once
 
 #include "proxy/counters.h"
+#include "proxy/hot_keys.h"
 #include "proxy/topology.h"
+
+#define WRITE_COUNTERS 65536
 
 /* A worker's word that a server failed. Whoever gets it owns all of it. */
 struct failure_report {
@@ -30,11 +33,15 @@ struct commons {
     _Atomic size_t unfinished_clients; /* also those that left with requests in flight */
     _Atomic ptrdiff_t buffer_bytes;
 
-    /* An item must not be read before a flush_all and stored after it. */
-    _Atomic uint32_t copies;
+    /* An item must not be read before a flush_all and stored after it, nor a lock be flushed. */
+    _Atomic uint32_t claims;
     _Atomic uint32_t flushing;
     _Atomic uint32_t flushes;  /* that have ended */
-    _Atomic int64_t flush_due; /* the Unix time of the latest, for servers that join before it */
+    _Atomic int64_t flush_due; /* the Unix time of the latest, if it was delayed; otherwise 0 */
+
+    uint64_t seed;                    /* of commons_hash() */
+    struct hot_report *hot_reports;   /* one for each worker */
+    _Atomic uint32_t *write_counters; /* see hot_cache.h */
 
     /* The mover's progress. Keys and bytes are those of the server that it is working on. */
     _Atomic uint64_t servers_to_move;
@@ -53,5 +60,11 @@ struct topology *commons_topology(struct commons *commons);
 
 uint64_t commons_total(const struct commons *commons, enum counter counter);
 
-/* Whether every write that was routed by a topology before `version` has ended. */
+/* Whether all work that was routed by a topology before `version` has ended. */
 bool commons_is_settled(const struct commons *commons, uint64_t version);
+
+/* For tables in memory. Outsiders cannot prepare keys that collide. */
+static inline uint64_t commons_hash(const struct commons *commons, struct slice key)
+{
+    return hot_keys_hash(key, commons->seed);
+}

@@ -25,6 +25,7 @@
     X(TOO_LARGE, "errors_too_large", "errors_total", "cause=\"too_large\"", NULL) \
     X(NO_MEMORY, "errors_out_of_memory", "errors_total", "cause=\"out_of_memory\"", NULL) \
     X(NO_SERVER, "errors_no_server", "errors_total", "cause=\"no_server\"", NULL) \
+    X(NO_QUORUM, "errors_no_quorum", "errors_total", "cause=\"no_quorum\"", NULL) \
     X(OUTCOME_UNKNOWN, "errors_outcome_unknown", "errors_total", "cause=\"outcome_unknown\"", NULL) \
     X(SERVER_ERRORS, "errors_server", "errors_total", "cause=\"server\"", NULL) \
     X(CONNECTIONS_LOST, "server_connections_lost", "connection_failures_total", "cause=\"lost\"", "Server connections that failed under a request, by cause.") \
@@ -37,6 +38,11 @@
     X(MOVED_ON_DEMAND, "migration_keys_moved_on_demand", "migration_keys_moved_total", "by=\"request\"", "Keys copied to their new owner.") \
     X(MOVED_IN_BACKGROUND, "migration_keys_moved_in_background", "migration_keys_moved_total", "by=\"mover\"", NULL) \
     X(BYTES_MOVED, "migration_bytes_moved", "migration_bytes_moved_total", NULL, "Bytes of the values copied.") \
+    X(REPLICAS_REPAIRED, "replica_repairs", "replica_repairs_total", NULL, "Items copied to a replica that lacked them.") \
+    X(LOCK_WAITS, "lock_waits", "lock_waits_total", NULL, "Times that another worker or proxy held a key's lock.") \
+    X(HOT_HITS, "hot_cache_hits", "hot_cache_reads_total", "result=\"hit\"", "Reads that the hot cache took, by what it did with them.") \
+    X(HOT_MERGED, "hot_cache_merged", "hot_cache_reads_total", "result=\"merged\"", NULL) \
+    X(HOT_FETCHES, "hot_cache_fetches", "hot_cache_reads_total", "result=\"fetched\"", NULL) \
     X(RELOADS, "reloads", "reloads_total", "result=\"success\"", "Reloads of the configuration file, by result.") \
     X(RELOAD_FAILURES, "reload_failures", "reloads_total", "result=\"failure\"", NULL) \
     X(RESOLVE_FAILURES, "resolve_failures", "resolve_failures_total", NULL, "Lookups of a server or discover name that failed.")
@@ -62,9 +68,9 @@ struct histogram {
 struct counters {
     _Atomic uint64_t values[COUNTER_COUNT];
     _Atomic uint64_t commands[VERB_UNKNOWN + 1];
-    struct histogram durations[2]; /* of reads, and of writes */
-    _Atomic uint64_t
-        settled_version; /* the worker has no write in flight from an earlier topology */
+    struct histogram durations[2];    /* of reads, and of writes */
+    _Atomic uint64_t settled_version; /* the worker has no work left from an earlier topology */
+    _Atomic uint64_t hot_cache_bytes;
 };
 
 /* With a single writer this needs no locked instruction. */

@@ -2,10 +2,12 @@
 
 #include "protocol/errors.h"
 #include "protocol/meta.h"
+#include "proxy/hot_cache.h"
 #include "proxy/router.h"
 #include "proxy/transit.h"
 
 #define ERROR_OUTCOME_UNKNOWN "SERVER_ERROR server failed; the outcome is unknown\r\n"
+#define ERROR_NO_QUORUM "SERVER_ERROR too few live replicas for the write quorum\r\n"
 
 #define OUTPUT_LIMIT (256 * KIB)
 #define WORTH_A_WRITE (32 * KIB)
@@ -190,6 +192,7 @@ static enum counter cause_of(struct slice error)
     } causes[] = {
         {ERROR_TOO_LARGE, COUNTER_TOO_LARGE},
         {ERROR_NO_SERVER, COUNTER_NO_SERVER},
+        {ERROR_NO_QUORUM, COUNTER_NO_QUORUM},
         {ERROR_OUTCOME_UNKNOWN, COUNTER_OUTCOME_UNKNOWN},
         {"SERVER_ERROR out of memory", COUNTER_NO_MEMORY},
         {"SERVER_ERROR", COUNTER_SERVER_ERRORS},
@@ -215,8 +218,10 @@ static void answer(struct request *request, struct slice text)
 {
     struct client *client = request->client;
     bool is_next = request == client->first && output_has_room(client);
-    if (request->transit != NULL)
+    if (client->transits > 0)
         transit_end(request);
+    if ((request->message.traits & TRAIT_WRITES) && client->worker->topology->has_hot_cache)
+        hot_cache_note_write(client->worker, request->message.key);
     land(client);
     if (request->refusal != NULL) {
         request->failed = true;
@@ -283,20 +288,21 @@ void delivery_reply(struct request *request, const struct reply *reply)
 static bool may_pass_for_miss(const struct request *request)
 {
     const struct message *message = &request->message;
-    const struct config *config = request->client->worker->topology->current.config;
     bool is_read = (message->traits & TRAIT_FETCHES) || message->verb == VERB_META_DEBUG;
     return is_read && !(message->traits & TRAIT_ONCE) &&
-           config->pools[config_pool_of(config, message->key)].failed_read == FAILED_READ_MISS;
+           topology_pool_of(request->client->worker->topology, message->key)->failed_read ==
+               FAILED_READ_MISS;
 }
 
-void delivery_fail(struct request *request, enum failure failure)
+void delivery_fail(struct request *request, enum outcome outcome)
 {
     if (request->message.traits & TRAIT_FETCHES)
         note_fetch(request, false, 0);
-    if (!may_pass_for_miss(request)) {
+    if (outcome == OUTCOME_NO_QUORUM || !may_pass_for_miss(request)) {
         request->failed = true;
-        answer(request, failure == FAILURE_NO_SERVER ? SLICE(ERROR_NO_SERVER)
-                                                     : SLICE(ERROR_OUTCOME_UNKNOWN));
+        answer(request, outcome == OUTCOME_NO_SERVER   ? SLICE(ERROR_NO_SERVER)
+                        : outcome == OUTCOME_NO_QUORUM ? SLICE(ERROR_NO_QUORUM)
+                                                       : SLICE(ERROR_OUTCOME_UNKNOWN));
         return;
     }
     worker_count(request->client->worker, COUNTER_NO_SERVER);
@@ -327,9 +333,10 @@ static void refetch(struct client *client)
         request->refetched = true;
         client->shelved--;
         take_off(client);
+        uint32_t queued = client->queued;
         router_send(client->worker, request, route);
-        /* Failing it may have freed those after it. */
-        if (route.upstream == NULL) {
+        /* An answer on the spot may have freed those after it. */
+        if (client->queued != queued) {
             client_wake(client);
             return;
         }

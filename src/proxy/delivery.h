@@ -6,6 +6,7 @@
 
 #include "base/memory.h"
 #include "proxy/client.h"
+#include "proxy/rider.h"
 
 /* What one client's requests, replies and output may occupy before its input has to wait. */
 #define CLIENT_BUDGET (2 * MIB)
@@ -19,11 +20,6 @@ static inline size_t delivery_budget(const struct client *client)
 
 #define ERROR_NO_SERVER "SERVER_ERROR no server available\r\n"
 
-enum failure {
-    FAILURE_NO_SERVER,
-    FAILURE_OUTCOME_UNKNOWN,
-};
-
 /* Adds an in-flight request to the end of the queue. */
 struct request *delivery_enqueue(struct client *client, const struct command *command,
                                  struct slice value);
@@ -34,10 +30,9 @@ void delivery_refuse(struct client *client, const struct command *command, const
 
 /* `reply` is borrowed, and NULL if the server had nothing to say. */
 void delivery_reply(struct request *request, const struct reply *reply);
-void delivery_fail(struct request *request, enum failure failure);
+void delivery_fail(struct request *request, enum outcome outcome);
 
-/* No item is copied between servers while the mark is on. It comes off when nothing is in flight.
- */
+/* No key is claimed while the mark is on. It comes off when nothing is in flight. */
 void delivery_mark_flushing(struct client *client, bool is_flushing);
 
 /* Goes on after the output has drained, or the client has closed. */

@@ -14,12 +14,6 @@ struct haul *haul_create(struct worker *worker)
     return haul;
 }
 
-void haul_add(struct haul *haul, struct slice key)
-{
-    slice_put(haul->keys[haul->count], key);
-    haul->lengths[haul->count++] = (uint8_t)key.length;
-}
-
 void haul_release(struct haul *haul)
 {
     if (--haul->references == 0) {
@@ -28,23 +22,30 @@ void haul_release(struct haul *haul)
     }
 }
 
-/* A key that failed turns up again in the next listing. */
-static void after_move(void *context, enum move_result result)
+static void after_move(struct rider *rider, enum outcome outcome, const struct reply *reply)
 {
-    struct haul *haul = context;
+    struct haul *haul = CONTAINER_OF(rider, struct hauled_key, rider)->haul;
+    if (outcome != OUTCOME_DONE)
+        haul->has_failed = true;
     if (--haul->outstanding == 0) {
         sem_post(&haul->finished);
         haul_release(haul);
     }
 }
 
+void haul_add(struct haul *haul, struct slice key)
+{
+    struct hauled_key *hauled = &haul->keys[haul->count++];
+    *hauled = (struct hauled_key){{after_move, .is_mover = true}, haul, key.length};
+    slice_put(hauled->bytes, key);
+}
+
 static void receive(void *letter)
 {
     struct haul *haul = *(struct haul **)letter;
     haul->outstanding = haul->count;
-    for (size_t index = 0; index < haul->count; index++)
-        move_start(haul->worker, (struct slice){haul->keys[index], haul->lengths[index]},
-                   MOVE_IN_BACKGROUND, after_move, NULL, haul);
+    for (struct hauled_key *key = haul->keys; key < haul->keys + haul->count; key++)
+        move_join(haul->worker, (struct slice){key->bytes, key->length}, &key->rider);
 }
 
 void haul_send(struct haul *haul)

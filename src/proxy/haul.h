@@ -4,9 +4,17 @@
 #include <semaphore.h>
 
 #include "protocol/token.h"
+#include "proxy/rider.h"
 #include "proxy/worker.h"
 
 #define HAUL_MOST_KEYS 64
+
+struct hauled_key {
+    struct rider rider;
+    struct haul *haul;
+    size_t length;
+    char bytes[KEY_MAX_LENGTH];
+};
 
 struct haul {
     _Atomic unsigned references;
@@ -14,8 +22,8 @@ struct haul {
     struct worker *worker;
     size_t count;
     size_t outstanding;
-    uint8_t lengths[HAUL_MOST_KEYS];
-    char keys[HAUL_MOST_KEYS][KEY_MAX_LENGTH];
+    _Atomic bool has_failed; /* for some key */
+    struct hauled_key keys[HAUL_MOST_KEYS];
 };
 
 /* These are for the mover's thread. The worker must be running. */

@@ -21,6 +21,7 @@ static bool has_room(const struct client *client, uint8_t traits)
 {
     size_t budget = delivery_budget(client);
     if (client->shelved > 0 || client->queued >= MOST_QUEUED ||
+        client->updates >= MOST_KEPT_FETCHES ||
         client->held + buffer_length(&client->stream.output) >= budget)
         return false;
     uint32_t fetches = client->queued_fetches;
@@ -34,12 +35,17 @@ static bool find_route(struct client *client, const struct command *command, str
 {
     struct worker *worker = client->worker;
     char storage[KEY_MAX_LENGTH];
-    *route = router_choose(worker, command_raw_key(command, storage), command->traits);
+    struct slice key = command_raw_key(command, storage);
+    /* What follows a flush_all could otherwise wait for its end, and put that off. */
+    if (client->is_flushing)
+        return false;
+    *route = router_choose(worker, key, command->traits);
     if (client->epoch != worker->epoch && client->in_flight > 0) {
         router_cancel(worker, *route);
         return false;
     }
     client->epoch = worker->epoch;
+    hot_keys_count(&worker->hot_keys, key);
     return true;
 }
 
@@ -127,13 +133,14 @@ static bool take_flush(struct client *client, const struct command *command)
     if (client->in_flight > 0)
         return false;
     delivery_mark_flushing(client, true);
-    if (worker->commons->copies > 0) {
+    if (worker->commons->claims > 0) {
         loop_defer_patiently(&worker->loop, &client->service);
         return false;
     }
     worker_count(worker, COUNTER_FLUSHES);
     int64_t now = time(NULL);
-    worker->commons->flush_due = now + lifetime_remaining(command->exptime, now);
+    int64_t delay = lifetime_remaining(command->exptime, now);
+    worker->commons->flush_due = delay > 0 ? now + delay : 0;
     worker_observe_servers(worker);
     client->epoch = worker->epoch;
     if (worker->topology->server_count == 0)

@@ -6,6 +6,7 @@
 #include "base/log.h"
 #include "base/memory.h"
 #include "net/socket.h"
+#include "protocol/cas.h"
 #include "protocol/errors.h"
 
 #define READ_SIZE (256 * KIB)
@@ -61,6 +62,8 @@ static void lose_connection(struct link *link, int error)
 {
     if (link_is_idle(link)) {
         link_abandon(link, NULL);
+        if (link->handlers->closed != NULL)
+            link->handlers->closed(link);
         return;
     }
     /* A connection that died while idle says so within a round trip. */
@@ -88,6 +91,16 @@ static bool reject_input(struct link *link, const char *what)
 
 /* Reading */
 
+static void answer_with_cas(struct link *link, struct message *message, const struct reply *reply)
+{
+    struct blocks *blocks = &link->stream.loop->blocks;
+    size_t size = reply->length + CAS_GROWTH;
+    char *bytes = blocks_take(blocks, size);
+    struct reply shown = cas_to_client(bytes, reply, link->server->cas_offset);
+    link->handlers->reply(link, message, &shown);
+    blocks_give(blocks, bytes, size);
+}
+
 static void answer_oldest(struct link *link, const struct reply *reply)
 {
     struct message *message = queue_pop(&link->awaiting);
@@ -97,7 +110,10 @@ static void answer_oldest(struct link *link, const struct reply *reply)
                      clock_nanoseconds() - link->timed_since);
     }
     link->watchdog.woke_from_long_idle = false;
-    link->handlers->reply(link, message, reply);
+    if (message->shows_cas && reply != NULL)
+        answer_with_cas(link, message, reply);
+    else
+        link->handlers->reply(link, message, reply);
 }
 
 /* Hits come in request order and misses are left out, so a hit settles every key before it. */
@@ -243,7 +259,8 @@ static void fill_output(struct link *link)
         if (message_is_retrieval(link->queued.first)) {
             write_retrievals(link);
         } else {
-            message_write(link->queued.first, &stream->output, &stream->loop->blocks);
+            message_write(link->queued.first, link->server->cas_offset, &stream->output,
+                          &stream->loop->blocks);
             mark_written(link, queue_pop(&link->queued));
         }
     }
@@ -374,6 +391,7 @@ void link_send(struct link *link, struct message *message)
     if (link_is_idle(link))
         link->read_when_idle = link->stream.bytes_read;
     message->queued_tick = link->watchdog.now;
+    message->queued_at = link->stream.loop->now;
     message->stream_end = UINT64_MAX;
     if (message->traits & TRAIT_PURE) {
         if (link->reads == NULL) {

@@ -1,7 +1,7 @@
 /*
  * One pipelined connection to a server: the only way in which mcring sends a request. It connects
  * on demand, writes once per loop pass, merges single gets into one line, and checks that each
- * reply fits the oldest request.
+ * reply fits the oldest request. Above it, CAS tokens are those that clients see (protocol/cas.h).
  *
  *     link_send -> queued -> (written) -> awaiting -> handlers->reply
  *                    \______________________/______-> link_abandon, after handlers->failure
@@ -31,6 +31,8 @@ struct link_handlers {
     void (*failure)(struct link *link, const struct link_failure *failure);
     /* Gets each STAT line of a `stats`. Only a link that sends those needs it. */
     void (*statistic)(struct link *link, const struct reply *reply);
+    /* The connection ended while nothing was in flight. May be NULL. */
+    void (*closed)(struct link *link);
 };
 
 struct message_queue {

@@ -3,6 +3,7 @@
 #include <time.h>
 
 #include "base/decimal.h"
+#include "protocol/cas.h"
 #include "protocol/meta.h"
 
 /*
@@ -30,6 +31,7 @@ static struct message *allocate(struct blocks *blocks, size_t header_size,
     message->exptime = command->exptime;
     message->verb = (uint8_t)command->verb;
     message->traits = command->traits;
+    message->shows_cas = command->verb != VERB_GET && cas_may_be_in_reply(command);
     return message;
 }
 
@@ -53,6 +55,7 @@ struct message *message_create(struct blocks *blocks, size_t header_size,
     message->value_length = (uint32_t)value.length;
     message->needs_noop = command_needs_noop(command);
     message->tagged = tagged;
+    message->sends_cas = cas_is_in_command(command);
     message->has_binary_key = command->base64 && !token_can_hold(message->key);
     return message;
 }
@@ -61,6 +64,21 @@ static struct slice wire_of(const struct message *message)
 {
     return (struct slice){(const char *)message + message->header_size,
                           (size_t)message->line_length + message->value_length};
+}
+
+struct message *message_copy(struct blocks *blocks, size_t header_size,
+                             const struct message *message)
+{
+    size_t size = message->size - message->header_size + header_size;
+    struct message *copy = memset(blocks_take(blocks, size), 0, header_size);
+    *copy = *message;
+    copy->size = (uint32_t)size;
+    copy->header_size = (uint16_t)header_size;
+    copy->lifetime_cap = 0;
+    copy->was_sent = false;
+    char *key = slice_put((char *)copy + header_size, wire_of(message));
+    copy->key = slice_between(key, slice_put(key, message->key));
+    return copy;
 }
 
 static struct slice line_of(const struct message *message)
@@ -83,13 +101,17 @@ static struct lifetime_cap cap_of(const struct message *message)
     return (struct lifetime_cap){seconds, seconds > 0 ? time(NULL) : 0};
 }
 
-void message_write(const struct message *message, struct buffer *output, struct blocks *blocks)
+void message_write(const struct message *message, uint64_t cas_offset, struct buffer *output,
+                   struct blocks *blocks)
 {
     struct slice wire = wire_of(message);
     char *out = buffer_reserve(output, blocks, COMMAND_LINE_LIMIT + message->value_length);
-    if (message->lifetime_cap > 0) {
+    if (message->lifetime_cap > 0 || message->sends_cas) {
         struct command command;
+        char flags[COMMAND_LINE_LIMIT];
         command_parse(line_of(message), &command);
+        if (message->sends_cas)
+            cas_to_server(&command, cas_offset, flags);
         out = command_put(out, &command, cap_of(message));
         wire = slice_after(wire, message->line_length);
     }
@@ -123,7 +145,7 @@ bool message_accept_reply(const struct message *message, struct reply *reply)
     if (verbs[message->verb].syntax != SYNTAX_META || reply_is(reply, REPLY_ERRORS))
         return true;
     /* Older servers leave the opaque out of some replies. */
-    struct slice opaque = reply_opaque(reply);
+    struct slice opaque = reply_flag(reply, 'O');
     if (opaque.length > 0 && !slice_equal(opaque, own_opaque(message)))
         return false;
     if (opaque.length > 0 && message->tagged) {
@@ -131,6 +153,7 @@ bool message_accept_reply(const struct message *message, struct reply *reply)
         char *start = (char *)reply->line.data;
         memmove(start + removed, start, (size_t)(opaque.data - 1 - start));
         reply->line = slice_after(reply->line, removed);
+        reply->key.data += reply->key.data < opaque.data ? removed : 0;
         reply->length -= removed;
     }
     return true;

@@ -14,6 +14,7 @@ struct message {
     uint32_t value_length;
     uint32_t lifetime_cap; /* seconds, or 0 */
     uint32_t queued_tick;
+    uint32_t queued_at; /* by loop_tick() */
     int32_t exptime;
     uint16_t header_size; /* the line and the value follow */
     uint8_t verb;
@@ -22,7 +23,9 @@ struct message {
     bool needs_noop; /* see command_needs_noop() */
     bool tagged;     /* its opaque is the proxy's, not the client's */
     bool has_binary_key;
-    bool is_step;  /* of a move, and not a client's request */
+    bool sends_cas;
+    bool shows_cas;
+    bool is_step;  /* the worker's own, and not a client's request */
     bool was_sent; /* set by link_abandon() */
 };
 
@@ -32,6 +35,10 @@ struct message {
  */
 struct message *message_create(struct blocks *blocks, size_t header_size,
                                const struct command *command, struct slice value, uint32_t tag);
+
+/* Another message with the same command, and a zeroed header of `header_size`. */
+struct message *message_copy(struct blocks *blocks, size_t header_size,
+                             const struct message *message);
 
 static inline void message_free(struct blocks *blocks, struct message *message)
 {
@@ -46,8 +53,9 @@ static inline bool message_is_retrieval(const struct message *message)
 /* The command of a message that is no retrieval. It points into the message. */
 struct command message_command(const struct message *message);
 
-/* Appends a message that is no retrieval to `output`. */
-void message_write(const struct message *message, struct buffer *output, struct blocks *blocks);
+/* Appends a message that is no retrieval to `output`, for the server with that offset. */
+void message_write(const struct message *message, uint64_t cas_offset, struct buffer *output,
+                   struct blocks *blocks);
 
 /* Starts the line of a retrieval, up to and including its key. */
 char *message_put_retrieval(char *out, const struct message *message);

@@ -42,6 +42,32 @@ static uint64_t hints_pending(struct commons *commons, const struct topology *to
     return count;
 }
 
+static uint64_t hot_cache_bytes(struct commons *commons, const struct topology *topology)
+{
+    uint64_t bytes = 0;
+    for (size_t index = 0; index < commons->worker_count; index++)
+        bytes += commons->counters[index]->hot_cache_bytes;
+    return bytes;
+}
+
+/* Workers mostly find the same keys hot. */
+static uint64_t hot_keys(struct commons *commons, const struct topology *topology)
+{
+    uint64_t most = 0;
+    for (size_t index = 0; index < commons->worker_count; index++) {
+        uint64_t count = commons->hot_reports[index].hot_count;
+        most = count > most ? count : most;
+    }
+    return most;
+}
+
+static uint64_t hottest_rate(struct commons *commons, const struct topology *topology)
+{
+    struct hot_list list;
+    hot_keys_merge(&list, commons->hot_reports, commons->worker_count);
+    return list.count > 0 ? (uint64_t)list.keys[0].rate : 0;
+}
+
 #define X(identifier, ...) {__VA_ARGS__},
 const struct metric metrics[] = {
     // clang-format off
@@ -58,6 +84,12 @@ const struct metric metrics[] = {
     {"buffer_bytes", "buffer_bytes", NULL, "Memory that holds requests and replies.", buffer_bytes},
     {"buffer_limit_bytes", "buffer_limit_bytes", NULL, "The setting max_buffer_memory.",
      buffer_limit},
+    {"hot_keys", "hot_keys", NULL, "Keys at or above hot_key_rate, on the worker that has most.",
+     hot_keys},
+    {"hottest_key_rate", "hottest_key_requests_per_second", NULL,
+     "The rate of the most requested key.", hottest_rate},
+    {"hot_cache_bytes", "hot_cache_bytes", NULL, "Memory that the hot cache holds.",
+     hot_cache_bytes},
     {"ring_version", "ring_version", NULL, "Starts at 1 and rises whenever a change moves keys.",
      ring_version},
     {"migration_active", "migration_active", NULL, "1 while keys may be on a previous owner.",

@@ -25,9 +25,8 @@ struct request {
     char *reply;         /* a block, while answered */
     uint32_t reply_length;
     uint32_t sequence;
-    uint32_t taken_at; /* both by loop_tick() */
-    uint32_t routed_at;
-    uint32_t change_stamp; /* of a write on a link; otherwise 0 */
+    uint32_t taken_at;   /* by loop_tick() */
+    uint32_t work_stamp; /* while it is on a link; otherwise 0 */
     uint8_t state;
     uint8_t timeouts;
     bool noreply;

@@ -1,6 +1,5 @@
 #include "proxy/router.h"
 
-#include "base/clock.h"
 #include "proxy/delivery.h"
 #include "proxy/transit.h"
 
@@ -49,9 +48,7 @@ static void detour_free(struct worker *worker, struct detour *detour)
 /* After a hint overflow, only a request that ignores the old item may use a stand-in. */
 static bool may_go_past(const struct pool_config *pool, const struct server *server, uint8_t traits)
 {
-    uint64_t suspect_until = server->stand_ins_suspect_until;
-    return pool->failover && ((traits & TRAIT_OVERWRITES) || suspect_until == 0 ||
-                              clock_milliseconds() >= suspect_until);
+    return pool->failover && ((traits & TRAIT_OVERWRITES) || !server_doubts_stand_ins(server));
 }
 
 static struct route walk_list(struct worker *worker, size_t pool_index, struct slice key,
@@ -95,12 +92,14 @@ struct route router_choose(struct worker *worker, struct slice key, uint8_t trai
     return walk_list(worker, config_pool_of(layout->config, key), key, traits);
 }
 
-bool router_hint_if_out(struct upstream *upstream, struct slice key)
+bool router_hint_if_out(struct worker *worker, struct server *server, struct slice key)
 {
-    if (!pin_if_out(upstream))
+    struct upstream *upstream = worker_find_upstream(worker, server);
+    if (upstream != NULL && !pin_if_out(upstream))
         return false;
-    hints_add(&upstream->link.server->hints, (struct hint){key, NO_STAND_IN});
-    upstream->link.server->detours--;
+    hints_add(&server->hints, (struct hint){key, NO_STAND_IN});
+    if (upstream != NULL)
+        server->detours--;
     return true;
 }
 
@@ -129,7 +128,7 @@ void router_thaw(struct worker *worker)
 
 void router_send(struct worker *worker, struct request *request, struct route route)
 {
-    if ((worker->topology->is_changing || request->transit != NULL) &&
+    if ((worker->topology->has_transits || request->client->transits > 0) &&
         transit_take_over(worker, request))
         router_cancel(worker, route);
     else
@@ -139,15 +138,13 @@ void router_send(struct worker *worker, struct request *request, struct route ro
 void router_forward(struct worker *worker, struct request *request, struct route route)
 {
     request->detour = route.detour;
-    request->routed_at = worker->loop.now;
     request->message.lifetime_cap = route.lifetime_cap;
     if (route.upstream == NULL) {
         router_settle(worker, request);
-        delivery_fail(request, FAILURE_NO_SERVER);
+        delivery_fail(request, OUTCOME_NO_SERVER);
         return;
     }
-    if (request->message.traits & TRAIT_WRITES)
-        request->change_stamp = worker_begin_change(worker);
+    request->work_stamp = worker_begin_work(worker);
     if (route.is_failover)
         worker_count(worker, COUNTER_FAILOVERS);
     if (route.detour != NULL)
@@ -171,7 +168,6 @@ void router_flush(struct upstream *upstream, struct request *request)
 {
     struct server *server = upstream->link.server;
     bool is_retired = upstream_is_retired(upstream);
-    request->routed_at = upstream->worker->loop.now;
     if (!is_retired && !pin_if_out(upstream)) {
         link_send(&upstream->link, &request->message);
         return;

@@ -29,11 +29,11 @@ void router_thaw(struct worker *worker);
 /* Sends an in-flight request, or fails it if the route leads nowhere. */
 void router_send(struct worker *worker, struct request *request, struct route route);
 
-/* The same without regard to other layouts, for a transit. */
+/* The same without regard to other holders of its key, for a transit. */
 void router_forward(struct worker *worker, struct request *request, struct route route);
 
-/* False, and no hint, if the server takes requests. */
-bool router_hint_if_out(struct upstream *upstream, struct slice key);
+/* False, and no hint, if the server is in the worker's topology and takes requests. */
+bool router_hint_if_out(struct worker *worker, struct server *server, struct slice key);
 
 /* Sends an in-flight flush_all to one server, or leaves it as a hint. */
 void router_flush(struct upstream *upstream, struct request *request);
@@ -46,9 +46,9 @@ void router_leave_hints(struct worker *worker, struct request *request);
  */
 static inline void router_settle(struct worker *worker, struct request *request)
 {
-    if (request->change_stamp != 0)
-        worker_end_change(worker, request->change_stamp);
-    request->change_stamp = 0;
+    if (request->work_stamp != 0)
+        worker_end_work(worker, request->work_stamp);
+    request->work_stamp = 0;
     if (request->detour != NULL)
         router_leave_hints(worker, request);
 }

@@ -2,7 +2,10 @@
 
 #include <stdlib.h>
 
+#include "base/clock.h"
 #include "base/memory.h"
+#include "placement/hash.h"
+#include "protocol/cas.h"
 
 struct server *server_create(const struct address *address, uint32_t id, struct ledger *ledger,
                              size_t worker_count)
@@ -12,6 +15,7 @@ struct server *server_create(const struct address *address, uint32_t id, struct 
     server->items = -1;
     server->id = id;
     server->address = *address;
+    server->cas_offset = cas_offset_of(hash_of(HASH_XXH3, slice_of(address->text)));
     server->references = 1;
     hints_init(&server->hints, ledger, server->address.text);
     pthread_mutex_init(&server->endpoint_mutex, NULL);
@@ -47,6 +51,12 @@ void server_set_endpoint(struct server *server, const struct endpoint *endpoint)
     server->moves += !endpoint_equal(&server->endpoint, endpoint);
     server->endpoint = *endpoint;
     pthread_mutex_unlock(&server->endpoint_mutex);
+}
+
+bool server_doubts_stand_ins(const struct server *server)
+{
+    uint64_t until = server->stand_ins_suspect_until;
+    return until != 0 && clock_milliseconds() < until;
 }
 
 const char *server_state_name(enum server_state state)

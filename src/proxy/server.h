@@ -30,11 +30,13 @@ struct server {
     _Atomic enum server_state state;
     uint32_t id; /* never NO_STAND_IN, never reused */
     struct address address;
+    uint64_t cas_offset;
 
     _Atomic uint32_t references;
-    _Atomic uint32_t detours; /* writes that went past it and have not left their hint yet */
-    _Atomic uint32_t fences;  /* failed connections whose writes it may still execute */
-    _Atomic uint32_t copies;  /* of its items, on their way to another server */
+    _Atomic uint32_t detours;       /* writes that went past it and have not left their hint yet */
+    _Atomic uint32_t fences;        /* failed connections whose writes it may still execute */
+    _Atomic uint32_t claims;        /* on keys whose primary it is */
+    _Atomic uint64_t refills_until; /* milliseconds; 0 unless it may have lost items lately */
     /* Until this time stand-ins may hold copies of its keys that no hint records. */
     _Atomic uint64_t stand_ins_suspect_until;
     struct hints hints;
@@ -64,5 +66,8 @@ static inline bool server_state_takes_requests(enum server_state state)
 {
     return state == SERVER_UP || state == SERVER_HOLDING;
 }
+
+/* Whether a stand-in's copy of one of its keys may be one that no hint recorded. */
+bool server_doubts_stand_ins(const struct server *server);
 
 const char *server_state_name(enum server_state state);

@@ -9,6 +9,7 @@
 #include "config/settings.h"
 #include "protocol/errors.h"
 #include "protocol/token.h"
+#include "proxy/holders.h"
 #include "proxy/metrics.h"
 
 struct report {
@@ -64,6 +65,25 @@ static void put_servers(const struct report *report)
     }
 }
 
+static void put_hot_keys(const struct report *report)
+{
+    struct worker *worker = report->worker;
+    struct hot_list list;
+    worker_publish_hot_keys(worker);
+    hot_keys_merge(&list, worker->commons->hot_reports, worker->commons->worker_count);
+    for (size_t index = 0; index < list.count; index++) {
+        const struct hot_key *key = &list.keys[index];
+        const char *server = holders_primary_name(worker->topology, hot_key_bytes(key));
+        char name[32];
+        snprintf(name, sizeof name, "%zu:key", index + 1);
+        put_text(report, name, slice_of(hot_key_text(key).text));
+        snprintf(name, sizeof name, "%zu:rate", index + 1);
+        put_number(report, name, (uint64_t)(key->rate + 0.5));
+        snprintf(name, sizeof name, "%zu:server", index + 1);
+        put_text(report, name, slice_of(server != NULL ? server : "none"));
+    }
+}
+
 static void put_settings(const struct report *report)
 {
     const struct section *section = &report->worker->settings->section;
@@ -92,7 +112,7 @@ void stats_write(struct worker *worker, struct slice arguments, struct buffer *o
     } groups[] = {
         {"", put_general},      {"servers", put_servers},   {"settings", put_settings},
         {"items", put_nothing}, {"slabs", put_nothing},     {"sizes", put_nothing},
-        {"conns", put_nothing}, {"cachedump", put_nothing},
+        {"conns", put_nothing}, {"cachedump", put_nothing}, {"hotkeys", put_hot_keys},
     };
     struct report report = {worker, out};
     struct slice group = token_next(&arguments);

@@ -1,86 +1,45 @@
-/* The single commands of a move, and what their replies showed. Only for move.c. */
+/* A command that a worker sends on its own account. It is never retried, and frees itself. */
 #pragma once
 
-#include "proxy/move.h"
+#include "proxy/message.h"
+#include "proxy/worker.h"
 
-enum step_kind {
-    STEP_LOCK,
-    STEP_READ,
-    STEP_ADD,
-    STEP_REMOVE,
-    STEP_CHECK_LOCK,
-    STEP_OTHER,
+struct step;
+
+/* `reply` is borrowed. It is NULL for a retrieval that missed, a quiet `ma`, or a lost step. */
+typedef void step_handler(const struct step *step, const struct reply *reply);
+
+/* Who hears of a step's end, and what it was about. */
+struct step_sender {
+    step_handler *ended; /* NULL if nobody does */
+    void *context;
+    void *subject;
 };
 
 struct step {
     struct message message;
-    struct move *move; /* NULL if nobody waits for it */
-    enum step_kind kind;
+    struct step_sender sender;
+    struct server *server;
+    bool is_lost;
 };
 
-/* What the steps on the current source have found. */
-struct findings {
-    bool lost; /* one got no answer */
-    bool has_lock;
-    bool has_item;
-    bool was_added;
-    bool was_removed;
-    bool has_changed; /* since it was read */
-    uint64_t cas;
-    uint64_t first_holder; /* 1 + the CAS of the lock, when it was first seen */
-    uint64_t holder;       /* the same, now; 0 if it is free */
-    struct message *copy;
-};
+/* A step for a server that takes no requests is lost before these return. */
+void step_send(struct worker *worker, struct server *server, struct step_sender sender,
+               struct message *message);
 
-struct move {
-    struct task task;
-    void (*stage)(struct move *move); /* runs when no step is outstanding */
-    struct worker *worker;
-    enum move_purpose purpose;
-    move_callback *done; /* NULL once called */
-    move_shortcut *shortcut;
-    void *context;
+/* A meta command for any key; an ms stores an empty value. */
+struct message *step_meta(struct worker *worker, enum verb verb, struct slice key,
+                          const char *flags);
+struct message *step_command(struct worker *worker, const struct command *command,
+                             struct slice value);
+struct message *step_copy(struct worker *worker, const struct message *message);
 
-    struct server *owner; /* NULL if the key cannot be copied now, or must not be */
-    struct server *sources[MOST_HOLDERS + 1];
-    size_t source_count;
-    size_t source_index;
-    const struct server *writer; /* of a sweep, for comparing only; otherwise NULL */
-    bool has_discarded;
-    bool has_slot;
-    bool is_counted; /* in the worker's changes, under `stamp` */
-    uint32_t stamp;
-    uint32_t epoch;
-    uint32_t flushes;
-    uint64_t timeout;
-    uint64_t started;
-    uint64_t deadline;
-    uint64_t locked_at;
+/*
+ * Call with the reply to an mg. Whoever first reads a stale item wins the right to refresh it, and
+ * that is meant for a client.
+ */
+void step_give_back_win(struct worker *worker, const struct step *step, const struct reply *reply);
 
-    unsigned outstanding;
-    struct findings found;
-    struct slice key;
-    char key_bytes[KEY_MAX_LENGTH];
-    char lock[sizeof OWN_KEY_PREFIX + 16];
-};
-
-static inline struct blocks *blocks_of(const struct move *move)
-{
-    return &move->worker->loop.blocks;
-}
-
-static inline struct server *source_of(const struct move *move)
-{
-    return move->sources[move->source_index];
-}
-
-/* For step_send_message(), or else message_free(). */
-struct message *step_create(struct move *move, enum step_kind kind, const struct command *command,
-                            struct slice value);
-
-/* The step is lost if the server takes no requests. The move's task runs after its last step. */
-void step_send_message(struct move *move, struct server *server, struct message *message);
-
-/* A meta command; an ms stores an empty value. */
-void step_send(struct move *move, struct server *server, enum step_kind kind, enum verb verb,
-               struct slice key, const char *flags);
+/* For a message with `is_step` that has left its link. */
+void step_end(struct worker *worker, struct message *message, const struct reply *reply,
+              bool is_lost);

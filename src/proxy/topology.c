@@ -47,6 +47,11 @@ struct topology *topology_create(struct config *config, const struct other_layou
     topology->current.config = config;
     topology->others = *others;
     topology->is_changing = topology_layout(topology, 1) != NULL;
+    topology->has_transits = topology->is_changing;
+    for (size_t index = 0; index < config->pool_count; index++) {
+        topology->has_hot_cache |= config->pools[index].hot_cache_ttl > 0;
+        topology->has_transits |= config->pools[index].replicas > 1 || topology->has_hot_cache;
+    }
     topology->servers = memory_zeroed(count, sizeof *topology->servers);
     topology->server_count = count;
     for (size_t index = 0; index < count; index++)
@@ -86,49 +91,4 @@ size_t topology_live_servers(const struct topology *topology)
         count += topology->servers[index].is_current &&
                  server_state_takes_requests(topology->servers[index].server->state);
     return count;
-}
-
-bool holders_include(const struct holders *holders, size_t server)
-{
-    for (size_t index = 0; index < holders->count; index++) {
-        if (holders->servers[index] == server)
-            return true;
-    }
-    return false;
-}
-
-/* Returns whether the list ends here. */
-static bool add_holder(struct holders *holders, const struct topology *topology,
-                       const struct layout *layout, size_t index)
-{
-    const struct server *server = topology->servers[index].server;
-    if (server->id == layout->absent)
-        return false;
-    if (!holders_include(holders, index) && holders->count < MOST_HOLDERS)
-        holders->servers[holders->count++] = (uint32_t)index;
-    return server_state_takes_requests(server->state);
-}
-
-void holders_add(struct holders *holders, const struct topology *topology,
-                 const struct layout *layout, struct slice key)
-{
-    size_t owner = layout_owner(layout, key);
-    size_t pool = config_pool_of(layout->config, key);
-    if (owner == SIZE_MAX || add_holder(holders, topology, layout, owner) ||
-        !layout->config->pools[pool].failover)
-        return;
-    uint16_t list[MOST_HOLDERS];
-    size_t count = placement_list(layout->config->pools[pool].placement, key, list, MOST_HOLDERS);
-    for (size_t index = 1; index < count; index++) {
-        if (add_holder(holders, topology, layout, layout->members[pool][list[index]]))
-            return;
-    }
-}
-
-struct holders holders_of_formers(const struct topology *topology, struct slice key)
-{
-    struct holders holders = {0};
-    for (size_t index = 0; index < topology->others.former_count; index++)
-        holders_add(&holders, topology, &topology->others.formers[index], key);
-    return holders;
 }

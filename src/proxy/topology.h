@@ -33,7 +33,9 @@ struct topology {
     uint64_t ring_version; /* rises only when keys move */
     struct layout current;
     struct other_layouts others;
-    bool is_changing;                /* there are other layouts */
+    bool is_changing; /* there are other layouts */
+    bool has_hot_cache;
+    bool has_transits;               /* some request may need one */
     struct topology_server *servers; /* those of every layout, each once, in order of id */
     size_t server_count;
 };
@@ -62,19 +64,9 @@ static inline size_t layout_owner(const struct layout *layout, struct slice key)
     return placement != NULL ? layout->members[pool][placement_owner(placement, key)] : SIZE_MAX;
 }
 
-#define MOST_HOLDERS 32
-
-/* Indexes of distinct servers. Start from zero. */
-struct holders {
-    uint32_t servers[MOST_HOLDERS];
-    size_t count;
-};
-
-/* Adds the servers on which `layout` may have put `key`: its list, up to the first live one. */
-void holders_add(struct holders *holders, const struct topology *topology,
-                 const struct layout *layout, struct slice key);
-
-/* Those of all former layouts. */
-struct holders holders_of_formers(const struct topology *topology, struct slice key);
-
-bool holders_include(const struct holders *holders, size_t server);
+static inline const struct pool_config *topology_pool_of(const struct topology *topology,
+                                                         struct slice key)
+{
+    const struct config *config = topology->current.config;
+    return &config->pools[config_pool_of(config, key)];
+}

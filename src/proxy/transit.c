@@ -1,27 +1,35 @@
 #include "proxy/transit.h"
 
-#include "protocol/meta.h"
 #include "proxy/delivery.h"
+#include "proxy/holders.h"
+#include "proxy/hot_cache.h"
 #include "proxy/move.h"
+#include "proxy/refill.h"
 #include "proxy/router.h"
-
-/* Seconds; memcached may end a lifetime up to one early. */
-#define SHORTEST_LIFETIME 2
 
 struct transit {
     struct task start;
+    struct rider rider;
     struct request *request;
-    struct topology *topology; /* one reference: that by which it was last sent; or NULL */
-    bool is_waiting;           /* for an earlier request */
-    bool has_moved;
-    bool has_discarded;
-    bool has_asked_ahead;
-    struct reply reply; /* of a write, kept while it sweeps; its bytes are a block */
+    uint32_t epoch;  /* the worker's, when its first holder was asked */
+    uint8_t next;    /* the index of the holder to ask after a miss */
+    bool is_waiting; /* for an earlier request */
+    bool is_updating;
+    bool skips_cache;
+    bool is_on_primary; /* or on a replica that shares its load */
+    bool has_asked_leftover;
+    bool has_asked_again;
+    bool has_missed_replica;
 };
 
-static struct worker *worker_of(const struct request *request)
+static struct worker *worker_of(const struct transit *transit)
 {
-    return request->client->worker;
+    return transit->request->client->worker;
+}
+
+static struct slice key_of(const struct transit *transit)
+{
+    return transit->request->message.key;
 }
 
 /* Reads with a side effect, such as gat, go the way of writes. */
@@ -30,64 +38,23 @@ static bool writes(const struct request *request)
     return request->message.traits & TRAIT_WRITES;
 }
 
-static struct holders holders_ahead(const struct topology *topology, struct slice key)
+static bool has_several_holders(const struct topology *topology, struct slice key)
 {
-    struct holders holders = {0};
-    if (topology->others.announced.config != NULL)
-        holders_add(&holders, topology, &topology->others.announced, key);
-    return holders;
-}
-
-static bool has_another(const struct holders *holders, const struct topology *topology,
-                        struct slice key)
-{
-    return holders->count > 1 ||
-           (holders->count == 1 && holders->servers[0] != layout_owner(&topology->current, key));
-}
-
-static bool may_be_behind(const struct topology *topology, struct slice key)
-{
-    struct holders holders = holders_of_formers(topology, key);
-    return has_another(&holders, topology, key);
-}
-
-static bool may_be_ahead(const struct topology *topology, struct slice key)
-{
-    struct holders holders = holders_ahead(topology, key);
-    return has_another(&holders, topology, key);
-}
-
-static void send_by(struct request *request, struct route route)
-{
-    struct transit *transit = request->transit;
-    topology_release(transit->topology);
-    transit->topology = topology_retain(worker_of(request)->topology);
-    router_forward(worker_of(request), request, route);
-}
-
-static void after_move(void *context, enum move_result result)
-{
-    struct request *request = context;
-    struct worker *worker = worker_of(request);
-    if (result == MOVE_FAILED) {
-        delivery_fail(request, FAILURE_NO_SERVER);
-        return;
-    }
-    uint32_t epoch = worker->epoch;
-    struct route route = router_choose(worker, request->message.key, request->message.traits);
-    request->transit->has_moved = true;
-    request->transit->has_discarded |= result == MOVE_DISCARDED;
-    if (worker->epoch == epoch) {
-        send_by(request, route);
-    } else {
-        router_cancel(worker, route);
-        loop_defer(&worker->loop, &request->transit->start);
-    }
+    if (topology_pool_of(topology, key)->replicas > 1)
+        return true;
+    if (!topology->is_changing)
+        return false;
+    struct holders holders;
+    holders_find(&holders, topology, key);
+    return holders.is_elsewhere;
 }
 
 static bool must_wait(const struct request *request)
 {
-    const struct request *earlier = request->client->first;
+    const struct client *client = request->client;
+    const struct request *earlier = client->first;
+    if (!writes(request) && (int32_t)(client->last_write - earlier->sequence) < 0)
+        return false;
     for (; earlier != request; earlier = earlier->next) {
         if (earlier->state == REQUEST_IN_FLIGHT && (writes(earlier) || writes(request)) &&
             slice_equal(earlier->message.key, request->message.key))
@@ -96,160 +63,195 @@ static bool must_wait(const struct request *request)
     return false;
 }
 
-/*
- * A set needs no move, as its item keeps a late copy out. That fails if the item is born expired,
- * or if a proxy on the first step of the change may delete it.
- */
-static bool may_write_first(const struct topology *topology, const struct message *message)
+/* Riding */
+
+static void after_riding(struct rider *rider, enum outcome outcome, const struct reply *reply)
 {
-    int32_t exptime = message->exptime;
-    if (message->verb == VERB_META_SET) {
-        struct slice flag = meta_find_flag(message_command(message).arguments, 'T');
-        if (flag.length > 0)
-            token_exptime(slice_after(flag, 1), &exptime);
+    struct transit *transit = CONTAINER_OF(rider, struct transit, rider);
+    if (outcome == OUTCOME_DONE) {
+        delivery_reply(transit->request, reply);
+    } else if (outcome == OUTCOME_DECLINED) {
+        transit->skips_cache = true;
+        loop_defer(&worker_of(transit)->loop, &transit->start);
+    } else {
+        delivery_fail(transit->request, outcome);
     }
-    return !topology->others.is_marked && message->value_length > 0 &&
-           (message->traits & TRAIT_OVERWRITES) &&
-           (exptime == 0 || lifetime_remaining(exptime, time(NULL)) > SHORTEST_LIFETIME);
+}
+
+static void join_move(struct transit *transit)
+{
+    transit->is_updating = !(transit->request->message.traits & TRAIT_OVERWRITES);
+    transit->request->client->updates += transit->is_updating;
+    move_join(worker_of(transit), key_of(transit), &transit->rider);
+}
+
+/* Reading */
+
+static bool ask(struct transit *transit, const struct holder *holder, bool is_failover)
+{
+    struct worker *worker = worker_of(transit);
+    struct upstream *upstream = worker_find_upstream(worker, holder->server);
+    if (!holder->is_live || holder->is_suspect || upstream == NULL || !upstream_observe(upstream))
+        return false;
+    transit->has_asked_leftover |= holder->role == ROLE_LEFTOVER;
+    router_forward(worker, transit->request, (struct route){upstream, .is_failover = is_failover});
+    return true;
+}
+
+static bool ask_next(struct transit *transit, const struct holders *holders)
+{
+    while (transit->next < holders->count) {
+        const struct holder *holder = &holders->list[transit->next++];
+        transit->is_on_primary = holder == holders->primary;
+        if (ask(transit, holder, transit->is_on_primary && holder != holders->list))
+            return true;
+    }
+    return false;
+}
+
+static bool ask_any_replica(struct transit *transit, const struct holders *holders)
+{
+    size_t index = hot_keys_random(&worker_of(transit)->hot_keys) % holders->pool->replicas;
+    transit->is_on_primary = true;
+    transit->has_missed_replica = index > 0 && index < holders->count &&
+                                  holders->list[index].role == ROLE_REPLICA &&
+                                  ask(transit, &holders->list[index], false);
+    return transit->has_missed_replica;
+}
+
+static void start_reading(struct transit *transit)
+{
+    struct worker *worker = worker_of(transit);
+    const struct message *message = &transit->request->message;
+    const struct pool_config *pool = topology_pool_of(worker->topology, message->key);
+    bool is_hot = (pool->hot_cache_ttl > 0 || pool->hot_spread) && hot_cache_suits(message) &&
+                  hot_keys_is_hot(&worker->hot_keys, commons_hash(worker->commons, message->key));
+    if (is_hot && pool->hot_cache_ttl > 0 && !transit->skips_cache &&
+        hot_cache_take(worker, &transit->rider))
+        return;
+    struct holders holders;
+    holders_find(&holders, worker->topology, message->key);
+    transit->epoch = worker->epoch;
+    transit->next = 0;
+    transit->has_asked_leftover = transit->has_asked_again = transit->has_missed_replica = false;
+    bool needs_refill = refill_is_due(worker, &holders, message->key);
+    if (needs_refill && !move_has_room(worker)) {
+        join_move(transit);
+        return;
+    }
+    if (needs_refill)
+        refill_start(worker, &holders, message->key);
+    if (!(is_hot && pool->hot_spread && ask_any_replica(transit, &holders)) &&
+        !ask_next(transit, &holders))
+        delivery_fail(transit->request, OUTCOME_NO_SERVER);
 }
 
 static void start(struct task *task)
 {
     struct transit *transit = CONTAINER_OF(task, struct transit, start);
     struct request *request = transit->request;
-    struct worker *worker = worker_of(request);
-    const struct message *message = &request->message;
+    struct worker *worker = worker_of(transit);
     if (must_wait(request)) {
         transit->is_waiting = true;
         request->client->waiting++;
-        return;
+    } else if (worker->loop.stopping) {
+        delivery_fail(request, OUTCOME_NO_SERVER);
+    } else if (!writes(request)) {
+        start_reading(transit);
+    } else if (has_several_holders(worker->topology, key_of(transit))) {
+        join_move(transit);
+    } else {
+        router_forward(worker, request,
+                       router_choose(worker, key_of(transit), request->message.traits));
     }
-    transit->has_moved = transit->has_asked_ahead = false;
-    if (worker->loop.stopping)
-        delivery_fail(request, FAILURE_NO_SERVER);
-    else if (writes(request) && !may_write_first(worker->topology, message) &&
-             may_be_behind(worker->topology, message->key))
-        move_start(worker, message->key,
-                   message->traits & TRAIT_OVERWRITES ? MOVE_FOR_OVERWRITE : MOVE_FOR_UPDATE,
-                   after_move, NULL, request);
-    else
-        send_by(request, router_choose(worker, message->key, message->traits));
+}
+
+static bool take_miss(struct transit *transit, const struct holders *holders)
+{
+    if (ask_next(transit, holders))
+        return true;
+    if (!transit->has_asked_leftover || transit->has_asked_again || holders->primary == NULL)
+        return false;
+    /* The item may have moved between the questions; between two steps of a fleet, either way. */
+    transit->has_asked_again = transit->is_on_primary = true;
+    if (!worker_of(transit)->topology->others.is_marked || holders->primary->role != ROLE_REPLICA)
+        return ask(transit, holders->primary, false);
+    join_move(transit);
+    return true;
+}
+
+/* Only a plain get can do with another holder's reply: the others show or change the primary's. */
+static bool take_stray_hit(struct transit *transit, const struct holders *holders)
+{
+    struct worker *worker = worker_of(transit);
+    if (holders->primary == NULL || holders->primary->role != ROLE_REPLICA)
+        return false;
+    /* After an early reply, a replica may not have seen a delete yet. */
+    bool is_usable =
+        transit->request->message.verb == VERB_GET && !pool_replies_early(holders->pool);
+    /* Proxies on the next step would only move it forward again. */
+    if (is_usable && transit->has_asked_leftover &&
+        worker->topology->others.announced.config != NULL)
+        return false;
+    if (is_usable && move_has_room(worker)) {
+        move_repair(worker, key_of(transit));
+        return false;
+    }
+    join_move(transit);
+    return true;
+}
+
+bool transit_take_reply(struct request *request, const struct reply *reply)
+{
+    struct transit *transit = request->transit;
+    struct worker *worker = worker_of(transit);
+    bool is_miss = reply == NULL || reply->kind == REPLY_META_MISS;
+    if (writes(request) || (!is_miss && reply_is(reply, REPLY_ERRORS)))
+        return false;
+    if (!is_miss && transit->is_on_primary) {
+        if (transit->has_missed_replica && transit->next > 0 && move_has_room(worker))
+            move_repair(worker, key_of(transit));
+        return false;
+    }
+    if (transit->epoch != worker->epoch) {
+        loop_defer(&worker->loop, &transit->start);
+        return true;
+    }
+    struct holders holders;
+    holders_find(&holders, worker->topology, key_of(transit));
+    return is_miss ? take_miss(transit, &holders) : take_stray_hit(transit, &holders);
+}
+
+static bool needs_transit(struct worker *worker, const struct request *request)
+{
+    const struct message *message = &request->message;
+    return has_several_holders(worker->topology, message->key) ||
+           (!writes(request) &&
+            topology_pool_of(worker->topology, message->key)->hot_cache_ttl > 0 &&
+            hot_keys_is_hot(&worker->hot_keys, commons_hash(worker->commons, message->key))) ||
+           (request->client->transits > 0 && must_wait(request));
 }
 
 bool transit_take_over(struct worker *worker, struct request *request)
 {
-    struct slice key = request->message.key;
     if (request->transit == NULL) {
-        if (!may_be_behind(worker->topology, key) && !may_be_ahead(worker->topology, key))
+        if (!needs_transit(worker, request))
             return false;
         request->transit = blocks_take(&worker->loop.blocks, sizeof *request->transit);
-        *request->transit = (struct transit){.start.run = start, .request = request};
+        *request->transit =
+            (struct transit){{.run = start}, {after_riding, &request->message}, request};
+        request->client->transits++;
     }
-    loop_defer(&worker->loop, &request->transit->start);
-    return true;
-}
-
-static bool ask_ahead(struct request *request, const struct server *asked)
-{
-    struct worker *worker = worker_of(request);
-    struct holders holders = holders_ahead(worker->topology, request->message.key);
-    if (request->transit->has_asked_ahead || holders.count != 1)
-        return false;
-    struct upstream *upstream = worker->upstreams[holders.servers[0]];
-    if (upstream->link.server == asked || !upstream_observe(upstream))
-        return false;
-    request->transit->has_asked_ahead = true;
-    send_by(request, (struct route){.upstream = upstream});
-    return true;
-}
-
-/* Saves a round trip. Other reads show the CAS or change the item, so they need the new owner. */
-static void answer_get(void *context, const struct item *item)
-{
-    struct request *request = context;
-    struct blocks *blocks = &worker_of(request)->loop.blocks;
-    size_t size = ITEM_LINE_LIMIT + item->value.length;
-    char *bytes = blocks_take(blocks, size);
-    struct reply reply = item_put_reply(bytes, request->message.key, item);
-    delivery_reply(request, &reply);
-    blocks_give(blocks, bytes, size);
-}
-
-static bool take_miss(struct request *request, const struct server *asked)
-{
-    struct worker *worker = worker_of(request);
-    struct transit *transit = request->transit;
-    /* The key may have been moved here, and the migration have ended, since the miss. */
-    if (transit->has_moved || !may_be_behind(transit->topology, request->message.key))
-        return ask_ahead(request, asked);
-    move_start(worker, request->message.key, MOVE_FOR_READ, after_move,
-               request->message.verb == VERB_GET ? answer_get : NULL, request);
-    return true;
-}
-
-/* A delete found its item if any server had it. */
-static void deliver_write(struct request *request, const struct reply *reply)
-{
-    static const struct reply deleted = {REPLY_DELETED, {"DELETED\r\n", 7}, .length = 9};
-    bool deletes =
-        request->message.verb == VERB_DELETE || request->message.verb == VERB_META_DELETE;
-    if (!deletes || !request->transit->has_discarded || reply == NULL ||
-        !reply_is(reply, REPLY_BIT(REPLY_NOT_FOUND) | REPLY_BIT(REPLY_META_NOT_FOUND))) {
-        delivery_reply(request, reply);
-    } else if (reply->kind == REPLY_NOT_FOUND) {
-        delivery_reply(request, &deleted);
-    } else {
-        slice_put((char *)reply->line.data, SLICE("HD"));
-        delivery_reply(request,
-                       &(struct reply){REPLY_META_DONE, reply->line, .length = reply->length});
-    }
-}
-
-static void after_sweep(void *context, enum move_result result)
-{
-    struct request *request = context;
-    struct blocks *blocks = &worker_of(request)->loop.blocks;
-    struct reply reply = request->transit->reply;
-    request->transit->has_discarded |= result == MOVE_DISCARDED;
-    if (result != MOVE_FAILED)
-        deliver_write(request, reply.length > 0 ? &reply : NULL);
+    if (worker->routes_are_frozen)
+        loop_defer(&worker->loop, &request->transit->start);
     else
-        delivery_fail(request, FAILURE_OUTCOME_UNKNOWN);
-    if (reply.length > 0)
-        blocks_give(blocks, (char *)reply.line.data, reply.length);
-}
-
-bool transit_take_reply(struct request *request, struct server *server, const struct reply *reply)
-{
-    struct transit *transit = request->transit;
-    struct worker *worker = worker_of(request);
-    struct slice key = request->message.key;
-    if (!writes(request))
-        return (reply == NULL || reply->kind == REPLY_META_MISS) && take_miss(request, server);
-    struct holders holders =
-        transit->has_moved ? (struct holders){0} : holders_of_formers(transit->topology, key);
-    if (!has_another(&holders, transit->topology, key) && !may_be_ahead(transit->topology, key)) {
-        deliver_write(request, reply);
-        return true;
-    }
-    if (reply != NULL) {
-        char *copy = memcpy(blocks_take(&worker->loop.blocks, reply->length), reply->line.data,
-                            reply->length);
-        transit->reply =
-            (struct reply){reply->kind, {copy, reply->line.length}, .length = reply->length};
-    }
-    if (transit->topology->others.announced.config != NULL)
-        holders_add(&holders, transit->topology, &transit->topology->others.announced, key);
-    move_sweep(worker, key, server, &holders, transit->topology, after_sweep, request);
+        start(&request->transit->start);
     return true;
 }
 
-void transit_end(struct request *request)
+static void wake_followers(const struct request *request)
 {
     struct client *client = request->client;
-    topology_release(request->transit->topology);
-    blocks_give(&client->worker->loop.blocks, request->transit, sizeof *request->transit);
-    request->transit = NULL;
     for (struct request *later = request->next; later != NULL && client->waiting > 0;
          later = later->next) {
         if (later->transit == NULL || !later->transit->is_waiting ||
@@ -261,4 +263,16 @@ void transit_end(struct request *request)
         if (writes(later))
             break;
     }
+}
+
+void transit_end(struct request *request)
+{
+    struct client *client = request->client;
+    if (request->transit != NULL) {
+        client->transits--;
+        client->updates -= request->transit->is_updating;
+        blocks_give(&client->worker->loop.blocks, request->transit, sizeof *request->transit);
+        request->transit = NULL;
+    }
+    wake_followers(request);
 }

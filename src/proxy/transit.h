@@ -1,14 +1,12 @@
 /*
- * A client's request for a key whose owner differs between layouts.
+ * A client's request that takes more than one trip to one server: its key has replicas, is changing
+ * owner, or is hot.
  *
- *     a read    goes to the owner. If it misses: move the key and ask again; then, while a change
- *               is only announced, ask the future owner
- *     a set     goes to the owner, and the old copy is discarded before the client hears of it
- *     a write   of any other kind moves the key and then goes to the owner
+ *     a write   joins the key's move
+ *     a read    tries the hot cache, and then asks the key's holders in turn. A hit on any but the
+ *               primary has the key moved; a plain get does not wait for that
  *
- * While a change is announced, every write ends by discarding the future owner's copy.
- *
- * These take several round trips, so each waits for the client's earlier requests on its key.
+ * Each waits for the client's earlier requests on its key, unless both only read.
  */
 #pragma once
 
@@ -19,7 +17,7 @@
 bool transit_take_over(struct worker *worker, struct request *request);
 
 /* For a request with a transit. If true, the transit will deliver it. */
-bool transit_take_reply(struct request *request, struct server *server, const struct reply *reply);
+bool transit_take_reply(struct request *request, const struct reply *reply);
 
-/* For a request with a transit, when it is no longer in flight. */
+/* For a request that is no longer in flight, if its client has transits. */
 void transit_end(struct request *request);

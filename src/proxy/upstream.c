@@ -5,8 +5,9 @@
 #include "base/memory.h"
 #include "net/socket.h"
 #include "proxy/delivery.h"
-#include "proxy/move.h"
+#include "proxy/refill.h"
 #include "proxy/router.h"
+#include "proxy/step.h"
 #include "proxy/transit.h"
 
 /* When a whole pool is frozen, a request should not wait for each server in turn. */
@@ -18,17 +19,23 @@ static void on_reply(struct link *link, struct message *message, const struct re
     struct worker *worker = upstream->worker;
     if (upstream_is_retired(upstream))
         loop_defer(&worker->loop, &upstream->review);
+    if (worker->loop.measures)
+        histogram_observe(&link->server->latencies[worker->index],
+                          worker->loop.now - message->queued_at);
     if (message->is_step) {
-        move_step_ended(worker, message, reply);
+        step_end(worker, message, reply, false);
         return;
     }
     struct request *request = request_of(message);
-    if (worker->loop.measures)
-        histogram_observe(&link->server->latencies[worker->index],
-                          worker->loop.now - request->routed_at);
     router_settle(worker, request);
-    if (request->transit == NULL || !transit_take_reply(request, link->server, reply))
+    if (request->transit == NULL || !transit_take_reply(request, reply))
         delivery_reply(request, reply);
+}
+
+/* A quick restart shows no other sign. */
+static void on_closed(struct link *link)
+{
+    refill_open_window(link->server, CONTAINER_OF(link, struct upstream, link)->worker->topology);
 }
 
 static bool is_unanswered_write(const struct message *message)
@@ -61,9 +68,9 @@ static void retry(struct upstream *upstream, struct request *request)
     if (message->verb == VERB_FLUSH_ALL) {
         router_flush(upstream, request);
     } else if (message->was_sent && (message->traits & TRAIT_ONCE)) {
-        delivery_fail(request, FAILURE_OUTCOME_UNKNOWN);
+        delivery_fail(request, OUTCOME_UNKNOWN);
     } else if (request->timeouts >= MOST_TIMEOUTS) {
-        delivery_fail(request, FAILURE_NO_SERVER);
+        delivery_fail(request, OUTCOME_NO_SERVER);
     } else {
         worker_count(worker, COUNTER_RETRIES);
         router_send(worker, request, router_choose(worker, message->key, message->traits));
@@ -77,7 +84,7 @@ static void retry_all(struct upstream *upstream, struct message *message, bool t
     for (struct message *next; message != NULL; message = next) {
         next = message->next;
         if (message->is_step) {
-            move_step_ended(upstream->worker, message, NULL);
+            step_end(upstream->worker, message, NULL, true);
             continue;
         }
         request_of(message)->timeouts += timed_out;
@@ -113,6 +120,8 @@ static void on_failure(struct link *link, const struct link_failure *failure)
 {
     struct upstream *upstream = CONTAINER_OF(link, struct upstream, link);
     worker_count(upstream->worker, failure->kind);
+    if (failure->went_stale)
+        on_closed(link);
     evacuate(upstream, failure);
     if (upstream_is_retired(upstream))
         loop_defer(&upstream->worker->loop, &upstream->review);
@@ -142,7 +151,7 @@ void upstream_note_state(struct upstream *upstream, enum server_state state)
 
 struct upstream *upstream_create(struct worker *worker, struct server *server)
 {
-    static const struct link_handlers handlers = {on_reply, on_failure};
+    static const struct link_handlers handlers = {on_reply, on_failure, .closed = on_closed};
     struct upstream *upstream = memory_zeroed(1, sizeof *upstream);
     link_init(&upstream->link, &worker->loop, server_retain(server), &handlers);
     upstream->worker = worker;
@@ -164,11 +173,11 @@ void upstream_destroy(struct upstream *upstream)
     for (struct message *next; message != NULL; message = next) {
         next = message->next;
         if (message->is_step) {
-            move_step_ended(upstream->worker, message, NULL);
+            step_end(upstream->worker, message, NULL, true);
             continue;
         }
         router_settle(upstream->worker, request_of(message));
-        delivery_fail(request_of(message), FAILURE_NO_SERVER);
+        delivery_fail(request_of(message), OUTCOME_NO_SERVER);
     }
     task_cancel(&upstream->review);
     list_remove(&upstream->node);

@@ -5,9 +5,11 @@
 
 #include "base/memory.h"
 #include "proxy/client.h"
+#include "proxy/hot_cache.h"
+#include "proxy/refill.h"
 #include "proxy/upstream.h"
 
-#define HOUSEKEEPING_MS 250
+#define HOUSEKEEPING_MS HOT_KEYS_PERIOD_MS
 
 struct letter {
     struct worker *worker;
@@ -44,10 +46,11 @@ void worker_adopt_topology(struct worker *worker)
     worker->topology = next;
     worker->settings = &next->current.config->proxy;
     worker->loop.pacer.enabled = worker->settings->pacing;
+    worker->hot_keys.threshold = (uint32_t)worker->settings->hot_key_rate;
     worker->epoch++;
-    worker->earlier_changes += worker->changes;
-    worker->changes = 0;
-    if (worker->earlier_changes == 0)
+    worker->earlier_work += worker->work;
+    worker->work = 0;
+    if (worker->earlier_work == 0)
         worker->counters->settled_version = next->version;
 }
 
@@ -77,6 +80,9 @@ void worker_observe_servers(struct worker *worker)
 static void keep_house(struct timer *timer)
 {
     struct worker *worker = CONTAINER_OF(timer, struct worker, housekeeping);
+    worker_publish_hot_keys(worker);
+    hot_cache_keep_house(worker);
+    refill_keep_house(worker);
     blocks_trim(&worker->loop.blocks);
     if (worker->loop.pacer.waiting_clients == 0)
         worker->loop.pacer.queueing = 0;
@@ -106,6 +112,7 @@ static void *run(void *context)
     loop_run(&worker->loop);
     close_everything(worker);
     loop_finish_tasks(&worker->loop);
+    hot_cache_keep_house(worker);
     return NULL;
 }
 
@@ -114,6 +121,7 @@ static void worker_free(struct worker *worker)
     loop_destroy(&worker->loop);
     free(worker->upstreams);
     topology_release(worker->topology);
+    free(worker->refilled);
     free(worker);
 }
 
@@ -130,7 +138,8 @@ struct worker *worker_start(struct commons *commons, size_t index)
     worker->counters = commons->counters[index];
     list_init(&worker->clients);
     list_init(&worker->retired);
-    list_init(&worker->waiting_moves);
+    list_init(&worker->copy_list);
+    hot_keys_init(&worker->hot_keys, commons->seed, clock_milliseconds());
     timer_init(&worker->housekeeping, &worker->loop, keep_house);
     worker_adopt_topology(worker);
     int error = pthread_create(&worker->thread, NULL, run, worker);

@@ -4,6 +4,7 @@
  */
 #pragma once
 
+#include "base/table.h"
 #include "net/loop.h"
 #include "proxy/commons.h"
 
@@ -34,13 +35,17 @@ struct worker {
     struct list clients;
     uint32_t epoch; /* changes whenever some key's route may have */
     bool routes_are_frozen;
-    uint32_t changes;         /* writes and moves in flight that this topology routed */
-    uint32_t earlier_changes; /* and that earlier ones did */
-    uint32_t copying;         /* moves that may hold a value */
-    struct list waiting_moves;
+    uint32_t work;         /* requests on links, and claims, that this topology routed */
+    uint32_t earlier_work; /* and that earlier ones did */
+    uint32_t repairs;      /* that nobody waits for */
     uint32_t last_tag;
     struct timer housekeeping;
     pthread_t thread;
+    uint32_t *refilled; /* marks of the keys checked lately; or NULL */
+    struct list copy_list;
+    struct hot_keys hot_keys;
+    struct table moves;
+    struct table copies; /* the hot cache */
 };
 
 void worker_adopt_topology(struct worker *worker);
@@ -57,18 +62,18 @@ void worker_observe_servers(struct worker *worker);
 /* NULL if the topology does not have `server`, or the worker is stopping. */
 struct upstream *worker_find_upstream(const struct worker *worker, const struct server *server);
 
-/* Bracket each write and each move; see commons_is_settled(). The stamp is never 0. */
-static inline uint32_t worker_begin_change(struct worker *worker)
+/* Bracket each request on a link and each claim; see commons_is_settled(). The stamp is never 0. */
+static inline uint32_t worker_begin_work(struct worker *worker)
 {
-    worker->changes++;
+    worker->work++;
     return (uint32_t)worker->topology->version;
 }
 
-static inline void worker_end_change(struct worker *worker, uint32_t stamp)
+static inline void worker_end_work(struct worker *worker, uint32_t stamp)
 {
     if (stamp == (uint32_t)worker->topology->version)
-        worker->changes--;
-    else if (--worker->earlier_changes == 0)
+        worker->work--;
+    else if (--worker->earlier_work == 0)
         worker->counters->settled_version = worker->topology->version;
 }
 
@@ -83,4 +88,10 @@ static inline size_t worker_spare_memory(const struct worker *worker)
 static inline void worker_count(struct worker *worker, enum counter counter)
 {
     counters_add(worker->counters, counter, 1);
+}
+
+static inline void worker_publish_hot_keys(struct worker *worker)
+{
+    hot_keys_publish(&worker->hot_keys, &worker->commons->hot_reports[worker->index],
+                     clock_milliseconds());
 }

@@ -6,9 +6,11 @@
 #include "common.h"
 
 #define PATTERN_SHIFTS 4096
+#define ZIPF_SLOTS 2000000
 
 struct options {
-    uint64_t port, connections, depth, keys_per_get, value_size, set_percent, keys, milliseconds;
+    uint64_t port, connections, depth, keys_per_get, value_size, set_percent, keys, is_zipf,
+        milliseconds;
 };
 
 /* A piece of expected reply. */
@@ -31,10 +33,29 @@ static struct options options;
 static char *pattern;
 static struct latencies latencies;
 static uint64_t next_to_fill;
+static uint32_t zipf_keys[ZIPF_SLOTS];
 
 static struct slice value_of(uint64_t key)
 {
     return (struct slice){pattern + key % PATTERN_SHIFTS, options.value_size};
+}
+
+/* Under Zipf's law, the key of rank N is asked for in proportion to 1 / N. */
+static void prepare_zipf(void)
+{
+    double total = 0, sum = 1;
+    for (uint64_t rank = 1; rank <= options.keys; rank++)
+        total += 1 / (double)rank;
+    for (uint32_t slot = 0, key = 0; slot < ZIPF_SLOTS; slot++) {
+        while (sum < total * slot / ZIPF_SLOTS)
+            sum += 1 / (double)(++key + 1);
+        zipf_keys[slot] = key;
+    }
+}
+
+static uint64_t choose_key(void)
+{
+    return options.is_zipf ? zipf_keys[random_below(ZIPF_SLOTS)] : random_below(options.keys);
 }
 
 static void expect(struct connection *connection, struct slice bytes, bool ends_request)
@@ -54,7 +75,7 @@ static char *put_get(struct connection *connection, char *out, char **headers)
 {
     out = slice_put(out, SLICE("get"));
     for (uint64_t index = 0; index < options.keys_per_get; index++) {
-        uint64_t key = random_below(options.keys);
+        uint64_t key = choose_key();
         out = put_key(slice_put(out, SLICE(" ")), key);
         char *start = *headers;
         char *end = slice_put(start, index > 0 ? SLICE("\r\nVALUE ") : SLICE("VALUE "));
@@ -76,7 +97,7 @@ static void send_batch(struct connection *connection)
         if (options.milliseconds == 0)
             out = put_set(connection, out, next_to_fill++ % options.keys);
         else if (random_below(100) < options.set_percent)
-            out = put_set(connection, out, random_below(options.keys));
+            out = put_set(connection, out, choose_key());
         else
             out = put_get(connection, out, &headers);
     }
@@ -152,16 +173,18 @@ static void read_options(int count, char **arguments)
 {
     uint64_t *fields[] = {&options.port,         &options.connections, &options.depth,
                           &options.keys_per_get, &options.value_size,  &options.set_percent,
-                          &options.keys,         &options.milliseconds};
-    read_numbers(count, arguments, fields, 8,
+                          &options.keys,         &options.is_zipf,     &options.milliseconds};
+    read_numbers(count, arguments, fields, 9,
                  "usage: load PORT CONNECTIONS DEPTH KEYS_PER_GET VALUE_SIZE SET_PERCENT KEYS "
-                 "MILLISECONDS; 0 milliseconds stores every key once");
+                 "IS_ZIPF MILLISECONDS; 0 milliseconds stores every key once");
 }
 
 int main(int count, char **arguments)
 {
     static struct connection *connections;
     read_options(count, arguments);
+    if (options.is_zipf)
+        prepare_zipf();
     pattern = malloc(options.value_size + PATTERN_SHIFTS);
     connections = calloc(options.connections, sizeof *connections);
     if (pattern == NULL || connections == NULL)

@@ -1,6 +1,7 @@
 """
 Clients write versioned values while servers fail and the ring changes. The history
-is then checked against two promises: no stale read, and no conditional write sent twice.
+is then checked against two promises: no stale read, and no conditional write sent twice. At the
+end, all copies of a key must be the same.
 
 The seed fixes each client's commands and the order of faults; thread timing still varies.
 """
@@ -13,7 +14,7 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
-from harness import Client, storage
+from harness import Client, direct, storage
 from processes import wait_for
 
 KEYS = [f"key{number}" for number in range(400)]
@@ -104,7 +105,7 @@ class Chaos:
     VERBS = (["get"] * 12 + ["mg"] * 3 + ["set"] * 3
              + ["ms", "delete", "append", "add", "replace", "incr"])
 
-    def __init__(self, lab, seed, binary, resizes=False):
+    def __init__(self, lab, seed, binary, resizes=False, **pool):
         self.seed = seed
         self.resizes = resizes
         self.relays = lab.relays(4)
@@ -114,7 +115,7 @@ class Chaos:
         self.proxy = lab.proxy(self.relays, binary=binary, timeout="150ms",
                                proxy={"threads": 3, "hand_back": "on" if resizes else "off"},
                                probe_interval="10ms", admin=True, refresh_interval="300ms",
-                               failover_ttl="30d")
+                               failover_ttl="30d", **pool)
         self.numbers = itertools.count(1)
         self.history = []
         self.running = True
@@ -127,7 +128,8 @@ class Chaos:
         chooser = random.Random(f"{self.seed}:{identity}")
         with Client(self.proxy.address) as client:
             while self.running:
-                keys = chooser.sample(KEYS, chooser.choice([1, 2, 20]))
+                keys = chooser.sample(chooser.choice([KEYS, KEYS, KEYS[:20]]),
+                                      chooser.choice([1, 2, 20]))
                 verbs = chooser.choices(self.VERBS, k=chooser.choice([1, 1, 4, 30]))
                 if chooser.random() < 0.0005:
                     verbs.insert(len(verbs) // 2, "flush_all")
@@ -168,6 +170,16 @@ class Chaos:
         wait_for(lambda: self.proxy.stats()["servers_up"] == len(self.proxy.servers)
                  and not self.proxy.stats()["migration_active"], seconds=60)
 
+    def divergences(self):
+        """Wherever a key is left, a failover could expose it."""
+        copies = collections.defaultdict(set)
+        for relay in self.proxy.servers:
+            with direct(relay.server) as backend:
+                for key, value in backend.get_many(KEYS).items():
+                    copies[key].add(value)
+        return [f"copies of {key} differ: {values}" for key, values in copies.items()
+                if len(values) > 1]
+
     def run(self, seconds, clients=6):
         """Returns a description of each violation."""
         with ThreadPoolExecutor(clients) as pool:
@@ -182,4 +194,4 @@ class Chaos:
                 future.result()
         repeats = [f"sent {count} times: operation {number}"
                    for number, count in collections.Counter(self.sent).items() if count > 1]
-        return repeats + list(stale_reads(self.history))
+        return repeats + list(stale_reads(self.history)) + self.divergences()

@@ -8,20 +8,33 @@ from processes import ROOT
 
 SECONDS = float(os.environ.get("CHAOS_SECONDS", 10))
 SEEDS = [int(seed) for seed in os.environ.get("CHAOS_SEEDS", "1").split()]
+POOLS = {
+    "plain": {},
+    "replicated": {"replicas": 2, "hot_spread": "on"},
+    "cached": {"hot_cache_ttl": "10s"},
+    "both": {"replicas": 2, "hot_cache_ttl": "10s"},
+}
+RUNS = [(build, ring, pool) for build in ("asan", "tsan") for ring in ("fixed", "resizing")
+        for pool in POOLS]
+# The short test has each pool once under each sanitizer and with each kind of ring.
+if "CHAOS_SECONDS" not in os.environ:
+    RUNS = RUNS[0:4:2] + RUNS[5:8:2] + RUNS[9:12:2] + RUNS[12::2]
 
 
 @pytest.mark.parametrize("seed", SEEDS)
-@pytest.mark.parametrize("binary", [BINARY, str(ROOT / "build/tsan/mcring")], ids=["asan", "tsan"])
-@pytest.mark.parametrize("resizes", [False, True], ids=["fixed", "resizing"])
-def test_promises_hold_under_chaos(lab, binary, seed, resizes):
+@pytest.mark.parametrize("build, ring, pool", RUNS)
+def test_promises_hold_under_chaos(lab, build, ring, pool, seed):
     print(f"to repeat: scripts/chaos {SECONDS:g} {seed}")
-    chaos = Chaos(lab, seed, binary, resizes)
+    binary = BINARY if build == "asan" else str(ROOT / "build/tsan/mcring")
+    chaos = Chaos(lab, seed, binary, ring == "resizing", **POOLS[pool])
     violations = chaos.run(SECONDS)
     assert not violations, f"seed {seed}: {len(violations)} violations, first {violations[0]}"
     stats = chaos.proxy.stats()
     print(f"{len(chaos.history)} operations, {stats['ejections']} ejections")
     assert stats["get_hits"] and stats["hints_repaired"] and stats["reloads"] and chaos.sent
-    assert bool(stats["migration_bytes_moved"]) == resizes
+    assert bool(stats["migration_bytes_moved"]) == (ring == "resizing")
+    assert bool(stats["replica_repairs"]) == ("replicas" in POOLS[pool])
+    assert bool(stats["hot_cache_hits"]) == ("hot_cache_ttl" in POOLS[pool])
 
 
 def test_chaos_catches_a_build_without_hint_repair(lab):

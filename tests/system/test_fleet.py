@@ -20,11 +20,11 @@ def steps_of(change, servers):
     return [before, first, second, after]
 
 
-@pytest.mark.parametrize("change", ["join", "leave"])
-def test_proxies_on_neighbouring_steps_see_each_others_writes(lab, change):
+@pytest.mark.parametrize("change, replicas", [("join", 1), ("leave", 1), ("join", 2)])
+def test_proxies_on_neighbouring_steps_see_each_others_writes(lab, change, replicas):
     servers = lab.servers(3)
     steps = steps_of(change, servers)
-    ahead, behind = (lab.proxy(steps[0]) for _ in range(2))
+    ahead, behind = (lab.proxy(steps[0], replicas=replicas) for _ in range(2))
     versions = itertools.count()
 
     def take_turns(*proxies):
@@ -39,7 +39,7 @@ def test_proxies_on_neighbouring_steps_see_each_others_writes(lab, change):
     take_turns(ahead, behind)
     behind.reload(steps[1])
     ahead.reload(steps[2])
-    newcomers = [lab.proxy(steps[1]), lab.proxy(steps[2])]
+    newcomers = [lab.proxy(steps[step], replicas=replicas) for step in (1, 2)]
     take_turns(ahead, behind, *newcomers)
     assert ahead.stats()["migration_active"] and newcomers[1].stats()["migration_active"]
     behind.reload(steps[2])
@@ -53,10 +53,11 @@ def test_proxies_on_neighbouring_steps_see_each_others_writes(lab, change):
     assert not ahead.stats()["migration_active"] and not behind.stats()["migration_active"]
 
 
+@pytest.mark.parametrize("replicas", [1, 2])
 @pytest.mark.parametrize("change", ["join", "leave"])
-def test_concurrent_clients_on_both_steps_read_nothing_stale(lab, change):
-    steps = steps_of(change, lab.servers(2))
-    proxies = [lab.proxy(steps[step], proxy={"threads": 2}) for step in (1, 2)]
+def test_concurrent_clients_on_both_steps_read_nothing_stale(lab, change, replicas):
+    steps = steps_of(change, lab.servers(replicas + 1))
+    proxies = [lab.proxy(steps[step], proxy={"threads": 2}, replicas=replicas) for step in (1, 2)]
     numbers = itertools.count(1)
 
     def run(identity):
@@ -72,7 +73,19 @@ def test_concurrent_clients_on_both_steps_read_nothing_stale(lab, change):
     with ThreadPoolExecutor(6) as pool:
         history = sum(pool.map(run, range(6)), [])
     assert list(stale_reads(history)) == []
-    assert proxies[1].stats()["migration_keys_moved_on_demand"] > 20
+    assert all(proxy.stats()["lock_waits"] for proxy in proxies)
+
+
+@pytest.mark.parametrize("change", ["join", "leave"])
+def test_counters_keep_counting_on_both_steps(lab, change):
+    steps = steps_of(change, lab.servers(2))
+    proxies = [lab.proxy(steps[step]) for step in (1, 2)]
+    proxies[0].client().set_many(KEYS[:40], 100)
+    script = b"".join(f"incr {key} 1\r\n".encode() for key in KEYS[:40]) * 10
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(lambda client: client.exchange(script),
+                      [proxy.client() for proxy in proxies * 2]))
+    assert proxies[0].client().get_many(KEYS[:40]) == dict.fromkeys(KEYS[:40], b"140")
 
 
 def test_a_flush_does_not_let_step_two_finish_early(lab):

@@ -23,9 +23,10 @@ def held_by(server, keys=KEYS):
 
 
 def assert_only_on_owners(proxy, servers, keys=KEYS):
-    lists = proxy.lists(keys)
+    lists, replicas = proxy.lists(keys), proxy.pool.get("replicas", 1)
     for server in servers:
-        assert held_by(server, keys) == {key for key in keys if lists[key][0] == server.address}
+        assert held_by(server, keys) == {
+            key for key in keys if server.address in lists[key][:replicas]}
 
 
 def test_growing_and_shrinking_keeps_every_key_and_revives_none(lab):
@@ -143,14 +144,12 @@ def test_a_delayed_copy_cannot_undo_a_write_on_another_worker(lab, write):
     reader, writer = proxy.client(), proxy.client()
     reader.set("a", "old")
     proxy.reload([new])
-    checks = []
     new.tap = lambda earlier, data: data.startswith(b"add ") and new.hold_existing()
-    old.tap = lambda earlier, data: checks.append(data)
     reader.send(b"get a\r\n")
     wait_for(lambda: new.held)
     writer.send(write + b"\r\n")
     if write != b"flush_all":
-        wait_for(lambda: sum(b" mcring:own:" in data for data in checks) >= 4)
+        wait_for(lambda: proxy.stats()["lock_waits"] >= 4)
     new.release()
     assert writer.line() in (b"DELETED", b"STORED", b"OK")
     reader.values()
@@ -285,10 +284,11 @@ def test_a_write_outwaits_the_lock_of_a_proxy_that_died(lab):
     old, new = lab.servers(2)
     proxy = lab.proxy([old], proxy=ON_DEMAND, timeout="500ms")
     proxy.client().set("a", 1)
-    with direct(old) as backend:
+    with direct(new) as backend:
         backend.set(f"mcring:own:{xxhash.xxh3_64_hexdigest('a')}", "", 4)
     proxy.reload([new])
     assert proxy.client().call("incr a 1") == b"2"
+    assert proxy.stats()["lock_waits"]
 
 
 def test_a_long_drain_survives_a_short_outage(lab):

@@ -18,9 +18,8 @@ def test_reloads_under_load_lose_no_connection_or_request(lab, threads):
             traffic.advance(1)
     assert proxy.stats()["reloads"] == 10
 
-    # Ring changes this close together may cost a miss, but never an error or an old value.
-    with Traffic(proxy, allow_misses=True) as traffic:
-        for number in range(12):
+    with Traffic(proxy) as traffic:
+        for number in range(48):
             proxy.reload(servers[number % 3:number % 3 + 1 + number % 2])
             traffic.advance(1)
     assert proxy.stats()["ejections"] == 0

@@ -18,6 +18,8 @@ EXPTIMES = [b"0", b"0", b"1000", b"+2000", b"-1", b"2592001", b"4294967296", b"2
 
 
 class Commands(random.Random):
+    marks_stale = True
+
     def key(self):
         return self.choice(KEYS)
 
@@ -74,6 +76,7 @@ class Commands(random.Random):
                       .values())
         chosen += self.choice([[]] * 20 + [[b"Y"], [b"Tx"], [b"Pa", b"Pb"], [b"Lroute"]])
         chosen += [b"J5000000"] if verb == b"ma" else []
+        chosen = [flag for flag in chosen if flag != b"I" or self.marks_stale]
         key = KEYS[0] if b"I" in chosen else self.counter() if verb == b"ma" else self.key()
         if self.random() < 0.2 and b"I" not in chosen:
             key = base64.b64encode(self.choice([key, b"a Ob\r\nEN\r\n\0"]))
@@ -102,17 +105,21 @@ def converse(address, commands, seed):
         return re.sub(rb"(VALUE [^ ]+ \d+ \d+) \d+\r\n", rb"\1 CAS\r\n", replies.result())
 
 
-@pytest.mark.parametrize("seed", range(int(os.environ.get("TRANSPARENCY_SEEDS", 12))))
+@pytest.mark.parametrize("seed", range(int(os.environ.get("TRANSPARENCY_SEEDS", 16))))
 def test_same_bytes_as_one_memcached(lab, seed):
+    pool = [{}, {"replicas": 2}, {"hot_cache_ttl": "1h"},
+            {"replicas": 3, "write_quorum": 1, "hot_cache_ttl": "1h"}][seed % 4]
     generator = Commands(seed)
+    # Which of a stale item's readers wins its refresh can differ behind the hot cache.
+    generator.marks_stale = "hot_cache_ttl" not in pool
     commands = [generator.command() for _ in range(4000)]
     expected = converse(lab.server().address, commands, seed)
-    proxy = lab.proxy(lab.servers(3))
+    proxy = lab.proxy(lab.servers(3), **pool)
     actual = converse(proxy.address, commands, seed)
     if actual != expected:
         same = next((index for index, pair in enumerate(zip(actual, expected))
                      if pair[0] != pair[1]), min(len(actual), len(expected)))
-        around = slice(max(0, same - 200), same + 200)
+        around = slice(max(0, same - 80), same + 80)
         pytest.fail(f"seed {seed}, byte {same}:\n{actual[around]}\n{expected[around]}")
     assert expected.count(b"VALUE ") > 100 and expected.count(b"VA ") > 10
     assert proxy.stats()["ejections"] == 0

@@ -59,7 +59,7 @@ static void a_raw_key_is_not_taken_for_the_opaque(void **state)
 {
     struct reply reply;
     assert_int_equal(reply_parse(SLICE("HD ka Ob Oc\r\n"), SLICE("a Ob"), &reply), REPLY_COMPLETE);
-    assert_slice(reply_opaque(&reply), "Oc");
+    assert_slice(reply_flag(&reply, 'O'), "Oc");
 }
 
 int main(void)

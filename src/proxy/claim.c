@@ -1,0 +1,170 @@
+#include "proxy/claim.h"
+
+#include <inttypes.h>
+#include <stdio.h>
+
+#include "proxy/router.h"
+
+static void unpin(const struct holders *holders)
+{
+    HOLDERS_EACH (holder, holders) {
+        if (!holder->is_live)
+            holder->server->detours--;
+    }
+}
+
+/* As everywhere, a counter rises before the state that it guards is read. */
+static void find_and_pin(const struct claim *claim, struct holders *holders)
+{
+    for (bool is_outdated = true; is_outdated;) {
+        holders_find(holders, claim->topology, claim->key);
+        is_outdated = false;
+        HOLDERS_EACH (holder, holders) {
+            if (!holder->is_live) {
+                holder->server->detours++;
+                is_outdated |= server_state_takes_requests(holder->server->state);
+            }
+        }
+        if (is_outdated)
+            unpin(holders);
+    }
+}
+
+/* The locks on a server that is down are out of reach, so its claims are waited for directly. */
+static bool may_lead(const struct holders *holders)
+{
+    if (holders->primary == NULL)
+        return true;
+    for (const struct holder *holder = holders->list; holder < holders->primary; holder++) {
+        if (holder->server->claims > 0)
+            return false;
+    }
+    return server_state_takes_requests(holders->primary->server->state);
+}
+
+static void list_locks(struct claim *claim)
+{
+    const struct holders *holders = &claim->holders;
+    claim->lock_count = 0;
+    if (holders->primary == NULL)
+        return;
+    if (holders->next_primary != NULL &&
+        !server_is_same(holders->next_primary, holders->primary->server))
+        claim->locks[claim->lock_count++] = (struct lock){holders->next_primary};
+    claim->locks[claim->lock_count++] = (struct lock){holders->primary->server};
+}
+
+bool claim_begin(struct claim *claim, struct worker *worker, struct slice key)
+{
+    struct commons *commons = worker->commons;
+    worker_refresh(worker);
+    if (!commons_is_settled(commons, worker->topology->version))
+        return false;
+    claim->worker = worker;
+    claim->key = key;
+    claim->topology = topology_retain(worker->topology);
+    claim->stamp = worker_begin_work(worker);
+    claim->began = clock_milliseconds();
+    find_and_pin(claim, &claim->holders);
+    list_locks(claim);
+    commons->claims++;
+    if (claim->holders.primary != NULL)
+        claim->holders.primary->server->claims++;
+    if (commons->flushing > 0 || !may_lead(&claim->holders)) {
+        claim_end(claim, (struct step_sender){0});
+        return false;
+    }
+    snprintf(claim->lock_name, sizeof claim->lock_name, OWN_KEY_PREFIX "%016" PRIx64,
+             hash_of(HASH_XXH3, key));
+    return true;
+}
+
+uint64_t claim_lock_lifetime(const struct pool_config *pool)
+{
+    return (4 * pool->timeout / SECOND_MS + 3) * SECOND_MS;
+}
+
+bool claim_has_time(const struct claim *claim)
+{
+    const struct pool_config *pool = claim->holders.pool;
+    /* memcached may end a lifetime up to a second early. */
+    return clock_milliseconds() - claim->began + 2 * pool->timeout + SECOND_MS <
+           claim_lock_lifetime(pool);
+}
+
+struct message *claim_lock_request(const struct claim *claim)
+{
+    char flags[32];
+    snprintf(flags, sizeof flags, "ME c T%" PRIu64,
+             claim_lock_lifetime(claim->holders.pool) / SECOND_MS);
+    return step_meta(claim->worker, VERB_META_SET, slice_of(claim->lock_name), flags);
+}
+
+void claim_note_lock(struct lock *lock, const struct reply *reply)
+{
+    /* A server that can store no lock grants none to anybody else either. */
+    lock->is_held = reply != NULL && reply->kind != REPLY_META_NOT_STORED;
+    lock->cas = lock->is_held ? item_number(reply->line, 'c') : 0;
+}
+
+void claim_leave_hints(struct claim *claim)
+{
+    const struct holder *end = claim->holders.list + claim->holders.count;
+    for (const struct holder *holder = claim->holders.list; holder < end; holder++) {
+        if (holder->is_live)
+            continue;
+        bool has_stand_in = false;
+        for (const struct holder *later = holder; later < end; later++) {
+            if (later->is_live && later->role == ROLE_STAND_IN) {
+                hints_add(&holder->server->hints, (struct hint){claim->key, later->server->id});
+                has_stand_in = true;
+            }
+        }
+        /* A write that went nowhere concerns only those that should have the key. */
+        if (!has_stand_in && (claim->holders.primary != NULL || holder->role != ROLE_STAND_IN ||
+                              holder->former_replica > 0))
+            hints_add(&holder->server->hints, (struct hint){claim->key, NO_STAND_IN});
+    }
+}
+
+bool claim_regroup(struct claim *claim)
+{
+    struct holders found;
+    find_and_pin(claim, &found);
+    if (found.primary == NULL || found.primary->server != claim->holders.primary->server) {
+        unpin(&found);
+        return false;
+    }
+    unpin(&claim->holders);
+    claim->holders = found;
+    claim->holders.primary = &claim->holders.list[found.primary - found.list];
+    return true;
+}
+
+/* By CAS, in case the lock has expired and is somebody else's by now. */
+static bool unlock(struct claim *claim, const struct lock *lock, struct step_sender sender)
+{
+    struct slice name = slice_of(claim->lock_name);
+    if (!lock->is_held || router_hint_if_out(claim->worker, lock->server, name))
+        return false;
+    char flags[32] = "";
+    if (lock->cas != 0)
+        snprintf(flags, sizeof flags, "C%" PRIu64, lock->cas);
+    step_send(claim->worker, lock->server, sender,
+              step_meta(claim->worker, VERB_META_DELETE, name, flags));
+    return true;
+}
+
+unsigned claim_end(struct claim *claim, struct step_sender sender)
+{
+    unsigned steps = 0;
+    for (size_t index = 0; index < claim->lock_count; index++)
+        steps += unlock(claim, &claim->locks[index], sender);
+    unpin(&claim->holders);
+    if (claim->holders.primary != NULL)
+        claim->holders.primary->server->claims--;
+    claim->worker->commons->claims--;
+    worker_end_work(claim->worker, claim->stamp);
+    topology_release(claim->topology);
+    return steps;
+}

@@ -1,0 +1,470 @@
+#include "proxy/turn.h"
+
+#include "proxy/delivery.h"
+#include "proxy/move.h"
+#include "proxy/router.h"
+
+#define MOST_RIDERS 256
+#define MOST_MOVES_WITH_EARLY_REPLIES 4096
+#define UNCHANGED                                                                         \
+    (REPLY_BIT(REPLY_NOT_STORED) | REPLY_BIT(REPLY_EXISTS) | REPLY_BIT(REPLY_NOT_FOUND) | \
+     REPLY_BIT(REPLY_META_NOT_STORED) | REPLY_BIT(REPLY_META_EXISTS) |                    \
+     REPLY_BIT(REPLY_META_MISS) | REPLY_BIT(REPLY_META_NOT_FOUND))
+
+static struct worker *worker_of(const struct turn *turn)
+{
+    return turn->claim.worker;
+}
+
+static const struct holder *primary_of(const struct turn *turn)
+{
+    return turn->claim.holders.primary;
+}
+
+static size_t index_of(struct turn *turn, const struct server *server)
+{
+    return (size_t)(holders_get(&turn->claim.holders, server) - turn->claim.holders.list);
+}
+
+/* A copy on a stand-in needs a hint to remove it, and only a write leaves one. */
+static bool is_secondary(const struct turn *turn, const struct holder *holder)
+{
+    return holder->is_live && holder != primary_of(turn) &&
+           (holder->role == ROLE_REPLICA || (holder->role == ROLE_STAND_IN && turn->has_writers));
+}
+
+/* Telling the riders */
+
+static void forget_reply(struct turn *turn, struct reply *reply)
+{
+    if (reply->length > 0)
+        blocks_give(&worker_of(turn)->loop.blocks, (char *)reply->line.data, reply->length);
+    *reply = (struct reply){0};
+}
+
+static void tell(struct turn *turn, struct rider *rider, enum outcome outcome)
+{
+    struct reply reply = rider->reply;
+    list_remove(&rider->node);
+    rider->done(rider, outcome, reply.length > 0 ? &reply : NULL);
+    forget_reply(turn, &reply);
+}
+
+/* Counts the replicas that are live and have nothing left to answer. */
+static bool has_quorum(const struct turn *turn)
+{
+    size_t count = 0;
+    HOLDERS_EACH (holder, &turn->claim.holders) {
+        ptrdiff_t index = holder - turn->claim.holders.list;
+        count += holder->is_live && holder->role != ROLE_LEFTOVER && turn->unanswered[index] == 0 &&
+                 !turn->has_refused[index];
+    }
+    return count >= turn->claim.holders.pool->write_quorum;
+}
+
+static void tell_all(struct turn *turn)
+{
+    bool has_enough = has_quorum(turn);
+    if (turn->has_writers)
+        claim_leave_hints(&turn->claim);
+    LIST_EACH (node, &turn->riders) {
+        struct rider *rider = rider_at(node);
+        bool has_failed = rider->reply.length > 0 && reply_is(&rider->reply, REPLY_ERRORS);
+        bool is_short = (rider_traits(rider) & TRAIT_WRITES) && !has_enough && !has_failed;
+        tell(turn, rider,
+             primary_of(turn) == NULL ? OUTCOME_NO_SERVER
+             : is_short               ? OUTCOME_NO_QUORUM
+                                      : OUTCOME_DONE);
+    }
+}
+
+/* The slower replicas' writes pile up behind early replies, so there is a limit to those. */
+static bool may_tell_early(const struct turn *turn)
+{
+    const struct holders *holders = &turn->claim.holders;
+    const struct worker *worker = worker_of(turn);
+    return holders->pool->write_quorum != QUORUM_ALL && turn->is_committed && turn->has_writers &&
+           !turn->lost_primary && turn->unanswered[holders->primary - holders->list] == 0 &&
+           !holders->is_elsewhere && has_quorum(turn) &&
+           worker->moves.count < MOST_MOVES_WITH_EARLY_REPLIES &&
+           worker_spare_memory(worker) > worker->settings->max_buffer_memory / 2;
+}
+
+/* Steps */
+
+static void send_to(struct turn *turn, struct server *server, step_handler *ended, void *subject,
+                    struct message *message)
+{
+    turn->outstanding++;
+    turn->unanswered[index_of(turn, server)]++;
+    step_send(worker_of(turn), server, (struct step_sender){ended, turn, subject}, message);
+}
+
+/* Every handler ends with this. */
+static void on_step(const struct step *step, const struct reply *reply)
+{
+    struct turn *turn = step->sender.context;
+    size_t index = index_of(turn, step->server);
+    bool is_primary = &turn->claim.holders.list[index] == primary_of(turn);
+    bool writes = (step->message.traits & TRAIT_WRITES) && step->sender.subject == NULL;
+    turn->unanswered[index]--;
+    turn->has_refused[index] |=
+        step->is_lost || (writes && !is_primary && reply != NULL && reply_is(reply, REPLY_ERRORS));
+    if (step->is_lost && turn->has_writers)
+        router_hint_if_out(worker_of(turn), step->server, turn->claim.key);
+    if (step->is_lost && is_primary)
+        turn->lost_primary = true;
+    /* A server that a reload has just dropped needs nothing but that hint. */
+    else if (step->is_lost && worker_find_upstream(worker_of(turn), step->server) != NULL)
+        turn->lost_another = true;
+    if (--turn->outstanding == 0)
+        loop_defer(&worker_of(turn)->loop, &turn->task);
+    else if (!list_is_empty(&turn->riders) && may_tell_early(turn))
+        tell_all(turn);
+}
+
+static void send_write(struct turn *turn, const struct holder *holder, step_handler *ended,
+                       void *subject, struct message *message)
+{
+    if (holder->role == ROLE_STAND_IN && (message->traits & TRAIT_WRITES))
+        message->lifetime_cap = (uint32_t)(turn->claim.holders.pool->failover_ttl / SECOND_MS);
+    send_to(turn, holder->server, ended, subject, message);
+}
+
+static void send_meta(struct turn *turn, const struct holder *holder, step_handler *ended,
+                      enum verb verb, const char *flags)
+{
+    send_to(turn, holder->server, ended, NULL,
+            step_meta(worker_of(turn), verb, turn->claim.key, flags));
+}
+
+static void send_item(struct turn *turn, const struct holder *holder, const struct item *item,
+                      bool replaces)
+{
+    struct command_storage storage;
+    struct command command = item_storing(turn->claim.key, item, replaces, &storage);
+    send_write(turn, holder, on_step, NULL, step_command(worker_of(turn), &command, item->value));
+}
+
+static bool has_memory_for(const struct turn *turn, const struct item *item)
+{
+    return item->value.length <= SMALL_ALLOWANCE ||
+           item->value.length * turn->claim.holders.pool->replicas <=
+               worker_spare_memory(worker_of(turn));
+}
+
+static void count_copy(struct turn *turn, const struct item *item, bool is_migration)
+{
+    struct worker *worker = worker_of(turn);
+    worker_count(worker, turn->is_by_mover ? COUNTER_MOVED_IN_BACKGROUND
+                         : is_migration    ? COUNTER_MOVED_ON_DEMAND
+                                           : COUNTER_REPLICAS_REPAIRED);
+    if (turn->is_by_mover || is_migration)
+        counters_add(worker->counters, COUNTER_BYTES_MOVED, item->value.length - 2);
+}
+
+/* Cleaning */
+
+static void finish(struct turn *turn)
+{
+    tell_all(turn);
+    turn->ended(turn, TURN_DONE);
+}
+
+static void clean(struct turn *turn)
+{
+    turn->stage = finish;
+    /* Until a write has left its hints, a leftover may be needed for a replica that is down. */
+    if (turn->claim.holders.is_degraded && !turn->has_writers)
+        return;
+    HOLDERS_EACH (holder, &turn->claim.holders) {
+        if (holder->role == ROLE_LEFTOVER && holder->is_live &&
+            !holders_is_alias(&turn->claim.holders, holder))
+            send_meta(turn, holder, on_step, VERB_META_DELETE, "");
+    }
+}
+
+/* Spreading */
+
+static bool needs_copy(const struct turn *turn, const struct holder *holder)
+{
+    return is_secondary(turn, holder) &&
+           (turn->has_writers || !turn->has_fetched || holder != turn->source);
+}
+
+static void spread(struct turn *turn, const struct reply *reply)
+{
+    struct item item = {0};
+    if (reply->kind == REPLY_META_VALUE)
+        item = item_from_reply(reply, time(NULL));
+    /* A copy that outlived its original would be fetched back, and so never expire. */
+    item_shorten(&item);
+    bool copies = item.is_worth_copying && has_memory_for(turn, &item);
+    bool has_copied = false;
+    HOLDERS_EACH (holder, &turn->claim.holders) {
+        if (needs_copy(turn, holder) && copies)
+            send_item(turn, holder, &item, true);
+        else if (needs_copy(turn, holder) && turn->has_writers)
+            send_meta(turn, holder, on_step, VERB_META_DELETE, "");
+        has_copied |= needs_copy(turn, holder) && copies;
+    }
+    if (has_copied && !turn->has_writers && !turn->has_fetched)
+        count_copy(turn, &item, false);
+}
+
+static void on_read_back(const struct step *step, const struct reply *reply)
+{
+    struct turn *turn = step->sender.context;
+    step_give_back_win(worker_of(turn), step, reply);
+    turn->lost_primary |= !claim_has_time(&turn->claim);
+    if (!step->is_lost && !turn->lost_primary) {
+        if (turn->must_spread)
+            spread(turn, reply);
+        turn->is_committed = true;
+    }
+    on_step(step, reply);
+}
+
+static void read_back(struct turn *turn)
+{
+    turn->stage = clean;
+    turn->is_committed = false;
+    HOLDERS_EACH (holder, &turn->claim.holders) {
+        if (needs_copy(turn, holder)) {
+            send_meta(turn, primary_of(turn), on_read_back, VERB_META_GET, ITEM_FLAGS);
+            return;
+        }
+    }
+}
+
+/* Applying */
+
+static void after_writing_in_parallel(struct turn *turn)
+{
+    if (turn->must_spread)
+        read_back(turn);
+    else
+        clean(turn);
+}
+
+static void on_applied(const struct step *step, const struct reply *reply)
+{
+    struct turn *turn = step->sender.context;
+    struct rider *rider = step->sender.subject;
+    rider->may_have_run = !step->is_lost || step->message.was_sent;
+    if (reply != NULL) {
+        char *copy = blocks_take(&worker_of(turn)->loop.blocks, reply->length);
+        slice_put(copy, reply_bytes(reply));
+        rider->reply =
+            (struct reply){reply->kind, {copy, reply->line.length}, {copy, 0}, reply->length};
+    }
+    if (turn->is_parallel && reply != NULL && reply_is(reply, REPLY_ERRORS)) {
+        turn->must_spread = true;
+        turn->is_committed = false;
+    } else if (!turn->is_parallel && (rider_traits(rider) & TRAIT_WRITES)) {
+        turn->must_spread |= reply != NULL ? !reply_is(reply, UNCHANGED) : step->message.needs_noop;
+    }
+    on_step(step, reply);
+}
+
+static void send_command(struct turn *turn, const struct holder *holder, struct rider *rider)
+{
+    struct message *message = step_copy(worker_of(turn), rider->message);
+    bool is_primary = holder == primary_of(turn);
+    if (is_primary && holder != turn->claim.holders.list)
+        worker_count(worker_of(turn), COUNTER_FAILOVERS);
+    send_write(turn, holder, is_primary ? on_applied : on_step, is_primary ? rider : NULL, message);
+}
+
+static void apply(struct turn *turn)
+{
+    turn->has_written = turn->has_writers;
+    turn->must_spread = !turn->is_parallel && (turn->has_fetched || !turn->has_writers ||
+                                               turn->claim.holders.is_elsewhere);
+    LIST_EACH (node, &turn->riders) {
+        struct rider *rider = rider_at(node);
+        turn->must_spread |= rider->message == NULL;
+        HOLDERS_EACH (holder, &turn->claim.holders) {
+            if (rider->message != NULL &&
+                (holder == primary_of(turn) || (turn->is_parallel && is_secondary(turn, holder))))
+                send_command(turn, holder, rider);
+        }
+    }
+    turn->is_committed = turn->is_parallel;
+    if (turn->is_parallel)
+        turn->stage = after_writing_in_parallel;
+    else
+        read_back(turn);
+}
+
+/* Fetching */
+
+static void on_fetched(const struct step *step, const struct reply *reply)
+{
+    struct turn *turn = step->sender.context;
+    step_give_back_win(worker_of(turn), step, reply);
+    if (reply != NULL && reply->kind == REPLY_META_VALUE) {
+        struct item item = item_from_reply(reply, time(NULL));
+        if (!claim_has_time(&turn->claim) || !has_memory_for(turn, &item)) {
+            turn->lost_primary = true;
+        } else if (item.is_worth_copying) {
+            count_copy(turn, &item,
+                       turn->source->role == ROLE_LEFTOVER ||
+                           holder_is_newcomer(primary_of(turn), turn->claim.topology));
+            send_item(turn, primary_of(turn), &item, false);
+            turn->primary_has_item = turn->has_fetched = true;
+        }
+    }
+    on_step(step, reply);
+}
+
+static void fetch(struct turn *turn)
+{
+    const struct holder *end = turn->claim.holders.list + turn->claim.holders.count;
+    turn->stage = fetch;
+    while (!turn->primary_has_item && turn->source + 1 < end) {
+        turn->source++;
+        if (turn->source->is_live && !turn->source->is_suspect) {
+            send_meta(turn, turn->source, on_fetched, VERB_META_GET, ITEM_FLAGS);
+            return;
+        }
+    }
+    apply(turn);
+}
+
+/* Locking */
+
+static bool ignores_old_item(const struct rider *rider)
+{
+    return (rider_traits(rider) & TRAIT_OVERWRITES) && rider->message->value_length > 0;
+}
+
+static enum outcome reason_to_refuse(const struct turn *turn, const struct rider *rider)
+{
+    const struct holder *primary = primary_of(turn);
+    uint8_t traits = rider_traits(rider);
+    if ((traits & TRAIT_WRITES) && !has_quorum(turn))
+        return OUTCOME_NO_QUORUM;
+    bool needs_replica =
+        !(traits & TRAIT_WRITES) && (primary == NULL || primary->role != ROLE_REPLICA);
+    return needs_replica || (primary != NULL && primary->is_suspect && !(traits & TRAIT_OVERWRITES))
+               ? OUTCOME_NO_SERVER
+               : OUTCOME_DONE;
+}
+
+static void board(struct turn *turn)
+{
+    turn->is_parallel = true;
+    for (size_t count = 0; count < MOST_RIDERS && !list_is_empty(turn->waiting); count++) {
+        struct rider *rider = rider_at(turn->waiting->next);
+        enum outcome refusal = reason_to_refuse(turn, rider);
+        if (refusal != OUTCOME_DONE) {
+            tell(turn, rider, refusal);
+            continue;
+        }
+        if (list_is_empty(&turn->riders))
+            turn->primary_has_item |= ignores_old_item(rider);
+        list_remove(&rider->node);
+        list_append(&turn->riders, &rider->node);
+        turn->is_by_mover |= rider->is_mover;
+        turn->has_writers |= (rider_traits(rider) & TRAIT_WRITES) != 0;
+        turn->is_parallel &= (rider_traits(rider) & TRAIT_OVERWRITES) != 0;
+    }
+    turn->source = primary_of(turn);
+    turn->stage = list_is_empty(&turn->riders) ? finish : primary_of(turn) == NULL ? clean : fetch;
+}
+
+static void on_locked(const struct step *step, const struct reply *reply)
+{
+    claim_note_lock(step->sender.subject, reply);
+    on_step(step, reply);
+}
+
+static void on_probed(const struct step *step, const struct reply *reply)
+{
+    struct turn *turn = step->sender.context;
+    turn->primary_has_item = reply != NULL && reply->kind == REPLY_META_DEBUG;
+    on_step(step, reply);
+}
+
+static void lock(struct turn *turn)
+{
+    struct claim *claim = &turn->claim;
+    if (turn->locks_asked == claim->lock_count) {
+        board(turn);
+        return;
+    }
+    struct lock *next = &claim->locks[turn->locks_asked++];
+    send_to(turn, next->server, on_locked, next, claim_lock_request(claim));
+    /* Unlike mg, me does not win a stale item. */
+    if (turn->locks_asked == claim->lock_count && !ignores_old_item(rider_at(turn->waiting->next)))
+        send_meta(turn, primary_of(turn), on_probed, VERB_META_DEBUG, "");
+}
+
+/* The course of a turn */
+
+/* The primary and the lock stay; the others get whatever the primary has now. */
+static bool regroup(struct turn *turn)
+{
+    if (turn->has_written)
+        claim_leave_hints(&turn->claim);
+    if (primary_of(turn) == NULL || !claim_regroup(&turn->claim))
+        return false;
+    memset(turn->has_refused, 0, sizeof turn->has_refused);
+    turn->lost_another = turn->has_fetched = false;
+    turn->must_spread = true;
+    turn->source = primary_of(turn);
+    if (turn->stage != fetch)
+        turn->stage = read_back;
+    return true;
+}
+
+static void break_off(struct turn *turn)
+{
+    if (turn->has_written)
+        claim_leave_hints(&turn->claim);
+    LIST_EACH (node, &turn->riders)
+        forget_reply(turn, &rider_at(node)->reply);
+    turn->ended(turn, TURN_BROKEN);
+}
+
+static bool can_go_on(struct turn *turn)
+{
+    if (turn->stage == finish && !turn->lost_another)
+        return true;
+    return !turn->lost_primary && claim_has_time(&turn->claim) &&
+           (!turn->lost_another || (turn->stage != lock && regroup(turn)));
+}
+
+static void advance(struct task *task)
+{
+    struct turn *turn = CONTAINER_OF(task, struct turn, task);
+    /* A step that is lost at once must not end a stage that is still sending. */
+    for (turn->outstanding = 1; turn->outstanding == 1;) {
+        if (!can_go_on(turn)) {
+            break_off(turn);
+            return;
+        }
+        if (turn->locks_asked > 0 && !turn->claim.locks[turn->locks_asked - 1].is_held) {
+            turn->ended(turn, TURN_LOCKED_OUT);
+            return;
+        }
+        if (turn->stage == finish) {
+            finish(turn);
+            return;
+        }
+        turn->stage(turn);
+    }
+    turn->outstanding--;
+}
+
+void turn_start(struct turn *turn, struct list *waiting, turn_callback *ended)
+{
+    memset(turn, 0, offsetof(struct turn, claim));
+    turn->task.run = advance;
+    turn->stage = lock;
+    turn->ended = ended;
+    turn->waiting = waiting;
+    list_init(&turn->riders);
+    advance(&turn->task);
+}

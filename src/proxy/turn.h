@@ -1,0 +1,57 @@
+/*
+ * One round of a move, under a claim. Each stage that has work costs one round trip:
+ *
+ *     lock      on the primary, and ask whether that has the item
+ *     fetch     if not, from the next holder that has; the primary gets it by `add`
+ *     apply     the riders' commands on the primary. Sets and deletes go to the other replicas at
+ *               the same time; after anything else the item is read back
+ *     spread    what was read back to the other replicas
+ *     clean     delete the leftovers
+ *
+ * No copy is made outside a claim, and a write is acknowledged only when every live holder has it
+ * or has nothing. So a reader needs no lock: whatever it finds on a holder is fresh.
+ */
+#pragma once
+
+#include "proxy/claim.h"
+#include "proxy/rider.h"
+
+enum turn_result {
+    TURN_DONE,       /* its riders have been told */
+    TURN_LOCKED_OUT, /* it took none */
+    TURN_BROKEN,     /* the primary failed, or time ran out; `riders` has those not told */
+};
+
+struct turn;
+
+/* Must call claim_end(). */
+typedef void turn_callback(struct turn *turn, enum turn_result result);
+
+struct turn {
+    struct task task;
+    void (*stage)(struct turn *turn); /* runs when no step is outstanding */
+    turn_callback *ended;
+    struct list *waiting;
+    struct list riders;
+    unsigned outstanding;
+    size_t locks_asked;
+    const struct holder *source; /* the last that was asked for the item */
+
+    bool lost_primary;
+    bool lost_another;
+    bool is_by_mover;
+    bool has_writers;
+    bool is_parallel; /* every rider overwrites the item */
+    bool primary_has_item;
+    bool has_fetched;
+    bool has_written; /* the riders' commands have been sent */
+    bool must_spread;
+    bool is_committed; /* and so has all that the other replicas need */
+    uint32_t unanswered[MOST_HOLDERS];
+    bool has_refused[MOST_HOLDERS];
+
+    struct claim claim;
+};
+
+/* Needs `turn->claim` begun. Once it has the lock, it takes its riders from `waiting`. */
+void turn_start(struct turn *turn, struct list *waiting, turn_callback *ended);

@@ -1,15 +1,16 @@
-# BASE is used only to build. The image holds the program, its libraries and nothing else.
+# BASE is used only to build. The image holds the program, its libraries and the public authorities.
 ARG BASE=docker.io/library/debian:bookworm-slim
 
 FROM ${BASE} AS build
 WORKDIR /source
 COPY scripts/install-packages scripts/
-RUN scripts/install-packages build
+RUN scripts/install-packages build authorities
 COPY Makefile ./
 COPY src src
 RUN make -s -j"$(nproc)" \
     && install -D -s build/mcring /image/usr/bin/mcring \
     && ldd build/mcring | grep -o '/[^ ]*' | xargs cp --parents --dereference -t /image \
+    && install -D -m 644 /etc/ssl/certs/ca-certificates.crt /image/usr/lib/ssl/cert.pem \
     && mkdir -p /image/etc/mcring \
     && echo 'hosts: files dns' >/image/etc/nsswitch.conf
 

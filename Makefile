@@ -8,7 +8,7 @@
 #
 # VARIANT=asan, tsan or fuzz builds into build/VARIANT with that instrumentation.
 
-PACKAGES := libevent_core libevent_extra libxxhash inih libcrypto
+PACKAGES := libevent_core libevent_extra libxxhash inih libssl libcrypto
 PREFIX ?= /usr/local
 SYSCONFDIR ?= $(if $(filter /usr,$(PREFIX)),/etc,$(PREFIX)/etc)
 VARIANT ?=

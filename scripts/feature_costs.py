@@ -1,5 +1,6 @@
 """mcring against itself: with a feature on and off, and at two sizes."""
 
+import subprocess
 from dataclasses import replace
 from typing import Callable
 
@@ -20,6 +21,18 @@ def measure_replicas(bench: Bench) -> None:
         show(bench, workload, two, one)
 
 
+def measure_tls(bench: Bench) -> None:
+    pem = bench.directory / "server.pem"
+    subprocess.run(["openssl", "req", "-x509", "-newkey", "rsa:2048", "-nodes", "-subj", "/CN=test",
+                    "-addext", "subjectAltName=IP:127.0.0.1", "-keyout", pem, "-out", pem],
+                   check=True, capture_output=True)
+    secure = bench.mcring(bench.servers(4, "-Z", "-o", f"ssl_chain_cert={pem},ssl_key={pem}"),
+                          "TLS to servers", ["tls = on", f"tls_ca = {pem}"])
+    plain = bench.mcring(bench.servers(4), "plain")
+    for workload in ("single", "pipeline", "large"):
+        show(bench, workload, secure, plain)
+
+
 def reads_of(server: str) -> int:
     with connect(server) as connection, connection.makefile("rb") as replies:
         connection.sendall(b"stats\r\n")
@@ -27,15 +40,15 @@ def reads_of(server: str) -> int:
 
 
 def measure_zipf(bench: Bench) -> None:
-    for name, pool in [("cache off", []), ("cache 1s", ["hot_cache_ttl = 1s"])]:
+    for lifetime in ("off", "1s"):
         servers = bench.servers(4)
         # By name, so that the hot keys fall on the servers in the same way each time.
         proxy = bench.mcring([f"{server} name=s{number}" for number, server in enumerate(servers)],
-                             name, pool)
+                             f"cache {lifetime}", [f"hot_cache_ttl = {lifetime}"])
         run_load(proxy, ZIPF, 0)
         figures = run_load(proxy, ZIPF, bench.options.rounds * bench.options.seconds)
         loads = [100 * reads_of(server) / figures["requests"] for server in servers]
-        print_row(ZIPF.name, name, figures.__getitem__,
+        print_row(ZIPF.name, proxy.name, figures.__getitem__,
                   f"of all reads, the busiest server got {max(loads):.1f}% and the idlest "
                   f"{min(loads):.1f}%")
 
@@ -65,6 +78,6 @@ def measure_threads(bench: Bench) -> None:
 
 
 Measurements = dict[str, Callable[[Bench], None]]
-FEATURES: Measurements = {"replicas": measure_replicas, "zipf": measure_zipf}
+FEATURES: Measurements = {"replicas": measure_replicas, "zipf": measure_zipf, "tls": measure_tls}
 GROWTH: Measurements = {"servers": measure_servers, "clients": measure_clients,
                         "threads": measure_threads}

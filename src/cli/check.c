@@ -2,6 +2,7 @@
 #include <stdlib.h>
 
 #include "cli/cli.h"
+#include "config/access.h"
 #include "config/pool.h"
 #include "config/settings.h"
 
@@ -9,9 +10,11 @@ static bool check_pool(const struct config *config, const struct pool_config *po
                        const char *path)
 {
     struct problem problem;
-    if (!pool_check_for_loop(pool, &config->proxy.listen, path, &problem)) {
+    if (!pool_check_for_loop(pool, &config->proxy.listen, path, &problem) ||
+        !pool_check_for_loop(pool, &config->proxy.listen_tls, path, &problem)) {
         /* A file without `listen` may be meant only for locate, ring and plan. */
-        bool is_error = settings_line(&config->proxy.section, "listen") != 0;
+        bool is_error = settings_line(&config->proxy.section, "listen") != 0 ||
+                        config->proxy.listen_tls.count > 0;
         fprintf(stderr, "%s%s\n", is_error ? "" : "warning: ", problem.text);
         if (is_error)
             return false;
@@ -32,7 +35,8 @@ int check_main(int count, char **arguments)
     if (path == NULL || optind < count)
         return cli_misuse("usage: mcring check -c FILE");
     struct problem problem;
-    struct config *config = config_load(path, &(struct config_context){.resolves = true}, &problem);
+    struct config *config = config_load(
+        path, &(struct config_context){.resolves = true, .loads_access = true}, &problem);
     bool is_valid = config != NULL;
     if (!is_valid)
         fprintf(stderr, "%s\n", problem.text);
@@ -43,6 +47,9 @@ int check_main(int count, char **arguments)
     }
     for (size_t index = 0; is_valid && index < config->pool_count; index++)
         is_valid = check_pool(config, &config->pools[index], path);
+    if (is_valid && access_is_exposed(&config->proxy, &config->proxy.listen,
+                                      &config->proxy.listen_tls, &problem))
+        fprintf(stderr, "warning: %s\n", problem.text);
     if (is_valid)
         puts("configuration ok");
     config_free(config);

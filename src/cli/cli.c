@@ -20,7 +20,7 @@ static const char usage[] =
     "                                           show each server's share of the keys\n"
     "  mcring plan OLD NEW [--keys FILE] [--json]\n"
     "                                           show what a change of configuration would move\n"
-    "  mcring ping [ADDR | -c FILE]             exit 0 if a running proxy answers\n"
+    "  mcring ping [[--tls] ADDR | -c FILE]     exit 0 if a running proxy answers\n"
     "  mcring --help | --version\n"
     "\n"
     "ADDR is HOST[:PORT], [IPV6][:PORT] or unix:PATH. The port defaults to 11211, and mcring\n"

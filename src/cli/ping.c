@@ -7,33 +7,48 @@
 
 #define WAIT_MS 2000
 
-static bool ask(const struct endpoint *endpoint, struct problem *problem)
+struct target {
+    struct address address;
+    bool is_tls;
+};
+
+/* It has no password and no certificate, so being asked for one is an answer too. */
+static bool ask(const struct endpoint *endpoint, struct tls_choice tls, struct problem *problem)
 {
     struct dialogue dialogue;
     struct slice line;
-    bool heard = dialogue_open(&dialogue, endpoint, WAIT_MS, NULL) &&
+    bool heard = dialogue_open(&dialogue, endpoint, tls, WAIT_MS, NULL) &&
                  dialogue_say(&dialogue, "version\r\n") && dialogue_hear(&dialogue, &line);
+    bool answered = heard ? slice_equal(line, SLICE("CLIENT_ERROR unauthenticated")) ||
+                                (slice_starts_with(line, SLICE("VERSION ")) &&
+                                 memmem(line.data, line.length, "mcring", 6) != NULL)
+                          : strstr(dialogue.problem.text, "certificate required") != NULL;
+    if (heard)
+        problem_set(problem, "it answered \"%s\"", log_escape(line).text);
+    else
+        *problem = dialogue.problem;
     dialogue_close(&dialogue);
-    if (!heard)
-        return problem_set(problem, "%s", dialogue.problem.text);
-    return (slice_starts_with(line, SLICE("VERSION ")) &&
-            memmem(line.data, line.length, "mcring", 6) != NULL) ||
-           problem_set(problem, "it answered \"%s\"", log_escape(line).text);
+    return answered;
 }
 
-static bool ping(const struct address *address, struct problem *problem)
+static bool ping(const struct target *target, struct problem *problem)
 {
+    struct tls_choice tls = {NULL, target->address.host};
+    if (target->is_tls &&
+        (tls.context = tls_context_create(&(struct tls_plan){0}, problem)) == NULL)
+        return false;
     struct endpoint *endpoints;
-    size_t count = address_resolve(address, &endpoints, problem);
+    size_t count = address_resolve(&target->address, &endpoints, problem);
     bool answered = false;
     for (size_t index = 0; index < count && !answered; index++)
-        answered = ask(&endpoints[index], problem);
+        answered = ask(&endpoints[index], tls, problem);
     free(endpoints);
-    return answered || problem_prefix(problem, "no mcring at %s", address->text);
+    tls_context_free(tls.context);
+    return answered || problem_prefix(problem, "no mcring at %s", target->address.text);
 }
 
 /* Where a proxy started without arguments in this environment would listen. */
-static bool find_address(const char *path, const char *text, struct address *address,
+static bool find_address(const char *path, const char *text, struct target *target,
                          struct problem *problem)
 {
     if (path == NULL && text == NULL)
@@ -41,33 +56,37 @@ static bool find_address(const char *path, const char *text, struct address *add
     if (path == NULL) {
         text = text != NULL ? text : cli_variable("MCRING_LISTEN");
         text = text != NULL ? text : "127.0.0.1";
-        return address_parse((struct slice){text, strcspn(text, ",")}, DEFAULT_PORT, address,
-                             problem);
+        return address_parse((struct slice){text, strcspn(text, ",")}, DEFAULT_PORT,
+                             &target->address, problem);
     }
     struct config *config = config_load(path, &(struct config_context){0}, problem);
     if (config == NULL)
         return false;
-    *address = config->proxy.listen.items[0];
+    target->is_tls = config->proxy.listen.count == 0;
+    target->address = (target->is_tls ? config->proxy.listen_tls : config->proxy.listen).items[0];
     config_free(config);
     return true;
 }
 
 int ping_main(int count, char **arguments)
 {
-    static const struct option options[] = {OPTION_CONFIG, OPTIONS_END};
+    static const struct option options[] = {
+        OPTION_CONFIG, {"tls", no_argument, NULL, 't'}, OPTIONS_END};
     const char *path = NULL;
-    while (cli_option(count, arguments, options) != -1)
-        path = optarg;
+    struct target target = {0};
+    for (int letter; (letter = cli_option(count, arguments, options)) != -1;) {
+        path = letter == 'c' ? optarg : path;
+        target.is_tls |= letter == 't';
+    }
     if (count - optind > (path == NULL ? 1 : 0))
-        return cli_misuse("usage: mcring ping [ADDR | -c FILE]");
-    struct address address;
+        return cli_misuse("usage: mcring ping [[--tls] ADDR | -c FILE]");
     struct problem problem;
-    bool found = find_address(path, arguments[optind], &address, &problem);
+    bool found = find_address(path, arguments[optind], &target, &problem);
     /* A proxy outlives a broken edit of its file, and a health check should too. */
     if (!found && path == NULL && optind == count)
-        found = find_address(NULL, "127.0.0.1", &address, &problem);
-    if (!found || !ping(&address, &problem))
+        found = find_address(NULL, "127.0.0.1", &target, &problem);
+    if (!found || !ping(&target, &problem))
         return cli_fail("%s", problem.text);
-    printf("mcring answers at %s\n", address.text);
+    printf("mcring answers at %s\n", target.address.text);
     return EXIT_SUCCESS;
 }

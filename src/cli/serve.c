@@ -93,8 +93,10 @@ static int serve(const struct choices *choices)
     daemon_defer_signals();
     struct problem problem;
     struct config *config =
-        path != NULL ? config_load(path, &(struct config_context){.resolves = true}, &problem)
-                     : configure_without_file(choices, &problem);
+        path != NULL
+            ? config_load(path, &(struct config_context){.resolves = true, .loads_access = true},
+                          &problem)
+            : configure_without_file(choices, &problem);
     if (config == NULL)
         return cli_fail("%s%s", problem.text,
                         path != choices->path ? "\nSet MCRING_SERVERS, or provide that file." : "");

@@ -80,6 +80,8 @@ static size_t enlist(struct cluster *cluster, const struct config *config, uint6
             struct monitor *monitor = find_or_create(cluster, &pool->servers.items[member].address);
             if (monitor->listed_in != version) {
                 monitor->listed_in = version;
+                server_set_access(monitor->server, pool->access,
+                                  access_name_of(pool, &pool->servers.items[member]));
                 monitor_enlist(monitor, pool);
                 count++;
             }

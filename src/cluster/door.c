@@ -12,7 +12,7 @@
 #include "proxy/worker.h"
 
 #define DESCRIPTORS_PER_THREAD 4
-#define SPARE_DESCRIPTORS 16
+#define SPARE_DESCRIPTORS 24
 
 /* Clients must leave enough descriptors for every server to be reconnected, fenced and probed. */
 static size_t descriptors_for_clients(const struct door *door)
@@ -35,9 +35,8 @@ static void refuse(struct door *door, int descriptor, const char *limit_name, si
     close(descriptor);
 }
 
-static void on_accepted(void *context, int descriptor)
+static void admit(struct door *door, int descriptor, bool is_tls)
 {
-    struct door *door = context;
     struct cluster *cluster = door->cluster;
     size_t clients = cluster->commons.clients;
     size_t configured = cluster_config(cluster)->proxy.max_clients;
@@ -51,23 +50,45 @@ static void on_accepted(void *context, int descriptor)
         cluster->commons.unfinished_clients++;
         counters_add(cluster->counters, COUNTER_CLIENTS_ACCEPTED, 1);
         worker_give_client(cluster->workers[door->next_worker++ % cluster->running_workers],
-                           descriptor);
+                           descriptor, is_tls);
     }
+}
+
+static void on_accepted(void *door, int descriptor)
+{
+    admit(door, descriptor, false);
+}
+
+static void on_accepted_for_tls(void *door, int descriptor)
+{
+    admit(door, descriptor, true);
+}
+
+static bool listen_on(struct door *door, const struct address_list *addresses,
+                      listener_callback *accepted, struct problem *problem)
+{
+    for (size_t index = 0; index < addresses->count; index++, door->count++) {
+        door->listeners[door->count] =
+            listener_open(&door->cluster->loop, &addresses->items[index], accepted, door, problem);
+        if (door->listeners[door->count] == NULL)
+            return false;
+    }
+    return true;
 }
 
 bool door_open(struct door *door, struct cluster *cluster, struct problem *problem)
 {
-    const struct address_list *addresses = &cluster_config(cluster)->proxy.listen;
+    const struct address_list *plain = &cluster_config(cluster)->proxy.listen;
+    const struct address_list *secure = &cluster_config(cluster)->proxy.listen_tls;
     *door = (struct door){.cluster = cluster};
-    door->listeners = memory_zeroed(addresses->count, sizeof(struct listener *));
-    for (; door->count < addresses->count; door->count++) {
-        door->listeners[door->count] = listener_open(&cluster->loop, &addresses->items[door->count],
-                                                     on_accepted, door, problem);
-        if (door->listeners[door->count] == NULL)
-            return false;
-    }
-    for (size_t index = 0; index < addresses->count; index++)
-        log_info("listening on %s", addresses->items[index].text);
+    door->listeners = memory_zeroed(plain->count + secure->count, sizeof(struct listener *));
+    if (!listen_on(door, plain, on_accepted, problem) ||
+        !listen_on(door, secure, on_accepted_for_tls, problem))
+        return false;
+    for (size_t index = 0; index < plain->count; index++)
+        log_info("listening on %s", plain->items[index].text);
+    for (size_t index = 0; index < secure->count; index++)
+        log_info("listening on %s with TLS", secure->items[index].text);
     return true;
 }
 

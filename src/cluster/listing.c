@@ -5,25 +5,33 @@
 #include "base/clock.h"
 #include "base/log.h"
 #include "base/memory.h"
-#include "net/dialogue.h"
+#include "cluster/call.h"
 #include "protocol/item.h"
 #include "proxy/holders.h"
 
 #define LARGEST_LISTING (32 * MIB)
 #define SILENCE_MS (10 * SECOND_MS)
-/* A record is the item's size, the key's length in one byte, and the key. */
-#define RECORD_HEADER (sizeof(uint32_t) + 1)
+/* A record is the item's size, its lane and the key's length in one byte each, and the key. */
+#define RECORD_HEADER (sizeof(uint32_t) + 2)
+/* Keys with one destination are moved together, which makes for fewer and larger writes. */
+#define LANES 16
 
-struct slice listing_key(const struct listing *listing, size_t *offset, uint32_t *size)
+bool listing_next(struct listing *listing, struct slice *key, uint32_t *size)
 {
-    const char *record = listing->records + *offset;
-    struct slice key = {record + RECORD_HEADER, (unsigned char)record[sizeof *size]};
-    memcpy(size, record, sizeof *size);
-    *offset += RECORD_HEADER + key.length;
-    return key;
+    for (; listing->lane < LANES; listing->lane++, listing->offset = 0) {
+        while (listing->offset < listing->length) {
+            const unsigned char *record = (unsigned char *)listing->records + listing->offset;
+            *key = (struct slice){(const char *)record + RECORD_HEADER, record[sizeof *size + 1]};
+            memcpy(size, record, sizeof *size);
+            listing->offset += RECORD_HEADER + key->length;
+            if (record[sizeof *size] == listing->lane)
+                return true;
+        }
+    }
+    return false;
 }
 
-static void record(struct listing *listing, struct slice key, uint32_t size)
+static void record(struct listing *listing, struct slice key, uint32_t size, uint32_t destination)
 {
     size_t end = listing->length + RECORD_HEADER + key.length;
     listing->is_cut_short |= end > LARGEST_LISTING;
@@ -34,7 +42,8 @@ static void record(struct listing *listing, struct slice key, uint32_t size)
         listing->records = memory_resize(listing->records, listing->capacity, 1);
     }
     char *out = memcpy(listing->records + listing->length, &size, sizeof size);
-    out[sizeof size] = (char)key.length;
+    out[sizeof size] = (char)(destination % LANES);
+    out[sizeof size + 1] = (char)key.length;
     slice_put(out + RECORD_HEADER, key);
     listing->length = end;
 }
@@ -79,7 +88,7 @@ static void consider(struct listing *listing, const struct topology *topology, s
     listing->bytes += size;
     listing->stuck += is_stuck;
     if (!is_stuck)
-        record(listing, key, (uint32_t)size);
+        record(listing, key, (uint32_t)size, holders.list[0].server->id);
 }
 
 static enum listing_status status_of_refusal(struct slice line, struct problem *problem)
@@ -101,10 +110,10 @@ enum listing_status listing_read(struct listing *listing, const struct topology 
                                  struct problem *problem)
 {
     struct dialogue dialogue;
-    struct endpoint endpoint = server_endpoint(topology->servers[server].server);
     enum listing_status status = LISTING_FAILED;
-    bool is_open = dialogue_open(&dialogue, &endpoint, SILENCE_MS, cancelled) &&
-                   dialogue_say(&dialogue, "lru_crawler metadump hash\r\n");
+    bool is_open =
+        call_server(&dialogue, topology->servers[server].server, SILENCE_MS, cancelled) &&
+        dialogue_say(&dialogue, "lru_crawler metadump hash\r\n");
     for (struct slice line, key; is_open && (is_open = dialogue_hear(&dialogue, &line));) {
         char storage[KEY_MAX_LENGTH];
         uint64_t size;

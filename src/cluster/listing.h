@@ -24,6 +24,8 @@ struct listing {
     char *records; /* of as many as fit in its limit; the rest wait for the next listing */
     size_t length;
     size_t capacity;
+    size_t lane; /* and `offset`: where listing_next() is */
+    size_t offset;
     uint64_t keys; /* all that were found, recorded or not */
     uint64_t bytes;
     uint64_t stuck; /* of those, the ones that must wait for a replica that is down */
@@ -41,5 +43,5 @@ enum listing_status listing_read(struct listing *listing, const struct topology 
                                  size_t server, const _Atomic bool *cancelled,
                                  struct problem *problem);
 
-/* Reads the record at `*offset`, and moves `*offset` to the next. */
-struct slice listing_key(const struct listing *listing, size_t *offset, uint32_t *size);
+/* Gives each recorded key once, and then false. */
+bool listing_next(struct listing *listing, struct slice *key, uint32_t *size);

@@ -73,6 +73,7 @@ void monitor_eject(struct monitor *monitor, const char *cause)
     monitor->flaps = is_flapping ? monitor->flaps + 1 : 0;
     monitor->changed_at = now;
     monitor->is_ejected = true;
+    monitor->last_cause = hash_of(HASH_XXH3, slice_of(cause));
     monitor->server->ejections++;
     counters_add(monitor->cluster->counters, COUNTER_EJECTIONS, 1);
     log_warning("server %s is down: %s", monitor->server->address.text, cause);
@@ -80,7 +81,12 @@ void monitor_eject(struct monitor *monitor, const char *cause)
 
 static void give_up(struct monitor *monitor, const char *cause)
 {
-    log_limited(LOG_DEBUG, "server %s stays down: %s", monitor->server->address.text, cause);
+    uint64_t mark = hash_of(HASH_XXH3, slice_of(cause));
+    if (monitor->is_ejected && mark != monitor->last_cause)
+        log_limited(LOG_WARNING, "server %s stays down: %s", monitor->server->address.text, cause);
+    else
+        log_limited(LOG_DEBUG, "server %s stays down: %s", monitor->server->address.text, cause);
+    monitor->last_cause = mark;
     monitor_eject(monitor, cause);
     wait_for_probe(monitor);
     close_idle_links(monitor->cluster);

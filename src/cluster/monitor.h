@@ -44,7 +44,8 @@ struct monitor {
     struct timer refresh; /* of its address and its item count, while it serves */
     size_t next_endpoint;
 
-    bool is_ejected; /* the log has said that it is down */
+    bool is_ejected;     /* the log has said that it is down */
+    uint64_t last_cause; /* a hash of the last that the log gave */
     bool is_last_call;
     unsigned flaps;
     uint64_t changed_at; /* when it last went down or came back */

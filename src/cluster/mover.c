@@ -6,6 +6,7 @@
 
 #include "base/log.h"
 #include "base/memory.h"
+#include "cluster/call.h"
 #include "cluster/lease.h"
 #include "proxy/haul.h"
 
@@ -17,8 +18,8 @@
 #define LEASE_SECONDS 10
 /* It cannot be renewed during a listing: the crawler may hold the very lock that this needs. */
 #define LISTING_LEASE_SECONDS 60
-/* Small hauls, often, disturb clients least. */
-#define HAULS_PER_SECOND 1000
+/* Smaller hauls cost the servers more wake-ups, and larger ones hold up clients. */
+#define HAULS_PER_SECOND 250
 #define BYTES_PER_KEY (8 * KIB)
 
 const char *source_state_name(enum source_state state)
@@ -61,21 +62,31 @@ static void wait_for_haul(const struct mover *mover, struct haul *haul)
     }
 }
 
-/* Moves the next few keys, and takes as long as the throttle asks. A large item counts as several.
+/* Returns what they cost against the throttle; 0 if no key is left. A large item counts as several.
  */
-static void move_some(struct mover *mover, struct source *source, const struct listing *listing,
-                      size_t *offset)
+static uint64_t load_haul(struct mover *mover, struct listing *listing, struct haul *haul)
 {
-    uint64_t start = clock_nanoseconds();
     uint64_t cost = 0;
-    struct haul *haul = haul_create(mover->worker);
-    while (*offset < listing->length && haul->count < HAUL_MOST_KEYS &&
-           cost * HAULS_PER_SECOND < mover->rate) {
-        uint32_t size;
-        haul_add(haul, listing_key(listing, offset, &size));
+    struct slice key;
+    for (uint32_t size; haul->count < HAUL_MOST_KEYS && cost * HAULS_PER_SECOND < mover->rate &&
+                        listing_next(listing, &key, &size);) {
+        haul_add(haul, key);
         cost += 1 + size / BYTES_PER_KEY;
         mover->commons->keys_to_move--;
         mover->commons->bytes_to_move -= size;
+    }
+    return cost;
+}
+
+/* Moves the next few keys, and takes as long as the throttle asks. False if there were none. */
+static bool move_some(struct mover *mover, struct source *source, struct listing *listing)
+{
+    uint64_t start = clock_nanoseconds();
+    struct haul *haul = haul_create(mover->worker);
+    uint64_t cost = load_haul(mover, listing, haul);
+    if (cost == 0) {
+        haul_release(haul);
+        return false;
     }
     haul_send(haul);
     wait_for_haul(mover, haul);
@@ -87,16 +98,18 @@ static void move_some(struct mover *mover, struct source *source, const struct l
                  soon = clock_nanoseconds() + NAP_MS * 1000000;
         sleep_until(mover, due < soon ? due : soon);
     }
+    return true;
 }
 
-static bool move_listed(struct mover *mover, struct source *source, const struct listing *listing,
+static bool move_listed(struct mover *mover, struct source *source, struct listing *listing,
                         struct lease *lease)
 {
     struct commons *commons = mover->commons;
     uint64_t renewed = 0, logged = 0;
     source->state = SOURCE_MOVING;
     source->has_failures = false;
-    for (size_t offset = 0; offset < listing->length; move_some(mover, source, listing, &offset)) {
+    for (bool has_more = listing->length > 0; has_more;
+         has_more = move_some(mover, source, listing)) {
         uint64_t now = clock_milliseconds();
         if (mover->cancelled || entry_of(mover, source)->server->state != SERVER_UP)
             return false;
@@ -193,11 +206,10 @@ static bool make_pass(struct mover *mover, struct source *source, struct lease *
 static void attend(struct mover *mover, struct source *source, bool only_clock)
 {
     const struct topology_server *entry = entry_of(mover, source);
-    struct endpoint endpoint = server_endpoint(entry->server);
     struct lease lease = {0};
     bool was_blocked = source->state == SOURCE_BLOCKED;
     enum lease_status status = LEASE_FAILED;
-    if (dialogue_open(&lease.dialogue, &endpoint, entry->pool->timeout, &mover->cancelled) &&
+    if (call_server(&lease.dialogue, entry->server, entry->pool->timeout, &mover->cancelled) &&
         (source->since != 0 || lease_read_clock(&lease, &source->since)))
         status = only_clock ? LEASE_TAKEN : lease_acquire(&lease, mover->change, source->since);
     if (status != LEASE_FAILED && !was_blocked)

@@ -5,6 +5,7 @@
 #include "base/clock.h"
 #include "base/log.h"
 #include "base/memory.h"
+#include "config/access.h"
 #include "config/changes.h"
 #include "config/discovery.h"
 #include "config/lists.h"
@@ -33,14 +34,28 @@ struct load {
 static bool can_serve(const struct reloader *reloader, const struct config *config,
                       struct problem *problem)
 {
+    if (reloader->listening_tls.count > 0 && config->proxy.listen_tls.count == 0)
+        return problem_set(problem, "%s: listen_tls can be removed only by a restart",
+                           reloader->path);
     for (size_t index = 0; index < config->pool_count; index++) {
-        if (!pool_check_for_loop(&config->pools[index], &reloader->listening, reloader->path,
-                                 problem))
+        const struct pool_config *pool = &config->pools[index];
+        if (!pool_check_for_loop(pool, &reloader->listening, reloader->path, problem) ||
+            !pool_check_for_loop(pool, &reloader->listening_tls, reloader->path, problem))
             return false;
-        if (pool_advice(&config->pools[index], problem))
+        if (pool_advice(pool, problem))
             log_warning("%s", problem->text);
     }
     return true;
+}
+
+static void note_exposure(struct reloader *reloader, const struct config *config)
+{
+    struct problem advice;
+    bool was_exposed = reloader->is_exposed;
+    reloader->is_exposed =
+        access_is_exposed(&config->proxy, &reloader->listening, &reloader->listening_tls, &advice);
+    if (reloader->is_exposed && !was_exposed)
+        log_warning("%s", advice.text);
 }
 
 /* Says once that lookups fail, and once that they work again. */
@@ -70,6 +85,7 @@ static void follow_settings(struct reloader *reloader)
         if (pool->discover.count > 0 && pool->refresh_interval < interval)
             interval = pool->refresh_interval;
     }
+    note_exposure(reloader, config);
     timer_stop(&reloader->rediscover);
     if (interval != UINT64_MAX)
         timer_start(&reloader->rediscover, interval);
@@ -81,8 +97,9 @@ static void build(struct job *job)
     struct load *load = CONTAINER_OF(job, struct load, job);
     const struct discovery_list *known = &load->previous->discoveries;
     if (load->reason != REASON_DISCOVERY) {
-        load->config = config_load(load->path, &(struct config_context){known, .resolves = true},
-                                   &load->problem);
+        load->config = config_load(
+            load->path, &(struct config_context){known, .resolves = true, .loads_access = true},
+            &load->problem);
         return;
     }
     for (size_t index = 0; index < known->count; index++)
@@ -199,7 +216,8 @@ bool reloader_init(struct reloader *reloader, struct cluster *cluster, const cha
 {
     const struct config *config = cluster_config(cluster);
     *reloader =
-        (struct reloader){cluster, path, .listening = lists_copy_addresses(&config->proxy.listen)};
+        (struct reloader){cluster, path, .listening = lists_copy_addresses(&config->proxy.listen),
+                          .listening_tls = lists_copy_addresses(&config->proxy.listen_tls)};
     changes_remember(&reloader->started, config);
     watch_init(&reloader->watch, &cluster->loop, path, on_file_changed);
     reloader->watch.handled = config->stamp;
@@ -219,4 +237,5 @@ void reloader_destroy(struct reloader *reloader)
     timer_stop(&reloader->rediscover);
     settings_free(&reloader->started);
     free(reloader->listening.items);
+    free(reloader->listening_tls.items);
 }

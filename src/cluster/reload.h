@@ -12,6 +12,8 @@ struct reloader {
     const char *path;        /* borrowed; NULL if there is no file */
     struct section started;
     struct address_list listening;
+    struct address_list listening_tls;
+    bool is_exposed;   /* and the log has said so */
     struct load *load; /* the one that is running, or NULL */
     bool is_wanted_again;
     struct watch watch;

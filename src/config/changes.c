@@ -4,6 +4,7 @@
 
 #include "base/log.h"
 #include "base/memory.h"
+#include "config/access.h"
 #include "config/lists.h"
 #include "config/settings.h"
 
@@ -92,6 +93,14 @@ bool changes_positions(const struct pool_config *old, const struct pool_config *
     return false;
 }
 
+static size_t log_access(const char *where, const struct access *old, const struct access *new)
+{
+    if (old == NULL || new == NULL || old->fingerprint == new->fingerprint)
+        return 0;
+    log_info("%s: certificates, keys or users changed", where);
+    return 1;
+}
+
 static size_t log_unnamed_changes(const char *where, const struct pool_config *old,
                                   const struct pool_config *new)
 {
@@ -100,7 +109,7 @@ static size_t log_unnamed_changes(const char *where, const struct pool_config *o
         log_info("%s: the hash secret changed", where);
     if (positions)
         log_info("%s: servers changed their positions in the list", where);
-    return (size_t)secret + positions;
+    return log_access(where, old->access, new->access) + secret + positions;
 }
 
 /* Either pool may be NULL. */
@@ -123,6 +132,7 @@ size_t changes_log(const struct section *started, const struct config *old,
                    const struct config *new)
 {
     size_t count = log_settings("proxy", started, &old->proxy.section, &new->proxy.section);
+    count += log_access("proxy", old->proxy.access, new->proxy.access);
     if (old->step != new->step) {
         static const char *const steps[] = {"none", "joining or leaving", "joined or left"};
         log_info("servers' state marks changed from %s to %s", steps[old->step], steps[new->step]);

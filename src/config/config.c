@@ -6,6 +6,7 @@
 
 #include "base/log.h"
 #include "base/memory.h"
+#include "config/access.h"
 #include "config/discovery.h"
 #include "config/marks.h"
 #include "config/pool.h"
@@ -111,7 +112,8 @@ static bool finish(struct config *config, const char *file_name,
                          problem))
             return false;
     }
-    return routes_build(config, line, problem);
+    return routes_build(config, line, problem) &&
+           access_finish(config, file_name, context, line, problem);
 }
 
 static struct config *parse_one_side(struct slice text, const char *file_name,
@@ -219,6 +221,7 @@ static void free_pool(struct pool_config *pool)
     free_texts(&pool->prefixes);
     free_texts(&pool->hash_skip_prefixes);
     placement_free(pool->placement);
+    access_release(pool->access);
     settings_free(&pool->section);
 }
 
@@ -235,6 +238,8 @@ void config_free(struct config *config)
     discovery_list_free(&config->discoveries);
     free(config->proxy.admin_listen.items);
     free(config->proxy.listen.items);
+    free(config->proxy.listen_tls.items);
+    access_release(config->proxy.access);
     settings_free(&config->proxy.section);
     free(config);
 }

@@ -56,9 +56,21 @@ struct address_list {
     size_t count;
 };
 
+/* Paths, which belong to the section; NULL if unset. */
+struct access_files {
+    char *authorities;
+    char *certificate;
+    char *key;
+    char *users;
+};
+
 struct proxy_config {
     struct section section;
     struct address_list listen;
+    struct address_list listen_tls;
+    struct access_files files;
+    struct access *access; /* one reference; NULL if nothing is secured, or it was not loaded */
+    uint64_t handshake_timeout;
     struct address_list admin_listen;
     uint64_t threads;
     uint64_t watch;
@@ -83,7 +95,8 @@ struct proxy_config {
 
 struct server_config {
     struct address address;
-    char *name; /* NULL if it has none */
+    char *name;                          /* NULL if it has none */
+    const struct address *discovered_as; /* in its pool's `discover`; or NULL */
     uint64_t weight;
     unsigned line;
     enum change_step step;
@@ -124,6 +137,11 @@ struct pool_config {
     uint64_t refill_window;
     uint64_t hot_cache_ttl;
     uint64_t hot_spread;
+    uint64_t tls;
+    uint64_t tls_verify;
+    char *tls_name;
+    struct access_files files;
+    struct access *access;       /* as in the proxy_config */
     struct placement *placement; /* its members are `servers`; NULL while there are none */
     uint32_t fingerprint;        /* equal for pools that put the same keys at the same addresses */
 };
@@ -165,6 +183,7 @@ struct config_context {
     const struct discovery_list *known; /* for `discover` names that are not resolved, or fail to */
     bool resolves;                      /* if so, loading may block */
     const struct config *secrets;       /* built from the same text; NULL to read them from files */
+    bool loads_access;                  /* certificates and passwords, which only serving needs */
     bool is_other_side;
 };
 

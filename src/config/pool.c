@@ -10,14 +10,6 @@
 
 #define FINGERPRINT_KEYS 256
 
-/* Whether the file sets `name`. If so, any problem that follows is about that line. */
-static bool is_set(const struct pool_config *pool, const char *name, unsigned *line)
-{
-    unsigned found = settings_line(&pool->section, name);
-    *line = found != 0 ? found : *line;
-    return found != 0;
-}
-
 static void apply_defaults(struct pool_config *pool)
 {
     settings_apply_defaults(&pool->section, SECTION_POOL);
@@ -50,15 +42,15 @@ static bool check_weights(const struct pool_config *pool, unsigned *line, struct
 static bool check_hashing(const struct pool_config *pool, unsigned *line, struct problem *problem)
 {
     const struct scheme *scheme = &schemes[pool->scheme];
-    if (is_set(pool, "vnodes", line) && scheme->vnodes == 0)
+    if (settings_is_set(&pool->section, "vnodes", line) && scheme->vnodes == 0)
         return problem_set(problem, "vnodes does not apply to placement %s", scheme->name);
-    if (is_set(pool, "hash_tag", line) &&
+    if (settings_is_set(&pool->section, "hash_tag", line) &&
         (strlen(pool->hash_tag) != 2 || (pool->hash_tag[0] & 0x80) || strchr(pool->hash_tag, ' ')))
         return problem_set(problem,
                            "hash_tag must be an opening and a closing character, such as {}");
-    if (is_set(pool, "hash_secret_file", line) && pool->hash != HASH_SIPHASH)
+    if (settings_is_set(&pool->section, "hash_secret_file", line) && pool->hash != HASH_SIPHASH)
         return problem_set(problem, "hash_secret_file needs hash = siphash");
-    if (!is_set(pool, "hash", line))
+    if (!settings_is_set(&pool->section, "hash", line))
         return true;
     if (scheme->fixed_hash && pool->hash != scheme->hash)
         return problem_set(problem, "placement %s always uses hash %s", scheme->name,
@@ -75,13 +67,14 @@ static bool check_hashing(const struct pool_config *pool, unsigned *line, struct
 static bool check_replication(const struct pool_config *pool, unsigned *line,
                               struct problem *problem)
 {
-    if (is_set(pool, "write_quorum", line) && pool->write_quorum > pool->replicas)
+    if (settings_is_set(&pool->section, "write_quorum", line) &&
+        pool->write_quorum > pool->replicas)
         return problem_set(problem, "write_quorum cannot be more than replicas, which is %u",
                            (unsigned)pool->replicas);
     if (pool->discover.count == 0 && pool->write_quorum > pool->servers.count)
         return problem_set(
             problem, "write_quorum is more than the pool's servers, so every write would fail");
-    if (!is_set(pool, "hot_spread", line) || !pool->hot_spread)
+    if (!settings_is_set(&pool->section, "hot_spread", line) || !pool->hot_spread)
         return true;
     if (pool->replicas == 1)
         return problem_set(problem, "hot_spread needs replicas = 2 or more");
@@ -166,14 +159,19 @@ bool pool_finish(struct pool_config *pool, struct discovery_list *discoveries,
     if (!check_weights(pool, line, problem) || !check_hashing(pool, line, problem) ||
         !check_replication(pool, line, problem))
         return false;
-    if (is_set(pool, "hash_secret_file", line) && !load_secret(pool, file_name, context, problem))
+    if (settings_is_set(&pool->section, "hash_secret_file", line) &&
+        !load_secret(pool, file_name, context, problem))
         return false;
-    for (size_t index = 0; is_set(pool, "discover", line) && index < pool->discover.count;
+    for (size_t index = 0;
+         settings_is_set(&pool->section, "discover", line) && index < pool->discover.count;
          index++) {
         const struct discovery *discovery = discovery_find(
             discoveries, &pool->discover.items[index], context->known, context->resolves);
+        size_t known = pool->servers.count;
         if (!discovery_add_servers(discovery, &pool->servers, *line, problem))
             return false;
+        while (known < pool->servers.count)
+            pool->servers.items[known++].discovered_as = &pool->discover.items[index];
     }
     *line = pool->section.line;
     if (pool->servers.count > 0 && !build_placement(pool, problem))
@@ -184,6 +182,10 @@ bool pool_finish(struct pool_config *pool, struct discovery_list *discoveries,
 
 bool pool_advice(const struct pool_config *pool, struct problem *advice)
 {
+    if (pool->tls && !pool->tls_verify)
+        return !problem_set(
+            advice, "pool %s: with tls_verify = off, anybody on the way can pose as its servers",
+            pool->name);
     if (pool->discover.count == 0 && pool->replicas > pool->servers.count)
         return !problem_set(advice,
                             "pool %s: replicas is %u, but each key has only as many copies as "

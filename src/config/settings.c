@@ -46,7 +46,14 @@ static const char *hash_words(size_t index)
 
 /* docs/configuration.md describes each one; a test keeps the two in step. */
 const struct setting settings[] = {
-    {PROXY("listen", listen), "127.0.0.1:11211", .add = lists_add_address, .needs_restart = true},
+    {PROXY("listen", listen), "127.0.0.1:11211", .add = lists_add_address, .needs_restart = true,
+     .yields_to = "listen_tls"},
+    {PROXY("listen_tls", listen_tls), NULL, .add = lists_add_address, .needs_restart = true},
+    {PROXY("listen_tls_cert", files.certificate), NULL},
+    {PROXY("listen_tls_key", files.key), NULL},
+    {PROXY("listen_tls_client_ca", files.authorities), NULL},
+    {PROXY("listen_auth_file", files.users), NULL},
+    {PROXY("handshake_timeout", handshake_timeout), "10s", DURATION(100, HOUR_MS)},
     {PROXY("admin_listen", admin_listen), NULL, .add = lists_add_address_with_port,
      .needs_restart = true},
     {PROXY("threads", threads), "1", COUNT(1, 256), .choice = thread_words, .needs_restart = true},
@@ -64,7 +71,7 @@ const struct setting settings[] = {
     {PROXY("hint_overflow", hint_overflow), "flush", .choice = overflow_words},
     {PROXY("hand_back", hand_back), "off", .choice = switch_words},
     {PROXY("migration", migration), "move", .choice = migration_words},
-    {PROXY("migration_rate", migration_rate), "5000", COUNT(1, 10000000)},
+    {PROXY("migration_rate", migration_rate), "3000", COUNT(1, 10000000)},
     {PROXY("migration_window", migration_window), "1h", DURATION(100, 30 * DAY_MS)},
     {PROXY("hot_key_rate", hot_key_rate), "20", COUNT(1, 10000000)},
     {PROXY("hot_cache_size", hot_cache_size), "16MiB", SIZE(KIB, GIB)},
@@ -90,6 +97,13 @@ const struct setting settings[] = {
     {POOL("refill_window", refill_window), "10m", DURATION(0, 30 * DAY_MS)},
     {POOL("hot_cache_ttl", hot_cache_ttl), "off", DURATION(0, HOUR_MS), .choice = off_word},
     {POOL("hot_spread", hot_spread), "off", .choice = switch_words},
+    {POOL("tls", tls), "off", .choice = switch_words, .secures = true},
+    {POOL("tls_verify", tls_verify), "on", .choice = switch_words, .secures = true},
+    {POOL("tls_ca", files.authorities), NULL, .secures = true},
+    {POOL("tls_name", tls_name), NULL, .secures = true},
+    {POOL("tls_cert", files.certificate), NULL, .secures = true},
+    {POOL("tls_key", files.key), NULL, .secures = true},
+    {POOL("auth_file", files.users), NULL, .secures = true},
 };
 
 const size_t setting_count = COUNT_OF(settings);
@@ -238,7 +252,9 @@ void settings_default(struct section *section, const char *name, const char *tex
 void settings_apply_defaults(struct section *section, enum section_kind kind)
 {
     for (size_t index = 0; index < setting_count; index++) {
-        if (settings[index].section == kind && settings[index].default_text != NULL)
+        const char *rival = settings[index].yields_to;
+        if (settings[index].section == kind && settings[index].default_text != NULL &&
+            (rival == NULL || settings_line(section, rival) == 0))
             settings_default(section, settings[index].name, settings[index].default_text);
     }
 }
@@ -257,6 +273,13 @@ enum section_kind settings_section_of(const char *name)
 unsigned settings_line(const struct section *section, const char *name)
 {
     return section->setting_lines[find_setting(slice_of(name)) - settings];
+}
+
+bool settings_is_set(const struct section *section, const char *name, unsigned *line)
+{
+    unsigned found = settings_line(section, name);
+    *line = found != 0 ? found : *line;
+    return found != 0;
 }
 
 void settings_free(struct section *section)

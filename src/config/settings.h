@@ -22,8 +22,10 @@ struct setting {
     struct quantity_range range;
     const char *(*choice)(size_t index); /* the word for each value; NULL after the last */
     setting_adder *add;
+    const char *yields_to; /* a setting that, if given, cancels the default; or NULL */
     bool needs_restart;
     bool moves_keys;
+    bool secures; /* the connections to a pool's servers */
 };
 
 extern const struct setting settings[];
@@ -46,6 +48,9 @@ enum section_kind settings_section_of(const char *name);
 
 /* Where the named setting was written; 0 if it was not. */
 unsigned settings_line(const struct section *section, const char *name);
+
+/* Whether the file sets `name`. If so, any problem that follows is about that `line`. */
+bool settings_is_set(const struct section *section, const char *name, unsigned *line);
 
 /* Frees the canonical texts; lists belong to the section's owner. */
 void settings_free(struct section *section);

@@ -190,3 +190,13 @@ struct address address_of_endpoint(const struct endpoint *endpoint)
     compose_text(&address);
     return address;
 }
+
+bool address_is_local(const struct address *address)
+{
+    struct in6_addr numeric;
+    if (address->kind == ADDRESS_IPV6)
+        return inet_pton(AF_INET6, address->host, &numeric) == 1 && IN6_IS_ADDR_LOOPBACK(&numeric);
+    if (address->kind == ADDRESS_IPV4)
+        return slice_starts_with(slice_of(address->host), SLICE("127."));
+    return address->kind == ADDRESS_UNIX || strcasecmp(address->host, "localhost") == 0;
+}

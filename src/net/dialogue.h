@@ -1,28 +1,28 @@
-/* A blocking, line-by-line connection, for threads that run no loop. */
+/* A blocking, line-by-line connection, for threads that run no loop. It must not be moved. */
 #pragma once
 
 #include <stdatomic.h>
 
 #include "net/address.h"
-
-#define DIALOGUE_BUFFER 65536
+#include "net/stream.h"
 
 struct dialogue {
-    int descriptor;
+    struct loop loop;
+    _Atomic ptrdiff_t buffer_bytes;
+    struct stream stream;
+    struct timer tick;
     uint64_t timeout;              /* milliseconds, for each wait */
     const _Atomic bool *cancelled; /* ends a wait early; or NULL */
-    struct problem problem;        /* after a failure */
-    size_t start;
-    size_t end;
-    char buffer[DIALOGUE_BUFFER];
+    bool has_failed;
+    struct problem problem; /* after a failure */
 };
 
 /* On failure too the caller must call dialogue_close(). */
-bool dialogue_open(struct dialogue *dialogue, const struct endpoint *endpoint, uint64_t timeout,
-                   const _Atomic bool *cancelled);
+bool dialogue_open(struct dialogue *dialogue, const struct endpoint *endpoint,
+                   struct tls_choice tls, uint64_t timeout, const _Atomic bool *cancelled);
 void dialogue_close(struct dialogue *dialogue);
 
-/* For short texts only. */
+/* For short texts only. They go out while the answer is awaited. */
 __attribute__((format(printf, 2, 3))) bool dialogue_say(struct dialogue *dialogue,
                                                         const char *format, ...);
 

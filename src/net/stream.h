@@ -1,17 +1,21 @@
 /*
  * A non-blocking connection with an input and an output buffer. It uses plain events and its own
  * reads, because libevent's bufferevents read 4 KB at a time. While idle it holds no buffer.
+ *
+ * With TLS, the buffers and the counts are still those of the plain bytes. Output waits, as if
+ * congested, until the handshake is done.
  */
 #pragma once
 
 #include "net/buffer.h"
 #include "net/loop.h"
+#include "net/tls.h"
 
 enum stream_status {
     STREAM_MOVED,   /* some bytes were transferred */
     STREAM_BLOCKED, /* none were, for now */
     STREAM_ENDED,   /* the peer will send no more */
-    STREAM_FAILED,  /* errno says why */
+    STREAM_FAILED,  /* give errno to stream_explain() */
 };
 
 struct stream {
@@ -22,8 +26,10 @@ struct stream {
     uint64_t bytes_written;
     struct event readable;
     struct event writable;
-    int descriptor; /* -1 when closed */
+    struct tls *tls; /* or NULL */
+    int descriptor;  /* -1 when closed */
     bool reading;
+    bool writing;
     bool congested; /* output is waiting for the socket to drain */
 };
 
@@ -31,13 +37,23 @@ struct stream {
 void stream_init(struct stream *stream, struct loop *loop);
 
 /* Takes ownership of `descriptor` and starts reading. `on_writable` follows congestion only. */
-void stream_open(struct stream *stream, int descriptor, event_callback_fn on_readable,
-                 event_callback_fn on_writable, void *context);
+void stream_open(struct stream *stream, int descriptor, struct tls_choice tls,
+                 event_callback_fn on_readable, event_callback_fn on_writable, void *context);
 
 static inline bool stream_is_open(const struct stream *stream)
 {
     return stream->descriptor >= 0;
 }
+
+/* False during a TLS handshake. */
+static inline bool stream_is_ready(const struct stream *stream)
+{
+    return stream->tls == NULL || stream->tls->state != TLS_SHAKING_HANDS;
+}
+
+/* Why it ended or failed. `error` is an errno, or 0 if it ended. Returns whether TLS is at fault.
+ */
+bool stream_explain(const struct stream *stream, int error, struct problem *problem);
 
 /* Drops both buffers and hands the descriptor to the caller; -1 if the stream was closed. */
 int stream_detach(struct stream *stream);
@@ -58,6 +74,12 @@ static inline void stream_queue(struct stream *stream, struct slice bytes)
     buffer_append(&stream->output, &stream->loop->blocks, bytes);
 }
 
+/* Bytes that may have left, which under TLS can be more than `bytes_written`. */
+static inline uint64_t stream_bytes_released(const struct stream *stream)
+{
+    return stream->bytes_written + (stream->tls != NULL ? stream->tls->covered : 0);
+}
+
 /* How many of the bytes written the peer has acknowledged. Costs a system call. */
 uint64_t stream_bytes_delivered(const struct stream *stream);
 
@@ -65,7 +87,7 @@ uint64_t stream_bytes_delivered(const struct stream *stream);
 enum stream_status stream_flush(struct stream *stream);
 
 /*
- * Like queueing `body` and `tail` and flushing, but copies only what the socket does not take. A
- * failure shows at the next stream_flush().
+ * Like queueing `body` and `tail` and flushing, but copies only what the socket does not take. Call
+ * stream_flush() later all the same: it shows a failure, and under TLS does the sending.
  */
 void stream_send(struct stream *stream, struct slice body, struct slice tail);

@@ -10,6 +10,8 @@
 #define ERROR_DATA_CHUNK "CLIENT_ERROR bad data chunk\r\n"
 #define ERROR_LINE_TOO_LONG "CLIENT_ERROR line too long\r\n"
 #define ERROR_FLUSH_FORBIDDEN "CLIENT_ERROR flush_all not allowed\r\n"
+#define ERROR_UNAUTHENTICATED "CLIENT_ERROR unauthenticated\r\n"
+#define ERROR_LOGIN "CLIENT_ERROR authentication failure\r\n"
 #define ERROR_TOO_LARGE "SERVER_ERROR object too large for cache\r\n"
 #define ERROR_NO_MEMORY_TO_STORE "SERVER_ERROR out of memory storing object\r\n"
 #define ERROR_NO_MEMORY_TO_READ "SERVER_ERROR out of memory reading request\r\n"

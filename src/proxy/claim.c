@@ -71,7 +71,7 @@ bool claim_begin(struct claim *claim, struct worker *worker, struct slice key)
     if (claim->holders.primary != NULL)
         claim->holders.primary->server->claims++;
     if (commons->flushing > 0 || !may_lead(&claim->holders)) {
-        claim_end(claim, (struct step_sender){0});
+        claim_end(claim, NULL);
         return false;
     }
     snprintf(claim->lock_name, sizeof claim->lock_name, OWN_KEY_PREFIX "%016" PRIx64,
@@ -141,30 +141,42 @@ bool claim_regroup(struct claim *claim)
     return true;
 }
 
-/* By CAS, in case the lock has expired and is somebody else's by now. */
-static bool unlock(struct claim *claim, const struct lock *lock, struct step_sender sender)
+/* A lock that is left behind would hold up the key's writes until it expired. */
+static void after_unlocking(const struct step *step, const struct reply *reply)
 {
-    struct slice name = slice_of(claim->lock_name);
-    if (!lock->is_held || router_hint_if_out(claim->worker, lock->server, name))
-        return false;
+    struct worker *worker = step->sender.context;
+    struct task *next = step->sender.subject;
+    if (step->is_lost && !router_hint_if_out(worker, step->server, step->message.key))
+        step_send(worker, step->server, step->sender, step_copy(worker, &step->message));
+    else if (next != NULL)
+        loop_defer(&worker->loop, next);
+}
+
+/* By CAS, in case the lock has expired and is somebody else's by now. */
+static void unlock(struct claim *claim, const struct lock *lock, struct task *next)
+{
     char flags[32] = "";
     if (lock->cas != 0)
         snprintf(flags, sizeof flags, "C%" PRIu64, lock->cas);
-    step_send(claim->worker, lock->server, sender,
-              step_meta(claim->worker, VERB_META_DELETE, name, flags));
-    return true;
+    step_send(claim->worker, lock->server,
+              (struct step_sender){after_unlocking, claim->worker, next},
+              step_meta(claim->worker, VERB_META_DELETE, slice_of(claim->lock_name), flags));
 }
 
-unsigned claim_end(struct claim *claim, struct step_sender sender)
+void claim_end(struct claim *claim, struct task *next)
 {
-    unsigned steps = 0;
-    for (size_t index = 0; index < claim->lock_count; index++)
-        steps += unlock(claim, &claim->locks[index], sender);
+    for (size_t index = claim->lock_count; index-- > 0;) {
+        if (claim->locks[index].is_held) {
+            unlock(claim, &claim->locks[index], next);
+            next = NULL;
+        }
+    }
+    if (next != NULL)
+        loop_defer(&claim->worker->loop, next);
     unpin(&claim->holders);
     if (claim->holders.primary != NULL)
         claim->holders.primary->server->claims--;
     claim->worker->commons->claims--;
     worker_end_work(claim->worker, claim->stamp);
     topology_release(claim->topology);
-    return steps;
 }

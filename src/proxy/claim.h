@@ -50,5 +50,5 @@ void claim_leave_hints(struct claim *claim);
 /* Finds the holders again. False if the primary has changed, which leaves them as they were. */
 bool claim_regroup(struct claim *claim);
 
-/* Returns how many steps `sender` will hear of: those that remove the locks. */
-unsigned claim_end(struct claim *claim, struct step_sender sender);
+/* `next`, unless it is NULL, is deferred once the primary has removed the lock. */
+void claim_end(struct claim *claim, struct task *next);

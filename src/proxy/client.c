@@ -1,11 +1,14 @@
 #include "proxy/client.h"
 
+#include <errno.h>
 #include <stdlib.h>
 
 #include "base/log.h"
 #include "base/memory.h"
+#include "config/access.h"
 #include "net/socket.h"
 #include "proxy/delivery.h"
+#include "proxy/gate.h"
 #include "proxy/intake.h"
 
 #define READ_SIZE (256 * KIB)
@@ -20,13 +23,25 @@ void client_close(struct client *client)
     stream_close(&client->stream);
     client->worker->commons->clients--;
     list_remove(&client->node);
+    gate_leave(client);
     client_wake(client);
+}
+
+static void close_after_failure(struct client *client)
+{
+    struct problem problem;
+    if (stream_explain(&client->stream, errno, &problem)) {
+        log_limited(LOG_WARNING, "closing client %s: %s",
+                    socket_peer(client->stream.descriptor).text, problem.text);
+        worker_count(client->worker, COUNTER_TLS_FAILED);
+    }
+    client_close(client);
 }
 
 static void write_output(struct client *client)
 {
     if (stream_flush(&client->stream) == STREAM_FAILED)
-        client_close(client);
+        close_after_failure(client);
 }
 
 static void keep_serving(struct client *client)
@@ -89,10 +104,11 @@ static void on_readable(evutil_socket_t descriptor, short events, void *context)
     }
     bool is_new = stream->bytes_read == 0;
     bool has_memory = worker_spare_memory(client->worker) >= READ_SIZE;
-    enum stream_status status =
-        stream_read(stream, has_memory ? READ_SIZE : READ_SIZE_WITHOUT_MEMORY);
+    enum stream_status status = stream_read(stream, gate_holds(client) ? GATE_READ_SIZE
+                                                    : has_memory       ? READ_SIZE
+                                                                       : READ_SIZE_WITHOUT_MEMORY);
     if (status == STREAM_FAILED) {
-        client_close(client);
+        close_after_failure(client);
     } else if (is_new && status == STREAM_MOVED && stream->input.block[0] == BINARY_MAGIC) {
         refuse_binary(client);
     } else {
@@ -104,13 +120,16 @@ static void on_readable(evutil_socket_t descriptor, short events, void *context)
     }
 }
 
-void client_open(struct worker *worker, int descriptor)
+void client_open(struct worker *worker, int descriptor, bool is_tls)
 {
+    worker_refresh(worker);
+    struct tls_choice tls = {is_tls ? worker->settings->access->tls : NULL};
     struct client *client = memory_zeroed(1, sizeof *client);
     client->worker = worker;
     client->service.run = service;
     stream_init(&client->stream, &worker->loop);
-    stream_open(&client->stream, descriptor, on_readable, on_writable, client);
+    stream_open(&client->stream, descriptor, tls, on_readable, on_writable, client);
+    gate_enter(client);
     list_append(&worker->clients, &client->node);
 }
 

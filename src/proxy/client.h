@@ -29,6 +29,9 @@ struct client {
     struct worker *worker;
     struct list node;
     struct task service;
+    struct list gate_node; /* in the worker's gate, until it is let in */
+    uint64_t entered_at;
+    uint8_t failed_logins;
 
     struct framer framer;
     struct key_cursor cursor;
@@ -56,7 +59,7 @@ struct client {
 };
 
 /* Takes ownership of `descriptor`. */
-void client_open(struct worker *worker, int descriptor);
+void client_open(struct worker *worker, int descriptor, bool is_tls);
 
 /* Drops the connection at once. Requests in flight still run; their replies are discarded. */
 void client_close(struct client *client);

@@ -16,6 +16,9 @@
     X(CLIENTS_ACCEPTED, "total_connections", "clients_accepted_total", NULL, "Client connections accepted.") \
     X(CLIENTS_REFUSED, "rejected_connections", "clients_refused_total", NULL, "Client connections refused at a limit.") \
     X(CLIENTS_EVICTED, "evicted_connections", "clients_evicted_total", NULL, "Clients closed for hoarding memory.") \
+    X(TLS_FAILED, "tls_errors", "client_admission_failures_total", "cause=\"tls\"", "Clients that failed at TLS or at logging in, by cause.") \
+    X(LOGINS_FAILED, "auth_errors", "client_admission_failures_total", "cause=\"login\"", NULL) \
+    X(HANDSHAKES_TIMED_OUT, "handshake_timeouts", "client_admission_failures_total", "cause=\"timeout\"", NULL) \
     X(READS, "cmd_get", NULL, NULL, NULL) \
     X(STORES, "cmd_set", NULL, NULL, NULL) \
     X(FLUSHES, "cmd_flush", NULL, NULL, NULL) \

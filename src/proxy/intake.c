@@ -5,6 +5,7 @@
 #include "protocol/errors.h"
 #include "protocol/item.h"
 #include "proxy/delivery.h"
+#include "proxy/gate.h"
 #include "proxy/router.h"
 #include "proxy/stats.h"
 
@@ -240,7 +241,9 @@ void intake_run(struct client *client)
 {
     client->stalled = false;
     loop_tick(&client->worker->loop);
-    while (take_next(client))
+    if (gate_holds(client))
+        gate_run(client);
+    while (!gate_holds(client) && take_next(client))
         continue;
     stream_settle_input(&client->stream);
     if (client->last != NULL)

@@ -34,7 +34,7 @@ static struct message *queue_pop(struct message_queue *queue)
     return message;
 }
 
-/* The connection is to an address that the server has left, so it only finishes what it has. */
+/* The connection has an outdated address or credentials, so it only finishes what it has. */
 static bool has_moved(const struct link *link)
 {
     return link->moves != link->server->moves;
@@ -42,7 +42,8 @@ static bool has_moved(const struct link *link)
 
 static bool has_more_to_write(const struct link *link)
 {
-    return !link->held && link->queued.first != NULL && !has_moved(link);
+    return !link->held && link->queued.first != NULL && link->login == LOGIN_DONE &&
+           !has_moved(link);
 }
 
 /* Failing */
@@ -72,8 +73,7 @@ static void lose_connection(struct link *link, int error)
         .went_stale =
             silent_since_idle(link) && link->watchdog.now - oldest(link)->queued_tick <= 1,
     };
-    errno = error;
-    problem_set(&failure.cause, error != 0 ? "%m" : "it closed the connection");
+    stream_explain(&link->stream, error, &failure.cause);
     link->handlers->failure(link, &failure);
 }
 
@@ -204,6 +204,40 @@ static bool read_replies(struct link *link)
     return true;
 }
 
+static void send_credentials(struct link *link)
+{
+    struct approach approach = server_approach(link->server);
+    /* New ones may be meant only for a connection that is secured in a new way. */
+    if (!has_moved(link))
+        stream_queue(&link->stream, slice_of(login_request(approach_credentials(&approach)).text));
+    access_release(approach.access);
+}
+
+/* Returns false if the link failed. */
+static bool continue_login(struct link *link)
+{
+    struct slice input = buffer_contents(&link->stream.input);
+    const char *line_end = memmem(input.data, input.length, "\r\n", 2);
+    if (line_end == NULL && input.length < COMMAND_LINE_LIMIT)
+        return true;
+    struct link_failure failure = {.kind = COUNTER_BAD_REPLIES};
+    struct slice line = line_end != NULL ? slice_between(input.data, line_end) : SLICE("");
+    link->login = login_advance(link->login, line, &failure.cause);
+    if (link->login == LOGIN_FAILED) {
+        link->handlers->failure(link, &failure);
+        return false;
+    }
+    buffer_consume(&link->stream.input, input.length);
+    if (link->login == LOGIN_SENT)
+        send_credentials(link);
+    else if (link->login == LOGIN_NEEDLESS && !atomic_exchange(&link->server->is_known_open, true))
+        log_warning("server %s asks for no password, so it is used without one",
+                    link->server->address.text);
+    link->login = link->login == LOGIN_SENT ? LOGIN_SENT : LOGIN_DONE;
+    loop_defer(link->stream.loop, &link->flush);
+    return true;
+}
+
 static void on_readable(evutil_socket_t descriptor, short events, void *context)
 {
     struct link *link = context;
@@ -213,7 +247,7 @@ static void on_readable(evutil_socket_t descriptor, short events, void *context)
         return;
     }
     loop_tick(link->stream.loop);
-    if (!read_replies(link))
+    if (!(link->login == LOGIN_DONE ? read_replies(link) : continue_login(link)))
         return;
     stream_settle_input(&link->stream);
     if (has_moved(link))
@@ -284,6 +318,24 @@ static void on_writable(evutil_socket_t descriptor, short events, void *link)
     write_output(link);
 }
 
+/* Returns false, with errno set, if that fails at once. */
+static bool connect_anew(struct link *link)
+{
+    link->moves = link->server->moves;
+    struct approach approach = server_approach(link->server);
+    int descriptor = socket_connect(&approach.endpoint), error = errno;
+    if (descriptor >= 0) {
+        stream_open(&link->stream, descriptor, approach_tls(&approach), on_readable, on_writable,
+                    link);
+        link->login = approach_credentials(&approach) != NULL ? LOGIN_ASKING : LOGIN_DONE;
+        stream_queue(&link->stream,
+                     link->login == LOGIN_ASKING ? SLICE(LOGIN_QUESTION) : SLICE(""));
+    }
+    access_release(approach.access);
+    errno = error;
+    return descriptor >= 0;
+}
+
 static void flush(struct task *task)
 {
     struct link *link = CONTAINER_OF(task, struct link, flush);
@@ -297,17 +349,9 @@ static void flush(struct task *task)
         stream_close(&link->stream);
         link->closing = link->discarding = 0;
     }
-    if (!stream_is_open(&link->stream)) {
-        link->moves = link->server->moves;
-        struct endpoint endpoint = server_endpoint(link->server);
-        int descriptor = socket_connect(&endpoint);
-        if (descriptor < 0) {
-            lose_connection(link, errno);
-            return;
-        }
-        stream_open(&link->stream, descriptor, on_readable, on_writable, link);
-    }
-    if (!link->stream.congested)
+    if (!stream_is_open(&link->stream) && !connect_anew(link))
+        lose_connection(link, errno);
+    else if (!link->stream.congested)
         write_output(link);
 }
 
@@ -345,7 +389,8 @@ static void on_tick(struct timer *timer)
                       !awaits_a_write(link),
     };
     if (verdict == VERDICT_TIMEOUT || failure.went_stale) {
-        problem_set(&failure.cause, "timed out");
+        problem_set(&failure.cause, "timed out%s",
+                    stream_is_ready(&link->stream) ? "" : " in the TLS handshake");
         link->handlers->failure(link, &failure);
     } else {
         timer_start(timer, link->watchdog.tick_length);
@@ -421,7 +466,7 @@ struct message *link_abandon(struct link *link, int *descriptor)
     for (struct message *message = messages; message != NULL; message = message->next) {
         /* A command runs as soon as its own line is there, even if the `mn` after it is not. */
         uint64_t end = message->stream_end - (message->needs_noop ? sizeof "mn\r\n" - 1 : 0);
-        message->was_sent = end <= link->stream.bytes_written;
+        message->was_sent = end <= stream_bytes_released(&link->stream);
     }
     queue_init(&link->queued);
     queue_init(&link->awaiting);

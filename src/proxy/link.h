@@ -1,7 +1,8 @@
 /*
  * One pipelined connection to a server: the only way in which mcring sends a request. It connects
- * on demand, writes once per loop pass, merges single gets into one line, and checks that each
- * reply fits the oldest request. Above it, CAS tokens are those that clients see (protocol/cas.h).
+ * and logs in on demand, writes once per loop pass, merges single gets into one line, and checks
+ * that each reply fits the oldest request. Above it, CAS tokens are those that clients see
+ * (protocol/cas.h).
  *
  *     link_send -> queued -> (written) -> awaiting -> handlers->reply
  *                    \______________________/______-> link_abandon, after handlers->failure
@@ -11,6 +12,7 @@
 #pragma once
 
 #include "net/stream.h"
+#include "protocol/login.h"
 #include "proxy/message.h"
 #include "proxy/server.h"
 #include "proxy/watchdog.h"
@@ -59,6 +61,7 @@ struct link {
     uint32_t closing;  /* REPLY_BIT of the END or MN that must come next, or 0 */
     uint64_t read_when_idle;
     uint32_t moves; /* the server's, when the connection was made */
+    enum login_stage login;
     bool held;
 };
 

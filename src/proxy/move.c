@@ -12,7 +12,6 @@ struct move {
     struct worker *worker;
     struct list waiting;
     unsigned attempts; /* since a turn last got the lock */
-    int unlocking;     /* steps; one that is lost at once is taken off before it is added */
     char key[KEY_MAX_LENGTH];
     struct turn turn;
 };
@@ -62,22 +61,13 @@ static void take_back(struct move *move, struct list *riders)
     }
 }
 
-static void on_unlocked(const struct step *step, const struct reply *reply)
-{
-    struct move *move = step->sender.context;
-    if (--move->unlocking == 0)
-        loop_defer(&move->worker->loop, &move->task);
-}
-
 static void end_turn(struct turn *turn, enum turn_result result)
 {
     struct move *move = CONTAINER_OF(turn, struct move, turn);
     struct loop *loop = &move->worker->loop;
     /* Asking for the lock right behind its removal would leave other proxies no chance. */
     bool pauses = result == TURN_DONE && !list_is_empty(&move->waiting);
-    unsigned steps =
-        claim_end(&turn->claim, (struct step_sender){pauses ? on_unlocked : NULL, move});
-    move->unlocking += pauses ? (int)steps : 0;
+    claim_end(&turn->claim, pauses ? &move->task : NULL);
     move->attempts = result == TURN_DONE ? 0 : move->attempts + 1;
     if (result == TURN_LOCKED_OUT)
         worker_count(move->worker, COUNTER_LOCK_WAITS);
@@ -87,7 +77,7 @@ static void end_turn(struct turn *turn, enum turn_result result)
         move_repair(move->worker, move->entry.key);
     if (move->attempts > HASTY_ATTEMPTS)
         loop_defer_patiently(loop, &move->task);
-    else if (move->unlocking == 0)
+    else if (!pauses)
         loop_defer(loop, &move->task);
 }
 

@@ -1,5 +1,6 @@
 #include "proxy/server.h"
 
+#include <stdio.h>
 #include <stdlib.h>
 
 #include "base/clock.h"
@@ -18,7 +19,7 @@ struct server *server_create(const struct address *address, uint32_t id, struct 
     server->cas_offset = cas_offset_of(hash_of(HASH_XXH3, slice_of(address->text)));
     server->references = 1;
     hints_init(&server->hints, ledger, server->address.text);
-    pthread_mutex_init(&server->endpoint_mutex, NULL);
+    pthread_mutex_init(&server->approach_mutex, NULL);
     return server;
 }
 
@@ -33,24 +34,47 @@ void server_release(struct server *server)
     if (--server->references > 0)
         return;
     hints_destroy(&server->hints);
-    pthread_mutex_destroy(&server->endpoint_mutex);
+    access_release(server->approach.access);
+    pthread_mutex_destroy(&server->approach_mutex);
     free(server);
 }
 
 struct endpoint server_endpoint(struct server *server)
 {
-    pthread_mutex_lock(&server->endpoint_mutex);
-    struct endpoint endpoint = server->endpoint;
-    pthread_mutex_unlock(&server->endpoint_mutex);
+    pthread_mutex_lock(&server->approach_mutex);
+    struct endpoint endpoint = server->approach.endpoint;
+    pthread_mutex_unlock(&server->approach_mutex);
     return endpoint;
 }
 
 void server_set_endpoint(struct server *server, const struct endpoint *endpoint)
 {
-    pthread_mutex_lock(&server->endpoint_mutex);
-    server->moves += !endpoint_equal(&server->endpoint, endpoint);
-    server->endpoint = *endpoint;
-    pthread_mutex_unlock(&server->endpoint_mutex);
+    pthread_mutex_lock(&server->approach_mutex);
+    server->moves += !endpoint_equal(&server->approach.endpoint, endpoint);
+    server->approach.endpoint = *endpoint;
+    pthread_mutex_unlock(&server->approach_mutex);
+}
+
+struct approach server_approach(struct server *server)
+{
+    pthread_mutex_lock(&server->approach_mutex);
+    struct approach approach = server->approach;
+    access_retain(approach.access);
+    pthread_mutex_unlock(&server->approach_mutex);
+    return approach;
+}
+
+void server_set_access(struct server *server, struct access *access, const char *name)
+{
+    struct approach *approach = &server->approach;
+    pthread_mutex_lock(&server->approach_mutex);
+    struct access *old = approach->access;
+    server->moves += access_fingerprint(old) != access_fingerprint(access) ||
+                     (access != NULL && strcmp(approach->name, name) != 0);
+    approach->access = access_retain(access);
+    snprintf(approach->name, sizeof approach->name, "%s", name);
+    pthread_mutex_unlock(&server->approach_mutex);
+    access_release(old);
 }
 
 bool server_doubts_stand_ins(const struct server *server)

@@ -15,7 +15,8 @@
 
 #include <stdatomic.h>
 
-#include "net/address.h"
+#include "config/access.h"
+#include "net/tls.h"
 #include "proxy/counters.h"
 #include "proxy/hints.h"
 
@@ -25,6 +26,26 @@ enum server_state {
     SERVER_DOWN,
     SERVER_REPAIRING,
 };
+
+/* How to connect to a server. */
+struct approach {
+    struct endpoint endpoint;
+    struct access *access;        /* one reference; or NULL */
+    char name[ADDRESS_HOST_SIZE]; /* that it must prove under TLS */
+};
+
+/* The result borrows from `approach`. */
+static inline struct tls_choice approach_tls(const struct approach *approach)
+{
+    return (struct tls_choice){approach->access != NULL ? approach->access->tls : NULL,
+                               approach->name};
+}
+
+/* NULL if there is no login. */
+static inline const char *approach_credentials(const struct approach *approach)
+{
+    return approach->access != NULL ? approach->access->users.first : NULL;
+}
 
 struct server {
     _Atomic enum server_state state;
@@ -41,9 +62,10 @@ struct server {
     _Atomic uint64_t stand_ins_suspect_until;
     struct hints hints;
 
-    pthread_mutex_t endpoint_mutex;
-    struct endpoint endpoint;
-    _Atomic uint32_t moves; /* how often the endpoint has changed */
+    pthread_mutex_t approach_mutex;
+    struct approach approach;
+    _Atomic uint32_t moves;     /* how often that has changed */
+    _Atomic bool is_known_open; /* the log has said that it asks for no password */
 
     int64_t items; /* for the control thread only; -1 if unknown */
     uint64_t ejections;
@@ -58,6 +80,12 @@ void server_release(struct server *server);
 
 struct endpoint server_endpoint(struct server *server);
 void server_set_endpoint(struct server *server, const struct endpoint *endpoint);
+
+/* The caller releases its `access`. */
+struct approach server_approach(struct server *server);
+
+/* Retains `access`, which may be NULL. Connections are replaced if anything differs. */
+void server_set_access(struct server *server, struct access *access, const char *name);
 
 /* Also for two names of one endpoint, between which a move would only delete the item. */
 bool server_is_same(struct server *left, struct server *right);

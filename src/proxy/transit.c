@@ -18,7 +18,6 @@ struct transit {
     bool skips_cache;
     bool is_on_primary; /* or on a replica that shares its load */
     bool has_asked_leftover;
-    bool has_asked_again;
     bool has_missed_replica;
 };
 
@@ -133,7 +132,7 @@ static void start_reading(struct transit *transit)
     holders_find(&holders, worker->topology, message->key);
     transit->epoch = worker->epoch;
     transit->next = 0;
-    transit->has_asked_leftover = transit->has_asked_again = transit->has_missed_replica = false;
+    transit->has_asked_leftover = transit->has_missed_replica = false;
     bool needs_refill = refill_is_due(worker, &holders, message->key);
     if (needs_refill && !move_has_room(worker)) {
         join_move(transit);
@@ -166,16 +165,18 @@ static void start(struct task *task)
     }
 }
 
+static bool has_replica(const struct holders *holders)
+{
+    return holders->primary != NULL && holders->primary->role == ROLE_REPLICA;
+}
+
 static bool take_miss(struct transit *transit, const struct holders *holders)
 {
     if (ask_next(transit, holders))
         return true;
-    if (!transit->has_asked_leftover || transit->has_asked_again || holders->primary == NULL)
+    if (!transit->has_asked_leftover || !has_replica(holders))
         return false;
-    /* The item may have moved between the questions; between two steps of a fleet, either way. */
-    transit->has_asked_again = transit->is_on_primary = true;
-    if (!worker_of(transit)->topology->others.is_marked || holders->primary->role != ROLE_REPLICA)
-        return ask(transit, holders->primary, false);
+    /* The item may have been on its way between them. */
     join_move(transit);
     return true;
 }
@@ -184,7 +185,7 @@ static bool take_miss(struct transit *transit, const struct holders *holders)
 static bool take_stray_hit(struct transit *transit, const struct holders *holders)
 {
     struct worker *worker = worker_of(transit);
-    if (holders->primary == NULL || holders->primary->role != ROLE_REPLICA)
+    if (!has_replica(holders))
         return false;
     /* After an early reply, a replica may not have seen a delete yet. */
     bool is_usable =

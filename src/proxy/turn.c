@@ -171,17 +171,23 @@ static void finish(struct turn *turn)
     turn->ended(turn, TURN_DONE);
 }
 
-static void clean(struct turn *turn)
+static void delete_leftovers(struct turn *turn)
 {
-    turn->stage = finish;
     /* Until a write has left its hints, a leftover may be needed for a replica that is down. */
-    if (turn->claim.holders.is_degraded && !turn->has_writers)
+    if (turn->has_cleaned || (turn->claim.holders.is_degraded && !turn->has_writers))
         return;
+    turn->has_cleaned = true;
     HOLDERS_EACH (holder, &turn->claim.holders) {
         if (holder->role == ROLE_LEFTOVER && holder->is_live &&
             !holders_is_alias(&turn->claim.holders, holder))
             send_meta(turn, holder, on_step, VERB_META_DELETE, "");
     }
+}
+
+static void clean(struct turn *turn)
+{
+    turn->stage = finish;
+    delete_leftovers(turn);
 }
 
 /* Spreading */
@@ -290,6 +296,8 @@ static void apply(struct turn *turn)
                 send_command(turn, holder, rider);
         }
     }
+    if (turn->is_parallel || turn->claim.holders.pool->replicas == 1)
+        delete_leftovers(turn);
     turn->is_committed = turn->is_parallel;
     if (turn->is_parallel)
         turn->stage = after_writing_in_parallel;
@@ -411,7 +419,7 @@ static bool regroup(struct turn *turn)
     if (primary_of(turn) == NULL || !claim_regroup(&turn->claim))
         return false;
     memset(turn->has_refused, 0, sizeof turn->has_refused);
-    turn->lost_another = turn->has_fetched = false;
+    turn->lost_another = turn->has_fetched = turn->has_cleaned = false;
     turn->must_spread = true;
     turn->source = primary_of(turn);
     if (turn->stage != fetch)

@@ -6,7 +6,7 @@
  *     apply     the riders' commands on the primary. Sets and deletes go to the other replicas at
  *               the same time; after anything else the item is read back
  *     spread    what was read back to the other replicas
- *     clean     delete the leftovers
+ *     clean     delete the leftovers; along with `apply` if there is nothing to spread
  *
  * No copy is made outside a claim, and a write is acknowledged only when every live holder has it
  * or has nothing. So a reader needs no lock: whatever it finds on a holder is fresh.
@@ -44,9 +44,10 @@ struct turn {
     bool is_parallel; /* every rider overwrites the item */
     bool primary_has_item;
     bool has_fetched;
-    bool has_written; /* the riders' commands have been sent */
-    bool must_spread;
+    bool has_written;  /* the riders' commands have been sent */
     bool is_committed; /* and so has all that the other replicas need */
+    bool must_spread;
+    bool has_cleaned;
     uint32_t unanswered[MOST_HOLDERS];
     bool has_refused[MOST_HOLDERS];
 

@@ -5,6 +5,7 @@
 
 #include "base/memory.h"
 #include "proxy/client.h"
+#include "proxy/gate.h"
 #include "proxy/hot_cache.h"
 #include "proxy/refill.h"
 #include "proxy/upstream.h"
@@ -14,6 +15,7 @@
 struct letter {
     struct worker *worker;
     int descriptor;
+    bool is_tls;
 };
 
 /* Both lists are in order of id, so one walk pairs them up. */
@@ -83,6 +85,7 @@ static void keep_house(struct timer *timer)
     worker_publish_hot_keys(worker);
     hot_cache_keep_house(worker);
     refill_keep_house(worker);
+    gate_keep_house(worker);
     blocks_trim(&worker->loop.blocks);
     if (worker->loop.pacer.waiting_clients == 0)
         worker->loop.pacer.queueing = 0;
@@ -137,6 +140,7 @@ struct worker *worker_start(struct commons *commons, size_t index)
     worker->loop.measures = commons->measures;
     worker->counters = commons->counters[index];
     list_init(&worker->clients);
+    list_init(&worker->gate);
     list_init(&worker->retired);
     list_init(&worker->copy_list);
     hot_keys_init(&worker->hot_keys, commons->seed, clock_milliseconds());
@@ -153,9 +157,9 @@ struct worker *worker_start(struct commons *commons, size_t index)
     return worker;
 }
 
-static void post(struct worker *worker, void (*receive)(void *letter), int descriptor)
+static void post(struct worker *worker, void (*receive)(void *letter))
 {
-    struct letter letter = {worker, descriptor};
+    struct letter letter = {worker};
     loop_post(&worker->loop, receive, &letter, sizeof letter);
 }
 
@@ -166,7 +170,7 @@ static void receive_stop(void *letter)
 
 void worker_stop(struct worker *worker)
 {
-    post(worker, receive_stop, -1);
+    post(worker, receive_stop);
     pthread_join(worker->thread, NULL);
     worker_free(worker);
 }
@@ -174,12 +178,13 @@ void worker_stop(struct worker *worker)
 static void receive_client(void *contents)
 {
     struct letter *letter = contents;
-    client_open(letter->worker, letter->descriptor);
+    client_open(letter->worker, letter->descriptor, letter->is_tls);
 }
 
-void worker_give_client(struct worker *worker, int descriptor)
+void worker_give_client(struct worker *worker, int descriptor, bool is_tls)
 {
-    post(worker, receive_client, descriptor);
+    struct letter letter = {worker, descriptor, is_tls};
+    loop_post(&worker->loop, receive_client, &letter, sizeof letter);
 }
 
 static void receive_notice(void *letter)
@@ -189,7 +194,7 @@ static void receive_notice(void *letter)
 
 void worker_notify(struct worker *worker)
 {
-    post(worker, receive_notice, -1);
+    post(worker, receive_notice);
 }
 
 static void receive_drain(void *letter)
@@ -200,5 +205,5 @@ static void receive_drain(void *letter)
 
 void worker_drain(struct worker *worker)
 {
-    post(worker, receive_drain, -1);
+    post(worker, receive_drain);
 }

@@ -15,7 +15,7 @@ struct worker *worker_start(struct commons *commons, size_t index);
 void worker_stop(struct worker *worker);
 
 /* Hands over a new connection, already counted in `commons`. */
-void worker_give_client(struct worker *worker, int descriptor);
+void worker_give_client(struct worker *worker, int descriptor, bool is_tls);
 
 /* Has the worker stop reading requests, and close each client once it is answered. */
 void worker_drain(struct worker *worker);
@@ -33,6 +33,8 @@ struct worker {
     struct upstream **upstreams; /* one for each of the topology's servers */
     struct list retired;         /* upstreams that are finishing what they have in flight */
     struct list clients;
+    struct list gate; /* those not let in yet, oldest first */
+    size_t gate_count;
     uint32_t epoch; /* changes whenever some key's route may have */
     bool routes_are_frozen;
     uint32_t work;         /* requests on links, and claims, that this topology routed */

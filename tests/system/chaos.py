@@ -105,10 +105,10 @@ class Chaos:
     VERBS = (["get"] * 12 + ["mg"] * 3 + ["set"] * 3
              + ["ms", "delete", "append", "add", "replace", "incr"])
 
-    def __init__(self, lab, seed, binary, resizes=False, **pool):
+    def __init__(self, lab, seed, binary, resizes=False, server_options=(), **pool):
         self.seed = seed
         self.resizes = resizes
-        self.relays = lab.relays(4)
+        self.relays = lab.relays(4, *server_options)
         self.sent = []
         for relay in self.relays:
             relay.tap = self.tap

@@ -3,6 +3,7 @@ from contextlib import ExitStack
 import pytest
 
 import processes
+from certificates import Authority
 from faults import FakeServer, Relay
 from harness import Proxy
 
@@ -23,6 +24,13 @@ class Lab:
 
     def servers(self, count, *options):
         return [self.server(*options) for _ in range(count)]
+
+    def secure_server(self, authority, *options, names=("127.0.0.1", "localhost"), days=1):
+        certificate = authority.issue(*names, days=days)
+        server = self.server("-Z", "-o", f"ssl_chain_cert={certificate},ssl_key={certificate}",
+                             *options)
+        server.tls = authority.client_context()
+        return server
 
     def relays(self, count, *options):
         relays = [Relay(server) for server in self.servers(count, *options)]
@@ -63,3 +71,8 @@ def proxy(lab):
 @pytest.fixture
 def client(proxy):
     return proxy.client()
+
+
+@pytest.fixture
+def authority(tmp_path):
+    return Authority(tmp_path)

@@ -137,6 +137,7 @@ class FakeServer(Listener):
 
     def __init__(self, script):
         self.script = script
+        self.version = b"VERSION 1.6.18"
         self.lines = []
         super().__init__()
 
@@ -145,6 +146,6 @@ class FakeServer(Listener):
             for line in file:
                 self.lines.append(line)
                 if line == b"version\r\n":
-                    connection.sendall(b"VERSION 1.6.18\r\n")
+                    connection.sendall(self.version + b"\r\n")
                 elif self.script(line, connection) == "close":
                     return

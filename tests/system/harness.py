@@ -37,8 +37,11 @@ def storage(verb, key, value, exptime=0, tail=b""):
 
 
 class Client:
-    def __init__(self, address, timeout=30):
+    def __init__(self, address, timeout=30, tls=None):
         self.socket = connect(address, timeout)
+        if tls:
+            self.socket = tls.wrap_socket(self.socket, server_hostname="localhost",
+                                          suppress_ragged_eofs=False)
         self.file = self.socket.makefile("rb")
 
     def close(self):
@@ -122,7 +125,10 @@ class Client:
 
 
 def direct(server):
-    return Client(server.address)
+    client = Client(server.address, tls=getattr(server, "tls", None))
+    if hasattr(server, "login"):
+        assert client.set("auth", server.login) == b"STORED"
+    return client
 
 
 def settings_text(settings):

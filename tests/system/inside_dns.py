@@ -129,3 +129,9 @@ def test_a_silent_dns_server_holds_nothing_up(lab, dns):
     assert proxy.http("/healthz")[0] == 200 and "has not resolved yet" in proxy.log()
     dns.thaw()
     wait_for(lambda: proxy.stats()["resolve_failures"])
+
+
+def test_listening_beyond_loopback_without_a_login_is_logged(lab):
+    proxy = lab.proxy(lab.servers(1), proxy={"listen": "127.0.0.1:11212, 0.0.0.0:11213"})
+    assert "nothing changed" in proxy.hang_up()
+    assert proxy.log().count("warning: 0.0.0.0:11213 is beyond loopback") == 1

@@ -51,3 +51,16 @@ def test_the_checker_allows_what_concurrency_allows():
     assert len(list(stale_reads(history(3, 6)))) == 1
     assert not list(stale_reads(history(1, 6)))
     assert not list(stale_reads(history(3, 4)))
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_no_read_is_stale_under_chaos_with_tls_and_a_login(lab, authority, seed):
+    certificate = authority.issue("127.0.0.1", "localhost")
+    users = lab.file("app:secret\n", "users")
+    options = ["-Y", str(users), "-Z", "-o", f"ssl_chain_cert={certificate},ssl_key={certificate}"]
+    chaos = Chaos(lab, seed, BINARY, True, options, tls="on", tls_ca=authority.path,
+                  auth_file=users, replicas=2)
+    for relay in chaos.relays:
+        relay.server.tls, relay.server.login = authority.client_context(), "app secret"
+    assert not chaos.run(SECONDS)
+    assert chaos.proxy.stats()["get_hits"] and chaos.proxy.stats()["hints_repaired"]

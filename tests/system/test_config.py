@@ -134,7 +134,7 @@ def test_an_error_names_file_line_and_cause(lab, content, line, cause):
 
 def declared_settings():
     table = (ROOT / "src/config/settings.c").read_text()
-    declared = re.findall(r'\{(?:PROXY|POOL)\("(\w+)", \w+\),\s*(?:"(.*?)"|NULL)', table)
+    declared = re.findall(r'\{(?:PROXY|POOL)\("(\w+)", [\w.]+\),\s*(?:"(.*?)"|NULL)', table)
     assert len(declared) == len(re.findall(r"\{(PROXY|POOL)\(", table)) > 10
     return declared
 

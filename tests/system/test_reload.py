@@ -67,7 +67,7 @@ def test_a_retry_cannot_overwrite_a_later_write(lab):
     wait_for(lambda: arrived)
     proxy.reload([kept])
     client.send(storage("set", key, "second"))
-    proxy.client().set("other", "v")
+    wait_for(lambda: proxy.stats()["cmd_set"] == 1)
     removed.cut()
     assert [client.line(), client.line()] == [b"STORED"] * 2
     assert client.get(key) == b"second"

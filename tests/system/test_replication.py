@@ -187,6 +187,21 @@ def test_a_replica_that_fails_under_a_write_costs_no_error(lab):
     assert copies([first, third], key) == [b"2", b"2"]
 
 
+def test_a_lock_is_not_left_behind_when_its_removal_is_lost(lab):
+    first, second = lab.relays(2)
+    proxy = lab.proxy([first, second], replicas=2, timeout="1h")
+    client, key = proxy.client(), proxy.key_on(first)
+    first.tap = lambda earlier, data: data.startswith(b"md mcring:") and first.hold_existing()
+    client.set(key, 1)
+    wait_for(lambda: first.held)
+    first.tap = lambda earlier, data: None
+    first.cut()
+    first.restore()
+    wait_for(lambda: direct(first.server).stats()["curr_items"] == 1)
+    proxy.wait_until(first, "up")
+    assert client.set(key, 2) == b"STORED"
+
+
 def test_a_quorum_is_enough_and_too_few_is_an_error(lab):
     first, second, third = relays = lab.relays(3)
     proxy = lab.proxy(relays, replicas=3, write_quorum=2)

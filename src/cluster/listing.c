@@ -75,7 +75,7 @@ static void consider(struct listing *listing, const struct topology *topology, s
                      struct slice key, uint64_t size)
 {
     struct holders holders;
-    holders_find(&holders, topology, key);
+    holders_find(&holders, topology, key, NULL);
     const struct holder *here = holders_get(&holders, topology->servers[server].server);
     if (here == NULL || !here->is_former || slice_starts_with(key, SLICE(OWN_KEY_PREFIX)))
         return;

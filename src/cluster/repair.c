@@ -43,7 +43,7 @@ static bool keeps_its_copy(const struct monitor *monitor, const struct server *s
 {
     const struct topology *topology = monitor->cluster->commons.topology;
     struct holders holders;
-    holders_find(&holders, topology, key);
+    holders_find(&holders, topology, key, NULL);
     const struct holder *copy = holders_get(&holders, stand_in);
     const struct holder *returning = holders_get(&holders, monitor->server);
     return copy != NULL &&

@@ -5,31 +5,6 @@
 
 #include "proxy/router.h"
 
-static void unpin(const struct holders *holders)
-{
-    HOLDERS_EACH (holder, holders) {
-        if (!holder->is_live)
-            holder->server->detours--;
-    }
-}
-
-/* As everywhere, a counter rises before the state that it guards is read. */
-static void find_and_pin(const struct claim *claim, struct holders *holders)
-{
-    for (bool is_outdated = true; is_outdated;) {
-        holders_find(holders, claim->topology, claim->key);
-        is_outdated = false;
-        HOLDERS_EACH (holder, holders) {
-            if (!holder->is_live) {
-                holder->server->detours++;
-                is_outdated |= server_state_takes_requests(holder->server->state);
-            }
-        }
-        if (is_outdated)
-            unpin(holders);
-    }
-}
-
 /* The locks on a server that is down are out of reach, so its claims are waited for directly. */
 static bool may_lead(const struct holders *holders)
 {
@@ -65,8 +40,9 @@ bool claim_begin(struct claim *claim, struct worker *worker, struct slice key)
     claim->topology = topology_retain(worker->topology);
     claim->stamp = worker_begin_work(worker);
     claim->began = clock_milliseconds();
-    find_and_pin(claim, &claim->holders);
+    holders_pin(&claim->holders, claim->topology, key, worker);
     list_locks(claim);
+    /* Like every such counter, these rise before the state that they guard is read. */
     commons->claims++;
     if (claim->holders.primary != NULL)
         claim->holders.primary->server->claims++;
@@ -107,37 +83,16 @@ void claim_note_lock(struct lock *lock, const struct reply *reply)
     lock->cas = lock->is_held ? item_number(reply->line, 'c') : 0;
 }
 
-void claim_leave_hints(struct claim *claim)
-{
-    const struct holder *end = claim->holders.list + claim->holders.count;
-    for (const struct holder *holder = claim->holders.list; holder < end; holder++) {
-        if (holder->is_live)
-            continue;
-        bool has_stand_in = false;
-        for (const struct holder *later = holder; later < end; later++) {
-            if (later->is_live && later->role == ROLE_STAND_IN) {
-                hints_add(&holder->server->hints, (struct hint){claim->key, later->server->id});
-                has_stand_in = true;
-            }
-        }
-        /* A write that went nowhere concerns only those that should have the key. */
-        if (!has_stand_in && (claim->holders.primary != NULL || holder->role != ROLE_STAND_IN ||
-                              holder->former_replica > 0))
-            hints_add(&holder->server->hints, (struct hint){claim->key, NO_STAND_IN});
-    }
-}
-
 bool claim_regroup(struct claim *claim)
 {
     struct holders found;
-    find_and_pin(claim, &found);
+    holders_pin(&found, claim->topology, claim->key, claim->worker);
     if (found.primary == NULL || found.primary->server != claim->holders.primary->server) {
-        unpin(&found);
+        holders_unpin(&found);
         return false;
     }
-    unpin(&claim->holders);
-    claim->holders = found;
-    claim->holders.primary = &claim->holders.list[found.primary - found.list];
+    holders_unpin(&claim->holders);
+    holders_copy(&claim->holders, &found);
     return true;
 }
 
@@ -173,7 +128,7 @@ void claim_end(struct claim *claim, struct task *next)
     }
     if (next != NULL)
         loop_defer(&claim->worker->loop, next);
-    unpin(&claim->holders);
+    holders_unpin(&claim->holders);
     if (claim->holders.primary != NULL)
         claim->holders.primary->server->claims--;
     claim->worker->commons->claims--;

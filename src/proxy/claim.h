@@ -44,9 +44,6 @@ uint64_t claim_lock_lifetime(const struct pool_config *pool);
 /* Whether a command sent now will be answered, or time out, before the locks expire. */
 bool claim_has_time(const struct claim *claim);
 
-/* After a write: leaves a hint with each holder that is down. */
-void claim_leave_hints(struct claim *claim);
-
 /* Finds the holders again. False if the primary has changed, which leaves them as they were. */
 bool claim_regroup(struct claim *claim);
 

@@ -1,5 +1,25 @@
 #include "proxy/holders.h"
 
+#include "proxy/upstream.h"
+
+struct search {
+    struct holders *holders;
+    const struct topology *topology;
+    struct slice key;
+    struct worker *worker;
+    bool pins;
+};
+
+static bool is_live(const struct search *search, const struct server *server)
+{
+    if (search->worker == NULL)
+        return server_state_takes_requests(server->state);
+    /* A command for a server that a reload has dropped is lost, and leaves its hint then. */
+    struct upstream *upstream = worker_find_upstream(search->worker, server);
+    return upstream == NULL ||
+           (search->pins ? !upstream_pin_if_out(upstream) : upstream_observe(upstream));
+}
+
 struct holder *holders_get(struct holders *holders, const struct server *server)
 {
     for (size_t index = 0; index < holders->count; index++) {
@@ -10,22 +30,22 @@ struct holder *holders_get(struct holders *holders, const struct server *server)
 }
 
 /* NULL if the list is full. */
-static struct holder *get_or_add(struct holders *holders, struct server *server)
+static struct holder *get_or_add(const struct search *search, struct server *server)
 {
+    struct holders *holders = search->holders;
     struct holder *holder = holders_get(holders, server);
     if (holder != NULL || holders->count == MOST_HOLDERS)
         return holder;
     holder = &holders->list[holders->count++];
-    *holder = (struct holder){server, ROLE_LEFTOVER,
-                              .is_live = server_state_takes_requests(server->state)};
+    *holder = (struct holder){server, ROLE_LEFTOVER, .is_live = is_live(search, server)};
     return holder;
 }
 
 static void note_current(struct holders *holders, struct holder *holder, bool is_replica)
 {
     holder->role = is_replica ? ROLE_REPLICA : ROLE_STAND_IN;
-    for (const struct holder *earlier = holders->list; !is_replica && earlier < holder; earlier++)
-        holder->is_suspect |= !earlier->is_live && server_doubts_stand_ins(earlier->server);
+    holder->is_suspect = !is_replica && holders->doubts_stand_ins;
+    holders->doubts_stand_ins |= !holder->is_live && server_doubts_stand_ins(holder->server);
     if (holder->is_live && holders->primary == NULL)
         holders->primary = holder;
     holders->is_degraded |= !holder->is_live;
@@ -41,9 +61,10 @@ static void note_other(struct holders *holders, struct holder *holder, bool is_r
         holders->next_primary = holder->server;
 }
 
-static void add_layout(struct holders *holders, const struct topology *topology,
-                       const struct layout *layout, struct slice key)
+static void add_layout(const struct search *search, const struct layout *layout)
 {
+    const struct topology *topology = search->topology;
+    struct slice key = search->key;
     size_t index = config_pool_of(layout->config, key);
     const struct pool_config *pool = &layout->config->pools[index];
     if (pool->placement == NULL)
@@ -51,31 +72,82 @@ static void add_layout(struct holders *holders, const struct topology *topology,
     uint16_t list[MOST_HOLDERS];
     size_t listed = placement_list(pool->placement, key, list, pool->replicas);
     for (size_t place = 0, live = 0; live < pool->replicas; place++) {
-        if (place == pool->replicas && pool->failover)
-            listed = placement_list(pool->placement, key, list, MOST_HOLDERS);
+        if (place == listed && pool->failover)
+            listed = placement_list(pool->placement, key, list,
+                                    4 * listed < MOST_HOLDERS ? 4 * listed : MOST_HOLDERS);
         if (place == listed)
             return;
         struct server *server = topology->servers[layout->members[index][list[place]]].server;
-        struct holder *holder = server->id != layout->absent ? get_or_add(holders, server) : NULL;
+        struct holder *holder = server->id != layout->absent ? get_or_add(search, server) : NULL;
         if (holder == NULL)
             continue;
         if (layout == &topology->current)
-            note_current(holders, holder, place < pool->replicas);
+            note_current(search->holders, holder, place < pool->replicas);
         else
-            note_other(holders, holder, place < pool->replicas,
+            note_other(search->holders, holder, place < pool->replicas,
                        layout == &topology->others.announced);
         live += holder->is_live;
     }
 }
 
-void holders_find(struct holders *holders, const struct topology *topology, struct slice key)
+static void find(const struct search *search)
 {
-    memset(holders, 0, offsetof(struct holders, list));
-    holders->pool = topology_pool_of(topology, key);
+    struct holders *holders = memset(search->holders, 0, offsetof(struct holders, list));
+    holders->pool = topology_pool_of(search->topology, search->key);
     holders->is_degraded = holders->pool->placement == NULL;
     const struct layout *layout;
-    for (size_t index = 0; (layout = topology_layout(topology, index)) != NULL; index++)
-        add_layout(holders, topology, layout, key);
+    for (size_t index = 0; (layout = topology_layout(search->topology, index)) != NULL; index++)
+        add_layout(search, layout);
+}
+
+void holders_find(struct holders *holders, const struct topology *topology, struct slice key,
+                  struct worker *worker)
+{
+    find(&(struct search){holders, topology, key, worker});
+}
+
+void holders_pin(struct holders *holders, const struct topology *topology, struct slice key,
+                 struct worker *worker)
+{
+    find(&(struct search){holders, topology, key, worker, .pins = true});
+}
+
+void holders_unpin(const struct holders *holders)
+{
+    HOLDERS_EACH (holder, holders) {
+        if (!holder->is_live)
+            holder->server->detours--;
+    }
+}
+
+static bool hint_with_stand_ins(const struct holders *holders, const struct holder *absent,
+                                struct slice key)
+{
+    bool has_any = false;
+    for (const struct holder *later = absent; later < holders->list + holders->count; later++) {
+        if (later->is_live && later->role == ROLE_STAND_IN) {
+            hints_add(&absent->server->hints, (struct hint){key, later->server->id});
+            has_any = true;
+        }
+    }
+    return has_any;
+}
+
+void holders_leave_hints(const struct holders *holders, struct slice key)
+{
+    HOLDERS_EACH (holder, holders) {
+        /* A write that went nowhere still means that the application has newer data than they. */
+        bool is_concerned =
+            holders->primary != NULL || holder->role != ROLE_STAND_IN || holder->former_replica > 0;
+        if (!holder->is_live && is_concerned && !hint_with_stand_ins(holders, holder, key))
+            hints_add(&holder->server->hints, (struct hint){key, NO_STAND_IN});
+    }
+}
+
+void holders_copy(struct holders *to, const struct holders *from)
+{
+    memcpy(to, from, holders_size(from));
+    to->primary = from->primary != NULL ? to->list + (from->primary - from->list) : NULL;
 }
 
 bool holders_is_alias(const struct holders *holders, const struct holder *leftover)
@@ -90,6 +162,6 @@ bool holders_is_alias(const struct holders *holders, const struct holder *leftov
 const char *holders_primary_name(const struct topology *topology, struct slice key)
 {
     struct holders holders;
-    holders_find(&holders, topology, key);
+    holders_find(&holders, topology, key, NULL);
     return holders.primary != NULL ? holders.primary->server->address.text : NULL;
 }

@@ -4,13 +4,16 @@
  *     its preference list, up to the R-th live server     replicas, and then their stand-ins
  *     the same for each other layout                      leftovers
  *
- * The first live one that is no leftover is the *primary*. Safe on any thread.
+ * The first live one that is no leftover is the *primary*. Failover, replication, read repair and
+ * migration are all rules over this list.
  */
 #pragma once
 
 #include "proxy/topology.h"
 
-#define MOST_HOLDERS 32
+#define MOST_HOLDERS 128
+
+struct worker;
 
 enum role {
     ROLE_REPLICA,  /* one of the first R */
@@ -24,7 +27,9 @@ struct holder {
     uint8_t former_replica; /* in how many former layouts it is one */
     bool is_former;         /* a former layout may have put the key there */
     bool is_live;
-    bool is_suspect; /* a stand-in whose copy may be one that no hint recorded */
+    bool is_suspect;  /* a stand-in whose copy may be one that no hint recorded */
+    bool has_refused; /* these two are for a turn */
+    uint16_t unanswered;
 };
 
 struct holders {
@@ -33,6 +38,7 @@ struct holders {
     struct server *next_primary; /* under the announced layout; or NULL */
     bool is_degraded;            /* a replica is down, or the pool is empty */
     bool is_elsewhere;           /* another layout has a server that is no replica now */
+    bool doubts_stand_ins;
     size_t count;
     struct holder list[MOST_HOLDERS];
 };
@@ -41,7 +47,26 @@ struct holders {
     for (const struct holder *holder = (holders)->list; \
          holder < (holders)->list + (holders)->count; holder++)
 
-void holders_find(struct holders *holders, const struct topology *topology, struct slice key);
+/* By the states that `worker` goes by, which may change its epoch. On other threads, pass NULL. */
+void holders_find(struct holders *holders, const struct topology *topology, struct slice key,
+                  struct worker *worker);
+
+/* The same, for a write: those that are down cannot return until holders_unpin(). */
+void holders_pin(struct holders *holders, const struct topology *topology, struct slice key,
+                 struct worker *worker);
+void holders_unpin(const struct holders *holders);
+
+/* After a write, with them pinned: leaves a hint with each that is down. */
+void holders_leave_hints(const struct holders *holders, struct slice key);
+
+/* How many bytes of it are in use. */
+static inline size_t holders_size(const struct holders *holders)
+{
+    return offsetof(struct holders, list) + holders->count * sizeof *holders->list;
+}
+
+/* `to` needs only holders_size() bytes. */
+void holders_copy(struct holders *to, const struct holders *from);
 
 /* The address of the key's primary, borrowed from the topology; NULL if it has none. */
 const char *holders_primary_name(const struct topology *topology, struct slice key);

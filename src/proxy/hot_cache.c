@@ -159,7 +159,7 @@ static void fetch(struct copy *copy)
 {
     struct worker *worker = copy->worker;
     struct holders holders;
-    holders_find(&holders, worker->topology, copy->entry.key);
+    holders_find(&holders, worker->topology, copy->entry.key, worker);
     bool has_asked = copy->next_holder > 0;
     while (copy->next_holder < holders.count) {
         const struct holder *holder = &holders.list[copy->next_holder++];

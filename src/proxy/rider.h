@@ -34,3 +34,8 @@ static inline uint8_t rider_traits(const struct rider *rider)
 {
     return rider->message != NULL ? rider->message->traits : 0;
 }
+
+static inline bool rider_ignores_old_item(const struct rider *rider)
+{
+    return (rider_traits(rider) & TRAIT_OVERWRITES) && rider->message->value_length > 0;
+}

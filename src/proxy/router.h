@@ -1,6 +1,6 @@
 /*
- * The rules over a key's preference list: use the first live server, and leave a hint with each
- * server that a write goes past.
+ * Sends a request to the first live server of its key's list, and leaves a hint with each server
+ * that a write goes past. A key that is on several servers, or hot, is left to transit.h.
  */
 #pragma once
 

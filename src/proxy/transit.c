@@ -44,7 +44,7 @@ static bool has_several_holders(const struct topology *topology, struct slice ke
     if (!topology->is_changing)
         return false;
     struct holders holders;
-    holders_find(&holders, topology, key);
+    holders_find(&holders, topology, key, NULL);
     return holders.is_elsewhere;
 }
 
@@ -90,7 +90,7 @@ static bool ask(struct transit *transit, const struct holder *holder, bool is_fa
 {
     struct worker *worker = worker_of(transit);
     struct upstream *upstream = worker_find_upstream(worker, holder->server);
-    if (!holder->is_live || holder->is_suspect || upstream == NULL || !upstream_observe(upstream))
+    if (!holder->is_live || holder->is_suspect || upstream == NULL)
         return false;
     transit->has_asked_leftover |= holder->role == ROLE_LEFTOVER;
     router_forward(worker, transit->request, (struct route){upstream, .is_failover = is_failover});
@@ -129,7 +129,7 @@ static void start_reading(struct transit *transit)
         hot_cache_take(worker, &transit->rider))
         return;
     struct holders holders;
-    holders_find(&holders, worker->topology, message->key);
+    holders_find(&holders, worker->topology, message->key, worker);
     transit->epoch = worker->epoch;
     transit->next = 0;
     transit->has_asked_leftover = transit->has_missed_replica = false;
@@ -219,7 +219,7 @@ bool transit_take_reply(struct request *request, const struct reply *reply)
         return true;
     }
     struct holders holders;
-    holders_find(&holders, worker->topology, key_of(transit));
+    holders_find(&holders, worker->topology, key_of(transit), worker);
     return is_miss ? take_miss(transit, &holders) : take_stray_hit(transit, &holders);
 }
 

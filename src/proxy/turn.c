@@ -1,93 +1,19 @@
 #include "proxy/turn.h"
 
+#include "proxy/boarding.h"
 #include "proxy/delivery.h"
-#include "proxy/move.h"
 #include "proxy/router.h"
 
-#define MOST_RIDERS 256
-#define MOST_MOVES_WITH_EARLY_REPLIES 4096
 #define UNCHANGED                                                                         \
     (REPLY_BIT(REPLY_NOT_STORED) | REPLY_BIT(REPLY_EXISTS) | REPLY_BIT(REPLY_NOT_FOUND) | \
      REPLY_BIT(REPLY_META_NOT_STORED) | REPLY_BIT(REPLY_META_EXISTS) |                    \
      REPLY_BIT(REPLY_META_MISS) | REPLY_BIT(REPLY_META_NOT_FOUND))
 
-static struct worker *worker_of(const struct turn *turn)
-{
-    return turn->claim.worker;
-}
-
-static const struct holder *primary_of(const struct turn *turn)
-{
-    return turn->claim.holders.primary;
-}
-
-static size_t index_of(struct turn *turn, const struct server *server)
-{
-    return (size_t)(holders_get(&turn->claim.holders, server) - turn->claim.holders.list);
-}
-
 /* A copy on a stand-in needs a hint to remove it, and only a write leaves one. */
 static bool is_secondary(const struct turn *turn, const struct holder *holder)
 {
-    return holder->is_live && holder != primary_of(turn) &&
+    return holder->is_live && holder != turn->claim.holders.primary &&
            (holder->role == ROLE_REPLICA || (holder->role == ROLE_STAND_IN && turn->has_writers));
-}
-
-/* Telling the riders */
-
-static void forget_reply(struct turn *turn, struct reply *reply)
-{
-    if (reply->length > 0)
-        blocks_give(&worker_of(turn)->loop.blocks, (char *)reply->line.data, reply->length);
-    *reply = (struct reply){0};
-}
-
-static void tell(struct turn *turn, struct rider *rider, enum outcome outcome)
-{
-    struct reply reply = rider->reply;
-    list_remove(&rider->node);
-    rider->done(rider, outcome, reply.length > 0 ? &reply : NULL);
-    forget_reply(turn, &reply);
-}
-
-/* Counts the replicas that are live and have nothing left to answer. */
-static bool has_quorum(const struct turn *turn)
-{
-    size_t count = 0;
-    HOLDERS_EACH (holder, &turn->claim.holders) {
-        ptrdiff_t index = holder - turn->claim.holders.list;
-        count += holder->is_live && holder->role != ROLE_LEFTOVER && turn->unanswered[index] == 0 &&
-                 !turn->has_refused[index];
-    }
-    return count >= turn->claim.holders.pool->write_quorum;
-}
-
-static void tell_all(struct turn *turn)
-{
-    bool has_enough = has_quorum(turn);
-    if (turn->has_writers)
-        claim_leave_hints(&turn->claim);
-    LIST_EACH (node, &turn->riders) {
-        struct rider *rider = rider_at(node);
-        bool has_failed = rider->reply.length > 0 && reply_is(&rider->reply, REPLY_ERRORS);
-        bool is_short = (rider_traits(rider) & TRAIT_WRITES) && !has_enough && !has_failed;
-        tell(turn, rider,
-             primary_of(turn) == NULL ? OUTCOME_NO_SERVER
-             : is_short               ? OUTCOME_NO_QUORUM
-                                      : OUTCOME_DONE);
-    }
-}
-
-/* The slower replicas' writes pile up behind early replies, so there is a limit to those. */
-static bool may_tell_early(const struct turn *turn)
-{
-    const struct holders *holders = &turn->claim.holders;
-    const struct worker *worker = worker_of(turn);
-    return holders->pool->write_quorum != QUORUM_ALL && turn->is_committed && turn->has_writers &&
-           !turn->lost_primary && turn->unanswered[holders->primary - holders->list] == 0 &&
-           !holders->is_elsewhere && has_quorum(turn) &&
-           worker->moves.count < MOST_MOVES_WITH_EARLY_REPLIES &&
-           worker_spare_memory(worker) > worker->settings->max_buffer_memory / 2;
 }
 
 /* Steps */
@@ -96,31 +22,31 @@ static void send_to(struct turn *turn, struct server *server, step_handler *ende
                     struct message *message)
 {
     turn->outstanding++;
-    turn->unanswered[index_of(turn, server)]++;
-    step_send(worker_of(turn), server, (struct step_sender){ended, turn, subject}, message);
+    holders_get(&turn->claim.holders, server)->unanswered++;
+    step_send(turn->claim.worker, server, (struct step_sender){ended, turn, subject}, message);
 }
 
 /* Every handler ends with this. */
 static void on_step(const struct step *step, const struct reply *reply)
 {
     struct turn *turn = step->sender.context;
-    size_t index = index_of(turn, step->server);
-    bool is_primary = &turn->claim.holders.list[index] == primary_of(turn);
+    struct holder *holder = holders_get(&turn->claim.holders, step->server);
+    bool is_primary = holder == turn->claim.holders.primary;
     bool writes = (step->message.traits & TRAIT_WRITES) && step->sender.subject == NULL;
-    turn->unanswered[index]--;
-    turn->has_refused[index] |=
+    holder->unanswered--;
+    holder->has_refused |=
         step->is_lost || (writes && !is_primary && reply != NULL && reply_is(reply, REPLY_ERRORS));
     if (step->is_lost && turn->has_writers)
-        router_hint_if_out(worker_of(turn), step->server, turn->claim.key);
+        router_hint_if_out(turn->claim.worker, step->server, turn->claim.key);
     if (step->is_lost && is_primary)
         turn->lost_primary = true;
     /* A server that a reload has just dropped needs nothing but that hint. */
-    else if (step->is_lost && worker_find_upstream(worker_of(turn), step->server) != NULL)
+    else if (step->is_lost && worker_find_upstream(turn->claim.worker, step->server) != NULL)
         turn->lost_another = true;
     if (--turn->outstanding == 0)
-        loop_defer(&worker_of(turn)->loop, &turn->task);
-    else if (!list_is_empty(&turn->riders) && may_tell_early(turn))
-        tell_all(turn);
+        loop_defer(&turn->claim.worker->loop, &turn->task);
+    else if (!list_is_empty(&turn->riders) && boarding_may_tell_early(turn))
+        boarding_tell_all(turn);
 }
 
 static void send_write(struct turn *turn, const struct holder *holder, step_handler *ended,
@@ -135,7 +61,7 @@ static void send_meta(struct turn *turn, const struct holder *holder, step_handl
                       enum verb verb, const char *flags)
 {
     send_to(turn, holder->server, ended, NULL,
-            step_meta(worker_of(turn), verb, turn->claim.key, flags));
+            step_meta(turn->claim.worker, verb, turn->claim.key, flags));
 }
 
 static void send_item(struct turn *turn, const struct holder *holder, const struct item *item,
@@ -143,19 +69,20 @@ static void send_item(struct turn *turn, const struct holder *holder, const stru
 {
     struct command_storage storage;
     struct command command = item_storing(turn->claim.key, item, replaces, &storage);
-    send_write(turn, holder, on_step, NULL, step_command(worker_of(turn), &command, item->value));
+    send_write(turn, holder, on_step, NULL,
+               step_command(turn->claim.worker, &command, item->value));
 }
 
 static bool has_memory_for(const struct turn *turn, const struct item *item)
 {
     return item->value.length <= SMALL_ALLOWANCE ||
            item->value.length * turn->claim.holders.pool->replicas <=
-               worker_spare_memory(worker_of(turn));
+               worker_spare_memory(turn->claim.worker);
 }
 
 static void count_copy(struct turn *turn, const struct item *item, bool is_migration)
 {
-    struct worker *worker = worker_of(turn);
+    struct worker *worker = turn->claim.worker;
     worker_count(worker, turn->is_by_mover ? COUNTER_MOVED_IN_BACKGROUND
                          : is_migration    ? COUNTER_MOVED_ON_DEMAND
                                            : COUNTER_REPLICAS_REPAIRED);
@@ -167,7 +94,7 @@ static void count_copy(struct turn *turn, const struct item *item, bool is_migra
 
 static void finish(struct turn *turn)
 {
-    tell_all(turn);
+    boarding_tell_all(turn);
     turn->ended(turn, TURN_DONE);
 }
 
@@ -221,7 +148,7 @@ static void spread(struct turn *turn, const struct reply *reply)
 static void on_read_back(const struct step *step, const struct reply *reply)
 {
     struct turn *turn = step->sender.context;
-    step_give_back_win(worker_of(turn), step, reply);
+    step_give_back_win(turn->claim.worker, step, reply);
     turn->lost_primary |= !claim_has_time(&turn->claim);
     if (!step->is_lost && !turn->lost_primary) {
         if (turn->must_spread)
@@ -237,7 +164,7 @@ static void read_back(struct turn *turn)
     turn->is_committed = false;
     HOLDERS_EACH (holder, &turn->claim.holders) {
         if (needs_copy(turn, holder)) {
-            send_meta(turn, primary_of(turn), on_read_back, VERB_META_GET, ITEM_FLAGS);
+            send_meta(turn, turn->claim.holders.primary, on_read_back, VERB_META_GET, ITEM_FLAGS);
             return;
         }
     }
@@ -258,12 +185,8 @@ static void on_applied(const struct step *step, const struct reply *reply)
     struct turn *turn = step->sender.context;
     struct rider *rider = step->sender.subject;
     rider->may_have_run = !step->is_lost || step->message.was_sent;
-    if (reply != NULL) {
-        char *copy = blocks_take(&worker_of(turn)->loop.blocks, reply->length);
-        slice_put(copy, reply_bytes(reply));
-        rider->reply =
-            (struct reply){reply->kind, {copy, reply->line.length}, {copy, 0}, reply->length};
-    }
+    if (reply != NULL)
+        boarding_keep_reply(turn, rider, reply);
     if (turn->is_parallel && reply != NULL && reply_is(reply, REPLY_ERRORS)) {
         turn->must_spread = true;
         turn->is_committed = false;
@@ -275,10 +198,10 @@ static void on_applied(const struct step *step, const struct reply *reply)
 
 static void send_command(struct turn *turn, const struct holder *holder, struct rider *rider)
 {
-    struct message *message = step_copy(worker_of(turn), rider->message);
-    bool is_primary = holder == primary_of(turn);
+    struct message *message = step_copy(turn->claim.worker, rider->message);
+    bool is_primary = holder == turn->claim.holders.primary;
     if (is_primary && holder != turn->claim.holders.list)
-        worker_count(worker_of(turn), COUNTER_FAILOVERS);
+        worker_count(turn->claim.worker, COUNTER_FAILOVERS);
     send_write(turn, holder, is_primary ? on_applied : on_step, is_primary ? rider : NULL, message);
 }
 
@@ -291,8 +214,8 @@ static void apply(struct turn *turn)
         struct rider *rider = rider_at(node);
         turn->must_spread |= rider->message == NULL;
         HOLDERS_EACH (holder, &turn->claim.holders) {
-            if (rider->message != NULL &&
-                (holder == primary_of(turn) || (turn->is_parallel && is_secondary(turn, holder))))
+            if (rider->message != NULL && (holder == turn->claim.holders.primary ||
+                                           (turn->is_parallel && is_secondary(turn, holder))))
                 send_command(turn, holder, rider);
         }
     }
@@ -310,7 +233,7 @@ static void apply(struct turn *turn)
 static void on_fetched(const struct step *step, const struct reply *reply)
 {
     struct turn *turn = step->sender.context;
-    step_give_back_win(worker_of(turn), step, reply);
+    step_give_back_win(turn->claim.worker, step, reply);
     if (reply != NULL && reply->kind == REPLY_META_VALUE) {
         struct item item = item_from_reply(reply, time(NULL));
         if (!claim_has_time(&turn->claim) || !has_memory_for(turn, &item)) {
@@ -318,8 +241,8 @@ static void on_fetched(const struct step *step, const struct reply *reply)
         } else if (item.is_worth_copying) {
             count_copy(turn, &item,
                        turn->source->role == ROLE_LEFTOVER ||
-                           holder_is_newcomer(primary_of(turn), turn->claim.topology));
-            send_item(turn, primary_of(turn), &item, false);
+                           holder_is_newcomer(turn->claim.holders.primary, turn->claim.topology));
+            send_item(turn, turn->claim.holders.primary, &item, false);
             turn->primary_has_item = turn->has_fetched = true;
         }
     }
@@ -342,46 +265,6 @@ static void fetch(struct turn *turn)
 
 /* Locking */
 
-static bool ignores_old_item(const struct rider *rider)
-{
-    return (rider_traits(rider) & TRAIT_OVERWRITES) && rider->message->value_length > 0;
-}
-
-static enum outcome reason_to_refuse(const struct turn *turn, const struct rider *rider)
-{
-    const struct holder *primary = primary_of(turn);
-    uint8_t traits = rider_traits(rider);
-    if ((traits & TRAIT_WRITES) && !has_quorum(turn))
-        return OUTCOME_NO_QUORUM;
-    bool needs_replica =
-        !(traits & TRAIT_WRITES) && (primary == NULL || primary->role != ROLE_REPLICA);
-    return needs_replica || (primary != NULL && primary->is_suspect && !(traits & TRAIT_OVERWRITES))
-               ? OUTCOME_NO_SERVER
-               : OUTCOME_DONE;
-}
-
-static void board(struct turn *turn)
-{
-    turn->is_parallel = true;
-    for (size_t count = 0; count < MOST_RIDERS && !list_is_empty(turn->waiting); count++) {
-        struct rider *rider = rider_at(turn->waiting->next);
-        enum outcome refusal = reason_to_refuse(turn, rider);
-        if (refusal != OUTCOME_DONE) {
-            tell(turn, rider, refusal);
-            continue;
-        }
-        if (list_is_empty(&turn->riders))
-            turn->primary_has_item |= ignores_old_item(rider);
-        list_remove(&rider->node);
-        list_append(&turn->riders, &rider->node);
-        turn->is_by_mover |= rider->is_mover;
-        turn->has_writers |= (rider_traits(rider) & TRAIT_WRITES) != 0;
-        turn->is_parallel &= (rider_traits(rider) & TRAIT_OVERWRITES) != 0;
-    }
-    turn->source = primary_of(turn);
-    turn->stage = list_is_empty(&turn->riders) ? finish : primary_of(turn) == NULL ? clean : fetch;
-}
-
 static void on_locked(const struct step *step, const struct reply *reply)
 {
     claim_note_lock(step->sender.subject, reply);
@@ -399,14 +282,17 @@ static void lock(struct turn *turn)
 {
     struct claim *claim = &turn->claim;
     if (turn->locks_asked == claim->lock_count) {
-        board(turn);
+        boarding_take_riders(turn);
+        turn->source = claim->holders.primary;
+        turn->stage = list_is_empty(&turn->riders) ? finish : turn->source == NULL ? clean : fetch;
         return;
     }
     struct lock *next = &claim->locks[turn->locks_asked++];
     send_to(turn, next->server, on_locked, next, claim_lock_request(claim));
     /* Unlike mg, me does not win a stale item. */
-    if (turn->locks_asked == claim->lock_count && !ignores_old_item(rider_at(turn->waiting->next)))
-        send_meta(turn, primary_of(turn), on_probed, VERB_META_DEBUG, "");
+    if (turn->locks_asked == claim->lock_count &&
+        !rider_ignores_old_item(rider_at(turn->waiting->next)))
+        send_meta(turn, turn->claim.holders.primary, on_probed, VERB_META_DEBUG, "");
 }
 
 /* The course of a turn */
@@ -415,13 +301,12 @@ static void lock(struct turn *turn)
 static bool regroup(struct turn *turn)
 {
     if (turn->has_written)
-        claim_leave_hints(&turn->claim);
-    if (primary_of(turn) == NULL || !claim_regroup(&turn->claim))
+        holders_leave_hints(&turn->claim.holders, turn->claim.key);
+    if (turn->claim.holders.primary == NULL || !claim_regroup(&turn->claim))
         return false;
-    memset(turn->has_refused, 0, sizeof turn->has_refused);
     turn->lost_another = turn->has_fetched = turn->has_cleaned = false;
     turn->must_spread = true;
-    turn->source = primary_of(turn);
+    turn->source = turn->claim.holders.primary;
     if (turn->stage != fetch)
         turn->stage = read_back;
     return true;
@@ -430,9 +315,8 @@ static bool regroup(struct turn *turn)
 static void break_off(struct turn *turn)
 {
     if (turn->has_written)
-        claim_leave_hints(&turn->claim);
-    LIST_EACH (node, &turn->riders)
-        forget_reply(turn, &rider_at(node)->reply);
+        holders_leave_hints(&turn->claim.holders, turn->claim.key);
+    boarding_forget_replies(turn);
     turn->ended(turn, TURN_BROKEN);
 }
 

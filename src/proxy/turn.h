@@ -48,8 +48,6 @@ struct turn {
     bool is_committed; /* and so has all that the other replicas need */
     bool must_spread;
     bool has_cleaned;
-    uint32_t unanswered[MOST_HOLDERS];
-    bool has_refused[MOST_HOLDERS];
 
     struct claim claim;
 };

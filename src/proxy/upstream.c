@@ -149,6 +149,18 @@ void upstream_note_state(struct upstream *upstream, enum server_state state)
     link_hold(&upstream->link, state != SERVER_UP);
 }
 
+bool upstream_pin_if_out(struct upstream *upstream)
+{
+    struct server *server = upstream->link.server;
+    if (upstream_observe(upstream))
+        return false;
+    server->detours++;
+    if (!upstream_observe(upstream))
+        return true;
+    server->detours--;
+    return false;
+}
+
 struct upstream *upstream_create(struct worker *worker, struct server *server)
 {
     static const struct link_handlers handlers = {on_reply, on_failure, .closed = on_closed};

@@ -31,6 +31,9 @@ static inline bool upstream_observe(struct upstream *upstream)
     return server_state_takes_requests(upstream->seen);
 }
 
+/* Whether the server is out. If so it stays out until the caller lowers its `detours`. */
+bool upstream_pin_if_out(struct upstream *upstream);
+
 static inline bool upstream_is_retired(const struct upstream *upstream)
 {
     return list_is_linked(&upstream->node);

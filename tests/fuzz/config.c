@@ -1,11 +1,15 @@
 /* Any file gives either an error with a line number, or a configuration that places keys. */
 #include "fuzz.h"
 
-#include "config/config.h"
+#include "config/access.h"
 
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
 {
     struct problem problem;
+    struct users users = {0};
+    if (users_parse(&users, (struct slice){(const char *)data, size}, true, &problem))
+        assert(users_include(&users, slice_of(users.first)));
+    users_free(&users);
     struct config *config = config_parse((struct slice){(const char *)data, size}, "f",
                                          &(struct config_context){0}, &problem);
     if (config == NULL) {

@@ -2,8 +2,18 @@
 #include "fuzz.h"
 
 #include "base/memory.h"
+#include "protocol/cas.h"
 #include "protocol/item.h"
+#include "protocol/login.h"
 #include "proxy/message.h"
+
+static void show_to_a_client(const struct reply *reply)
+{
+    char *bytes = memory_resize(NULL, reply->length + CAS_GROWTH, 1);
+    struct reply shown = cas_to_client(bytes, reply, cas_offset_of(UINT64_MAX));
+    assert(shown.length - shown.line.length == reply->length - reply->line.length);
+    free(bytes);
+}
 
 static void offer_to_a_request(struct reply *reply)
 {
@@ -32,8 +42,11 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
         input = slice_after(input, reply.length);
         if (reply.kind == REPLY_META_VALUE)
             assert(item_from_reply(&reply, 1700000000).exptime >= 0);
+        show_to_a_client(&reply);
         offer_to_a_request(&reply);
     }
+    struct problem problem;
+    assert(login_advance(LOGIN_ASKING, input, &problem) != LOGIN_DONE);
     char storage[KEY_MAX_LENGTH];
     struct command_storage command_storage;
     uint64_t item_size;

@@ -1,6 +1,7 @@
 /* Whatever a client sends, each line built for a server is one valid, short command on that key. */
 #include "fuzz.h"
 
+#include "protocol/cas.h"
 #include "protocol/framer.h"
 #include "protocol/item.h"
 #include "protocol/meta.h"
@@ -35,6 +36,12 @@ static void check_command(struct command command)
     struct command deletion = item_deleting(command_raw_key(&command, raw), &storage);
     check_rebuilt(&deletion, 0);
     meta_put_miss(miss, &command);
+
+    char flags[COMMAND_LINE_LIMIT];
+    if (cas_is_in_command(&command)) {
+        cas_to_server(&command, cas_offset_of(UINT64_MAX), flags);
+        check_rebuilt(&command, 60);
+    }
 }
 
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)

@@ -50,6 +50,8 @@ int check_main(int count, char **arguments)
     if (is_valid && access_is_exposed(&config->proxy, &config->proxy.listen,
                                       &config->proxy.listen_tls, &problem))
         fprintf(stderr, "warning: %s\n", problem.text);
+    if (is_valid && access_advice(config, &problem))
+        fprintf(stderr, "warning: %s\n", problem.text);
     if (is_valid)
         puts("configuration ok");
     config_free(config);

@@ -4,6 +4,7 @@
 #include "base/log.h"
 #include "cli/cli.h"
 #include "net/dialogue.h"
+#include "protocol/login.h"
 
 #define WAIT_MS 2000
 
@@ -13,15 +14,16 @@ struct target {
 };
 
 /* It has no password and no certificate, so being asked for one is an answer too. */
-static bool ask(const struct endpoint *endpoint, struct tls_choice tls, struct problem *problem)
+static bool ask(const struct endpoint *endpoint, struct tls_choice tls, bool *is_known,
+                struct problem *problem)
 {
     struct dialogue dialogue;
     struct slice line;
     bool heard = dialogue_open(&dialogue, endpoint, tls, WAIT_MS, NULL) &&
                  dialogue_say(&dialogue, "version\r\n") && dialogue_hear(&dialogue, &line);
-    bool answered = heard ? slice_equal(line, SLICE("CLIENT_ERROR unauthenticated")) ||
-                                (slice_starts_with(line, SLICE("VERSION ")) &&
-                                 memmem(line.data, line.length, "mcring", 6) != NULL)
+    *is_known = heard && slice_starts_with(line, SLICE("VERSION ")) &&
+                memmem(line.data, line.length, "mcring", 6) != NULL;
+    bool answered = heard ? *is_known || login_is_demanded(line)
                           : strstr(dialogue.problem.text, "certificate required") != NULL;
     if (heard)
         problem_set(problem, "it answered \"%s\"", log_escape(line).text);
@@ -31,7 +33,7 @@ static bool ask(const struct endpoint *endpoint, struct tls_choice tls, struct p
     return answered;
 }
 
-static bool ping(const struct target *target, struct problem *problem)
+static bool ping(const struct target *target, bool *is_known, struct problem *problem)
 {
     struct tls_choice tls = {NULL, target->address.host};
     if (target->is_tls &&
@@ -41,7 +43,7 @@ static bool ping(const struct target *target, struct problem *problem)
     size_t count = address_resolve(&target->address, &endpoints, problem);
     bool answered = false;
     for (size_t index = 0; index < count && !answered; index++)
-        answered = ask(&endpoints[index], tls, problem);
+        answered = ask(&endpoints[index], tls, is_known, problem);
     free(endpoints);
     tls_context_free(tls.context);
     return answered || problem_prefix(problem, "no mcring at %s", target->address.text);
@@ -85,8 +87,10 @@ int ping_main(int count, char **arguments)
     /* A proxy outlives a broken edit of its file, and a health check should too. */
     if (!found && path == NULL && optind == count)
         found = find_address(NULL, "127.0.0.1", &target, &problem);
-    if (!found || !ping(&target, &problem))
+    bool is_known = false;
+    if (!found || !ping(&target, &is_known, &problem))
         return cli_fail("%s", problem.text);
-    printf("mcring answers at %s\n", target.address.text);
+    printf(is_known ? "mcring answers at %s\n" : "%s answers, and asks for credentials\n",
+           target.address.text);
     return EXIT_SUCCESS;
 }

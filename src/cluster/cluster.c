@@ -70,8 +70,24 @@ static struct monitor *find_or_create(struct cluster *cluster, const struct addr
     return monitor;
 }
 
+/* A server that is being drained gets renewed files too, unless the pool's settings have changed.
+ */
+static void secure(struct server *server, const struct server_config *listed,
+                   const struct pool_config *pool, const struct config *current)
+{
+    const struct pool_config *now = config_find_pool(current, pool->name);
+    bool is_alike = now != NULL && access_is_alike(pool, now);
+    if (now != NULL && now->tls && !pool->tls)
+        log_limited(
+            LOG_WARNING,
+            "server %s was removed before pool %s had tls = on, so it is drained without TLS",
+            server->address.text, pool->name);
+    server_set_access(server, is_alike ? now->access : pool->access, access_name_of(pool, listed));
+}
+
 /* Stamps the monitor of each listed server with `version`, and returns how many there are. */
-static size_t enlist(struct cluster *cluster, const struct config *config, uint64_t version)
+static size_t enlist(struct cluster *cluster, const struct config *config,
+                     const struct config *current, uint64_t version)
 {
     size_t count = 0;
     for (size_t index = 0; index < config->pool_count; index++) {
@@ -80,8 +96,7 @@ static size_t enlist(struct cluster *cluster, const struct config *config, uint6
             struct monitor *monitor = find_or_create(cluster, &pool->servers.items[member].address);
             if (monitor->listed_in != version) {
                 monitor->listed_in = version;
-                server_set_access(monitor->server, pool->access,
-                                  access_name_of(pool, &pool->servers.items[member]));
+                secure(monitor->server, &pool->servers.items[member], pool, current);
                 monitor_enlist(monitor, pool);
                 count++;
             }
@@ -123,11 +138,11 @@ void cluster_publish(struct cluster *cluster, struct config *config,
 {
     struct commons *commons = &cluster->commons;
     uint64_t version = commons->version + 1;
-    size_t count = enlist(cluster, config, version);
+    size_t count = enlist(cluster, config, config, version);
     for (size_t index = 0; index < others->former_count; index++)
-        count += enlist(cluster, others->formers[index].config, version);
+        count += enlist(cluster, others->formers[index].config, config, version);
     if (others->announced.config != NULL)
-        count += enlist(cluster, others->announced.config, version);
+        count += enlist(cluster, others->announced.config, config, version);
     struct server **servers = memory_zeroed(count, sizeof(struct server *));
     count = 0;
     LIST_EACH (node, &cluster->monitors) {

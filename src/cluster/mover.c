@@ -214,9 +214,10 @@ static void attend(struct mover *mover, struct source *source, bool only_clock)
         status = only_clock ? LEASE_TAKEN : lease_acquire(&lease, mover->change, source->since);
     if (status != LEASE_FAILED && !was_blocked)
         source->last_usable = clock_milliseconds();
-    if (status == LEASE_FAILED)
-        log_limited(LOG_DEBUG, "migration: %s: %s", name_of(mover, source),
+    if (status == LEASE_FAILED && !source->is_unreachable && !mover->cancelled)
+        log_warning("migration: cannot work on %s: %s", name_of(mover, source),
                     lease.dialogue.problem.text);
+    source->is_unreachable = status == LEASE_FAILED;
     if (status == LEASE_NEEDLESS)
         mark_done(mover, source);
     while (status == LEASE_HELD && make_pass(mover, source, &lease, was_blocked))

@@ -22,8 +22,9 @@ struct source {
     uint64_t since;       /* its own clock when this mover first reached it; see lease.h */
     uint64_t last_usable; /* milliseconds; from here on, all belongs to the thread */
     uint64_t next_attempt;
-    struct share share; /* that is next */
-    bool has_failures;  /* in this pass */
+    struct share share;  /* that is next */
+    bool has_failures;   /* in this pass */
+    bool is_unreachable; /* and the log has said why */
 };
 
 struct mover {

@@ -45,6 +45,8 @@ static bool can_serve(const struct reloader *reloader, const struct config *conf
         if (pool_advice(pool, problem))
             log_warning("%s", problem->text);
     }
+    if (access_advice(config, problem))
+        log_warning("%s", problem->text);
     return true;
 }
 

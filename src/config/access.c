@@ -72,8 +72,9 @@ static bool check_names(const struct pool_config *pool, unsigned *line, struct p
 {
     if (settings_is_set(&pool->section, "tls_name", line) && !pool->tls)
         return problem_set(problem, "tls_name has no effect without tls = on");
-    if (pool->tls_name != NULL && strlen(pool->tls_name) >= ADDRESS_HOST_SIZE)
-        return problem_set(problem, "tls_name is too long for a host name");
+    if (pool->tls_name != NULL && !address_is_host(pool->tls_name))
+        return problem_set(problem,
+                           "tls_name must be a host name or an IP address, without a port");
     if (!pool->tls_verify && settings_is_set(&pool->section, "tls_ca", line))
         return problem_set(problem, "tls_ca has no effect with tls_verify = off");
     for (size_t index = 0; pool->tls && pool->tls_name == NULL && index < pool->servers.count;
@@ -85,7 +86,7 @@ static bool check_names(const struct pool_config *pool, unsigned *line, struct p
     return true;
 }
 
-static bool is_reached_alike(const struct pool_config *one, const struct pool_config *other)
+bool access_is_alike(const struct pool_config *one, const struct pool_config *other)
 {
     for (const struct setting *setting = settings; setting < settings + setting_count; setting++) {
         if (setting->secures && strcmp(settings_text(&one->section, setting),
@@ -100,7 +101,7 @@ static bool check_sharing(const struct config *config, const struct pool_config 
                           unsigned *line, struct problem *problem)
 {
     for (const struct pool_config *earlier = config->pools; earlier < pool; earlier++) {
-        size_t count = is_reached_alike(earlier, pool) ? 0 : pool->servers.count;
+        size_t count = access_is_alike(earlier, pool) ? 0 : pool->servers.count;
         for (const struct server_config *server = pool->servers.items; count > 0;
              count--, server++) {
             *line = server->line;
@@ -108,6 +109,20 @@ static bool check_sharing(const struct config *config, const struct pool_config 
                 return problem_set(
                     problem, "server %s is also in pool %s, whose TLS or auth_file settings differ",
                     server->address.text, earlier->name);
+        }
+    }
+    return true;
+}
+
+static bool check_listeners(const struct proxy_config *proxy, unsigned *line,
+                            struct problem *problem)
+{
+    for (size_t secure = 0; secure < proxy->listen_tls.count; secure++) {
+        for (size_t plain = 0; plain < proxy->listen.count; plain++) {
+            *line = settings_line(&proxy->section, "listen_tls");
+            if (address_equal(&proxy->listen_tls.items[secure], &proxy->listen.items[plain]))
+                return problem_set(problem, "%s is in both listen and listen_tls",
+                                   proxy->listen.items[plain].text);
         }
     }
     return true;
@@ -160,7 +175,7 @@ bool access_finish(struct config *config, const char *file_name,
     const struct config *earlier = context->secrets;
     bool loads = context->loads_access && earlier == NULL;
     struct side side = side_of_proxy(&config->proxy);
-    if (!check_side(&side, line, problem) ||
+    if (!check_side(&side, line, problem) || !check_listeners(&config->proxy, line, problem) ||
         (loads && !load(&config->proxy.access, side, file_name, line, problem)))
         return false;
     if (earlier != NULL)
@@ -225,4 +240,21 @@ bool access_is_exposed(const struct proxy_config *proxy, const struct address_li
         "%s is beyond loopback and has neither authentication nor client certificates, "
         "so whoever reaches it can read and write the cache",
         open->text);
+}
+
+static const char *fault_of(const struct access *access)
+{
+    return access != NULL && access->tls != NULL ? tls_context_fault(access->tls) : NULL;
+}
+
+bool access_advice(const struct config *config, struct problem *advice)
+{
+    if (fault_of(config->proxy.access) != NULL)
+        return !problem_set(advice, "listen_tls_cert %s", fault_of(config->proxy.access));
+    for (const struct pool_config *pool = config->pools; pool < config->pools + config->pool_count;
+         pool++) {
+        if (fault_of(pool->access) != NULL)
+            return !problem_set(advice, "pool %s: tls_cert %s", pool->name, fault_of(pool->access));
+    }
+    return false;
 }

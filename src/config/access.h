@@ -31,9 +31,15 @@ static inline uint64_t access_fingerprint(const struct access *access)
     return access != NULL ? access->fingerprint : 0;
 }
 
+/* Whether two pools have the same settings for it. */
+bool access_is_alike(const struct pool_config *one, const struct pool_config *other);
+
 /* The name that a server of `pool` must prove. */
 const char *access_name_of(const struct pool_config *pool, const struct server_config *server);
 
 /* Whether anybody beyond this machine could use one of these listeners. If so, sets `advice`. */
 bool access_is_exposed(const struct proxy_config *proxy, const struct address_list *plain,
                        const struct address_list *secure, struct problem *advice);
+
+/* Whether one of its own certificates is out of date. If so, sets `advice`. */
+bool access_advice(const struct config *config, struct problem *advice);

@@ -1,5 +1,6 @@
 #include "config/reader.h"
 
+#include <ctype.h>
 #include <ini.h>
 #include <stdlib.h>
 
@@ -46,6 +47,13 @@ static bool split_setting(struct reader *reader, struct slice *line)
     bool is_address = length + 1 < line->length && line->data[length] == ':' &&
                       !strchr(" \t", line->data[length + 1]);
     struct slice name = text_trim((struct slice){line->data, length});
+    if (memmem(line->data, line->length, "-----BEGIN", 10) != NULL)
+        return problem_set(reader->problem,
+                           "keep keys and certificates in their own files, and give the path");
+    /* It could be a USER:PASSWORD that was meant for another file. */
+    if (is_address && !isdigit((unsigned char)line->data[length + 1]) &&
+        line->data[length + 1] != '/')
+        *line = (struct slice){line->data, length + 1};
     if (length == line->length || is_address || name.length == 0 || name.length > LONGEST_NAME)
         return problem_set(reader->problem,
                            "expected \"name = value\" but found \"%s\"; a value cannot continue "

@@ -48,7 +48,8 @@ bool users_parse(struct users *users, struct slice text, bool keeps_first, struc
         struct slice line = newline != NULL ? slice_between(text.data, newline) : text;
         text = slice_after(text, line.length + (newline != NULL));
         line = text_trim(line);
-        if (line.length > 0 && !add_user(users, line, keeps_first, problem))
+        bool is_comment = line.length == 0 || line.data[0] == '#' || line.data[0] == ';';
+        if (!is_comment && !add_user(users, line, keeps_first, problem))
             return problem_prefix(problem, "its line %u", number);
     }
     return users->count > 0 || problem_set(problem, "the file has no USER:PASSWORD line");

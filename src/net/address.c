@@ -111,6 +111,8 @@ bool address_parse(struct slice text, uint16_t default_port, struct address *add
         parsed = parse_path(slice_after(text, 5), address, problem);
     else if (slice_starts_with(text, SLICE("/")))
         parsed = parse_path(text, address, problem);
+    else if (memchr(text.data, '@', text.length) != NULL)
+        return problem_set(problem, "bad address: it cannot have a user or a password");
     else
         parsed = parse_host_and_port(text, address, problem);
     if (!parsed)
@@ -199,4 +201,14 @@ bool address_is_local(const struct address *address)
     if (address->kind == ADDRESS_IPV4)
         return slice_starts_with(slice_of(address->host), SLICE("127."));
     return address->kind == ADDRESS_UNIX || strcasecmp(address->host, "localhost") == 0;
+}
+
+bool address_is_host(const char *text)
+{
+    struct address address;
+    struct problem ignored;
+    struct in6_addr binary;
+    return inet_pton(AF_INET6, text, &binary) == 1 ||
+           (text[0] != '.' && address_parse(slice_of(text), 0, &address, &ignored) &&
+            strcmp(address.host, text) == 0 && address.kind != ADDRESS_UNIX);
 }

@@ -36,6 +36,9 @@ bool address_parse(struct slice text, uint16_t default_port, struct address *add
 /* Whether two spellings name the same socket, as far as can be told without resolving them. */
 bool address_equal(const struct address *left, const struct address *right);
 
+/* Whether `text` is a host name or an IP address, without brackets or a port. */
+bool address_is_host(const char *text);
+
 /* Whether only this machine can reach it, as far as can be told without resolving it. */
 bool address_is_local(const struct address *address);
 

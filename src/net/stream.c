@@ -57,7 +57,8 @@ bool stream_explain(const struct stream *stream, int error, struct problem *prob
     bool is_tls = stream->tls != NULL && stream->tls->state == TLS_FAILED;
     errno = error;
     if (is_tls)
-        problem_set(problem, "TLS: %s", stream->tls->failure);
+        problem_set(problem, "TLS: %s%s", stream->tls->is_refused ? "it refused us: " : "",
+                    stream->tls->failure);
     else
         problem_set(problem, error != 0 ? "%m%s" : "it closed the connection%s",
                     stream_is_ready(stream) || error == ECONNREFUSED ? ""

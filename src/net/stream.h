@@ -45,6 +45,11 @@ static inline bool stream_is_open(const struct stream *stream)
     return stream->descriptor >= 0;
 }
 
+static inline bool stream_is_encrypted(const struct stream *stream)
+{
+    return stream->tls != NULL;
+}
+
 /* False during a TLS handshake. */
 static inline bool stream_is_ready(const struct stream *stream)
 {

@@ -52,6 +52,8 @@ static void fail(struct tls *tls)
     unsigned long error = ERR_peek_last_error();
     const char *reason = ERR_reason_error_string(error);
     tls->state = TLS_FAILED;
+    tls->is_refused = ERR_GET_REASON(error) >= SSL_AD_REASON_OFFSET &&
+                      ERR_GET_REASON(error) <= SSL_AD_REASON_OFFSET + UINT8_MAX;
     if (ERR_GET_REASON(error) == SSL_R_CERTIFICATE_VERIFY_FAILED)
         tls->failure = X509_verify_cert_error_string(verdict);
     else if (ERR_GET_REASON(error) == SSL_R_WRONG_VERSION_NUMBER)
@@ -103,8 +105,20 @@ void tls_free(struct tls *tls)
     free(tls);
 }
 
+/* A peer that asks for answers and does not read them could fill the memory. */
+static void limit_answers(struct tls *tls)
+{
+    if (SSL_version(tls->session) < TLS1_3_VERSION ||
+        buffer_length(&tls->wire) > tls->covered + SHORT_WRITE) {
+        buffer_clear(&tls->wire, tls->blocks);
+        tls->state = TLS_FAILED;
+        tls->failure = "the other side asked to renegotiate";
+    }
+}
+
 void tls_decrypt(struct tls *tls, struct slice arrived, struct buffer *plain)
 {
+    size_t unsent = buffer_length(&tls->wire);
     tls->arrived = arrived;
     int result;
     do {
@@ -119,6 +133,8 @@ void tls_decrypt(struct tls *tls, struct slice arrived, struct buffer *plain)
         tls->state = TLS_ENDED;
     else if (error != SSL_ERROR_NONE && error != SSL_ERROR_WANT_READ)
         fail(tls);
+    else if (tls->state == TLS_OPEN && buffer_length(&tls->wire) > unsent)
+        limit_answers(tls);
     else if (tls->state == TLS_SHAKING_HANDS && SSL_is_init_finished(tls->session))
         tls->state = TLS_OPEN;
 }

@@ -30,6 +30,7 @@ struct tls {
     enum tls_state state;
     bool wrote_long;     /* last time */
     const char *failure; /* static text */
+    bool is_refused;     /* the failure is what the peer said of us */
 };
 
 struct tls *tls_create(struct tls_choice choice, struct blocks *blocks);

@@ -117,3 +117,12 @@ void tls_context_free(SSL_CTX *context)
 {
     SSL_CTX_free(context);
 }
+
+const char *tls_context_fault(const SSL_CTX *context)
+{
+    const X509 *own = SSL_CTX_get0_certificate(context);
+    if (own != NULL && X509_cmp_current_time(X509_get0_notAfter(own)) < 0)
+        return "has expired";
+    return own != NULL && X509_cmp_current_time(X509_get0_notBefore(own)) > 0 ? "is not valid yet"
+                                                                              : NULL;
+}

@@ -20,3 +20,6 @@ struct ssl_ctx_st *tls_context_create(const struct tls_plan *plan, struct proble
 
 /* Sessions that use it keep it alive. Accepts NULL. */
 void tls_context_free(struct ssl_ctx_st *context);
+
+/* Words for what is wrong with the dates of its own certificate; or NULL. */
+const char *tls_context_fault(const struct ssl_ctx_st *context);

@@ -20,6 +20,12 @@ enum login_stage login_advance(enum login_stage stage, struct slice line, struct
     return LOGIN_FAILED;
 }
 
+bool login_is_demanded(struct slice line)
+{
+    return slice_starts_with(line, SLICE("CLIENT_ERROR ")) &&
+           memmem(line.data, line.length, "authenticat", 11) != NULL;
+}
+
 struct login_request login_request(const char *credentials)
 {
     struct login_request request;

@@ -24,6 +24,9 @@ enum login_stage {
 /* The stage after the server's `line`, which lacks its terminator. Sets `problem` on failure. */
 enum login_stage login_advance(enum login_stage stage, struct slice line, struct problem *problem);
 
+/* Whether `line` is how a server answers some command on a connection that has not logged in. */
+bool login_is_demanded(struct slice line);
+
 struct login_request {
     char text[LOGIN_LONGEST_CREDENTIALS + 64];
 };

@@ -44,6 +44,23 @@ static void write_output(struct client *client)
         close_after_failure(client);
 }
 
+/* A TLS client's goodbye may come after its quit, and would make a closed socket drop what it
+ * holds. */
+static void close_when_delivered(struct client *client)
+{
+    struct stream *stream = &client->stream;
+    if (stream_is_encrypted(stream) && stream_bytes_delivered(stream) < stream->bytes_written) {
+        uint64_t now = clock_milliseconds();
+        client->leaving_since = client->leaving_since != 0 ? client->leaving_since : now;
+        if (now - client->leaving_since < client->worker->settings->handshake_timeout &&
+            !client->worker->loop.stopping) {
+            loop_defer_patiently(&client->worker->loop, &client->service);
+            return;
+        }
+    }
+    client_close(client);
+}
+
 static void keep_serving(struct client *client)
 {
     struct stream *stream = &client->stream;
@@ -54,7 +71,7 @@ static void keep_serving(struct client *client)
         if (!stream->congested)
             client_wake(client);
     } else if (client->input_ended && !client->stalled && client->first == NULL) {
-        client_close(client);
+        close_when_delivered(client);
     }
 }
 

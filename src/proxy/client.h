@@ -30,7 +30,8 @@ struct client {
     struct list node;
     struct task service;
     struct list gate_node; /* in the worker's gate, until it is let in */
-    uint64_t entered_at;
+    uint64_t entered_at;   /* milliseconds, both */
+    uint64_t leaving_since;
     uint8_t failed_logins;
 
     struct framer framer;

@@ -70,6 +70,17 @@ static bool take_command(struct client *client)
     return true;
 }
 
+bool gate_is_login(const struct client *client, const struct frame *frame)
+{
+    const struct users *users = users_of(client);
+    if (users == NULL || frame->command.value_length > LOGIN_LONGEST_CREDENTIALS)
+        return false;
+    struct slice value = {frame->value.data, frame->command.value_length};
+    const char *space = memchr(value.data, ' ', value.length);
+    return space != NULL && space == memrchr(value.data, ' ', value.length) &&
+           users_include(users, value);
+}
+
 void gate_run(struct client *client)
 {
     if (stream_is_ready(&client->stream) && users_of(client) == NULL)
@@ -90,6 +101,11 @@ void gate_keep_house(struct worker *worker)
         if (waited < worker->settings->handshake_timeout &&
             (worker->gate_count <= CROWD || waited < TIMEOUT_IN_CROWD_MS))
             return;
+        /* A reload has done away with the login. */
+        if (stream_is_ready(&client->stream) && users_of(client) == NULL) {
+            gate_leave(client);
+            continue;
+        }
         log_limited(LOG_WARNING, "closing client %s: %s timed out",
                     socket_peer(client->stream.descriptor).text,
                     stream_is_ready(&client->stream) ? "its login" : "its TLS handshake");

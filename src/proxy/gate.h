@@ -19,6 +19,10 @@ static inline bool gate_holds(const struct client *client)
 /* Takes input until the client is let in, which leaves the rest; or sets `client->stalled`. */
 void gate_run(struct client *client);
 
+/* Whether a valid `set` of a client that is already in is another login, which must not be stored.
+ */
+bool gate_is_login(const struct client *client, const struct frame *frame);
+
 /* For a client that is closing. */
 void gate_leave(struct client *client);
 

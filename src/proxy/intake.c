@@ -180,6 +180,10 @@ static bool take_frame(struct client *client, struct frame *frame)
         return false;
     if (command->error != NULL)
         return take_refused(client, frame);
+    if (command->verb == VERB_SET && gate_is_login(client, frame)) {
+        delivery_say(client, command, SLICE("STORED\r\n"));
+        return true;
+    }
     switch (command->verb) {
     case VERB_FLUSH_ALL:
         return take_flush(client, command);

@@ -74,6 +74,10 @@ static void lose_connection(struct link *link, int error)
             silent_since_idle(link) && link->watchdog.now - oldest(link)->queued_tick <= 1,
     };
     stream_explain(&link->stream, error, &failure.cause);
+    if (link->stream.bytes_read == 0 && link->stream.bytes_written > 0 &&
+        !stream_is_encrypted(&link->stream))
+        problem_prefix(&failure.cause,
+                       "no answer on a new connection, as from a server that needs tls = on");
     link->handlers->failure(link, &failure);
 }
 
@@ -193,6 +197,8 @@ static bool read_replies(struct link *link)
             return reject_input(link, "invalid reply");
         if (status == REPLY_LACKS_LINE)
             break;
+        if (reply.kind == REPLY_CLIENT_ERROR && login_is_demanded(reply.line))
+            return reject_input(link, "it needs a password from auth_file");
         bool fits = reply.length - reply.line.length <= link->value_limit + 4;
         if (status == REPLY_LACKS_VALUE && fits)
             break;

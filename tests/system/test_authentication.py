@@ -52,15 +52,27 @@ def test_a_server_that_asks_for_no_password_never_sees_it(lab, users):
 
 def test_a_wrong_or_missing_password_is_named_and_a_reload_mends_it(lab, users):
     server = guarded_server(lab, users)
-    proxy = lab.proxy([server])
-    assert proxy.client().get("k") is None
-    proxy.wait_for_log("unauthenticated")
+    for command in [b"get k", b"delete k", storage("set", "k", "v"), storage("set", "k", "a b")]:
+        proxy = lab.proxy([server])
+        assert proxy.client().call(command) in (b"END", b"SERVER_ERROR no server available")
+        proxy.wait_for_log("is down: it needs a password from auth_file")
     own = lab.file("app:outdated", "own")
     proxy.reload(auth_file=own)
     proxy.wait_for_log("refused the user and password")
     own.write_bytes(f"\ufeffapp:{PASSWORD} \r\n".encode())
     proxy.hang_up()
     wait_for(lambda: proxy.client().set("k", "v") == b"STORED")
+
+
+def test_a_server_that_is_being_drained_gets_a_changed_password_too(lab, users):
+    old, new = guarded_server(lab, users), guarded_server(lab, users)
+    own = lab.file("app:outdated", "own")
+    proxy = lab.proxy([old], auth_file=own)
+    direct(old).set("k", "v")
+    own.write_text(f"app:{PASSWORD}")
+    proxy.reload([new])
+    proxy.wait_for_log("is drained")
+    assert direct(new).get("k") == b"v"
 
 
 def test_a_client_can_do_nothing_until_it_logs_in(lab, users):
@@ -78,7 +90,8 @@ def test_a_client_can_do_nothing_until_it_logs_in(lab, users):
     assert direct(server).stats()["cmd_get"] == 0
     client.send(storage("set", "auth", f"app {PASSWORD}") + b"get k auth\r\n")
     assert client.line() == b"STORED" and client.values()[0] == [("k", b"v")]
-    assert mcring("ping", proxy.address).returncode == 0
+    assert client.set("auth", f"app {PASSWORD}") == b"STORED" and client.get("auth") is None
+    assert "asks for credentials" in mcring("ping", proxy.address).out
 
 
 def test_guessing_and_dawdling_end_the_connection(lab, users):
@@ -106,9 +119,10 @@ def test_clients_that_have_not_logged_in_hold_little_memory(lab, users):
 def test_a_reload_changes_the_users_and_drops_nobody(lab, users):
     proxy = lab.proxy(lab.servers(1), proxy={"listen_auth_file": users})
     client = log_in(proxy)
-    users.write_text("app:new\n")
+    users.write_text(f"#app:{PASSWORD}\napp:new\n")
     proxy.hang_up()
-    assert proxy.client().set("auth", f"app {PASSWORD}") == WRONG
+    for user in ("app", "#app"):
+        assert proxy.client().set("auth", f"{user} {PASSWORD}") == WRONG
     assert client.set("k", "v") == b"STORED" and log_in(proxy, "app new").get("k") == b"v"
 
 
@@ -126,6 +140,11 @@ def test_secrets_show_nowhere(lab, users):
     proxy.proxy["listen_auth_file"] = f"app:{PASSWORD}"
     proxy.write()
     assert "cannot read the file" in proxy.hang_up()
+    for line in [f"app:{PASSWORD}", f"server = app:{PASSWORD}@host",
+                 f"tls_key = -----BEGIN PRIVATE KEY-----\n{PASSWORD}"]:
+        proxy.more = line
+        proxy.write()
+        assert "reload failed" in proxy.hang_up()
     shown = [proxy.log(), *(proxy.http(path)[1] for path in ("/", "/status", "/metrics")),
              *(client.stats(group) for group in ("", "settings", "servers", "hotkeys"))]
     assert PASSWORD not in str(shown) and any(PASSWORD.encode() in line for line in liar.lines)

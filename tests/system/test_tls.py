@@ -1,8 +1,8 @@
 import os
-import socket
 import ssl
 import subprocess
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 
 import pymemcache
 import pytest
@@ -221,31 +221,55 @@ def test_stalled_handshakes_time_out_and_block_nobody(lab, authority):
         assert client.stats()["handshake_timeouts"] == 10
 
 
-def test_a_slow_reader_and_a_goodbye_lose_no_reply(lab, authority):
+@pytest.mark.parametrize("quits", [False, True])
+def test_a_goodbye_costs_a_slow_reader_no_reply(lab, authority, quits):
+    """The socket stays open, and the notice comes with the requests or after their quit."""
     proxy = secure_proxy(lab, authority)
     value = os.urandom(500000)
     proxy.client().set("k", value)
-    with Client(proxy.secure, tls=authority.client_context()) as client:
-        client.send(b"get k\r\n" * 60 + b"quit\r\n")
-        wait_for(lambda: proxy.stats()["get_hits"] >= 5)
-        assert client.rest() == b"VALUE k 0 500000\r\n%s\r\nEND\r\n" % value * 60
-
-    # The request and the notice of its end arrive together, and the socket stays open.
     incoming, outgoing = ssl.MemoryBIO(), ssl.MemoryBIO()
     session = authority.client_context().wrap_bio(incoming, outgoing, server_hostname="localhost")
-    with connect(proxy.secure) as connection:
-        while not session.version():
-            try:
-                session.do_handshake()
-            except ssl.SSLWantReadError:
-                connection.sendall(outgoing.read())
-                incoming.write(connection.recv(65536))
-        session.write(storage("set", "last", "v"))
-        with pytest.raises(ssl.SSLWantReadError):
-            session.unwrap()
+    connection = lab.stack.enter_context(connect(proxy.secure))
+    while not session.version():
+        try:
+            session.do_handshake()
+        except ssl.SSLWantReadError:
+            connection.sendall(outgoing.read())
+            incoming.write(connection.recv(65536))
+    session.write(b"get k\r\n" * 30 + b"quit\r\n" * quits)
+    if quits:
         connection.sendall(outgoing.read())
-        incoming.write(connection.recv(65536, socket.MSG_WAITALL))
-        assert session.read() == b"STORED\r\n"
+        wait_for(lambda: proxy.stats()["get_hits"] >= 5)
+    with pytest.raises(ssl.SSLWantReadError):
+        session.unwrap()
+    connection.sendall(outgoing.read())
+    with suppress(ConnectionResetError):
+        while data := connection.recv(4096):
+            incoming.write(data)
+    received = bytearray()
+    with pytest.raises(ssl.SSLZeroReturnError):
+        while True:
+            received += session.read(1 << 20)
+    assert received == b"VALUE k 0 500000\r\n%s\r\nEND\r\n" % value * 30
+
+
+def test_a_request_to_renegotiate_ends_the_connection(lab, authority):
+    proxy = secure_proxy(lab, authority)
+    with subprocess.Popen(["openssl", "s_client", "-tls1_2", "-connect", proxy.secure],
+                          stdin=subprocess.PIPE, stdout=subprocess.DEVNULL, bufsize=0) as client:
+        client.stdin.write(b"R\n")
+        proxy.wait_for_log("asked to renegotiate")
+
+
+def test_common_mistakes_are_pointed_out(lab, authority):
+    server = lab.secure_server(authority)
+    proxy = secure_proxy(lab, authority, [server],
+                         proxy={"listen_tls_cert": authority.issue("localhost", days=-1)})
+    assert "warning: listen_tls_cert has expired" in proxy.log()
+    assert "has expired" in mcring("check", "-c", proxy.path).err
+    assert proxy.client().get("k") is None
+    proxy.wait_for_log("needs tls = on")
+    assert "drained without TLS" in proxy.reload([lab.server()], tls="on")
 
 
 def test_many_tls_clients_at_once(lab, authority):
@@ -278,6 +302,9 @@ def test_listen_tls_alone_opens_no_plain_port_and_can_be_pinged(lab, authority):
     ({}, {"tls": "on", "tls_ca": "test.ini"}, "no certificate in PEM form"),
     ({}, {"tls": "on", "tls_cert": "public"}, "found no private key"),
     ({}, {"tls": "on", "tls_cert": "public", "tls_key": "good"}, "does not belong"),
+    ({}, {"tls": "on", "tls_name": "a:11211"}, "without a port"),
+    ({}, {"tls": "on", "tls_name": ".example"}, "must be a host name"),
+    ({"listen": "a", "listen_tls": "a", "listen_tls_cert": "good"}, {}, "in both"),
     ({}, {"tls": "on", "server": "/run/a"}, "needs tls_name"),
     ({}, {"tls": "on", "server": "a\n[pool other]\nprefix = p"}, "settings differ")])
 def test_unusable_settings_are_named(lab, authority, proxy, pool, complaint):

@@ -133,6 +133,19 @@ bool cluster_is_ready(const struct cluster *cluster)
     return !cluster->is_stopping;
 }
 
+static bool has_same_layouts(const struct topology *one, const struct topology *other)
+{
+    for (size_t index = 0;; index++) {
+        const struct layout *ours = topology_layout(one, index),
+                            *theirs = topology_layout(other, index);
+        if (ours == NULL || theirs == NULL)
+            return ours == theirs && one->others.former_count == other->others.former_count;
+        if (ours->absent != theirs->absent ||
+            config_fingerprint(ours->config) != config_fingerprint(theirs->config))
+            return false;
+    }
+}
+
 void cluster_publish(struct cluster *cluster, struct config *config,
                      const struct other_layouts *others)
 {
@@ -155,6 +168,8 @@ void cluster_publish(struct cluster *cluster, struct config *config,
         old == NULL ? 1
                     : old->ring_version +
                           (config_fingerprint(old->current.config) != config_fingerprint(config));
+    topology->layouts_version =
+        old != NULL && has_same_layouts(old, topology) ? old->layouts_version : version;
     commons_publish(commons, topology);
     free(servers);
     retire_unlisted(cluster, version);

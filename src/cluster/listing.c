@@ -10,6 +10,8 @@
 #include "proxy/holders.h"
 
 #define LARGEST_LISTING (32 * MIB)
+#define SHARE_LENGTH (LARGEST_LISTING / 3)
+#define ALL_SHARES (UINT64_C(1) << 32)
 #define SILENCE_MS (10 * SECOND_MS)
 /* A record is the item's size, its lane and the key's length in one byte each, and the key. */
 #define RECORD_HEADER (sizeof(uint32_t) + 2)
@@ -31,12 +33,12 @@ bool listing_next(struct listing *listing, struct slice *key, uint32_t *size)
     return false;
 }
 
-static void record(struct listing *listing, struct slice key, uint32_t size, uint32_t destination)
+static bool record(struct listing *listing, struct slice key, uint32_t size, uint32_t destination,
+                   size_t limit)
 {
     size_t end = listing->length + RECORD_HEADER + key.length;
-    listing->is_cut_short |= end > LARGEST_LISTING;
-    if (end > LARGEST_LISTING)
-        return;
+    if (end > limit)
+        return false;
     if (end > listing->capacity) {
         listing->capacity = listing->capacity > 0 ? 2 * listing->capacity : 64 * KIB;
         listing->records = memory_resize(listing->records, listing->capacity, 1);
@@ -46,6 +48,7 @@ static void record(struct listing *listing, struct slice key, uint32_t size, uin
     out[sizeof size + 1] = (char)key.length;
     slice_put(out + RECORD_HEADER, key);
     listing->length = end;
+    return true;
 }
 
 static size_t count_newcomers(const struct holders *holders, const struct topology *topology,
@@ -58,16 +61,34 @@ static size_t count_newcomers(const struct holders *holders, const struct topolo
     return count;
 }
 
-static bool has_work(const struct listing *listing, const struct holders *holders,
-                     const struct holder *here, bool has_newcomers, struct slice key)
+static void tally(struct listing *listing, uint64_t size, bool is_stuck)
 {
-    if (here->role == ROLE_REPLICA)
-        return has_newcomers &&
-               (uint32_t)hash_of(HASH_XXH3, key) - listing->share.start < listing->share.width;
-    /* One that is a stand-in under every layout is looked after by hints. */
-    if (here->role == ROLE_STAND_IN)
-        return has_newcomers || here->former_replica > 0;
-    return !holders_is_alias(holders, here);
+    listing->keys++;
+    listing->bytes += size;
+    listing->stuck += is_stuck;
+}
+
+static void add_staying(struct listing *listing, struct slice key, uint64_t size,
+                        uint32_t destination, bool is_stuck)
+{
+    uint64_t hash = (uint32_t)hash_of(HASH_XXH3, key);
+    if (hash < listing->share.start)
+        return;
+    tally(listing, size, is_stuck);
+    listing->staying_length += RECORD_HEADER + key.length;
+    listing->share_must_wait |= is_stuck;
+    if (!is_stuck && hash - listing->share.start < listing->share.width)
+        listing->share_is_cut_short |=
+            !record(listing, key, (uint32_t)size, destination, LARGEST_LISTING);
+}
+
+static void add_leaving(struct listing *listing, struct slice key, uint64_t size,
+                        uint32_t destination, bool is_stuck)
+{
+    tally(listing, size, is_stuck);
+    if (!is_stuck)
+        record(listing, key, (uint32_t)size, destination,
+               listing->share.width > 0 ? LARGEST_LISTING / 2 : LARGEST_LISTING);
 }
 
 /* A key that no layout put here is somebody else's, or of unknown age, and is left alone. */
@@ -80,15 +101,27 @@ static void consider(struct listing *listing, const struct topology *topology, s
     if (here == NULL || !here->is_former || slice_starts_with(key, SLICE(OWN_KEY_PREFIX)))
         return;
     bool misses_newcomer = count_newcomers(&holders, topology, here, false) > 0;
-    if (!has_work(listing, &holders, here,
-                  misses_newcomer || count_newcomers(&holders, topology, here, true) > 0, key))
-        return;
-    bool is_stuck = here->role == ROLE_REPLICA ? misses_newcomer : holders.is_degraded;
-    listing->keys++;
-    listing->bytes += size;
-    listing->stuck += is_stuck;
-    if (!is_stuck)
-        record(listing, key, (uint32_t)size, holders.list[0].server->id);
+    bool has_newcomer = misses_newcomer || count_newcomers(&holders, topology, here, true) > 0;
+    uint32_t destination = holders.list[0].server->id;
+    /* One that is a stand-in under every layout is looked after by hints. */
+    bool leaves = here->role == ROLE_LEFTOVER ? !holders_is_alias(&holders, here)
+                                              : has_newcomer || here->former_replica > 0;
+    if (here->role == ROLE_REPLICA && has_newcomer)
+        add_staying(listing, key, size, destination, misses_newcomer);
+    else if (here->role != ROLE_REPLICA && leaves)
+        add_leaving(listing, key, size, destination, holders.is_degraded);
+}
+
+struct share listing_next_share(const struct listing *listing, bool is_moved)
+{
+    struct share share = listing->share;
+    if (listing->share_must_wait || listing->staying_length == 0)
+        return (struct share){share.start};
+    uint64_t shares = 1 + listing->staying_length / SHARE_LENGTH;
+    uint64_t width = (ALL_SHARES - share.start + shares - 1) / shares;
+    share.start += is_moved && !listing->share_is_cut_short ? share.width : 0;
+    share.width = width < ALL_SHARES - share.start ? width : ALL_SHARES - share.start;
+    return share;
 }
 
 static enum listing_status status_of_refusal(struct slice line, struct problem *problem)

@@ -6,11 +6,9 @@
 
 #include "proxy/topology.h"
 
-#define SHARE_WHOLE (UINT64_C(1) << 32)
-
 /*
- * Keys that stay are listed again after they were copied, so they are dealt with in shares: those
- * whose hash, of 32 bits, is in this range.
+ * Keys that stay would be listed again after they were copied, so they are dealt with in shares:
+ * those whose hash, of 32 bits, is in this range. Those before it are done. Start from zero.
  */
 struct share {
     uint64_t start;
@@ -20,7 +18,9 @@ struct share {
 /* Start from zero with `share` set; the caller frees `records`. */
 struct listing {
     struct share share;
-    bool is_cut_short;
+    uint64_t staying_length; /* that the records of all shares from this one on would have */
+    bool share_must_wait;    /* for a new replica that is down */
+    bool share_is_cut_short;
     char *records; /* of as many as fit in its limit; the rest wait for the next listing */
     size_t length;
     size_t capacity;
@@ -45,3 +45,6 @@ enum listing_status listing_read(struct listing *listing, const struct topology 
 
 /* Gives each recorded key once, and then false. */
 bool listing_next(struct listing *listing, struct slice *key, uint32_t *size);
+
+/* The share for the next listing; `is_moved` says whether every recorded key was. */
+struct share listing_next_share(const struct listing *listing, bool is_moved);

@@ -151,14 +151,13 @@ static void note_refusal(struct mover *mover, struct source *source, bool was_bl
                     name_of(mover, source), problem->text);
 }
 
-/* Leftovers show in the next listing, but whether the keys that stay were copied does not. */
-static void advance_share(struct source *source, const struct listing *listing)
+/* Returns whether that got anywhere. */
+static bool work_off(struct mover *mover, struct source *source, struct listing *listing,
+                     struct lease *lease)
 {
-    struct share *share = &source->share;
-    if (listing->is_cut_short)
-        share->width = (share->width + 1) / 2;
-    else if (listing->stuck == 0 && !source->has_failures)
-        share->start += share->width;
+    bool is_moved = move_listed(mover, source, listing, lease) && !source->has_failures;
+    source->share = listing_next_share(listing, is_moved);
+    return is_moved && (listing->length > 0 || source->share.width > 0);
 }
 
 /* Returns whether another pass should follow at once. */
@@ -182,7 +181,6 @@ static bool make_pass(struct mover *mover, struct source *source, struct lease *
     mover->commons->keys_to_move = listing.keys;
     mover->commons->bytes_to_move = listing.bytes;
     bool goes_on = false;
-    bool is_last_share = source->share.start + source->share.width >= SHARE_WHOLE;
     if (status == LISTING_COMPLETE)
         source->last_usable = clock_milliseconds();
     if (status == LISTING_FORBIDDEN)
@@ -190,12 +188,10 @@ static bool make_pass(struct mover *mover, struct source *source, struct lease *
     else if (status != LISTING_COMPLETE)
         log_limited(LOG_DEBUG, "migration: listing %s failed: %s", name_of(mover, source),
                     problem.text);
-    else if (listing.keys == 0 && is_last_share && lease_conclude(lease, mover->change, began))
+    else if (listing.keys == 0 && lease_conclude(lease, mover->change, began))
         mark_done(mover, source);
-    else if (listing.keys > listing.stuck || (listing.keys == 0 && !is_last_share))
-        goes_on = move_listed(mover, source, &listing, lease);
-    if (goes_on)
-        advance_share(source, &listing);
+    else if (listing.keys > 0)
+        goes_on = work_off(mover, source, &listing, lease);
     /* Listing costs the server, so it is not repeated often while an owner is down. */
     if (listing.stuck > 0 && !goes_on)
         source->next_attempt = clock_milliseconds() + RETRY_MS + listing.stuck / 10;
@@ -327,8 +323,8 @@ static void find_sources(struct mover *mover)
     for (int current = 0; current <= 1; current++) {
         for (size_t index = 0; index < topology->server_count; index++) {
             if (is_source[index] && topology->servers[index].is_current == current)
-                mover->sources[mover->source_count++] = (struct source){
-                    index, .last_usable = clock_milliseconds(), .share.width = SHARE_WHOLE};
+                mover->sources[mover->source_count++] =
+                    (struct source){index, .last_usable = clock_milliseconds()};
         }
     }
     free(is_source);

@@ -29,9 +29,9 @@ struct item item_from_reply(const struct reply *reply, int64_t now)
     if (is_usable && lifetime_remaining((int32_t)remaining, now) != (int64_t)remaining)
         remaining += (uint64_t)now;
     item.exptime = is_usable ? (int32_t)remaining : 0;
+    bool is_won = meta_find_flag(line, 'W').length > 0 || meta_find_flag(line, 'Z').length > 0;
     item.is_worth_copying = (is_immortal || is_usable) && meta_find_flag(line, 'X').length == 0 &&
-                            meta_find_flag(line, 'W').length == 0 &&
-                            meta_find_flag(line, 'Z').length == 0;
+                            !(is_won && item.value.length == 2);
     return item;
 }
 

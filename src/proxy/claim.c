@@ -3,8 +3,6 @@
 #include <inttypes.h>
 #include <stdio.h>
 
-#include "proxy/router.h"
-
 /* The locks on a server that is down are out of reach, so its claims are waited for directly. */
 static bool may_lead(const struct holders *holders)
 {
@@ -32,9 +30,6 @@ static void list_locks(struct claim *claim)
 bool claim_begin(struct claim *claim, struct worker *worker, struct slice key)
 {
     struct commons *commons = worker->commons;
-    worker_refresh(worker);
-    if (!commons_is_settled(commons, worker->topology->version))
-        return false;
     claim->worker = worker;
     claim->key = key;
     claim->topology = topology_retain(worker->topology);
@@ -46,8 +41,9 @@ bool claim_begin(struct claim *claim, struct worker *worker, struct slice key)
     commons->claims++;
     if (claim->holders.primary != NULL)
         claim->holders.primary->server->claims++;
-    if (commons->flushing > 0 || !may_lead(&claim->holders)) {
-        claim_end(claim, NULL);
+    if (commons->flushing > 0 || commons->version != worker->topology->version ||
+        !may_lead(&claim->holders)) {
+        claim_end(claim, (struct step_sender){0});
         return false;
     }
     snprintf(claim->lock_name, sizeof claim->lock_name, OWN_KEY_PREFIX "%016" PRIx64,
@@ -96,38 +92,22 @@ bool claim_regroup(struct claim *claim)
     return true;
 }
 
-/* A lock that is left behind would hold up the key's writes until it expired. */
-static void after_unlocking(const struct step *step, const struct reply *reply)
-{
-    struct worker *worker = step->sender.context;
-    struct task *next = step->sender.subject;
-    if (step->is_lost && !router_hint_if_out(worker, step->server, step->message.key))
-        step_send(worker, step->server, step->sender, step_copy(worker, &step->message));
-    else if (next != NULL)
-        loop_defer(&worker->loop, next);
-}
-
 /* By CAS, in case the lock has expired and is somebody else's by now. */
-static void unlock(struct claim *claim, const struct lock *lock, struct task *next)
+static void unlock(struct claim *claim, const struct lock *lock, struct step_sender sender)
 {
     char flags[32] = "";
     if (lock->cas != 0)
         snprintf(flags, sizeof flags, "C%" PRIu64, lock->cas);
-    step_send(claim->worker, lock->server,
-              (struct step_sender){after_unlocking, claim->worker, next},
+    step_send(claim->worker, lock->server, sender,
               step_meta(claim->worker, VERB_META_DELETE, slice_of(claim->lock_name), flags));
 }
 
-void claim_end(struct claim *claim, struct task *next)
+void claim_end(struct claim *claim, struct step_sender sender)
 {
-    for (size_t index = claim->lock_count; index-- > 0;) {
-        if (claim->locks[index].is_held) {
-            unlock(claim, &claim->locks[index], next);
-            next = NULL;
-        }
+    for (size_t index = 0; index < claim->lock_count; index++) {
+        if (claim->locks[index].is_held)
+            unlock(claim, &claim->locks[index], sender);
     }
-    if (next != NULL)
-        loop_defer(&claim->worker->loop, next);
     holders_unpin(&claim->holders);
     if (claim->holders.primary != NULL)
         claim->holders.primary->server->claims--;

@@ -31,7 +31,10 @@ struct claim {
     struct holders holders;
 };
 
-/* Finds the holders, and takes no lock yet. False if it is too early. `key` is borrowed. */
+/*
+ * Needs worker_is_settled(). Finds the holders, and takes no lock yet. False if it is too early.
+ * `key` is borrowed.
+ */
 bool claim_begin(struct claim *claim, struct worker *worker, struct slice key);
 
 /* Asks for one of its locks; give the reply to claim_note_lock(). */
@@ -47,5 +50,11 @@ bool claim_has_time(const struct claim *claim);
 /* Finds the holders again. False if the primary has changed, which leaves them as they were. */
 bool claim_regroup(struct claim *claim);
 
-/* `next`, unless it is NULL, is deferred once the primary has removed the lock. */
-void claim_end(struct claim *claim, struct task *next);
+static inline unsigned claim_locks_held(const struct claim *claim)
+{
+    return (claim->lock_count > 0 && claim->locks[0].is_held) +
+           (claim->lock_count > 1 && claim->locks[1].is_held);
+}
+
+/* `sender` hears of the removal of each lock that is held. */
+void claim_end(struct claim *claim, struct step_sender sender);

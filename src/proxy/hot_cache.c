@@ -81,7 +81,8 @@ static void drop(struct copy *copy)
 
 static void serve(struct copy *copy, struct rider *rider)
 {
-    if (copy->state == COPY_UNCACHEABLE) {
+    /* A fetch can be slow enough for a read to join it after the item has expired. */
+    if (copy->state == COPY_UNCACHEABLE || rider->since > copy->expires_at) {
         rider->done(rider, OUTCOME_DECLINED, NULL);
     } else if (rider->message->verb == VERB_GET) {
         rider->done(rider, OUTCOME_DONE, copy->state == COPY_HIT ? &copy->reply : NULL);
@@ -146,8 +147,9 @@ static void on_fetched(const struct step *step, const struct reply *reply)
         conclude(copy, COPY_UNCACHEABLE, reply != NULL && is_primary);
     } else {
         struct item item = item_from_reply(reply, time(NULL));
-        /* Flag k shows a key the way it was stored. */
-        item.is_worth_copying &= meta_find_flag(reply->line, 'b').length == 0;
+        /* A copy could not show Z, nor a key the way it was stored. */
+        item.is_worth_copying &= meta_find_flag(reply->line, 'b').length == 0 &&
+                                 meta_find_flag(reply->line, 'Z').length == 0;
         if (item.is_worth_copying)
             keep_item(copy, &item);
         conclude(copy, item.is_worth_copying ? COPY_HIT : COPY_UNCACHEABLE, true);
@@ -213,6 +215,7 @@ bool hot_cache_take(struct worker *worker, struct rider *rider)
     if (worker->commons->flushing > 0 || is_flush_near(worker, key))
         return false;
     uint64_t hash = commons_hash(worker->commons, key), now = clock_milliseconds();
+    rider->since = now;
     struct table_entry *entry = table_find(&worker->copies, key, hash);
     struct copy *copy = entry != NULL ? CONTAINER_OF(entry, struct copy, entry) : NULL;
     if (copy != NULL && is_good(copy, now)) {

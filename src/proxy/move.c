@@ -1,5 +1,6 @@
 #include "proxy/move.h"
 
+#include "proxy/router.h"
 #include "proxy/turn.h"
 
 #define MOST_REPAIRS 256
@@ -11,7 +12,9 @@ struct move {
     struct task task;
     struct worker *worker;
     struct list waiting;
-    unsigned attempts; /* since a turn last got the lock */
+    unsigned attempts;  /* since a turn last got the lock */
+    unsigned unlocking; /* steps */
+    bool is_parked;     /* until those are over; or, if nobody waits, until somebody does */
     char key[KEY_MAX_LENGTH];
     struct turn turn;
 };
@@ -61,13 +64,36 @@ static void take_back(struct move *move, struct list *riders)
     }
 }
 
+static void unpark(struct move *move)
+{
+    if (move->is_parked)
+        loop_defer(&move->worker->loop, &move->task);
+    move->is_parked = false;
+}
+
+/* Its subject is set if the turn wrote. */
+static void on_unlocked(const struct step *step, const struct reply *reply)
+{
+    struct move *move = step->sender.context;
+    struct worker *worker = move->worker;
+    /* A lock that is left behind would hold up the key's writes until it expired. */
+    if (step->is_lost && !router_hint_if_out(worker, step->server, step->message.key)) {
+        step_send(worker, step->server, step->sender, step_copy(worker, &step->message));
+        return;
+    }
+    /* It was lost, as in a restart, so another writer may have got between the replicas. */
+    if (reply != NULL && reply->kind != REPLY_META_DONE && step->sender.subject != NULL)
+        move_repair(worker, move->entry.key);
+    if (--move->unlocking == 0)
+        unpark(move);
+}
+
 static void end_turn(struct turn *turn, enum turn_result result)
 {
     struct move *move = CONTAINER_OF(turn, struct move, turn);
-    struct loop *loop = &move->worker->loop;
-    /* Asking for the lock right behind its removal would leave other proxies no chance. */
-    bool pauses = result == TURN_DONE && !list_is_empty(&move->waiting);
-    claim_end(&turn->claim, pauses ? &move->task : NULL);
+    move->unlocking += claim_locks_held(&turn->claim);
+    claim_end(&turn->claim,
+              (struct step_sender){on_unlocked, move, turn->has_written ? move : NULL});
     move->attempts = result == TURN_DONE ? 0 : move->attempts + 1;
     if (result == TURN_LOCKED_OUT)
         worker_count(move->worker, COUNTER_LOCK_WAITS);
@@ -75,21 +101,39 @@ static void end_turn(struct turn *turn, enum turn_result result)
         take_back(move, &turn->riders);
     if (result == TURN_BROKEN && turn->has_written)
         move_repair(move->worker, move->entry.key);
-    if (move->attempts > HASTY_ATTEMPTS)
-        loop_defer_patiently(loop, &move->task);
-    else if (!pauses)
-        loop_defer(loop, &move->task);
+    /* Asking for the lock right behind its removal would leave other proxies no chance. */
+    if (result == TURN_DONE && move->unlocking > 0)
+        move->is_parked = true;
+    else if (move->attempts > HASTY_ATTEMPTS)
+        loop_defer_patiently(&move->worker->loop, &move->task);
+    else
+        loop_defer(&move->worker->loop, &move->task);
+}
+
+/* Other requests' timeouts bound that wait, and may be longer than this pool's. */
+static void wait_until_settled(struct move *move)
+{
+    LIST_EACH (node, &move->waiting)
+        rider_at(node)->since = clock_milliseconds();
+    loop_defer_patiently(&move->worker->loop, &move->task);
 }
 
 static void next_turn(struct task *task)
 {
     struct move *move = CONTAINER_OF(task, struct move, task);
     struct worker *worker = move->worker;
-    if (!list_is_empty(&move->waiting))
+    if (!list_is_empty(&move->waiting)) {
+        if (!worker->loop.stopping)
+            worker_refresh(worker);
         drop_overdue(move);
-    if (list_is_empty(&move->waiting)) {
+    }
+    if (list_is_empty(&move->waiting) && move->unlocking > 0) {
+        move->is_parked = true;
+    } else if (list_is_empty(&move->waiting)) {
         table_remove(&worker->moves, &move->entry);
         blocks_give(&worker->loop.blocks, move, sizeof *move);
+    } else if (!worker_is_settled(worker)) {
+        wait_until_settled(move);
     } else if (claim_begin(&move->turn.claim, worker, move->entry.key)) {
         turn_start(&move->turn, &move->waiting, end_turn);
     } else {
@@ -120,7 +164,10 @@ void move_join(struct worker *worker, struct slice key, struct rider *rider)
     rider->since = clock_milliseconds();
     rider->may_have_run = false;
     rider->reply = (struct reply){0};
-    list_append(&find_or_create(worker, key)->waiting, &rider->node);
+    struct move *move = find_or_create(worker, key);
+    if (list_is_empty(&move->waiting))
+        unpark(move);
+    list_append(&move->waiting, &rider->node);
 }
 
 /* Repairs */

@@ -95,7 +95,8 @@ void router_thaw(struct worker *worker)
 
 void router_send(struct worker *worker, struct request *request, struct route route)
 {
-    if ((worker->topology->has_transits || request->client->transits > 0) &&
+    if ((worker->topology->has_transits || request->client->transits > 0 ||
+         worker->may_race_claims) &&
         transit_take_over(worker, request))
         router_cancel(worker, route);
     else

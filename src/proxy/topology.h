@@ -30,7 +30,8 @@ struct topology_server {
 struct topology {
     _Atomic uint32_t references;
     uint64_t version;
-    uint64_t ring_version; /* rises only when keys move */
+    uint64_t layouts_version; /* the first of the unbroken run of versions with these layouts */
+    uint64_t ring_version;    /* rises only when keys move */
     struct layout current;
     struct other_layouts others;
     bool is_changing; /* there are other layouts */

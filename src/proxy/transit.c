@@ -48,6 +48,14 @@ static bool has_several_holders(const struct topology *topology, struct slice ke
     return holders.is_elsewhere;
 }
 
+/* A copy that such a claim is making could undo a write that takes no lock. */
+static bool may_race_claims(struct worker *worker)
+{
+    worker->may_race_claims =
+        worker->may_race_claims && worker->commons->claims > 0 && !worker_is_settled(worker);
+    return worker->may_race_claims;
+}
+
 static bool must_wait(const struct request *request)
 {
     const struct client *client = request->client;
@@ -86,6 +94,11 @@ static void join_move(struct transit *transit)
 
 /* Reading */
 
+static bool has_replica(const struct holders *holders)
+{
+    return holders->primary != NULL && holders->primary->role == ROLE_REPLICA;
+}
+
 static bool ask(struct transit *transit, const struct holder *holder, bool is_failover)
 {
     struct worker *worker = worker_of(transit);
@@ -118,28 +131,36 @@ static bool ask_any_replica(struct transit *transit, const struct holders *holde
     return transit->has_missed_replica;
 }
 
+/* Returns whether the read has to wait for that, because too many repairs are under way. */
+static bool refill(struct transit *transit, const struct holders *holders)
+{
+    struct worker *worker = worker_of(transit);
+    if (!refill_is_due(worker, holders, key_of(transit)))
+        return false;
+    bool waits = !move_has_room(worker);
+    if (waits)
+        join_move(transit);
+    else
+        refill_start(worker, holders, key_of(transit));
+    return waits;
+}
+
 static void start_reading(struct transit *transit)
 {
     struct worker *worker = worker_of(transit);
     const struct message *message = &transit->request->message;
-    const struct pool_config *pool = topology_pool_of(worker->topology, message->key);
-    bool is_hot = (pool->hot_cache_ttl > 0 || pool->hot_spread) && hot_cache_suits(message) &&
-                  hot_keys_is_hot(&worker->hot_keys, commons_hash(worker->commons, message->key));
-    if (is_hot && pool->hot_cache_ttl > 0 && !transit->skips_cache &&
-        hot_cache_take(worker, &transit->rider))
-        return;
     struct holders holders;
     holders_find(&holders, worker->topology, message->key, worker);
+    const struct pool_config *pool = holders.pool;
+    bool is_hot = (pool->hot_cache_ttl > 0 || pool->hot_spread) && hot_cache_suits(message) &&
+                  hot_keys_is_hot(&worker->hot_keys, commons_hash(worker->commons, message->key));
+    if ((has_replica(&holders) && refill(transit, &holders)) ||
+        (is_hot && pool->hot_cache_ttl > 0 && !transit->skips_cache &&
+         hot_cache_take(worker, &transit->rider)))
+        return;
     transit->epoch = worker->epoch;
     transit->next = 0;
     transit->has_asked_leftover = transit->has_missed_replica = false;
-    bool needs_refill = refill_is_due(worker, &holders, message->key);
-    if (needs_refill && !move_has_room(worker)) {
-        join_move(transit);
-        return;
-    }
-    if (needs_refill)
-        refill_start(worker, &holders, message->key);
     if (!(is_hot && pool->hot_spread && ask_any_replica(transit, &holders)) &&
         !ask_next(transit, &holders))
         delivery_fail(transit->request, OUTCOME_NO_SERVER);
@@ -159,15 +180,12 @@ static void start(struct task *task)
         start_reading(transit);
     } else if (has_several_holders(worker->topology, key_of(transit))) {
         join_move(transit);
+    } else if (may_race_claims(worker)) {
+        loop_defer_patiently(&worker->loop, task);
     } else {
         router_forward(worker, request,
                        router_choose(worker, key_of(transit), request->message.traits));
     }
-}
-
-static bool has_replica(const struct holders *holders)
-{
-    return holders->primary != NULL && holders->primary->role == ROLE_REPLICA;
 }
 
 static bool take_miss(struct transit *transit, const struct holders *holders)
@@ -226,7 +244,8 @@ bool transit_take_reply(struct request *request, const struct reply *reply)
 static bool needs_transit(struct worker *worker, const struct request *request)
 {
     const struct message *message = &request->message;
-    return has_several_holders(worker->topology, message->key) ||
+    return (may_race_claims(worker) && writes(request)) ||
+           has_several_holders(worker->topology, message->key) ||
            (!writes(request) &&
             topology_pool_of(worker->topology, message->key)->hot_cache_ttl > 0 &&
             hot_keys_is_hot(&worker->hot_keys, commons_hash(worker->commons, message->key))) ||

@@ -26,23 +26,26 @@ static void send_to(struct turn *turn, struct server *server, step_handler *ende
     step_send(turn->claim.worker, server, (struct step_sender){ended, turn, subject}, message);
 }
 
+static void note_loss(struct turn *turn, struct holder *holder)
+{
+    struct worker *worker = turn->claim.worker;
+    if (turn->has_writers)
+        router_hint_if_out(worker, holder->server, turn->claim.key);
+    if (holder == turn->claim.holders.primary)
+        turn->lost_primary = true;
+    /* A server that a reload has just dropped needs nothing but that hint. */
+    else if (worker_find_upstream(worker, holder->server) != NULL)
+        turn->lost_another = holder->has_refused = true;
+}
+
 /* Every handler ends with this. */
 static void on_step(const struct step *step, const struct reply *reply)
 {
     struct turn *turn = step->sender.context;
     struct holder *holder = holders_get(&turn->claim.holders, step->server);
-    bool is_primary = holder == turn->claim.holders.primary;
-    bool writes = (step->message.traits & TRAIT_WRITES) && step->sender.subject == NULL;
     holder->unanswered--;
-    holder->has_refused |=
-        step->is_lost || (writes && !is_primary && reply != NULL && reply_is(reply, REPLY_ERRORS));
-    if (step->is_lost && turn->has_writers)
-        router_hint_if_out(turn->claim.worker, step->server, turn->claim.key);
-    if (step->is_lost && is_primary)
-        turn->lost_primary = true;
-    /* A server that a reload has just dropped needs nothing but that hint. */
-    else if (step->is_lost && worker_find_upstream(turn->claim.worker, step->server) != NULL)
-        turn->lost_another = true;
+    if (step->is_lost)
+        note_loss(turn, holder);
     if (--turn->outstanding == 0)
         loop_defer(&turn->claim.worker->loop, &turn->task);
     else if (!list_is_empty(&turn->riders) && boarding_may_tell_early(turn))
@@ -64,12 +67,24 @@ static void send_meta(struct turn *turn, const struct holder *holder, step_handl
             step_meta(turn->claim.worker, verb, turn->claim.key, flags));
 }
 
+/* A server that is out of memory may keep the old item. */
+static void on_replicated(const struct step *step, const struct reply *reply)
+{
+    struct turn *turn = step->sender.context;
+    struct holder *holder = holders_get(&turn->claim.holders, step->server);
+    if (reply != NULL && reply_is(reply, REPLY_ERRORS) && turn->has_writers) {
+        holder->has_refused = true;
+        send_meta(turn, holder, on_step, VERB_META_DELETE, "");
+    }
+    on_step(step, reply);
+}
+
 static void send_item(struct turn *turn, const struct holder *holder, const struct item *item,
                       bool replaces)
 {
     struct command_storage storage;
     struct command command = item_storing(turn->claim.key, item, replaces, &storage);
-    send_write(turn, holder, on_step, NULL,
+    send_write(turn, holder, replaces ? on_replicated : on_step, NULL,
                step_command(turn->claim.worker, &command, item->value));
 }
 
@@ -202,7 +217,8 @@ static void send_command(struct turn *turn, const struct holder *holder, struct 
     bool is_primary = holder == turn->claim.holders.primary;
     if (is_primary && holder != turn->claim.holders.list)
         worker_count(turn->claim.worker, COUNTER_FAILOVERS);
-    send_write(turn, holder, is_primary ? on_applied : on_step, is_primary ? rider : NULL, message);
+    send_write(turn, holder, is_primary ? on_applied : on_replicated, is_primary ? rider : NULL,
+               message);
 }
 
 static void apply(struct turn *turn)

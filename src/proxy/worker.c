@@ -42,6 +42,8 @@ void worker_adopt_topology(struct worker *worker)
 {
     struct topology *next = commons_topology(worker->commons);
     struct upstream **upstreams = carry_over(worker, next);
+    worker->may_race_claims |=
+        worker->topology != NULL && worker->topology->layouts_version != next->layouts_version;
     free(worker->upstreams);
     topology_release(worker->topology);
     worker->upstreams = upstreams;

@@ -37,6 +37,7 @@ struct worker {
     size_t gate_count;
     uint32_t epoch; /* changes whenever some key's route may have */
     bool routes_are_frozen;
+    bool may_race_claims;  /* that went by earlier layouts */
     uint32_t work;         /* requests on links, and claims, that this topology routed */
     uint32_t earlier_work; /* and that earlier ones did */
     uint32_t repairs;      /* that nobody waits for */
@@ -96,4 +97,10 @@ static inline void worker_publish_hot_keys(struct worker *worker)
 {
     hot_keys_publish(&worker->hot_keys, &worker->commons->hot_reports[worker->index],
                      clock_milliseconds());
+}
+
+/* Whether no worker has work left that went by other layouts. */
+static inline bool worker_is_settled(const struct worker *worker)
+{
+    return commons_is_settled(worker->commons, worker->topology->layouts_version);
 }

@@ -72,6 +72,7 @@ class Relay(Listener):
         self.held = {}
         # Called with each chunk bound for the server, and the one before it.
         self.tap = lambda earlier, data: None
+        self.reply_tap = lambda data: None
         super().__init__()
 
     def cut(self):
@@ -108,6 +109,8 @@ class Relay(Listener):
                 if source is connection:
                     self.tap(earlier, data)
                     earlier = (earlier + data)[-100:]
+                else:
+                    self.reply_tap(data)
                 if gate := self.held.get(connection):
                     gate.wait()
                 self.flowing.wait()

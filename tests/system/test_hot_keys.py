@@ -193,3 +193,32 @@ def test_a_hot_keys_reads_are_spread_over_its_replicas(lab):
     direct(servers[0]).call("delete hot")
     replies = client.exchange(b"get hot\r\n" * 3000)
     assert replies.count(b"VALUE") == 3000 and min(reads_of(*servers)) > 600
+
+
+def test_a_cached_key_is_refilled_like_any_other(lab):
+    first, second = lab.servers(2)
+    proxy = lab.proxy([first, second], replicas=2, hot_cache_ttl="1h")
+    client, key = proxy.client(), proxy.key_on(first)
+    client.set(key, "v")
+    heat(proxy, client, key)
+    second.kill()
+    second.start()
+    wait_for(lambda: client.get(key) and direct(second).get(key))
+
+
+def test_a_read_that_joins_a_slow_fetch_is_not_served_an_expired_item(lab):
+    relay, = lab.relays(1)
+    proxy = lab.proxy([relay], hot_cache_ttl="1h")
+    early, late, keeper = [proxy.client() for _ in range(3)]
+    heat(proxy, early, "k")
+    early.set("k", "v", 2)
+    relay.reply_tap = lambda data: data.startswith(b"VA ") and relay.stall()
+    early.send(b"get k\r\n")
+    wait_for(lambda: not relay.flowing.is_set())
+    keeper.send(b"get k\r\n" * 100)
+    wait_for(lambda: direct(relay.server).get("k") is None)
+    merged = proxy.stats()["hot_cache_merged"]
+    late.send(b"get k\r\n" * 30)
+    wait_for(lambda: proxy.stats()["hot_cache_merged"] > merged)
+    relay.restore()
+    assert [late.values()[0] for _ in range(30)] == [[]] * 30

@@ -1,5 +1,6 @@
 import base64
 import json
+import select
 import time
 from concurrent.futures import ThreadPoolExecutor
 
@@ -338,3 +339,28 @@ def test_another_name_for_the_same_server_loses_nothing(lab):
     client.set_many(KEYS[:100], "new")
     settle(proxy)
     assert len(client.get_many(KEYS)) == len(KEYS)
+
+
+def test_an_item_whose_refresh_a_client_wins_is_moved(lab):
+    old, new = lab.servers(2)
+    proxy = lab.proxy([old], proxy=ON_DEMAND)
+    proxy.client().set("a", "v", 100)
+    proxy.reload([new])
+    assert proxy.client().exchange(b"mg a v R200\r\n") == b"VA 1 W\r\nv\r\n"
+
+
+def test_a_copy_that_outlasts_its_migration_cannot_undo_a_delete(lab):
+    old, new = lab.relays(2)
+    proxy = lab.proxy([old], proxy=ON_DEMAND)
+    reader, deleter = proxy.client(), proxy.client()
+    reader.set("a", "old")
+    proxy.reload([new])
+    new.tap = lambda earlier, data: data.startswith(b"add ") and new.hold_existing()
+    assert reader.get("a") == b"old"
+    wait_for(lambda: new.held)
+    proxy.proxy["migration"] = "off"
+    proxy.reload()
+    deleter.send(b"delete a\r\n")
+    assert not select.select([deleter.socket], [], [], 0.2)[0]
+    new.release()
+    assert deleter.line() == b"DELETED" and deleter.get("a") is None

@@ -4,7 +4,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from harness import direct, mcring, pool_text, storage
+from harness import PLAIN_BINARY, direct, mcring, pool_text, storage
 from processes import wait_for
 from test_migration import KEYS, assert_only_on_owners, held_by, settle
 
@@ -318,3 +318,80 @@ def test_commands_after_a_flush_do_not_wait_for_it_in_vain(lab):
 def test_settings_that_cannot_work_are_refused(lab, settings, complaint):
     result = mcring("check", "-c", lab.file(pool_text(["a", "b"], **settings)))
     assert result.returncode == 1 and complaint in result.err
+
+
+def test_a_replica_that_refuses_a_write_does_not_keep_the_old_value(lab):
+    first, second = lab.server(), lab.server("-m", "4", "-M")
+    proxy = lab.proxy([first, second], replicas=2)
+    client, backend, key = proxy.client(), direct(second), proxy.key_on(first)
+    client.set(key, "old")
+    assert {backend.set(f"big{number}", b"x" * 900000) for number in range(8)} > {b"STORED"}
+    assert client.set(key, b"n" * 900000) == b"STORED"
+    assert backend.get(key) != b"old"
+
+
+def test_replicas_are_made_alike_after_a_restart_has_taken_a_lock(lab):
+    first, (second,) = lab.server(), lab.relays(1)
+    proxy = lab.proxy([first, second], replicas=2, proxy={"threads": 2})
+    slow, quick, key = proxy.client(), proxy.client(), proxy.key_on(first)
+    slow.set(key, 0)
+    second.hold_existing()
+    slow.send(storage("set", key, 1))
+    wait_for(lambda: copies([first], key) == [b"1"])
+    first.kill()
+    first.start()
+    assert quick.set(key, 2) == b"STORED"
+    second.release()
+    assert slow.line() == b"STORED"
+    wait_for(lambda: len(set(copies([first, second], key))) == 1)
+
+
+def test_a_reload_that_moves_no_key_waits_for_nobody(lab):
+    frozen, = lab.relays(1)
+    proxy = lab.proxy(lab.servers(2), replicas=2,
+                      more=pool_text([frozen], name="other", prefix="other:", timeout="1h"))
+    frozen.stall()
+    proxy.client().send(b"get other:k\r\n")
+    wait_for(lambda: frozen.connections)
+    proxy.reload()
+    assert proxy.client().set("k", 1) == b"STORED"
+    frozen.restore()
+
+
+def test_a_replica_that_a_reload_drops_does_not_spoil_the_quorum(lab):
+    first, second, third = relays = lab.relays(3)
+    proxy = lab.proxy(relays, replicas=2, write_quorum=2, proxy={"migration": "off"})
+    client, key = proxy.client(), proxy.key_on(first, second)
+    client.set(key, 1)
+    first.tap = lambda earlier, data: b"incr" in data and first.stall()
+    client.send(f"incr {key} 1\r\n".encode())
+    wait_for(lambda: not first.flowing.is_set())
+    proxy.reload([first, third])
+    proxy.stats()
+    first.restore()
+    assert client.line() == b"2"
+
+
+def test_the_mover_rests_while_a_new_replica_is_down(lab):
+    *relays, late = lab.relays(5)
+    proxy = lab.proxy(relays[:3], replicas=2, proxy={"migration_rate": 100000})
+    proxy.client().set_many(KEYS[:500], "v")
+    dumps = []
+    relays[2].tap = lambda earlier, data: b"metadump" in data and dumps.append(data)
+    late.cut()
+    proxy.reload([*relays, late])
+    wait_for(lambda: len(dumps) >= 6)
+    assert proxy.stats()["migration_keys_moved_in_background"] < 1500
+    late.restore()
+    settle(proxy)
+    assert_only_on_owners(proxy, [*relays, late], KEYS[:500])
+
+
+def test_more_keys_than_one_listing_holds_get_their_copies(lab):
+    servers = lab.servers(2, "-m", "256")
+    proxy = lab.proxy(servers[:1], binary=PLAIN_BINARY, proxy={"migration_rate": 1000000})
+    proxy.client().set_many((f"{number:0240}" for number in range(50000)), "v")
+    proxy.reload(servers, replicas=2)
+    settle(proxy)
+    assert direct(servers[1]).stats()["curr_items"] >= 50000
+    assert proxy.stats()["migration_keys_moved_in_background"] == 50000

@@ -54,9 +54,12 @@ def measure_zipf(bench: Bench) -> None:
 
 
 def measure_servers(bench: Bench) -> None:
-    many, few = (bench.mcring(bench.servers(count), f"{count} servers") for count in (40, 4))
+    forty = bench.servers(40)
+    many, few = bench.mcring(forty, "40 servers"), bench.mcring(bench.servers(4), "4 servers")
+    peer = bench.twemproxy(forty)
     for workload in ("single", "pipeline"):
         show(bench, workload, many, few)
+        show(bench, workload, many, peer)
 
 
 def measure_clients(bench: Bench) -> None:

@@ -26,8 +26,10 @@ bool listing_next(struct listing *listing, struct slice *key, uint32_t *size)
             *key = (struct slice){(const char *)record + RECORD_HEADER, record[sizeof *size + 1]};
             memcpy(size, record, sizeof *size);
             listing->offset += RECORD_HEADER + key->length;
-            if (record[sizeof *size] == listing->lane)
+            if (record[sizeof *size] == listing->lane) {
+                listing->given++;
                 return true;
+            }
         }
     }
     return false;
@@ -151,6 +153,7 @@ enum listing_status listing_read(struct listing *listing, const struct topology 
         char storage[KEY_MAX_LENGTH];
         uint64_t size;
         if (item_parse_dump_line(line, storage, &key, &size)) {
+            listing->lines++;
             consider(listing, topology, server, key, size);
         } else if (!slice_equal(line, SLICE("OK")) && !slice_starts_with(line, SLICE("key="))) {
             status = slice_equal(line, SLICE("END")) ? LISTING_COMPLETE

@@ -26,7 +26,9 @@ struct listing {
     size_t capacity;
     size_t lane; /* and `offset`: where listing_next() is */
     size_t offset;
-    uint64_t keys; /* all that were found, recorded or not */
+    uint64_t lines; /* that the server sent */
+    uint64_t given; /* by listing_next() */
+    uint64_t keys;  /* all that were found, recorded or not */
     uint64_t bytes;
     uint64_t stuck; /* of those, the ones that must wait for a replica that is down */
 };

@@ -20,6 +20,8 @@
 #define LISTING_LEASE_SECONDS 60
 /* Smaller hauls cost the servers more wake-ups, and larger ones hold up clients. */
 #define HAULS_PER_SECOND 250
+#define LINES_PER_VISIT 10
+#define FEWEST_VAIN_VISITS 1000
 #define BYTES_PER_KEY (8 * KIB)
 
 const char *source_state_name(enum source_state state)
@@ -101,11 +103,21 @@ static bool move_some(struct mover *mover, struct source *source, struct listing
     return true;
 }
 
+/* Requests move keys too. Once enough visits have been in vain, a new listing costs less than more.
+ */
+static bool is_outdated(const struct listing *listing, uint64_t moved)
+{
+    uint64_t in_vain = listing->given > moved ? listing->given - moved : 0;
+    return listing->share.width == 0 &&
+           in_vain > listing->lines / LINES_PER_VISIT + FEWEST_VAIN_VISITS;
+}
+
 static bool move_listed(struct mover *mover, struct source *source, struct listing *listing,
                         struct lease *lease)
 {
     struct commons *commons = mover->commons;
     uint64_t renewed = 0, logged = 0;
+    uint64_t moved_before = commons_total(commons, COUNTER_MOVED_IN_BACKGROUND);
     source->state = SOURCE_MOVING;
     source->has_failures = false;
     for (bool has_more = listing->length > 0; has_more;
@@ -117,6 +129,9 @@ static bool move_listed(struct mover *mover, struct source *source, struct listi
             return false;
         renewed = now - renewed >= SECOND_MS ? now : renewed;
         source->last_usable = now;
+        if (is_outdated(listing,
+                        commons_total(commons, COUNTER_MOVED_IN_BACKGROUND) - moved_before))
+            break;
         if (now - logged >= PROGRESS_LOG_MS) {
             logged = now;
             log_limited(LOG_INFO,

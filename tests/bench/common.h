@@ -12,7 +12,7 @@
 #include "base/decimal.h"
 
 #define KEY_LENGTH 16
-#define LATENCY_BUCKETS 1000000 /* of 0.1 microseconds */
+#define LATENCY_BUCKETS 10000000 /* of 0.1 microseconds */
 #define STALL_MS 10000
 
 struct latencies {

@@ -20,6 +20,7 @@
 #define LISTING_LEASE_SECONDS 60
 /* Smaller hauls cost the servers more wake-ups, and larger ones hold up clients. */
 #define HAULS_PER_SECOND 250
+#define MOST_YIELDED 3
 #define LINES_PER_VISIT 10
 #define FEWEST_VAIN_VISITS 1000
 #define BYTES_PER_KEY (8 * KIB)
@@ -80,6 +81,15 @@ static uint64_t load_haul(struct mover *mover, struct listing *listing, struct h
     return cost;
 }
 
+/* Keys that requests move cost the servers as much, so the mover yields to them, up to a point. */
+static uint64_t cost_of_requests(struct mover *mover, uint64_t own_cost)
+{
+    uint64_t total = commons_total(mover->commons, COUNTER_MOVED_ON_DEMAND);
+    uint64_t recent = total - mover->moved_on_demand;
+    mover->moved_on_demand = total;
+    return recent < MOST_YIELDED * own_cost ? recent : MOST_YIELDED * own_cost;
+}
+
 /* Moves the next few keys, and takes as long as the throttle asks. False if there were none. */
 static bool move_some(struct mover *mover, struct source *source, struct listing *listing)
 {
@@ -94,6 +104,7 @@ static bool move_some(struct mover *mover, struct source *source, struct listing
     wait_for_haul(mover, haul);
     source->has_failures |= haul->has_failed;
     haul_release(haul);
+    cost += cost_of_requests(mover, cost);
     /* The rate can be raised meanwhile. */
     while (!mover->cancelled && clock_nanoseconds() < start + cost * 1000000000 / mover->rate) {
         uint64_t due = start + cost * 1000000000 / mover->rate,

@@ -35,6 +35,7 @@ struct mover {
     struct source *sources;
     size_t source_count;
     uint64_t window;
+    uint64_t moved_on_demand; /* the count after its last haul */
     _Atomic uint64_t rate;
     _Atomic bool cancelled;
     void (*ended)(void *context); /* on the mover's thread, as its last act */

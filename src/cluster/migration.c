@@ -6,6 +6,8 @@
 #include "protocol/item.h"
 
 #define ANNOUNCEMENT_SECONDS 6
+/* A hand-back can be done without, so it must not crowd out the layouts of ring changes. */
+#define MOST_LAYOUTS_FOR_HAND_BACK 8
 #define UNTHROTTLED 1000000000
 
 static struct topology *topology_of(const struct cluster *cluster)
@@ -75,19 +77,20 @@ static struct other_layouts without_formers(const struct topology *topology)
     return others;
 }
 
-void migration_hand_back(struct cluster *cluster, const struct server *server)
+bool migration_hand_back(struct cluster *cluster, const struct server *server)
 {
     struct topology *old = topology_of(cluster);
     struct config *config = old->current.config;
     if (config->proxy.migration != MIGRATION_MOVE ||
-        old->others.former_count == MOST_FORMER_LAYOUTS)
-        return;
+        old->others.former_count >= MOST_LAYOUTS_FOR_HAND_BACK)
+        return false;
     struct other_layouts others = without_formers(old);
     add_former(&others, (struct layout){config, server->id}, config);
     add_formers_in_force(&others, old, config);
     /* A mover that is already handing back to it may have passed these copies by. */
     cluster->migration.change = 0;
     cluster_publish(cluster, config, &others);
+    return true;
 }
 
 bool migration_hands_back(const struct cluster *cluster, const struct server *server)

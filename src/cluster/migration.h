@@ -26,8 +26,10 @@ struct other_layouts migration_layouts_for(const struct cluster *cluster, struct
 /* Call after publishing a topology, once workers run. */
 void migration_follow(struct cluster *cluster);
 
-/* Has the keys that stand-ins hold for `server` moved to it when it serves again. */
-void migration_hand_back(struct cluster *cluster, const struct server *server);
+/* Has the keys that stand-ins hold for `server` moved to it when it serves again, if it can. */
+bool migration_hand_back(struct cluster *cluster, const struct server *server);
+
+/* Whether that is still under way. */
 bool migration_hands_back(const struct cluster *cluster, const struct server *server);
 
 /* Whether `server` is removed, and the running migration will take nothing more from it. */

@@ -150,9 +150,9 @@ static void await_fences(struct monitor *monitor)
         return;
     }
     monitor->phase = PHASE_REPAIRING;
-    if (cluster_config(monitor->cluster)->proxy.hand_back &&
-        hints_count(&monitor->server->hints) > 0)
-        migration_hand_back(monitor->cluster, monitor->server);
+    monitor->repair.hands_back = cluster_config(monitor->cluster)->proxy.hand_back &&
+                                 hints_count(&monitor->server->hints) > 0 &&
+                                 migration_hand_back(monitor->cluster, monitor->server);
     wake(monitor);
 }
 

@@ -49,7 +49,8 @@ static bool keeps_its_copy(const struct monitor *monitor, const struct server *s
     return copy != NULL &&
            (copy->role == ROLE_REPLICA ||
             (copy->is_former && returning != NULL && returning->role == ROLE_REPLICA &&
-             !monitor->is_last_call && migration_hands_back(monitor->cluster, monitor->server)));
+             monitor->repair.hands_back && !monitor->is_last_call &&
+             migration_hands_back(monitor->cluster, monitor->server)));
 }
 
 /* A copy left behind would be served, by then outdated, in the next outage. */

@@ -25,6 +25,7 @@ struct repair {
     unsigned batches;
     size_t repaired_keys; /* since the server went down */
     bool flushed;
+    bool hands_back; /* the stand-ins' copies, instead of deleting them */
     bool lost_track; /* hints overflowed, so some copies on stand-ins are unknown */
 };
 

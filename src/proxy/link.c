@@ -77,7 +77,7 @@ static void lose_connection(struct link *link, int error)
     if (link->stream.bytes_read == 0 && link->stream.bytes_written > 0 &&
         !stream_is_encrypted(&link->stream))
         problem_prefix(&failure.cause,
-                       "no answer on a new connection, as from a server that needs tls = on");
+                       "no answer on a new connection (if it uses TLS, set tls = on)");
     link->handlers->failure(link, &failure);
 }
 

@@ -4,7 +4,7 @@
 #include "config/config.h"
 #include "proxy/server.h"
 
-#define MOST_FORMER_LAYOUTS 16
+#define MOST_FORMER_LAYOUTS 24
 
 /* One way of placing keys. */
 struct layout {

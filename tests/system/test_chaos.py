@@ -29,6 +29,7 @@ def test_promises_hold_under_chaos(lab, build, ring, pool, seed):
     chaos = Chaos(lab, seed, binary, ring == "resizing", **POOLS[pool])
     violations = chaos.run(SECONDS)
     assert not violations, f"seed {seed}: {len(violations)} violations, first {violations[0]}"
+    assert "is forgotten" not in chaos.proxy.log()
     stats = chaos.proxy.stats()
     print(f"{len(chaos.history)} operations, {stats['ejections']} ejections")
     assert stats["get_hits"] and stats["hints_repaired"] and stats["reloads"] and chaos.sent

@@ -364,3 +364,19 @@ def test_a_copy_that_outlasts_its_migration_cannot_undo_a_delete(lab):
     assert not select.select([deleter.socket], [], [], 0.2)[0]
     new.release()
     assert deleter.line() == b"DELETED" and deleter.get("a") is None
+
+
+def test_hand_backs_do_not_crowd_out_a_ring_change(lab):
+    stuck, other = lab.server("-X"), lab.server()
+    proxy = lab.proxy([stuck, other], proxy={"hand_back": "on"})
+    client = proxy.client()
+    for number in range(2, 16):
+        # A new server each time, because one that keeps failing is made to wait.
+        flaky, = lab.relays(1)
+        proxy.reload([stuck, flaky, other])
+        flaky.cut()
+        client.set_many(KEYS[:300], number)
+        flaky.restore()
+        proxy.wait_until(flaky, "up")
+        assert set(client.get_many(KEYS[:300]).values()) == {b"%d" % number}
+    assert "is forgotten" not in proxy.log()

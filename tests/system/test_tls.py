@@ -268,7 +268,7 @@ def test_common_mistakes_are_pointed_out(lab, authority):
     assert "warning: listen_tls_cert has expired" in proxy.log()
     assert "has expired" in mcring("check", "-c", proxy.path).err
     assert proxy.client().get("k") is None
-    proxy.wait_for_log("needs tls = on")
+    proxy.wait_for_log("set tls = on")
     assert "drained without TLS" in proxy.reload([lab.server()], tls="on")
 
 

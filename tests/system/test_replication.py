@@ -20,6 +20,11 @@ def copies(servers, key):
     return values
 
 
+def wait_for_unlocking(primary, keys):
+    """After an early reply, the key's next write would wait for the slowest replica."""
+    wait_for(lambda: direct(primary.server).stats()["curr_items"] == len(keys))
+
+
 def token_of(client, key):
     return client.exchange(f"gets {key}\r\n".encode()).split()[4]
 
@@ -207,7 +212,7 @@ def test_a_quorum_is_enough_and_too_few_is_an_error(lab):
     proxy = lab.proxy(relays, replicas=3, write_quorum=2)
     client, keys = proxy.client(), proxy.keys_on(*relays, count=2)
     client.set_many(keys, 1)
-    wait_for(lambda: held_by(third, keys) == set(keys))
+    wait_for_unlocking(first, keys)
     third.stall()
     assert client.call(f"incr {keys[0]} 1") == b"2" and client.set(keys[1], 2) == b"STORED"
     assert copies(relays, keys[0]) == copies(relays, keys[1]) == [b"2", b"2", b"1"]
@@ -240,7 +245,7 @@ def test_a_deleted_key_stays_deleted_while_a_replica_lags(lab):
     proxy = lab.proxy([first, second], replicas=2, write_quorum=1, proxy={"threads": 2})
     writer, reader, key = proxy.client(), proxy.client(), proxy.key_on(first)
     writer.set(key, "old")
-    wait_for(lambda: held_by(second, [key]))
+    wait_for_unlocking(first, [key])
     second.hold_existing()
     assert writer.call(f"delete {key}") == b"DELETED"
     reader.send(f"get {key}\r\n".encode())

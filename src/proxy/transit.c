@@ -18,7 +18,7 @@ struct transit {
     bool skips_cache;
     bool is_on_primary; /* or on a replica that shares its load */
     bool has_asked_leftover;
-    bool has_missed_replica;
+    bool is_spread; /* it went to such a replica first */
 };
 
 static struct worker *worker_of(const struct transit *transit)
@@ -125,10 +125,10 @@ static bool ask_any_replica(struct transit *transit, const struct holders *holde
 {
     size_t index = hot_keys_random(&worker_of(transit)->hot_keys) % holders->pool->replicas;
     transit->is_on_primary = true;
-    transit->has_missed_replica = index > 0 && index < holders->count &&
-                                  holders->list[index].role == ROLE_REPLICA &&
-                                  ask(transit, &holders->list[index], false);
-    return transit->has_missed_replica;
+    transit->is_spread = index > 0 && index < holders->count &&
+                         holders->list[index].role == ROLE_REPLICA &&
+                         ask(transit, &holders->list[index], false);
+    return transit->is_spread;
 }
 
 /* Returns whether the read has to wait for that, because too many repairs are under way. */
@@ -160,7 +160,7 @@ static void start_reading(struct transit *transit)
         return;
     transit->epoch = worker->epoch;
     transit->next = 0;
-    transit->has_asked_leftover = transit->has_missed_replica = false;
+    transit->has_asked_leftover = transit->is_spread = false;
     if (!(is_hot && pool->hot_spread && ask_any_replica(transit, &holders)) &&
         !ask_next(transit, &holders))
         delivery_fail(transit->request, OUTCOME_NO_SERVER);
@@ -228,7 +228,7 @@ bool transit_take_reply(struct request *request, const struct reply *reply)
     if (writes(request) || (!is_miss && reply_is(reply, REPLY_ERRORS)))
         return false;
     if (!is_miss && transit->is_on_primary) {
-        if (transit->has_missed_replica && transit->next > 0 && move_has_room(worker))
+        if (transit->is_spread && transit->next > 0 && move_has_room(worker))
             move_repair(worker, key_of(transit));
         return false;
     }

@@ -37,6 +37,17 @@ static enum repair_status delete_slice(struct monitor *monitor)
     return REPAIR_BUSY;
 }
 
+/* If only another outage makes it a holder, nobody will know of its copy once that is over. */
+static bool is_past_another(const struct holders *holders, const struct holder *copy,
+                            const struct holder *returning)
+{
+    HOLDERS_EACH (holder, holders) {
+        if (holder != copy && holder != returning && !holder->is_live)
+            return true;
+    }
+    return false;
+}
+
 /* Because the ring has since made it a replica, or because the copy will be handed back. */
 static bool keeps_its_copy(const struct monitor *monitor, const struct server *stand_in,
                            struct slice key)
@@ -48,9 +59,9 @@ static bool keeps_its_copy(const struct monitor *monitor, const struct server *s
     const struct holder *returning = holders_get(&holders, monitor->server);
     return copy != NULL &&
            (copy->role == ROLE_REPLICA ||
-            (copy->is_former && returning != NULL && returning->role == ROLE_REPLICA &&
-             monitor->repair.hands_back && !monitor->is_last_call &&
-             migration_hands_back(monitor->cluster, monitor->server)));
+            (copy->is_former && !is_past_another(&holders, copy, returning) && returning != NULL &&
+             returning->role == ROLE_REPLICA && monitor->repair.hands_back &&
+             !monitor->is_last_call && migration_hands_back(monitor->cluster, monitor->server)));
 }
 
 /* A copy left behind would be served, by then outdated, in the next outage. */

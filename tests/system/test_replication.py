@@ -400,3 +400,18 @@ def test_more_keys_than_one_listing_holds_get_their_copies(lab):
     settle(proxy)
     assert direct(servers[1]).stats()["curr_items"] >= 50000
     assert proxy.stats()["migration_keys_moved_in_background"] == 50000
+
+
+def test_handing_back_to_two_replicas_leaves_no_copy_behind(lab):
+    relays = lab.relays(4)
+    proxy = lab.proxy(relays, replicas=2, proxy={"hand_back": "on", "migration_rate": 100000})
+    client, keys = proxy.client(), KEYS[:200]
+    for relay in relays[:2]:
+        relay.cut()
+    client.set_many(keys, "old")
+    for relay in relays[:2]:
+        relay.restore()
+        proxy.wait_until(relay, "up")
+    settle(proxy)
+    client.set_many(keys, "new")
+    assert_only_on_owners(proxy, relays, keys)

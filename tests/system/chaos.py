@@ -167,8 +167,9 @@ class Chaos:
             time.sleep(chooser.choice([0.01, 0.05, 0.1, 0.3]))
         for cure in cures.values():
             cure()
+        # A lease whose connection was cut during a listing lasts for a minute.
         wait_for(lambda: self.proxy.stats()["servers_up"] == len(self.proxy.servers)
-                 and not self.proxy.stats()["migration_active"], seconds=60)
+                 and not self.proxy.stats()["migration_active"], seconds=90)
 
     def divergences(self):
         """Wherever a key is left, a failover could expose it."""

@@ -2,6 +2,7 @@
 
 import os
 import random
+import re
 import signal
 import socket
 import subprocess
@@ -11,6 +12,7 @@ from typing import Callable, Optional, Sequence, TypeVar
 
 ROOT = Path(__file__).resolve().parent.parent
 Result = TypeVar("Result")
+MEMCACHED = os.environ.get("MEMCACHED", "memcached")
 
 # Below the range from which the kernel picks the ports of outgoing connections, so that a port
 # stays free while its server is down.
@@ -120,8 +122,16 @@ class Process:
         return int(status.partition(field + ":")[2].split()[0]) * 1024
 
 
+def release_of(binary: str) -> tuple[int, ...]:
+    """The release number of a memcached program."""
+    output = subprocess.run([binary, "-V"], check=True, capture_output=True, text=True).stdout
+    return tuple(map(int, re.findall(r"\d+", output)[:3]))
+
+
 class Memcached(Process):
-    def __init__(self, *options: str, address: str = "", cpu: Optional[int] = None) -> None:
+    def __init__(self, *options: str, address: str = "", cpu: Optional[int] = None,
+                 binary: str = MEMCACHED) -> None:
+        self.binary = binary
         self.address = address or f"127.0.0.1:{free_port()}"
         self.options = options
         self.cpu = cpu
@@ -134,6 +144,6 @@ class Memcached(Process):
         else:
             place = ["-l", host.strip("[]"), "-p", port]
         user = ["-u", "root"] if os.geteuid() == 0 else []
-        super().__init__(["memcached", "-t", "1", "-U", "0", *user, *place, *self.options],
+        super().__init__([self.binary, "-t", "1", "-U", "0", *user, *place, *self.options],
                          self.cpu)
         self.wait_until_listening(self.address)

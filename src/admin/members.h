@@ -8,6 +8,7 @@ struct member_view {
     const struct pool_config *pool;
     const struct server_config *config;
     enum server_state state;
+    struct release release;
     struct histogram latency;
     double up, share, fair_share, requests, items, hints, ejections; /* negative if unknown */
 };

@@ -11,12 +11,26 @@
 
 #define RING_PARTS 360
 
+static void put_release(struct json *json, const struct release *release)
+{
+    bool is_known = release->version[0] != '\0';
+    json_text(json, "version", is_known ? release->version : NULL);
+    json_open(json, "lacks", '[');
+    for (size_t index = 0; is_known && index < FEATURE_COUNT; index++) {
+        if (!(release->features >> index & 1))
+            json_text(json, NULL, features[index].name);
+    }
+    json_close(json, ']');
+    json_flag(json, "has_leftovers", release->mark.cas != 0);
+}
+
 static void put_member(struct json *json, const struct member_view *view)
 {
     json_open(json, NULL, '{');
     json_text(json, "address", view->config->address.text);
     json_text(json, "name", view->config->name);
     json_text(json, "state", server_state_name(view->state));
+    put_release(json, &view->release);
     json_number(json, "weight", (double)view->config->weight / WEIGHT_ONE);
     for (const struct member_metric *metric = member_metrics;
          metric < member_metrics + member_metric_count; metric++) {
@@ -73,7 +87,7 @@ static void put_sources(struct json *json, const struct mover *mover)
     json_close(json, ']');
 }
 
-/* A removed server is listed once nothing more will be taken from it, until it is put back. */
+/* A removed server is listed once it is drained or the migration is over, until it is put back. */
 static void put_removable(struct json *json, const struct cluster *cluster)
 {
     json_open(json, "safe_to_switch_off", '[');

@@ -156,6 +156,7 @@ void cluster_publish(struct cluster *cluster, struct config *config,
         count += enlist(cluster, others->formers[index].config, config, version);
     if (others->announced.config != NULL)
         count += enlist(cluster, others->announced.config, config, version);
+    migration_guard_leftovers(cluster, config, others);
     struct server **servers = memory_zeroed(count, sizeof(struct server *));
     count = 0;
     LIST_EACH (node, &cluster->monitors) {

@@ -52,15 +52,17 @@ static void fail(struct monitor *target, struct message *message, const struct p
         *(refused ? &sender->round.refused : &sender->round.lost) = true;
         sender->round.cause = *cause;
     } else {
-        monitor_eject(target, cause->text);
         hints_add(&target->server->hints, (struct hint){message->key, NO_STAND_IN});
+        monitor_check(target);
     }
     finish(message);
 }
 
 static void on_reply(struct link *link, struct message *message, const struct reply *reply)
 {
-    if (reply == NULL || !reply_is(reply, REPLY_ERRORS)) {
+    /* A server that does not take base64 keys has no such item. */
+    if (reply == NULL || !reply_is(reply, REPLY_ERRORS) ||
+        (message->has_binary_key && !server_has(link->server, FEATURE_META_SET))) {
         finish(message);
         return;
     }
@@ -73,14 +75,14 @@ static void on_reply(struct link *link, struct message *message, const struct re
 /* These are deletes and flushes; one that arrives late only causes a miss, so needs no fence. */
 static void on_failure(struct link *link, const struct link_failure *failure)
 {
+    struct monitor *target = CONTAINER_OF(link, struct monitor, link);
+    /* A server at its connection limit turns this connection away, but still serves the workers. */
+    target->round.is_silent = !failure->was_greeted && failure->kind != COUNTER_BAD_REPLIES;
+    target->round.cause = failure->cause;
     for (struct message *message = link_abandon(link, NULL), *next; message != NULL;
          message = next) {
         next = message->next;
-        /* A server at its connection limit turns this connection away, but still serves the
-         * workers. */
-        bool refused = (message->verb == VERB_STATS || message->verb == VERB_SET) &&
-                       failure->kind == COUNTER_BAD_REPLIES;
-        fail(CONTAINER_OF(link, struct monitor, link), message, &failure->cause, refused);
+        fail(target, message, &failure->cause, false);
     }
 }
 

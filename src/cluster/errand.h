@@ -11,8 +11,9 @@ struct monitor;
 /* How the round went on the sender's own server. */
 struct round {
     size_t outstanding;
-    bool lost;    /* the connection failed */
-    bool refused; /* it answered with an error */
+    bool lost;      /* the connection failed */
+    bool is_silent; /* and that before the server had answered `version` on it */
+    bool refused;   /* it answered with an error */
     struct problem cause;
 };
 

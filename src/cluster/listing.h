@@ -4,6 +4,8 @@
  */
 #pragma once
 
+#include "cluster/lease.h"
+#include "protocol/item.h"
 #include "proxy/topology.h"
 
 /*
@@ -15,9 +17,10 @@ struct share {
     uint64_t width;
 };
 
-/* Start from zero with `share` set; the caller frees `records`. */
+/* Start from zero with the first two fields set; the caller frees `records`. */
 struct listing {
     struct share share;
+    bool walks_lru; /* for a server that cannot walk its hash table; this misses items in use */
     uint64_t staying_length; /* that the records of all shares from this one on would have */
     bool share_must_wait;    /* for a new replica that is down */
     bool share_is_cut_short;
@@ -37,16 +40,16 @@ enum listing_status {
     LISTING_COMPLETE,
     LISTING_BUSY, /* the server is crawling for somebody else */
     LISTING_FORBIDDEN,
+    LISTING_NO_HASH_WALK, /* try again with `walks_lru` */
     LISTING_FAILED,
 };
 
-/* `server` is an index into the topology's. */
+/* `server` is an index into the topology's. `lease` is kept alive meanwhile. */
 enum listing_status listing_read(struct listing *listing, const struct topology *topology,
-                                 size_t server, const _Atomic bool *cancelled,
-                                 struct problem *problem);
+                                 size_t server, struct lease *lease, struct problem *problem);
 
 /* Gives each recorded key once, and then false. */
-bool listing_next(struct listing *listing, struct slice *key, uint32_t *size);
+bool listing_next(struct listing *listing, struct dumped_item *item);
 
 /* The share for the next listing; `is_moved` says whether every recorded key was. */
 struct share listing_next_share(const struct listing *listing, bool is_moved);

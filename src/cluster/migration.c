@@ -1,6 +1,7 @@
 #include "cluster/migration.h"
 
 #include "base/log.h"
+#include "cluster/change.h"
 #include "cluster/lease.h"
 #include "cluster/monitor.h"
 #include "protocol/item.h"
@@ -77,11 +78,22 @@ static struct other_layouts without_formers(const struct topology *topology)
     return others;
 }
 
+/* A hand-back ends only when every stand-in has been listed. */
+static bool can_list_all(const struct topology *topology)
+{
+    for (size_t index = 0; index < topology->server_count; index++) {
+        const struct server *server = topology->servers[index].server;
+        if (server_may_have_leftovers(server))
+            return false;
+    }
+    return true;
+}
+
 bool migration_hand_back(struct cluster *cluster, const struct server *server)
 {
     struct topology *old = topology_of(cluster);
     struct config *config = old->current.config;
-    if (config->proxy.migration != MIGRATION_MOVE ||
+    if (config->proxy.migration != MIGRATION_MOVE || !can_list_all(old) ||
         old->others.former_count >= MOST_LAYOUTS_FOR_HAND_BACK)
         return false;
     struct other_layouts others = without_formers(old);
@@ -103,6 +115,31 @@ bool migration_hands_back(const struct cluster *cluster, const struct server *se
     return false;
 }
 
+static bool may_gain_keys(const struct topology *old, const struct config *config,
+                          const struct other_layouts *others, const struct address *server)
+{
+    const struct config *before = old != NULL ? old->current.config : config;
+    const struct config *announced = others->announced.config;
+    return change_may_give_keys(before, config, server) ||
+           (config->step == STEP_SWITCHED &&
+            change_may_give_keys(config->other_side, config, server)) ||
+           (announced != NULL && change_may_give_keys(config, announced, server));
+}
+
+void migration_guard_leftovers(struct cluster *cluster, const struct config *config,
+                               const struct other_layouts *others)
+{
+    const struct config *final =
+        others->announced.config != NULL ? others->announced.config : config;
+    LIST_EACH (node, &cluster->monitors) {
+        struct monitor *monitor = CONTAINER_OF(node, struct monitor, node);
+        const struct server *server = monitor->server;
+        if ((!server_is_known(server) || server_may_have_leftovers(server)) &&
+            may_gain_keys(topology_of(cluster), config, others, &server->address))
+            monitor_flush_if_marked(monitor, config_fingerprint(final));
+    }
+}
+
 /* Ending */
 
 /* SOURCE_WAITING unless the mover has `server` as a source that was removed. */
@@ -120,7 +157,17 @@ static enum source_state state_of_removed(const struct mover *mover, const struc
 bool migration_has_let_go_of(const struct cluster *cluster, const struct server *server)
 {
     const struct mover *mover = cluster->migration.mover;
-    return mover != NULL && !mover->cancelled && state_of_removed(mover, server) >= SOURCE_DONE;
+    return mover != NULL && !mover->cancelled && state_of_removed(mover, server) == SOURCE_DONE;
+}
+
+static void flush_unmarked_leftovers(struct cluster *cluster, const struct mover *mover)
+{
+    for (size_t index = 0; mover != NULL && index < mover->source_count; index++) {
+        const struct topology_server *entry =
+            &mover->topology->servers[mover->sources[index].server];
+        if (entry->is_current && mover->sources[index].state == SOURCE_GIVEN_UP)
+            monitor_flush(cluster_find(cluster, entry->server->id));
+    }
 }
 
 /* `mover` is the one that has finished, or NULL if time is up. */
@@ -133,6 +180,7 @@ static void finish(struct cluster *cluster, const struct mover *mover)
         mover != NULL
             ? ""
             : "; keys that were not used stay behind, and removed servers are safe to switch off");
+    flush_unmarked_leftovers(cluster, mover);
     struct other_layouts others = without_formers(old);
     cluster_publish(cluster, old->current.config, &others);
     for (size_t index = 0; index < old->server_count; index++) {
@@ -211,7 +259,7 @@ void migration_follow(struct cluster *cluster)
     struct migration *migration = &cluster->migration;
     const struct topology *topology = topology_of(cluster);
     const struct proxy_config *settings = &topology->current.config->proxy;
-    uint64_t change = topology->others.former_count > 0 ? mover_change_of(topology) : 0;
+    uint64_t change = topology->others.former_count > 0 ? change_fingerprint(topology) : 0;
     bool is_new = change != migration->change;
     bool moves = change != 0 && settings->migration == MIGRATION_MOVE;
     migration->change = change;

@@ -23,6 +23,13 @@ void migration_stop(struct cluster *cluster);
 /* The other layouts for a topology with `config`. They borrow from it and from the one in force. */
 struct other_layouts migration_layouts_for(const struct cluster *cluster, struct config *config);
 
+/*
+ * Call before publishing such a topology, with its servers enlisted. A server with a leftover mark
+ * must not become the owner of those leftovers, so it is flushed if the change may give it keys.
+ */
+void migration_guard_leftovers(struct cluster *cluster, const struct config *config,
+                               const struct other_layouts *others);
+
 /* Call after publishing a topology, once workers run. */
 void migration_follow(struct cluster *cluster);
 
@@ -32,7 +39,7 @@ bool migration_hand_back(struct cluster *cluster, const struct server *server);
 /* Whether that is still under way. */
 bool migration_hands_back(const struct cluster *cluster, const struct server *server);
 
-/* Whether `server` is removed, and the running migration will take nothing more from it. */
+/* Whether `server` is removed, and the running migration has drained it. */
 bool migration_has_let_go_of(const struct cluster *cluster, const struct server *server);
 
 /* The process is stopping: lifts the throttle. Says whether there is anything to wait for. */

@@ -13,6 +13,7 @@
 #define POLL_MS 1
 #define FLAP_WINDOW_MS (10 * SECOND_MS)
 #define LONGEST_FLAP_DELAY_MS (4 * SECOND_MS)
+#define EAGER_PROBING_MS (5 * SECOND_MS)
 /* memcached counts lifetimes in whole seconds of a clock that may lag. */
 #define EXPIRY_SLACK_MS (2 * SECOND_MS)
 
@@ -45,6 +46,15 @@ static void abandon(struct monitor *monitor)
     wake(monitor);
 }
 
+/* While nothing else can serve its keys, a server that has only paused should be back at once. */
+static uint64_t probe_delay(const struct monitor *monitor)
+{
+    uint64_t now = clock_milliseconds();
+    bool is_eager = !monitor->has_alternatives && now - monitor->probed_at >= monitor->timeout &&
+                    (!monitor->is_ejected || now - monitor->changed_at < EAGER_PROBING_MS);
+    return is_eager ? 0 : monitor->probe_interval;
+}
+
 static void wait_for_probe(struct monitor *monitor)
 {
     if (monitor->is_last_call) {
@@ -54,7 +64,7 @@ static void wait_for_probe(struct monitor *monitor)
     monitor->phase = PHASE_WAITING;
     monitor->next_endpoint = 0;
     repair_interrupt(&monitor->repair);
-    timer_start(&monitor->delay, monitor->probe_interval);
+    timer_start(&monitor->delay, probe_delay(monitor));
 }
 
 void monitor_eject(struct monitor *monitor, const char *cause)
@@ -73,6 +83,7 @@ void monitor_eject(struct monitor *monitor, const char *cause)
     monitor->flaps = is_flapping ? monitor->flaps + 1 : 0;
     monitor->changed_at = now;
     monitor->is_ejected = true;
+    monitor->silences = 0;
     monitor->last_cause = hash_of(HASH_XXH3, slice_of(cause));
     monitor->server->ejections++;
     counters_add(monitor->cluster->counters, COUNTER_EJECTIONS, 1);
@@ -97,7 +108,7 @@ static void give_up(struct monitor *monitor, const char *cause)
 /* Each needless return costs clients a timeout, so a server that keeps failing waits. */
 static bool is_serving_a_penalty(struct monitor *monitor)
 {
-    if (monitor->flaps < 2 || monitor->is_last_call)
+    if (monitor->flaps < 2 || monitor->is_last_call || !monitor->has_alternatives)
         return false;
     /* When every server is down the fault is hardly theirs, and any service is better than none. */
     if (topology_live_servers(monitor->cluster->commons.topology) == 0) {
@@ -112,6 +123,7 @@ static bool is_serving_a_penalty(struct monitor *monitor)
 
 static void probe(struct monitor *monitor)
 {
+    monitor->probed_at = clock_milliseconds();
     locator_refresh(&monitor->locator, &monitor->cluster->loop, RESOLVE_SPACING_MS);
     if (monitor->next_endpoint >= monitor->locator.count || is_serving_a_penalty(monitor)) {
         wait_for_probe(monitor);
@@ -169,6 +181,21 @@ static void log_return(const struct monitor *monitor, uint64_t now)
                     (unsigned long long)(monitor->longest_failover_ttl / SECOND_MS));
 }
 
+/* The probe has just read the mark, so of many proxies mostly the first alone flushes. */
+static bool plans_flush_for_mark(struct monitor *monitor)
+{
+    struct leftover_mark mark = server_release_of(monitor->server).mark;
+    bool flushes = monitor->flushes_if_marked && mark.cas != 0 && mark.ring != monitor->exempt_ring;
+    monitor->flushes_if_marked = false;
+    if (flushes) {
+        log_warning("server %s is flushed: it holds outdated keys from an earlier migration, and "
+                    "this change may give those back to it",
+                    monitor->server->address.text);
+        hints_add_flush(&monitor->server->hints, 0);
+    }
+    return flushes;
+}
+
 static void put_in_service(struct monitor *monitor)
 {
     struct repair *repair = &monitor->repair;
@@ -213,6 +240,8 @@ static void continue_repair(struct monitor *monitor)
         give_up(monitor, monitor->round.cause.text);
     else if (status == REPAIR_WAITING)
         timer_start(&monitor->delay, POLL_MS);
+    else if (status == REPAIR_DONE && plans_flush_for_mark(monitor))
+        wake(monitor);
     else if (status == REPAIR_DONE)
         put_in_service(monitor);
 }
@@ -221,7 +250,9 @@ static void conclude_question(struct monitor *monitor)
 {
     if (link_is_idle(&monitor->link))
         link_abandon(&monitor->link, NULL);
-    if (monitor->round.lost)
+    monitor->silences = monitor->round.is_silent ? monitor->silences + 1 : 0;
+    monitor->round.is_silent = false;
+    if (monitor->silences >= monitor->failure_limit)
         monitor_eject(monitor, monitor->round.cause.text);
 }
 
@@ -264,12 +295,28 @@ static void check_before_serving(struct monitor *monitor)
     wake(monitor);
 }
 
-static void on_flush_due(struct timer *timer)
+void monitor_check(struct monitor *monitor)
 {
-    struct monitor *monitor = CONTAINER_OF(timer, struct monitor, delayed_flush);
-    hints_add_flush(&monitor->server->hints, 0);
     if (monitor->phase == PHASE_SERVING)
         check_before_serving(monitor);
+}
+
+void monitor_flush(struct monitor *monitor)
+{
+    hints_add_flush(&monitor->server->hints, 0);
+    monitor_check(monitor);
+}
+
+void monitor_flush_if_marked(struct monitor *monitor, uint64_t exempt_ring)
+{
+    monitor->flushes_if_marked = true;
+    monitor->exempt_ring = exempt_ring;
+    monitor_check(monitor);
+}
+
+static void on_flush_due(struct timer *timer)
+{
+    monitor_flush(CONTAINER_OF(timer, struct monitor, delayed_flush));
 }
 
 /* Staying current */
@@ -309,8 +356,12 @@ static void on_refresh(struct timer *timer)
     if (monitor->phase != PHASE_SERVING)
         return;
     locator_refresh(&monitor->locator, &monitor->cluster->loop, 0);
+    /* The handshake of each question's connection reads the server's release and its mark. */
     if (monitor->cluster->commons.measures)
         monitor_ask(monitor, &(struct command){.verb = VERB_STATS, .key = SLICE("")});
+    else if (!server_is_known(monitor->server) || server_may_have_leftovers(monitor->server) ||
+             monitor->cluster->commons.topology->is_changing)
+        monitor_ask(monitor, &(struct command){.verb = VERB_VERSION, .key = SLICE("")});
 }
 
 /* Joining and leaving */
@@ -369,17 +420,19 @@ void monitor_enlist(struct monitor *monitor, const struct pool_config *pool)
         timer_start(&monitor->refresh, 0);
     monitor->refresh_interval = pool->refresh_interval;
     monitor->timeout = pool->timeout;
+    monitor->failure_limit = pool->failure_limit;
+    monitor->has_alternatives = (pool->failover || pool->replicas > 1) && pool->servers.count > 1;
     monitor->probe_interval = pool->probe_interval;
     if (pool->failover_ttl > monitor->longest_failover_ttl)
         monitor->longest_failover_ttl = pool->failover_ttl;
-    link_configure(&monitor->link, pool->timeout, KIB);
+    link_configure(&monitor->link, pool->timeout, 1, KIB);
     if (monitor->phase != PHASE_RETIRED)
         return;
 
     int64_t flush_delay = monitor->cluster->commons.flush_due - time(NULL);
     if (flush_delay > 0)
         timer_start(&monitor->delayed_flush, (uint64_t)(flush_delay - 1) * SECOND_MS);
-    monitor->round.lost = false;
+    monitor->round.lost = monitor->round.is_silent = false;
     if (server->state == SERVER_UP && !has_hints(monitor) && monitor->locator.count > 0)
         monitor->phase = PHASE_SERVING;
     else

@@ -26,9 +26,11 @@ struct monitor {
     struct server *server; /* one reference */
     uint64_t listed_in;    /* the latest topology version that has it */
     uint64_t timeout;
+    uint64_t failure_limit;
     uint64_t probe_interval;
     uint64_t refresh_interval;
     uint64_t longest_failover_ttl;
+    bool has_alternatives; /* its keys can be served by other servers while it is down */
 
     enum phase phase;
     struct task step; /* moves the phase on, whenever no round is out */
@@ -41,13 +43,17 @@ struct monitor {
     struct repair repair;
 
     struct locator locator;
-    struct timer refresh; /* of its address and its item count, while it serves */
+    struct timer refresh; /* of its address, its item count and its release, while it serves */
     size_t next_endpoint;
 
     bool is_ejected;     /* the log has said that it is down */
     uint64_t last_cause; /* a hash of the last that the log gave */
     bool is_last_call;
     unsigned flaps;
+    unsigned silences; /* questions in a row on which it has not even answered `version` */
+    bool flushes_if_marked;
+    uint64_t exempt_ring; /* a mark for this ring does not count for that */
+    uint64_t probed_at;
     uint64_t changed_at; /* when it last went down or came back */
     uint64_t answered_at;
 };
@@ -64,6 +70,13 @@ void monitor_retire(struct monitor *monitor);
 
 /* Sends a command whose answer does not matter, if the server serves. */
 void monitor_ask(struct monitor *monitor, const struct command *command);
+
+/* Has the server's hints worked off before it takes more requests. They wait for that briefly. */
+void monitor_check(struct monitor *monitor);
+
+/* The same, with a flush. The second does it only if a fresh look finds a mark for another ring. */
+void monitor_flush(struct monitor *monitor);
+void monitor_flush_if_marked(struct monitor *monitor, uint64_t exempt_ring);
 
 /* The process is stopping: tries once more to repair the server, or else cleans its stand-ins. */
 void monitor_last_call(struct monitor *monitor);

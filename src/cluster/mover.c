@@ -7,7 +7,7 @@
 #include "base/log.h"
 #include "base/memory.h"
 #include "cluster/call.h"
-#include "cluster/lease.h"
+#include "cluster/change.h"
 #include "proxy/haul.h"
 
 #define NAP_MS 20
@@ -15,9 +15,10 @@
 #define BLOCKED_RETRY_MS MINUTE_MS
 #define DEAD_PATIENCE_MS (10 * SECOND_MS)
 #define PROGRESS_LOG_MS (10 * SECOND_MS)
-#define LEASE_SECONDS 10
-/* It cannot be renewed during a listing: the crawler may hold the very lock that this needs. */
-#define LISTING_LEASE_SECONDS 60
+/* A dump costs the server, so those after the first few are a second apart. */
+#define HASTY_LISTINGS 3
+#define EMPTY_LRU_WALKS 3
+#define MOST_VAIN_PASSES 3
 /* Smaller hauls cost the servers more wake-ups, and larger ones hold up clients. */
 #define HAULS_PER_SECOND 250
 #define MOST_YIELDED 3
@@ -67,16 +68,17 @@ static void wait_for_haul(const struct mover *mover, struct haul *haul)
 
 /* Returns what they cost against the throttle; 0 if no key is left. A large item counts as several.
  */
-static uint64_t load_haul(struct mover *mover, struct listing *listing, struct haul *haul)
+static uint64_t load_haul(struct mover *mover, const struct source *source, struct listing *listing,
+                          struct haul *haul)
 {
     uint64_t cost = 0;
-    struct slice key;
-    for (uint32_t size; haul->count < HAUL_MOST_KEYS && cost * HAULS_PER_SECOND < mover->rate &&
-                        listing_next(listing, &key, &size);) {
-        haul_add(haul, key);
-        cost += 1 + size / BYTES_PER_KEY;
+    for (struct dumped_item item; haul->count < HAUL_MOST_KEYS &&
+                                  cost * HAULS_PER_SECOND < mover->rate &&
+                                  listing_next(listing, &item);) {
+        haul_add(haul, entry_of(mover, source)->server, &item);
+        cost += 1 + item.size / BYTES_PER_KEY;
         mover->commons->keys_to_move--;
-        mover->commons->bytes_to_move -= size;
+        mover->commons->bytes_to_move -= item.size;
     }
     return cost;
 }
@@ -95,7 +97,7 @@ static bool move_some(struct mover *mover, struct source *source, struct listing
 {
     uint64_t start = clock_nanoseconds();
     struct haul *haul = haul_create(mover->worker);
-    uint64_t cost = load_haul(mover, listing, haul);
+    uint64_t cost = load_haul(mover, source, listing, haul);
     if (cost == 0) {
         haul_release(haul);
         return false;
@@ -136,10 +138,10 @@ static bool move_listed(struct mover *mover, struct source *source, struct listi
         uint64_t now = clock_milliseconds();
         if (mover->cancelled || entry_of(mover, source)->server->state != SERVER_UP)
             return false;
-        if (now - renewed >= SECOND_MS && !lease_renew(lease, LEASE_SECONDS))
+        if (now - renewed >= SECOND_MS && !lease_renew(lease))
             return false;
         renewed = now - renewed >= SECOND_MS ? now : renewed;
-        source->last_usable = now;
+        source->last_reached = now;
         if (is_outdated(listing,
                         commons_total(commons, COUNTER_MOVED_IN_BACKGROUND) - moved_before))
             break;
@@ -167,102 +169,241 @@ static void mark_done(struct mover *mover, struct source *source)
         log_info("migration: server %s is drained, and safe to switch off", name_of(mover, source));
 }
 
-static void note_refusal(struct mover *mover, struct source *source, bool was_blocked,
-                         const struct problem *problem)
+static void block(struct mover *mover, struct source *source, uint64_t retry_after,
+                  const struct problem *obstacle)
 {
+    uint64_t retry = clock_milliseconds() + retry_after,
+             end = source->last_progress + mover->window;
     source->state = SOURCE_BLOCKED;
-    source->next_attempt = clock_milliseconds() + BLOCKED_RETRY_MS;
-    if (!was_blocked)
-        log_warning("migration: the keys of %s cannot be listed (%s), so they move only when used",
-                    name_of(mover, source), problem->text);
+    source->next_attempt = retry < end || end < clock_milliseconds() ? retry : end;
+    if (strcmp(source->obstacle.text, obstacle->text) != 0)
+        log_warning("migration: the keys of %s %s, so they move only when used",
+                    name_of(mover, source), obstacle->text);
+    source->obstacle = *obstacle;
 }
 
-/* Returns whether that got anywhere. */
-static bool work_off(struct mover *mover, struct source *source, struct listing *listing,
-                     struct lease *lease)
+static bool is_overdue(const struct mover *mover, const struct source *source)
 {
-    bool is_moved = move_listed(mover, source, listing, lease) && !source->has_failures;
-    source->share = listing_next_share(listing, is_moved);
-    return is_moved && (listing->length > 0 || source->share.width > 0);
+    return clock_milliseconds() - source->last_progress >= mover->window;
+}
+
+/* Without a lease, nothing shows whether proxies are still on the first of two steps. */
+static bool conclude(struct mover *mover, struct source *source, struct lease *lease,
+                     uint64_t began)
+{
+    struct problem obstacle = {
+        "are gone, but without a lease it is unknown whether every proxy has switched"};
+    if (lease->cas != 0)
+        return lease_conclude(lease, mover->change, began);
+    if (!mover->topology->others.is_marked || is_overdue(mover, source))
+        return true;
+    block(mover, source, BLOCKED_RETRY_MS, &obstacle);
+    return false;
+}
+
+static void note_vain_pass(struct mover *mover, struct source *source,
+                           const struct listing *listing)
+{
+    unsigned doublings = source->vain_passes < 6 ? source->vain_passes : 6;
+    struct problem obstacle = {"stay there after each move, as they do if their new server is full "
+                               "under -M or refuses their size"};
+    if (++source->vain_passes >= MOST_VAIN_PASSES && listing->length > 0)
+        block(mover, source, SECOND_MS << doublings, &obstacle);
 }
 
 /* Returns whether another pass should follow at once. */
-static bool make_pass(struct mover *mover, struct source *source, struct lease *lease,
-                      bool was_blocked)
+static bool work_off(struct mover *mover, struct source *source, struct listing *listing,
+                     struct lease *lease)
 {
-    struct listing listing = {source->share};
-    struct problem problem;
+    bool has_shrunk = listing->keys < source->keys_left;
+    uint64_t moved_before = commons_total(mover->commons, COUNTER_MOVED_IN_BACKGROUND);
+    source->keys_left = listing->keys;
+    bool is_moved = move_listed(mover, source, listing, lease) && !source->has_failures;
+    source->share = listing_next_share(listing, is_moved);
+    if (has_shrunk || listing->stuck > 0 || source->share.start != listing->share.start ||
+        commons_total(mover->commons, COUNTER_MOVED_IN_BACKGROUND) > moved_before) {
+        source->last_progress = clock_milliseconds();
+        source->vain_passes = 0;
+    } else {
+        note_vain_pass(mover, source, listing);
+    }
+    bool goes_on = is_moved && source->state != SOURCE_BLOCKED &&
+                   (listing->length > 0 || source->share.width > 0);
+    /* Listing costs the server, so it is not repeated often while an owner is down. */
+    if (listing->stuck > 0 && !goes_on)
+        source->next_attempt = clock_milliseconds() + RETRY_MS + listing->stuck / 10;
+    return goes_on;
+}
+
+/* Returns whether another pass should follow at once. */
+static bool use_listing(struct mover *mover, struct source *source, struct listing *listing,
+                        struct lease *lease, uint64_t began)
+{
+    source->empty_listings = listing->keys == 0 ? source->empty_listings + 1 : 0;
+    if (listing->keys > 0)
+        return work_off(mover, source, listing, lease);
+    if (listing->walks_lru && source->empty_listings < EMPTY_LRU_WALKS)
+        return true;
+    if (conclude(mover, source, lease, began))
+        mark_done(mover, source);
+    return false;
+}
+
+static enum listing_status list(struct mover *mover, struct source *source, struct listing *listing,
+                                struct lease *lease, struct problem *problem)
+{
+    struct server *server = entry_of(mover, source)->server;
+    /* Another proxy would close the connection. */
+    if (!server_has(server, FEATURE_FLUSH)) {
+        problem_set(problem, "it is itself a proxy");
+        return LISTING_FORBIDDEN;
+    }
+    source->state = SOURCE_LISTING;
+    listing->walks_lru = source->walks_lru || !server_has(server, FEATURE_HASH_DUMP);
+    enum listing_status status =
+        listing_read(listing, mover->topology, source->server, lease, problem);
+    source->listings++;
+    source->last_listed = clock_milliseconds();
+    source->walks_lru |= status == LISTING_NO_HASH_WALK;
+    mover->commons->keys_to_move = listing->keys;
+    mover->commons->bytes_to_move = listing->bytes;
+    if (status == LISTING_COMPLETE || status == LISTING_FORBIDDEN)
+        server_note_dump(server, status == LISTING_FORBIDDEN);
+    if (status == LISTING_COMPLETE)
+        source->last_reached = source->last_listed;
+    return status;
+}
+
+/* Returns whether another pass should follow at once. */
+static bool make_pass(struct mover *mover, struct source *source, struct lease *lease)
+{
     /* A flush_all removes the leases of proxies on step 1 too; they need time to put them back. */
-    uint64_t held_since = lease->held_since;
+    uint64_t held_since = lease->held_since, began;
     if (mover->topology->others.is_marked)
         sleep_until(mover, (held_since + ANNOUNCEMENT_MS + SECOND_MS) * 1000000);
-    if (mover->cancelled || !lease_renew(lease, LISTING_LEASE_SECONDS))
+    if (source->listings >= HASTY_LISTINGS)
+        sleep_until(mover, (source->last_listed + SECOND_MS) * 1000000);
+    if (mover->cancelled || !lease_renew(lease) || !lease_read_clock(lease, &began))
         return false;
     if (lease->held_since != held_since)
         return true;
-    uint64_t began = lease->cas;
-    source->state = SOURCE_LISTING;
-    enum listing_status status =
-        listing_read(&listing, mover->topology, source->server, &mover->cancelled, &problem);
-    mover->commons->keys_to_move = listing.keys;
-    mover->commons->bytes_to_move = listing.bytes;
-    bool goes_on = false;
-    if (status == LISTING_COMPLETE)
-        source->last_usable = clock_milliseconds();
-    if (status == LISTING_FORBIDDEN)
-        note_refusal(mover, source, was_blocked, &problem);
-    else if (status != LISTING_COMPLETE)
+    struct listing listing = {source->share};
+    struct problem problem, obstacle;
+    enum listing_status status = list(mover, source, &listing, lease, &problem);
+    bool goes_on = status == LISTING_NO_HASH_WALK && !listing.walks_lru;
+    /* The window for a passing fault starts now, not when the mover last had time for this source.
+     */
+    if (status != LISTING_COMPLETE && status != LISTING_FORBIDDEN && source->vain_passes++ == 0)
+        source->last_progress = clock_milliseconds();
+    if (status == LISTING_COMPLETE) {
+        goes_on = use_listing(mover, source, &listing, lease, began);
+    } else if (status == LISTING_FORBIDDEN || is_overdue(mover, source)) {
+        problem_set(&obstacle, "cannot be listed (%s)", problem.text);
+        block(mover, source, BLOCKED_RETRY_MS, &obstacle);
+    } else {
         log_limited(LOG_DEBUG, "migration: listing %s failed: %s", name_of(mover, source),
                     problem.text);
-    else if (listing.keys == 0 && lease_conclude(lease, mover->change, began))
-        mark_done(mover, source);
-    else if (listing.keys > 0)
-        goes_on = work_off(mover, source, &listing, lease);
-    /* Listing costs the server, so it is not repeated often while an owner is down. */
-    if (listing.stuck > 0 && !goes_on)
-        source->next_attempt = clock_milliseconds() + RETRY_MS + listing.stuck / 10;
+    }
     free(listing.records);
     return goes_on;
+}
+
+/* For a blocked server that stays in the pool. */
+static void leave_leftovers(struct mover *mover, struct source *source, struct lease *lease)
+{
+    struct server *server = entry_of(mover, source)->server;
+    struct leftover_mark mark = {.ring = config_fingerprint(mover->topology->current.config)};
+    source->next_attempt = clock_milliseconds() + SECOND_MS;
+    if (!change_may_take_keys(mover->topology, server)) {
+        source->state = SOURCE_DONE;
+    } else if (!lease_renew(lease) || !lease_store_mark(lease, &mark)) {
+        return;
+    } else if (mark.cas != 0) {
+        server_set_mark(server, mark);
+        log_warning("migration: the keys that are left on %s are marked as outdated. It will be "
+                    "flushed if a later change gives it keys",
+                    name_of(mover, source));
+    } else {
+        source->state = SOURCE_GIVEN_UP;
+        log_warning("migration: %s will be flushed, because the keys that are left on it cannot be "
+                    "marked as outdated (%s)",
+                    name_of(mover, source), lease->dialogue.problem.text);
+    }
+}
+
+static void note_lease(struct mover *mover, struct source *source, enum lease_status status,
+                       const struct problem *problem)
+{
+    if (status != LEASE_FAILED)
+        source->last_reached = clock_milliseconds();
+    if (status == LEASE_TAKEN && source->state != SOURCE_BLOCKED)
+        source->last_progress = source->last_reached;
+    if (status == LEASE_FAILED && !source->is_unreachable && !mover->cancelled)
+        log_warning("migration: cannot work on %s: %s", name_of(mover, source), problem->text);
+    if (status == LEASE_REFUSED && !source->has_refused_lease)
+        log_warning("migration: %s cannot hold a lease (%s), so every proxy lists its keys",
+                    name_of(mover, source), problem->text);
+    source->is_unreachable = status == LEASE_FAILED;
+    source->has_refused_lease |= status == LEASE_REFUSED;
 }
 
 static void attend(struct mover *mover, struct source *source, bool only_clock)
 {
     const struct topology_server *entry = entry_of(mover, source);
-    struct lease lease = {0};
-    bool was_blocked = source->state == SOURCE_BLOCKED;
+    struct lease lease = {.owner = mover->lease_owner};
     enum lease_status status = LEASE_FAILED;
-    if (call_server(&lease.dialogue, entry->server, entry->pool->timeout, &mover->cancelled) &&
+    if (call_server(&lease.dialogue, entry->server, pool_patience(entry->pool),
+                    &mover->cancelled) &&
         (source->since != 0 || lease_read_clock(&lease, &source->since)))
-        status = only_clock ? LEASE_TAKEN : lease_acquire(&lease, mover->change, source->since);
-    if (status != LEASE_FAILED && !was_blocked)
-        source->last_usable = clock_milliseconds();
-    if (status == LEASE_FAILED && !source->is_unreachable && !mover->cancelled)
-        log_warning("migration: cannot work on %s: %s", name_of(mover, source),
-                    lease.dialogue.problem.text);
-    source->is_unreachable = status == LEASE_FAILED;
+        status = only_clock || !server_is_known(entry->server)
+                     ? LEASE_TAKEN
+                     : lease_acquire(&lease, mover->change, source->since);
+    note_lease(mover, source, status, &lease.dialogue.problem);
     if (status == LEASE_NEEDLESS)
         mark_done(mover, source);
-    while (status == LEASE_HELD && make_pass(mover, source, &lease, was_blocked))
+    while (status <= LEASE_REFUSED && make_pass(mover, source, &lease))
         continue;
+    if (status <= LEASE_REFUSED && source->state == SOURCE_BLOCKED && entry->is_current &&
+        is_overdue(mover, source))
+        leave_leftovers(mover, source, &lease);
     if (source->state == SOURCE_LISTING || source->state == SOURCE_MOVING)
         source->state = SOURCE_WAITING;
     lease_release(&lease);
     dialogue_close(&lease.dialogue);
 }
 
-/* A server that stays in the pool is never given up: it would serve its leftovers in a failover. */
+/* Whether some proxy has marked it for this ring. The others see that at their next refresh. */
+static bool follow_mark(struct mover *mover, struct source *source)
+{
+    const struct topology_server *entry = entry_of(mover, source);
+    struct leftover_mark mark = server_release_of(entry->server).mark;
+    uint64_t now = clock_milliseconds();
+    if (!entry->is_current || mark.cas == 0 ||
+        mark.ring != config_fingerprint(mover->topology->current.config)) {
+        source->marked_at = 0;
+        return false;
+    }
+    source->marked_at = source->marked_at != 0 ? source->marked_at : now;
+    if (now - source->marked_at >= entry->pool->refresh_interval + entry->pool->timeout)
+        source->state = SOURCE_DONE;
+    return true;
+}
+
+/* A server that stays in the pool is not given up here: it would serve its leftovers in a failover.
+ */
 static void give_up_if_hopeless(struct mover *mover, struct source *source)
 {
-    uint64_t patience = source->state == SOURCE_BLOCKED || mover->window < DEAD_PATIENCE_MS
-                            ? mover->window
-                            : DEAD_PATIENCE_MS;
-    if (entry_of(mover, source)->is_current || source->state == SOURCE_DONE ||
-        clock_milliseconds() - source->last_usable < patience)
+    bool is_blocked = source->state == SOURCE_BLOCKED;
+    uint64_t patience = mover->window < DEAD_PATIENCE_MS ? mover->window : DEAD_PATIENCE_MS;
+    if (entry_of(mover, source)->is_current || source->state >= SOURCE_DONE ||
+        (is_blocked ? !is_overdue(mover, source)
+                    : clock_milliseconds() - source->last_reached < patience))
         return;
     source->state = SOURCE_GIVEN_UP;
-    log_warning("migration: gave up draining %s; it is safe to switch off, and will be flushed if "
-                "it is put back",
-                name_of(mover, source));
+    log_warning(
+        "migration: gave up draining %s, because its keys %s. Those that are left are lost, "
+        "and it will be flushed if it is put back",
+        name_of(mover, source), is_blocked ? source->obstacle.text : "are out of reach");
 }
 
 /* Returns how many sources are unfinished. */
@@ -273,7 +414,7 @@ static size_t make_round(struct mover *mover, bool only_clocks)
          source < mover->sources + mover->source_count && !mover->cancelled; source++) {
         if (source->state >= SOURCE_DONE)
             continue;
-        if (entry_of(mover, source)->server->state == SERVER_UP &&
+        if (!follow_mark(mover, source) && entry_of(mover, source)->server->state == SERVER_UP &&
             clock_milliseconds() >= source->next_attempt)
             attend(mover, source, only_clocks);
         if (!only_clocks)
@@ -302,55 +443,19 @@ static void *run(void *context)
 
 /* Setting up */
 
-uint64_t mover_change_of(const struct topology *topology)
-{
-    uint64_t change = hash_mix(config_fingerprint(topology->current.config));
-    for (size_t index = 0; index < topology->others.former_count; index++) {
-        const struct layout *layout = &topology->others.formers[index];
-        change += config_fingerprint(layout->config);
-        for (size_t server = 0; server < topology->server_count; server++) {
-            if (topology->servers[server].server->id == layout->absent)
-                change +=
-                    hash_of(HASH_XXH3, slice_of(topology->servers[server].server->address.text));
-        }
-    }
-    return change;
-}
-
-/* A pool keeps its keys if it is unchanged and so are all prefixes. */
-static bool may_lose_keys(const struct layout *former, size_t pool, const struct config *current)
-{
-    const struct config *config = former->config;
-    const struct pool_config *now = config_find_pool(current, config->pools[pool].name);
-    bool is_same = former->absent == NO_STAND_IN && now != NULL &&
-                   now->fingerprint == config->pools[pool].fingerprint &&
-                   config->route_count == current->route_count;
-    for (size_t index = 0; is_same && index < config->route_count; index++)
-        is_same = slice_equal(config->routes[index].prefix, current->routes[index].prefix);
-    return !is_same;
-}
-
 static void find_sources(struct mover *mover)
 {
     const struct topology *topology = mover->topology;
     bool *is_source = memory_zeroed(topology->server_count, sizeof *is_source);
-    for (const struct layout *former = topology->others.formers;
-         former < topology->others.formers + topology->others.former_count; former++) {
-        for (size_t pool = 0; pool < former->config->pool_count; pool++) {
-            size_t count = may_lose_keys(former, pool, topology->current.config)
-                               ? former->config->pools[pool].servers.count
-                               : 0;
-            for (const uint32_t *member = former->members[pool]; count > 0; count--, member++)
-                is_source[*member] |= topology->servers[*member].server->id != former->absent;
-        }
-    }
+    change_find_sources(topology, is_source);
+    uint64_t now = clock_milliseconds();
     mover->sources = memory_zeroed(topology->server_count, sizeof *mover->sources);
     /* Removed servers go first, as somebody may be waiting to switch them off. */
     for (int current = 0; current <= 1; current++) {
         for (size_t index = 0; index < topology->server_count; index++) {
             if (is_source[index] && topology->servers[index].is_current == current)
-                mover->sources[mover->source_count++] =
-                    (struct source){index, .last_usable = clock_milliseconds()};
+                mover->sources[mover->source_count++] = (struct source){
+                    index, .last_reached = now, .last_progress = now, .keys_left = UINT64_MAX};
         }
     }
     free(is_source);
@@ -362,7 +467,8 @@ struct mover *mover_start(struct commons *commons, struct worker *worker,
     struct mover *mover = memory_zeroed(1, sizeof *mover);
     *mover = (struct mover){commons_topology(commons), commons, worker, .ended = ended,
                             .context = context};
-    mover->change = mover_change_of(mover->topology);
+    mover->change = change_fingerprint(mover->topology);
+    mover->lease_owner = (uint32_t)hash_mix(commons->seed) | 1;
     mover->window = mover->topology->current.config->proxy.migration_window;
     mover->rate = mover->topology->current.config->proxy.migration_rate;
     find_sources(mover);

@@ -1,6 +1,10 @@
 /*
  * A thread that empties the former layouts: for each of their servers it takes the lease, lists the
  * keys that belong elsewhere, has a worker move them, and lists again until none is left.
+ *
+ * A server that cannot be emptied is dealt with after `migration_window`. If it was removed, it is
+ * given up. If it stays, it gets a leftover mark (protocol/release.h), which keeps what is left on
+ * it from ever being served.
  */
 #pragma once
 
@@ -11,20 +15,31 @@ enum source_state {
     SOURCE_WAITING, /* for its turn, its lease or a server that is down */
     SOURCE_LISTING,
     SOURCE_MOVING,
-    SOURCE_BLOCKED, /* it forbids listing */
+    SOURCE_BLOCKED, /* it forbids listing, or its keys cannot be moved */
     SOURCE_DONE,
-    SOURCE_GIVEN_UP, /* removed, and dead or blocked: it may still hold items */
+    SOURCE_GIVEN_UP, /* it may still hold items, so must be flushed before it serves again */
 };
 
 struct source {
     size_t server; /* an index into the mover's topology */
     _Atomic enum source_state state;
-    uint64_t since;       /* its own clock when this mover first reached it; see lease.h */
-    uint64_t last_usable; /* milliseconds; from here on, all belongs to the thread */
+    /* From here on, all belongs to the thread. Times are in milliseconds. */
+    uint64_t since; /* its own clock when this mover first reached it; see lease.h */
+    uint64_t last_reached;
+    uint64_t last_progress; /* or the last good reason to wait */
+    uint64_t last_listed;
     uint64_t next_attempt;
-    struct share share;  /* that is next */
-    bool has_failures;   /* in this pass */
-    bool is_unreachable; /* and the log has said why */
+    uint64_t marked_at; /* when it was seen to have this ring's leftover mark; or 0 */
+    uint64_t keys_left; /* by the last listing */
+    unsigned listings;
+    unsigned empty_listings; /* in a row */
+    unsigned vain_passes;    /* in a row */
+    struct share share;      /* that is next */
+    struct problem obstacle; /* why it is, or was last, blocked */
+    bool walks_lru;          /* see struct listing */
+    bool has_failures;       /* in this pass */
+    bool is_unreachable;     /* and the log has said why */
+    bool has_refused_lease;  /* likewise */
 };
 
 struct mover {
@@ -35,6 +50,7 @@ struct mover {
     struct source *sources;
     size_t source_count;
     uint64_t window;
+    uint32_t lease_owner;
     uint64_t moved_on_demand; /* the count after its last haul */
     _Atomic uint64_t rate;
     _Atomic bool cancelled;
@@ -42,9 +58,6 @@ struct mover {
     void *context;
     pthread_t thread;
 };
-
-/* A hash of what decides where the keys of `topology` were and are. */
-uint64_t mover_change_of(const struct topology *topology);
 
 /* `worker` must run until mover_join(). NULL, with errno set, if no thread can be had. */
 struct mover *mover_start(struct commons *commons, struct worker *worker,

@@ -14,7 +14,9 @@ static uint64_t drain_time(const struct config *config)
 {
     uint64_t longest = 0;
     for (size_t index = 0; index < config->pool_count; index++)
-        longest = config->pools[index].timeout > longest ? config->pools[index].timeout : longest;
+        longest = pool_patience(&config->pools[index]) > longest
+                      ? pool_patience(&config->pools[index])
+                      : longest;
     return 3 * longest < LONGEST_DRAIN_MS ? 3 * longest : LONGEST_DRAIN_MS;
 }
 

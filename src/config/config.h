@@ -44,6 +44,11 @@ enum failed_read {
     FAILED_READ_ERROR,
 };
 
+enum cas_tokens {
+    CAS_TOKENS_UNIQUE,
+    CAS_TOKENS_SERVER,
+};
+
 /* What every section has. Each kind of section starts with one. */
 struct section {
     unsigned line;
@@ -128,10 +133,12 @@ struct pool_config {
     struct text_list hash_skip_prefixes;
     uint64_t vnodes;
     uint64_t timeout;
+    uint64_t failure_limit;
     uint64_t failover;
     uint64_t failover_ttl;
     uint64_t probe_interval;
     uint64_t failed_read;
+    uint64_t cas_tokens;
     uint64_t replicas;
     uint64_t write_quorum;
     uint64_t refill_window;
@@ -222,6 +229,12 @@ static inline size_t config_pool_of(const struct config *config, struct slice ke
 static inline bool pool_replies_early(const struct pool_config *pool)
 {
     return pool->write_quorum != QUORUM_ALL && pool->write_quorum < pool->replicas;
+}
+
+/* How long a server may leave a request unanswered before it is marked down, in milliseconds. */
+static inline uint64_t pool_patience(const struct pool_config *pool)
+{
+    return pool->timeout * pool->failure_limit;
 }
 
 /* NULL if there is no such pool or server. */

@@ -27,6 +27,7 @@ CHOICE(format_words, [LOG_FORMAT_TEXT] = "text", [LOG_FORMAT_JSON] = "json")
 CHOICE(migration_words, [MIGRATION_MOVE] = "move", [MIGRATION_READ_THROUGH] = "read-through",
        [MIGRATION_OFF] = "off")
 CHOICE(failed_read_words, [FAILED_READ_MISS] = "miss", [FAILED_READ_ERROR] = "error")
+CHOICE(token_words, [CAS_TOKENS_UNIQUE] = "unique", [CAS_TOKENS_SERVER] = "server")
 
 static const char *scheme_words(size_t index)
 {
@@ -88,10 +89,12 @@ const struct setting settings[] = {
      .moves_keys = true},
     {POOL("vnodes", vnodes), NULL, COUNT(1, 100000), .moves_keys = true},
     {POOL("timeout", timeout), "500ms", DURATION(1, HOUR_MS)},
+    {POOL("failure_limit", failure_limit), "1", COUNT(1, 100)},
     {POOL("failover", failover), "on", .choice = switch_words},
     {POOL("failover_ttl", failover_ttl), "5m", DURATION(SECOND_MS, 30 * DAY_MS)},
     {POOL("probe_interval", probe_interval), "250ms", DURATION(10, HOUR_MS)},
     {POOL("failed_read", failed_read), "miss", .choice = failed_read_words},
+    {POOL("cas_tokens", cas_tokens), "unique", .choice = token_words},
     {POOL("replicas", replicas), "1", COUNT(1, MOST_REPLICAS)},
     {POOL("write_quorum", write_quorum), "all", COUNT(1, MOST_REPLICAS), .choice = quorum_words},
     {POOL("refill_window", refill_window), "10m", DURATION(0, 30 * DAY_MS)},

@@ -85,7 +85,9 @@ static bool read_more(struct dialogue *dialogue)
         if (dialogue->has_failed)
             return false;
         event_base_loop(dialogue->loop.base, EVLOOP_ONCE);
-        bool is_cancelled = dialogue->cancelled != NULL && *dialogue->cancelled;
+        bool is_cancelled =
+            (dialogue->cancelled != NULL && *dialogue->cancelled) ||
+            (dialogue->keeps_waiting != NULL && !dialogue->keeps_waiting(dialogue->context));
         if (dialogue->stream.bytes_read == before &&
             (is_cancelled || clock_milliseconds() >= deadline))
             return problem_set(&dialogue->problem, "timed out");

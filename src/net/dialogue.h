@@ -13,6 +13,9 @@ struct dialogue {
     struct timer tick;
     uint64_t timeout;              /* milliseconds, for each wait */
     const _Atomic bool *cancelled; /* ends a wait early; or NULL */
+    /* Called at least every few milliseconds of a wait, which ends if it returns false; or NULL. */
+    bool (*keeps_waiting)(void *context);
+    void *context;
     bool has_failed;
     struct problem problem; /* after a failure */
 };

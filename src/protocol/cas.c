@@ -21,7 +21,13 @@ bool cas_is_in_command(const struct command *command)
 
 bool cas_may_be_in_reply(const struct command *command)
 {
-    return command->verb == VERB_GETS || command->verb == VERB_GATS || has_flag(command, 'c');
+    return command->verb == VERB_GETS || command->verb == VERB_GATS ||
+           command->verb == VERB_META_DEBUG || has_flag(command, 'c');
+}
+
+bool cas_is_ordered_in_command(const struct command *command)
+{
+    return command->verb == VERB_META_SET && has_flag(command, 'I') && has_flag(command, 'C');
 }
 
 static uint64_t shifted(uint64_t token, uint64_t offset)
@@ -29,7 +35,16 @@ static uint64_t shifted(uint64_t token, uint64_t offset)
     return token != 0 ? token + offset : 0;
 }
 
-void cas_to_server(struct command *command, uint64_t offset, char storage[COMMAND_LINE_LIMIT])
+static uint64_t token_for_server(uint64_t token, uint64_t offset, enum cas_order order)
+{
+    if (token != 0 &&
+        (order == CAS_ORDER_LOWER || (order == CAS_ORDER_BY_OFFSET && token <= offset)))
+        return 1;
+    return order == CAS_ORDER_HIGHER ? UINT64_MAX : shifted(token, -offset);
+}
+
+void cas_to_server(struct command *command, uint64_t offset, enum cas_order order,
+                   char storage[COMMAND_LINE_LIMIT])
 {
     if (command->verb == VERB_CAS) {
         command->number = shifted(command->number, -offset);
@@ -40,8 +55,9 @@ void cas_to_server(struct command *command, uint64_t offset, char storage[COMMAN
         uint64_t token;
         if ((flag.data[0] == 'C' || flag.data[0] == 'E') &&
             token_unsigned(slice_after(flag, 1), &token))
-            out =
-                decimal_put(token_put(out, (struct slice){flag.data, 1}), shifted(token, -offset));
+            out = decimal_put(
+                token_put(out, (struct slice){flag.data, 1}),
+                token_for_server(token, offset, flag.data[0] == 'C' ? order : CAS_ORDER_KEPT));
         else
             out = token_put(out, flag);
     }
@@ -57,8 +73,21 @@ static struct slice find_digits(const struct reply *reply)
             token_next(&rest);
         return token_next(&rest);
     }
+    if (reply->kind == REPLY_META_DEBUG) {
+        /* The key comes first and may look like a field, so the last one counts. */
+        struct slice digits = SLICE("");
+        for (struct slice field; (field = token_next(&rest)).length > 0;)
+            digits = slice_starts_with(field, SLICE("cas=")) ? slice_after(field, 4) : digits;
+        return digits;
+    }
     struct slice flag = reply_is(reply, REPLY_ERRORS) ? SLICE("") : reply_flag(reply, 'c');
     return slice_after(flag, flag.length > 0);
+}
+
+uint64_t cas_in_reply(const struct reply *reply)
+{
+    uint64_t token;
+    return decimal_parse(find_digits(reply), &token) ? token : 0;
 }
 
 struct reply cas_to_client(char *out, const struct reply *reply, uint64_t offset)

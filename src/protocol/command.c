@@ -69,12 +69,11 @@ static const char *parse_storage(const struct arguments *arguments, struct comma
     bool has_length = arguments->count >= 4 && parse_value_length(tokens[3], command);
     if (!expect(arguments, 4 + is_cas, 5 + is_cas, command))
         return ERROR_UNKNOWN;
-    uint64_t flags;
-    if (command->key.length > KEY_MAX_LENGTH || !has_length || !token_unsigned(tokens[1], &flags) ||
+    if (command->key.length > KEY_MAX_LENGTH || !has_length ||
+        !token_unsigned(tokens[1], &command->flags) ||
         !token_exptime(tokens[2], &command->exptime) ||
         (is_cas && !token_unsigned(tokens[4], &command->number)))
         return ERROR_FORMAT;
-    command->flags = (uint32_t)flags;
     return NULL;
 }
 
@@ -133,6 +132,8 @@ static const char *parse_meta_debug(const struct arguments *arguments, struct co
     if (arguments->count == 0 || command->key.length > KEY_MAX_LENGTH)
         return ERROR_FORMAT;
     command->base64 = arguments->count > 1 && slice_equal(arguments->tokens[1], SLICE("b"));
+    if (command->base64)
+        command->arguments = arguments->count > 2 ? SLICE("b b") : SLICE("b");
     return command->base64 && base64_decode(command->key, raw) == 0 ? ERROR_FORMAT : NULL;
 }
 
@@ -183,6 +184,13 @@ void command_parse(struct slice line, struct command *command)
         command->error = ERROR_FORMAT;
 }
 
+feature_set command_needs(const struct command *command)
+{
+    uint64_t flags =
+        command->verb == VERB_META_SET ? meta_number(command->arguments, 'F') : command->flags;
+    return verbs[command->verb].needs | (flags > UINT32_MAX ? FEATURE_WIDE_FLAGS : 0);
+}
+
 struct slice command_raw_key(const struct command *command, char storage[KEY_MAX_LENGTH])
 {
     if (!command->base64)
@@ -230,7 +238,9 @@ static char *put_arguments(char *out, const struct command *command, struct life
     case SYNTAX_TOUCH:
         return put_exptime(token_put(out, command->key), command->exptime, cap);
     case SYNTAX_DELETE:
-        return token_put(out, command->key);
+        out = token_put(out, command->key);
+        /* From 1.6.40 on, this key is taken for the option if it is the last word. */
+        return slice_equal(command->key, SLICE("noreply")) ? token_put(out, SLICE("0")) : out;
     case SYNTAX_META:
         out = token_put(out, command->key);
         if (command->has_value)
@@ -238,7 +248,7 @@ static char *put_arguments(char *out, const struct command *command, struct life
         return meta_put_flags(out, command, cap);
     case SYNTAX_META_DEBUG:
         out = token_put(out, command->key);
-        return command->base64 ? token_put(out, SLICE("b")) : out;
+        return command->base64 ? token_put(out, token_skip_spaces(command->arguments)) : out;
     case SYNTAX_FLUSH:
         return command->exptime != 0 ? put_exptime(out, command->exptime, (struct lifetime_cap){0})
                                      : out;

@@ -24,7 +24,7 @@ struct command {
     const char *error;      /* the whole error line, or NULL for a valid command */
     struct slice key;       /* as written; for a retrieval, all keys, with nothing around them */
     struct slice arguments; /* meta flags, or the arguments of stats */
-    uint32_t flags;
+    uint64_t flags;
     uint32_t value_length;
     int32_t exptime; /* or the delay of flush_all */
     uint64_t number; /* the CAS token or the delta */
@@ -32,6 +32,9 @@ struct command {
 
 /* `line` excludes its terminator. */
 void command_parse(struct slice line, struct command *command);
+
+/* What a server must be able to do to get the valid command as it is. */
+feature_set command_needs(const struct command *command);
 
 /* The key as memcached stores it. `storage` may be used to hold it. */
 struct slice command_raw_key(const struct command *command, char storage[KEY_MAX_LENGTH]);

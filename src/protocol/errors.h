@@ -17,3 +17,4 @@
 #define ERROR_NO_MEMORY_TO_READ "SERVER_ERROR out of memory reading request\r\n"
 #define ERROR_NO_MEMORY_TO_REPLY "SERVER_ERROR out of memory writing get response\r\n"
 #define ERROR_TOO_MANY_CLIENTS "ERROR Too many open connections\r\n"
+#define ERROR_OUTCOME_UNKNOWN "SERVER_ERROR server failed; the outcome is unknown\r\n"

@@ -5,33 +5,51 @@
 
 #include "base/decimal.h"
 #include "protocol/base64.h"
+#include "protocol/cas.h"
 #include "protocol/meta.h"
 
-uint64_t item_number(struct slice line, char letter)
+#define LONGEST_BASE64_KEY (KEY_MAX_LENGTH / 4 * 3)
+
+uint64_t item_cas_in_line(struct slice line)
 {
-    struct slice flag = meta_find_flag(line, letter);
-    uint64_t number;
-    return flag.length > 0 && decimal_parse(slice_after(flag, 1), &number) ? number : 0;
+    return cas_in_reply(&(struct reply){REPLY_VALUE, line});
+}
+
+static void set_remaining(struct item *item, uint64_t seconds, int64_t now)
+{
+    /* A remaining 0, or a wrapped one, must not become the 0 that means "never". */
+    item->is_worth_copying = seconds > 0 && seconds <= (uint64_t)(INT32_MAX - now);
+    if (item->is_worth_copying && lifetime_remaining((int32_t)seconds, now) != (int64_t)seconds)
+        seconds += (uint64_t)now;
+    item->exptime = item->is_worth_copying ? (int32_t)seconds : 0;
+}
+
+void item_set_lifetime(struct item *item, int32_t exptime, int64_t now)
+{
+    item->has_lifetime = true;
+    set_remaining(item, (uint64_t)lifetime_remaining(exptime, now), now);
+    item->is_worth_copying |= exptime == 0;
 }
 
 struct item item_from_reply(const struct reply *reply, int64_t now)
 {
     struct slice line = reply->line;
-    struct item item = {
-        .value = slice_after(reply_bytes(reply), line.length + 2),
-        .flags = item_number(line, 'f'),
-        .cas = item_number(line, 'c'),
-    };
-    /* t-1 is "never", which is written 0. A remaining 0, or a wrapped one, must not become that. */
-    bool is_immortal = slice_equal(meta_find_flag(line, 't'), SLICE("t-1"));
-    uint64_t remaining = item_number(line, 't');
-    bool is_usable = remaining > 0 && remaining <= (uint64_t)(INT32_MAX - now);
-    if (is_usable && lifetime_remaining((int32_t)remaining, now) != (int64_t)remaining)
-        remaining += (uint64_t)now;
-    item.exptime = is_usable ? (int32_t)remaining : 0;
+    struct item item = {slice_after(reply_bytes(reply), line.length + 2),
+                        .cas = cas_in_reply(reply)};
+    if (reply->kind == REPLY_VALUE) {
+        token_next(&line);
+        token_next(&line);
+        decimal_parse(token_next(&line), &item.flags);
+        return item;
+    }
+    item.flags = meta_number(line, 'f');
+    item.has_lifetime = true;
+    item.is_base64 = meta_find_flag(line, 'b').length > 0;
+    set_remaining(&item, meta_number(line, 't'), now);
+    item.is_worth_copying |= slice_equal(meta_find_flag(line, 't'), SLICE("t-1"));
     bool is_won = meta_find_flag(line, 'W').length > 0 || meta_find_flag(line, 'Z').length > 0;
-    item.is_worth_copying = (is_immortal || is_usable) && meta_find_flag(line, 'X').length == 0 &&
-                            !(is_won && item.value.length == 2);
+    item.is_worth_copying &=
+        meta_find_flag(line, 'X').length == 0 && !(is_won && item.value.length == 2);
     return item;
 }
 
@@ -76,17 +94,23 @@ struct reply item_put_meta_reply(char *out, const struct command *command, const
     return reply;
 }
 
+static struct command build(enum verb verb, struct slice raw_key, const char *flags, bool base64,
+                            struct command_storage *storage)
+{
+    struct command command = {
+        .verb = verb, .traits = verbs[verb].traits, .base64 = base64, .key = raw_key};
+    if (base64)
+        command.key = slice_between(storage->key, base64_put(storage->key, raw_key));
+    snprintf(storage->flags, sizeof storage->flags, "%s%s", flags, base64 ? " b" : "");
+    command.arguments = slice_of(storage->flags);
+    return command;
+}
+
 struct command item_command(enum verb verb, struct slice raw_key, const char *flags,
                             struct command_storage *storage)
 {
-    struct command command = {.verb = verb, .traits = verbs[verb].traits, .key = raw_key};
     /* Such a key can only have arrived in base64, so it fits again. */
-    command.base64 = !token_can_hold(raw_key);
-    if (command.base64)
-        command.key = slice_between(storage->key, base64_put(storage->key, raw_key));
-    snprintf(storage->flags, sizeof storage->flags, "%s%s", flags, command.base64 ? " b" : "");
-    command.arguments = slice_of(storage->flags);
-    return command;
+    return build(verb, raw_key, flags, !token_can_hold(raw_key), storage);
 }
 
 struct command item_deleting(struct slice raw_key, struct command_storage *storage)
@@ -95,18 +119,49 @@ struct command item_deleting(struct slice raw_key, struct command_storage *stora
                         storage);
 }
 
-struct command item_storing(struct slice raw_key, const struct item *item, bool replaces,
-                            struct command_storage *storage)
+/* Flag u keeps the read from counting as a use, and k shows whether the key was given in base64. */
+struct command item_fetching(struct slice raw_key, feature_set source,
+                             struct command_storage *storage)
 {
-    char flags[64];
-    snprintf(flags, sizeof flags, "M%c F%" PRIu64 " T%" PRId32, replaces ? 'S' : 'E', item->flags,
-             item->exptime);
-    struct command command = item_command(VERB_META_SET, raw_key, flags, storage);
+    if (!token_can_hold(raw_key))
+        return item_command(VERB_META_GET, raw_key, "v f t c u", storage);
+    return source & FEATURE_META ? item_command(VERB_META_GET, raw_key, "v f t c u k", storage)
+                                 : item_command(VERB_GETS, raw_key, "", storage);
+}
+
+/* Recent releases decode the key of an me only if flag b is followed by another word. */
+struct command item_inspecting(struct slice raw_key, feature_set server,
+                               struct command_storage *storage)
+{
+    if (!token_can_hold(raw_key))
+        return item_command(VERB_META_DEBUG, raw_key, "b", storage);
+    return item_command(server & FEATURE_META_DEBUG ? VERB_META_DEBUG : VERB_GETS, raw_key, "",
+                        storage);
+}
+
+bool item_fits(struct slice raw_key, const struct item *item, feature_set target)
+{
+    return (item->flags <= UINT32_MAX || (target & FEATURE_WIDE_FLAGS)) &&
+           (token_can_hold(raw_key) || (target & FEATURE_META_SET));
+}
+
+struct command item_storing(struct slice raw_key, const struct item *item, bool replaces,
+                            feature_set target, struct command_storage *storage)
+{
+    bool base64 = !token_can_hold(raw_key) || (item->is_base64 && (target & FEATURE_META_SET) &&
+                                               raw_key.length <= LONGEST_BASE64_KEY);
+    bool sets_cas = item->cas != 0 && (target & FEATURE_EXPLICIT_CAS);
+    char flags[96];
+    int length = snprintf(flags, sizeof flags, "M%c F%" PRIu64 " T%" PRId32, replaces ? 'S' : 'E',
+                          item->flags, item->exptime);
+    if (sets_cas)
+        snprintf(flags + length, sizeof flags - (size_t)length, " E%" PRIu64, item->cas);
+    struct command command = build(VERB_META_SET, raw_key, flags, base64, storage);
     /* An ms that is too large deletes the item that is there, even in add mode. */
-    if (!command.base64)
+    if (!base64 && !sets_cas)
         command.verb = replaces ? VERB_SET : VERB_ADD;
     command.traits = verbs[replaces ? VERB_SET : VERB_ADD].traits;
-    command.flags = (uint32_t)item->flags;
+    command.flags = item->flags;
     command.exptime = item->exptime;
     command.has_value = true;
     command.value_length = (uint32_t)item->value.length - 2;
@@ -120,8 +175,22 @@ static int digit_value(char digit)
     return found != NULL ? (int)(found - digits) : -1;
 }
 
-bool item_parse_dump_line(struct slice line, char storage[KEY_MAX_LENGTH], struct slice *key,
-                          uint64_t *size)
+static void parse_dump_field(struct slice field, struct dumped_item *item)
+{
+    uint64_t number;
+    if (slice_equal(field, SLICE("exp=-1")))
+        item->exptime = 0;
+    else if (slice_starts_with(field, SLICE("exp=")) &&
+             decimal_parse(slice_after(field, 4), &number))
+        item->exptime = number < INT32_MAX ? (int32_t)number : INT32_MAX;
+    else if (slice_starts_with(field, SLICE("size=")) &&
+             decimal_parse(slice_after(field, 5), &number))
+        item->size = (uint32_t)number;
+    else if (slice_starts_with(field, SLICE("cas=")))
+        decimal_parse(slice_after(field, 4), &item->cas);
+}
+
+bool item_parse_dump_line(struct slice line, char storage[KEY_MAX_LENGTH], struct dumped_item *item)
 {
     struct slice text = token_next(&line);
     if (!slice_starts_with(text, SLICE("key=")))
@@ -137,12 +206,9 @@ bool item_parse_dump_line(struct slice line, char storage[KEY_MAX_LENGTH], struc
                              : text.data[0]);
         text = slice_after(text, is_escape ? 3 : 1);
     }
-    *key = (struct slice){storage, length};
-    *size = 0;
-    for (struct slice field; (field = token_next(&line)).length > 0;) {
-        if (slice_starts_with(field, SLICE("size=")))
-            decimal_parse(slice_after(field, 5), size);
-    }
+    *item = (struct dumped_item){{storage, length}, .exptime = -1};
+    for (struct slice field; (field = token_next(&line)).length > 0;)
+        parse_dump_field(field, item);
     return text.length == 0 && length > 0 &&
-           (token_can_hold(*key) || length <= KEY_MAX_LENGTH / 4 * 3);
+           (token_can_hold(item->key) || length <= LONGEST_BASE64_KEY);
 }

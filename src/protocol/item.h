@@ -7,20 +7,26 @@
 /* Keys that start like this belong to the proxies, on whichever server they are. */
 #define OWN_KEY_PREFIX "mcring:own:"
 #define LEASE_KEY OWN_KEY_PREFIX "lease"
-
-/* What to ask for with mg. `u` keeps the read from counting as a use. */
-#define ITEM_FLAGS "v f t c u"
+#define MARK_KEY OWN_KEY_PREFIX "leftovers"
 
 struct item {
     struct slice value; /* with its terminator */
     uint64_t flags;
     uint64_t cas;
     int32_t exptime;
-    bool is_worth_copying; /* not if it is stale, a placeholder, or about to expire */
+    bool has_lifetime;     /* a `gets` does not show it */
+    bool is_base64;        /* its key was stored in base64, which is how flag k then shows it */
+    bool is_worth_copying; /* not if it is stale, a placeholder, about to expire or may be so */
 };
 
-/* From the VA reply to ITEM_FLAGS. `now` is Unix time. */
+/* From a hit of item_fetching(). `now` is Unix time. */
 struct item item_from_reply(const struct reply *reply, int64_t now);
+
+/* For an item without `has_lifetime`, whose exptime is known in another way. */
+void item_set_lifetime(struct item *item, int32_t exptime, int64_t now);
+
+/* The CAS value in the VALUE line of a `gets`; 0 if there is none. */
+uint64_t item_cas_in_line(struct slice line);
 
 /* Takes a second off its lifetime, so that a copy expires no later than the original. */
 void item_shorten(struct item *item);
@@ -36,7 +42,7 @@ struct reply item_put_meta_reply(char *out, const struct command *command, const
 /* Room for the key and the flags of a command that is built here. */
 struct command_storage {
     char key[KEY_MAX_LENGTH];
-    char flags[96];
+    char flags[112];
 };
 
 /* A valid meta command for any key that memcached can hold. `flags` must be short. */
@@ -46,13 +52,30 @@ struct command item_command(enum verb verb, struct slice raw_key, const char *fl
 /* Uses the classic command where it can, since old servers know no other. */
 struct command item_deleting(struct slice raw_key, struct command_storage *storage);
 
-/* Stores `item`; unless it `replaces`, only if the key has none. */
+/* Reads as much of an item as a server with those features shows. */
+struct command item_fetching(struct slice raw_key, feature_set source,
+                             struct command_storage *storage);
+
+/* Asks whether there is an item, and for its CAS value, without winning a stale one. */
+struct command item_inspecting(struct slice raw_key, feature_set server,
+                               struct command_storage *storage);
+
+/* Whether a server with those features can hold the item's key and all of its flags. */
+bool item_fits(struct slice raw_key, const struct item *item, feature_set target);
+
+/* Stores an item that fits; unless it `replaces`, only if the key has none. A CAS of 0 is left to
+ * the server. */
 struct command item_storing(struct slice raw_key, const struct item *item, bool replaces,
-                            struct command_storage *storage);
+                            feature_set target, struct command_storage *storage);
 
-/* The number in a meta reply's flag; 0 if there is none. */
-uint64_t item_number(struct slice line, char letter);
+/* What a line of `lru_crawler metadump` says. */
+struct dumped_item {
+    struct slice key;
+    uint64_t cas; /* the server's own number */
+    uint32_t size;
+    int32_t exptime; /* a Unix time; 0 for never, and negative if the line does not say */
+};
 
-/* Parses a line of `lru_crawler metadump`, without its terminator. The key goes into `storage`. */
-bool item_parse_dump_line(struct slice line, char storage[KEY_MAX_LENGTH], struct slice *key,
-                          uint64_t *size);
+/* `line` lacks its terminator. The key goes into `storage`. */
+bool item_parse_dump_line(struct slice line, char storage[KEY_MAX_LENGTH],
+                          struct dumped_item *item);

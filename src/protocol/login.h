@@ -12,6 +12,7 @@
 
 #define LOGIN_LONGEST_CREDENTIALS 512
 #define LOGIN_QUESTION "version\r\n"
+#define LOGIN_LACKING "it needs a password from auth_file"
 
 enum login_stage {
     LOGIN_DONE,

@@ -18,6 +18,13 @@ struct slice meta_find_flag(struct slice flags, char letter)
     return flag;
 }
 
+uint64_t meta_number(struct slice flags, char letter)
+{
+    struct slice flag = meta_find_flag(flags, letter);
+    uint64_t number;
+    return flag.length > 0 && token_unsigned(slice_after(flag, 1), &number) ? number : 0;
+}
+
 size_t meta_count_flags(struct slice flags)
 {
     size_t count = 0;
@@ -49,7 +56,7 @@ static void note_flag(struct slice flag, struct command *command)
             command->traits |= TRAIT_WRITES;
     } else if (letter == 'C' || (letter == 'M' && !slice_equal(flag, SLICE("MS")))) {
         make_conditional(command);
-    } else if (letter == 'I' && command->verb == VERB_META_DELETE) {
+    } else if ((letter == 'I' || letter == 'x') && command->verb == VERB_META_DELETE) {
         command->traits &= ~TRAIT_OVERWRITES;
     }
 }

@@ -20,4 +20,7 @@ char *meta_put_miss(char *out, const struct command *command);
 /* The flag that starts with `letter`; empty if there is none. */
 struct slice meta_find_flag(struct slice flags, char letter);
 
+/* The number in the flag that starts with `letter`; 0 if there is none. */
+uint64_t meta_number(struct slice flags, char letter);
+
 size_t meta_count_flags(struct slice flags);

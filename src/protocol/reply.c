@@ -27,7 +27,7 @@ static const struct {
     [REPLY_NOT_FOUND] = WORD("NOT_FOUND", false),
     [REPLY_DELETED] = WORD("DELETED", false),
     [REPLY_TOUCHED] = WORD("TOUCHED", false),
-    [REPLY_OK] = WORD("OK", false),
+    [REPLY_OK] = WORD("OK", true),
     [REPLY_VERSION] = WORD("VERSION", true),
     [REPLY_META_NOT_STORED] = WORD("NS", true),
     [REPLY_META_EXISTS] = WORD("EX", true),
@@ -37,6 +37,7 @@ static const struct {
     [REPLY_STAT] = WORD("STAT", true),
     [REPLY_CLIENT_ERROR] = WORD("CLIENT_ERROR", true),
     [REPLY_SERVER_ERROR] = WORD("SERVER_ERROR", true),
+    [REPLY_ERROR] = WORD("ERROR", false),
 };
 
 /* Sets the kind from the first word, and leaves the other words in `rest`. */

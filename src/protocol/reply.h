@@ -27,11 +27,13 @@ enum reply_kind {
     REPLY_STAT,
     REPLY_CLIENT_ERROR,
     REPLY_SERVER_ERROR,
+    REPLY_ERROR, /* the server does not know the command */
     REPLY_NUMBER,
 };
 
 #define REPLY_BIT(kind) (UINT32_C(1) << (kind))
-#define REPLY_ERRORS (REPLY_BIT(REPLY_CLIENT_ERROR) | REPLY_BIT(REPLY_SERVER_ERROR))
+#define REPLY_ERRORS \
+    (REPLY_BIT(REPLY_CLIENT_ERROR) | REPLY_BIT(REPLY_SERVER_ERROR) | REPLY_BIT(REPLY_ERROR))
 
 struct reply {
     enum reply_kind kind;
@@ -40,11 +42,18 @@ struct reply {
     size_t length;     /* of the whole reply, with its value and terminators */
 };
 
+/* Initialises a reply that the proxy gives in a server's place. `text` is a terminated line. */
+#define REPLY_OF_LINE(reply_kind, text)                                           \
+    {                                                                             \
+        .kind = (reply_kind), .line = {text, sizeof(text) - 3}, .key = {text, 0}, \
+        .length = sizeof(text) - 1                                                \
+    }
+
 enum reply_status {
     REPLY_COMPLETE,
     REPLY_LACKS_LINE,
     REPLY_LACKS_VALUE, /* `reply` is filled in */
-    REPLY_INVALID,     /* includes a bare ERROR, which no valid request can cause */
+    REPLY_INVALID,
 };
 
 /*

@@ -3,7 +3,7 @@
 
 #include <stdint.h>
 
-#include "base/slice.h"
+#include "protocol/release.h"
 
 enum verb {
     VERB_GET,
@@ -63,6 +63,7 @@ struct verb_facts {
     uint8_t traits;       /* meta flags can change these */
     uint32_t replies;     /* REPLY_BIT of every reply that fits */
     uint32_t quiet_hides; /* the replies that meta flag q suppresses */
+    feature_set needs;    /* from a server, which is not sent the command otherwise */
 };
 
 extern const struct verb_facts verbs[VERB_UNKNOWN + 1];

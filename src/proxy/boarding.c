@@ -50,8 +50,9 @@ bool boarding_may_tell_early(const struct turn *turn)
     const struct holders *holders = &turn->claim.holders;
     const struct worker *worker = turn->claim.worker;
     return holders->pool->write_quorum != QUORUM_ALL && turn->is_committed && turn->has_writers &&
-           !turn->lost_primary && holders->primary->unanswered == 0 && !holders->is_elsewhere &&
-           has_quorum(turn) && worker->moves.count < MOST_MOVES_WITH_EARLY_REPLIES &&
+           !turn->lost_primary && turn->home == holders->primary &&
+           holders->primary->unanswered == 0 && !holders->is_elsewhere && has_quorum(turn) &&
+           worker->moves.count < MOST_MOVES_WITH_EARLY_REPLIES &&
            worker_spare_memory(worker) > worker->settings->max_buffer_memory / 2;
 }
 
@@ -79,10 +80,11 @@ void boarding_take_riders(struct turn *turn)
             continue;
         }
         if (list_is_empty(&turn->riders))
-            turn->primary_has_item |= rider_ignores_old_item(rider);
+            turn->ignores_old_item = rider_ignores_old_item(rider);
         list_remove(&rider->node);
         list_append(&turn->riders, &rider->node);
-        turn->is_by_mover |= rider->is_mover;
+        turn->listed = rider->listed != NULL ? *rider->listed : turn->listed;
+        turn->needs |= rider->message != NULL ? rider->message->needs : 0;
         turn->has_writers |= (rider_traits(rider) & TRAIT_WRITES) != 0;
         turn->is_parallel &= (rider_traits(rider) & TRAIT_OVERWRITES) != 0;
     }

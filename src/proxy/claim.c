@@ -53,30 +53,59 @@ bool claim_begin(struct claim *claim, struct worker *worker, struct slice key)
 
 uint64_t claim_lock_lifetime(const struct pool_config *pool)
 {
-    return (4 * pool->timeout / SECOND_MS + 3) * SECOND_MS;
+    return (4 * pool_patience(pool) / SECOND_MS + 3) * SECOND_MS;
 }
 
 bool claim_has_time(const struct claim *claim)
 {
     const struct pool_config *pool = claim->holders.pool;
     /* memcached may end a lifetime up to a second early. */
-    return clock_milliseconds() - claim->began + 2 * pool->timeout + SECOND_MS <
+    return clock_milliseconds() - claim->began + 2 * pool_patience(pool) + SECOND_MS <
            claim_lock_lifetime(pool);
 }
 
-struct message *claim_lock_request(const struct claim *claim)
+static struct message *classic_step(const struct claim *claim, enum verb verb, int32_t exptime,
+                                    uint64_t cas)
 {
-    char flags[32];
-    snprintf(flags, sizeof flags, "ME c T%" PRIu64,
-             claim_lock_lifetime(claim->holders.pool) / SECOND_MS);
-    return step_meta(claim->worker, VERB_META_SET, slice_of(claim->lock_name), flags);
+    struct command command = {verb,
+                              verbs[verb].traits,
+                              .has_value = verbs[verb].syntax == SYNTAX_STORAGE,
+                              .key = slice_of(claim->lock_name),
+                              .exptime = exptime,
+                              .number = cas};
+    return step_command(claim->worker, &command, command.has_value ? SLICE("\r\n") : SLICE(""));
 }
 
-void claim_note_lock(struct lock *lock, const struct reply *reply)
+size_t claim_lock_requests(const struct claim *claim, struct lock *lock, struct message *steps[2])
 {
-    /* A server that can store no lock grants none to anybody else either. */
-    lock->is_held = reply != NULL && reply->kind != REPLY_META_NOT_STORED;
-    lock->cas = lock->is_held ? item_number(reply->line, 'c') : 0;
+    int32_t seconds = (int32_t)(claim_lock_lifetime(claim->holders.pool) / SECOND_MS);
+    /* An ms for which there is no memory deletes the lock that somebody else holds. */
+    lock->is_meta =
+        server_has(lock->server, FEATURE_META_SET | FEATURE_CAS_DELETE | FEATURE_EVICTIONS);
+    if (!lock->is_meta) {
+        steps[0] = classic_step(claim, VERB_ADD, seconds, 0);
+        steps[1] = classic_step(claim, VERB_GETS, 0, 0);
+        return 2;
+    }
+    char flags[32];
+    snprintf(flags, sizeof flags, "ME c T%" PRId32, seconds);
+    steps[0] = step_meta(claim->worker, VERB_META_SET, slice_of(claim->lock_name), flags);
+    return 1;
+}
+
+void claim_note_lock(struct lock *lock, const struct step *step, const struct reply *reply)
+{
+    if (reply == NULL)
+        return;
+    if (step->message.verb != VERB_GETS)
+        lock->state = reply_is(reply, REPLY_ERRORS) ? LOCK_REFUSED
+                      : reply_is(reply, REPLY_BIT(REPLY_STORED) | REPLY_BIT(REPLY_META_DONE))
+                          ? LOCK_HELD
+                          : LOCK_TAKEN;
+    /* A full server refuses an `add` before it looks for the item. */
+    else if (lock->state == LOCK_REFUSED && reply->kind == REPLY_VALUE)
+        lock->state = LOCK_TAKEN;
+    lock->cas = cas_in_reply(reply);
 }
 
 bool claim_regroup(struct claim *claim)
@@ -95,17 +124,26 @@ bool claim_regroup(struct claim *claim)
 /* By CAS, in case the lock has expired and is somebody else's by now. */
 static void unlock(struct claim *claim, const struct lock *lock, struct step_sender sender)
 {
-    char flags[32] = "";
-    if (lock->cas != 0)
+    struct worker *worker = claim->worker;
+    struct slice name = slice_of(claim->lock_name);
+    if (lock->cas == 0) {
+        step_send(worker, lock->server, sender, step_deleting(worker, name));
+    } else if (lock->is_meta) {
+        char flags[32];
         snprintf(flags, sizeof flags, "C%" PRIu64, lock->cas);
-    step_send(claim->worker, lock->server, sender,
-              step_meta(claim->worker, VERB_META_DELETE, slice_of(claim->lock_name), flags));
+        step_send(worker, lock->server, sender, step_meta(worker, VERB_META_DELETE, name, flags));
+    } else {
+        /* This replaces it with an item that has expired, and reading that frees its memory. */
+        step_send(worker, lock->server, sender, classic_step(claim, VERB_CAS, -1, lock->cas));
+        step_send(worker, lock->server, (struct step_sender){0},
+                  classic_step(claim, VERB_GET, 0, 0));
+    }
 }
 
 void claim_end(struct claim *claim, struct step_sender sender)
 {
     for (size_t index = 0; index < claim->lock_count; index++) {
-        if (claim->locks[index].is_held)
+        if (claim->locks[index].state == LOCK_HELD)
             unlock(claim, &claim->locks[index], sender);
     }
     holders_unpin(&claim->holders);

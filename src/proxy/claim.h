@@ -13,10 +13,17 @@
 #include "proxy/holders.h"
 #include "proxy/step.h"
 
+enum lock_state {
+    LOCK_TAKEN, /* by somebody else; or not yet asked for */
+    LOCK_HELD,
+    LOCK_REFUSED, /* nobody has it, and the server is too full to store it */
+};
+
 struct lock {
     struct server *server;
-    uint64_t cas;
-    bool is_held;
+    uint64_t cas; /* 0 if it is unknown */
+    enum lock_state state;
+    bool is_meta;
 };
 
 struct claim {
@@ -37,9 +44,10 @@ struct claim {
  */
 bool claim_begin(struct claim *claim, struct worker *worker, struct slice key);
 
-/* Asks for one of its locks; give the reply to claim_note_lock(). */
-struct message *claim_lock_request(const struct claim *claim);
-void claim_note_lock(struct lock *lock, const struct reply *reply);
+/* Makes the steps that ask for one of its locks, and returns their number. Give each reply to
+ * claim_note_lock(). */
+size_t claim_lock_requests(const struct claim *claim, struct lock *lock, struct message *steps[2]);
+void claim_note_lock(struct lock *lock, const struct step *step, const struct reply *reply);
 
 /* How long a lock lasts if its holder dies, in milliseconds. */
 uint64_t claim_lock_lifetime(const struct pool_config *pool);
@@ -52,8 +60,14 @@ bool claim_regroup(struct claim *claim);
 
 static inline unsigned claim_locks_held(const struct claim *claim)
 {
-    return (claim->lock_count > 0 && claim->locks[0].is_held) +
-           (claim->lock_count > 1 && claim->locks[1].is_held);
+    return (claim->lock_count > 0 && claim->locks[0].state == LOCK_HELD) +
+           (claim->lock_count > 1 && claim->locks[1].state == LOCK_HELD);
+}
+
+/* Once the locks have been asked for: false if one was refused, so that no copy may be made. */
+static inline bool claim_is_exclusive(const struct claim *claim)
+{
+    return claim_locks_held(claim) == claim->lock_count;
 }
 
 /* `sender` hears of the removal of each lock that is held. */

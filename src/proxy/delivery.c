@@ -6,7 +6,6 @@
 #include "proxy/router.h"
 #include "proxy/transit.h"
 
-#define ERROR_OUTCOME_UNKNOWN "SERVER_ERROR server failed; the outcome is unknown\r\n"
 #define ERROR_NO_QUORUM "SERVER_ERROR too few live replicas for the write quorum\r\n"
 
 #define OUTPUT_LIMIT (256 * KIB)
@@ -50,6 +49,10 @@ struct request *delivery_enqueue(struct client *client, const struct command *co
 {
     struct request *request = request_of(message_create(blocks_of(client), sizeof *request, command,
                                                         value, ++client->worker->last_tag));
+    if ((request->message.shows_cas || request->message.sends_cas) &&
+        topology_pool_of(client->worker->topology, request->message.key)->cas_tokens ==
+            CAS_TOKENS_SERVER)
+        message_keep_tokens(&request->message);
     request->client = client;
     request->taken_at = client->worker->loop.now;
     request->noreply = command->noreply;

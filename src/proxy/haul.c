@@ -33,11 +33,14 @@ static void after_move(struct rider *rider, enum outcome outcome, const struct r
     }
 }
 
-void haul_add(struct haul *haul, struct slice key)
+void haul_add(struct haul *haul, const struct server *source, const struct dumped_item *item)
 {
     struct hauled_key *hauled = &haul->keys[haul->count++];
-    *hauled = (struct hauled_key){{after_move, .is_mover = true}, haul, key.length};
-    slice_put(hauled->bytes, key);
+    *hauled = (struct hauled_key){{after_move, .listed = &hauled->listed},
+                                  haul,
+                                  {source, item->cas, item->exptime},
+                                  item->key.length};
+    slice_put(hauled->bytes, item->key);
 }
 
 static void receive(void *letter)

@@ -3,7 +3,7 @@
 
 #include <semaphore.h>
 
-#include "protocol/token.h"
+#include "protocol/item.h"
 #include "proxy/rider.h"
 #include "proxy/worker.h"
 
@@ -12,6 +12,7 @@
 struct hauled_key {
     struct rider rider;
     struct haul *haul;
+    struct listed_item listed;
     size_t length;
     char bytes[KEY_MAX_LENGTH];
 };
@@ -28,7 +29,7 @@ struct haul {
 
 /* These are for the mover's thread. The worker must be running. */
 struct haul *haul_create(struct worker *worker);
-void haul_add(struct haul *haul, struct slice key);
+void haul_add(struct haul *haul, const struct server *source, const struct dumped_item *item);
 
 /* Needs at least one key. `finished` is posted once each has been tried. */
 void haul_send(struct haul *haul);

@@ -98,6 +98,12 @@ static void find(const struct search *search)
     const struct layout *layout;
     for (size_t index = 0; (layout = topology_layout(search->topology, index)) != NULL; index++)
         add_layout(search, layout);
+    /* A primary has its item checked before use. The others are simply not asked. */
+    for (struct holder *holder = holders->list; holder < holders->list + holders->count; holder++) {
+        holder->may_be_outdated = holder->role != ROLE_REPLICA && holder->former_replica == 0 &&
+                                  holder->server->mark_cas != 0;
+        holder->is_suspect |= holder->may_be_outdated && holder != holders->primary;
+    }
 }
 
 void holders_find(struct holders *holders, const struct topology *topology, struct slice key,

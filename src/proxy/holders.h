@@ -27,8 +27,9 @@ struct holder {
     uint8_t former_replica; /* in how many former layouts it is one */
     bool is_former;         /* a former layout may have put the key there */
     bool is_live;
-    bool is_suspect;  /* a stand-in whose copy may be one that no hint recorded */
-    bool has_refused; /* these two are for a turn */
+    bool is_suspect;      /* a stand-in whose copy may be one that no hint recorded */
+    bool may_be_outdated; /* the key does not belong there, and the server has a leftover mark */
+    bool has_refused;     /* these two are for a turn */
     uint16_t unanswered;
 };
 

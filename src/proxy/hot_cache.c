@@ -2,7 +2,6 @@
 
 #include "protocol/item.h"
 #include "protocol/meta.h"
-#include "proxy/holders.h"
 #include "proxy/step.h"
 
 /* A delayed flush_all fires up to two seconds early, and hides writes for one after. */
@@ -41,6 +40,13 @@ bool hot_cache_suits(const struct message *message)
             return false;
     }
     return true;
+}
+
+bool hot_cache_can_stand_for(const struct holder *primary, const struct message *message)
+{
+    return primary != NULL && !primary->may_be_outdated &&
+           server_has(primary->server,
+                      message->verb == VERB_GET ? FEATURE_META : FEATURE_MISS_ECHO);
 }
 
 static _Atomic uint32_t *write_counter(struct worker *worker, uint64_t hash)

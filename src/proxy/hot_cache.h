@@ -6,11 +6,16 @@
  */
 #pragma once
 
+#include "proxy/holders.h"
 #include "proxy/rider.h"
 #include "proxy/worker.h"
 
 /* Whether the read shows nothing but the value and its flags, and changes nothing. */
 bool hot_cache_suits(const struct message *message);
+
+/* Whether it can get the item from `primary`, which may be NULL, and word the reply as that would.
+ */
+bool hot_cache_can_stand_for(const struct holder *primary, const struct message *message);
 
 /* If true, the cache sees to the rider's read, possibly before this returns. */
 bool hot_cache_take(struct worker *worker, struct rider *rider);

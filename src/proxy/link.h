@@ -1,7 +1,8 @@
 /*
  * One pipelined connection to a server: the only way in which mcring sends a request. It connects
- * and logs in on demand, writes once per loop pass, merges single gets into one line, and checks
- * that each reply fits the oldest request. Above it, CAS tokens are those that clients see
+ * on demand (proxy/handshake.h), writes once per loop pass, merges single gets into one line, and
+ * times the replies, which proxy/matcher.h reads. A command that the server would not understand is
+ * answered here and never sent. Above a link, CAS tokens are those that clients see
  * (protocol/cas.h).
  *
  *     link_send -> queued -> (written) -> awaiting -> handlers->reply
@@ -11,10 +12,8 @@
  */
 #pragma once
 
-#include "net/stream.h"
-#include "protocol/login.h"
-#include "proxy/message.h"
-#include "proxy/server.h"
+#include "proxy/handshake.h"
+#include "proxy/matcher.h"
 #include "proxy/watchdog.h"
 
 struct link;
@@ -23,6 +22,8 @@ struct link_failure {
     struct problem cause;
     enum counter kind; /* COUNTER_CONNECTIONS_LOST, COUNTER_TIMEOUTS or COUNTER_BAD_REPLIES */
     bool went_stale;   /* while idle, so the server itself may be well */
+    bool is_forgiven;  /* because of that, or because failure_limit is not reached yet */
+    bool was_greeted;  /* the server had answered `version` on this connection */
 };
 
 /* None may destroy the link. */
@@ -37,17 +38,12 @@ struct link_handlers {
     void (*closed)(struct link *link);
 };
 
-struct message_queue {
-    struct message *first;
-    struct message **end;
-};
-
 struct link {
     struct stream stream;
     struct server *server;
     const struct link_handlers *handlers;
     struct message_queue queued;
-    struct message_queue awaiting;
+    struct matcher matcher;
     struct message **reads; /* the start of the plain reads that end `queued`, or NULL */
     uint32_t read_count;
     struct task flush;
@@ -56,19 +52,19 @@ struct link {
     const struct message *timed; /* the one whose round trip is being measured, or NULL */
     uint64_t timed_since;
     struct round_trips round_trips;
-    size_t value_limit;
-    size_t discarding; /* bytes left of a value past that limit */
-    uint32_t closing;  /* REPLY_BIT of the END or MN that must come next, or 0 */
     uint64_t read_when_idle;
-    uint32_t moves; /* the server's, when the connection was made */
-    enum login_stage login;
+    uint32_t failures; /* since its last reply */
+    uint32_t failure_limit;
     bool held;
+    bool is_stalled; /* the next message waits for something to be read */
+    struct handshake handshake;
 };
 
 /* `server` is borrowed. */
 void link_init(struct link *link, struct loop *loop, struct server *server,
                const struct link_handlers *handlers);
-void link_configure(struct link *link, uint64_t timeout, size_t value_limit);
+void link_configure(struct link *link, uint64_t timeout, uint64_t failure_limit,
+                    size_t value_limit);
 
 void link_send(struct link *link, struct message *message);
 
@@ -77,7 +73,7 @@ void link_hold(struct link *link, bool held);
 
 static inline bool link_is_idle(const struct link *link)
 {
-    return link->queued.first == NULL && link->awaiting.first == NULL;
+    return link->queued.first == NULL && link->matcher.awaiting.first == NULL;
 }
 
 /*

@@ -3,7 +3,6 @@
 #include <time.h>
 
 #include "base/decimal.h"
-#include "protocol/cas.h"
 #include "protocol/meta.h"
 
 /*
@@ -31,6 +30,7 @@ static struct message *allocate(struct blocks *blocks, size_t header_size,
     message->exptime = command->exptime;
     message->verb = (uint8_t)command->verb;
     message->traits = command->traits;
+    message->needs = verbs[command->verb].needs;
     message->shows_cas = command->verb != VERB_GET && cas_may_be_in_reply(command);
     return message;
 }
@@ -53,9 +53,12 @@ struct message *message_create(struct blocks *blocks, size_t header_size,
     slice_put(slice_put((char *)message + header_size, slice_between(line, end)), value);
     message->line_length = (uint32_t)line_length;
     message->value_length = (uint32_t)value.length;
+    message->needs =
+        command_needs(command) | (line_length > SHORT_LINE_LIMIT ? FEATURE_LONG_LINES : 0);
     message->needs_noop = command_needs_noop(command);
     message->tagged = tagged;
     message->sends_cas = cas_is_in_command(command);
+    message->orders_cas = message->sends_cas && cas_is_ordered_in_command(command);
     message->has_binary_key = command->base64 && !token_can_hold(message->key);
     return message;
 }
@@ -76,6 +79,7 @@ struct message *message_copy(struct blocks *blocks, size_t header_size,
     copy->header_size = (uint16_t)header_size;
     copy->lifetime_cap = 0;
     copy->was_sent = false;
+    copy->resends = 0;
     char *key = slice_put((char *)copy + header_size, wire_of(message));
     copy->key = slice_between(key, slice_put(key, message->key));
     return copy;
@@ -101,17 +105,31 @@ static struct lifetime_cap cap_of(const struct message *message)
     return (struct lifetime_cap){seconds, seconds > 0 ? time(NULL) : 0};
 }
 
-void message_write(const struct message *message, uint64_t cas_offset, struct buffer *output,
-                   struct blocks *blocks)
+static enum cas_order order_for(const struct message *message, feature_set server)
+{
+    return message->orders_cas && !(server & FEATURE_EXPLICIT_CAS) ? CAS_ORDER_BY_OFFSET
+                                                                   : message->cas_order;
+}
+
+void message_write(const struct message *message, uint64_t cas_offset, feature_set server,
+                   struct buffer *output, struct blocks *blocks)
 {
     struct slice wire = wire_of(message);
     char *out = buffer_reserve(output, blocks, COMMAND_LINE_LIMIT + message->value_length);
-    if (message->lifetime_cap > 0 || message->sends_cas) {
+    /* A flush passes over an item that is locked at that instant. A second one takes it. */
+    if (message->verb == VERB_FLUSH_ALL && message->exptime == 0 && !(server & FEATURE_EXACT_FLUSH))
+        out = slice_put(out, SLICE("flush_all noreply\r\n"));
+    bool narrows_flags = message->needs & FEATURE_WIDE_FLAGS & ~server;
+    if (message->lifetime_cap > 0 || message->sends_cas || narrows_flags) {
         struct command command;
         char flags[COMMAND_LINE_LIMIT];
         command_parse(line_of(message), &command);
         if (message->sends_cas)
-            cas_to_server(&command, cas_offset, flags);
+            cas_to_server(&command, cas_offset, order_for(message, server), flags);
+        /* Most builds do this themselves, but a 32-bit one would refuse the line and run the value.
+         */
+        if (narrows_flags)
+            command.flags = (uint32_t)command.flags;
         out = command_put(out, &command, cap_of(message));
         wire = slice_after(wire, message->line_length);
     }
@@ -140,7 +158,12 @@ static struct slice own_opaque(const struct message *message)
 
 bool message_accept_reply(const struct message *message, struct reply *reply)
 {
-    if (!reply_is(reply, verbs[message->verb].replies))
+    /* Before 1.6.10, meta commands say OK for HD. */
+    if (reply->kind == REPLY_OK && verbs[message->verb].syntax == SYNTAX_META)
+        reply->kind = REPLY_META_DONE;
+    /* A server that did not know the command has taken its value for more commands. */
+    if (!reply_is(reply, verbs[message->verb].replies) ||
+        (reply->kind == REPLY_ERROR && message->value_length > 0))
         return false;
     if (verbs[message->verb].syntax != SYNTAX_META || reply_is(reply, REPLY_ERRORS))
         return true;

@@ -6,6 +6,7 @@
 #define MOST_REPAIRS 256
 /* A lock is usually gone within a few round trips. */
 #define HASTY_ATTEMPTS 4
+#define UNLOCKED (REPLY_BIT(REPLY_META_DONE) | REPLY_BIT(REPLY_STORED) | REPLY_BIT(REPLY_DELETED))
 
 struct move {
     struct table_entry entry;
@@ -38,7 +39,7 @@ static void drop_overdue(struct move *move)
     LIST_EACH (node, &move->waiting) {
         uint64_t patience = rider_traits(rider_at(node)) & TRAIT_WRITES
                                 ? claim_lock_lifetime(pool) + 2 * SECOND_MS
-                                : 3 * pool->timeout;
+                                : 3 * pool_patience(pool);
         if (move->worker->loop.stopping || now - rider_at(node)->since >= patience)
             give_up(rider_at(node), OUTCOME_NO_SERVER);
     }
@@ -48,7 +49,7 @@ static void drop_overdue(struct move *move)
 static void take_back(struct move *move, struct list *riders)
 {
     struct worker *worker = move->worker;
-    uint64_t timeout = topology_pool_of(worker->topology, move->entry.key)->timeout;
+    uint64_t timeout = pool_patience(topology_pool_of(worker->topology, move->entry.key));
     uint64_t now = clock_milliseconds();
     list_append_all(riders, &move->waiting);
     list_append_all(&move->waiting, riders);
@@ -81,8 +82,13 @@ static void on_unlocked(const struct step *step, const struct reply *reply)
         step_send(worker, step->server, step->sender, step_copy(worker, &step->message));
         return;
     }
+    /* A full server has no room for a `cas`, and one that was replaced may not know `md`. */
+    if (reply != NULL && reply_is(reply, REPLY_ERRORS) && step->message.verb != VERB_DELETE) {
+        step_send(worker, step->server, step->sender, step_deleting(worker, step->message.key));
+        return;
+    }
     /* It was lost, as in a restart, so another writer may have got between the replicas. */
-    if (reply != NULL && reply->kind != REPLY_META_DONE && step->sender.subject != NULL)
+    if (reply != NULL && !reply_is(reply, UNLOCKED) && step->sender.subject != NULL)
         move_repair(worker, move->entry.key);
     if (--move->unlocking == 0)
         unpark(move);
@@ -196,7 +202,7 @@ static void on_probed(const struct step *step, const struct reply *reply)
 {
     struct worker *worker = step->sender.context;
     worker->repairs--;
-    if (reply != NULL && reply->kind == REPLY_META_MISS)
+    if (!step->is_lost && (reply == NULL || reply->kind == REPLY_META_MISS))
         move_repair(worker, step->message.key);
 }
 
@@ -204,5 +210,5 @@ void move_repair_if_missing(struct worker *worker, struct slice key, struct serv
 {
     worker->repairs++;
     step_send(worker, replica, (struct step_sender){on_probed, worker},
-              step_meta(worker, VERB_META_DEBUG, key, ""));
+              step_inspecting(worker, key, replica));
 }

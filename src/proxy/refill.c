@@ -32,7 +32,9 @@ bool refill_is_due(struct worker *worker, const struct holders *holders, struct 
     uint64_t windows = 0;
     for (size_t index = 0; index < holders->count; index++)
         windows += window_of(holders, &holders->list[index]);
-    if (windows == 0 || holders->pool->refill_window == 0)
+    /* Without meta commands the primary would not show the lifetime that a copy needs. */
+    if (windows == 0 || holders->pool->refill_window == 0 ||
+        !server_has(holders->primary->server, FEATURE_META))
         return false;
     if (worker->refilled == NULL)
         worker->refilled = memory_zeroed(REMEMBERED_KEYS, sizeof *worker->refilled);

@@ -9,6 +9,9 @@
 #include "base/list.h"
 #include "proxy/message.h"
 
+/* When a whole pool is frozen, a request should not wait for each server in turn. */
+#define MOST_TIMEOUTS 2
+
 enum request_state {
     REQUEST_IN_FLIGHT,
     REQUEST_ANSWERED, /* its reply waits for its turn */

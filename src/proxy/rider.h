@@ -12,12 +12,20 @@ enum outcome {
     OUTCOME_DECLINED, /* by the hot cache: ask the servers */
 };
 
+/* What a key dump said about an item. For a server without meta commands, nothing else shows its
+ * lifetime. */
+struct listed_item {
+    const struct server *server; /* NULL if there is no such item */
+    uint64_t cas;                /* the server's own number */
+    int32_t exptime;             /* as in a dumped_item */
+};
+
 /* Embedded in its owner, who must stay until `done`. Set the first three fields. */
 struct rider {
     /* Called once. `reply` is borrowed; NULL unless the command got one. */
     void (*done)(struct rider *rider, enum outcome outcome, const struct reply *reply);
-    const struct message *message; /* its command; NULL to only put the item where it belongs */
-    bool is_mover;
+    const struct message *message;    /* its command; NULL to only put the item where it belongs */
+    const struct listed_item *listed; /* NULL unless it is the background mover */
 
     struct list node;
     uint64_t since;     /* milliseconds */

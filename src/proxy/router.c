@@ -43,6 +43,7 @@ static struct route fail_over(struct worker *worker, struct slice key, uint8_t t
             holders.primary != NULL ? worker_find_upstream(worker, holders.primary->server) : NULL,
         .detour = writes ? detour_create(worker, &holders) : NULL,
         .is_failover = holders.primary != holders.list,
+        .may_be_outdated = holders.primary != NULL && holders.primary->may_be_outdated,
     };
     if (writes && route.is_failover)
         route.lifetime_cap = (uint32_t)(holders.pool->failover_ttl / SECOND_MS);
@@ -95,9 +96,10 @@ void router_thaw(struct worker *worker)
 
 void router_send(struct worker *worker, struct request *request, struct route route)
 {
+    bool needs_look = route.may_be_outdated || request->message.orders_cas;
     if ((worker->topology->has_transits || request->client->transits > 0 ||
-         worker->may_race_claims) &&
-        transit_take_over(worker, request))
+         worker->may_race_claims || needs_look) &&
+        transit_take_over(worker, request, needs_look))
         router_cancel(worker, route);
     else
         router_forward(worker, request, route);

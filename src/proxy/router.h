@@ -13,6 +13,7 @@ struct route {
     struct detour *detour;     /* the servers that a write goes past, or NULL */
     uint32_t lifetime_cap;
     bool is_failover;
+    bool may_be_outdated; /* the item there; see struct holder */
 };
 
 /* May change the worker's epoch. */

@@ -4,6 +4,7 @@
 #include <stdlib.h>
 
 #include "base/clock.h"
+#include "base/log.h"
 #include "base/memory.h"
 #include "placement/hash.h"
 #include "protocol/cas.h"
@@ -20,6 +21,7 @@ struct server *server_create(const struct address *address, uint32_t id, struct 
     server->references = 1;
     hints_init(&server->hints, ledger, server->address.text);
     pthread_mutex_init(&server->approach_mutex, NULL);
+    pthread_mutex_init(&server->release_mutex, NULL);
     return server;
 }
 
@@ -36,6 +38,7 @@ void server_release(struct server *server)
     hints_destroy(&server->hints);
     access_release(server->approach.access);
     pthread_mutex_destroy(&server->approach_mutex);
+    pthread_mutex_destroy(&server->release_mutex);
     free(server);
 }
 
@@ -75,6 +78,72 @@ void server_set_access(struct server *server, struct access *access, const char 
     snprintf(approach->name, sizeof approach->name, "%s", name);
     pthread_mutex_unlock(&server->approach_mutex);
     access_release(old);
+}
+
+/* A large pool has the same gaps on every server, so each is explained once for the process. */
+static void log_release(const struct server *server, const struct release *release)
+{
+    static _Atomic feature_set explained;
+    log_info("server %s runs memcached %s and lacks: %s", server->address.text, release->version,
+             release_lacks(release->features).text);
+    feature_set news = ~release->features & ~atomic_fetch_or(&explained, ~release->features);
+    for (size_t index = 0; index < FEATURE_COUNT; index++) {
+        if ((news >> index & 1) && features[index].consequence != NULL)
+            log_warning("server %s lacks %s, so %s; the same goes for any other that lacks it",
+                        server->address.text, features[index].name, features[index].consequence);
+    }
+}
+
+static void set_release_locked(struct server *server, struct release release)
+{
+    bool is_other_version = strcmp(release.version, server->release.version) != 0;
+    server->refuses_dumps &= !is_other_version;
+    release.features &= server->refuses_dumps ? ~FEATURE_KEY_DUMP : ~0;
+    if (is_other_version || release.features != server->features)
+        log_release(server, &release);
+    server->release = release;
+    server->features = release.features;
+    server->mark_cas = release.mark.cas;
+}
+
+void server_set_release(struct server *server, const struct release *release)
+{
+    pthread_mutex_lock(&server->release_mutex);
+    set_release_locked(server, *release);
+    pthread_mutex_unlock(&server->release_mutex);
+}
+
+struct release server_release_of(struct server *server)
+{
+    pthread_mutex_lock(&server->release_mutex);
+    struct release release = server->release;
+    pthread_mutex_unlock(&server->release_mutex);
+    return release;
+}
+
+void server_note_dump(struct server *server, bool is_refused)
+{
+    pthread_mutex_lock(&server->release_mutex);
+    struct release release = server->release;
+    release.features |= FEATURE_KEY_DUMP;
+    server->refuses_dumps = is_refused;
+    if (server_is_known(server))
+        set_release_locked(server, release);
+    pthread_mutex_unlock(&server->release_mutex);
+}
+
+void server_set_mark(struct server *server, struct leftover_mark mark)
+{
+    pthread_mutex_lock(&server->release_mutex);
+    server->release.mark = mark;
+    server->mark_cas = mark.cas;
+    pthread_mutex_unlock(&server->release_mutex);
+}
+
+/* A value that is too high to be the server's count was set with flag E, and tells no age. */
+bool server_predates_mark(const struct server *server, uint64_t cas)
+{
+    return cas <= server->mark_cas || cas >= CAS_COUNT_LIMIT;
 }
 
 bool server_doubts_stand_ins(const struct server *server)

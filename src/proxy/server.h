@@ -17,6 +17,7 @@
 
 #include "config/access.h"
 #include "net/tls.h"
+#include "protocol/release.h"
 #include "proxy/counters.h"
 #include "proxy/hints.h"
 
@@ -67,6 +68,12 @@ struct server {
     _Atomic uint32_t moves;     /* how often that has changed */
     _Atomic bool is_known_open; /* the log has said that it asks for no password */
 
+    pthread_mutex_t release_mutex;
+    struct release release;       /* as the latest connection found it */
+    _Atomic feature_set features; /* of that release; none until it has first answered */
+    _Atomic uint64_t mark_cas;    /* of its leftover mark; 0 if it has none */
+    bool refuses_dumps;           /* whatever its settings say; under the mutex */
+
     int64_t items; /* for the control thread only; -1 if unknown */
     uint64_t ejections;
     struct histogram latencies[]; /* one for each worker */
@@ -86,6 +93,39 @@ struct approach server_approach(struct server *server);
 
 /* Retains `access`, which may be NULL. Connections are replaced if anything differs. */
 void server_set_access(struct server *server, struct access *access, const char *name);
+
+/* Takes in what a new connection found, and logs what has changed. */
+void server_set_release(struct server *server, const struct release *release);
+struct release server_release_of(struct server *server);
+
+/* Some services refuse key dumps without saying so in their settings, which only an attempt shows.
+ */
+void server_note_dump(struct server *server, bool is_refused);
+
+/* Call after storing the mark, or removing it with a flush. */
+void server_set_mark(struct server *server, struct leftover_mark mark);
+
+/* Whether the server has all of those features. Code that works on every release may ask early. */
+static inline bool server_has(const struct server *server, feature_set wanted)
+{
+    return (server->features & wanted) == wanted;
+}
+
+/* Every server that has answered has some. */
+static inline bool server_is_known(const struct server *server)
+{
+    return server->features != 0;
+}
+
+/* Whether it has a leftover mark, or is of the kind that another proxy may have given one. */
+static inline bool server_may_have_leftovers(const struct server *server)
+{
+    return server->mark_cas != 0 ||
+           (server_is_known(server) && !server_has(server, FEATURE_KEY_DUMP));
+}
+
+/* Whether an item with that CAS value, the server's own, may be from before its leftover mark. */
+bool server_predates_mark(const struct server *server, uint64_t cas);
 
 /* Also for two names of one endpoint, between which a move would only delete the item. */
 bool server_is_same(struct server *left, struct server *right);

@@ -62,6 +62,13 @@ static void put_servers(const struct report *report)
         put_text(report, name, slice_of(server_state_name(server->state)));
         snprintf(name, sizeof name, "%s:hints", server->address.text);
         put_number(report, name, hints_count(&server->hints));
+        struct release release = server_release_of(server);
+        bool is_known = release.version[0] != '\0';
+        snprintf(name, sizeof name, "%s:version", server->address.text);
+        put_text(report, name, slice_of(is_known ? release.version : "unknown"));
+        snprintf(name, sizeof name, "%s:lacks", server->address.text);
+        put_text(report, name,
+                 slice_of(is_known ? release_lacks(release.features).text : "unknown"));
     }
 }
 

@@ -1,4 +1,5 @@
-/* A command that a worker sends on its own account. It is never retried, and frees itself. */
+/* A command that a worker sends on its own account. It is never retried, and frees itself. Its CAS
+ * values are the server's own numbers, unless it is a copy of a client's command. */
 #pragma once
 
 #include "proxy/message.h"
@@ -33,6 +34,18 @@ struct message *step_meta(struct worker *worker, enum verb verb, struct slice ke
 struct message *step_command(struct worker *worker, const struct command *command,
                              struct slice value);
 struct message *step_copy(struct worker *worker, const struct message *message);
+
+/* The commands of protocol/item.h, in a form that `server` knows. */
+struct message *step_deleting(struct worker *worker, struct slice key);
+struct message *step_fetching(struct worker *worker, struct slice key, const struct server *server);
+struct message *step_inspecting(struct worker *worker, struct slice key,
+                                const struct server *server);
+
+/* These two read the reply to the last of those. */
+bool step_found_item(const struct reply *reply);
+
+/* Whether the server may have an item that is older than its leftover mark. */
+bool step_found_leftover(const struct step *step, const struct reply *reply);
 
 /*
  * Call with the reply to an mg. Whoever first reads a stale item wins the right to refresh it, and

@@ -6,6 +6,9 @@
  *     a read    tries the hot cache, and then asks the key's holders in turn. A hit on any but the
  *               primary has the key moved; a plain get does not wait for that
  *
+ * A transit is also used to look at the item first: on a stand-in with a leftover mark, to delete
+ * it if it is outdated, and for an `ms` that asks whether its CAS token is the lower one.
+ *
  * Each waits for the client's earlier requests on its key, unless both only read.
  */
 #pragma once
@@ -13,8 +16,9 @@
 #include "proxy/request.h"
 #include "proxy/worker.h"
 
-/* For a request about to be sent, or sent again. If true, the transit will send it. */
-bool transit_take_over(struct worker *worker, struct request *request);
+/* For a request about to be sent, or sent again. If true, the transit will send it, as it always
+ * does with `needs_look`. */
+bool transit_take_over(struct worker *worker, struct request *request, bool needs_look);
 
 /* For a request with a transit. If true, the transit will deliver it. */
 bool transit_take_reply(struct request *request, const struct reply *reply);

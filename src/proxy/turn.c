@@ -1,109 +1,13 @@
 #include "proxy/turn.h"
 
 #include "proxy/boarding.h"
-#include "proxy/delivery.h"
-#include "proxy/router.h"
+#include "proxy/copying.h"
+#include "proxy/turn_steps.h"
 
 #define UNCHANGED                                                                         \
     (REPLY_BIT(REPLY_NOT_STORED) | REPLY_BIT(REPLY_EXISTS) | REPLY_BIT(REPLY_NOT_FOUND) | \
      REPLY_BIT(REPLY_META_NOT_STORED) | REPLY_BIT(REPLY_META_EXISTS) |                    \
      REPLY_BIT(REPLY_META_MISS) | REPLY_BIT(REPLY_META_NOT_FOUND))
-
-/* A copy on a stand-in needs a hint to remove it, and only a write leaves one. */
-static bool is_secondary(const struct turn *turn, const struct holder *holder)
-{
-    return holder->is_live && holder != turn->claim.holders.primary &&
-           (holder->role == ROLE_REPLICA || (holder->role == ROLE_STAND_IN && turn->has_writers));
-}
-
-/* Steps */
-
-static void send_to(struct turn *turn, struct server *server, step_handler *ended, void *subject,
-                    struct message *message)
-{
-    turn->outstanding++;
-    holders_get(&turn->claim.holders, server)->unanswered++;
-    step_send(turn->claim.worker, server, (struct step_sender){ended, turn, subject}, message);
-}
-
-static void note_loss(struct turn *turn, struct holder *holder)
-{
-    struct worker *worker = turn->claim.worker;
-    if (turn->has_writers)
-        router_hint_if_out(worker, holder->server, turn->claim.key);
-    if (holder == turn->claim.holders.primary)
-        turn->lost_primary = true;
-    /* A server that a reload has just dropped needs nothing but that hint. */
-    else if (worker_find_upstream(worker, holder->server) != NULL)
-        turn->lost_another = holder->has_refused = true;
-}
-
-/* Every handler ends with this. */
-static void on_step(const struct step *step, const struct reply *reply)
-{
-    struct turn *turn = step->sender.context;
-    struct holder *holder = holders_get(&turn->claim.holders, step->server);
-    holder->unanswered--;
-    if (step->is_lost)
-        note_loss(turn, holder);
-    if (--turn->outstanding == 0)
-        loop_defer(&turn->claim.worker->loop, &turn->task);
-    else if (!list_is_empty(&turn->riders) && boarding_may_tell_early(turn))
-        boarding_tell_all(turn);
-}
-
-static void send_write(struct turn *turn, const struct holder *holder, step_handler *ended,
-                       void *subject, struct message *message)
-{
-    if (holder->role == ROLE_STAND_IN && (message->traits & TRAIT_WRITES))
-        message->lifetime_cap = (uint32_t)(turn->claim.holders.pool->failover_ttl / SECOND_MS);
-    send_to(turn, holder->server, ended, subject, message);
-}
-
-static void send_meta(struct turn *turn, const struct holder *holder, step_handler *ended,
-                      enum verb verb, const char *flags)
-{
-    send_to(turn, holder->server, ended, NULL,
-            step_meta(turn->claim.worker, verb, turn->claim.key, flags));
-}
-
-/* A server that is out of memory may keep the old item. */
-static void on_replicated(const struct step *step, const struct reply *reply)
-{
-    struct turn *turn = step->sender.context;
-    struct holder *holder = holders_get(&turn->claim.holders, step->server);
-    if (reply != NULL && reply_is(reply, REPLY_ERRORS) && turn->has_writers) {
-        holder->has_refused = true;
-        send_meta(turn, holder, on_step, VERB_META_DELETE, "");
-    }
-    on_step(step, reply);
-}
-
-static void send_item(struct turn *turn, const struct holder *holder, const struct item *item,
-                      bool replaces)
-{
-    struct command_storage storage;
-    struct command command = item_storing(turn->claim.key, item, replaces, &storage);
-    send_write(turn, holder, replaces ? on_replicated : on_step, NULL,
-               step_command(turn->claim.worker, &command, item->value));
-}
-
-static bool has_memory_for(const struct turn *turn, const struct item *item)
-{
-    return item->value.length <= SMALL_ALLOWANCE ||
-           item->value.length * turn->claim.holders.pool->replicas <=
-               worker_spare_memory(turn->claim.worker);
-}
-
-static void count_copy(struct turn *turn, const struct item *item, bool is_migration)
-{
-    struct worker *worker = turn->claim.worker;
-    worker_count(worker, turn->is_by_mover ? COUNTER_MOVED_IN_BACKGROUND
-                         : is_migration    ? COUNTER_MOVED_ON_DEMAND
-                                           : COUNTER_REPLICAS_REPAIRED);
-    if (turn->is_by_mover || is_migration)
-        counters_add(worker->counters, COUNTER_BYTES_MOVED, item->value.length - 2);
-}
 
 /* Cleaning */
 
@@ -121,8 +25,9 @@ static void delete_leftovers(struct turn *turn)
     turn->has_cleaned = true;
     HOLDERS_EACH (holder, &turn->claim.holders) {
         if (holder->role == ROLE_LEFTOVER && holder->is_live &&
+            !(holder == turn->home && turn->keeps_home) &&
             !holders_is_alias(&turn->claim.holders, holder))
-            send_meta(turn, holder, on_step, VERB_META_DELETE, "");
+            turn_send_delete(turn, holder);
     }
 }
 
@@ -132,60 +37,14 @@ static void clean(struct turn *turn)
     delete_leftovers(turn);
 }
 
-/* Spreading */
-
-static bool needs_copy(const struct turn *turn, const struct holder *holder)
-{
-    return is_secondary(turn, holder) &&
-           (turn->has_writers || !turn->has_fetched || holder != turn->source);
-}
-
-static void spread(struct turn *turn, const struct reply *reply)
-{
-    struct item item = {0};
-    if (reply->kind == REPLY_META_VALUE)
-        item = item_from_reply(reply, time(NULL));
-    /* A copy that outlived its original would be fetched back, and so never expire. */
-    item_shorten(&item);
-    bool copies = item.is_worth_copying && has_memory_for(turn, &item);
-    bool has_copied = false;
-    HOLDERS_EACH (holder, &turn->claim.holders) {
-        if (needs_copy(turn, holder) && copies)
-            send_item(turn, holder, &item, true);
-        else if (needs_copy(turn, holder) && turn->has_writers)
-            send_meta(turn, holder, on_step, VERB_META_DELETE, "");
-        has_copied |= needs_copy(turn, holder) && copies;
-    }
-    if (has_copied && !turn->has_writers && !turn->has_fetched)
-        count_copy(turn, &item, false);
-}
-
-static void on_read_back(const struct step *step, const struct reply *reply)
-{
-    struct turn *turn = step->sender.context;
-    step_give_back_win(turn->claim.worker, step, reply);
-    turn->lost_primary |= !claim_has_time(&turn->claim);
-    if (!step->is_lost && !turn->lost_primary) {
-        if (turn->must_spread)
-            spread(turn, reply);
-        turn->is_committed = true;
-    }
-    on_step(step, reply);
-}
+/* Applying */
 
 static void read_back(struct turn *turn)
 {
     turn->stage = clean;
     turn->is_committed = false;
-    HOLDERS_EACH (holder, &turn->claim.holders) {
-        if (needs_copy(turn, holder)) {
-            send_meta(turn, turn->claim.holders.primary, on_read_back, VERB_META_GET, ITEM_FLAGS);
-            return;
-        }
-    }
+    copying_read_back(turn);
 }
-
-/* Applying */
 
 static void after_writing_in_parallel(struct turn *turn)
 {
@@ -200,42 +59,56 @@ static void on_applied(const struct step *step, const struct reply *reply)
     struct turn *turn = step->sender.context;
     struct rider *rider = step->sender.subject;
     rider->may_have_run = !step->is_lost || step->message.was_sent;
-    if (reply != NULL)
+    if (reply != NULL) {
         boarding_keep_reply(turn, rider, reply);
+        copying_note_reply(turn, &step->message, reply);
+    }
     if (turn->is_parallel && reply != NULL && reply_is(reply, REPLY_ERRORS)) {
         turn->must_spread = true;
         turn->is_committed = false;
     } else if (!turn->is_parallel && (rider_traits(rider) & TRAIT_WRITES)) {
         turn->must_spread |= reply != NULL ? !reply_is(reply, UNCHANGED) : step->message.needs_noop;
     }
-    on_step(step, reply);
+    turn_end_step(step, reply);
 }
 
 static void send_command(struct turn *turn, const struct holder *holder, struct rider *rider)
 {
     struct message *message = step_copy(turn->claim.worker, rider->message);
-    bool is_primary = holder == turn->claim.holders.primary;
-    if (is_primary && holder != turn->claim.holders.list)
+    bool is_home = holder == turn->home;
+    if (holder == turn->claim.holders.primary && holder != turn->claim.holders.list)
         worker_count(turn->claim.worker, COUNTER_FAILOVERS);
-    send_write(turn, holder, is_primary ? on_applied : on_replicated, is_primary ? rider : NULL,
-               message);
+    turn_send_write(turn, holder, is_home ? on_applied : turn_end_replication,
+                    is_home ? rider : NULL, message);
+}
+
+static bool can_write_in_parallel(const struct turn *turn)
+{
+    HOLDERS_EACH (holder, &turn->claim.holders) {
+        if ((holder == turn->home || turn_is_secondary(turn, holder)) &&
+            !server_has(holder->server, turn->needs))
+            return false;
+    }
+    return claim_is_exclusive(&turn->claim) && turn->home == turn->claim.holders.primary;
 }
 
 static void apply(struct turn *turn)
 {
+    const struct holders *holders = &turn->claim.holders;
     turn->has_written = turn->has_writers;
-    turn->must_spread = !turn->is_parallel && (turn->has_fetched || !turn->has_writers ||
-                                               turn->claim.holders.is_elsewhere);
+    turn->is_parallel = turn->is_parallel && can_write_in_parallel(turn);
+    turn->must_spread = !turn->is_parallel && (turn->has_fetched || turn->ignores_old_item ||
+                                               !turn->has_writers || holders->is_elsewhere);
     LIST_EACH (node, &turn->riders) {
         struct rider *rider = rider_at(node);
         turn->must_spread |= rider->message == NULL;
-        HOLDERS_EACH (holder, &turn->claim.holders) {
-            if (rider->message != NULL && (holder == turn->claim.holders.primary ||
-                                           (turn->is_parallel && is_secondary(turn, holder))))
+        HOLDERS_EACH (holder, holders) {
+            if (rider->message != NULL &&
+                (holder == turn->home || (turn->is_parallel && turn_is_secondary(turn, holder))))
                 send_command(turn, holder, rider);
         }
     }
-    if (turn->is_parallel || turn->claim.holders.pool->replicas == 1)
+    if (turn->is_parallel || (holders->pool->replicas == 1 && !turn->keeps_home))
         delete_leftovers(turn);
     turn->is_committed = turn->is_parallel;
     if (turn->is_parallel)
@@ -246,33 +119,14 @@ static void apply(struct turn *turn)
 
 /* Fetching */
 
-static void on_fetched(const struct step *step, const struct reply *reply)
-{
-    struct turn *turn = step->sender.context;
-    step_give_back_win(turn->claim.worker, step, reply);
-    if (reply != NULL && reply->kind == REPLY_META_VALUE) {
-        struct item item = item_from_reply(reply, time(NULL));
-        if (!claim_has_time(&turn->claim) || !has_memory_for(turn, &item)) {
-            turn->lost_primary = true;
-        } else if (item.is_worth_copying) {
-            count_copy(turn, &item,
-                       turn->source->role == ROLE_LEFTOVER ||
-                           holder_is_newcomer(turn->claim.holders.primary, turn->claim.topology));
-            send_item(turn, turn->claim.holders.primary, &item, false);
-            turn->primary_has_item = turn->has_fetched = true;
-        }
-    }
-    on_step(step, reply);
-}
-
 static void fetch(struct turn *turn)
 {
     const struct holder *end = turn->claim.holders.list + turn->claim.holders.count;
     turn->stage = fetch;
-    while (!turn->primary_has_item && turn->source + 1 < end) {
+    while (!turn->has_item && !turn->ignores_old_item && turn->source + 1 < end) {
         turn->source++;
         if (turn->source->is_live && !turn->source->is_suspect) {
-            send_meta(turn, turn->source, on_fetched, VERB_META_GET, ITEM_FLAGS);
+            copying_fetch(turn);
             return;
         }
     }
@@ -283,32 +137,39 @@ static void fetch(struct turn *turn)
 
 static void on_locked(const struct step *step, const struct reply *reply)
 {
-    claim_note_lock(step->sender.subject, reply);
-    on_step(step, reply);
+    claim_note_lock(step->sender.subject, step, reply);
+    turn_end_step(step, reply);
 }
 
-static void on_probed(const struct step *step, const struct reply *reply)
+static void on_inspected(const struct step *step, const struct reply *reply)
 {
     struct turn *turn = step->sender.context;
-    turn->primary_has_item = reply != NULL && reply->kind == REPLY_META_DEBUG;
-    on_step(step, reply);
+    const struct holder *primary = turn->claim.holders.primary;
+    if (primary->may_be_outdated && step_found_leftover(step, reply))
+        turn_send_delete(turn, primary);
+    else
+        turn->has_item = step_found_item(reply);
+    turn_end_step(step, reply);
 }
 
 static void lock(struct turn *turn)
 {
     struct claim *claim = &turn->claim;
+    const struct holder *primary = claim->holders.primary;
     if (turn->locks_asked == claim->lock_count) {
         boarding_take_riders(turn);
-        turn->source = claim->holders.primary;
-        turn->stage = list_is_empty(&turn->riders) ? finish : turn->source == NULL ? clean : fetch;
+        turn->source = turn->home = primary;
+        turn->stage = list_is_empty(&turn->riders) ? finish : primary == NULL ? clean : fetch;
         return;
     }
     struct lock *next = &claim->locks[turn->locks_asked++];
-    send_to(turn, next->server, on_locked, next, claim_lock_request(claim));
-    /* Unlike mg, me does not win a stale item. */
+    struct message *steps[2];
+    for (size_t count = claim_lock_requests(claim, next, steps), index = 0; index < count; index++)
+        turn_send(turn, next->server, on_locked, next, steps[index]);
     if (turn->locks_asked == claim->lock_count &&
-        !rider_ignores_old_item(rider_at(turn->waiting->next)))
-        send_meta(turn, turn->claim.holders.primary, on_probed, VERB_META_DEBUG, "");
+        (primary->may_be_outdated || !rider_ignores_old_item(rider_at(turn->waiting->next))))
+        turn_send(turn, primary->server, on_inspected, NULL,
+                  step_inspecting(claim->worker, claim->key, primary->server));
 }
 
 /* The course of a turn */
@@ -318,7 +179,13 @@ static bool regroup(struct turn *turn)
 {
     if (turn->has_written)
         holders_leave_hints(&turn->claim.holders, turn->claim.key);
-    if (turn->claim.holders.primary == NULL || !claim_regroup(&turn->claim))
+    if (turn->claim.holders.primary == NULL)
+        return false;
+    const struct server *home = turn->home->server;
+    if (!claim_regroup(&turn->claim))
+        return false;
+    turn->home = holders_get(&turn->claim.holders, home);
+    if (turn->home == NULL || !turn->home->is_live)
         return false;
     turn->lost_another = turn->has_fetched = turn->has_cleaned = false;
     turn->must_spread = true;
@@ -353,7 +220,7 @@ static void advance(struct task *task)
             break_off(turn);
             return;
         }
-        if (turn->locks_asked > 0 && !turn->claim.locks[turn->locks_asked - 1].is_held) {
+        if (turn->locks_asked > 0 && turn->claim.locks[turn->locks_asked - 1].state == LOCK_TAKEN) {
             turn->ended(turn, TURN_LOCKED_OUT);
             return;
         }

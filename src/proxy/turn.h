@@ -8,6 +8,9 @@
  *     spread    what was read back to the other replicas
  *     clean     delete the leftovers; along with `apply` if there is nothing to spread
  *
+ * If the primary cannot be given the item (proxy/copying.h), the holder that has it takes the
+ * primary's part in the last three stages. Whichever of the two it is, is the turn's *home*.
+ *
  * No copy is made outside a claim, and a write is acknowledged only when every live holder has it
  * or has nothing. So a reader needs no lock: whatever it finds on a holder is fresh.
  */
@@ -36,17 +39,26 @@ struct turn {
     unsigned outstanding;
     size_t locks_asked;
     const struct holder *source; /* the last that was asked for the item */
+    const struct holder *home;
+    struct listed_item listed; /* if the mover is among the riders */
+    feature_set needs;         /* of the riders' commands */
+    int32_t exptime;           /* of the item at the home, if `knows_exptime` */
+    uint64_t digest;           /* of that item, while others are compared with it */
 
     bool lost_primary;
     bool lost_another;
-    bool is_by_mover;
     bool has_writers;
-    bool is_parallel; /* every rider overwrites the item */
-    bool primary_has_item;
+    bool is_parallel;      /* every rider overwrites the item, and can do so on every replica */
+    bool ignores_old_item; /* the first rider does */
+    bool has_item;         /* the search for it is over */
+    bool knows_exptime;
     bool has_fetched;
     bool has_written;  /* the riders' commands have been sent */
     bool is_committed; /* and so has all that the other replicas need */
     bool must_spread;
+    bool has_spread;
+    bool has_counted; /* a copy */
+    bool keeps_home;  /* it is a leftover, but the primary lacks its item */
     bool has_cleaned;
 
     struct claim claim;

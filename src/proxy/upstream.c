@@ -10,9 +10,6 @@
 #include "proxy/step.h"
 #include "proxy/transit.h"
 
-/* When a whole pool is frozen, a request should not wait for each server in turn. */
-#define MOST_TIMEOUTS 2
-
 static void on_reply(struct link *link, struct message *message, const struct reply *reply)
 {
     struct upstream *upstream = CONTAINER_OF(link, struct upstream, link);
@@ -101,7 +98,7 @@ static void evacuate(struct upstream *upstream, const struct link_failure *failu
     struct failure_report report = {.cause = {"another connection to it failed"}};
     struct message *messages = link_abandon(&upstream->link, &report.descriptor);
     bool has_writes = has_unanswered_write(messages);
-    bool ejects = failure != NULL ? !failure->went_stale : has_writes;
+    bool ejects = failure != NULL ? !failure->is_forgiven : has_writes;
     if (report.descriptor >= 0 && !(ejects && has_writes)) {
         socket_abort(report.descriptor);
         report.descriptor = -1;
@@ -120,7 +117,7 @@ static void on_failure(struct link *link, const struct link_failure *failure)
 {
     struct upstream *upstream = CONTAINER_OF(link, struct upstream, link);
     worker_count(upstream->worker, failure->kind);
-    if (failure->went_stale)
+    if (failure->is_forgiven && (failure->went_stale || failure->kind == COUNTER_CONNECTIONS_LOST))
         on_closed(link);
     evacuate(upstream, failure);
     if (upstream_is_retired(upstream))

@@ -37,7 +37,7 @@ enum verdict watchdog_tick(struct watchdog *watchdog, uint32_t oldest, uint64_t 
     uint32_t patience = watchdog->patience;
     if (now - oldest > patience && now - watchdog->last_busy > patience)
         return VERDICT_TIMEOUT;
-    return watchdog->woke_from_long_idle && now - oldest == patience / 2
+    return watchdog->woke_from_long_idle && now - oldest == (patience + 1) / 2
                ? VERDICT_SUSPECT_CONNECTION
                : VERDICT_WAIT;
 }

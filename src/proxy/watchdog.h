@@ -24,6 +24,12 @@ void watchdog_configure(struct watchdog *watchdog, uint64_t timeout);
 void watchdog_sleep(struct watchdog *watchdog, uint64_t clock);
 void watchdog_wake(struct watchdog *watchdog, uint64_t clock);
 
+/* Gives the server a whole timeout from now. */
+static inline void watchdog_excuse(struct watchdog *watchdog)
+{
+    watchdog->last_busy = watchdog->now;
+}
+
 enum verdict {
     VERDICT_WAIT,
     VERDICT_SUSPECT_CONNECTION, /* silent after a long idle time, as if a NAT had dropped it */

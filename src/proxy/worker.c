@@ -31,6 +31,7 @@ static struct upstream **carry_over(struct worker *worker, const struct topology
         bool unchanged = old < old_count && worker->upstreams[old]->link.server == server;
         upstreams[index] = unchanged ? worker->upstreams[old++] : upstream_create(worker, server);
         link_configure(&upstreams[index]->link, next->servers[index].pool->timeout,
+                       next->servers[index].pool->failure_limit,
                        next->current.config->proxy.max_value_size);
     }
     while (old < old_count)

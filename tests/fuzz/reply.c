@@ -40,7 +40,7 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
             reply_parse((struct slice){input.data, reply.length - 1}, key, &partial);
         assert(status == REPLY_LACKS_LINE || status == REPLY_LACKS_VALUE);
         input = slice_after(input, reply.length);
-        if (reply.kind == REPLY_META_VALUE)
+        if (reply.kind == REPLY_META_VALUE || reply.kind == REPLY_VALUE)
             assert(item_from_reply(&reply, 1700000000).exptime >= 0);
         show_to_a_client(&reply);
         offer_to_a_request(&reply);
@@ -49,9 +49,9 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
     assert(login_advance(LOGIN_ASKING, input, &problem) != LOGIN_DONE);
     char storage[KEY_MAX_LENGTH];
     struct command_storage command_storage;
-    uint64_t item_size;
-    if (item_parse_dump_line(input, storage, &key, &item_size))
-        assert(item_deleting(key, &command_storage).key.length <= KEY_MAX_LENGTH);
+    struct dumped_item dumped;
+    if (item_parse_dump_line(input, storage, &dumped))
+        assert(item_deleting(dumped.key, &command_storage).key.length <= KEY_MAX_LENGTH);
     free(copy);
     return 0;
 }

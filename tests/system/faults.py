@@ -8,6 +8,15 @@ from contextlib import suppress
 
 from processes import connect, free_port, wait_for
 
+# What memcached 1.6.18 answers to the questions on each new connection.
+PROBES = {
+    b"mn\r\n": b"MN\r\n",
+    b"ms mcring:own:probe 2 MX\r\n": b"CLIENT_ERROR invalid mode for ms M token\r\n",
+    b"me mcring:own:leftovers\r\n": b"EN\r\n",
+    b"md mcring:own:probe E1\r\n": b"CLIENT_ERROR invalid or duplicate flag\r\n",
+    b"stats settings\r\n": b"END\r\n",
+}
+
 
 def reset(connection):
     with suppress(OSError):
@@ -75,6 +84,13 @@ class Relay(Listener):
         self.reply_tap = lambda data: None
         super().__init__()
 
+    def record(self):
+        """Returns a list that gets each chunk for the server, other than those of a handshake."""
+        chunks = []
+        self.tap = lambda earlier, data: (data.endswith(b"version\r\n") or not data
+                                          or chunks.append(data))
+        return chunks
+
     def cut(self):
         """Resets every connection, loses what was under way, and refuses new ones."""
         self.generation += 1
@@ -141,14 +157,21 @@ class FakeServer(Listener):
     def __init__(self, script):
         self.script = script
         self.version = b"VERSION 1.6.18"
+        self.versions_asked = 0
         self.lines = []
         super().__init__()
 
     def serve(self, connection):
         with connection.makefile("rb") as file:
             for line in file:
-                self.lines.append(line)
                 if line == b"version\r\n":
+                    self.versions_asked += 1
                     connection.sendall(self.version + b"\r\n")
-                elif self.script(line, connection) == "close":
-                    return
+                elif line in PROBES:
+                    connection.sendall(PROBES[line])
+                    if line.startswith(b"ms "):
+                        file.readline()
+                else:
+                    self.lines.append(line)
+                    if self.script(line, connection) == "close":
+                        return

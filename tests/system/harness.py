@@ -6,13 +6,20 @@ import signal
 import subprocess
 from contextlib import closing
 from http.client import HTTPConnection
+from urllib.parse import unquote
 
-from processes import ROOT, Process, accepts, connect, free_port, wait_for
+import pytest
+
+from processes import MEMCACHED, ROOT, Process, accepts, connect, free_port, release_of, wait_for
 
 BINARY = os.environ.get("MCRING", str(ROOT / "build/asan/mcring"))
 # Sanitizers hold on to freed memory, so resident size is measured on the ordinary build.
 PLAIN_BINARY = str(ROOT / "build/mcring")
 MIB = 1 << 20
+RELEASE = release_of(MEMCACHED)
+HAS_META = RELEASE >= (1, 6, 10)
+needs_meta = pytest.mark.skipif(not HAS_META, reason="this memcached lacks today's meta commands")
+needs_lifetimes = pytest.mark.skipif(RELEASE < (1, 6), reason="this memcached shows no lifetimes")
 
 
 def mcring(*arguments, stdin=b"", binary=BINARY, **environment):
@@ -71,11 +78,13 @@ class Client:
 
     def exchange(self, data):
         """Returns every byte that `data` causes."""
-        self.send(data + b"md end-of-exchange Oend\r\n")
+        self.send(data + b"version\r\n")
         received = b""
-        while not received.endswith(b"NF Oend\r\n"):
-            received += self.line() + b"\r\n"
-        return received[:-9]
+        for _ in range(1 + len(re.findall(rb"(?m)^version\b", data))):
+            while not (line := self.line()).startswith(b"VERSION "):
+                received += line + b"\r\n"
+            received += line + b"\r\n"
+        return received[:-len(line) - 2]
 
     def rest(self):
         try:
@@ -112,8 +121,13 @@ class Client:
             self.send(b"".join(storage("set", key, value) for key in part))
             assert {self.line() for _ in part} == {b"STORED"}
 
-    def ttl(self, key):
-        return int(self.call(f"mg {key} t").split(b" t")[1])
+    def dump(self):
+        """The line for each key; None if the server is busy with another dump."""
+        self.send(b"lru_crawler metadump %s\r\n" % (b"hash" if RELEASE >= (1, 6, 9) else b"all"))
+        lines = {}
+        while (line := self.file.readline()).startswith(b"key="):
+            lines[unquote(line.split()[0][4:].decode())] = line
+        return None if line.startswith(b"BUSY") else lines
 
     def stats(self, group=""):
         self.send(f"stats {group}\r\n".encode())
@@ -129,6 +143,17 @@ def direct(server):
     if hasattr(server, "login"):
         assert client.set("auth", server.login) == b"STORED"
     return client
+
+
+def ttl(key, *servers):
+    """What is left of the key's lifetime on the first of those servers that has it."""
+    for server in servers:
+        with direct(getattr(server, "server", server)) as client:
+            line = wait_for(lambda: (lines := client.dump()) is not None and [lines.get(key)])[0]
+            if line:
+                end = int(re.search(rb" exp=(-?\d+)", line)[1])
+                return end if end < 0 else end - client.stats()["time"]
+    raise KeyError(key)
 
 
 def settings_text(settings):

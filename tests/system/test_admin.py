@@ -75,7 +75,7 @@ def test_metrics_count_what_happened(proxy, client):
         return sum(value for name, value in proxy.metrics().items() if name.startswith(prefix))
 
     wait_for(lambda: total("server_items{") == 30)
-    assert total("server_requests_total") == total("server_latency_seconds_count") == 63
+    assert total("server_requests_total") == total("server_latency_seconds_count") == 62
     # With no retry, a request takes as long as its server does.
     assert 0 < total("server_latency_seconds_sum") == pytest.approx(
         total("request_duration_seconds_sum"))

@@ -4,7 +4,7 @@ import time
 
 import pytest
 
-from harness import direct, storage
+from harness import HAS_META, direct, storage
 from processes import free_port, wait_for
 from traffic import Traffic
 
@@ -102,10 +102,13 @@ def test_requests_with_an_unknown_outcome_are_not_sent_again(lab):
     proxy = lab.proxy([owner, stand_in], timeout="300ms")
     client = proxy.client()
     key = proxy.key_on(owner).encode()
+    once = [request for request in ONCE if HAS_META or not request.startswith(b"m")]
+    resent = stand_in.record()
+    client.get(key.decode())
     owner.stall()
-    client.send(b"".join(request.replace(b"K", key) + b"\r\n" for request in ONCE))
-    assert [client.line() for _ in ONCE] == [UNKNOWN] * len(ONCE)
-    assert stand_in.accepted == 0
+    client.send(b"".join(request.replace(b"K", key) + b"\r\n" for request in once))
+    assert [client.line() for _ in once] == [UNKNOWN] * len(once)
+    assert resent == []
 
 
 def test_requests_that_were_never_sent_fail_over_whatever_they_are(proxy, client):

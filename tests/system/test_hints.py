@@ -5,7 +5,7 @@ import threading
 
 import pytest
 
-from harness import PLAIN_BINARY, MIB, direct, storage
+from harness import HAS_META, MIB, PLAIN_BINARY, direct, storage, ttl
 from processes import wait_for
 
 KEYS = [f"key{number}" for number in range(2000)]
@@ -271,13 +271,14 @@ def test_lifetimes_on_a_stand_in_are_capped(lab):
                   b"touch K 0", b"gat 0 K", b"mg K T0", b"ma K T0", b"md K I T0", b"ms K 1\r\n1",
                   b"ms K 1 T9999\r\n1", b"md K\r\nma K N0", b"md K\r\nmg K N0",
                   b"ms K 1 c k f h l s t u v P L Ox F1 J1 D1 MS\r\n1"]:
-        assert b"ERROR" not in client.exchange(write.replace(b"K", key) + b"\r\n"), write
-        assert 90 < int(client.call(b"mg %s t" % key).split()[1][1:]) <= 100, write
+        if HAS_META or not write.startswith(b"m"):
+            assert b"ERROR" not in client.exchange(write.replace(b"K", key) + b"\r\n"), write
+            assert 90 < ttl(key.decode(), proxy.servers[1]) <= 100, write
     client.set(key, "short", 30)
-    assert 20 < client.ttl(key.decode()) <= 30
+    assert 20 < ttl(key.decode(), proxy.servers[1]) <= 30
     bring_back(proxy, owner)
     client.set(key, "forever")
-    assert client.ttl(key.decode()) == -1
+    assert ttl(key.decode(), owner) == -1
 
 
 def test_overflow_flushes_the_owner_and_distrusts_the_stand_ins(lab):

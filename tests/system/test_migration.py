@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 import xxhash
 
-from harness import direct, storage
+from harness import HAS_META, direct, needs_lifetimes, storage, ttl
 from processes import wait_for
 
 KEYS = [f"key{number}" for number in range(3000)]
@@ -68,7 +68,7 @@ def test_any_kind_of_change_migrates(lab, change):
     assert_only_on_owners(proxy, servers)
 
 
-@pytest.mark.parametrize("mode", ["move", "read-through"])
+@pytest.mark.parametrize("mode", ["move", pytest.param("read-through", marks=needs_lifetimes)])
 def test_copies_keep_flags_lifetimes_and_odd_keys(lab, mode):
     old, new = lab.servers(2)
     proxy = lab.proxy([old], proxy={"migration": mode})
@@ -82,11 +82,13 @@ def test_copies_keep_flags_lifetimes_and_odd_keys(lab, mode):
     proxy.reload([new])
     if mode == "move":
         settle(proxy)
-    assert client.call("mg flags f t s") == b"HD f4294967295 t-1 s0"
-    assert client.exchange(b"mg %s b f v\r\n" % binary) == b"VA 1 f3\r\nx\r\n"
-    assert 80 < client.ttl("short") <= 101 and 4999900 < client.ttl("long") < 5000005
-    assert client.get("large") == large
+    assert client.exchange(b"get flags\r\n") == b"VALUE flags 4294967295 0\r\n\r\nEND\r\n"
+    assert not HAS_META or client.exchange(b"mg %s b f v\r\n" % binary) == b"VA 1 f3\r\nx\r\n"
+    assert client.get_many(["short", "long", "large"]) == {"short": b"v", "long": b"v",
+                                                           "large": large}
     wait_for(lambda: not held_by(old, ["flags", "short", "long", "large"]))
+    assert ttl("flags", new) == -1
+    assert 80 < ttl("short", new) <= 101 and 4999900 < ttl("long", new) < 5000005
 
 
 def test_commands_act_as_if_the_key_had_always_been_there(lab):
@@ -223,7 +225,10 @@ def test_a_removed_server_that_was_not_drained_is_flushed_if_put_back(lab, troub
         old.cut()
     proxy.reload([kept])
     settle(proxy)
-    assert "safe to switch off" in proxy.log()
+    assert {"dead": f"gave up draining {old.address}, because its keys are out of reach",
+            "forbids dumps": f"gave up draining {old.address}, because its keys cannot be listed",
+            "read-through": "keys that were not used stay behind"}[trouble] in proxy.log()
+    assert "is drained" not in proxy.log()
     client.set_many(KEYS, "new")
     old.restore()
     proxy.reload([old, kept])

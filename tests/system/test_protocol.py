@@ -4,7 +4,7 @@ import threading
 
 import pytest
 
-from harness import direct, storage
+from harness import direct, storage, ttl
 from processes import wait_for
 from traffic import Traffic
 
@@ -38,8 +38,8 @@ def test_long_gat_is_split_into_lines_that_memcached_accepts(lab):
     client.set_many(keys, "v")
     client.send(f"gat 100 {' '.join(keys)}\r\n".encode())
     assert len(client.values()[0]) == 300
-    assert max(map(len, b"".join(sent).split(b"\n"))) < 2048
-    assert 90 < client.ttl(keys[-1]) <= 100
+    assert max(map(len, b"".join(sent).split(b"\n"))) < 1024
+    assert 90 < ttl(keys[-1], relay) <= 100
 
 
 def test_deep_pipeline(client):
@@ -127,11 +127,12 @@ MALFORMED = [
 
 def test_malformed_input_gets_one_error_and_is_never_forwarded(lab):
     relay, = lab.relays(1)
+    forwarded = relay.record()
     client = lab.proxy([relay]).client()
     for request, error in MALFORMED:
         client.send(request + b"mn\r\n")
         assert list(iter(client.line, b"MN")) == ([error] if error else []), request
-    assert relay.accepted == 0
+    assert forwarded == []
 
 
 def test_base64_keys_are_placed_by_their_decoded_bytes(client):

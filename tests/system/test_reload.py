@@ -31,9 +31,11 @@ def test_unchanged_servers_keep_their_connections(lab):
     client = proxy.client()
     keys = [f"key{number}" for number in range(100)]
     client.set_many(keys, "v")
+    wait_for(lambda: kept.accepted == 2 and len(kept.connections) == 1)
+    connections = set(kept.connections)
     logged = proxy.reload([added, f"{kept.address} weight=2"], timeout="9s")
     client.set_many(keys, "v")
-    assert (kept.accepted, added.accepted) == (1, 1)
+    assert connections <= kept.connections
     wait_for(lambda: not removed.connections)
     for change in [f"added server {added.address}", f"removed server {removed.address}",
                    f"weight of server {kept.address} changed from 1 to 2",

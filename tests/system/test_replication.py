@@ -4,7 +4,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from harness import PLAIN_BINARY, direct, mcring, pool_text, storage
+from harness import PLAIN_BINARY, direct, mcring, pool_text, storage, ttl
 from processes import wait_for
 from test_migration import KEYS, assert_only_on_owners, held_by, settle
 
@@ -172,7 +172,7 @@ def test_a_replica_that_missed_writes_never_serves_old_values(lab, place):
     assert client.call(f"incr {keys[1]} 1") == b"2"
     assert client.call(f"delete {keys[2]}") == b"DELETED"
     assert held_by(relays[2], keys) == set(keys[:2])
-    assert all(0 < direct(relays[2].server).ttl(key) <= 101 for key in keys[:2])
+    assert all(0 < ttl(key, relays[2]) <= 101 for key in keys[:2])
     relays[place].restore()
     proxy.wait_until(relays[place], "up")
     assert not held_by(relays[2], keys)

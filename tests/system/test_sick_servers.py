@@ -75,7 +75,6 @@ SICKNESSES = {
     "never ends a line": (answering(b"x" * 100000), "invalid reply"),
     "sends another key": (answering(b"VALUE other 0 3\r\nbad\r\nEND\r\n"), "unexpected reply"),
     "sends another kind": (answering(b"STORED\r\n"), "unexpected reply"),
-    "is out of memory": (answering(b"SERVER_ERROR out of memory\r\n"), "out of memory"),
 }
 
 

@@ -19,7 +19,7 @@ static void lines_are_rebuilt_in_plain_form(void **state)
     assert_rebuilt("  set  k +01 4294967297 1\tx noreply ", 0, "set k 1 1 1");
     assert_rebuilt("cas k 0 -5 0 18446744073709551615 junk", 0,
                    "cas k 0 -5 0 18446744073709551615");
-    assert_rebuilt("delete noreply", 0, "delete noreply");
+    assert_rebuilt("delete noreply", 0, "delete noreply 0");
     assert_rebuilt("delete k 0 noreply", 0, "delete k");
     assert_rebuilt("flush_all 0 noreply", 0, "flush_all");
     assert_rebuilt("flush_all 10", 0, "flush_all 10");

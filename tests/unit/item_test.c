@@ -26,14 +26,17 @@ static void remaining_lifetimes_become_exptimes(void **state)
 static void dump_lines_give_decoded_keys(void **state)
 {
     char storage[KEY_MAX_LENGTH];
-    struct slice key;
-    uint64_t size;
+    struct dumped_item item;
     assert_true(item_parse_dump_line(SLICE("key=a%20%0Ab exp=-1 la=1 cas=2 fetch=no cls=1 size=63"),
-                                     storage, &key, &size));
-    assert_slice(key, "a \nb");
-    assert_int_equal(size, 63);
-    assert_false(item_parse_dump_line(SLICE("key=a%2 exp=-1"), storage, &key, &size));
-    assert_false(item_parse_dump_line(SLICE("END"), storage, &key, &size));
+                                     storage, &item));
+    assert_slice(item.key, "a \nb");
+    assert_int_equal(item.size, 63);
+    assert_int_equal(item.cas, 2);
+    assert_int_equal(item.exptime, 0);
+    assert_true(item_parse_dump_line(SLICE("key=a exp=1700000100"), storage, &item));
+    assert_int_equal(item.exptime, NOW + 100);
+    assert_false(item_parse_dump_line(SLICE("key=a%2 exp=-1"), storage, &item));
+    assert_false(item_parse_dump_line(SLICE("END"), storage, &item));
 }
 
 int main(void)

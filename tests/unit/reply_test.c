@@ -39,7 +39,7 @@ static void anything_else_is_invalid(void **state)
         "\n",
         "\r\n",
         "END\n",
-        "ERROR\r\n",
+        "ERRORS\r\n",
         "ENDING\r\n",
         "STORED x\r\n",
         "12x\r\n",

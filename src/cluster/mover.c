@@ -17,7 +17,8 @@
 #define PROGRESS_LOG_MS (10 * SECOND_MS)
 /* A dump costs the server, so those after the first few are a second apart. */
 #define HASTY_LISTINGS 3
-#define EMPTY_LRU_WALKS 3
+/* One walk of the LRU lists can miss an item that is in use, but hardly this many in a row. */
+#define LRU_WALKS 3
 #define MOST_VAIN_PASSES 3
 /* Smaller hauls cost the servers more wake-ups, and larger ones hold up clients. */
 #define HAULS_PER_SECOND 250
@@ -219,8 +220,13 @@ static bool work_off(struct mover *mover, struct source *source, struct listing 
     uint64_t moved_before = commons_total(mover->commons, COUNTER_MOVED_IN_BACKGROUND);
     source->keys_left = listing->keys;
     bool is_moved = move_listed(mover, source, listing, lease) && !source->has_failures;
-    source->share = listing_next_share(listing, is_moved);
-    if (has_shrunk || listing->stuck > 0 || source->share.start != listing->share.start ||
+    /* No later listing shows which of the keys that stay were missed, so each share is done again.
+     */
+    bool repeats = listing->walks_lru && is_moved && listing->share.width > 0 &&
+                   ++source->share_passes % LRU_WALKS != 0;
+    source->share = listing_next_share(listing, is_moved && !repeats);
+    if (has_shrunk || repeats || listing->stuck > 0 ||
+        source->share.start != listing->share.start ||
         commons_total(mover->commons, COUNTER_MOVED_IN_BACKGROUND) > moved_before) {
         source->last_progress = clock_milliseconds();
         source->vain_passes = 0;
@@ -242,7 +248,7 @@ static bool use_listing(struct mover *mover, struct source *source, struct listi
     source->empty_listings = listing->keys == 0 ? source->empty_listings + 1 : 0;
     if (listing->keys > 0)
         return work_off(mover, source, listing, lease);
-    if (listing->walks_lru && source->empty_listings < EMPTY_LRU_WALKS)
+    if (listing->walks_lru && source->empty_listings < LRU_WALKS)
         return true;
     if (conclude(mover, source, lease, began))
         mark_done(mover, source);

@@ -34,6 +34,7 @@ struct source {
     unsigned listings;
     unsigned empty_listings; /* in a row */
     unsigned vain_passes;    /* in a row */
+    unsigned share_passes;
     struct share share;      /* that is next */
     struct problem obstacle; /* why it is, or was last, blocked */
     bool walks_lru;          /* see struct listing */

@@ -37,6 +37,13 @@ static void read_setting(struct probe *probe, struct slice line)
     }
 }
 
+/* A proxy answers `mn` itself, whatever the servers behind it know. */
+static void read_deletion(struct probe *probe, struct slice line)
+{
+    if (!slice_starts_with(line, SLICE("NF")))
+        probe->release.features &= ~FEATURE_META;
+}
+
 /* Unlike a get, this does not count as a miss in the server's statistics. */
 static void read_debug(struct probe *probe, struct slice line)
 {
@@ -57,6 +64,7 @@ static void read_mark(struct probe *probe, struct slice line)
 
 static const struct question questions[] = {
     {PROBE_META, "mn", FEATURE_META, "MN"},
+    {PROBE_META, "md " PROBE_KEY, .read = read_deletion},
     /* No release has this mode. One that does not skip the value answers that too, as a command. */
     {PROBE_META, "ms " PROBE_KEY " 2 MX\r\nmn", FEATURE_META_SET, "CLIENT_ERROR"},
     {PROBE_META, "me " MARK_KEY, .read = read_debug},

@@ -1,5 +1,6 @@
 """Stand-ins for a faulty network and a faulty server."""
 
+import re
 import socket
 import struct
 import threading
@@ -11,11 +12,17 @@ from processes import connect, free_port, wait_for
 # What memcached 1.6.18 answers to the questions on each new connection.
 PROBES = {
     b"mn\r\n": b"MN\r\n",
+    b"md mcring:own:probe\r\n": b"NF\r\n",
     b"ms mcring:own:probe 2 MX\r\n": b"CLIENT_ERROR invalid mode for ms M token\r\n",
     b"me mcring:own:leftovers\r\n": b"EN\r\n",
     b"md mcring:own:probe E1\r\n": b"CLIENT_ERROR invalid or duplicate flag\r\n",
     b"stats settings\r\n": b"END\r\n",
 }
+
+
+def is_copy(data):
+    """Whether a chunk for a server starts by storing a client's item, unless the key has one."""
+    return bool(re.match(rb"(?!\w+ mcring:)(add |ms .* ME )", data))
 
 
 def reset(connection):

@@ -17,9 +17,10 @@ BINARY = os.environ.get("MCRING", str(ROOT / "build/asan/mcring"))
 PLAIN_BINARY = str(ROOT / "build/mcring")
 MIB = 1 << 20
 RELEASE = release_of(MEMCACHED)
+HAS_LIFETIMES = RELEASE >= (1, 6)
 HAS_META = RELEASE >= (1, 6, 10)
 needs_meta = pytest.mark.skipif(not HAS_META, reason="this memcached lacks today's meta commands")
-needs_lifetimes = pytest.mark.skipif(RELEASE < (1, 6), reason="this memcached shows no lifetimes")
+needs_lifetimes = pytest.mark.skipif(not HAS_LIFETIMES, reason="this memcached shows no lifetimes")
 
 
 def mcring(*arguments, stdin=b"", binary=BINARY, **environment):
@@ -31,6 +32,11 @@ def mcring(*arguments, stdin=b"", binary=BINARY, **environment):
     result.err = result.stderr.decode(errors="replace")
     assert result.returncode in (0, 1, 2), result.err
     return result
+
+
+def known(commands):
+    """Those of the commands that the memcached under test knows."""
+    return [command for command in commands if HAS_META or not re.match(rb"m[gsdae] ", command)]
 
 
 def as_bytes(text):
@@ -122,12 +128,12 @@ class Client:
             assert {self.line() for _ in part} == {b"STORED"}
 
     def dump(self):
-        """The line for each key; None if the server is busy with another dump."""
-        self.send(b"lru_crawler metadump %s\r\n" % (b"hash" if RELEASE >= (1, 6, 9) else b"all"))
+        """The line for each key; none if the server is busy with another dump."""
+        self.send(b"lru_crawler metadump all\r\n")
         lines = {}
         while (line := self.file.readline()).startswith(b"key="):
             lines[unquote(line.split()[0][4:].decode())] = line
-        return None if line.startswith(b"BUSY") else lines
+        return lines
 
     def stats(self, group=""):
         self.send(f"stats {group}\r\n".encode())
@@ -145,15 +151,14 @@ def direct(server):
     return client
 
 
-def ttl(key, *servers):
-    """What is left of the key's lifetime on the first of those servers that has it."""
-    for server in servers:
-        with direct(getattr(server, "server", server)) as client:
-            line = wait_for(lambda: (lines := client.dump()) is not None and [lines.get(key)])[0]
-            if line:
-                end = int(re.search(rb" exp=(-?\d+)", line)[1])
-                return end if end < 0 else end - client.stats()["time"]
-    raise KeyError(key)
+def ttl(key, server):
+    """What is left of the lifetime of an item on that memcached; -1 if it has no end."""
+    with direct(getattr(server, "server", server)) as client:
+        if HAS_LIFETIMES:
+            return int(client.call(f"mg {key} t").split()[1][1:])
+        line = wait_for(lambda: client.dump().get(key), f"{key} in a dump")
+        end = int(re.search(rb" exp=(-?\d+)", line)[1])
+        return end if end < 0 else end - client.stats()["time"]
 
 
 def settings_text(settings):

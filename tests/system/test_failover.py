@@ -4,7 +4,7 @@ import time
 
 import pytest
 
-from harness import HAS_META, direct, storage
+from harness import direct, known, storage
 from processes import free_port, wait_for
 from traffic import Traffic
 
@@ -102,7 +102,7 @@ def test_requests_with_an_unknown_outcome_are_not_sent_again(lab):
     proxy = lab.proxy([owner, stand_in], timeout="300ms")
     client = proxy.client()
     key = proxy.key_on(owner).encode()
-    once = [request for request in ONCE if HAS_META or not request.startswith(b"m")]
+    once = known(ONCE)
     resent = stand_in.record()
     client.get(key.decode())
     owner.stall()

@@ -7,6 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from chaos import KEYS, Operation, perform, stale_reads
+from harness import RELEASE
 from processes import wait_for
 from test_migration import assert_only_on_owners, settle
 
@@ -117,4 +118,6 @@ def test_one_proxy_at_a_time_lists_a_server_and_its_work_counts_for_all(lab):
         proxy.reload()
     for proxy in proxies:
         settle(proxy)
-    assert len(dumps) == 2 and len(proxies[4].client().get_many(KEYS)) == len(KEYS)
+    # Without a walk of the hash table, it takes three empty listings to be sure.
+    assert len(dumps) == 2 if RELEASE >= (1, 6, 9) else 4 <= len(dumps) < 8
+    assert len(proxies[4].client().get_many(KEYS)) == len(KEYS)

@@ -5,7 +5,7 @@ import threading
 
 import pytest
 
-from harness import HAS_META, MIB, PLAIN_BINARY, direct, storage, ttl
+from harness import HAS_META, MIB, PLAIN_BINARY, direct, needs_meta, storage, ttl
 from processes import wait_for
 
 KEYS = [f"key{number}" for number in range(2000)]
@@ -63,6 +63,7 @@ def test_every_kind_of_write_leaves_a_hint(proxy, client):
     assert client.get_many(keys) == {}
 
 
+@needs_meta
 def test_keys_that_only_base64_can_express_are_repaired(proxy, client):
     keys = [base64.b64encode(b"%d \r\nflush_all\r\n\0" % number) for number in range(30)]
     owner = proxy.servers[0]

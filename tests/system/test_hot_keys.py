@@ -4,7 +4,7 @@ import time
 
 import pytest
 
-from harness import MIB, direct, storage
+from harness import MIB, RELEASE, direct, needs_lifetimes, needs_meta, storage
 from processes import wait_for
 
 
@@ -50,6 +50,7 @@ def test_odd_keys_are_shown_escaped(lab):
 
 @pytest.mark.parametrize("exists", [True, False])
 @pytest.mark.parametrize("replicas", [1, 2])
+@needs_lifetimes
 def test_a_hammered_key_hardly_reaches_its_server(lab, exists, replicas):
     servers = lab.servers(2)
     proxy = lab.proxy(servers, hot_cache_ttl="1s", replicas=replicas, proxy={"threads": 2})
@@ -65,10 +66,13 @@ def test_a_hammered_key_hardly_reaches_its_server(lab, exists, replicas):
 
 def test_the_cache_is_off_by_default(lab):
     server = lab.server()
-    lab.proxy([server]).client().exchange(b"get hot\r\n" * 1000)
-    assert reads_of(server) == [1000]
+    client = lab.proxy([server]).client()
+    client.set("hot", "v")
+    client.exchange(b"get hot\r\n" * 1000)
+    assert direct(server).stats()["get_hits"] == 1000
 
 
+@needs_lifetimes
 def test_concurrent_reads_become_one_request(lab):
     relay, = lab.relays(1)
     proxy = lab.proxy([relay], hot_cache_ttl="1h", proxy={"hot_key_rate": 1})
@@ -85,6 +89,7 @@ def test_concurrent_reads_become_one_request(lab):
     assert reads_of(relay.server) == [before + 1]
 
 
+@needs_meta
 def test_a_write_on_any_worker_is_seen_by_the_next_read(lab):
     proxy = lab.proxy(lab.servers(2), hot_cache_ttl="1h", proxy={"threads": 3})
     writer, *readers = [proxy.client() for _ in range(3)]
@@ -104,6 +109,7 @@ def test_a_write_on_any_worker_is_seen_by_the_next_read(lab):
         b"VALUE k 0 %d\r\n%d\r\nEND\r\n" % (len(str(number)), number) for number in range(199))
 
 
+@needs_lifetimes
 def test_a_read_does_not_join_a_fetch_from_before_a_write(lab):
     relay, = lab.relays(1)
     proxy = lab.proxy([relay], hot_cache_ttl="1h", proxy={"threads": 2, "hot_key_rate": 1})
@@ -121,6 +127,7 @@ def test_a_read_does_not_join_a_fetch_from_before_a_write(lab):
     assert late.values()[0] == [("k", b"new")]
 
 
+@needs_lifetimes
 def test_a_write_through_another_proxy_is_seen_within_the_ttl(lab):
     servers = lab.servers(1)
     proxy = lab.proxy(servers, hot_cache_ttl="200ms")
@@ -137,6 +144,7 @@ def test_a_write_through_another_proxy_is_seen_within_the_ttl(lab):
 
 
 @pytest.mark.parametrize("command", [storage("set", "k", "v", 4), b"flush_all 7\r\n"])
+@needs_lifetimes
 def test_an_item_is_never_served_past_its_end(lab, command):
     server = lab.server()
     proxy = lab.proxy([server], hot_cache_ttl="1h")
@@ -149,6 +157,7 @@ def test_an_item_is_never_served_past_its_end(lab, command):
     assert client.get("k") is None
 
 
+@needs_meta
 def test_only_plain_reads_use_the_cache(lab):
     server = lab.server()
     proxy = lab.proxy([server], hot_cache_ttl="1h")
@@ -158,11 +167,13 @@ def test_only_plain_reads_use_the_cache(lab):
     expected = backend.exchange(plain)
     heat(proxy, client, "k")
     backend.set("k", "new")
-    assert client.exchange(plain) == expected
+    # An older release words its meta replies in ways that the cache leaves to it.
+    assert client.exchange(plain) == expected or RELEASE < (1, 6, 18) and client.get("k") == b"old"
     for read in [b"gets k", b"mg k v c", b"mg k v t", b"mg k v h", b"gat 0 k", b"mg k v T0"]:
         assert b"new" in client.exchange(read + b"\r\n")
 
 
+@needs_meta
 def test_a_client_still_wins_the_refresh_of_a_stale_item(lab):
     proxy = lab.proxy(lab.servers(2), hot_cache_ttl="1h", replicas=2)
     client = proxy.client()
@@ -172,6 +183,7 @@ def test_a_client_still_wins_the_refresh_of_a_stale_item(lab):
     assert [client.call("mg k") for _ in range(2)] == [b"HD X W", b"HD Z X"]
 
 
+@needs_lifetimes
 def test_the_cache_stays_within_its_size(lab):
     proxy = lab.proxy(lab.servers(1), hot_cache_ttl="1h",
                       proxy={"hot_cache_size": "1MiB", "hot_key_rate": 1})
@@ -195,6 +207,7 @@ def test_a_hot_keys_reads_are_spread_over_its_replicas(lab):
     assert replies.count(b"VALUE") == 3000 and min(reads_of(*servers)) > 600
 
 
+@needs_lifetimes
 def test_a_cached_key_is_refilled_like_any_other(lab):
     first, second = lab.servers(2)
     proxy = lab.proxy([first, second], replicas=2, hot_cache_ttl="1h")
@@ -206,6 +219,7 @@ def test_a_cached_key_is_refilled_like_any_other(lab):
     wait_for(lambda: client.get(key) and direct(second).get(key))
 
 
+@needs_lifetimes
 def test_a_read_that_joins_a_slow_fetch_is_not_served_an_expired_item(lab):
     relay, = lab.relays(1)
     proxy = lab.proxy([relay], hot_cache_ttl="1h")

@@ -8,7 +8,7 @@ from contextlib import suppress
 
 import pytest
 
-from harness import BINARY, MIB, PLAIN_BINARY, direct, storage
+from harness import BINARY, MIB, PLAIN_BINARY, direct, needs_lifetimes, storage
 from processes import wait_for
 from traffic import Traffic
 
@@ -113,6 +113,7 @@ def test_a_value_too_large_for_the_server_behaves_as_in_memcached(client):
     assert client.get("a") is None
 
 
+@needs_lifetimes
 def test_an_oversized_reply_fails_only_its_own_request(lab):
     server = lab.server()
     proxy = lab.proxy([server], proxy={"max_value_size": "1KiB"})

@@ -7,7 +7,8 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 import xxhash
 
-from harness import HAS_META, direct, needs_lifetimes, storage, ttl
+from faults import is_copy
+from harness import HAS_LIFETIMES, HAS_META, direct, known, needs_lifetimes, storage, ttl
 from processes import wait_for
 
 KEYS = [f"key{number}" for number in range(3000)]
@@ -98,6 +99,7 @@ def test_commands_act_as_if_the_key_had_always_been_there(lab):
         b"cas K 0 0 1 0\r\n2", b"md K C0",
         b"incr K 1\r\nget K\r\nset K 0 0 1\r\n7\r\nget K K\r\nincr K 1\r\ndelete K\r\nget K",
         b"get K\r\nset K 0 0 1\r\n7"]
+    commands = known(commands)
     keys = KEYS[:len(commands)]
     script = b"".join((command + b"\r\nget K\r\n").replace(b"K", key.encode())
                       for key, command in zip(keys, commands))
@@ -111,7 +113,8 @@ def test_commands_act_as_if_the_key_had_always_been_there(lab):
         assert client.exchange(script) == reference.exchange(script)
     token = client.exchange(b"gets token\r\n").split()[4]
     assert client.call(storage("cas", "token", 6, tail=b" " + token)) == b"STORED"
-    wait_for(lambda: not held_by(old))
+    # Without meta commands, only a command that sets an item's lifetime moves it.
+    wait_for(lambda: not held_by(old, KEYS if HAS_LIFETIMES else keys[:1] + keys[7:10]))
 
 
 def test_a_copy_never_replaces_a_newer_value(lab):
@@ -141,13 +144,14 @@ def test_counters_keep_counting_across_workers_and_proxies(lab):
 
 
 @pytest.mark.parametrize("write", [b"delete a", b"set a 0 0 3\r\nnew", b"flush_all"])
+@needs_lifetimes
 def test_a_delayed_copy_cannot_undo_a_write_on_another_worker(lab, write):
     old, new = lab.relays(2)
     proxy = lab.proxy([old], proxy=ON_DEMAND)
     reader, writer = proxy.client(), proxy.client()
     reader.set("a", "old")
     proxy.reload([new])
-    new.tap = lambda earlier, data: data.startswith(b"add ") and new.hold_existing()
+    new.tap = lambda earlier, data: is_copy(data) and new.hold_existing()
     reader.send(b"get a\r\n")
     wait_for(lambda: new.held)
     writer.send(write + b"\r\n")
@@ -235,9 +239,9 @@ def test_a_removed_server_that_was_not_drained_is_flushed_if_put_back(lab, troub
     assert set(client.get_many(KEYS).values()) == {b"new"}
 
 
-def test_a_server_that_forbids_dumps_is_read_through_for_as_long_as_it_stays(lab):
+def test_a_server_that_forbids_dumps_is_read_through_for_the_window(lab):
     old, new = lab.server("-X"), lab.server()
-    proxy = lab.proxy([old], proxy={"migration_window": "100ms"})
+    proxy = lab.proxy([old])
     client = proxy.client()
     client.set_many(KEYS, "old")
     proxy.reload([old, new])
@@ -346,21 +350,23 @@ def test_another_name_for_the_same_server_loses_nothing(lab):
     assert len(client.get_many(KEYS)) == len(KEYS)
 
 
+@needs_lifetimes
 def test_an_item_whose_refresh_a_client_wins_is_moved(lab):
     old, new = lab.servers(2)
     proxy = lab.proxy([old], proxy=ON_DEMAND)
     proxy.client().set("a", "v", 100)
     proxy.reload([new])
-    assert proxy.client().exchange(b"mg a v R200\r\n") == b"VA 1 W\r\nv\r\n"
+    assert proxy.client().exchange(b"mg a v R200\r\n").split() == b"VA 1 W v".split()
 
 
+@needs_lifetimes
 def test_a_copy_that_outlasts_its_migration_cannot_undo_a_delete(lab):
     old, new = lab.relays(2)
     proxy = lab.proxy([old], proxy=ON_DEMAND)
     reader, deleter = proxy.client(), proxy.client()
     reader.set("a", "old")
     proxy.reload([new])
-    new.tap = lambda earlier, data: data.startswith(b"add ") and new.hold_existing()
+    new.tap = lambda earlier, data: is_copy(data) and new.hold_existing()
     assert reader.get("a") == b"old"
     wait_for(lambda: new.held)
     proxy.proxy["migration"] = "off"

@@ -4,7 +4,7 @@ import threading
 
 import pytest
 
-from harness import direct, storage, ttl
+from harness import direct, needs_meta, storage, ttl
 from processes import wait_for
 from traffic import Traffic
 
@@ -135,6 +135,7 @@ def test_malformed_input_gets_one_error_and_is_never_forwarded(lab):
     assert forwarded == []
 
 
+@needs_meta
 def test_base64_keys_are_placed_by_their_decoded_bytes(client):
     for number in range(30):
         key = f"key{number}"
@@ -142,19 +143,21 @@ def test_base64_keys_are_placed_by_their_decoded_bytes(client):
         assert client.get(key) == b"x"
 
 
+@needs_meta
 def test_a_key_that_memcached_echoes_raw_cannot_forge_replies(proxy, client):
     raw = b"x Oy\r\nVA 6\r\nforged"
     key = base64.b64encode(raw)
     assert client.exchange(b"mg %s b k v N30\r\n" % key) in (
         b"VA 0 k%s W\r\n\r\n" % echo for echo in (raw, key + b" b"))
-    assert client.exchange(b"me %s b\r\n" % key).startswith(b"ME ")
+    assert client.exchange(b"me %s b b\r\n" % key).startswith(b"ME ")
     assert proxy.stats()["ejections"] == 0
 
 
+@needs_meta
 def test_meta_debug(client):
     client.set("foo", "x")
     assert client.call("me foo").startswith(b"ME foo exp=")
-    assert client.call("me Zm9v b").startswith(b"ME foo exp=")
+    assert client.call("me Zm9v b b").startswith(b"ME foo exp=")
     assert client.call("me bar") == b"EN"
 
 

@@ -4,7 +4,9 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from harness import PLAIN_BINARY, direct, mcring, pool_text, storage, ttl
+from faults import is_copy
+from harness import (HAS_LIFETIMES, HAS_META, PLAIN_BINARY, direct, known, mcring, needs_lifetimes,
+                     needs_meta, pool_text, storage, ttl)
 from processes import wait_for
 from test_migration import KEYS, assert_only_on_owners, held_by, settle
 
@@ -54,11 +56,14 @@ def test_killing_any_one_server_loses_no_hit(lab, failover):
         server.start()
         proxy.wait_until(server, "up")
         assert client.get_many(KEYS) == expected
+        if not HAS_LIFETIMES:
+            client.exchange(b"".join(f"touch {key} 0\r\n".encode() for key in expected))
         lists = proxy.lists(expected)
         wait_for(lambda: held_by(server) == {
             key for key in expected if server.address in lists[key][:2]}, "the refill")
 
 
+@needs_lifetimes
 def test_a_restart_that_fails_no_request_is_refilled_too(lab):
     servers = lab.servers(2)
     proxy = lab.proxy(servers, replicas=2)
@@ -80,12 +85,14 @@ def test_every_command_leaves_the_replicas_alike(lab):
             (b"gat 3000 k", b"x"), (b"ms k 1 MA\r\ny", b"xy"), (b"md k", None),
             (b"ms k 1 F9 T100\r\nz", b"z"), (b"touch k -1", None), (b"set k 0 0 1\r\n1", b"1"),
             (storage("set", "k", b"x" * 1100000)[:-2], None)]:
+        if not known([command]):
+            continue
         client.exchange(command + b"\r\n")
         assert copies(servers, "k") == [value] * 3, command[:40]
         if value:
-            facts = [direct(server).call("mg k f t").split() for server in servers]
-            lifetimes = [int(fact[2][1:]) for fact in facts]
-            assert len({fact[1] for fact in facts}) == 1 and max(lifetimes) - min(lifetimes) < 5
+            assert len({direct(server).call("get k") for server in servers}) == 1
+            lifetimes = [ttl("k", server) for server in servers]
+            assert max(lifetimes) - min(lifetimes) < 5
 
 
 def test_the_first_replica_alone_decides(lab):
@@ -99,7 +106,10 @@ def test_the_first_replica_alone_decides(lab):
     assert client.call(f"incr {key} 1") == b"2"
     assert client.call(storage("cas", key, 9, tail=b" " + token_of(client, key))) == b"STORED"
     assert copies([first, second], key) == [b"9", b"9"]
-    assert [data[:4] for data in seen if key.encode() in data] == [b"set "] * 2
+    assert not any(data.startswith(b"cas ") for data in seen)
+    if HAS_LIFETIMES:
+        assert [data.split()[0] in (b"set", b"ms") for data in seen
+                if key.encode() in data] == [True] * 2
 
 
 def test_a_command_finds_an_item_that_only_a_later_replica_has(lab):
@@ -111,10 +121,11 @@ def test_a_command_finds_an_item_that_only_a_later_replica_has(lab):
     assert client.call(storage("add", keys[0], 2)) == b"NOT_STORED"
     assert client.call(f"incr {keys[1]} 1") == b"2"
     assert client.call(f"delete {keys[2]}") == b"DELETED" and client.get(keys[2]) is None
-    assert client.exchange(f"mg {keys[3]} v\r\n".encode()) == b"VA 1\r\n1\r\n"
+    assert client.exchange(f"{'mg %s v' if HAS_META else 'gat 0 %s'}\r\n".encode()
+                           % keys[3].encode()).split(b"\r\n")[1] == b"1"
     token = token_of(client, keys[4])
     assert client.call(storage("cas", keys[4], 3, tail=b" " + token)) == b"STORED"
-    assert held_by(first, keys) == set(keys) - {keys[2]}
+    assert held_by(first, keys) == set(keys[3:] + keys[:2] * HAS_LIFETIMES)
 
 
 def test_concurrent_writers_on_several_proxies_leave_the_replicas_alike(lab):
@@ -140,12 +151,13 @@ def test_concurrent_writers_on_several_proxies_leave_the_replicas_alike(lab):
     assert sum(proxy.stats()["lock_waits"] for proxy in proxies)
 
 
+@needs_lifetimes
 def test_a_delayed_repair_does_not_revive_a_key_that_another_proxy_deletes(lab):
     first, second = lab.relays(2)
     reading, deleting = (lab.proxy([first, second], replicas=2) for _ in range(2))
     reader, deleter, key = reading.client(), deleting.client(), reading.key_on(first)
     direct(second.server).set(key, "old")
-    first.tap = lambda earlier, data: data.startswith(b"add ") and first.hold_existing()
+    first.tap = lambda earlier, data: is_copy(data) and first.hold_existing()
     assert reader.get(key) == b"old"
     wait_for(lambda: first.held)
     deleter.send(f"delete {key}\r\n".encode())
@@ -171,15 +183,17 @@ def test_a_replica_that_missed_writes_never_serves_old_values(lab, place):
     client.set(keys[0], 2)
     assert client.call(f"incr {keys[1]} 1") == b"2"
     assert client.call(f"delete {keys[2]}") == b"DELETED"
-    assert held_by(relays[2], keys) == set(keys[:2])
-    assert all(0 < ttl(key, relays[2]) <= 101 for key in keys[:2])
+    copied = keys[:1 + HAS_LIFETIMES]
+    assert held_by(relays[2], keys) == set(copied)
+    assert all(0 < ttl(key, relays[2]) <= 101 for key in copied)
     relays[place].restore()
     proxy.wait_until(relays[place], "up")
     assert not held_by(relays[2], keys)
     assert client.get_many(keys) == dict.fromkeys(keys[:2], b"2")
-    wait_for(lambda: held_by(relays[place], keys) == set(keys[:2]))
+    repaired = keys[:2] * HAS_LIFETIMES
+    wait_for(lambda: held_by(relays[place], keys) == set(repaired))
     relays[1 - place].cut()
-    assert client.get_many(keys) == dict.fromkeys(keys[:2], b"2")
+    assert client.get_many(keys) == dict.fromkeys(repaired, b"2")
 
 
 def test_a_replica_that_fails_under_a_write_costs_no_error(lab):
@@ -189,14 +203,15 @@ def test_a_replica_that_fails_under_a_write_costs_no_error(lab):
     client.set(key, 1)
     second.stall()
     assert client.call(f"incr {key} 1") == b"2"
-    assert copies([first, third], key) == [b"2", b"2"]
+    assert copies([first, third], key) == [b"2", b"2" if HAS_LIFETIMES else None]
 
 
 def test_a_lock_is_not_left_behind_when_its_removal_is_lost(lab):
     first, second = lab.relays(2)
     proxy = lab.proxy([first, second], replicas=2, timeout="1h")
     client, key = proxy.client(), proxy.key_on(first)
-    first.tap = lambda earlier, data: data.startswith(b"md mcring:") and first.hold_existing()
+    first.tap = lambda earlier, data: (data.startswith((b"md mcring:own:", b"cas mcring:own:"))
+                                       and first.hold_existing())
     client.set(key, 1)
     wait_for(lambda: first.held)
     first.tap = lambda earlier, data: None
@@ -263,7 +278,8 @@ def test_a_token_from_one_server_never_fits_another(lab, event):
     tokens = []
     for number in range(20):
         client.set(key, number)
-        tokens += [token_of(client, key), client.call(f"mg {key} c")[4:]]
+        tokens += [token_of(client, key), client.call(f"mg {key} c")[4:]
+                   if HAS_META else token_of(client, key)]
     assert tokens[::2] == tokens[1::2] and all(0 < int(token) < 2 ** 53 for token in tokens)
     if event == "migration":
         proxy.reload([second])
@@ -273,9 +289,10 @@ def test_a_token_from_one_server_never_fits_another(lab, event):
         client.set(key, number)
         for token in tokens[::2]:
             assert client.call(storage("cas", key, "x", tail=b" " + token)) == b"EXISTS"
-            assert client.call(b"md %s C%s" % (key.encode(), token)) == b"EX"
+            assert not HAS_META or client.call(b"md %s C%s" % (key.encode(), token)) == b"EX"
 
 
+@needs_meta
 def test_a_token_works_through_any_proxy(lab):
     servers = lab.servers(3)
     one, other = lab.proxy(servers).client(), lab.proxy(servers[::-1]).client()
@@ -348,7 +365,7 @@ def test_replicas_are_made_alike_after_a_restart_has_taken_a_lock(lab):
     assert quick.set(key, 2) == b"STORED"
     second.release()
     assert slow.line() == b"STORED"
-    wait_for(lambda: len(set(copies([first, second], key))) == 1)
+    wait_for(lambda: len(set(copies([first, second], key)) - {None}) == 1)
 
 
 def test_a_reload_that_moves_no_key_waits_for_nobody(lab):

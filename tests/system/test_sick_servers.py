@@ -3,7 +3,7 @@ import time
 
 import pytest
 
-from harness import Client, direct
+from harness import RELEASE, Client, direct
 from processes import wait_for
 from traffic import Traffic
 
@@ -123,6 +123,7 @@ def test_a_repeated_meta_reply_is_not_given_to_the_next_request(lab):
     assert [client.line() for _ in range(3)] == [b"VA 5", b"first", b"EN"]
 
 
+@pytest.mark.skipif(RELEASE < (1, 6), reason="this memcached lets such a connection wait")
 def test_a_server_at_its_connection_limit(lab):
     full, healthy = lab.server("-c", "40"), lab.server()
     proxy = lab.proxy([full, healthy])

@@ -9,12 +9,15 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from harness import Client
+from harness import HAS_META, RELEASE, Client
 
 KEYS = [b"a", b"b", b"n1", b"n2", b"noreply", b"k" * 186, b"caf\xc3\xa9", b"t\tab", b"\x01\x7f",
         b"cr\r"] + [b"key:%d" % number for number in range(14)]
+# Releases disagree on malformed input, and the proxy takes it as these do.
+IS_LENIENT = (1, 6, 14) <= RELEASE < (1, 6, 40)
 # No lifetime is short enough to end during the test.
-EXPTIMES = [b"0", b"0", b"1000", b"+2000", b"-1", b"2592001", b"4294967296", b"2147483647"]
+EXPTIMES = [b"0", b"0", b"1000", b"-1", b"2592001", b"2147483647",
+            *[b"+2000", b"4294967296"] * IS_LENIENT]
 
 
 class Commands(random.Random):
@@ -38,7 +41,7 @@ class Commands(random.Random):
         if may_be_silent:
             words += self.choice([(), (), (), (b"noreply",)])
         spaces = self.choice([b" "] * 9 + [b"  "])
-        return (self.choice([b""] * 9 + [b" "]) + spaces.join(words)
+        return (self.choice([b""] * 9 + [b" "] * IS_LENIENT) + spaces.join(words)
                 + self.choice([b"\r\n"] * 8 + [b" \r\n", b" \n"]))
 
     def retrieval(self):
@@ -51,12 +54,21 @@ class Commands(random.Random):
     def storage(self):
         verb = self.choice([b"set", b"set", b"add", b"replace", b"append", b"prepend", b"cas"])
         value = self.value()
-        flags = self.choice([b"0", b"7", b"007", b"4294967295", b"4294967297"])
+        flags = self.choice([b"0", b"7", b"007", b"4294967295"] + [b"4294967297"] * IS_LENIENT)
         token = [b"0"] if verb == b"cas" else []
         return self.line(verb, self.key(), flags, self.choice(EXPTIMES), b"%d" % len(value),
                          *token, may_be_silent=True) + value + b"\r\n"
 
+    def well_formed_classic(self):
+        delta = self.choice([b"1", b"50"])
+        return self.line(*self.choice([
+            (b"incr", self.counter(), delta), (b"decr", self.counter(), delta),
+            (b"touch", self.key(), self.choice(EXPTIMES)), (b"delete", self.key(), b"0"),
+        ]), may_be_silent=True) if self.random() < 0.98 else b"flush_all\r\n"
+
     def classic(self):
+        if not IS_LENIENT:
+            return self.well_formed_classic()
         delta = self.choice([b"1", b"50", b"18446744073709551616", b"-1", b"x", b"1\tx"])
         return self.line(*self.choice([
             (b"incr", self.counter(), delta), (b"decr", self.counter(), delta),
@@ -74,7 +86,8 @@ class Commands(random.Random):
         ])
         chosen = list({flag[:1]: flag for flag in self.sample(flags.split(), self.randrange(6))}
                       .values())
-        chosen += self.choice([[]] * 20 + [[b"Y"], [b"Tx"], [b"Pa", b"Pb"], [b"Lroute"]])
+        if IS_LENIENT:
+            chosen += self.choice([[]] * 20 + [[b"Y"], [b"Tx"], [b"Pa", b"Pb"], [b"Lroute"]])
         chosen += [b"J5000000"] if verb == b"ma" else []
         chosen = [flag for flag in chosen if flag != b"I" or self.marks_stale]
         key = KEYS[0] if b"I" in chosen else self.counter() if verb == b"ma" else self.key()
@@ -87,7 +100,7 @@ class Commands(random.Random):
         return self.line(verb, key, b"%d" % len(value), *chosen) + value + b"\r\n"
 
     def command(self):
-        return self.choice([self.retrieval, self.storage, self.classic, self.meta])()
+        return self.choice([self.retrieval, self.storage, self.classic] + [self.meta] * HAS_META)()
 
 
 def converse(address, commands, seed):
@@ -121,5 +134,5 @@ def test_same_bytes_as_one_memcached(lab, seed):
                      if pair[0] != pair[1]), min(len(actual), len(expected)))
         around = slice(max(0, same - 80), same + 80)
         pytest.fail(f"seed {seed}, byte {same}:\n{actual[around]}\n{expected[around]}")
-    assert expected.count(b"VALUE ") > 100 and expected.count(b"VA ") > 10
+    assert expected.count(b"VALUE ") > 100 and (expected.count(b"VA ") > 10 or not HAS_META)
     assert proxy.stats()["ejections"] == 0

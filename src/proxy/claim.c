@@ -3,6 +3,9 @@
 #include <inttypes.h>
 #include <stdio.h>
 
+/* A Unix time in 1970. A twemproxy would close the connection on a negative number. */
+#define EXPTIME_LONG_PAST (30 * 24 * 60 * 60 + 1)
+
 /* The locks on a server that is down are out of reach, so its claims are waited for directly. */
 static bool may_lead(const struct holders *holders)
 {
@@ -134,7 +137,8 @@ static void unlock(struct claim *claim, const struct lock *lock, struct step_sen
         step_send(worker, lock->server, sender, step_meta(worker, VERB_META_DELETE, name, flags));
     } else {
         /* This replaces it with an item that has expired, and reading that frees its memory. */
-        step_send(worker, lock->server, sender, classic_step(claim, VERB_CAS, -1, lock->cas));
+        step_send(worker, lock->server, sender,
+                  classic_step(claim, VERB_CAS, EXPTIME_LONG_PAST, lock->cas));
         step_send(worker, lock->server, (struct step_sender){0},
                   classic_step(claim, VERB_GET, 0, 0));
     }

@@ -7,6 +7,7 @@ The seed fixes each client's commands and the order of faults; thread timing sti
 """
 
 import collections
+import functools
 import itertools
 import random
 import re
@@ -14,7 +15,7 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
-from harness import Client, direct, storage
+from harness import HAS_LIFETIMES, HAS_META, Client, direct, storage
 from processes import wait_for
 
 KEYS = [f"key{number}" for number in range(400)]
@@ -46,7 +47,7 @@ class Operation:
                 "ms": f"ms {key} {len(plain)}\r\n{plain}", "flush_all": "flush_all",
                 "incr": f"incr counter:{key} {self.number}"}[self.verb].encode() + b"\r\n"
 
-    def read_reply(self, client):
+    def read_reply(self, client, lacks_meta):
         value = b""
         if self.verb == "get":
             pairs, ending = client.values()
@@ -54,11 +55,12 @@ class Operation:
             value = pairs[0][1] if pairs else b""
         elif self.verb == "mg":
             line = client.line()
-            assert re.fullmatch(rb"EN|VA \d+", line), line
-            value = client.line() if line != b"EN" else b""
+            assert re.fullmatch(rb"EN|VA \d+ ?" + b"|ERROR" * lacks_meta, line), line
+            value = client.line() if line.startswith(b"VA") else b""
         else:
             line = client.line()
-            assert re.match(rb"(NOT_)?STORED|HD|OK|DELETED|NOT_FOUND|SERVER_ERROR ", line), line
+            assert re.match(rb"(NOT_)?STORED|HD|OK|DELETED|NOT_FOUND|SERVER_ERROR "
+                            + b"|ERROR" * (lacks_meta and self.verb == "ms"), line), line
             self.acknowledged = self.verb != "incr" and line in (
                 b"STORED", b"HD", b"OK", b"DELETED", b"NOT_FOUND")
         assert re.fullmatch(rb"(\[\d+\]|<\d+>)*", value), value
@@ -66,12 +68,12 @@ class Operation:
         self.end = time.monotonic()
 
 
-def perform(client, operations):
+def perform(client, operations, lacks_meta=not HAS_META):
     start = time.monotonic()
     client.send(b"".join(operation.request() for operation in operations))
     for operation in operations:
         operation.start = start
-        operation.read_reply(client)
+        operation.read_reply(client, lacks_meta)
     return operations
 
 
@@ -105,13 +107,18 @@ class Chaos:
     VERBS = (["get"] * 12 + ["mg"] * 3 + ["set"] * 3
              + ["ms", "delete", "append", "add", "replace", "incr"])
 
-    def __init__(self, lab, seed, binary, resizes=False, server_options=(), **pool):
+    def __init__(self, lab, seed, binary, resizes=False, server_options=(), versions=(), **pool):
         self.seed = seed
         self.resizes = resizes
-        self.relays = lab.relays(4, *server_options)
+        self.relays = ([lab.relay(lab.release(version)) for version in versions]
+                       or lab.relays(4, *server_options))
+        self.lacks_meta = bool(versions) or not HAS_META
+        # Where lifetimes are unknown, each replica and a former owner run an append for themselves.
+        lacks_lifetimes = bool(versions) or not HAS_LIFETIMES
+        self.most_runs = pool.get("replicas", 1) + resizes if lacks_lifetimes else 1
         self.sent = []
         for relay in self.relays:
-            relay.tap = self.tap
+            relay.tap = functools.partial(self.tap, relay)
         self.proxy = lab.proxy(self.relays, binary=binary, timeout="150ms",
                                proxy={"threads": 3, "hand_back": "on" if resizes else "off"},
                                probe_interval="10ms", admin=True, refresh_interval="300ms",
@@ -120,8 +127,9 @@ class Chaos:
         self.history = []
         self.running = True
 
-    def tap(self, earlier, data):
-        self.sent.extend(int(match[1] or match[2]) for match in CONDITIONAL.finditer(earlier + data)
+    def tap(self, relay, earlier, data):
+        self.sent.extend((int(match[1] or match[2]), relay.address)
+                         for match in CONDITIONAL.finditer(earlier + data)
                          if match.end() > len(earlier))
 
     def run_client(self, identity):
@@ -135,7 +143,7 @@ class Chaos:
                     verbs.insert(len(verbs) // 2, "flush_all")
                 self.history += perform(client, [
                     Operation(identity, next(self.numbers), verb, chooser.choice(keys))
-                    for verb in verbs])
+                    for verb in verbs], self.lacks_meta)
 
     def reload(self, chooser):
         servers = chooser.sample(self.relays, len(self.relays))
@@ -167,9 +175,8 @@ class Chaos:
             time.sleep(chooser.choice([0.01, 0.05, 0.1, 0.3]))
         for cure in cures.values():
             cure()
-        # A lease whose connection was cut during a listing lasts for a minute.
         wait_for(lambda: self.proxy.stats()["servers_up"] == len(self.proxy.servers)
-                 and not self.proxy.stats()["migration_active"], seconds=90)
+                 and not self.proxy.stats()["migration_active"], seconds=60)
 
     def divergences(self):
         """Wherever a key is left, a failover could expose it."""
@@ -180,6 +187,15 @@ class Chaos:
                     copies[key].add(value)
         return [f"copies of {key} differ: {values}" for key, values in copies.items()
                 if len(values) > 1]
+
+    def repeats(self):
+        appends = {operation.number for operation in self.history if operation.verb == "append"}
+        servers = collections.defaultdict(list)
+        for number, server in self.sent:
+            servers[number].append(server)
+        return [f"operation {number} was sent to {places}" for number, places in servers.items()
+                if len(set(places)) < len(places)
+                or len(places) > (self.most_runs if number in appends else 1)]
 
     def run(self, seconds, clients=6):
         """Returns a description of each violation."""
@@ -193,6 +209,4 @@ class Chaos:
                 self.running = False
             for future in futures:
                 future.result()
-        repeats = [f"sent {count} times: operation {number}"
-                   for number, count in collections.Counter(self.sent).items() if count > 1]
-        return repeats + list(stale_reads(self.history)) + self.divergences()
+        return self.repeats() + list(stale_reads(self.history)) + self.divergences()

@@ -1,3 +1,4 @@
+import os
 from contextlib import ExitStack
 
 import pytest
@@ -6,6 +7,11 @@ import processes
 from certificates import Authority
 from faults import FakeServer, Relay
 from harness import Proxy
+from imitation import Imitation
+
+# Programs to use in place of imitations, with colons between them. 1.6.45 needs 64-bit flags.
+REAL_RELEASES = {".".join(map(str, processes.release_of(path))): path
+                 for path in os.environ.get("MEMCACHED_RELEASES", "").split(":") if path}
 
 
 class Lab:
@@ -19,8 +25,16 @@ class Lab:
         self.stack.callback(thing.kill)
         return thing
 
-    def server(self, *options, address=""):
-        return self.own(processes.Memcached(*options, address=address))
+    def server(self, *options, address="", binary=processes.MEMCACHED):
+        return self.own(processes.Memcached(*options, address=address, binary=binary))
+
+    def imitation(self, version, **options):
+        return self.own(Imitation(self.server(binary="memcached"), version, **options))
+
+    def release(self, version):
+        if version in REAL_RELEASES:
+            return self.server(binary=REAL_RELEASES[version])
+        return self.imitation(version)
 
     def servers(self, count, *options):
         return [self.server(*options) for _ in range(count)]
@@ -33,10 +47,12 @@ class Lab:
         return server
 
     def relays(self, count, *options):
-        relays = [Relay(server) for server in self.servers(count, *options)]
-        for relay in relays:
-            self.stack.callback(relay.cut)
-        return relays
+        return [self.relay(server) for server in self.servers(count, *options)]
+
+    def relay(self, server):
+        relay = Relay(server)
+        self.stack.callback(relay.cut)
+        return relay
 
     def fake(self, script):
         return self.own(FakeServer(script))

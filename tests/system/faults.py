@@ -164,7 +164,6 @@ class FakeServer(Listener):
     def __init__(self, script):
         self.script = script
         self.version = b"VERSION 1.6.18"
-        self.versions_asked = 0
         self.lines = []
         super().__init__()
 
@@ -172,7 +171,6 @@ class FakeServer(Listener):
         with connection.makefile("rb") as file:
             for line in file:
                 if line == b"version\r\n":
-                    self.versions_asked += 1
                     connection.sendall(self.version + b"\r\n")
                 elif line in PROBES:
                     connection.sendall(PROBES[line])

@@ -3,7 +3,7 @@ import os
 import pytest
 
 from chaos import Chaos, Operation, stale_reads
-from harness import BINARY
+from harness import BINARY, HAS_LIFETIMES
 from processes import ROOT
 
 SECONDS = float(os.environ.get("CHAOS_SECONDS", 10))
@@ -34,8 +34,18 @@ def test_promises_hold_under_chaos(lab, build, ring, pool, seed):
     print(f"{len(chaos.history)} operations, {stats['ejections']} ejections")
     assert stats["get_hits"] and stats["hints_repaired"] and stats["reloads"] and chaos.sent
     assert bool(stats["migration_bytes_moved"]) == (ring == "resizing")
-    assert bool(stats["replica_repairs"]) == ("replicas" in POOLS[pool])
-    assert bool(stats["hot_cache_hits"]) == ("hot_cache_ttl" in POOLS[pool])
+    assert bool(stats["replica_repairs"]) == ("replicas" in POOLS[pool]) or not HAS_LIFETIMES
+    assert bool(stats["hot_cache_hits"]) == ("hot_cache_ttl" in POOLS[pool] and HAS_LIFETIMES)
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.parametrize("pool", ["plain", "both"])
+def test_promises_hold_under_chaos_on_a_mixed_pool(lab, pool, seed):
+    chaos = Chaos(lab, seed, BINARY, True, versions=["1.6.45", "1.6.9", "1.5.22", "1.6.12"],
+                  **POOLS[pool])
+    assert not chaos.run(SECONDS)
+    stats = chaos.proxy.stats()
+    assert stats["get_hits"] and stats["hints_repaired"] and stats["migration_bytes_moved"]
 
 
 def test_chaos_catches_a_build_without_hint_repair(lab):

@@ -34,11 +34,11 @@ class Workload:
 
 
 WORKLOADS = {workload.name: workload for workload in [
-    Workload("single", 64, 1, 1, 100, 10, 10000, 0.90, 0.95),
-    Workload("pipeline", 16, 32, 1, 100, 10, 10000, 0.35, 2.2),
-    Workload("multiget", 16, 1, 50, 100, 0, 10000, 0.85, 1.0),
-    Workload("large", 16, 1, 1, 100000, 10, 200, 0.85, 1.1),
-    Workload("lone", 1, 1, 1, 100, 10, 10000, 0.85, 1.0),
+    Workload("single", 64, 1, 1, 100, 10, 10000, 0.80, 1.0),
+    Workload("pipeline", 16, 32, 1, 100, 10, 10000, 0.20, 2.5),
+    Workload("multiget", 16, 1, 50, 100, 0, 10000, 0.65, 1.1),
+    Workload("large", 16, 1, 1, 100000, 10, 200, 0.80, 0.95),
+    Workload("lone", 1, 1, 1, 100, 10, 10000, 0.90, 0.95),
 ]}
 
 Figures = dict[str, float]

@@ -12,15 +12,20 @@ struct monitor;
 struct round {
     size_t outstanding;
     bool lost;      /* the connection failed */
-    bool is_silent; /* and that before the server had answered `version` on it */
+    bool is_silent; /* see struct link_failure */
     bool refused;   /* it answered with an error */
     struct problem cause;
+    uint64_t marks_version; /* of the topology, when it stored the leftover mark */
 };
 
 extern const struct link_handlers errand_handlers;
 
 /* A value, if the command has one, is empty. */
 void errand_send(struct monitor *sender, const struct command *command);
+
+/* Starts a round that stores the leftover mark which is owed (proxy/server.h), and reads it back.
+ */
+void errand_store_mark(struct monitor *sender);
 
 /* Makes sure that `target` never serves its copy of `key`: by a delete, or else by a hint. */
 void errand_invalidate(struct monitor *sender, struct monitor *target, struct slice key);

@@ -157,16 +157,20 @@ static enum source_state state_of_removed(const struct mover *mover, const struc
 bool migration_has_let_go_of(const struct cluster *cluster, const struct server *server)
 {
     const struct mover *mover = cluster->migration.mover;
-    return mover != NULL && !mover->cancelled && state_of_removed(mover, server) == SOURCE_DONE;
+    return mover != NULL && !mover->transfer.cancelled &&
+           state_of_removed(mover, server) == SOURCE_DONE;
 }
 
-static void flush_unmarked_leftovers(struct cluster *cluster, const struct mover *mover)
+/* Until now, this proxy may have written to the items that are left on a server that stays. */
+static void seal_leftovers(struct cluster *cluster, const struct mover *mover)
 {
     for (size_t index = 0; mover != NULL && index < mover->source_count; index++) {
         const struct topology_server *entry =
             &mover->topology->servers[mover->sources[index].server];
         if (entry->is_current && mover->sources[index].state == SOURCE_GIVEN_UP)
             monitor_flush(cluster_find(cluster, entry->server->id));
+        else if (entry->is_current)
+            monitor_renew_mark(cluster_find(cluster, entry->server->id));
     }
 }
 
@@ -180,7 +184,7 @@ static void finish(struct cluster *cluster, const struct mover *mover)
         mover != NULL
             ? ""
             : "; keys that were not used stay behind, and removed servers are safe to switch off");
-    flush_unmarked_leftovers(cluster, mover);
+    seal_leftovers(cluster, mover);
     struct other_layouts others = without_formers(old);
     cluster_publish(cluster, old->current.config, &others);
     for (size_t index = 0; index < old->server_count; index++) {
@@ -206,7 +210,7 @@ static void receive_end(void *letter)
         return;
     mover_join(mover);
     cluster->migration.mover = NULL;
-    if (mover->cancelled)
+    if (mover->transfer.cancelled)
         migration_follow(cluster);
     else
         finish(cluster, mover);
@@ -277,9 +281,9 @@ void migration_follow(struct cluster *cluster)
     if (migration->mover == NULL && moves)
         start_mover(cluster);
     else if (migration->mover != NULL && (is_new || !moves))
-        migration->mover->cancelled = true;
+        migration->mover->transfer.cancelled = true;
     else if (migration->mover != NULL)
-        migration->mover->rate = settings->migration_rate;
+        migration->mover->transfer.rate = settings->migration_rate;
     follow_announcement(cluster);
 }
 
@@ -287,7 +291,7 @@ bool migration_hurry(struct cluster *cluster)
 {
     struct mover *mover = cluster->migration.mover;
     if (mover != NULL)
-        mover->rate = UNTHROTTLED;
+        mover->transfer.rate = UNTHROTTLED;
     return mover != NULL;
 }
 
@@ -303,7 +307,7 @@ void migration_stop(struct cluster *cluster)
     timer_stop(&migration->window);
     timer_stop(&migration->announcement);
     if (migration->mover != NULL) {
-        migration->mover->cancelled = true;
+        migration->mover->transfer.cancelled = true;
         mover_join(migration->mover);
         mover_free(migration->mover);
         migration->mover = NULL;

@@ -11,6 +11,7 @@
 /* A server that answers probes has read what was waiting for it by then. */
 #define FENCE_GRACE_MS SECOND_MS
 #define POLL_MS 1
+#define MARK_RETRY_MS 20
 #define FLAP_WINDOW_MS (10 * SECOND_MS)
 #define LONGEST_FLAP_DELAY_MS (4 * SECOND_MS)
 #define EAGER_PROBING_MS (5 * SECOND_MS)
@@ -218,7 +219,7 @@ static void put_in_service(struct monitor *monitor)
     }
     monitor->is_ejected = false;
     monitor->phase = PHASE_SERVING;
-    if (monitor->cluster->commons.measures)
+    if (monitor->cluster->commons.measures || monitor->server->owes_mark)
         timer_start(&monitor->refresh, 0);
     free(repair->batch.records);
     *repair = (struct repair){0};
@@ -314,6 +315,13 @@ void monitor_flush_if_marked(struct monitor *monitor, uint64_t exempt_ring)
     monitor_check(monitor);
 }
 
+void monitor_renew_mark(struct monitor *monitor)
+{
+    server_outdate_mark(monitor->server);
+    if (monitor->server->owes_mark && monitor->phase == PHASE_SERVING)
+        timer_start(&monitor->refresh, 0);
+}
+
 static void on_flush_due(struct timer *timer)
 {
     monitor_flush(CONTAINER_OF(timer, struct monitor, delayed_flush));
@@ -356,11 +364,18 @@ static void on_refresh(struct timer *timer)
     if (monitor->phase != PHASE_SERVING)
         return;
     locator_refresh(&monitor->locator, &monitor->cluster->loop, 0);
+    /* The mark must be newer than the last write that went by a former layout. */
+    const struct commons *commons = &monitor->cluster->commons;
+    if (monitor->server->owes_mark && monitor->round.outstanding == 0 &&
+        commons_is_settled(commons, commons->version))
+        errand_store_mark(monitor);
+    else if (monitor->server->owes_mark)
+        timer_start(timer, MARK_RETRY_MS);
     /* The handshake of each question's connection reads the server's release and its mark. */
-    if (monitor->cluster->commons.measures)
+    else if (commons->measures)
         monitor_ask(monitor, &(struct command){.verb = VERB_STATS, .key = SLICE("")});
     else if (!server_is_known(monitor->server) || server_may_have_leftovers(monitor->server) ||
-             monitor->cluster->commons.topology->is_changing)
+             commons->topology->is_changing)
         monitor_ask(monitor, &(struct command){.verb = VERB_VERSION, .key = SLICE("")});
 }
 

@@ -78,6 +78,10 @@ void monitor_check(struct monitor *monitor);
 void monitor_flush(struct monitor *monitor);
 void monitor_flush_if_marked(struct monitor *monitor, uint64_t exempt_ring);
 
+/* Has the leftover mark, if there is one, stored again, so that it covers what was written since.
+ */
+void monitor_renew_mark(struct monitor *monitor);
+
 /* The process is stopping: tries once more to repair the server, or else cleans its stand-ins. */
 void monitor_last_call(struct monitor *monitor);
 bool monitor_has_work_left(struct monitor *monitor);

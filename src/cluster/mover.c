@@ -1,31 +1,21 @@
 #include "cluster/mover.h"
 
 #include <errno.h>
-#include <inttypes.h>
 #include <stdlib.h>
 
 #include "base/log.h"
 #include "base/memory.h"
 #include "cluster/call.h"
 #include "cluster/change.h"
-#include "proxy/haul.h"
 
-#define NAP_MS 20
 #define RETRY_MS 300
 #define BLOCKED_RETRY_MS MINUTE_MS
 #define DEAD_PATIENCE_MS (10 * SECOND_MS)
-#define PROGRESS_LOG_MS (10 * SECOND_MS)
 /* A dump costs the server, so those after the first few are a second apart. */
 #define HASTY_LISTINGS 3
 /* One walk of the LRU lists can miss an item that is in use, but hardly this many in a row. */
 #define LRU_WALKS 3
 #define MOST_VAIN_PASSES 3
-/* Smaller hauls cost the servers more wake-ups, and larger ones hold up clients. */
-#define HAULS_PER_SECOND 250
-#define MOST_YIELDED 3
-#define LINES_PER_VISIT 10
-#define FEWEST_VAIN_VISITS 1000
-#define BYTES_PER_KEY (8 * KIB)
 
 const char *source_state_name(enum source_state state)
 {
@@ -47,118 +37,7 @@ static const char *name_of(const struct mover *mover, const struct source *sourc
 
 static void sleep_until(const struct mover *mover, uint64_t nanoseconds)
 {
-    for (uint64_t now; !mover->cancelled && (now = clock_nanoseconds()) < nanoseconds;) {
-        uint64_t nap = nanoseconds - now < NAP_MS * 1000000 ? nanoseconds - now : NAP_MS * 1000000;
-        nanosleep(&(struct timespec){.tv_nsec = (long)nap}, NULL);
-    }
-}
-
-/* Moving */
-
-static void wait_for_haul(const struct mover *mover, struct haul *haul)
-{
-    for (struct timespec limit; !mover->cancelled;) {
-        clock_gettime(CLOCK_REALTIME, &limit);
-        limit.tv_nsec += NAP_MS * 1000000;
-        limit.tv_sec += limit.tv_nsec / 1000000000;
-        limit.tv_nsec %= 1000000000;
-        if (sem_timedwait(&haul->finished, &limit) == 0)
-            return;
-    }
-}
-
-/* Returns what they cost against the throttle; 0 if no key is left. A large item counts as several.
- */
-static uint64_t load_haul(struct mover *mover, const struct source *source, struct listing *listing,
-                          struct haul *haul)
-{
-    uint64_t cost = 0;
-    for (struct dumped_item item; haul->count < HAUL_MOST_KEYS &&
-                                  cost * HAULS_PER_SECOND < mover->rate &&
-                                  listing_next(listing, &item);) {
-        haul_add(haul, entry_of(mover, source)->server, &item);
-        cost += 1 + item.size / BYTES_PER_KEY;
-        mover->commons->keys_to_move--;
-        mover->commons->bytes_to_move -= item.size;
-    }
-    return cost;
-}
-
-/* Keys that requests move cost the servers as much, so the mover yields to them, up to a point. */
-static uint64_t cost_of_requests(struct mover *mover, uint64_t own_cost)
-{
-    uint64_t total = commons_total(mover->commons, COUNTER_MOVED_ON_DEMAND);
-    uint64_t recent = total - mover->moved_on_demand;
-    mover->moved_on_demand = total;
-    return recent < MOST_YIELDED * own_cost ? recent : MOST_YIELDED * own_cost;
-}
-
-/* Moves the next few keys, and takes as long as the throttle asks. False if there were none. */
-static bool move_some(struct mover *mover, struct source *source, struct listing *listing)
-{
-    uint64_t start = clock_nanoseconds();
-    struct haul *haul = haul_create(mover->worker);
-    uint64_t cost = load_haul(mover, source, listing, haul);
-    if (cost == 0) {
-        haul_release(haul);
-        return false;
-    }
-    haul_send(haul);
-    wait_for_haul(mover, haul);
-    source->has_failures |= haul->has_failed;
-    haul_release(haul);
-    cost += cost_of_requests(mover, cost);
-    /* The rate can be raised meanwhile. */
-    while (!mover->cancelled && clock_nanoseconds() < start + cost * 1000000000 / mover->rate) {
-        uint64_t due = start + cost * 1000000000 / mover->rate,
-                 soon = clock_nanoseconds() + NAP_MS * 1000000;
-        sleep_until(mover, due < soon ? due : soon);
-    }
-    return true;
-}
-
-/* Requests move keys too. Once enough visits have been in vain, a new listing costs less than more.
- */
-static bool is_outdated(const struct listing *listing, uint64_t moved)
-{
-    uint64_t in_vain = listing->given > moved ? listing->given - moved : 0;
-    return listing->share.width == 0 &&
-           in_vain > listing->lines / LINES_PER_VISIT + FEWEST_VAIN_VISITS;
-}
-
-static bool move_listed(struct mover *mover, struct source *source, struct listing *listing,
-                        struct lease *lease)
-{
-    struct commons *commons = mover->commons;
-    uint64_t renewed = 0, logged = 0;
-    uint64_t moved_before = commons_total(commons, COUNTER_MOVED_IN_BACKGROUND);
-    source->state = SOURCE_MOVING;
-    source->has_failures = false;
-    for (bool has_more = listing->length > 0; has_more;
-         has_more = move_some(mover, source, listing)) {
-        uint64_t now = clock_milliseconds();
-        if (mover->cancelled || entry_of(mover, source)->server->state != SERVER_UP)
-            return false;
-        if (now - renewed >= SECOND_MS && !lease_renew(lease))
-            return false;
-        renewed = now - renewed >= SECOND_MS ? now : renewed;
-        source->last_reached = now;
-        if (is_outdated(listing,
-                        commons_total(commons, COUNTER_MOVED_IN_BACKGROUND) - moved_before))
-            break;
-        if (now - logged >= PROGRESS_LOG_MS) {
-            logged = now;
-            log_limited(LOG_INFO,
-                        "migration: %" PRIu64 " keys (%" PRIu64 " bytes) remain on %s; %" PRIu64
-                        " keys (%" PRIu64 " bytes) moved since start-up",
-                        (uint64_t)commons->keys_to_move, (uint64_t)commons->bytes_to_move,
-                        name_of(mover, source),
-                        commons_total(commons, COUNTER_MOVED_IN_BACKGROUND) +
-                            commons_total(commons, COUNTER_MOVED_ON_DEMAND),
-                        commons_total(commons, COUNTER_BYTES_MOVED));
-        }
-    }
-    return true;
+    transfer_sleep_until(&mover->transfer, nanoseconds);
 }
 
 /* One source */
@@ -219,7 +98,9 @@ static bool work_off(struct mover *mover, struct source *source, struct listing 
     bool has_shrunk = listing->keys < source->keys_left;
     uint64_t moved_before = commons_total(mover->commons, COUNTER_MOVED_IN_BACKGROUND);
     source->keys_left = listing->keys;
-    bool is_moved = move_listed(mover, source, listing, lease) && !source->has_failures;
+    source->state = SOURCE_MOVING;
+    bool is_moved = transfer_listed(&mover->transfer, entry_of(mover, source)->server, listing,
+                                    lease, &source->last_reached);
     /* No later listing shows which of the keys that stay were missed, so each share is done again.
      */
     bool repeats = listing->walks_lru && is_moved && listing->share.width > 0 &&
@@ -289,7 +170,7 @@ static bool make_pass(struct mover *mover, struct source *source, struct lease *
         sleep_until(mover, (held_since + ANNOUNCEMENT_MS + SECOND_MS) * 1000000);
     if (source->listings >= HASTY_LISTINGS)
         sleep_until(mover, (source->last_listed + SECOND_MS) * 1000000);
-    if (mover->cancelled || !lease_renew(lease) || !lease_read_clock(lease, &began))
+    if (mover->transfer.cancelled || !lease_renew(lease) || !lease_read_clock(lease, &began))
         return false;
     if (lease->held_since != held_since)
         return true;
@@ -319,10 +200,12 @@ static void leave_leftovers(struct mover *mover, struct source *source, struct l
 {
     struct server *server = entry_of(mover, source)->server;
     struct leftover_mark mark = {.ring = config_fingerprint(mover->topology->current.config)};
+    bool tells_age = entry_of(mover, source)->pool->cas_tokens == CAS_TOKENS_UNIQUE ||
+                     !server_has(server, FEATURE_EXPLICIT_CAS);
     source->next_attempt = clock_milliseconds() + SECOND_MS;
     if (!change_may_take_keys(mover->topology, server)) {
         source->state = SOURCE_DONE;
-    } else if (!lease_renew(lease) || !lease_store_mark(lease, &mark)) {
+    } else if (!lease_renew(lease) || (tells_age && !lease_store_mark(lease, &mark))) {
         return;
     } else if (mark.cas != 0) {
         server_set_mark(server, mark);
@@ -333,7 +216,8 @@ static void leave_leftovers(struct mover *mover, struct source *source, struct l
         source->state = SOURCE_GIVEN_UP;
         log_warning("migration: %s will be flushed, because the keys that are left on it cannot be "
                     "marked as outdated (%s)",
-                    name_of(mover, source), lease->dialogue.problem.text);
+                    name_of(mover, source),
+                    tells_age ? lease->dialogue.problem.text : "clients can set its CAS values");
     }
 }
 
@@ -344,7 +228,7 @@ static void note_lease(struct mover *mover, struct source *source, enum lease_st
         source->last_reached = clock_milliseconds();
     if (status == LEASE_TAKEN && source->state != SOURCE_BLOCKED)
         source->last_progress = source->last_reached;
-    if (status == LEASE_FAILED && !source->is_unreachable && !mover->cancelled)
+    if (status == LEASE_FAILED && !source->is_unreachable && !mover->transfer.cancelled)
         log_warning("migration: cannot work on %s: %s", name_of(mover, source), problem->text);
     if (status == LEASE_REFUSED && !source->has_refused_lease)
         log_warning("migration: %s cannot hold a lease (%s), so every proxy lists its keys",
@@ -359,7 +243,7 @@ static void attend(struct mover *mover, struct source *source, bool only_clock)
     struct lease lease = {.owner = mover->lease_owner};
     enum lease_status status = LEASE_FAILED;
     if (call_server(&lease.dialogue, entry->server, pool_patience(entry->pool),
-                    &mover->cancelled) &&
+                    &mover->transfer.cancelled) &&
         (source->since != 0 || lease_read_clock(&lease, &source->since)))
         status = only_clock || !server_is_known(entry->server)
                      ? LEASE_TAKEN
@@ -417,7 +301,7 @@ static size_t make_round(struct mover *mover, bool only_clocks)
 {
     size_t left = 0;
     for (struct source *source = mover->sources;
-         source < mover->sources + mover->source_count && !mover->cancelled; source++) {
+         source < mover->sources + mover->source_count && !mover->transfer.cancelled; source++) {
         if (source->state >= SOURCE_DONE)
             continue;
         if (!follow_mark(mover, source) && entry_of(mover, source)->server->state == SERVER_UP &&
@@ -435,7 +319,8 @@ static void *run(void *context)
 {
     struct mover *mover = context;
     mover->commons->servers_to_move = mover->source_count;
-    while (!mover->cancelled && !commons_is_settled(mover->commons, mover->topology->version))
+    while (!mover->transfer.cancelled &&
+           !commons_is_settled(mover->commons, mover->topology->version))
         sleep_until(mover, clock_nanoseconds() + 1000000);
     /* The earlier these are read, the more of other proxies' work counts for this one too. */
     make_round(mover, true);
@@ -471,12 +356,12 @@ struct mover *mover_start(struct commons *commons, struct worker *worker,
                           void (*ended)(void *context), void *context)
 {
     struct mover *mover = memory_zeroed(1, sizeof *mover);
-    *mover = (struct mover){commons_topology(commons), commons, worker, .ended = ended,
-                            .context = context};
+    *mover = (struct mover){
+        commons_topology(commons), commons, {commons, worker}, .ended = ended, .context = context};
     mover->change = change_fingerprint(mover->topology);
     mover->lease_owner = (uint32_t)hash_mix(commons->seed) | 1;
     mover->window = mover->topology->current.config->proxy.migration_window;
-    mover->rate = mover->topology->current.config->proxy.migration_rate;
+    mover->transfer.rate = mover->topology->current.config->proxy.migration_rate;
     find_sources(mover);
     int error = pthread_create(&mover->thread, NULL, run, mover);
     if (error == 0)

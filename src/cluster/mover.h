@@ -8,8 +8,7 @@
  */
 #pragma once
 
-#include "cluster/listing.h"
-#include "proxy/worker.h"
+#include "cluster/transfer.h"
 
 enum source_state {
     SOURCE_WAITING, /* for its turn, its lease or a server that is down */
@@ -38,7 +37,6 @@ struct source {
     struct share share;      /* that is next */
     struct problem obstacle; /* why it is, or was last, blocked */
     bool walks_lru;          /* see struct listing */
-    bool has_failures;       /* in this pass */
     bool is_unreachable;     /* and the log has said why */
     bool has_refused_lease;  /* likewise */
 };
@@ -46,15 +44,12 @@ struct source {
 struct mover {
     struct topology *topology; /* one reference */
     struct commons *commons;
-    struct worker *worker;
-    uint64_t change; /* the same on every proxy that has the same layouts */
+    struct transfer transfer; /* has the rate, and cancels the mover */
+    uint64_t change;          /* the same on every proxy that has the same layouts */
     struct source *sources;
     size_t source_count;
     uint64_t window;
     uint32_t lease_owner;
-    uint64_t moved_on_demand; /* the count after its last haul */
-    _Atomic uint64_t rate;
-    _Atomic bool cancelled;
     void (*ended)(void *context); /* on the mover's thread, as its last act */
     void *context;
     pthread_t thread;
@@ -64,7 +59,7 @@ struct mover {
 struct mover *mover_start(struct commons *commons, struct worker *worker,
                           void (*ended)(void *context), void *context);
 
-/* Waits for the thread, which ends when every source is dealt with or `cancelled` is set. */
+/* Waits for the thread, which ends when every source is dealt with or it is cancelled. */
 void mover_join(struct mover *mover);
 void mover_free(struct mover *mover);
 

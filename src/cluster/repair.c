@@ -106,7 +106,7 @@ static bool conclude_round(struct monitor *monitor)
     if (is_flush) {
         repair->flushed |= !monitor->round.refused;
         if (!monitor->round.refused)
-            server_set_mark(monitor->server, (struct leftover_mark){0});
+            server_note_flush(monitor->server);
         repair->lost_track |= batch->overflowed;
         batch->flush_now = batch->overflowed = false;
     } else if (repair->stage == STAGE_CLEANING_STAND_INS) {

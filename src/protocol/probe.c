@@ -47,7 +47,8 @@ static void read_deletion(struct probe *probe, struct slice line)
 /* Unlike a get, this does not count as a miss in the server's statistics. */
 static void read_debug(struct probe *probe, struct slice line)
 {
-    bool is_miss = slice_equal(line, SLICE("EN"));
+    /* 1.5.22 ends a hit with that word too. */
+    bool is_miss = probe->lines == 0 && slice_equal(line, SLICE("EN"));
     if (is_miss || slice_starts_with(line, SLICE("ME ")))
         probe->release.features |= FEATURE_META_DEBUG;
     probe->skipped_rounds |= (unsigned)is_miss << PROBE_MARK;

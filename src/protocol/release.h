@@ -57,7 +57,8 @@ extern const struct feature_facts features[FEATURE_COUNT];
 
 /*
  * An item on a server that could not be emptied of the keys that a migration took from it. Items
- * that are older than the mark, and that do not belong on that server, may be outdated.
+ * that are older than the mark, and that do not belong on that server, may be outdated. A stored
+ * mark with ring 0 says that the server has been flushed since.
  */
 struct leftover_mark {
     uint64_t cas;  /* the server's own number for the mark; 0 if there is no mark */

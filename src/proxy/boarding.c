@@ -51,7 +51,8 @@ bool boarding_may_tell_early(const struct turn *turn)
     const struct worker *worker = turn->claim.worker;
     return holders->pool->write_quorum != QUORUM_ALL && turn->is_committed && turn->has_writers &&
            !turn->lost_primary && turn->home == holders->primary &&
-           holders->primary->unanswered == 0 && !holders->is_elsewhere && has_quorum(turn) &&
+           claim_is_exclusive(&turn->claim) && holders->primary->unanswered == 0 &&
+           !holders->is_elsewhere && has_quorum(turn) &&
            worker->moves.count < MOST_MOVES_WITH_EARLY_REPLIES &&
            worker_spare_memory(worker) > worker->settings->max_buffer_memory / 2;
 }

@@ -3,6 +3,8 @@
 #include <inttypes.h>
 #include <stdio.h>
 
+#include "protocol/errors.h"
+
 /* A Unix time in 1970. A twemproxy would close the connection on a negative number. */
 #define EXPTIME_LONG_PAST (30 * 24 * 60 * 60 + 1)
 
@@ -96,9 +98,18 @@ size_t claim_lock_requests(const struct claim *claim, struct lock *lock, struct 
     return 1;
 }
 
+struct message *claim_lock_query(const struct claim *claim)
+{
+    return classic_step(claim, VERB_GETS, 0, 0);
+}
+
 void claim_note_lock(struct lock *lock, const struct step *step, const struct reply *reply)
 {
     if (reply == NULL)
+        return;
+    /* It may be anybody's, so it is waited for like a dead proxy's. */
+    if (slice_equal(reply_bytes(reply), SLICE(ERROR_OUTCOME_UNKNOWN)) &&
+        step->message.verb != VERB_GETS)
         return;
     if (step->message.verb != VERB_GETS)
         lock->state = reply_is(reply, REPLY_ERRORS) ? LOCK_REFUSED

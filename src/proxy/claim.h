@@ -49,6 +49,9 @@ bool claim_begin(struct claim *claim, struct worker *worker, struct slice key);
 size_t claim_lock_requests(const struct claim *claim, struct lock *lock, struct message *steps[2]);
 void claim_note_lock(struct lock *lock, const struct step *step, const struct reply *reply);
 
+/* A step that hits if somebody holds the lock on the server that it is sent to. */
+struct message *claim_lock_query(const struct claim *claim);
+
 /* How long a lock lasts if its holder dies, in milliseconds. */
 uint64_t claim_lock_lifetime(const struct pool_config *pool);
 

@@ -52,7 +52,7 @@ static bool is_below_limit(struct link *link)
 
 static void fail(struct link *link, struct link_failure *failure)
 {
-    failure->was_greeted = handshake_is_greeted(&link->handshake);
+    failure->is_silent &= !handshake_is_greeted(&link->handshake);
     if (!failure->is_forgiven)
         link->failures = 0;
     link->handlers->failure(link, failure);
@@ -79,7 +79,8 @@ static void lose_connection(struct link *link, int error)
             silent_since_idle(link) && link->watchdog.now - oldest(link)->queued_tick <= 1,
     };
     failure.is_forgiven = failure.went_stale || is_below_limit(link);
-    stream_explain(&link->stream, error, &failure.cause);
+    failure.is_silent = !stream_explain(&link->stream, error, &failure.cause) && error != 0 &&
+                        error != ECONNRESET && error != EPIPE;
     /* A server that is starting or stopping does the same, so one that has answered gets none. */
     if (link->stream.bytes_read == 0 && link->stream.bytes_written > 0 && error != ECONNREFUSED &&
         !stream_is_encrypted(&link->stream) && !server_is_known(link->server))
@@ -151,7 +152,7 @@ static bool read_replies(struct link *link)
         loop_defer(link->stream.loop, &link->flush);
     } else if (status != MATCHER_WAITS) {
         failure.kind = COUNTER_BAD_REPLIES;
-        failure.went_stale = false;
+        failure.went_stale = failure.is_silent = false;
         failure.is_forgiven =
             !awaits_a_write(link) && (status == MATCHER_GAVE_UP || is_below_limit(link));
         fail(link, &failure);
@@ -350,6 +351,7 @@ static bool judge(struct link *link, enum verdict verdict)
 {
     struct link_failure failure = {
         .kind = COUNTER_TIMEOUTS,
+        .is_silent = true,
         .went_stale = verdict == VERDICT_SUSPECT_CONNECTION && !awaits_a_write(link),
     };
     if (verdict != VERDICT_TIMEOUT && !failure.went_stale)

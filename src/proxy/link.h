@@ -23,7 +23,7 @@ struct link_failure {
     enum counter kind; /* COUNTER_CONNECTIONS_LOST, COUNTER_TIMEOUTS or COUNTER_BAD_REPLIES */
     bool went_stale;   /* while idle, so the server itself may be well */
     bool is_forgiven;  /* because of that, or because failure_limit is not reached yet */
-    bool was_greeted;  /* the server had answered `version` on this connection */
+    bool is_silent;    /* a new connection could not be made, or its `version` timed out */
 };
 
 /* None may destroy the link. */

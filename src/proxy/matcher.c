@@ -38,9 +38,10 @@ static bool is_overtaken(const struct message *message)
 static void resend_oldest_or_answer(struct matcher *matcher, const struct reply *error)
 {
     struct message *message = matcher->awaiting.first;
-    if ((message->traits & TRAIT_ONCE) || message->resends == MOST_RESENDS ||
-        is_overtaken(message)) {
+    if ((message->traits & TRAIT_ONCE) || message->resends == MOST_RESENDS) {
         answer_oldest(matcher, error);
+    } else if (is_overtaken(message)) {
+        answer_oldest(matcher, message->traits & TRAIT_PURE ? NULL : error);
     } else {
         message->resends++;
         queue_push(&matcher->unanswered, queue_pop(&matcher->awaiting));

@@ -42,7 +42,8 @@ const struct message *resync_failed_line(const struct resync *resync, const stru
         return NULL;
     /* Nothing was lost after the latest error, so each retrieval that follows it has its END. */
     const struct message *message = oldest;
-    for (; retrievals > resync->later_ends + 1 || !message_is_retrieval(message);
+    for (;
+         message != NULL && (retrievals > resync->later_ends + 1 || !message_is_retrieval(message));
          message = message->next)
         retrievals -= ends_retrieval(message);
     return message;

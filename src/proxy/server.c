@@ -94,6 +94,20 @@ static void log_release(const struct server *server, const struct release *relea
     }
 }
 
+static void set_mark_locked(struct server *server, struct leftover_mark mark, bool is_owed)
+{
+    server->release.mark = mark.ring != 0 ? mark : (struct leftover_mark){0};
+    server->mark_cas = server->release.mark.cas;
+    server->owes_mark = is_owed;
+}
+
+static void outdate_mark_locked(struct server *server)
+{
+    if (server->mark_cas != 0)
+        set_mark_locked(server, (struct leftover_mark){UINT64_MAX, server->release.mark.ring},
+                        true);
+}
+
 static void set_release_locked(struct server *server, struct release release)
 {
     bool is_other_version = strcmp(release.version, server->release.version) != 0;
@@ -101,9 +115,13 @@ static void set_release_locked(struct server *server, struct release release)
     release.features &= server->refuses_dumps ? ~FEATURE_KEY_DUMP : ~0;
     if (is_other_version || release.features != server->features)
         log_release(server, &release);
-    server->release = release;
-    server->features = release.features;
-    server->mark_cas = release.mark.cas;
+    memcpy(server->release.version, release.version, sizeof release.version);
+    server->features = server->release.features = release.features;
+    /* A mark that is gone may have been evicted while the leftovers were not. */
+    if (release.mark.cas < server->mark_cas)
+        outdate_mark_locked(server);
+    else if (!server->owes_mark)
+        set_mark_locked(server, release.mark, false);
 }
 
 void server_set_release(struct server *server, const struct release *release)
@@ -135,8 +153,22 @@ void server_note_dump(struct server *server, bool is_refused)
 void server_set_mark(struct server *server, struct leftover_mark mark)
 {
     pthread_mutex_lock(&server->release_mutex);
-    server->release.mark = mark;
-    server->mark_cas = mark.cas;
+    set_mark_locked(server, mark, false);
+    pthread_mutex_unlock(&server->release_mutex);
+}
+
+void server_outdate_mark(struct server *server)
+{
+    pthread_mutex_lock(&server->release_mutex);
+    outdate_mark_locked(server);
+    pthread_mutex_unlock(&server->release_mutex);
+}
+
+void server_note_flush(struct server *server)
+{
+    pthread_mutex_lock(&server->release_mutex);
+    if (server->mark_cas != 0)
+        set_mark_locked(server, (struct leftover_mark){0}, true);
     pthread_mutex_unlock(&server->release_mutex);
 }
 

@@ -72,7 +72,8 @@ struct server {
     struct release release;       /* as the latest connection found it */
     _Atomic feature_set features; /* of that release; none until it has first answered */
     _Atomic uint64_t mark_cas;    /* of its leftover mark; 0 if it has none */
-    bool refuses_dumps;           /* whatever its settings say; under the mutex */
+    _Atomic bool owes_mark; /* what this proxy knows of the mark must be stored on the server */
+    bool refuses_dumps;     /* whatever its settings say; under the mutex */
 
     int64_t items; /* for the control thread only; -1 if unknown */
     uint64_t ejections;
@@ -102,8 +103,15 @@ struct release server_release_of(struct server *server);
  */
 void server_note_dump(struct server *server, bool is_refused);
 
-/* Call after storing the mark, or removing it with a flush. */
+/* Call after storing the mark. */
 void server_set_mark(struct server *server, struct leftover_mark mark);
+
+/*
+ * These two do nothing to a server without a mark, and leave it to the monitor to store a new one.
+ * After the first, every item counts as older than the mark until then.
+ */
+void server_outdate_mark(struct server *server);
+void server_note_flush(struct server *server);
 
 /* Whether the server has all of those features. Code that works on every release may ask early. */
 static inline bool server_has(const struct server *server, feature_set wanted)

@@ -31,9 +31,49 @@ static void delete_leftovers(struct turn *turn)
     }
 }
 
+/* A full server can refuse one writer its lock, and grant it to another an instant later. */
+static bool writes_unlocked(const struct turn *turn)
+{
+    return turn->has_writers && !claim_is_exclusive(&turn->claim);
+}
+
+static void on_rival_sought(const struct step *step, const struct reply *reply)
+{
+    struct turn *turn = step->sender.context;
+    turn->sees_rival |= reply != NULL;
+    turn->had_rival |= reply != NULL;
+    turn_end_step(step, reply);
+}
+
+static void look_for_rival(struct turn *turn)
+{
+    turn->sees_rival = false;
+    for (const struct lock *lock = turn->claim.locks;
+         lock < turn->claim.locks + turn->claim.lock_count; lock++) {
+        if (lock->state == LOCK_REFUSED)
+            turn_send(turn, lock->server, on_rival_sought, NULL, claim_lock_query(&turn->claim));
+    }
+}
+
+/* A rival may have copied the old item anywhere, so once it is done the key is deleted everywhere.
+ */
+static void outwait_rival(struct turn *turn)
+{
+    if (turn->sees_rival) {
+        look_for_rival(turn);
+        return;
+    }
+    turn->stage = finish;
+    HOLDERS_EACH (holder, &turn->claim.holders) {
+        if (turn->had_rival && holder->is_live)
+            turn_send_delete(turn, holder);
+    }
+}
+
 static void clean(struct turn *turn)
 {
-    turn->stage = finish;
+    turn->stage = writes_unlocked(turn) ? outwait_rival : finish;
+    turn->sees_rival = writes_unlocked(turn);
     delete_leftovers(turn);
 }
 
@@ -108,6 +148,8 @@ static void apply(struct turn *turn)
                 send_command(turn, holder, rider);
         }
     }
+    if (writes_unlocked(turn))
+        look_for_rival(turn);
     if (turn->is_parallel || (holders->pool->replicas == 1 && !turn->keeps_home))
         delete_leftovers(turn);
     turn->is_committed = turn->is_parallel;

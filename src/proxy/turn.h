@@ -56,6 +56,8 @@ struct turn {
     bool has_written;  /* the riders' commands have been sent */
     bool is_committed; /* and so has all that the other replicas need */
     bool must_spread;
+    bool sees_rival; /* the lock that this turn was refused is held by somebody else */
+    bool had_rival;
     bool has_spread;
     bool has_counted; /* a copy */
     bool keeps_home;  /* it is a leftover, but the primary lacks its item */

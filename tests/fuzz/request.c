@@ -39,7 +39,7 @@ static void check_command(struct command command)
 
     char flags[COMMAND_LINE_LIMIT];
     if (cas_is_in_command(&command)) {
-        cas_to_server(&command, cas_offset_of(UINT64_MAX), flags);
+        cas_to_server(&command, cas_offset_of(UINT64_MAX), CAS_ORDER_BY_OFFSET, flags);
         check_rebuilt(&command, 60);
     }
 }

@@ -28,13 +28,13 @@ class Lab:
     def server(self, *options, address="", binary=processes.MEMCACHED):
         return self.own(processes.Memcached(*options, address=address, binary=binary))
 
-    def imitation(self, version, **options):
-        return self.own(Imitation(self.server(binary="memcached"), version, **options))
+    def imitation(self, version, *options, managed=False):
+        return self.own(Imitation(self.server(*options, binary="memcached"), version, managed))
 
-    def release(self, version):
+    def release(self, version, *options):
         if version in REAL_RELEASES:
-            return self.server(binary=REAL_RELEASES[version])
-        return self.imitation(version)
+            return self.server(*options, binary=REAL_RELEASES[version])
+        return self.imitation(version, *options)
 
     def servers(self, count, *options):
         return [self.server(*options) for _ in range(count)]

@@ -105,7 +105,8 @@ class Imitation(Listener):
         if words[0] == b"mn":
             return b"EN\r\n"
         if len(words) == 2 and words[0] in (b"me", b"md"):
-            return ask(upstream, words).replace(b"NF", b"NF ").replace(b"HD", b"DE ")
+            reply = ask(upstream, words).replace(b"NF", b"NF ").replace(b"HD", b"DE ")
+            return reply + b"EN\r\n" * reply.startswith(b"ME ")
         return BAD_FLAG
 
     def answer_early_meta(self, upstream, words, value):

@@ -185,9 +185,9 @@ def test_the_status_page_updates_and_keeps_names_as_text(proxy, browser):
 
     browser.get(f"http://{proxy.proxy['admin_listen']}/")
     with Traffic(proxy, allow_misses=True):
-        wait_for(lambda: rows() and all(row[4].endswith(" ms") for row in rows()))
+        wait_for(lambda: rows() and all(row[5].endswith(" ms") for row in rows()))
         assert [row[1] for row in rows()] == ["up"] * 3 and HOSTILE in rows()[0][0]
-        assert all(int(row[3].replace(",", "")) > 0 for row in rows())
+        assert all(int(row[4].replace(",", "")) > 0 for row in rows())
         wait_for(lambda: "traffic:" in browser.execute_script("return hot.innerText"))
         proxy.backends[2].kill()
         wait_for(lambda: rows()[2][1] == "down")

@@ -2,6 +2,7 @@
 
 import json
 import os
+import threading
 import time
 
 import pytest
@@ -122,7 +123,7 @@ def test_keys_left_on_a_server_that_cannot_list_them_are_never_served(lab, kind,
 
 def test_a_change_that_would_give_leftovers_back_flushes_their_server_once(lab):
     old, new, third = lab.server("-X"), lab.server(), lab.server()
-    proxies = [lab.proxy([old], proxy=BRIEFLY, refresh_interval="50ms", timeout="1s")
+    proxies = [lab.proxy([old], proxy=BRIEFLY, refresh_interval="1s", timeout="1s")
                for _ in range(2)]
     client = proxies[0].client()
     client.set_many(FEW_KEYS, "old")
@@ -132,13 +133,18 @@ def test_a_change_that_would_give_leftovers_back_flushes_their_server_once(lab):
         for proxy in proxies:
             settle(proxy)
     assert direct(old).get(MARK) and direct(old).stats()["cmd_flush"] == 0
+    # Each proxy stores the mark once more. That is done when both have connected for a refresh.
+    backend = direct(old)
+    connections = backend.stats()["total_connections"]
+    wait_for(lambda: backend.stats()["total_connections"] >= connections + 4)
     client.set_many(FEW_KEYS, "new")
     proxies[0].reload([old])
     assert set(client.get_many(FEW_KEYS).values()) == {b"new"}
     flushes = direct(old).stats()["cmd_flush"]
+    wait_for(lambda: direct(old).get(MARK) == b"0")
     proxies[1].reload([old])
     settle(proxies[1])
-    assert direct(old).stats()["cmd_flush"] == flushes > 0 and not direct(old).get(MARK)
+    assert direct(old).stats()["cmd_flush"] == flushes > 0
 
 
 def test_removing_a_server_leaves_no_mark_on_those_that_stay(lab):
@@ -150,12 +156,87 @@ def test_removing_a_server_leaves_no_mark_on_those_that_stay(lab):
     assert held_by(kept) == set(FEW_KEYS) and not direct(kept).get(MARK)
 
 
-def test_leftovers_that_cannot_be_marked_are_flushed(lab):
-    old, new = lab.server("-X", "-C"), lab.server()
-    proxy = lab.proxy([old], proxy=BRIEFLY)
+@pytest.mark.parametrize("tokens", ["unique", "server"])
+def test_leftovers_that_cannot_be_marked_are_flushed(lab, tokens):
+    old = lab.server("-X", "-C") if tokens == "unique" else lab.release("1.6.45", "-X")
+    new = lab.server()
+    proxy = lab.proxy([old], proxy=BRIEFLY, cas_tokens=tokens)
     client = proxy.client()
     client.set_many(FEW_KEYS, "old")
     proxy.reload([old, new])
     settle(proxy)
     new.kill()
     assert client.get_many(FEW_KEYS) == {} and "will be flushed" in proxy.log()
+
+
+@pytest.mark.parametrize("version", ["1.5.16", "1.5.22"])
+def test_a_leftover_that_is_written_after_the_mark_is_outdated_too(lab, version):
+    old, new = lab.release(version, "-X"), lab.server()
+    proxy = lab.proxy([old], proxy=BRIEFLY, refresh_interval="1s", timeout="1s")
+    client = proxy.client()
+    client.set_many(FEW_KEYS, 1)
+    proxy.reload([old, new])
+    key = proxy.key_on(new)
+    proxy.wait_for_log("marked as outdated")
+    client.call(f"incr {key} 1")
+    settle(proxy)
+    client.set(key, 500)
+    new.kill()
+    assert client.get(key) is None
+
+
+def test_a_proxy_that_reloads_late_marks_what_it_wrote_until_then(lab):
+    old, new = lab.server("-X"), lab.server()
+    early, late = (lab.proxy([old], proxy=BRIEFLY, refresh_interval="50ms", timeout="1s")
+                   for _ in range(2))
+    early.reload([old, new])
+    key, client = early.key_on(new), late.client()
+    settle(early)
+    client.set(key, "old")
+    late.reload([old, new])
+    settle(late)
+    client.set(key, "new")
+    new.kill()
+    assert client.get(key) is None
+
+
+def test_a_mark_that_is_evicted_is_stored_again(lab):
+    old, new = lab.server("-X"), lab.server()
+    proxy = lab.proxy([old], proxy=BRIEFLY, refresh_interval="50ms", timeout="1s")
+    client, backend = proxy.client(), direct(old)
+    client.set_many(FEW_KEYS, "old")
+    proxy.reload([old, new])
+    settle(proxy)
+    key, mark = proxy.key_on(new), backend.get(MARK)
+    client.set(key, "new")
+    for _ in range(2):
+        assert backend.call(f"delete {MARK}") == b"DELETED"
+        wait_for(lambda: backend.get(MARK) == mark)
+    new.kill()
+    assert client.get(key) is None
+
+
+def test_a_write_without_a_lock_is_not_undone_by_whoever_gets_the_lock_next(lab):
+    full, other = lab.relay(lab.server("-M", "-m", "2", "-I", "512k")), lab.relays(1)[0]
+    deleting, touching = (lab.proxy([full, other], replicas=2) for _ in range(2))
+    deleter, toucher, key = deleting.client(), touching.client(), deleting.key_on(full)
+    backend, gate, waiting = direct(full.server), threading.Event(), threading.Event()
+    toucher.set(key, "old")
+    spares = [f"spare{number:024}" for number in range(3)]
+    backend.set_many(spares, "")
+    deleter.get(key)
+    fill(full.server)
+    full.tap = lambda earlier, data: (f"delete {key}".encode() in data
+                                      and (waiting.set() or gate.wait(20)))
+    deleter.send(f"delete {key}\r\n".encode())
+    assert waiting.wait(20)
+    backend.exchange(b"".join(f"delete {spare}\r\n".encode() for spare in spares))
+    copying, lands = threading.Event(), threading.Event()
+    other.tap = lambda earlier, data: b"old" in data and (copying.set() or lands.wait(20))
+    toucher.send(f"touch {key} 1000\r\n".encode())
+    assert copying.wait(20)
+    gate.set()
+    wait_for(lambda: not held_by(full, [key]) and not held_by(other, [key]))
+    lands.set()
+    assert (toucher.line(), deleter.line()) == (b"TOUCHED", b"DELETED")
+    assert deleter.get(key) is None and not held_by(other, [key])

@@ -5,9 +5,9 @@ import time
 
 import pytest
 
-from harness import direct, storage
+from harness import RELEASE, direct, storage
 from imitation import NO_MEMORY
-from processes import wait_for
+from processes import connect, wait_for
 from test_failover import UNKNOWN
 
 KEYS = [f"key{number}" for number in range(200)]
@@ -62,8 +62,8 @@ def test_a_get_is_not_asked_again_behind_a_later_write(lab):
     server.poison = b"poison"
     client = lab.proxy([server]).client()
     client.set("a", "old")
-    assert client.exchange(b"get a poison\r\n" + storage("set", "a", "new")) == (
-        NO_MEMORY + b"STORED\r\n")
+    assert client.exchange(b"get a\r\nget poison\r\n" + storage("set", "a", "new")) == (
+        b"END\r\n" + NO_MEMORY + b"STORED\r\n")
 
 
 def test_any_other_error_for_a_get_fails_only_that_get(lab):
@@ -154,3 +154,24 @@ def test_a_plain_restart_logs_no_advice_about_tls(lab):
     relay.server.start()
     proxy.wait_until(relay, "up")
     assert "is down" in proxy.log() and "TLS" not in proxy.log()
+
+
+@pytest.mark.skipif(RELEASE < (1, 6), reason="this memcached lets such a connection wait")
+@pytest.mark.parametrize("is_secure", [False, True])
+def test_a_server_at_its_connection_limit_goes_on_serving_those_it_has(lab, authority, is_secure):
+    server = lab.secure_server(authority, "-c", "40") if is_secure else lab.server("-c", "40")
+    proxy = lab.proxy([server], admin=True, refresh_interval="50ms",
+                      **{"tls": "on", "tls_ca": authority.path} if is_secure else {})
+    client, backend = proxy.client(), direct(server)
+    client.set("k", "v")
+    backend.stats()
+    hogs = []
+
+    def refusals_of_the_proxy():
+        """At least this many. Each call takes any slot that the proxy's last check has freed."""
+        if len(hogs) < 400:
+            hogs.append(lab.stack.enter_context(connect(server.address)))
+        return backend.stats()["rejected_connections"] - len(hogs)
+
+    wait_for(lambda: refusals_of_the_proxy() > 0)
+    assert client.get("k") == b"v" and proxy.stats()["ejections"] == 0

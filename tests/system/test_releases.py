@@ -227,7 +227,8 @@ def test_small_and_explicit_cas_values_answer_as_memcached_does(lab, version, re
     script = b"set other 0 0 1\r\n0\r\nset k 0 0 1\r\n1\r\nms k 1 I C1\r\n2\r\nmg k v\r\n" \
              b"ms k 1 I C18446744073709551615\r\n3\r\nms k 1 C1\r\n4\r\ncas k 0 0 1 1\r\n5\r\n"
     if version == "1.6.45":
-        script += b"ms k 1 E7\r\n1\r\nms k 1 I C9\r\n2\r\nmg k v c\r\nms k 1 I C5\r\n3\r\nmg k v\r\n" \
+        script += b"ms k 1 E7\r\n1\r\nms k 1 I C9\r\n2\r\nmg k v c\r\n" \
+                  b"ms k 1 I C5\r\n3\r\nmg k v\r\n" \
                   b"ms k 1 E18446744073709551000\r\n1\r\nms k 1 I C3\r\n4\r\nmg k v\r\n" \
                   b"ms k 1 E3\r\n1\r\nms k 1 I C3\r\n5\r\nmg k v\r\n"
     servers = [lab.release(version) for _ in range(replicas)]

@@ -7,10 +7,14 @@
 
 /*
  * A meta reply does not name its key, so a surplus one would pass for the answer to the next
- * request. An opaque shows whom a value is for.
+ * request. An opaque shows whom a value is for. It also takes the place of a lone flag q, which is
+ * not forwarded, because releases before 1.6.18 refuse an mg without flags.
  */
 static bool wants_tag(const struct command *command)
 {
+    if (command->verb == VERB_META_GET && command->quiet &&
+        meta_count_flags(command->arguments) == 1)
+        return true;
     return (command->verb == VERB_META_GET || command->verb == VERB_META_ARITHMETIC) &&
            meta_find_flag(command->arguments, 'v').length > 0 &&
            meta_find_flag(command->arguments, 'O').length == 0 &&

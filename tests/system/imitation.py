@@ -112,6 +112,8 @@ class Imitation(Listener):
     def answer_early_meta(self, upstream, words, value):
         if self.release < (1, 6, 10) and (words[0] == b"ms" or b"b" in words[2:]):
             return BAD_FLAG if words[0] == b"md" else b"CLIENT_ERROR invalid flag\r\n"
+        if words[0] == b"mg" and len(words) == 2:
+            return b"CLIENT_ERROR bad command line format\r\n"
         if words[0] == b"md":
             words = words[:2] + [b"C0" if flag[:1] == b"C" else flag for flag in words[2:]]
         reply = ask(upstream, words, value)

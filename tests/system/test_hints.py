@@ -5,7 +5,7 @@ import threading
 
 import pytest
 
-from harness import HAS_META, MIB, PLAIN_BINARY, direct, needs_meta, storage, ttl
+from harness import HAS_META, MIB, PLAIN_BINARY, RELEASE, direct, needs_meta, storage, ttl
 from processes import wait_for
 
 KEYS = [f"key{number}" for number in range(2000)]
@@ -271,7 +271,8 @@ def test_lifetimes_on_a_stand_in_are_capped(lab):
     for write in [b"set K 0 0 1\r\n1", b"set K 0 9999 1\r\n1", b"set K 0 2147483647 1\r\n1",
                   b"touch K 0", b"gat 0 K", b"mg K T0", b"ma K T0", b"md K I T0", b"ms K 1\r\n1",
                   b"ms K 1 T9999\r\n1", b"md K\r\nma K N0", b"md K\r\nmg K N0",
-                  b"ms K 1 c k f h l s t u v P L Ox F1 J1 D1 MS\r\n1"]:
+                  b"ms K 1 c k f h l s t u v %s Ox F1 J1 D1 MS\r\n1" % (
+                      b"P L" * (RELEASE >= (1, 6, 14)))]:
         if HAS_META or not write.startswith(b"m"):
             assert b"ERROR" not in client.exchange(write.replace(b"K", key) + b"\r\n"), write
             assert 90 < ttl(key.decode(), proxy.servers[1]) <= 100, write

@@ -173,7 +173,7 @@ def test_only_plain_reads_use_the_cache(lab):
         assert b"new" in client.exchange(read + b"\r\n")
 
 
-@needs_meta
+@pytest.mark.skipif(RELEASE < (1, 6, 18), reason="this memcached refuses an mg without flags")
 def test_a_client_still_wins_the_refresh_of_a_stale_item(lab):
     proxy = lab.proxy(lab.servers(2), hot_cache_ttl="1h", replicas=2)
     client = proxy.client()

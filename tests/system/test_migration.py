@@ -21,7 +21,10 @@ def settle(proxy):
 
 def held_by(server, keys=KEYS):
     with direct(getattr(server, "server", server)) as backend:
-        return set(backend.get_many(keys))
+        # memcached 1.6.12 refuses a line of over 16 KiB.
+        keys = list(keys)
+        return {key for start in range(0, len(keys), 500)
+                for key in backend.get_many(keys[start:start + 500])}
 
 
 def assert_only_on_owners(proxy, servers, keys=KEYS):

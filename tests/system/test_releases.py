@@ -20,7 +20,8 @@ DIFFERENCES = [
     b"ms k 9\r\nverbosity", b"lru_crawler metadump hash", b"set noreply 0 0 1\r\n1",
     b"delete noreply", b"delete noreply 0", b"set w 4294967297 0 1\r\n1", b"get w", b"md YQ== b",
     b"md k"]
-META_DIFFERENCES = [b"set k 0 0 1\r\n1", b"mg k s", b"mg p v k Ox", b"md k CTOKEN", b"get k"]
+META_DIFFERENCES = [b"set k 0 0 1\r\n1", b"mg k s", b"mg p v k Ox", b"md k CTOKEN", b"get k",
+                    b"mg k"]
 RECENT_DIFFERENCES = [b"ms e 1 E7\r\n1", b"mg e c", b"gets e", b"ms e 1 I C9\r\n3",
                       b"cas e 0 0 1 7\r\n4", b"ms e 1 E7\r\n1", b"ms e 1 I C5\r\n2", b"mg e v",
                       b"me ZQ== b"]
@@ -71,6 +72,13 @@ def test_each_servers_release_and_gaps_are_shown(lab):
         assert f"server {server.address} runs memcached {version} and lacks: " in proxy.log()
     assert proxy.log().count(" lacks meta, so ") == 1
     assert all(direct(server).stats()["total_items"] == 0 for server in servers)
+
+
+def test_a_quiet_mg_without_other_flags_works_where_a_bare_one_is_refused(lab):
+    client = lab.proxy([lab.release("1.6.12")]).client()
+    client.set("k", "v")
+    assert client.exchange(b"mg k q\r\nmg missing q\r\nmg k\r\n") == (
+        b"HD\r\nCLIENT_ERROR bad command line format\r\n")
 
 
 def test_settings_of_a_server_show_as_gaps(lab):

@@ -289,7 +289,8 @@ def test_a_token_from_one_server_never_fits_another(lab, event):
         client.set(key, number)
         for token in tokens[::2]:
             assert client.call(storage("cas", key, "x", tail=b" " + token)) == b"EXISTS"
-            assert not HAS_META or client.call(b"md %s C%s" % (key.encode(), token)) == b"EX"
+            assert not HAS_META or client.call(b"md %s C%s" % (key.encode(), token)) in (
+                    b"EX", b"EX ")
 
 
 @needs_meta

@@ -92,7 +92,9 @@ class Commands(random.Random):
         chosen = [flag for flag in chosen if flag != b"I" or self.marks_stale]
         key = KEYS[0] if b"I" in chosen else self.counter() if verb == b"ma" else self.key()
         if self.random() < 0.2 and b"I" not in chosen:
-            key = base64.b64encode(self.choice([key, b"a Ob\r\nEN\r\n\0"]))
+            # Whether incr keeps the mark of a base64 key depends on timing, so no counter has it.
+            keys = [key, b"n Ob\r\n"] if verb == b"ma" else [KEYS[0], b"a Ob\r\nEN\r\n\0"]
+            key = base64.b64encode(self.choice(keys))
             chosen.append(b"b")
         if verb != b"ms":
             return self.line(verb, key, *chosen)

@@ -104,7 +104,7 @@ lint:
 	scripts/lint $(LANGUAGE) $(WARNINGS)
 
 format:
-	clang-format -i $(C_FILES)
+	@clang-format -i $(C_FILES)
 
 clean:
 	rm -rf build

@@ -3,15 +3,9 @@
 #include <event2/http.h>
 #include <stdlib.h>
 
-#include "admin/pages.h"
 #include "base/log.h"
 #include "base/memory.h"
 #include "net/http.h"
-
-struct admin {
-    struct cluster *cluster;
-    struct http *http;
-};
 
 extern const char status_page[];
 __asm__(".pushsection .rodata\n"
@@ -21,29 +15,29 @@ __asm__(".pushsection .rodata\n"
         ".byte 0\n"
         ".popsection");
 
-static int write_page(FILE *out, struct cluster *cluster)
+static int write_page(FILE *out, const struct admin *admin)
 {
     fputs(status_page, out);
     return HTTP_OK;
 }
 
-static int write_health(FILE *out, struct cluster *cluster)
+static int write_health(FILE *out, const struct admin *admin)
 {
     fputs("ok\n", out);
     return HTTP_OK;
 }
 
-static int write_readiness(FILE *out, struct cluster *cluster)
+static int write_readiness(FILE *out, const struct admin *admin)
 {
-    bool is_ready = cluster_is_ready(cluster);
-    fputs(is_ready               ? "ready\n"
-          : cluster->is_stopping ? "stopping\n"
-                                 : "no servers discovered yet\n",
+    bool is_ready = cluster_is_ready(admin->cluster);
+    fputs(is_ready                      ? "ready\n"
+          : admin->cluster->is_stopping ? "stopping\n"
+                                        : "no servers discovered yet\n",
           out);
     return is_ready ? HTTP_OK : HTTP_SERVUNAVAIL;
 }
 
-static int write_not_found(FILE *out, struct cluster *cluster)
+static int write_not_found(FILE *out, const struct admin *admin)
 {
     fputs("not found; try /, /status, /metrics, /healthz or /readyz\n", out);
     return HTTP_NOTFOUND;
@@ -54,7 +48,7 @@ static int write_not_found(FILE *out, struct cluster *cluster)
 static const struct page {
     const char *path;
     const char *type;
-    int (*write)(FILE *out, struct cluster *cluster);
+    int (*write)(FILE *out, const struct admin *admin);
 } pages[] = {
     {"/", "text/html; charset=utf-8", write_page},
     {"/healthz", TEXT, write_health},
@@ -86,31 +80,27 @@ static void on_request(struct evhttp_request *request, void *context)
     char *body;
     size_t length;
     FILE *out = memory_check(open_memstream(&body, &length));
-    int status = page->write(out, admin->cluster);
+    int status = page->write(out, admin);
     fclose(out);
     add_headers(request, page);
     http_reply(request, status, (struct slice){body, length});
     free(body);
 }
 
-struct admin *admin_open(struct cluster *cluster, struct problem *problem)
+bool admin_open(struct admin *admin, struct problem *problem)
 {
-    const struct address_list *addresses = &cluster_config(cluster)->proxy.admin_listen;
-    struct admin *admin = memory_zeroed(1, sizeof *admin);
-    *admin = (struct admin){cluster, http_create(&cluster->loop, on_request, admin)};
+    const struct address_list *addresses = &cluster_config(admin->cluster)->proxy.admin_listen;
+    admin->http = http_create(admin->recovery->loop, on_request, admin);
     for (size_t index = 0; index < addresses->count; index++) {
-        if (!http_listen(admin->http, &addresses->items[index], problem)) {
-            admin_close(admin);
-            return NULL;
-        }
+        if (!http_listen(admin->http, &addresses->items[index], problem))
+            return false;
         log_info("status and metrics on %s", addresses->items[index].text);
     }
-    return admin;
+    return true;
 }
 
 void admin_close(struct admin *admin)
 {
-    if (admin != NULL)
+    if (admin->http != NULL)
         http_free(admin->http);
-    free(admin);
 }

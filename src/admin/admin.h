@@ -1,10 +1,11 @@
-/* Health, status and metrics over HTTP, on the control thread. It changes nothing. */
+/*
+ * Serves health, status and metrics over HTTP. The daemon owns it, and it runs on the control
+ * thread. It only reads what it is given.
+ */
 #pragma once
 
-#include "cluster/cluster.h"
+#include "admin/pages.h"
 
-/* Listens on each `admin_listen` address. NULL with `problem` set. */
-struct admin *admin_open(struct cluster *cluster, struct problem *problem);
-
-/* Accepts NULL. */
+/* Listens on each `admin_listen` address. On failure too the caller must call admin_close(). */
+bool admin_open(struct admin *admin, struct problem *problem);
 void admin_close(struct admin *admin);

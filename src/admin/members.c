@@ -23,13 +23,13 @@ const size_t member_metric_count = COUNT_OF(member_metrics);
 
 static void fill(struct member_view *view, struct cluster *cluster, size_t pool, size_t member)
 {
-    const struct topology *topology = cluster->commons.topology;
+    const struct topology *topology = cluster->topology;
     struct server *server = topology->servers[topology->current.members[pool][member]].server;
     view->pool = &topology->current.config->pools[pool];
     view->config = &view->pool->servers.items[member];
     view->state = server->state;
     view->release = server_release_of(server);
-    for (size_t worker = 0; worker < cluster->commons.worker_count; worker++)
+    for (size_t worker = 0; worker < cluster->worker_count; worker++)
         histogram_merge(&view->latency, &server->latencies[worker]);
     view->up = server_state_takes_requests(view->state);
     view->share = placement_share(view->pool->placement, member);

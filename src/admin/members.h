@@ -1,4 +1,7 @@
-/* The figures of each server in each pool, which /status and /metrics both take from here. */
+/*
+ * The figures of each server in each pool, and their table. /status and /metrics both take them
+ * from here, on the control thread.
+ */
 #pragma once
 
 #include "cluster/cluster.h"
@@ -10,12 +13,12 @@ struct member_view {
     enum server_state state;
     struct release release;
     struct histogram latency;
-    double up, share, fair_share, requests, items, hints, ejections; /* negative if unknown */
+    double up, share, fair_share, requests, items, hints, ejections; /* Negative if unknown. */
 };
 
 struct member_metric {
     const char *status_name;
-    const char *name; /* after "mcring_". Counters end in _total. */
+    const char *name; /* After "mcring_". Counters end in _total. */
     const char *help;
     size_t offset;
 };
@@ -23,7 +26,7 @@ struct member_metric {
 extern const struct member_metric member_metrics[];
 extern const size_t member_metric_count;
 
-/* Pool by pool, in the order of the file. The caller frees the result. */
+/* Returns them pool by pool, in the order of the file. The caller frees the result. */
 struct member_view *members_view(struct cluster *cluster, size_t *count);
 
 static inline double member_value(const struct member_view *view,

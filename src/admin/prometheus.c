@@ -4,7 +4,7 @@
 #include "admin/members.h"
 #include "admin/pages.h"
 #include "base/version.h"
-#include "proxy/metrics.h"
+#include "cluster/metrics.h"
 
 /* Two names and an address, every byte of them escaped. */
 #define LABELS_SIZE 1400
@@ -50,7 +50,7 @@ static void put_histogram(FILE *out, const char *name, const char *labels,
     fprintf(out, "mcring_%s_count{%s} %" PRIu64 "\n", name, labels, count);
 }
 
-static void put_process(FILE *out, struct commons *commons)
+static void put_process(FILE *out, struct cluster *cluster)
 {
     put_family(out, "build_info", NULL, "Always 1; the label is the version.");
     fputs("mcring_build_info{version=\"" MCRING_VERSION "\"} 1\n", out);
@@ -62,18 +62,18 @@ static void put_process(FILE *out, struct commons *commons)
         fprintf(out, "mcring_%s", metric->name);
         if (metric->label != NULL)
             fprintf(out, "{%s}", metric->label);
-        fprintf(out, " %" PRIu64 "\n", metric_read(metric, commons, commons->topology));
+        fprintf(out, " %" PRIu64 "\n", metric_read(metric, cluster, cluster->topology));
     }
 }
 
-static void put_requests(FILE *out, const struct commons *commons)
+static void put_requests(FILE *out, const struct cluster *cluster)
 {
     const char *name = "requests_total";
     put_family(out, name, NULL, "Commands from clients. A multi-key get counts once.");
     for (enum verb verb = 0; verb <= VERB_UNKNOWN; verb++) {
         uint64_t count = 0;
-        for (size_t worker = 0; worker < commons->worker_count; worker++)
-            count += commons->counters[worker]->commands[verb];
+        for (size_t worker = 0; worker < cluster->worker_count; worker++)
+            count += cluster->counters[worker]->commands[verb];
         fprintf(out, "mcring_%s{command=\"%s\"} %" PRIu64 "\n", name, verbs[verb].name.data, count);
     }
     name = "request_duration_seconds";
@@ -81,8 +81,8 @@ static void put_requests(FILE *out, const struct commons *commons)
                "Time from taking a key's request to having its answer, retries included.");
     for (size_t kind = 0; kind < 2; kind++) {
         struct histogram total = {0};
-        for (size_t worker = 0; worker < commons->worker_count; worker++)
-            histogram_merge(&total, &commons->counters[worker]->durations[kind]);
+        for (size_t worker = 0; worker < cluster->worker_count; worker++)
+            histogram_merge(&total, &cluster->counters[worker]->durations[kind]);
         put_histogram(out, name, kind == 0 ? "kind=\"read\"" : "kind=\"write\"", &total);
     }
 }
@@ -115,12 +115,13 @@ static void put_members(FILE *out, const struct member_view *views, size_t count
         put_histogram(out, name, labels_of(view, labels), &view->latency);
 }
 
-int prometheus_write(FILE *out, struct cluster *cluster)
+int prometheus_write(FILE *out, const struct admin *admin)
 {
+    struct cluster *cluster = admin->cluster;
     size_t count;
     struct member_view *views = members_view(cluster, &count);
-    put_process(out, &cluster->commons);
-    put_requests(out, &cluster->commons);
+    put_process(out, cluster);
+    put_requests(out, cluster);
     put_pools(out, cluster_config(cluster));
     put_members(out, views, count);
     free(views);

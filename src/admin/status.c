@@ -5,9 +5,8 @@
 #include "admin/pages.h"
 #include "base/json.h"
 #include "base/version.h"
-#include "cluster/monitor.h"
-#include "proxy/holders.h"
-#include "proxy/metrics.h"
+#include "cluster/holders.h"
+#include "cluster/metrics.h"
 
 #define RING_PARTS 360
 
@@ -75,8 +74,7 @@ static void put_sources(struct json *json, const struct mover *mover)
 {
     json_open(json, "migration_sources", '[');
     for (size_t index = 0; mover != NULL && index < mover->source_count; index++) {
-        const struct topology_server *entry =
-            &mover->topology->servers[mover->sources[index].server];
+        const struct topology_server *entry = mover->sources[index].entry;
         enum source_state state = mover->sources[index].state;
         json_open(json, NULL, '{');
         json_text(json, "address", entry->server->address.text);
@@ -88,45 +86,46 @@ static void put_sources(struct json *json, const struct mover *mover)
 }
 
 /* A removed server is listed once it is drained or the migration is over, until it is put back. */
-static void put_removable(struct json *json, const struct cluster *cluster)
+static void put_removable(struct json *json, const struct admin *admin)
 {
     json_open(json, "safe_to_switch_off", '[');
-    LIST_EACH (node, &cluster->monitors) {
-        const struct monitor *monitor = CONTAINER_OF(node, struct monitor, node);
-        if (monitor->phase == PHASE_RETIRED || migration_has_let_go_of(cluster, monitor->server))
+    LIST_EACH (node, &admin->recovery->monitors) {
+        const struct monitor *monitor = monitor_at(node);
+        if (monitor->phase == PHASE_RETIRED ||
+            migration_has_drained(admin->migration, monitor->server))
             json_text(json, NULL, monitor->server->address.text);
     }
     json_close(json, ']');
 }
 
-static void put_hot_keys(struct json *json, struct commons *commons)
+static void put_hot_keys(struct json *json, struct cluster *cluster)
 {
     struct hot_list list;
-    hot_keys_merge(&list, commons->hot_reports, commons->worker_count);
+    hot_keys_merge(&list, cluster->hot_reports, cluster->worker_count);
     json_open(json, "hotkeys", '[');
     for (const struct hot_key *key = list.keys; key < list.keys + list.count; key++) {
         json_open(json, NULL, '{');
         json_text(json, "key", hot_key_text(key).text);
         json_number(json, "rate", key->rate);
-        json_text(json, "server", holders_primary_name(commons->topology, hot_key_bytes(key)));
+        json_text(json, "server", holders_primary_name(cluster->topology, hot_key_bytes(key)));
         json_close(json, '}');
     }
     json_close(json, ']');
 }
 
-int status_write(FILE *out, struct cluster *cluster)
+int status_write(FILE *out, const struct admin *admin)
 {
+    struct cluster *cluster = admin->cluster;
     const struct config *config = cluster_config(cluster);
     struct json json = {out};
     json_open(&json, NULL, '{');
     json_text(&json, "version", MCRING_VERSION);
     json_flag(&json, "ready", cluster_is_ready(cluster));
     for (const struct metric *metric = metrics; metric < metrics + metric_count; metric++)
-        json_count(&json, metric->stats_name,
-                   metric_read(metric, &cluster->commons, cluster->commons.topology));
-    put_sources(&json, cluster->migration.mover);
-    put_removable(&json, cluster);
-    put_hot_keys(&json, &cluster->commons);
+        json_count(&json, metric->stats_name, metric_read(metric, cluster, cluster->topology));
+    put_sources(&json, admin->migration->mover);
+    put_removable(&json, admin);
+    put_hot_keys(&json, cluster);
     json_open(&json, "latency_bounds", '[');
     for (size_t bucket = 0; bucket < LATENCY_BOUND_COUNT; bucket++)
         json_number(&json, NULL, latency_bounds[bucket] / 1e6);

@@ -1,4 +1,7 @@
-/* Time for measuring intervals: it never steps, and its zero means nothing. */
+/*
+ * The monotonic clock measures intervals: it never jumps, and its zero means nothing. Any module
+ * may read it, on any thread.
+ */
 #pragma once
 
 #include <stdint.h>

@@ -1,4 +1,7 @@
-/* Plain decimal numbers, without the locale, signs or silent overflow of the C library. */
+/*
+ * These functions read and write decimal numbers without the locale, signs or silent overflow of
+ * the C library. Any module may use them on any thread, with buffers of its own.
+ */
 #pragma once
 
 #include <stdint.h>
@@ -7,7 +10,7 @@
 
 #define DECIMAL_MAX_DIGITS 20
 
-/* Removes the leading digits from `text`. False if there are none, or they exceed 64 bits. */
+/* Removes the leading digits from `text`. Fails if there are none, or they exceed 64 bits. */
 static inline bool decimal_take(struct slice *text, uint64_t *number)
 {
     size_t count = 0;
@@ -22,7 +25,7 @@ static inline bool decimal_take(struct slice *text, uint64_t *number)
     return count > 0;
 }
 
-/* True if `text` is a number and nothing else. */
+/* Succeeds if `text` is a number and nothing else. */
 static inline bool decimal_parse(struct slice text, uint64_t *number)
 {
     return decimal_take(&text, number) && text.length == 0;

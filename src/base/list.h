@@ -1,4 +1,7 @@
-/* An intrusive, circular, doubly linked list. It owns nothing. A zeroed node is in no list. */
+/*
+ * This is an intrusive, circular, doubly linked list for any module. It owns nothing and takes no
+ * lock, so its user must keep it to one thread at a time. A zeroed node is in no list.
+ */
 #pragma once
 
 #include <stdbool.h>
@@ -9,7 +12,7 @@
 
 #define COUNT_OF(array) (sizeof(array) / sizeof((array)[0]))
 
-/* The body may remove `node`, but no other. */
+/* The loop's body may remove `node`, but no other node. */
 #define LIST_EACH(node, head)                                                              \
     for (struct list *node = (head)->next, *node##_following = node->next; node != (head); \
          node = node##_following, node##_following = node->next)
@@ -53,7 +56,7 @@ static inline void list_remove(struct list *node)
     }
 }
 
-/* Leaves `from` empty. */
+/* Moves every node of `from` to the end of `head`. */
 static inline void list_append_all(struct list *head, struct list *from)
 {
     LIST_EACH (node, from) {

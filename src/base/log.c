@@ -3,7 +3,6 @@
 #include <pthread.h>
 #include <stdarg.h>
 #include <stdatomic.h>
-#include <stdio.h>
 
 #include "base/clock.h"
 #include "base/json.h"
@@ -28,7 +27,7 @@ const char *log_level_name(size_t level)
     return level <= LOG_DEBUG ? names[level] : NULL;
 }
 
-/* Whether a line may be written now, and how many were dropped before it. */
+/* Returns whether a line may be written now, and sets how many were dropped before it. */
 static bool limit_allows(struct log_limit *limit, unsigned *suppressed)
 {
     uint64_t now = clock_milliseconds();
@@ -55,7 +54,7 @@ static void format_time(char *out, size_t size)
     snprintf(out + length, size - length, ".%03dZ", (int)(now.tv_nsec / 1000000));
 }
 
-/* Built first, because standard error is unbuffered and a line must be one write. */
+/* The line is built first, because standard error is unbuffered and a line must be one write. */
 static void write_json(const char *time_text, enum log_level level, const char *message,
                        unsigned suppressed)
 {

@@ -1,7 +1,9 @@
-/* One line per event on standard error. Safe to call from any thread. */
+/*
+ * The log writes one line per event to standard error. Any module may log from any thread, and no
+ * argument is kept after a function returns.
+ */
 #pragma once
 
-#include <stdbool.h>
 #include <stdint.h>
 
 #include "base/slice.h"
@@ -16,10 +18,10 @@ enum log_level {
 /* Until this is called, lines are text and everything but LOG_DEBUG is written. */
 void log_configure(enum log_level most_verbose, bool as_json);
 
-/* NULL after the last level. */
+/* Returns NULL for a number beyond the last level. */
 const char *log_level_name(size_t level);
 
-/* The allowance of one call site. Zero-initialised; only log.c looks inside. */
+/* The rate limit of one log statement starts out zeroed. Only log.c looks inside. */
 struct log_limit {
     uint64_t window_start;
     unsigned written;
@@ -34,7 +36,7 @@ __attribute__((format(printf, 3, 4))) void log_write(enum log_level level, struc
 #define log_warning(...) log_write(LOG_WARNING, NULL, __VA_ARGS__)
 #define log_info(...) log_write(LOG_INFO, NULL, __VA_ARGS__)
 
-/* For whatever a client or a server can cause at will. */
+/* Use this for every line that a client or a server can cause at will. */
 #define log_limited(level, ...)                     \
     do {                                            \
         static struct log_limit site_limit;         \
@@ -45,5 +47,5 @@ struct escaped {
     char text[272];
 };
 
-/* The start of `bytes` as printable ASCII. Use it on everything that came from outside. */
+/* Returns the start of `bytes` as printable ASCII. Use it on all text that came from outside. */
 struct escaped log_escape(struct slice bytes);

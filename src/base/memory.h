@@ -1,10 +1,9 @@
 /*
- * Allocation that cannot fail. Every large consumer has a configured limit, so running out means
- * the process cannot go on: these log and abort. The caller releases the result with free().
+ * Any module allocates through these functions, on any thread, and frees the result with free().
+ * They log and abort on failure: every large consumer has a configured limit, so running out means
+ * that the process cannot go on.
  */
 #pragma once
-
-#include <stddef.h>
 
 #include "base/slice.h"
 
@@ -12,13 +11,13 @@
 #define MIB (1024 * KIB)
 #define GIB (1024 * MIB)
 
-/* Passes on the result of somebody else's allocator. */
+/* Returns the result of a library's allocator, or aborts if it is NULL. */
 __attribute__((returns_nonnull)) void *memory_check(void *pointer);
 
 __attribute__((returns_nonnull)) void *memory_zeroed(size_t count, size_t size);
 __attribute__((returns_nonnull)) void *memory_resize(void *pointer, size_t count, size_t size);
 
-/* A NUL-terminated copy. */
+/* Returns a NUL-terminated copy of `text`. */
 __attribute__((returns_nonnull)) char *memory_string(struct slice text);
 
 /* Makes large blocks go straight back to the system when freed. Call before starting threads. */

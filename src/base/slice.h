@@ -1,4 +1,7 @@
-/* A view of bytes that somebody else owns. Not NUL-terminated. */
+/*
+ * A slice is a view of bytes that somebody else owns, and is not NUL-terminated. Every module
+ * passes text around in this form, on any thread.
+ */
 #pragma once
 
 #include <stdbool.h>
@@ -11,6 +14,12 @@ struct slice {
 };
 
 #define SLICE(literal) ((struct slice){"" literal, sizeof(literal) - 1})
+
+/* Initialises a slice in a static table, where SLICE() is not a constant. */
+#define SLICE_INIT(text)       \
+    {                          \
+        text, sizeof(text) - 1 \
+    }
 
 static inline struct slice slice_of(const char *text)
 {
@@ -27,7 +36,7 @@ static inline const char *slice_end(struct slice text)
     return text.data + text.length;
 }
 
-/* Everything after the first `count` bytes, which must exist. */
+/* Returns everything after the first `count` bytes, which must exist. */
 static inline struct slice slice_after(struct slice text, size_t count)
 {
     return (struct slice){text.data + count, text.length - count};

@@ -1,4 +1,7 @@
-/* Enough of a file's status to tell that it has changed. All zero for a missing file. */
+/*
+ * A stamp is a plain value with enough of a file's status to tell that the file has changed. The
+ * loader of a configuration takes one, and daemon/ compares it on the control thread.
+ */
 #pragma once
 
 #include <stdbool.h>
@@ -12,7 +15,7 @@ struct file_stamp {
     int64_t changed; /* nanoseconds */
 };
 
-/* Follows symbolic links. */
+/* Follows symbolic links. The stamp of a missing file is all zero. */
 static inline struct file_stamp file_stamp(const char *path)
 {
     struct stat status;

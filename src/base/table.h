@@ -1,6 +1,6 @@
 /*
- * An intrusive hash table of a fixed size. It owns nothing, and a zeroed one is empty. The caller
- * hashes the keys, with a seed that outsiders do not know.
+ * This intrusive hash table of a fixed size holds per-key state for one worker, on its thread. It
+ * owns nothing, and a zeroed one is empty. The caller hashes the keys, with a secret seed.
  */
 #pragma once
 
@@ -21,7 +21,7 @@ struct table {
     struct table_entry *buckets[TABLE_BUCKETS];
 };
 
-/* NULL if there is none. */
+/* Returns NULL if no entry has that key. */
 static inline struct table_entry *table_find(const struct table *table, struct slice key,
                                              uint64_t hash)
 {

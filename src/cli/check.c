@@ -1,8 +1,8 @@
-#include <stdio.h>
 #include <stdlib.h>
 
 #include "cli/cli.h"
 #include "config/access.h"
+#include "config/load.h"
 #include "config/pool.h"
 #include "config/settings.h"
 

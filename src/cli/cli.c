@@ -1,10 +1,12 @@
 #include "cli/cli.h"
 
 #include <stdarg.h>
-#include <stdio.h>
 #include <stdlib.h>
 
+#include "base/log.h"
 #include "config/discovery.h"
+#include "config/load.h"
+#include "protocol/token.h"
 
 static const char usage[] =
     "mcring spreads memcached keys over many servers by consistent hashing.\n"
@@ -59,19 +61,19 @@ int cli_fail(const char *format, ...)
 
 int cli_option(int count, char **arguments, const struct option *options)
 {
-    int letter =
+    int option =
         getopt_long(count, arguments, options[0].val == 'c' ? ":c:h" : ":h", options, NULL);
-    if (letter == 'h') {
+    if (option == 'h') {
         fputs(usage, stdout);
         exit(cli_finish(EXIT_SUCCESS));
     }
-    if (letter == ':')
+    if (option == ':')
         exit(cli_misuse("%s needs a value", arguments[optind - 1]));
-    if (letter == '?' && optopt != 0 && strncmp(arguments[optind - 1], "--", 2) != 0)
+    if (option == '?' && optopt != 0 && strncmp(arguments[optind - 1], "--", 2) != 0)
         exit(cli_misuse("unknown option -%c", optopt));
-    if (letter == '?')
+    if (option == '?')
         exit(cli_misuse("unknown option %s", arguments[optind - 1]));
-    return letter;
+    return option;
 }
 
 struct config *cli_load(const char *path)
@@ -105,4 +107,55 @@ int cli_finish(int status)
     if (fflush(stdout) != 0 || ferror(stdout))
         return cli_fail("cannot write the output: %m");
     return status;
+}
+
+bool keys_visit(struct slice key, key_visitor *visit, void *context)
+{
+    if (key.length == 0 || key.length > KEY_MAX_LENGTH) {
+        cli_fail("bad key \"%s\": a key has 1 to %d bytes", log_escape(key).text, KEY_MAX_LENGTH);
+        return false;
+    }
+    visit(context, key);
+    return true;
+}
+
+bool keys_read(FILE *file, key_visitor *visit, void *context)
+{
+    char *line = NULL;
+    size_t capacity = 0;
+    bool all_valid = true;
+    bool is_first = true;
+    for (ssize_t length; (length = getline(&line, &capacity, file)) > 0; is_first = false) {
+        struct slice key = {line, (size_t)length};
+        if (is_first && (slice_starts_with(key, SLICE("\xff\xfe")) ||
+                         slice_starts_with(key, SLICE("\xfe\xff")))) {
+            all_valid = !cli_fail("the keys are in UTF-16; save them as UTF-8");
+            break;
+        }
+        if (is_first && slice_starts_with(key, SLICE("\xef\xbb\xbf")))
+            key = slice_after(key, 3);
+        key.length -= key.length > 0 && key.data[key.length - 1] == '\n';
+        key.length -= key.length > 0 && key.data[key.length - 1] == '\r';
+        if (key.length > 0)
+            all_valid &= keys_visit(key, visit, context);
+    }
+    if (ferror(file))
+        all_valid = !cli_fail("cannot read the keys: %m");
+    free(line);
+    return all_valid;
+}
+
+bool keys_read_file(const char *path, key_visitor *visit, void *context)
+{
+    FILE *file = strcmp(path, "-") == 0 ? stdin : fopen(path, "re");
+    if (file == NULL)
+        return !cli_fail("cannot read %s: %m", path);
+    int first;
+    while ((first = getc(file)) == '\n' || first == '\r')
+        continue;
+    bool is_empty = ungetc(first, file) == EOF && !ferror(file);
+    bool all_valid = is_empty ? !cli_fail("%s has no keys", path) : keys_read(file, visit, context);
+    if (file != stdin)
+        fclose(file);
+    return all_valid;
 }

@@ -1,8 +1,11 @@
-/* The subcommands, and what they share. Each takes its own arguments and returns the exit status.
+/*
+ * These are the subcommands, which main() runs on the main thread, and the helpers that they share.
+ * Each subcommand takes its own arguments and returns the exit status.
  */
 #pragma once
 
 #include <getopt.h>
+#include <stdio.h>
 
 #include "config/config.h"
 
@@ -16,8 +19,8 @@ int plan_main(int count, char **arguments);
 int ping_main(int count, char **arguments);
 
 /*
- * The next of `options`, whose `val` is its letter; only -c and -h have a short form. Returns -1
- * after the last, with `optind` at the operands. Exits after --help or a wrong option.
+ * Returns the `val` of the next of `options`; only -c and -h have a short form. Returns -1 after
+ * the last, with `optind` at the operands. Exits after --help or a wrong option.
  */
 int cli_option(int count, char **arguments, const struct option *options);
 
@@ -40,11 +43,23 @@ __attribute__((format(printf, 1, 2))) int cli_fail(const char *format, ...);
 /* Loads a configuration whose servers are all known, or prints why not and returns NULL. */
 struct config *cli_load(const char *path);
 
-/* NULL if the environment variable is unset or empty. */
+/* Returns NULL if the environment variable is unset or empty. */
 const char *cli_variable(const char *name);
 
-/* The file that the environment asks to be served, or NULL. */
+/* Returns the file that the environment asks to be served, or NULL. */
 const char *cli_default_config(void);
 
 /* Returns `status`, or a failure if standard output could not be written. */
 int cli_finish(int status);
+
+/* A visitor only borrows `key`. */
+typedef void key_visitor(void *context, struct slice key);
+
+/* Visits `key` if memcached could hold it; otherwise prints why not and returns false. */
+bool keys_visit(struct slice key, key_visitor *visit, void *context);
+
+/* Visits one key a line, skipping empty lines. Goes on past a bad key, but then returns false. */
+bool keys_read(FILE *file, key_visitor *visit, void *context);
+
+/* Runs keys_read() on a file, or standard input if `path` is "-". Fails if it has no keys. */
+bool keys_read_file(const char *path, key_visitor *visit, void *context);

@@ -1,7 +1,6 @@
 #include <stdlib.h>
 
 #include "cli/cli.h"
-#include "cli/keys.h"
 
 struct query {
     struct config *config;
@@ -28,8 +27,8 @@ int locate_main(int count, char **arguments)
         OPTION_CONFIG, {"all", no_argument, NULL, 'a'}, OPTIONS_END};
     const char *path = NULL;
     struct query query = {.wanted = 1};
-    for (int letter; (letter = cli_option(count, arguments, options)) != -1;) {
-        if (letter == 'c')
+    for (int option; (option = cli_option(count, arguments, options)) != -1;) {
+        if (option == 'c')
             path = optarg;
         else
             query.wanted = PLACEMENT_MOST_MEMBERS;

@@ -3,7 +3,8 @@
 
 #include "base/log.h"
 #include "cli/cli.h"
-#include "net/dialogue.h"
+#include "config/load.h"
+#include "net/line_stream.h"
 #include "protocol/login.h"
 
 #define WAIT_MS 2000
@@ -17,19 +18,19 @@ struct target {
 static bool ask(const struct endpoint *endpoint, struct tls_choice tls, bool *is_known,
                 struct problem *problem)
 {
-    struct dialogue dialogue;
+    struct line_stream lines;
     struct slice line;
-    bool heard = dialogue_open(&dialogue, endpoint, tls, WAIT_MS, NULL) &&
-                 dialogue_say(&dialogue, "version\r\n") && dialogue_hear(&dialogue, &line);
+    bool heard = line_stream_open(&lines, endpoint, tls, WAIT_MS) &&
+                 line_stream_printf(&lines, "version\r\n") && line_stream_read(&lines, &line);
     *is_known = heard && slice_starts_with(line, SLICE("VERSION ")) &&
                 memmem(line.data, line.length, "mcring", 6) != NULL;
     bool answered = heard ? *is_known || login_is_demanded(line)
-                          : strstr(dialogue.problem.text, "certificate required") != NULL;
+                          : strstr(lines.problem.text, "certificate required") != NULL;
     if (heard)
         problem_set(problem, "it answered \"%s\"", log_escape(line).text);
     else
-        *problem = dialogue.problem;
-    dialogue_close(&dialogue);
+        *problem = lines.problem;
+    line_stream_close(&lines);
     return answered;
 }
 

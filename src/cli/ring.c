@@ -1,3 +1,4 @@
+/* `mcring ring` shows how each pool's keys are divided among its servers. */
 #include <inttypes.h>
 #include <math.h>
 #include <stdlib.h>
@@ -5,26 +6,42 @@
 #include "base/json.h"
 #include "base/memory.h"
 #include "cli/cli.h"
-#include "cli/keys.h"
-#include "cli/shares.h"
 #include "config/quantity.h"
 
 #define BAR_WIDTH 40
+#define SVG_WIDTH 860
+#define CENTER 190
+#define PANEL_HEIGHT 410
+#define ROW_HEIGHT 22
+#define PARTS 1440
 
-struct survey {
+struct shares {
+    const struct pool_config *pool;
+    uint64_t *counts; /* This counts the given keys by server. It is NULL if none were given. */
+    uint64_t total;
+};
+
+static double shares_of(const struct shares *shares, size_t server)
+{
+    if (shares->counts == NULL)
+        return placement_share(shares->pool->placement, server);
+    return shares->total > 0 ? (double)shares->counts[server] / (double)shares->total : 0;
+}
+
+struct distribution {
     struct config *config;
     struct shares *pools;
 };
 
 static void count_key(void *context, struct slice key)
 {
-    const struct survey *survey = context;
-    struct shares *shares = &survey->pools[config_pool_of(survey->config, key)];
+    const struct distribution *distribution = context;
+    struct shares *shares = &distribution->pools[config_pool_of(distribution->config, key)];
     shares->counts[placement_owner(shares->pool->placement, key)]++;
     shares->total++;
 }
 
-/* Of each server's share divided by its fair share. */
+/* Returns the standard deviation of each server's share divided by its fair share. */
 static double standard_deviation(const struct shares *shares)
 {
     size_t count = shares->pool->servers.count;
@@ -102,41 +119,144 @@ static void put_pool(struct json *json, const struct shares *shares)
     json_close(json, '}');
 }
 
-static void print_survey(const struct survey *survey, int format)
+/* The picture of --svg */
+
+static void put_text(const char *text)
 {
-    size_t count = survey->config->pool_count;
+    for (; *text != '\0'; text++) {
+        if (strchr("<>&\"", *text) != NULL)
+            printf("&#%d;", *text);
+        else
+            putchar(*text);
+    }
+}
+
+/* Hues a golden angle apart keep neighbours distinct however many there are. */
+static void put_colour(size_t server)
+{
+    printf("hsl(%zu,60%%,%d%%)", (210 + server * 275 / 2) % 360, server / 8 % 2 ? 38 : 55);
+}
+
+/* `from` and `to` are fractions of the circle, clockwise from the top. */
+static void put_arc(size_t server, double from, double to, int radius, int width)
+{
+    fputs("<path d=\"M", stdout);
+    for (int point = 0; point <= 2; point++) {
+        double angle = (from + (to - from) * point / 2) * 2 * M_PI;
+        if (point > 0)
+            printf("A%d %d 0 0 1 ", radius, radius);
+        printf("%.2f %.2f", CENTER + radius * sin(angle), 30 + CENTER - radius * cos(angle));
+    }
+    printf("\" fill=\"none\" stroke-width=\"%d\" stroke=\"", width);
+    put_colour(server);
+    fputs("\"/>\n", stdout);
+}
+
+static void draw_ring(const struct placement *placement)
+{
+    for (uint32_t start = 0, end; start < PARTS; start = end) {
+        size_t owner = placement_owner_of_part(placement, start, PARTS);
+        for (end = start + 1;
+             end < PARTS && placement_owner_of_part(placement, end, PARTS) == owner;)
+            end++;
+        put_arc(owner, (double)start / PARTS, (double)end / PARTS, 155, 34);
+    }
+}
+
+static void draw_server(const struct shares *shares, size_t index)
+{
+    const struct server_config *server = &shares->pool->servers.items[index];
+    size_t y = 70 + ROW_HEIGHT * index;
+    printf("<rect x=\"400\" y=\"%zu\" width=\"14\" height=\"14\" fill=\"", y - 12);
+    put_colour(index);
+    printf(
+        "\"/><text x=\"472\" y=\"%zu\" text-anchor=\"end\">%.2f%%</text><text x=\"484\" y=\"%zu\">",
+        y, 100 * shares_of(shares, index), y);
+    put_text(server->address.text);
+    if (server->name != NULL) {
+        fputs(" ", stdout);
+        put_text(server->name);
+    }
+    fputs("</text>\n", stdout);
+}
+
+static void draw_pool(const struct shares *shares)
+{
+    const struct pool_config *pool = shares->pool;
+    printf("<text x=\"18\" y=\"28\"><tspan font-weight=\"bold\">pool %s, %s.</tspan> Outer ring: "
+           "the owners of "
+           "%d evenly spaced hashes. Inner ring: shares.</text>\n",
+           pool->name, schemes[pool->scheme].name, PARTS);
+    draw_ring(pool->placement);
+    double from = 0;
+    for (size_t index = 0; index < pool->servers.count; index++) {
+        double to = from + shares_of(shares, index);
+        put_arc(index, from, to, 95, 56);
+        draw_server(shares, index);
+        from = to;
+    }
+}
+
+static size_t height_of(const struct shares *shares)
+{
+    size_t legend = 70 + ROW_HEIGHT * shares->pool->servers.count;
+    return legend > PANEL_HEIGHT ? legend : PANEL_HEIGHT;
+}
+
+static void print_svg(const struct shares *pools, size_t count)
+{
+    size_t height = 0;
+    for (size_t index = 0; index < count; index++)
+        height += height_of(&pools[index]);
+    printf("<svg xmlns=\"http://www.w3.org/2000/svg\" width=\"%d\" height=\"%zu\" viewBox=\"0 0 "
+           "%d %zu\" "
+           "font-family=\"sans-serif\" font-size=\"14\">\n<rect width=\"100%%\" height=\"100%%\" "
+           "fill=\"white\"/>\n",
+           SVG_WIDTH, height, SVG_WIDTH, height);
+    for (size_t index = 0, top = 0; index < count; top += height_of(&pools[index++])) {
+        printf("<g transform=\"translate(0 %zu)\">\n", top);
+        draw_pool(&pools[index]);
+        fputs("</g>\n", stdout);
+    }
+    fputs("</svg>\n", stdout);
+}
+
+static void print_distribution(const struct distribution *distribution, int format)
+{
+    size_t count = distribution->config->pool_count;
     if (format == 's') {
-        shares_draw(stdout, survey->pools, count);
+        print_svg(distribution->pools, count);
     } else if (format == 'j') {
         struct json json = {stdout};
         json_open(&json, NULL, '{');
         json_open(&json, "pools", '[');
         for (size_t index = 0; index < count; index++)
-            put_pool(&json, &survey->pools[index]);
+            put_pool(&json, &distribution->pools[index]);
         puts("]}");
     } else {
         for (size_t index = 0; index < count; index++) {
             fputs(index > 0 ? "\n" : "", stdout);
-            print_pool(&survey->pools[index]);
+            print_pool(&distribution->pools[index]);
         }
     }
 }
 
-static bool run_survey(struct config *config, const char *keys_path, int format)
+static bool show_distribution(struct config *config, const char *keys_path, int format)
 {
-    struct survey survey = {config, memory_zeroed(config->pool_count, sizeof *survey.pools)};
+    struct distribution distribution = {
+        config, memory_zeroed(config->pool_count, sizeof *distribution.pools)};
     for (size_t index = 0; index < config->pool_count; index++) {
-        survey.pools[index].pool = &config->pools[index];
+        distribution.pools[index].pool = &config->pools[index];
         if (keys_path != NULL)
-            survey.pools[index].counts =
+            distribution.pools[index].counts =
                 memory_zeroed(config->pools[index].servers.count, sizeof(uint64_t));
     }
-    bool counted = keys_path == NULL || keys_read_file(keys_path, count_key, &survey);
+    bool counted = keys_path == NULL || keys_read_file(keys_path, count_key, &distribution);
     if (counted)
-        print_survey(&survey, format);
+        print_distribution(&distribution, format);
     for (size_t index = 0; index < config->pool_count; index++)
-        free(survey.pools[index].counts);
-    free(survey.pools);
+        free(distribution.pools[index].counts);
+    free(distribution.pools);
     return counted;
 }
 
@@ -151,16 +271,16 @@ int ring_main(int count, char **arguments)
     };
     const char *path = NULL, *keys_path = NULL;
     int format = 0;
-    for (int letter; (letter = cli_option(count, arguments, options)) != -1;) {
-        if (letter == 'c' || letter == 'k')
-            *(letter == 'c' ? &path : &keys_path) = optarg;
+    for (int option; (option = cli_option(count, arguments, options)) != -1;) {
+        if (option == 'c' || option == 'k')
+            *(option == 'c' ? &path : &keys_path) = optarg;
         else
-            format = format == 0 || format == letter ? letter : -1;
+            format = format == 0 || format == option ? option : -1;
     }
     if (path == NULL || format < 0 || optind < count)
         return cli_misuse("usage: mcring ring -c FILE [--keys FILE] [--json | --svg]");
     struct config *config = cli_load(path);
-    bool succeeded = config != NULL && run_survey(config, keys_path, format);
+    bool succeeded = config != NULL && show_distribution(config, keys_path, format);
     config_free(config);
     return succeeded ? EXIT_SUCCESS : EXIT_FAILURE;
 }

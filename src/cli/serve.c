@@ -1,12 +1,12 @@
 #include <stdio.h>
 #include <stdlib.h>
 
-#include "admin/admin.h"
-#include "base/log.h"
+#include "base/list.h"
 #include "base/version.h"
 #include "cli/cli.h"
-#include "cluster/daemon.h"
+#include "config/load.h"
 #include "config/text.h"
+#include "daemon/daemon.h"
 
 /* The settings that can be given without a file. Their options come first in `options`. */
 static const struct {
@@ -21,7 +21,7 @@ static const struct {
 
 struct choices {
     const char *path;
-    char *values[COUNT_OF(shortcuts)]; /* comma-separated, or NULL */
+    char *values[COUNT_OF(shortcuts)]; /* Each is comma-separated, or NULL. */
     bool has_values;
     bool version;
 };
@@ -64,22 +64,6 @@ static struct config *configure_without_file(const struct choices *choices, stru
     return config_from_assignments(assignments, COUNT_OF(assignments), problem);
 }
 
-static bool run(struct config *config, const char *path)
-{
-    struct daemon daemon = {0};
-    struct problem problem;
-    struct admin *admin = NULL;
-    bool started = daemon_start(&daemon, config, path, &problem) &&
-                   (admin = admin_open(&daemon.cluster, &problem)) != NULL;
-    if (started)
-        daemon_run(&daemon);
-    else
-        log_error("%s", problem.text);
-    admin_close(admin);
-    daemon_finish(&daemon);
-    return started;
-}
-
 static int serve(const struct choices *choices)
 {
     const char *path =
@@ -100,7 +84,7 @@ static int serve(const struct choices *choices)
     if (config == NULL)
         return cli_fail("%s%s", problem.text,
                         path != choices->path ? "\nSet MCRING_SERVERS, or provide that file." : "");
-    return run(config, path) ? EXIT_SUCCESS : EXIT_FAILURE;
+    return daemon_run(config, path) ? EXIT_SUCCESS : EXIT_FAILURE;
 }
 
 int serve_main(int count, char **arguments)

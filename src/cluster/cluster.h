@@ -1,51 +1,86 @@
 /*
- * The control thread's view of the servers: one monitor for each, kept across reloads, and the
- * workers that must hear of changes.
+ * Everything that the threads share: the topology in force, the counters, and the few words by
+ * which they keep out of each other's way. The control thread owns it, and it outlives the workers.
+ * Unless a comment says otherwise, any thread may use any of it.
  */
 #pragma once
 
-#include "cluster/migration.h"
-#include "net/loop.h"
-#include "proxy/commons.h"
+#include "cluster/counters.h"
+#include "cluster/hot_keys.h"
+#include "cluster/topology.h"
 
-struct cluster {
-    struct loop loop;
-    struct commons commons;
-    struct counters *counters;
-    struct worker **workers;
-    size_t running_workers;
-    struct list monitors; /* in order of server id */
-    uint32_t last_server_id;
-    struct task notify;
-    struct migration migration;
-    bool is_stopping;
+#define WRITE_COUNTERS 65536
+
+/* A worker's report that it has marked a server down. The receiver owns all of it. */
+struct failure_report {
+    struct server *server; /* One reference, and one count in its `fences`. */
+    int descriptor;        /* The failed connection if writes on it are unanswered, or -1. */
+    struct problem cause;
 };
 
-/* Takes over `config`. On failure too the caller must call cluster_stop(). */
-bool cluster_start(struct cluster *cluster, struct config *config, struct problem *problem);
-void cluster_stop(struct cluster *cluster);
+struct cluster {
+    _Atomic uint64_t version; /* The version of `topology`. */
+    pthread_mutex_t topology_mutex;
+    struct topology *topology; /* Other threads than the control thread use cluster_topology(). */
 
-/* Takes over `config` and makes it the one in force. Cannot fail. */
-void cluster_apply(struct cluster *cluster, struct config *config);
+    /* Workers call this on their own threads, with `failure_context`. */
+    void (*report_failure)(void *context, const struct failure_report *report);
+    void *failure_context;
 
-/* Puts a topology with these layouts in force. It retains what it needs. */
-void cluster_publish(struct cluster *cluster, struct config *config,
-                     const struct other_layouts *others);
+    struct hint_budget hint_budget;
+    uint64_t started; /* In milliseconds, by base/clock.h. */
+    size_t worker_count;
+    struct counters **counters;        /* Each worker's, and then the control thread's. */
+    struct counters counters_at_reset; /* The totals at the last `stats reset`. */
+    bool measures;    /* There is an admin server, which shows latencies and item counts. */
+    bool is_stopping; /* Only the control thread uses this. */
+    _Atomic bool last_reload_failed;
+    _Atomic size_t clients;
+    _Atomic size_t unfinished_clients; /* Includes those that left with requests in flight. */
+    _Atomic ptrdiff_t buffer_bytes;
 
-/* Borrowed until the next cluster_apply(). */
+    /* An item must not be read before a flush_all and stored after it, nor a lock be flushed. */
+    _Atomic uint32_t key_locks;
+    _Atomic uint32_t flushes_running;
+    _Atomic uint32_t flushes_ended;
+    _Atomic int64_t flush_due; /* The Unix time of the latest flush_all if it has a delay, or 0. */
+
+    uint64_t seed;                    /* For cluster_hash(). */
+    struct hot_report *hot_reports;   /* One for each worker. */
+    _Atomic uint32_t *write_counters; /* See routing/hot_cache.h. */
+
+    /* The mover's progress. Keys and bytes are those of the server that it is working on. */
+    _Atomic uint64_t servers_to_move;
+    _Atomic uint64_t keys_to_move;
+    _Atomic uint64_t bytes_to_move;
+};
+
+void cluster_init(struct cluster *cluster, size_t worker_count);
+void cluster_destroy(struct cluster *cluster);
+
+/* Takes over a reference. Workers adopt the topology before they next read a request. */
+void cluster_publish(struct cluster *cluster, struct topology *topology);
+
+/* Returns a new reference. */
+struct topology *cluster_topology(struct cluster *cluster);
+
+/* For the control thread. The result is borrowed until the next cluster_publish(). */
 static inline const struct config *cluster_config(const struct cluster *cluster)
 {
-    return cluster->commons.topology->current.config;
+    return cluster->topology->current.config;
 }
 
-/* Servers that are down do not count: an application should not leave service with its cache. */
+/* For the control thread. An application should not leave service with its cache, so servers that
+ * are down do not make the proxy unready. */
 bool cluster_is_ready(const struct cluster *cluster);
 
-/* NULL if that server was removed long ago. */
-struct monitor *cluster_find(const struct cluster *cluster, uint32_t server_id);
+uint64_t cluster_total(const struct cluster *cluster, enum counter counter);
 
-/* Tells the workers, at the end of this pass, that a server's state has changed. */
-static inline void cluster_notify(struct cluster *cluster)
+/* Whether all work that was routed by a topology before `version` has ended. */
+bool cluster_is_settled(const struct cluster *cluster, uint64_t version);
+
+/* Hashes a key for a table in memory, so that outsiders cannot prepare keys that collide. */
+static inline uint64_t cluster_hash(const struct cluster *cluster, struct slice key)
 {
-    loop_defer(&cluster->loop, &cluster->notify);
+    return hot_keys_hash(key, cluster->seed);
 }

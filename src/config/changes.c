@@ -4,7 +4,6 @@
 
 #include "base/log.h"
 #include "base/memory.h"
-#include "config/access.h"
 #include "config/lists.h"
 #include "config/settings.h"
 

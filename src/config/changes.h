@@ -1,9 +1,12 @@
-/* Tells the operator what a reload changes. */
+/*
+ * This module tells the operator how two configurations differ. daemon/ logs a reload with it on
+ * the control thread, and `mcring plan` warns with it. It only borrows the configurations.
+ */
 #pragma once
 
 #include "config/config.h"
 
-/* Copies the settings that need a restart, for the caller to release with settings_free(). */
+/* Copies the settings that need a restart, for the caller to release with section_free(). */
 void changes_remember(struct section *started, const struct config *config);
 
 /*
@@ -13,6 +16,6 @@ void changes_remember(struct section *started, const struct config *config);
 size_t changes_log(const struct section *started, const struct config *old,
                    const struct config *new);
 
-/* Changes that move keys although no setting shows them. */
+/* A new hash secret or a new order of servers moves keys, although no setting's text changes. */
 bool changes_secret(const struct pool_config *old, const struct pool_config *new);
 bool changes_positions(const struct pool_config *old, const struct pool_config *new);

@@ -1,5 +1,6 @@
 /*
- * A validated configuration. It never changes once built, so any thread may read it. settings.c
+ * This is a validated configuration, as config/load.h builds it. It is reference-counted and never
+ * changes once built, so any thread may read it, and it owns all that it points to. settings.c
  * declares the settings; every number, duration (milliseconds), size and choice is a uint64_t.
  */
 #pragma once
@@ -7,6 +8,7 @@
 #include <stdatomic.h>
 
 #include "base/stamp.h"
+#include "config/secret.h"
 #include "net/address.h"
 #include "placement/placement.h"
 
@@ -32,11 +34,11 @@ enum migration_mode {
     MIGRATION_OFF,
 };
 
-/* How far the change that the servers' `state` marks describe has come. */
+/* The servers' `state` marks describe a ring change in two steps. */
 enum change_step {
     STEP_NONE,
-    STEP_ANNOUNCED, /* joining, leaving */
-    STEP_SWITCHED,  /* joined, left */
+    STEP_ANNOUNCED, /* Servers are marked joining or leaving. */
+    STEP_SWITCHED,  /* Servers are marked joined or left. */
 };
 
 enum failed_read {
@@ -49,11 +51,11 @@ enum cas_tokens {
     CAS_TOKENS_SERVER,
 };
 
-/* What every section has. Each kind of section starts with one. */
+/* Each kind of section starts with this. The arrays are indexed like `settings`. */
 struct section {
     unsigned line;
-    unsigned setting_lines[SETTING_LIMIT]; /* where each was first set; 0 if it was not */
-    char *setting_texts[SETTING_LIMIT];    /* each value in canonical form, for comparing */
+    unsigned setting_lines[SETTING_LIMIT]; /* A setting that was never set has line 0. */
+    char *setting_texts[SETTING_LIMIT];    /* Values are in canonical form, for comparing. */
 };
 
 struct address_list {
@@ -61,7 +63,7 @@ struct address_list {
     size_t count;
 };
 
-/* Paths, which belong to the section; NULL if unset. */
+/* These paths belong to the section, and are NULL if unset. */
 struct access_files {
     char *authorities;
     char *certificate;
@@ -69,12 +71,19 @@ struct access_files {
     char *users;
 };
 
+struct access {
+    _Atomic uint32_t references;
+    struct ssl_ctx_st *tls; /* This is NULL if TLS is off. */
+    struct users users;     /* There are no users if there is no login. */
+    uint64_t fingerprint;   /* This is a hash of the settings and file contents. */
+};
+
 struct proxy_config {
     struct section section;
     struct address_list listen;
     struct address_list listen_tls;
     struct access_files files;
-    struct access *access; /* one reference; NULL if nothing is secured, or it was not loaded */
+    struct access *access; /* This holds a reference, or NULL if nothing is secured or loaded. */
     uint64_t handshake_timeout;
     struct address_list admin_listen;
     uint64_t threads;
@@ -100,12 +109,12 @@ struct proxy_config {
 
 struct server_config {
     struct address address;
-    char *name;                          /* NULL if it has none */
-    const struct address *discovered_as; /* in its pool's `discover`; or NULL */
+    char *name;                          /* A server without a name has NULL. */
+    const struct address *discovered_as; /* This is the `discover` name that gave it, or NULL. */
     uint64_t weight;
     unsigned line;
     enum change_step step;
-    bool is_added; /* by that change, rather than removed */
+    bool is_added; /* The marked change adds this server, rather than removing it. */
 };
 
 struct server_list {
@@ -121,13 +130,13 @@ struct text_list {
 struct pool_config {
     struct section section;
     char *name;
-    struct server_list servers; /* those listed, then those discovered */
+    struct server_list servers; /* The listed servers come before the discovered ones. */
     struct address_list discover;
     uint64_t refresh_interval;
     struct text_list prefixes;
     uint64_t scheme;
     uint64_t hash;
-    char *hash_secret_file; /* texts are NULL if unset, and belong to the section */
+    char *hash_secret_file; /* Texts are NULL if unset, and belong to the section. */
     struct hash_secret hash_secret;
     char *hash_tag;
     struct text_list hash_skip_prefixes;
@@ -148,9 +157,9 @@ struct pool_config {
     uint64_t tls_verify;
     char *tls_name;
     struct access_files files;
-    struct access *access;       /* as in the proxy_config */
-    struct placement *placement; /* its members are `servers`; NULL while there are none */
-    uint32_t fingerprint;        /* equal for pools that put the same keys at the same addresses */
+    struct access *access; /* This holds a reference, or NULL if nothing is secured or loaded. */
+    struct placement *placement; /* Its members are `servers`. It is NULL while there are none. */
+    uint32_t fingerprint; /* This is equal if pools put the same keys at the same addresses. */
 };
 
 struct prefix_route {
@@ -160,8 +169,8 @@ struct prefix_route {
 
 struct discovery {
     struct address name;
-    struct address_list found; /* sorted */
-    bool failed;               /* if so, `found` is from an earlier lookup */
+    struct address_list found; /* The addresses are sorted. */
+    bool failed;               /* The lookup failed, so `found` is from an earlier one. */
     struct problem failure;
 };
 
@@ -171,51 +180,52 @@ struct discovery_list {
 };
 
 struct config {
-    _Atomic uint32_t more_references;
-    struct slice source; /* the file's bytes, for building it again with other discoveries */
+    _Atomic uint32_t extra_references;
+    struct slice source; /* The file's bytes are kept for loading again with other discoveries. */
     struct file_stamp stamp;
     struct discovery_list discoveries;
     enum change_step step;
-    struct config *other_side; /* of that change; NULL under STEP_NONE. One reference. */
+    struct config *other_step; /* This owns the file's ring at the other step, or is NULL. */
     struct proxy_config proxy;
     struct pool_config *pools;
     size_t pool_count;
-    struct prefix_route *routes; /* longest first */
+    struct prefix_route *routes; /* The longest prefix comes first. */
     size_t route_count;
     size_t default_pool;
 };
 
-/* What a configuration takes from outside its text. Zeroed, it resolves nothing. */
+/* A load takes these inputs from outside the text. With a zeroed context it resolves no name. */
 struct config_context {
-    const struct discovery_list *known; /* for `discover` names that are not resolved, or fail to */
-    bool resolves;                      /* if so, loading may block */
-    const struct config *secrets;       /* built from the same text; NULL to read them from files */
-    bool loads_access;                  /* certificates and passwords, which only serving needs */
+    const struct discovery_list *known; /* These addresses serve if a lookup is skipped or fails. */
+    bool resolves;                      /* `discover` names are resolved, which may block. */
+    const struct config *secrets; /* If set, this load of the same text supplies the secrets. */
+    bool loads_access;            /* Read certificates and passwords, which only serving needs. */
     bool is_other_side;
 };
-
-struct assignment {
-    const char *name;
-    const char *value; /* NULL leaves it unset */
-};
-
-/* Each returns one reference, or NULL with `problem` set. */
-struct config *config_load(const char *path, const struct config_context *context,
-                           struct problem *problem);
-struct config *config_parse(struct slice text, const char *file_name,
-                            const struct config_context *context, struct problem *problem);
-struct config *config_from_assignments(const struct assignment *assignments, size_t count,
-                                       struct problem *problem);
 
 struct config *config_retain(struct config *config);
 
 /* Drops a reference. Accepts NULL. */
 void config_free(struct config *config);
 
-/* Equal for configurations that put the same keys at the same addresses. */
+/* Both functions accept NULL. */
+struct access *access_retain(struct access *access);
+void access_release(struct access *access);
+
+static inline uint64_t access_fingerprint(const struct access *access)
+{
+    return access != NULL ? access->fingerprint : 0;
+}
+
+/* Frees a section's canonical texts. Its lists belong to the section's owner. */
+void section_free(struct section *section);
+
+void discovery_list_free(struct discovery_list *list);
+
+/* Configurations that put the same keys at the same addresses have equal fingerprints. */
 uint64_t config_fingerprint(const struct config *config);
 
-/* The index of the pool that holds `key`. */
+/* Returns the index of the pool that holds `key`. */
 static inline size_t config_pool_of(const struct config *config, struct slice key)
 {
     for (size_t index = 0; index < config->route_count; index++) {
@@ -225,24 +235,24 @@ static inline size_t config_pool_of(const struct config *config, struct slice ke
     return config->default_pool;
 }
 
-/* Whether a write may be acknowledged before every live replica has it. */
+/* Returns whether a write may be acknowledged before every live replica has it. */
 static inline bool pool_replies_early(const struct pool_config *pool)
 {
     return pool->write_quorum != QUORUM_ALL && pool->write_quorum < pool->replicas;
 }
 
-/* How long a server may leave a request unanswered before it is marked down, in milliseconds. */
+/* Returns the milliseconds that a server may leave a request unanswered before it is down. */
 static inline uint64_t pool_patience(const struct pool_config *pool)
 {
     return pool->timeout * pool->failure_limit;
 }
 
-/* NULL if there is no such pool or server. */
+/* Both return NULL if there is no such pool or server. */
 const struct pool_config *config_find_pool(const struct config *config, const char *name);
 const struct server_config *config_find_server(const struct server_list *servers,
                                                const struct address *address);
 
-/* What decides a server's place on the ring. */
+/* Returns the text that decides a server's place on the ring. */
 static inline const char *server_label(const struct server_config *server)
 {
     return server->name != NULL ? server->name : server->address.text;

@@ -19,7 +19,7 @@ static int in_natural_order(const void *left, const void *right)
     return strverscmp(((const struct address *)left)->text, ((const struct address *)right)->text);
 }
 
-/* Sorted, so that the order of the answer moves no key under any placement. */
+/* The addresses are sorted, so that the order of the answer moves no key under any placement. */
 static void resolve(struct discovery *discovery)
 {
     struct endpoint *endpoints;
@@ -51,18 +51,6 @@ const struct discovery *discovery_find(struct discovery_list *list, const struct
     return discovery;
 }
 
-bool discovery_add_servers(const struct discovery *discovery, struct server_list *servers,
-                           unsigned line, struct problem *problem)
-{
-    for (size_t index = 0; index < discovery->found.count; index++) {
-        const struct address *address = &discovery->found.items[index];
-        if (config_find_server(servers, address) == NULL &&
-            !lists_add_server(servers, slice_of(address->text), line, problem))
-            return problem_prefix(problem, "discover %s", discovery->name.text);
-    }
-    return true;
-}
-
 bool discovery_lists_equal(const struct discovery_list *left, const struct discovery_list *right)
 {
     for (size_t name = 0; name < left->count; name++) {
@@ -85,12 +73,4 @@ const struct discovery *discovery_first_unknown(const struct discovery_list *lis
             return &list->items[index];
     }
     return NULL;
-}
-
-void discovery_list_free(struct discovery_list *list)
-{
-    for (size_t index = 0; index < list->count; index++)
-        free(list->items[index].found.items);
-    free(list->items);
-    *list = (struct discovery_list){0};
 }

@@ -1,4 +1,7 @@
-/* The `discover` setting: every address of a name is a server. */
+/*
+ * Under the `discover` setting, every address of a name is a server. The loader and daemon/ look
+ * names up here, on a job's thread once the proxy is serving. A list owns its addresses.
+ */
 #pragma once
 
 #include "config/config.h"
@@ -10,14 +13,8 @@
 const struct discovery *discovery_find(struct discovery_list *list, const struct address *name,
                                        const struct discovery_list *known, bool resolves);
 
-/* Adds the found addresses that `servers` lacks. */
-bool discovery_add_servers(const struct discovery *discovery, struct server_list *servers,
-                           unsigned line, struct problem *problem);
-
-/* For two lists of the same names. */
+/* Compares the addresses in two lists, which must have the same names in the same order. */
 bool discovery_lists_equal(const struct discovery_list *left, const struct discovery_list *right);
 
-/* The first name of which no address is known; or NULL. */
+/* Returns the first name of which no address is known, or NULL. */
 const struct discovery *discovery_first_unknown(const struct discovery_list *list);
-
-void discovery_list_free(struct discovery_list *list);

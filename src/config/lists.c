@@ -4,7 +4,6 @@
 
 #include "base/log.h"
 #include "base/memory.h"
-#include "config/marks.h"
 #include "config/quantity.h"
 #include "config/text.h"
 
@@ -14,7 +13,7 @@
 
 static const struct quantity_range weights = {QUANTITY_WEIGHT, 1, 1000000 * WEIGHT_ONE};
 
-bool lists_add_address(void *field, struct slice item, unsigned line, struct problem *problem)
+bool lists_add_address(void *field, struct slice item, struct problem *problem)
 {
     struct address_list *list = field;
     struct address address;
@@ -29,22 +28,21 @@ bool lists_add_address(void *field, struct slice item, unsigned line, struct pro
     return true;
 }
 
-bool lists_add_address_with_port(void *field, struct slice item, unsigned line,
-                                 struct problem *problem)
+bool lists_add_address_with_port(void *field, struct slice item, struct problem *problem)
 {
     struct address address;
     if (address_parse(item, 0, &address, problem) && address.port == 0 &&
         address.kind != ADDRESS_UNIX)
         return problem_set(problem, "the port is missing; write something like 127.0.0.1:9150");
-    return lists_add_address(field, item, line, problem);
+    return lists_add_address(field, item, problem);
 }
 
-bool lists_add_name(void *field, struct slice item, unsigned line, struct problem *problem)
+bool lists_add_name(void *field, struct slice item, struct problem *problem)
 {
     struct address address;
     if (address_parse(item, DEFAULT_PORT, &address, problem) && address.kind != ADDRESS_NAME)
         return problem_set(problem, "%s is not a host name; list it with server =", address.text);
-    return lists_add_address(field, item, line, problem);
+    return lists_add_address(field, item, problem);
 }
 
 struct address_list lists_copy_addresses(const struct address_list *list)
@@ -65,6 +63,20 @@ static bool set_name(struct server_config *server, struct slice name, struct pro
     }
     server->name = memory_string(name);
     return true;
+}
+
+static bool set_state(struct server_config *server, struct slice word, struct problem *problem)
+{
+    static const char *const words[] = {"leaving", "joining", "left", "joined"};
+    for (size_t index = 0; index < 4; index++) {
+        if (text_is(word, words[index])) {
+            server->step = index < 2 ? STEP_ANNOUNCED : STEP_SWITCHED;
+            server->is_added = index % 2;
+            return true;
+        }
+    }
+    return problem_set(problem, "state \"%s\" is not one of: joining, leaving, joined, left",
+                       log_escape(word).text);
 }
 
 static bool refuse_option(struct slice option, struct problem *problem)
@@ -97,7 +109,7 @@ static bool take_option(struct slice *rest, struct server_config *server, struct
     const char *name = find_option(option);
     if (name == NULL)
         return refuse_option(option, problem);
-    /* As when a template leaves "name= weight=2". */
+    /* An empty value must not swallow the next option, as in a template's "name= weight=2". */
     bool is_next_option =
         value.length > 0 && value.data[-1] != '=' && value.data[0] != '"' &&
         (memchr(value.data, '=', value.length) != NULL || find_option(value) != NULL);
@@ -108,7 +120,7 @@ static bool take_option(struct slice *rest, struct server_config *server, struct
     if (text_is(option, "name") && server->name == NULL)
         return set_name(server, value, problem);
     if (text_is(option, "state") && server->step == STEP_NONE)
-        return marks_parse(value, server, problem);
+        return set_state(server, value, problem);
     if (text_is(option, "weight") && server->weight == 0)
         return quantity_parse(value, &weights, &server->weight, problem) ||
                problem_prefix(problem, "weight");
@@ -150,10 +162,10 @@ static bool check_distinct(const struct server_list *list, const struct server_c
            problem_set(problem, "a pool can have at most %d servers", PLACEMENT_MOST_MEMBERS);
 }
 
-bool lists_add_server(void *field, struct slice item, unsigned line, struct problem *problem)
+bool lists_add_server(void *field, struct slice item, struct problem *problem)
 {
     struct server_list *list = field;
-    struct server_config server = {.line = line};
+    struct server_config server = {.line = problem->line};
     if (!parse_server(item, &server, problem) || !check_distinct(list, &server, problem)) {
         free(server.name);
         return false;
@@ -163,7 +175,7 @@ bool lists_add_server(void *field, struct slice item, unsigned line, struct prob
     return true;
 }
 
-bool lists_add_prefix(void *field, struct slice item, unsigned line, struct problem *problem)
+bool lists_add_prefix(void *field, struct slice item, struct problem *problem)
 {
     struct text_list *list = field;
     if (item.length > LONGEST_PREFIX)

@@ -1,19 +1,21 @@
-/* The items of repeatable settings. Each function is a setting_adder; the list owns the item. */
+/*
+ * These functions parse the items of repeatable settings while a configuration loads, on the
+ * loader's thread. Each lists_add function is a setting_adder, and the list then owns the item.
+ */
 #pragma once
 
 #include "config/config.h"
 
-/* To a struct address_list. */
-bool lists_add_address(void *field, struct slice item, unsigned line, struct problem *problem);
-bool lists_add_address_with_port(void *field, struct slice item, unsigned line,
-                                 struct problem *problem);
-bool lists_add_name(void *field, struct slice item, unsigned line, struct problem *problem);
+/* For these three functions, `field` is a struct address_list. */
+bool lists_add_address(void *field, struct slice item, struct problem *problem);
+bool lists_add_address_with_port(void *field, struct slice item, struct problem *problem);
+bool lists_add_name(void *field, struct slice item, struct problem *problem);
 
 /* The caller frees the copy's `items`. */
 struct address_list lists_copy_addresses(const struct address_list *list);
 
-/* "ADDRESS [weight=N] [name=TEXT]", to a struct server_list. */
-bool lists_add_server(void *field, struct slice item, unsigned line, struct problem *problem);
+/* Adds "ADDRESS [weight=N] [name=TEXT] [state=WORD]" to a struct server_list. */
+bool lists_add_server(void *field, struct slice item, struct problem *problem);
 
-/* The start of a key, to a struct text_list. */
-bool lists_add_prefix(void *field, struct slice item, unsigned line, struct problem *problem);
+/* Adds a key prefix to a struct text_list. */
+bool lists_add_prefix(void *field, struct slice item, struct problem *problem);

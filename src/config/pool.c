@@ -5,10 +5,63 @@
 #include "base/decimal.h"
 #include "base/memory.h"
 #include "config/discovery.h"
-#include "config/secret.h"
+#include "config/lists.h"
 #include "config/settings.h"
 
 #define FINGERPRINT_KEYS 256
+
+/* State marks, by which one file describes both sides of a ring change */
+
+static bool find_step(struct config *config, const struct server_list *servers,
+                      struct problem *problem)
+{
+    for (size_t index = 0; index < servers->count; index++) {
+        enum change_step step = servers->items[index].step;
+        if (step != STEP_NONE && config->step != STEP_NONE && step != config->step) {
+            problem->line = servers->items[index].line;
+            return problem_set(problem, "joining and leaving cannot be mixed with joined and left; "
+                                        "finish one change before announcing the next");
+        }
+        config->step = step != STEP_NONE ? step : config->step;
+    }
+    return true;
+}
+
+static void keep_one_side(struct server_list *servers, bool is_after)
+{
+    size_t kept = 0;
+    for (size_t index = 0; index < servers->count; index++) {
+        const struct server_config *server = &servers->items[index];
+        if (server->step == STEP_NONE || server->is_added == is_after)
+            servers->items[kept++] = *server;
+        else
+            free(server->name);
+    }
+    servers->count = kept;
+}
+
+/* Sets `config->step`, and drops the servers that belong only to the unwanted side. */
+static bool apply_marks(struct config *config, bool is_other_side, struct problem *problem)
+{
+    for (size_t index = 0; index < config->pool_count; index++) {
+        if (!find_step(config, &config->pools[index].servers, problem))
+            return false;
+    }
+    for (struct pool_config *pool = config->pools; pool < config->pools + config->pool_count;
+         pool++) {
+        bool had_servers = pool->servers.count > 0;
+        keep_one_side(&pool->servers, (config->step == STEP_SWITCHED) != is_other_side);
+        if (had_servers && pool->servers.count == 0 && pool->discover.count == 0) {
+            problem->line = pool->section.line;
+            return problem_set(problem,
+                               "pool %s needs a server both before and after the marked change",
+                               pool->name);
+        }
+    }
+    return true;
+}
+
+/* One pool */
 
 static void apply_defaults(struct pool_config *pool)
 {
@@ -20,12 +73,12 @@ static void apply_defaults(struct pool_config *pool)
                          quantity_format(QUANTITY_COUNT, scheme->vnodes).text);
 }
 
-static bool check_weights(const struct pool_config *pool, unsigned *line, struct problem *problem)
+static bool check_weights(const struct pool_config *pool, struct problem *problem)
 {
     const struct scheme *scheme = &schemes[pool->scheme];
     for (size_t index = 0; index < pool->servers.count; index++) {
         const struct server_config *server = &pool->servers.items[index];
-        *line = server->line;
+        problem->line = server->line;
         if (scheme->weights == WEIGHTS_NONE && server->weight != WEIGHT_ONE)
             return problem_set(problem, "placement %s has no weights%s", scheme->name,
                                pool->scheme == SCHEME_LIBMEMCACHED_CONSISTENT
@@ -39,18 +92,18 @@ static bool check_weights(const struct pool_config *pool, unsigned *line, struct
     return true;
 }
 
-static bool check_hashing(const struct pool_config *pool, unsigned *line, struct problem *problem)
+static bool check_hashing(const struct pool_config *pool, struct problem *problem)
 {
     const struct scheme *scheme = &schemes[pool->scheme];
-    if (settings_is_set(&pool->section, "vnodes", line) && scheme->vnodes == 0)
+    if (settings_is_set(&pool->section, "vnodes", problem) && scheme->vnodes == 0)
         return problem_set(problem, "vnodes does not apply to placement %s", scheme->name);
-    if (settings_is_set(&pool->section, "hash_tag", line) &&
+    if (settings_is_set(&pool->section, "hash_tag", problem) &&
         (strlen(pool->hash_tag) != 2 || (pool->hash_tag[0] & 0x80) || strchr(pool->hash_tag, ' ')))
         return problem_set(problem,
                            "hash_tag must be an opening and a closing character, such as {}");
-    if (settings_is_set(&pool->section, "hash_secret_file", line) && pool->hash != HASH_SIPHASH)
+    if (settings_is_set(&pool->section, "hash_secret_file", problem) && pool->hash != HASH_SIPHASH)
         return problem_set(problem, "hash_secret_file needs hash = siphash");
-    if (!settings_is_set(&pool->section, "hash", line))
+    if (!settings_is_set(&pool->section, "hash", problem))
         return true;
     if (scheme->fixed_hash && pool->hash != scheme->hash)
         return problem_set(problem, "placement %s always uses hash %s", scheme->name,
@@ -64,17 +117,16 @@ static bool check_hashing(const struct pool_config *pool, unsigned *line, struct
            problem_set(problem, "hash siphash needs hash_secret_file");
 }
 
-static bool check_replication(const struct pool_config *pool, unsigned *line,
-                              struct problem *problem)
+static bool check_replication(const struct pool_config *pool, struct problem *problem)
 {
-    if (settings_is_set(&pool->section, "write_quorum", line) &&
+    if (settings_is_set(&pool->section, "write_quorum", problem) &&
         pool->write_quorum > pool->replicas)
         return problem_set(problem, "write_quorum cannot be more than replicas, which is %u",
                            (unsigned)pool->replicas);
     if (pool->discover.count == 0 && pool->write_quorum > pool->servers.count)
         return problem_set(
             problem, "write_quorum is more than the pool's servers, so every write would fail");
-    if (!settings_is_set(&pool->section, "hot_spread", line) || !pool->hot_spread)
+    if (!settings_is_set(&pool->section, "hot_spread", problem) || !pool->hot_spread)
         return true;
     if (pool->replicas == 1)
         return problem_set(problem, "hot_spread needs replicas = 2 or more");
@@ -113,8 +165,7 @@ static uint64_t fold(uint64_t sum, const char *text)
     return hash_mix(sum + hash_of(HASH_XXH3, slice_of(text)));
 }
 
-/* Sums ignore order. Sample keys cover what text does not: the secret, and positions that matter.
- */
+/* A sum ignores order. Sample keys cover what text does not: the secret, and list positions. */
 static uint32_t fingerprint_of(const struct pool_config *pool)
 {
     uint64_t sum = pool->replicas - 1;
@@ -147,38 +198,120 @@ static bool load_secret(struct pool_config *pool, const char *file_name,
     return true;
 }
 
-bool pool_finish(struct pool_config *pool, struct discovery_list *discoveries,
-                 const char *file_name, const struct config_context *context, unsigned *line,
-                 struct problem *problem)
+static bool add_discovered(struct pool_config *pool, struct discovery_list *discoveries,
+                           const struct config_context *context, struct problem *problem)
 {
-    *line = pool->section.line;
+    struct server_list *servers = &pool->servers;
+    for (size_t index = 0; index < pool->discover.count; index++) {
+        const struct address *name = &pool->discover.items[index];
+        const struct discovery *discovery =
+            discovery_find(discoveries, name, context->known, context->resolves);
+        for (size_t found = 0; found < discovery->found.count; found++) {
+            const struct address *address = &discovery->found.items[found];
+            if (config_find_server(servers, address) != NULL)
+                continue;
+            if (!lists_add_server(servers, slice_of(address->text), problem))
+                return problem_prefix(problem, "discover %s", discovery->name.text);
+            servers->items[servers->count - 1].discovered_as = name;
+        }
+    }
+    return true;
+}
+
+static bool finish_pool(struct pool_config *pool, struct discovery_list *discoveries,
+                        const char *file_name, const struct config_context *context,
+                        struct problem *problem)
+{
+    problem->line = pool->section.line;
     apply_defaults(pool);
     if (pool->servers.count == 0 && pool->discover.count == 0)
         return problem_set(problem, "pool %s has no server; add \"server = HOST:PORT\"",
                            pool->name);
-    if (!check_weights(pool, line, problem) || !check_hashing(pool, line, problem) ||
-        !check_replication(pool, line, problem))
+    if (!check_weights(pool, problem) || !check_hashing(pool, problem) ||
+        !check_replication(pool, problem))
         return false;
-    if (settings_is_set(&pool->section, "hash_secret_file", line) &&
+    if (settings_is_set(&pool->section, "hash_secret_file", problem) &&
         !load_secret(pool, file_name, context, problem))
         return false;
-    for (size_t index = 0;
-         settings_is_set(&pool->section, "discover", line) && index < pool->discover.count;
-         index++) {
-        const struct discovery *discovery = discovery_find(
-            discoveries, &pool->discover.items[index], context->known, context->resolves);
-        size_t known = pool->servers.count;
-        if (!discovery_add_servers(discovery, &pool->servers, *line, problem))
-            return false;
-        while (known < pool->servers.count)
-            pool->servers.items[known++].discovered_as = &pool->discover.items[index];
-    }
-    *line = pool->section.line;
+    if (settings_is_set(&pool->section, "discover", problem) &&
+        !add_discovered(pool, discoveries, context, problem))
+        return false;
+    problem->line = pool->section.line;
     if (pool->servers.count > 0 && !build_placement(pool, problem))
         return false;
     pool->fingerprint = fingerprint_of(pool);
     return true;
 }
+
+/* Routes from prefixes to pools */
+
+static int longest_first(const void *left_route, const void *right_route)
+{
+    const struct prefix_route *left = left_route, *right = right_route;
+    if (left->prefix.length != right->prefix.length)
+        return left->prefix.length < right->prefix.length ? 1 : -1;
+    int order = strcmp(left->prefix.data, right->prefix.data);
+    return order != 0 ? order : (int)left->pool - (int)right->pool;
+}
+
+static bool find_default_pool(struct config *config, struct problem *problem)
+{
+    const struct pool_config *found = NULL;
+    for (size_t index = 0; index < config->pool_count; index++) {
+        const struct pool_config *pool = &config->pools[index];
+        problem->line = pool->section.line;
+        if (pool->prefixes.count > 0)
+            continue;
+        if (found != NULL)
+            return problem_set(
+                problem,
+                "pool %s needs a prefix: pool %s on line %u already takes the keys that match none",
+                pool->name, found->name, found->section.line);
+        found = pool;
+        config->default_pool = index;
+    }
+    return found != NULL ||
+           problem_set(problem,
+                       "every pool has a prefix; leave one without, to take the other keys");
+}
+
+static bool build_routes(struct config *config, struct problem *problem)
+{
+    for (size_t pool = 0; pool < config->pool_count; pool++) {
+        const struct text_list *prefixes = &config->pools[pool].prefixes;
+        config->routes = memory_resize(config->routes, config->route_count + prefixes->count,
+                                       sizeof *config->routes);
+        for (size_t index = 0; index < prefixes->count; index++)
+            config->routes[config->route_count++] =
+                (struct prefix_route){slice_of(prefixes->items[index]), pool};
+    }
+    if (config->route_count > 1)
+        qsort(config->routes, config->route_count, sizeof *config->routes, longest_first);
+    for (size_t index = 1; index < config->route_count; index++) {
+        const struct prefix_route *route = &config->routes[index];
+        problem->line = settings_line(&config->pools[route->pool].section, "prefix");
+        if (slice_equal(route[-1].prefix, route->prefix))
+            return problem_set(problem, "duplicate prefix %s; pool %s has it already",
+                               route->prefix.data, config->pools[route[-1].pool].name);
+    }
+    return find_default_pool(config, problem);
+}
+
+bool pools_finish(struct config *config, const char *file_name,
+                  const struct config_context *context, struct problem *problem)
+{
+    if (config->pool_count == 0)
+        return problem_set(problem, "no pool; add \"[pool main]\" and \"server = HOST:PORT\"");
+    if (!apply_marks(config, context->is_other_side, problem))
+        return false;
+    for (size_t index = 0; index < config->pool_count; index++) {
+        if (!finish_pool(&config->pools[index], &config->discoveries, file_name, context, problem))
+            return false;
+    }
+    return build_routes(config, problem);
+}
+
+/* Checks of a finished pool */
 
 bool pool_advice(const struct pool_config *pool, struct problem *advice)
 {

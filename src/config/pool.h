@@ -1,20 +1,21 @@
-/* What a [pool] section needs once all its settings are read. */
+/*
+ * This module completes the pools of a configuration once their settings are read, on the loader's
+ * thread. daemon/ and `mcring check` use its checks of a finished pool, which they only borrow.
+ */
 #pragma once
 
 #include "config/config.h"
 
 /*
- * Applies defaults, checks the settings, discovers servers and builds the placement. Paths are
- * relative to the file `file_name`. On failure, `*line` is the line that `problem` is about.
+ * Applies state marks and defaults, checks the settings, discovers servers, and builds placements
+ * and prefix routes. Paths are relative to the file `file_name`. Sets `problem->line` on failure.
  */
-bool pool_finish(struct pool_config *pool, struct discovery_list *discoveries,
-                 const char *file_name, const struct config_context *context, unsigned *line,
-                 struct problem *problem);
+bool pools_finish(struct config *config, const char *file_name,
+                  const struct config_context *context, struct problem *problem);
 
-/* Something about a valid pool that its author may not expect. False if there is nothing. */
+/* Returns true and sets `advice` if a valid pool may not do what its author expects. */
 bool pool_advice(const struct pool_config *pool, struct problem *advice);
 
-/* False if the proxy would send requests to itself, as the default ports invite. `file_name` may be
- * NULL. */
+/* Fails if the proxy would send requests to itself. `file_name` may be NULL. */
 bool pool_check_for_loop(const struct pool_config *pool, const struct address_list *listening,
                          const char *file_name, struct problem *problem);

@@ -1,4 +1,7 @@
-/* Numbers, durations and sizes as people write them. */
+/*
+ * These pure functions read and write numbers, durations and sizes as people write them. Settings
+ * and messages for the operator use them, on any thread, and the results are plain values.
+ */
 #pragma once
 
 #include <stdint.h>
@@ -8,9 +11,9 @@
 
 enum quantity_kind {
     QUANTITY_COUNT,
-    QUANTITY_DURATION, /* in milliseconds */
-    QUANTITY_SIZE,     /* in bytes */
-    QUANTITY_WEIGHT,   /* in millionths */
+    QUANTITY_DURATION, /* The value is in milliseconds. */
+    QUANTITY_SIZE,     /* The value is in bytes. */
+    QUANTITY_WEIGHT,   /* The value is in millionths. */
 };
 
 struct quantity_range {
@@ -26,5 +29,5 @@ struct quantity_text {
 bool quantity_parse(struct slice text, const struct quantity_range *range, uint64_t *value,
                     struct problem *problem);
 
-/* The shortest exact spelling, which quantity_parse() accepts. */
+/* Returns the shortest exact spelling, which quantity_parse() accepts. */
 struct quantity_text quantity_format(enum quantity_kind kind, uint64_t value);

@@ -45,7 +45,7 @@ static const char *hash_words(size_t index)
 #define DURATION(least, most) .range = {QUANTITY_DURATION, least, most}
 #define SIZE(least, most) .range = {QUANTITY_SIZE, least, most}
 
-/* docs/configuration.md describes each one; a test keeps the two in step. */
+/* docs/configuration.md describes each setting, and a test checks that none is missing there. */
 const struct setting settings[] = {
     {PROXY("listen", listen), "127.0.0.1:11211", .add = lists_add_address, .needs_restart = true,
      .yields_to = "listen_tls"},
@@ -187,7 +187,7 @@ static bool set_scalar(const struct setting *setting, uint64_t *field, char **ca
 }
 
 static bool add_items(const struct setting *setting, void *field, char **canonical,
-                      struct slice items, unsigned line, struct problem *problem)
+                      struct slice items, struct problem *problem)
 {
     while (items.length > 0) {
         struct slice item = text_split(&items, ",");
@@ -195,7 +195,7 @@ static bool add_items(const struct setting *setting, void *field, char **canonic
             return false;
         if (item.length == 0)
             return problem_set(problem, "the list has an empty item");
-        if (!setting->add(field, item, line, problem))
+        if (!setting->add(field, item, problem))
             return false;
         text_append_item(canonical, item);
     }
@@ -203,7 +203,7 @@ static bool add_items(const struct setting *setting, void *field, char **canonic
 }
 
 static bool set_value(struct section *section, const struct setting *setting, struct slice value,
-                      unsigned line, struct problem *problem)
+                      struct problem *problem)
 {
     void *field = (char *)section + setting->offset;
     char **canonical = &section->setting_texts[setting - settings];
@@ -218,7 +218,7 @@ static bool set_value(struct section *section, const struct setting *setting, st
     if (value.length == 0)
         return problem_set(problem, "the value is missing");
     if (setting->add != NULL)
-        return add_items(setting, field, canonical, value, line, problem);
+        return add_items(setting, field, canonical, value, problem);
     if (setting->choice != NULL || setting->range.most != 0)
         return set_scalar(setting, field, canonical, value, problem);
     *(char **)field = *canonical = memory_string(value);
@@ -226,7 +226,7 @@ static bool set_value(struct section *section, const struct setting *setting, st
 }
 
 bool settings_apply(struct section *section, enum section_kind kind, struct slice name,
-                    struct slice value, unsigned line, struct problem *problem)
+                    struct slice value, struct problem *problem)
 {
     const struct setting *setting = find_setting(name);
     if (setting == NULL)
@@ -238,17 +238,17 @@ bool settings_apply(struct section *section, enum section_kind kind, struct slic
     if (*first_line != 0 && setting->add == NULL)
         return problem_set(problem, "%s is already set on line %u", setting->name, *first_line);
     if (*first_line == 0)
-        *first_line = line;
-    return set_value(section, setting, value, line, problem) ||
+        *first_line = problem->line;
+    return set_value(section, setting, value, problem) ||
            problem_prefix(problem, "%s", setting->name);
 }
 
 void settings_default(struct section *section, const char *name, const char *text)
 {
     const struct setting *setting = find_setting(slice_of(name));
-    struct problem problem;
+    struct problem problem = {.line = 0};
     if (section->setting_texts[setting - settings] == NULL &&
-        !set_value(section, setting, slice_of(text), 0, &problem))
+        !set_value(section, setting, slice_of(text), &problem))
         abort();
 }
 
@@ -278,15 +278,9 @@ unsigned settings_line(const struct section *section, const char *name)
     return section->setting_lines[find_setting(slice_of(name)) - settings];
 }
 
-bool settings_is_set(const struct section *section, const char *name, unsigned *line)
+bool settings_is_set(const struct section *section, const char *name, struct problem *problem)
 {
     unsigned found = settings_line(section, name);
-    *line = found != 0 ? found : *line;
+    problem->line = found != 0 ? found : problem->line;
     return found != 0;
-}
-
-void settings_free(struct section *section)
-{
-    for (size_t index = 0; index < setting_count; index++)
-        free(section->setting_texts[index]);
 }

@@ -1,4 +1,7 @@
-/* The one table that declares every setting, and the code that applies a value by it. */
+/*
+ * One constant table declares every setting. The loader applies values by it to a section that it
+ * is building; whoever compares or lists settings reads it, on any thread.
+ */
 #pragma once
 
 #include "config/config.h"
@@ -9,48 +12,44 @@ enum section_kind {
     SECTION_POOL,
 };
 
-/* Adds one item of a repeatable setting to the list at `field`. */
-typedef bool setting_adder(void *field, struct slice item, unsigned line, struct problem *problem);
+/* An adder appends one item, written on line `problem->line`, to the list at `field`. */
+typedef bool setting_adder(void *field, struct slice item, struct problem *problem);
 
-/* A value is a quantity in `range`, a word from `choice`, either, a list for `add`, or else text.
- */
+/* A setting with neither `range`, `choice` nor `add` is text. It may have a range and choices. */
 struct setting {
     enum section_kind section;
     const char *name;
     size_t offset;
-    const char *default_text; /* NULL if there is none */
+    const char *default_text; /* This is NULL if the setting has no default. */
     struct quantity_range range;
-    const char *(*choice)(size_t index); /* the word for each value; NULL after the last */
+    const char *(*choice)(size_t index); /* This gives each value's word, and then NULL. */
     setting_adder *add;
-    const char *yields_to; /* a setting that, if given, cancels the default; or NULL */
+    const char *yields_to; /* If the setting with this name is given, the default is left out. */
     bool needs_restart;
     bool moves_keys;
-    bool secures; /* the connections to a pool's servers */
+    bool secures; /* The setting secures the connections to a pool's servers. */
 };
 
 extern const struct setting settings[];
 extern const size_t setting_count;
 
-/* `section` is the start of a proxy_config or a pool_config, as `kind` says. */
+/* Applies the setting on line `problem->line`. `section` starts the struct that `kind` names. */
 bool settings_apply(struct section *section, enum section_kind kind, struct slice name,
-                    struct slice value, unsigned line, struct problem *problem);
+                    struct slice value, struct problem *problem);
 
 /* Gives each setting that is still unset its default. */
 void settings_apply_defaults(struct section *section, enum section_kind kind);
 
-/* For a default that depends on other settings. `text` must be valid. */
+/* Sets a default that depends on other settings, unless `name` is set. `text` must be valid. */
 void settings_default(struct section *section, const char *name, const char *text);
 
-/* The canonical text of a setting, or "(none)". */
+/* Returns the canonical text of a setting, or "(none)". */
 const char *settings_text(const struct section *section, const struct setting *setting);
 
 enum section_kind settings_section_of(const char *name);
 
-/* Where the named setting was written; 0 if it was not. */
+/* Returns the line on which the named setting was written, or 0 if it was not. */
 unsigned settings_line(const struct section *section, const char *name);
 
-/* Whether the file sets `name`. If so, any problem that follows is about that `line`. */
-bool settings_is_set(const struct section *section, const char *name, unsigned *line);
-
-/* Frees the canonical texts; lists belong to the section's owner. */
-void settings_free(struct section *section);
+/* Returns whether the file sets `name`. If so, points `problem->line` at that setting. */
+bool settings_is_set(const struct section *section, const char *name, struct problem *problem);

@@ -4,6 +4,7 @@
 #include <stdint.h>
 #include <stdlib.h>
 #include <strings.h>
+#include <sys/param.h>
 
 #include "base/memory.h"
 
@@ -15,7 +16,7 @@ enum encoding {
     ENCODING_UTF16_BIG,
 };
 
-/* Without a mark, UTF-16 shows in the zero half of the first character, which is always ASCII. */
+/* Without a byte-order mark, UTF-16 shows in the zero half of the first character, always ASCII. */
 static enum encoding detect_encoding(struct slice bytes)
 {
     if (bytes.length < 2)
@@ -40,12 +41,12 @@ static char *put_utf8(char *out, uint32_t code)
 static uint32_t unit_at(struct slice bytes, size_t index, bool big)
 {
     if (index + 2 > bytes.length)
-        return 0; /* a cut character is then reported like a NUL */
+        return 0; /* A cut character is then reported like a NUL. */
     const unsigned char *unit = (const unsigned char *)bytes.data + index;
     return (uint32_t)unit[!big] << 8 | unit[big];
 }
 
-/* Not iconv: its UTF-16 module is a separate file that small container images leave out. */
+/* This avoids iconv, whose UTF-16 module is a file that small container images leave out. */
 static char *put_from_utf16(char *out, struct slice bytes, bool big)
 {
     for (size_t index = 0; index < bytes.length; index += 2) {
@@ -78,7 +79,7 @@ static size_t plain_form(struct slice text, struct slice *plain)
     return 1;
 }
 
-char *text_decode(struct slice bytes, unsigned *line, struct problem *problem)
+char *text_decode(struct slice bytes, struct problem *problem)
 {
     enum encoding encoding = detect_encoding(bytes);
     char *text = memory_zeroed(2 * bytes.length + 4, 1);
@@ -86,7 +87,7 @@ char *text_decode(struct slice bytes, unsigned *line, struct problem *problem)
                     ? slice_put(text, bytes)
                     : put_from_utf16(text, bytes, encoding == ENCODING_UTF16_BIG);
     char *out = text;
-    *line = 1;
+    problem->line = 1;
     for (struct slice plain, rest = slice_between(text, end); rest.length > 0;) {
         if (rest.data[0] == '\0') {
             free(text);
@@ -95,7 +96,7 @@ char *text_decode(struct slice bytes, unsigned *line, struct problem *problem)
         }
         rest = slice_after(rest, plain_form(rest, &plain));
         if (plain.length > 0) {
-            *line += plain.data[0] == '\n';
+            problem->line += plain.data[0] == '\n';
             *out++ = plain.data[0];
         }
     }
@@ -111,7 +112,7 @@ bool text_is_utf8(struct slice text)
         uint32_t code = trailing > 0 ? lead & (0x3fU >> trailing) : lead;
         for (size_t index = 1; index <= trailing && index < text.length; index++)
             code = code << 6 | (text.data[index] & 0x3f);
-        /* It is valid if it is how that character is written. */
+        /* The bytes are valid if encoding the character again gives the same bytes. */
         char encoded[4];
         struct slice proper = slice_between(encoded, put_utf8(encoded, code));
         if (code > 0x10ffff || code >> 11 == 0x1b || !slice_starts_with(text, proper))
@@ -191,11 +192,6 @@ bool text_unquote(struct slice *text, struct problem *problem)
     return true;
 }
 
-static size_t smaller(size_t left, size_t right)
-{
-    return left < right ? left : right;
-}
-
 static size_t edit_distance(struct slice typo, const char *word)
 {
     size_t row[LONGEST_TYPO + 1];
@@ -206,7 +202,8 @@ static size_t edit_distance(struct slice typo, const char *word)
         for (size_t column = 1; column <= typo.length; column++) {
             size_t replaced = diagonal + (tolower((unsigned char)typo.data[column - 1]) != *word);
             diagonal = row[column];
-            row[column] = smaller(replaced, 1 + smaller(row[column], row[column - 1]));
+            size_t shifted = 1 + MIN(row[column], row[column - 1]);
+            row[column] = MIN(replaced, shifted);
         }
     }
     return row[typo.length];

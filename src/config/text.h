@@ -1,38 +1,41 @@
-/* Text as editors save it and people type it. Slices point into their input. */
+/*
+ * These functions read text as editors save it and people type it, for the rest of config/ and for
+ * command-line options. Any thread may use them. Returned slices point into their input.
+ */
 #pragma once
 
 #include "base/problem.h"
 #include "base/slice.h"
 
 /*
- * Converts a file's bytes to NUL-terminated UTF-8 with "\n" line ends, no byte-order marks and
- * plain spaces for no-break ones. The caller frees it. NULL with `problem` and `*line` set.
+ * Returns a file's bytes as NUL-terminated UTF-8 for the caller to free, with "\n" line ends, no
+ * byte-order marks and plain spaces for no-break ones. On failure, returns NULL with `problem` set.
  */
-char *text_decode(struct slice bytes, unsigned *line, struct problem *problem);
+char *text_decode(struct slice bytes, struct problem *problem);
 
 bool text_is_utf8(struct slice text);
 
 struct slice text_trim(struct slice text);
 
-/* Compares without regard to letter case. */
+/* Compares without regard to case. */
 bool text_is(struct slice text, const char *word);
 
 /* Cuts off a comment: ; or # outside quotes, at the start or after a space. */
 struct slice text_strip_comment(struct slice line);
 
-/* Whether `value` has an unquoted ; or # inside it, which may or may not be meant as a comment. */
+/* Returns whether `value` has an unquoted ; or # inside, which may be meant as a comment. */
 bool text_has_comment_mark(struct slice value);
 
-/* Removes the text up to the next of `separators` outside quotes from `rest`, and that too. */
+/* Returns `rest` up to the next unquoted one of `separators`, and advances `rest` past that. */
 struct slice text_split(struct slice *rest, const char *separators);
 
-/* Removes a pair of quotes around `text`. False if a quote is left open. */
+/* Removes a pair of quotes around `text`. Fails if a quote is left open. */
 bool text_unquote(struct slice *text, struct problem *problem);
 
 /* Finds the known word nearest to a typo. Start with `typo` set and offer each word. */
 struct suggestion {
     struct slice typo;
-    const char *word; /* NULL if none is near */
+    const char *word; /* This stays NULL while no word is near. */
     size_t distance;
 };
 

@@ -36,7 +36,7 @@ static bool parse_path(struct slice path, struct address *address, struct proble
     return true;
 }
 
-/* The address of an IPv6 literal, without any %zone. */
+/* Parses an IPv6 literal, ignoring any %zone. */
 static bool parse_ipv6(const char *host, struct in6_addr *binary)
 {
     char bare[ADDRESS_HOST_SIZE] = "";

@@ -1,4 +1,7 @@
-/* Addresses as people write them, and as sockets need them. Both are plain values. */
+/*
+ * This module converts between addresses as people write them and endpoints as sockets need them.
+ * Both are plain values, which config/ and everything that opens a socket use on any thread.
+ */
 #pragma once
 
 #include <stdint.h>
@@ -20,7 +23,7 @@ enum address_kind {
 struct address {
     enum address_kind kind;
     uint16_t port;
-    char host[ADDRESS_HOST_SIZE]; /* as written, without brackets; or the socket's path */
+    char host[ADDRESS_HOST_SIZE]; /* The host as written, without brackets; or a socket's path. */
     char text[ADDRESS_TEXT_SIZE]; /* HOST:PORT, [V6]:PORT or unix:PATH */
 };
 
@@ -33,13 +36,13 @@ struct endpoint {
 bool address_parse(struct slice text, uint16_t default_port, struct address *address,
                    struct problem *problem);
 
-/* Whether two spellings name the same socket, as far as can be told without resolving them. */
+/* Returns whether two addresses name the same socket, as far as their text shows. */
 bool address_equal(const struct address *left, const struct address *right);
 
-/* Whether `text` is a host name or an IP address, without brackets or a port. */
+/* Returns whether `text` is a host name or an IP address, without brackets or a port. */
 bool address_is_host(const char *text);
 
-/* Whether only this machine can reach it, as far as can be told without resolving it. */
+/* Returns whether only this machine can reach `address`, as far as its text shows. */
 bool address_is_local(const struct address *address);
 
 /*

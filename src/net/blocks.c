@@ -14,14 +14,14 @@
 #define SMALLEST_BLOCK 64
 #define LARGEST_SPARE (2 * MIB)
 #define SPARE_BYTES_LIMIT (8 * MIB)
-#define PUBLISH_STEP ((ptrdiff_t)(512 * KIB))
+#define MOST_UNPUBLISHED ((ptrdiff_t)(512 * KIB))
 
 struct spare_block {
     struct spare_block *next;
 };
 
 /* There are four sizes to each doubling: the three leading bits of a capacity tell them apart. */
-static unsigned step_bits(size_t size)
+static unsigned granularity_bits(size_t size)
 {
     return (unsigned)(63 - __builtin_clzll(size - 1) - 2);
 }
@@ -30,13 +30,13 @@ size_t blocks_capacity(size_t size)
 {
     if (size <= SMALLEST_BLOCK)
         return SMALLEST_BLOCK;
-    unsigned bits = step_bits(size);
+    unsigned bits = granularity_bits(size);
     return (((size - 1) >> bits) + 1) << bits;
 }
 
 static struct block_class *class_of(struct blocks *blocks, size_t capacity)
 {
-    unsigned bits = step_bits(capacity);
+    unsigned bits = granularity_bits(capacity);
     return &blocks->classes[(size_t)bits * 4 + (capacity >> bits) - 20];
 }
 
@@ -49,7 +49,7 @@ static void publish(struct blocks *blocks)
 static void account(struct blocks *blocks, ptrdiff_t change)
 {
     blocks->unpublished += change;
-    if (blocks->unpublished > PUBLISH_STEP || blocks->unpublished < -PUBLISH_STEP)
+    if (blocks->unpublished > MOST_UNPUBLISHED || blocks->unpublished < -MOST_UNPUBLISHED)
         publish(blocks);
 }
 

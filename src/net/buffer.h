@@ -1,6 +1,7 @@
 /*
- * A contiguous queue of bytes, in a block borrowed from its thread's cache. A zeroed buffer is
- * empty and holds no memory. Adding bytes may move the contents.
+ * A buffer is a contiguous queue of bytes, which streams, client/ and backend/ use on their loop's
+ * thread. Its block is borrowed from that loop's cache until the owner clears it. A zeroed buffer
+ * is empty and holds no memory. Adding bytes may move the contents.
  */
 #pragma once
 
@@ -53,7 +54,7 @@ static inline void buffer_append(struct buffer *buffer, struct blocks *blocks, s
         buffer_commit(buffer, slice_put(buffer_reserve(buffer, blocks, bytes.length), bytes));
 }
 
-/* Gives back the block if it is empty, and trades it for a smaller one if it nearly is. */
+/* Gives the block back if the buffer is empty, or trades it for a smaller one if it nearly is. */
 void buffer_shrink(struct buffer *buffer, struct blocks *blocks);
 
 void buffer_clear(struct buffer *buffer, struct blocks *blocks);

@@ -5,7 +5,6 @@
 #include <event2/listener.h>
 #include <stdlib.h>
 
-#include "base/clock.h"
 #include "base/memory.h"
 #include "net/socket.h"
 
@@ -13,14 +12,13 @@
 #define DEADLINE_MS (5 * SECOND_MS)
 #define SWEEP_MS 100
 
-struct visitor {
-    struct bufferevent
-        *connection; /* a reference of our own, which keeps the socket open; or NULL */
+struct http_client {
+    struct bufferevent *connection; /* Our reference keeps the socket open. NULL in a free slot. */
     uint64_t since;
 };
 
 struct binding {
-    struct evconnlistener *listener; /* belongs to `server` */
+    struct evconnlistener *listener; /* The evhttp server owns this listener. */
     struct address address;
 };
 
@@ -30,36 +28,36 @@ struct http {
     void *context;
     struct binding *bindings;
     size_t binding_count;
-    struct visitor visitors[HTTP_MOST_CONNECTIONS];
+    struct http_client clients[HTTP_MOST_CONNECTIONS];
     struct timer sweep;
 };
 
 /* libevent notices the shutdown and drops its own reference. */
-static void dismiss(struct visitor *visitor)
+static void disconnect(struct http_client *client)
 {
-    shutdown(bufferevent_getfd(visitor->connection), SHUT_RDWR);
-    bufferevent_decref(visitor->connection);
-    *visitor = (struct visitor){0};
+    shutdown(bufferevent_getfd(client->connection), SHUT_RDWR);
+    bufferevent_decref(client->connection);
+    *client = (struct http_client){0};
 }
 
 /* There is no callback for the end of a connection, but freeing it clears its callbacks. */
-static bool has_left(const struct visitor *visitor)
+static bool is_closed(const struct http_client *client)
 {
     bufferevent_event_cb on_event;
-    bufferevent_getcb(visitor->connection, NULL, NULL, &on_event, NULL);
+    bufferevent_getcb(client->connection, NULL, NULL, &on_event, NULL);
     return on_event == NULL;
 }
 
-/* Returns a free place, or else the one of the longest visit. */
-static struct visitor *clear_out(struct http *http)
+/* Drops closed and overdue connections. Returns a free slot, or else the oldest client's. */
+static struct http_client *drop_finished(struct http *http)
 {
-    struct visitor *oldest = http->visitors;
-    for (struct visitor *visitor = oldest; visitor < http->visitors + HTTP_MOST_CONNECTIONS;
-         visitor++) {
-        if (visitor->connection != NULL &&
-            (has_left(visitor) || clock_milliseconds() - visitor->since >= DEADLINE_MS))
-            dismiss(visitor);
-        oldest = visitor->since < oldest->since ? visitor : oldest;
+    struct http_client *oldest = http->clients;
+    for (struct http_client *client = oldest; client < http->clients + HTTP_MOST_CONNECTIONS;
+         client++) {
+        if (client->connection != NULL &&
+            (is_closed(client) || clock_milliseconds() - client->since >= DEADLINE_MS))
+            disconnect(client);
+        oldest = client->since < oldest->since ? client : oldest;
     }
     return oldest;
 }
@@ -74,27 +72,27 @@ static void set_accepting(struct http *http, bool accepting)
 static void on_sweep(struct timer *timer)
 {
     struct http *http = CONTAINER_OF(timer, struct http, sweep);
-    clear_out(http);
+    drop_finished(http);
     set_accepting(http, true);
     timer_start(timer, SWEEP_MS);
 }
 
-/* A full house gives up its oldest visitor, so that idle connections cannot lock a probe out. */
+/* With no slot free the oldest client goes, so that idle ones cannot lock a health check out. */
 static struct bufferevent *on_connection(struct event_base *base, void *context)
 {
     struct http *http = context;
-    struct visitor *visitor = clear_out(http);
-    if (visitor->connection != NULL) {
-        dismiss(visitor);
-        /* Its descriptor is closed only in the next pass. */
+    struct http_client *client = drop_finished(http);
+    if (client->connection != NULL) {
+        disconnect(client);
+        /* The dropped client's descriptor is closed only in the loop's next pass. */
         set_accepting(http, false);
         timer_start(&http->sweep, 0);
     }
-    visitor->connection = memory_check(bufferevent_socket_new(base, -1, BEV_OPT_CLOSE_ON_FREE));
-    visitor->since = clock_milliseconds();
-    bufferevent_incref(visitor->connection);
-    bufferevent_setwatermark(visitor->connection, EV_READ, 0, 2 * LARGEST_HEAD);
-    return visitor->connection;
+    client->connection = memory_check(bufferevent_socket_new(base, -1, BEV_OPT_CLOSE_ON_FREE));
+    client->since = clock_milliseconds();
+    bufferevent_incref(client->connection);
+    bufferevent_setwatermark(client->connection, EV_READ, 0, 2 * LARGEST_HEAD);
+    return client->connection;
 }
 
 /* Without descriptors the listener would spin; the next sweep turns it on again. */
@@ -155,8 +153,8 @@ void http_free(struct http *http)
     timer_stop(&http->sweep);
     evhttp_free(http->server);
     for (size_t index = 0; index < HTTP_MOST_CONNECTIONS; index++) {
-        if (http->visitors[index].connection != NULL)
-            dismiss(&http->visitors[index]);
+        if (http->clients[index].connection != NULL)
+            disconnect(&http->clients[index]);
     }
     for (size_t index = 0; index < http->binding_count; index++)
         socket_remove_path(&http->bindings[index].address);

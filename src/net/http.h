@@ -1,6 +1,7 @@
 /*
- * libevent's HTTP server, read-only and with the limits that it lacks: few connections, one
- * request on each, and a deadline that trickling does not extend.
+ * This is libevent's HTTP server, made read-only and given the limits that it lacks: few
+ * connections, one request on each, and a deadline that trickling does not extend. admin/ owns it
+ * and runs it on the control thread.
  */
 #pragma once
 
@@ -11,7 +12,7 @@
 
 #define HTTP_MOST_CONNECTIONS 16
 
-/* Gets GET and HEAD requests only, and must call http_reply(). */
+/* A handler gets GET and HEAD requests only, and must answer with http_reply(). */
 typedef void http_handler(struct evhttp_request *request, void *context);
 
 struct http *http_create(struct loop *loop, http_handler *handle, void *context);

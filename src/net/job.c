@@ -2,9 +2,9 @@
 
 static pthread_mutex_t cancel_mutex = PTHREAD_MUTEX_INITIALIZER;
 
-static void deliver(void *letter)
+static void deliver(void *message)
 {
-    struct job *job = *(struct job **)letter;
+    struct job *job = *(struct job **)message;
     if (job->loop != NULL)
         job->finish(job);
     job->release(job);

@@ -1,18 +1,21 @@
-/* Runs something slow on a short-lived thread, and reports back on the loop's. */
+/*
+ * A job runs something slow on a short-lived thread, and reports back on its loop's thread. The
+ * control thread starts jobs to resolve names and to load configurations.
+ */
 #pragma once
 
 #include "net/loop.h"
 
-/* Embedded in a heap block with the job's input and result, which the job then owns. */
+/* The caller embeds this in a heap block with the input and result. The job then owns it. */
 struct job {
-    void (*run)(struct job *job);     /* on its own thread */
-    void (*finish)(struct job *job);  /* on the loop's, unless cancelled */
-    void (*release)(struct job *job); /* last, on either */
-    struct loop *loop;                /* NULL once cancelled */
+    void (*run)(struct job *job);     /* This runs on the job's own thread. */
+    void (*finish)(struct job *job);  /* This runs on the loop's thread, unless cancelled. */
+    void (*release)(struct job *job); /* This runs last, on either thread. */
+    struct loop *loop;                /* Cancelling sets this to NULL. */
 };
 
 /* Never calls `finish` before it returns. If no thread can be had, `run` runs here and now. */
 void job_start(struct job *job, struct loop *loop);
 
-/* Only before `finish`. Call loop_read_mail() before destroying the loop. */
+/* Cancel only before `finish` has run. Run loop_read_mail() before destroying the loop. */
 void job_cancel(struct job *job);

@@ -13,10 +13,10 @@
 #define SHORTEST_PAUSE_NS 10000
 #define TIMER_SLACK_NS 1000
 
-struct envelope {
+struct posted {
     struct list node;
-    void (*receive)(void *letter);
-    max_align_t letter[];
+    void (*receive)(void *payload);
+    max_align_t payload[];
 };
 
 static void on_timer(evutil_socket_t descriptor, short events, void *context)
@@ -82,70 +82,70 @@ void loop_gather(struct loop *loop, struct task *task)
         list_append(&loop->gathering_tasks, &task->node);
 }
 
-void loop_post(struct loop *loop, void (*receive)(void *letter), const void *letter, size_t size)
+void loop_post(struct loop *loop, void (*receive)(void *payload), const void *payload, size_t size)
 {
-    struct envelope *envelope = memory_zeroed(1, sizeof *envelope + size);
-    envelope->receive = receive;
-    memcpy(envelope->letter, letter, size);
-    pthread_mutex_lock(&loop->mail_mutex);
-    if (list_is_empty(&loop->mail))
-        eventfd_write(loop->mail_descriptor, 1);
-    list_append(&loop->mail, &envelope->node);
-    pthread_mutex_unlock(&loop->mail_mutex);
+    struct posted *posted = memory_zeroed(1, sizeof *posted + size);
+    posted->receive = receive;
+    memcpy(posted->payload, payload, size);
+    pthread_mutex_lock(&loop->inbox_mutex);
+    if (list_is_empty(&loop->inbox))
+        eventfd_write(loop->inbox_descriptor, 1);
+    list_append(&loop->inbox, &posted->node);
+    pthread_mutex_unlock(&loop->inbox_mutex);
 }
 
-void loop_read_mail(struct loop *loop)
+void loop_read_inbox(struct loop *loop)
 {
-    struct list mail;
+    struct list inbox;
     eventfd_t ignored;
-    list_init(&mail);
-    pthread_mutex_lock(&loop->mail_mutex);
-    eventfd_read(loop->mail_descriptor, &ignored);
-    list_append_all(&mail, &loop->mail);
-    pthread_mutex_unlock(&loop->mail_mutex);
+    list_init(&inbox);
+    pthread_mutex_lock(&loop->inbox_mutex);
+    eventfd_read(loop->inbox_descriptor, &ignored);
+    list_append_all(&inbox, &loop->inbox);
+    pthread_mutex_unlock(&loop->inbox_mutex);
 
-    LIST_EACH (node, &mail) {
-        struct envelope *envelope = CONTAINER_OF(node, struct envelope, node);
-        envelope->receive(envelope->letter);
-        free(envelope);
+    LIST_EACH (node, &inbox) {
+        struct posted *posted = CONTAINER_OF(node, struct posted, node);
+        posted->receive(posted->payload);
+        free(posted);
     }
 }
 
-static void on_mail(evutil_socket_t descriptor, short events, void *loop)
+static void on_inbox(evutil_socket_t descriptor, short events, void *loop)
 {
-    loop_read_mail(loop);
+    loop_read_inbox(loop);
 }
 
 bool loop_init(struct loop *loop, _Atomic ptrdiff_t *buffer_total)
 {
     *loop = (struct loop){.blocks.total = buffer_total};
-    loop->mail_descriptor = eventfd(0, EFD_NONBLOCK | EFD_CLOEXEC);
-    if (loop->mail_descriptor < 0)
+    loop->inbox_descriptor = eventfd(0, EFD_NONBLOCK | EFD_CLOEXEC);
+    if (loop->inbox_descriptor < 0)
         return false;
     loop->base = event_base_new();
     if (loop->base == NULL) {
-        close(loop->mail_descriptor);
+        close(loop->inbox_descriptor);
         return false;
     }
     list_init(&loop->tasks);
     list_init(&loop->patient_tasks);
     list_init(&loop->gathering_tasks);
-    list_init(&loop->mail);
+    list_init(&loop->inbox);
     timer_init(&loop->patience, loop, on_patience_spent);
-    pthread_mutex_init(&loop->mail_mutex, NULL);
-    event_assign(&loop->mail_arrived, loop->base, loop->mail_descriptor, EV_READ | EV_PERSIST,
-                 on_mail, loop);
-    event_add(&loop->mail_arrived, NULL);
+    pthread_mutex_init(&loop->inbox_mutex, NULL);
+    event_assign(&loop->inbox_arrived, loop->base, loop->inbox_descriptor, EV_READ | EV_PERSIST,
+                 on_inbox, loop);
+    event_add(&loop->inbox_arrived, NULL);
     return true;
 }
 
 void loop_destroy(struct loop *loop)
 {
     timer_stop(&loop->patience);
-    event_del(&loop->mail_arrived);
+    event_del(&loop->inbox_arrived);
     event_base_free(loop->base);
-    close(loop->mail_descriptor);
-    pthread_mutex_destroy(&loop->mail_mutex);
+    close(loop->inbox_descriptor);
+    pthread_mutex_destroy(&loop->inbox_mutex);
     blocks_clear(&loop->blocks);
 }
 
@@ -191,6 +191,14 @@ void loop_run(struct loop *loop)
         event_base_loop(loop->base, may_wait ? EVLOOP_ONCE : EVLOOP_ONCE | EVLOOP_NONBLOCK);
         release_gathered(loop);
     }
+}
+
+void loop_run_once(struct loop *loop, uint64_t milliseconds)
+{
+    run_tasks(loop);
+    timer_start(&loop->patience, milliseconds);
+    event_base_loop(loop->base, EVLOOP_ONCE);
+    run_tasks(loop);
 }
 
 void loop_finish_tasks(struct loop *loop)

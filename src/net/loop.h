@@ -1,8 +1,7 @@
 /*
- * One thread's event loop. A pass waits for sockets and timers, runs their callbacks, and then runs
- * the tasks that those deferred. Writing from a task gives one write per connection per pass.
- *
- * Only loop_post() may be called from another thread.
+ * One thread's event loop, which that thread owns. A pass waits for sockets and timers, runs their
+ * callbacks, and then runs the tasks that those deferred. Writing from a task gives one write for
+ * each connection in each pass. Only loop_post() may be called from another thread.
  */
 #pragma once
 
@@ -22,7 +21,7 @@ struct task {
     bool urgent;
 };
 
-/* Embedded in its owner, who must stop it before going away. Fires once per start. */
+/* Embedded in its owner, who must stop it before going away. It fires once per start. */
 struct timer {
     struct event event;
     void (*fire)(struct timer *timer);
@@ -36,22 +35,22 @@ struct loop {
     struct timer patience;
     bool stopping;
 
-    bool measures; /* whether anybody wants latencies */
-    uint32_t now;  /* microseconds at the last loop_tick(); it wraps */
+    bool measures; /* Somebody wants latencies. */
+    uint32_t now;  /* The time of the last loop_tick(), in microseconds. It wraps. */
 
     struct pacer pacer;
     uint64_t last_pass;
     struct list gathering_tasks;
     unsigned gathered_passes;
-    bool gathered_more; /* in this pass */
+    bool gathered_more; /* loop_gather() was called in this pass. */
 
-    pthread_mutex_t mail_mutex;
-    struct list mail;
-    struct event mail_arrived;
-    int mail_descriptor;
+    pthread_mutex_t inbox_mutex;
+    struct list inbox;
+    struct event inbox_arrived;
+    int inbox_descriptor;
 };
 
-/* `buffer_total` must outlive the loop. False, with errno set, if descriptors have run out. */
+/* `buffer_total` must outlive the loop. It fails, with errno set, if descriptors have run out. */
 bool loop_init(struct loop *loop, _Atomic ptrdiff_t *buffer_total);
 void loop_destroy(struct loop *loop);
 
@@ -59,7 +58,10 @@ void loop_destroy(struct loop *loop);
 void loop_run(struct loop *loop);
 void loop_stop(struct loop *loop);
 
-/* For after loop_run(): runs tasks, patient ones too, until there are none. */
+/* Runs one pass, which waits for at most that long. It is for threads that block. */
+void loop_run_once(struct loop *loop, uint64_t milliseconds);
+
+/* Call after loop_run(). It runs tasks, patient ones too, until there are none. */
 void loop_finish_tasks(struct loop *loop);
 
 /* Reads the clock once for a whole batch of requests or replies. */
@@ -91,11 +93,11 @@ static inline void task_cancel(struct task *task)
     task->urgent = false;
 }
 
-/* Has the loop's thread call `receive` on a copy of the `size` bytes at `letter`, in order. */
-void loop_post(struct loop *loop, void (*receive)(void *letter), const void *letter, size_t size);
+/* Has the loop's thread call `receive` on a copy of the `size` bytes at `payload`, in order. */
+void loop_post(struct loop *loop, void (*receive)(void *payload), const void *payload, size_t size);
 
 /* Delivers what has been posted so far. The loop does this by itself while it runs. */
-void loop_read_mail(struct loop *loop);
+void loop_read_inbox(struct loop *loop);
 
 void timer_init(struct timer *timer, struct loop *loop, void (*fire)(struct timer *timer));
 void timer_start(struct timer *timer, uint64_t milliseconds);

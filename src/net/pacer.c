@@ -5,7 +5,7 @@
 /* A shorter pause costs more than it saves. */
 #define SHORTEST_PERIOD UINT64_C(25000)
 #define LONGEST_PERIOD UINT64_C(60000)
-/* So that one stall does not keep the average up. */
+/* Samples are capped, so that one stall does not keep the average up. */
 #define LONGEST_SAMPLE (4 * LONGEST_PERIOD * SHARE_OF_QUEUEING)
 
 void pacer_sample(struct pacer *pacer, struct round_trips *trips, uint64_t round_trip)

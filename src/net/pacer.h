@@ -1,29 +1,29 @@
 /*
- * Decides how often a loop should look at its sockets. Pure.
+ * A pacer decides how often a loop should look at its sockets. Each loop owns one, and the server
+ * connections on its thread feed it round trips. It does no I/O.
  *
  * Waking a thread costs more than serving a request. While many clients wait and their requests
  * queue at the servers anyway, a short pause between passes gathers larger batches, for us and for
- * the servers, and so shortens that queue. Otherwise there is no pause: distance alone is not a
- * queue.
+ * the servers, and so shortens that queue. Otherwise there is no pause: distance is not a queue.
  */
 #pragma once
 
 #include <stdbool.h>
 #include <stdint.h>
 
-/* Start from zero. Times are in nanoseconds. */
+/* A pacer starts out zeroed. All times are in nanoseconds. */
 struct pacer {
     bool enabled;
-    uint32_t waiting_clients; /* kept up to date by the owner */
-    uint64_t queueing;        /* a moving average */
+    uint32_t waiting_clients; /* The worker keeps this up to date. */
+    uint64_t queueing;        /* This is a moving average of the time spent in queues. */
 };
 
-/* The recent round trips of one connection. Start from zero. */
+/* Each server connection remembers its recent round trips in one of these, zeroed at first. */
 struct round_trips {
     uint64_t fastest;
 };
 
 void pacer_sample(struct pacer *pacer, struct round_trips *trips, uint64_t round_trip);
 
-/* The least time from one pass to the next; 0 for no pause. */
+/* Returns the least time from one pass to the next, or 0 for no pause. */
 uint64_t pacer_period(const struct pacer *pacer);

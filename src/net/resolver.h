@@ -1,6 +1,6 @@
 /*
- * Resolves a name without blocking the loop. Each lookup runs getaddrinfo on a short-lived thread,
- * because libevent's resolver truncates large answers and ignores nsswitch.
+ * A lookup resolves a server's name without blocking the control thread, and frees itself. It runs
+ * getaddrinfo as a job, because libevent's resolver truncates large answers and ignores nsswitch.
  */
 #pragma once
 
@@ -9,16 +9,16 @@
 
 struct resolution {
     struct endpoint *endpoints;
-    size_t count; /* 0 on failure */
+    size_t count; /* A failed lookup has a count of 0. */
     struct problem problem;
 };
 
-/* Runs on the loop's thread. The result is borrowed, and the lookup is gone afterwards. */
+/* The callback runs on the loop's thread. It borrows the result, and the lookup then ends. */
 typedef void lookup_callback(void *context, const struct resolution *result);
 
 /* Never calls `done` before it returns. */
 struct lookup *lookup_start(struct loop *loop, const struct address *address, lookup_callback *done,
                             void *context);
 
-/* `done` will not be called. Call loop_read_mail() before destroying the loop. Accepts NULL. */
+/* Keeps `done` from running. Run loop_read_mail() before destroying the loop. Accepts NULL. */
 void lookup_cancel(struct lookup *lookup);

@@ -9,7 +9,7 @@
 #include <sys/un.h>
 #include <unistd.h>
 
-/* Shorter than the idle limits of common NAT gateways and load balancers. */
+/* These are shorter than the idle limits of common NAT gateways and load balancers. */
 #define KEEPALIVE_IDLE_SECONDS 30
 #define KEEPALIVE_INTERVAL_SECONDS 10
 
@@ -73,7 +73,7 @@ static int listen_on(const struct endpoint *endpoint)
         remove_abandoned_path(endpoint);
     else
         set_option(descriptor, SOL_SOCKET, SO_REUSEADDR, 1);
-    /* So that [::] and 0.0.0.0 can both be listed. */
+    /* This option lets a configuration list both [::] and 0.0.0.0. */
     if (endpoint->socket.ss_family == AF_INET6)
         set_option(descriptor, IPPROTO_IPV6, IPV6_V6ONLY, 1);
     if (bind(descriptor, (const struct sockaddr *)&endpoint->socket, endpoint->length) < 0 ||

@@ -1,9 +1,12 @@
-/* The socket calls that need options or care. Descriptors are non-blocking and the caller's. */
+/*
+ * These functions wrap the socket operations that need options or care, for whoever listens or
+ * connects, on any thread. The descriptors that they return are non-blocking and the caller's.
+ */
 #pragma once
 
 #include "net/address.h"
 
-/* Starts connecting; a refusal may show only at the first read or write. -1 with errno set. */
+/* Starts connecting, or returns -1 with errno set. A refusal may show only at the first I/O. */
 int socket_connect(const struct endpoint *endpoint);
 
 #define SOCKET_MOST_LISTENING 8
@@ -15,7 +18,7 @@ int socket_connect(const struct endpoint *endpoint);
 size_t socket_listen(const struct address *address, int descriptors[SOCKET_MOST_LISTENING],
                      struct problem *problem);
 
-/* For when listening has ended. Does nothing for an address that is no Unix socket. */
+/* Removes the file of a Unix socket once listening has ended. Ignores any other address. */
 void socket_remove_path(const struct address *address);
 
 /* Closes with a reset, so that the kernel never sends what it still holds. */
@@ -23,6 +26,6 @@ void socket_abort(int descriptor);
 
 struct address socket_peer(int descriptor);
 
-/* How many descriptors the process may have open now. */
+/* Returns how many descriptors the process may have open now. */
 size_t socket_limit(void);
 void socket_raise_limit(void);

@@ -47,7 +47,7 @@ static bool tls_is_over(const struct stream *stream)
 void stream_set_reading(struct stream *stream, bool reading)
 {
     watch(&stream->readable, &stream->reading, reading);
-    /* The end has been read from the socket already, so that will not tell of it. */
+    /* TLS has already read the end from the socket, so no socket event will report it. */
     if (reading && tls_is_over(stream))
         event_active(&stream->readable, EV_READ, 0);
 }
@@ -81,7 +81,7 @@ int stream_detach(struct stream *stream)
     int descriptor = stream->descriptor;
     stream_set_reading(stream, false);
     watch(&stream->writable, &stream->writing, false);
-    /* The alert that tells the peer why. */
+    /* Send the alert that tells the peer why TLS failed. */
     if (stream->tls != NULL && stream->tls->state == TLS_FAILED)
         send_buffer(stream, &stream->tls->wire);
     if (stream->tls != NULL)
@@ -95,7 +95,7 @@ int stream_detach(struct stream *stream)
 void stream_close(struct stream *stream)
 {
     if (stream->tls != NULL && buffer_length(&stream->output) == 0) {
-        tls_say_goodbye(stream->tls);
+        tls_shutdown(stream->tls);
         send_buffer(stream, &stream->tls->wire);
     }
     int descriptor = stream_detach(stream);
@@ -212,7 +212,7 @@ enum stream_status stream_flush(struct stream *stream)
     return count > 0 ? STREAM_MOVED : STREAM_BLOCKED;
 }
 
-/* How much of a part of `length` bytes the next `*sent` bytes cover. */
+/* Returns how many of `length` bytes were among the `*sent` ones, and subtracts that many. */
 static size_t covered(size_t *sent, size_t length)
 {
     size_t part = *sent < length ? *sent : length;

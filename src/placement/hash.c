@@ -14,7 +14,7 @@
 
 #include "base/memory.h"
 
-/* Up to four bytes from `index` on, little-endian. */
+/* Reads up to four bytes from `index` on, as a little-endian number. */
 static uint32_t word_at(struct slice bytes, size_t index)
 {
     uint32_t word = 0;
@@ -100,7 +100,7 @@ static uint64_t sha1(struct slice bytes, const struct hash_secret *unused)
     return be32toh(words[0]);
 }
 
-/* The low half, which is all that twemproxy and libmemcached keep. */
+/* Computes only the low half, which is all that twemproxy and libmemcached keep. */
 static uint64_t fnv1a_64(struct slice bytes, const struct hash_secret *unused)
 {
     uint32_t hash = 0x84222325;
@@ -158,7 +158,7 @@ static void create_siphash_key(void)
     pthread_key_create(&siphash_key, free_siphash_context);
 }
 
-/* One for each thread, so that hashing a key allocates nothing. */
+/* Each thread has its own context, so that hashing a key allocates nothing. */
 static EVP_MAC_CTX *siphash_context(void)
 {
     static pthread_once_t once = PTHREAD_ONCE_INIT;

@@ -1,4 +1,7 @@
-/* The functions that turn a key into a number. Each gives the same result on every CPU. */
+/*
+ * These functions turn bytes into a number, with the same result on every CPU. Placement hashes
+ * keys with them, and other modules hash fingerprints and table keys. Any thread may use them.
+ */
 #pragma once
 
 #include <stdint.h>
@@ -29,7 +32,7 @@ struct hash_function {
     uint64_t (*compute)(struct slice bytes, const struct hash_secret *secret);
 };
 
-/* Only siphash looks at the secret; for the others it may be NULL. */
+/* Only siphash looks at the secret; for the other functions it may be NULL. */
 extern const struct hash_function hash_functions[HASH_COUNT];
 
 static inline uint64_t hash_of(enum hash_kind kind, struct slice bytes)
@@ -37,10 +40,10 @@ static inline uint64_t hash_of(enum hash_kind kind, struct slice bytes)
     return hash_functions[kind].compute(bytes, NULL);
 }
 
-/* The digest as four little-endian words. */
+/* Writes the MD5 digest as four little-endian words. */
 void hash_md5_words(struct slice bytes, uint32_t words[4]);
 
-/* The finaliser of SplitMix64: a bijection in which every bit affects every other. */
+/* This is the finaliser of SplitMix64: a bijection in which every bit affects every other. */
 static inline uint64_t hash_mix(uint64_t value)
 {
     value = (value ^ value >> 30) * UINT64_C(0xbf58476d1ce4e5b9);

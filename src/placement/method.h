@@ -1,67 +1,68 @@
-/* Between placement.c and the methods that implement it. Methods number servers by seat. */
+/*
+ * A method is one algorithm for choosing servers. placement.c owns the struct placement and runs
+ * the methods in points.c, rendezvous.c and slots.c; no other folder includes this header. Only
+ * `build` writes to a placement, so the other functions may run on any thread.
+ */
 #pragma once
 
-#include "placement/placement.h"
+#include "base/problem.h"
 #include "placement/ring.h"
+#include "placement/scheme.h"
 
-/* A member, at its place in the scheme's order. */
-struct seat {
+/* A node is a member at its place in the scheme's order. Methods number servers by node. */
+struct node {
     char *label;
-    uint64_t seed; /* XXH3 of the label */
+    uint64_t seed; /* This is the XXH3 hash of the label. */
     uint64_t weight;
-    uint64_t slots_end; /* the sum of whole weights up to and including this one */
+    uint64_t slots_end; /* This sums the whole weights up to and including this node's. */
     double share;
     uint16_t member;
 };
 
 struct placement {
-    struct placement_plan plan; /* without its members */
+    struct placement_plan plan; /* The plan's `members` is NULL here. */
     const struct scheme *scheme;
     const struct hash_function *hash;
-    struct seat *seats;
-    uint16_t *seat_of_member;
+    struct node *nodes;
+    uint16_t *node_of_member;
     size_t count;
     uint64_t total_weight;
     struct ring ring;
     uint16_t *table;
 };
 
-/* A list of distinct seats in the making. */
-struct shortlist {
-    uint16_t *seats;
+/* This is a preference list of distinct nodes while it is being built. */
+struct preferences {
+    uint16_t *nodes;
     size_t count;
     size_t wanted;
     uint64_t listed[PLACEMENT_MOST_MEMBERS / 64];
 };
 
-/* Returns whether more are wanted. */
-static inline bool shortlist_offer(struct shortlist *list, size_t seat)
+/* Appends `node` unless it is listed already. Returns whether more nodes are wanted. */
+static inline bool preferences_offer(struct preferences *list, size_t node)
 {
-    uint64_t bit = UINT64_C(1) << seat % 64;
-    if (!(list->listed[seat / 64] & bit))
-        list->seats[list->count++] = (uint16_t)seat;
-    list->listed[seat / 64] |= bit;
+    uint64_t bit = UINT64_C(1) << node % 64;
+    if (!(list->listed[node / 64] & bit))
+        list->nodes[list->count++] = (uint16_t)node;
+    list->listed[node / 64] |= bit;
     return list->count < list->wanted;
 }
 
-/* `key` is the part of the key that counts. */
+/* `key` is the part of the key that is hashed, after hash_skip_prefix and hash_tag. */
 struct method {
-    /* Optional. Shares start out fair; it corrects them if they are not. */
+    /* This may be NULL. Shares start out fair, and `build` corrects them if they are not. */
     bool (*build)(struct placement *placement, struct problem *problem);
     size_t (*first)(const struct placement *placement, struct slice key);
-    /* Seats that it leaves out follow in order. */
-    void (*list)(const struct placement *placement, struct slice key, struct shortlist *list);
+    /* The caller appends, in order, any nodes that `list` leaves out. */
+    void (*list)(const struct placement *placement, struct slice key, struct preferences *list);
 };
 
 extern const struct method ring_method, rendezvous_method, pymemcache_method, jump_method,
     maglev_method, modulo_method;
 
-static inline uint64_t placement_hash(const struct placement *placement, struct slice key)
+static inline uint64_t method_hash(const struct placement *placement, struct slice key)
 {
     uint64_t hash = placement->hash->compute(key, &placement->plan.secret);
     return placement->hash->bits < 64 && placement->scheme->widens_hash ? hash_mix(hash) : hash;
 }
-
-/* Fills the table of maglev_method, and sets the shares. */
-#define MAGLEV_SLOTS 655373
-bool maglev_build(struct placement *placement, struct problem *problem);

@@ -7,6 +7,41 @@
 #include "base/memory.h"
 #include "placement/method.h"
 
+/* docs/placement.md specifies each scheme. None may ever change. */
+const struct scheme schemes[] = {
+    [SCHEME_KETAMA] = {"ketama", &ring_method, HASH_XXH3, WEIGHTS_ANY, LABEL_ADDRESS, ORDER_LABEL,
+                       COUNT_VNODES_AT_LEAST_ONE, POINTS_XXH3, .vnodes = 3000, .widens_hash = true},
+    [SCHEME_RENDEZVOUS] = {"rendezvous", &rendezvous_method, HASH_XXH3, WEIGHTS_ANY, LABEL_ADDRESS,
+                           ORDER_LABEL, .widens_hash = true},
+    [SCHEME_JUMP] = {"jump", &jump_method, HASH_XXH3, WEIGHTS_NONE, LABEL_ADDRESS, ORDER_LISTED,
+                     .widens_hash = true, .is_positional = true},
+    [SCHEME_MAGLEV] = {"maglev", &maglev_method, HASH_XXH3, WEIGHTS_ANY, LABEL_ADDRESS, ORDER_LABEL,
+                       .widens_hash = true},
+    [SCHEME_MODULO] = {"modulo", &modulo_method, HASH_XXH3, WEIGHTS_NONE, LABEL_ADDRESS,
+                       ORDER_LISTED, .is_positional = true},
+
+    [SCHEME_LIBMEMCACHED] = {"libmemcached", &ring_method, HASH_MD5, WEIGHTS_WHOLE, LABEL_SHORT,
+                             ORDER_LISTED, COUNT_FLOAT_SHARE, POINTS_MD5_WORDS},
+    [SCHEME_LIBMEMCACHED_CONSISTENT] = {"libmemcached-consistent", &ring_method, HASH_ONE_AT_A_TIME,
+                                        WEIGHTS_NONE, LABEL_SHORT, ORDER_LISTED, COUNT_HUNDRED,
+                                        POINTS_KEY_HASH},
+    [SCHEME_TWEMPROXY] = {"twemproxy", &ring_method, HASH_FNV1A_64, WEIGHTS_WHOLE, LABEL_TWEMPROXY,
+                          ORDER_LABEL_SHORTEST_FIRST, COUNT_FLOAT_SHARE, POINTS_MD5_WORDS},
+    [SCHEME_TWEMPROXY_MODULA] = {"twemproxy-modula", &modulo_method, HASH_FNV1A_64, WEIGHTS_WHOLE,
+                                 LABEL_TWEMPROXY, ORDER_LABEL_SHORTEST_FIRST,
+                                 .is_positional = true},
+    [SCHEME_NGINX] = {"nginx", &ring_method, HASH_CRC32A, WEIGHTS_ANY, LABEL_ADDRESS, ORDER_LISTED,
+                      COUNT_VNODES, POINTS_CRC_CHAIN, .vnodes = 160, .fixed_hash = true},
+    [SCHEME_SPYMEMCACHED] = {"spymemcached", &ring_method, HASH_MD5, WEIGHTS_WHOLE, LABEL_PLAIN,
+                             ORDER_LISTED_LAST_FIRST, COUNT_FLOAT_SHARE_IF_WEIGHTED,
+                             POINTS_MD5_WORDS, .fixed_hash = true},
+    [SCHEME_DALLI] = {"dalli", &ring_method, HASH_CRC32A, WEIGHTS_WHOLE, LABEL_PLAIN,
+                      ORDER_LISTED_LAST_FIRST, COUNT_SHARE, POINTS_SHA1, .fixed_hash = true,
+                      .anticlockwise = true},
+    [SCHEME_PYMEMCACHE] = {"pymemcache", &pymemcache_method, HASH_MURMUR3, WEIGHTS_NONE,
+                           LABEL_PLAIN, ORDER_LABEL_LAST_FIRST, .fixed_hash = true},
+};
+
 static char *label_of(const struct member *member, enum label_style style)
 {
     static const char *const path_endings[] = {
@@ -23,9 +58,9 @@ static char *label_of(const struct member *member, enum label_style style)
     return memory_string(slice_of(label));
 }
 
-static int compare_seats(const void *left_seat, const void *right_seat, void *scheme)
+static int compare_nodes(const void *left_node, const void *right_node, void *scheme)
 {
-    const struct seat *left = left_seat, *right = right_seat;
+    const struct node *left = left_node, *right = right_node;
     enum member_order order = ((const struct scheme *)scheme)->order;
     int result = 0;
     if (order == ORDER_LABEL_SHORTEST_FIRST)
@@ -37,26 +72,26 @@ static int compare_seats(const void *left_seat, const void *right_seat, void *sc
     return order == ORDER_LISTED_LAST_FIRST || order == ORDER_LABEL_LAST_FIRST ? -result : result;
 }
 
-static void seat_members(struct placement *placement, const struct member *members)
+static void build_nodes(struct placement *placement, const struct member *members)
 {
-    placement->seats = memory_zeroed(placement->count, sizeof *placement->seats);
-    placement->seat_of_member = memory_zeroed(placement->count, sizeof *placement->seat_of_member);
+    placement->nodes = memory_zeroed(placement->count, sizeof *placement->nodes);
+    placement->node_of_member = memory_zeroed(placement->count, sizeof *placement->node_of_member);
     for (size_t index = 0; index < placement->count; index++) {
-        struct seat *seat = &placement->seats[index];
-        seat->label = label_of(&members[index], placement->scheme->label);
-        seat->seed = hash_of(HASH_XXH3, slice_of(seat->label));
-        seat->weight = members[index].weight;
-        seat->member = (uint16_t)index;
-        placement->total_weight += seat->weight;
+        struct node *node = &placement->nodes[index];
+        node->label = label_of(&members[index], placement->scheme->label);
+        node->seed = hash_of(HASH_XXH3, slice_of(node->label));
+        node->weight = members[index].weight;
+        node->member = (uint16_t)index;
+        placement->total_weight += node->weight;
     }
-    qsort_r(placement->seats, placement->count, sizeof *placement->seats, compare_seats,
+    qsort_r(placement->nodes, placement->count, sizeof *placement->nodes, compare_nodes,
             (void *)placement->scheme);
     uint64_t slots = 0;
     for (size_t index = 0; index < placement->count; index++) {
-        struct seat *seat = &placement->seats[index];
-        placement->seat_of_member[seat->member] = (uint16_t)index;
-        seat->slots_end = slots += seat->weight / WEIGHT_ONE;
-        seat->share = placement_fair_share(placement, seat->member);
+        struct node *node = &placement->nodes[index];
+        placement->node_of_member[node->member] = (uint16_t)index;
+        node->slots_end = slots += node->weight / WEIGHT_ONE;
+        node->share = placement_fair_share(placement, node->member);
     }
 }
 
@@ -68,7 +103,7 @@ struct placement *placement_build(const struct placement_plan *plan, struct prob
     placement->scheme = &schemes[plan->scheme];
     placement->hash = &hash_functions[plan->hash];
     placement->count = plan->count;
-    seat_members(placement, plan->members);
+    build_nodes(placement, plan->members);
     const struct method *method = placement->scheme->method;
     if (method->build == NULL || method->build(placement, problem))
         return placement;
@@ -81,15 +116,15 @@ void placement_free(struct placement *placement)
     if (placement == NULL)
         return;
     for (size_t index = 0; index < placement->count; index++)
-        free(placement->seats[index].label);
-    free(placement->seats);
-    free(placement->seat_of_member);
+        free(placement->nodes[index].label);
+    free(placement->nodes);
+    free(placement->node_of_member);
     free(placement->table);
     ring_free(&placement->ring);
     free(placement);
 }
 
-static struct slice part_that_counts(const struct placement_plan *plan, struct slice key)
+static struct slice hashed_part(const struct placement_plan *plan, struct slice key)
 {
     size_t skipped = 0;
     for (size_t index = 0; index < plan->skipped_prefix_count; index++) {
@@ -107,31 +142,31 @@ static struct slice part_that_counts(const struct placement_plan *plan, struct s
 
 size_t placement_owner(const struct placement *placement, struct slice key)
 {
-    key = part_that_counts(&placement->plan, key);
-    return placement->seats[placement->scheme->method->first(placement, key)].member;
+    key = hashed_part(&placement->plan, key);
+    return placement->nodes[placement->scheme->method->first(placement, key)].member;
 }
 
 size_t placement_list(const struct placement *placement, struct slice key, uint16_t *list,
                       size_t wanted)
 {
-    struct shortlist shortlist = {list,
-                                  .wanted = wanted < placement->count ? wanted : placement->count};
-    placement->scheme->method->list(placement, part_that_counts(&placement->plan, key), &shortlist);
-    for (size_t seat = 0; shortlist.count < shortlist.wanted; seat++)
-        shortlist_offer(&shortlist, seat);
-    for (size_t index = 0; index < shortlist.count; index++)
-        list[index] = placement->seats[list[index]].member;
-    return shortlist.count;
+    struct preferences preferences = {list, .wanted = wanted < placement->count ? wanted
+                                                                                : placement->count};
+    placement->scheme->method->list(placement, hashed_part(&placement->plan, key), &preferences);
+    for (size_t node = 0; preferences.count < preferences.wanted; node++)
+        preferences_offer(&preferences, node);
+    for (size_t index = 0; index < preferences.count; index++)
+        list[index] = placement->nodes[list[index]].member;
+    return preferences.count;
 }
 
 double placement_share(const struct placement *placement, size_t member)
 {
-    return placement->seats[placement->seat_of_member[member]].share;
+    return placement->nodes[placement->node_of_member[member]].share;
 }
 
 double placement_fair_share(const struct placement *placement, size_t member)
 {
-    return (double)placement->seats[placement->seat_of_member[member]].weight /
+    return (double)placement->nodes[placement->node_of_member[member]].weight /
            (double)placement->total_weight;
 }
 
@@ -140,7 +175,7 @@ size_t placement_owner_of_part(const struct placement *placement, uint32_t part,
     const struct ring *ring = &placement->ring;
     if (ring->count > 0) {
         uint32_t middle = (uint32_t)(((UINT64_C(2) * part + 1) << 31) / count);
-        return placement->seats[ring_owner(ring, ring_find(ring, middle))].member;
+        return placement->nodes[ring_owner(ring, ring_find(ring, middle))].member;
     }
     char key[DECIMAL_MAX_DIGITS];
     return placement_owner(placement, slice_between(key, decimal_put(key, part)));

@@ -1,7 +1,18 @@
-/* What each value of `placement` means: a method, and a row of parameters for it. */
+/*
+ * A scheme is what one value of the `placement` setting means: a method, and parameters for it.
+ * This header has only plain types. config/ fills in a plan from them, and placement.c has the
+ * constant table of schemes.
+ */
 #pragma once
 
 #include "placement/hash.h"
+
+#define PLACEMENT_MOST_MEMBERS 4096
+#define PLACEMENT_LONGEST_KEY 250
+#define PLACEMENT_LONGEST_LABEL 271
+
+/* Weights are whole millionths, so that they mean the same on every CPU. */
+#define WEIGHT_ONE UINT64_C(1000000)
 
 enum scheme_kind {
     SCHEME_KETAMA,
@@ -20,15 +31,15 @@ enum scheme_kind {
     SCHEME_COUNT,
 };
 
-/* How a server without a name is written. */
+/* The style says how the label of a server without a name is written. */
 enum label_style {
     LABEL_ADDRESS,   /* host:port, [v6]:port, unix:path */
     LABEL_PLAIN,     /* host:port, v6:port, path */
-    LABEL_SHORT,     /* like that without :11211, and path:0 */
-    LABEL_TWEMPROXY, /* like that, but path: */
+    LABEL_SHORT,     /* host, host:port unless the port is 11211, path:0 */
+    LABEL_TWEMPROXY, /* host, host:port unless the port is 11211, path: */
 };
 
-/* The order of servers, which settles ties and numbers slots. */
+/* The order of the servers settles ties and numbers the slots. */
 enum member_order {
     ORDER_LISTED,
     ORDER_LISTED_LAST_FIRST,
@@ -43,17 +54,17 @@ enum weight_rule {
     WEIGHTS_ANY,
 };
 
-/* How many points a server has on a ring. */
+/* This rule decides how many points a server has on a ring. */
 enum point_count {
     COUNT_VNODES_AT_LEAST_ONE,
     COUNT_VNODES,
     COUNT_HUNDRED,
-    COUNT_SHARE,       /* 160 a server, divided by weight */
-    COUNT_FLOAT_SHARE, /* the same in fours, with single-precision rounding */
+    COUNT_SHARE,       /* There are 160 points a server, shared out by weight. */
+    COUNT_FLOAT_SHARE, /* This is COUNT_SHARE in fours, with single-precision rounding. */
     COUNT_FLOAT_SHARE_IF_WEIGHTED,
 };
 
-/* Where they are. */
+/* The source says which hash, of which text, gives the position of a server's point number i. */
 enum point_source {
     POINTS_XXH3,      /* label-i */
     POINTS_KEY_HASH,  /* label-i */
@@ -71,12 +82,30 @@ struct scheme {
     enum member_order order;
     enum point_count count;
     enum point_source points;
-    uint32_t vnodes;  /* the default; 0 if the setting does not apply */
-    bool fixed_hash;  /* the program that it copies has no other */
-    bool widens_hash; /* spreads a short hash over 64 bits */
+    uint32_t vnodes;  /* This is the default, or 0 if the setting does not apply. */
+    bool fixed_hash;  /* The program that the scheme imitates has no other hash. */
+    bool widens_hash; /* A short hash is spread over 64 bits. */
     bool anticlockwise;
-    bool
-        is_positional; /* a server's keys depend on its place in the list or on the list's length */
+    bool is_positional; /* A server's keys depend on its place in the list, or the list's length. */
 };
 
-extern const struct scheme schemes[SCHEME_COUNT];
+struct member {
+    const char *name;    /* A server without a name has NULL. */
+    const char *address; /* HOST:PORT, [V6]:PORT or unix:PATH */
+    const char *host;    /* This is the host without brackets, or a socket's path. */
+    uint16_t port;       /* A Unix socket has port 0. */
+    uint64_t weight;
+};
+
+/* The settings must suit the scheme, as its row in `schemes` says. */
+struct placement_plan {
+    enum scheme_kind scheme;
+    enum hash_kind hash;
+    struct hash_secret secret;
+    uint32_t vnodes;
+    const char *tag; /* This is an opening and a closing character, or NULL. */
+    char *const *skipped_prefixes;
+    size_t skipped_prefix_count;
+    const struct member *members;
+    size_t count;
+};

@@ -1,20 +1,92 @@
-/* The methods that turn a hash straight into a seat. Stand-ins come from hashing again. */
+/* Jump, Maglev and modulo turn a hash straight into a node. Stand-ins come from hashing again. */
+#include <stdlib.h>
+
+#include "base/memory.h"
 #include "placement/method.h"
 
 #define GOLDEN_RATIO UINT64_C(0x9e3779b97f4a7c15)
+#define MAGLEV_SLOTS 655373
+#define FREE_SLOT UINT16_MAX
 
 typedef size_t picker(const struct placement *placement, uint64_t hash);
 
-/* Lamping and Veach's jump hash, with its division done exactly. */
+/* This is Lamping and Veach's jump hash, with its division done exactly. */
 static size_t pick_by_jump(const struct placement *placement, uint64_t hash)
 {
-    uint64_t seat = 0;
+    uint64_t node = 0;
     for (uint64_t next = 0; next < placement->count;) {
-        seat = next;
+        node = next;
         hash = hash * UINT64_C(2862933555777941757) + 1;
-        next = ((seat + 1) << 31) / ((hash >> 33) + 1);
+        next = ((node + 1) << 31) / ((hash >> 33) + 1);
     }
-    return (size_t)seat;
+    return (size_t)node;
+}
+
+/* To fill Maglev's table, each server repeatedly picks the next free slot of its permutation. */
+struct permutation {
+    uint64_t weight;
+    uint32_t next_pick; /* This is the number of the server's next pick, from 1. */
+    uint32_t slot;
+    uint32_t skip;
+    uint16_t node;
+};
+
+/* Returns whether `left` picks before `right`. Pick number k comes at time k / weight. */
+static bool is_earlier(const struct permutation *left, const struct permutation *right)
+{
+    uint64_t left_time = left->next_pick * right->weight,
+             right_time = right->next_pick * left->weight;
+    return left_time != right_time ? left_time < right_time : left->node < right->node;
+}
+
+static void sift_down(struct permutation *heap, size_t count, size_t index)
+{
+    struct permutation moved = heap[index];
+    for (size_t child; (child = 2 * index + 1) < count; index = child) {
+        child += child + 1 < count && is_earlier(&heap[child + 1], &heap[child]);
+        if (!is_earlier(&heap[child], &moved))
+            break;
+        heap[index] = heap[child];
+    }
+    heap[index] = moved;
+}
+
+static void fill_next_slot(struct permutation *permutation, uint16_t *table)
+{
+    while (table[permutation->slot] != FREE_SLOT) {
+        permutation->slot += permutation->skip;
+        permutation->slot -= permutation->slot >= MAGLEV_SLOTS ? MAGLEV_SLOTS : 0;
+    }
+    table[permutation->slot] = permutation->node;
+    permutation->next_pick++;
+}
+
+static bool maglev_build(struct placement *placement, struct problem *problem)
+{
+    size_t count = placement->count;
+    struct permutation *heap = memory_zeroed(count, sizeof *heap);
+    for (size_t index = count; index-- > 0;) {
+        const struct node *node = &placement->nodes[index];
+        heap[index] = (struct permutation){
+            .weight = node->weight,
+            .next_pick = 1,
+            .slot = (uint32_t)(node->seed % MAGLEV_SLOTS),
+            .skip = (uint32_t)(hash_mix(node->seed) % (MAGLEV_SLOTS - 1) + 1),
+            .node = (uint16_t)index,
+        };
+        sift_down(heap, count, index);
+    }
+    placement->table = memory_resize(NULL, MAGLEV_SLOTS, sizeof *placement->table);
+    memset(placement->table, 0xff, MAGLEV_SLOTS * sizeof *placement->table);
+    for (size_t filled = 0; filled < MAGLEV_SLOTS; filled++) {
+        fill_next_slot(&heap[0], placement->table);
+        sift_down(heap, count, 0);
+    }
+    for (size_t index = 0; index < count; index++)
+        placement->nodes[heap[index].node].share =
+            (double)(heap[index].next_pick - 1) / MAGLEV_SLOTS;
+    free(heap);
+    return true;
 }
 
 static size_t pick_by_table(const struct placement *placement, uint64_t hash)
@@ -22,17 +94,17 @@ static size_t pick_by_table(const struct placement *placement, uint64_t hash)
     return placement->table[hash % MAGLEV_SLOTS];
 }
 
-/* Each seat has as many slots as its weight. */
+/* Each node has as many slots as its weight. */
 static size_t pick_by_remainder(const struct placement *placement, uint64_t hash)
 {
     size_t low = 0, high = placement->count - 1;
-    uint64_t slots = placement->seats[high].slots_end;
+    uint64_t slots = placement->nodes[high].slots_end;
     uint64_t slot = hash % slots;
     if (slots == placement->count)
         return (size_t)slot;
     while (low < high) {
         size_t middle = (low + high) / 2;
-        if (placement->seats[middle].slots_end > slot)
+        if (placement->nodes[middle].slots_end > slot)
             high = middle;
         else
             low = middle + 1;
@@ -41,22 +113,22 @@ static size_t pick_by_remainder(const struct placement *placement, uint64_t hash
 }
 
 static void list_by_rehashing(const struct placement *placement, struct slice key,
-                              struct shortlist *list, picker *pick)
+                              struct preferences *list, picker *pick)
 {
-    uint64_t hash = placement_hash(placement, key);
-    bool wants_more = shortlist_offer(list, pick(placement, hash));
+    uint64_t hash = method_hash(placement, key);
+    bool wants_more = preferences_offer(list, pick(placement, hash));
     for (uint64_t attempt = 1; wants_more && attempt <= 64 + 16 * placement->count; attempt++)
         wants_more =
-            shortlist_offer(list, pick(placement, hash_mix(hash + attempt * GOLDEN_RATIO)));
+            preferences_offer(list, pick(placement, hash_mix(hash + attempt * GOLDEN_RATIO)));
 }
 
 #define SLOT_METHOD(name, build, pick)                                              \
     static size_t name##_first(const struct placement *placement, struct slice key) \
     {                                                                               \
-        return pick(placement, placement_hash(placement, key));                     \
+        return pick(placement, method_hash(placement, key));                        \
     }                                                                               \
     static void name##_list(const struct placement *placement, struct slice key,    \
-                            struct shortlist *list)                                 \
+                            struct preferences *list)                               \
     {                                                                               \
         list_by_rehashing(placement, key, list, pick);                              \
     }                                                                               \

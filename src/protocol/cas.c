@@ -1,17 +1,16 @@
 #include "protocol/cas.h"
 
 #include "base/decimal.h"
-#include "protocol/meta.h"
 
 uint64_t cas_offset_of(uint64_t hash_of_address)
 {
     return hash_of_address >> 12;
 }
 
-static bool has_flag(const struct command *command, char letter)
+static bool has_flag(const struct command *command, char name)
 {
     return verbs[command->verb].syntax == SYNTAX_META &&
-           meta_find_flag(command->arguments, letter).length > 0;
+           meta_find_flag(command->arguments, name).length > 0;
 }
 
 bool cas_is_in_command(const struct command *command)
@@ -64,7 +63,7 @@ void cas_to_server(struct command *command, uint64_t offset, enum cas_order orde
     command->arguments = slice_between(storage, out);
 }
 
-/* Empty if the reply has no token. */
+/* Returns the digits of the reply's token, or an empty slice if it has none. */
 static struct slice find_digits(const struct reply *reply)
 {
     struct slice rest = reply->line;

@@ -1,21 +1,21 @@
 /*
  * Every server counts its CAS tokens up from 1, so one server's token would often fit another's
- * item. Clients therefore see each token plus an offset that belongs to its server. Pure.
+ * item. Clients therefore see each token plus an offset that belongs to its server. backend/
+ * converts tokens with these pure functions, on any thread and in its own buffers.
  *
  * Zero stays zero: it is the token of a server that has CAS off, and matches nothing elsewhere.
  */
 #pragma once
 
 #include "protocol/command.h"
-#include "protocol/reply.h"
 
 /* No server's own count gets this far: it would take five years at 100,000 writes a second. */
 #define CAS_COUNT_LIMIT (UINT64_C(1) << 44)
 
-/* How much longer a reply can get. */
+/* Converting its token makes a reply at most this many bytes longer. */
 #define CAS_GROWTH 20
 
-/* The same in every proxy. It has 52 bits, as some clients keep tokens in a double. */
+/* Every proxy gets the same offset. It has 52 bits, as some clients keep tokens in a double. */
 uint64_t cas_offset_of(uint64_t hash_of_address);
 
 bool cas_is_in_command(const struct command *command);
@@ -28,8 +28,8 @@ bool cas_may_be_in_reply(const struct command *command);
 bool cas_is_ordered_in_command(const struct command *command);
 
 enum cas_order {
-    CAS_ORDER_KEPT,      /* the two are equal, or nothing is known */
-    CAS_ORDER_BY_OFFSET, /* the server numbers every item itself, so none is below the offset */
+    CAS_ORDER_KEPT,      /* The tokens are equal, or nothing is known. */
+    CAS_ORDER_BY_OFFSET, /* The server numbered every item, so none is below the offset. */
     CAS_ORDER_LOWER,
     CAS_ORDER_HIGHER,
 };
@@ -38,7 +38,7 @@ enum cas_order {
 void cas_to_server(struct command *command, uint64_t offset, enum cas_order order,
                    char storage[COMMAND_LINE_LIMIT]);
 
-/* The token in a reply to gets, me or a meta command; 0 if it has none. */
+/* Returns the token in a reply to gets, me or a meta command, or 0 if it has none. */
 uint64_t cas_in_reply(const struct reply *reply);
 
 /* Copies `reply` to `out`, which has room for CAS_GROWTH more bytes, with the client's token. */

@@ -1,12 +1,12 @@
 #include "protocol/command.h"
 
 #include "base/decimal.h"
-#include "protocol/base64.h"
-#include "protocol/errors.h"
-#include "protocol/meta.h"
 
 #define MOST_ARGUMENTS 6
 #define LONGEST_RELATIVE_EXPTIME (30 * 24 * 60 * 60)
+#define LONGEST_OPAQUE 31
+/* This leaves room in a line for the verb, the key, the length and flags that the proxy adds. */
+#define FLAGS_LENGTH_LIMIT (COMMAND_LINE_LIMIT - KEY_MAX_LENGTH - 100)
 
 struct arguments {
     struct slice tokens[MOST_ARGUMENTS];
@@ -115,6 +115,110 @@ static const char *parse_verbosity(const struct arguments *arguments, struct com
     return token_unsigned(arguments->tokens[0], &command->number) ? NULL : ERROR_FORMAT;
 }
 
+static size_t most_flags(enum verb verb)
+{
+    /* The length of an ms takes the place of one flag. */
+    return META_MOST_FLAGS - (verb == VERB_META_SET);
+}
+
+static void make_conditional(struct command *command)
+{
+    command->traits = (command->traits | TRAIT_WRITES | TRAIT_ONCE) & ~TRAIT_OVERWRITES;
+}
+
+static void note_flag(struct slice flag, struct command *command)
+{
+    char name = flag.data[0];
+    command->quiet |= name == 'q';
+    command->base64 |= name == 'b';
+    if (command->verb == VERB_META_GET) {
+        if (name == 'N')
+            make_conditional(command);
+        else if (name == 'T')
+            command->traits |= TRAIT_WRITES;
+    } else if (name == 'C' || (name == 'M' && !slice_equal(flag, SLICE("MS")))) {
+        make_conditional(command);
+    } else if ((name == 'I' || name == 'x') && command->verb == VERB_META_DELETE) {
+        command->traits &= ~TRAIT_OVERWRITES;
+    }
+}
+
+static const char *check_token(struct slice flag, const struct command *command)
+{
+    struct slice token = slice_after(flag, 1);
+    char raw[KEY_MAX_LENGTH];
+    uint64_t number;
+    int32_t exptime;
+    switch (flag.data[0]) {
+    case 'b':
+        return base64_decode(command->key, raw) > 0 ? NULL : "CLIENT_ERROR error decoding key\r\n";
+    case 'T':
+    case 'N':
+    case 'R':
+        return token_exptime(token, &exptime) ? NULL : ERROR_BAD_TOKEN;
+    case 'C':
+        return token_unsigned(token, &number) ? NULL : ERROR_BAD_TOKEN;
+    case 'F':
+        return token_unsigned(token, &number) ? NULL : ERROR_FORMAT;
+    case 'J':
+        return token_unsigned(token, &number) ? NULL
+                                              : "CLIENT_ERROR invalid numeric initial value\r\n";
+    case 'D':
+        return token_unsigned(token, &number) ? NULL
+                                              : "CLIENT_ERROR invalid numeric delta value\r\n";
+    case 'M':
+        return token.length == 1 ? NULL : "CLIENT_ERROR incorrect length for M token\r\n";
+    default:
+        return NULL;
+    }
+}
+
+static const char *check_each_flag(struct command *command)
+{
+    const char *error = NULL;
+    uint64_t seen = 0;
+    struct slice rest = command->arguments;
+    for (struct slice flag; (flag = token_next(&rest)).length > 0;) {
+        unsigned char name = (unsigned char)flag.data[0];
+        bool is_alphabetic = (name | 0x20) >= 'a' && (name | 0x20) <= 'z';
+        if (!is_alphabetic && name < 127)
+            return "CLIENT_ERROR invalid flag\r\n";
+        if (!is_alphabetic || (seen >> (name - 'A') & 1))
+            return "CLIENT_ERROR duplicate flag\r\n";
+        seen |= UINT64_C(1) << (name - 'A');
+        note_flag(flag, command);
+        const char *token_error = check_token(flag, command);
+        error = token_error != NULL ? token_error : error;
+    }
+    return error;
+}
+
+static const char *check_mode_and_opaque(const struct command *command)
+{
+    struct slice mode = meta_find_flag(command->arguments, 'M');
+    if (mode.length > 0 && command->verb == VERB_META_SET && !strchr("EAPRS", mode.data[1]))
+        return "CLIENT_ERROR invalid mode for ms M token\r\n";
+    if (mode.length > 0 && command->verb == VERB_META_ARITHMETIC && !strchr("I+D-", mode.data[1]))
+        return "CLIENT_ERROR invalid mode for ma M token\r\n";
+    if (meta_find_flag(command->arguments, 'O').length > 1 + LONGEST_OPAQUE)
+        return "CLIENT_ERROR opaque token too long\r\n";
+    return NULL;
+}
+
+/* Checks `arguments`, and sets `quiet`, `base64` and `traits`. Returns an error line or NULL. */
+static const char *check_meta_flags(struct command *command)
+{
+    enum verb verb = command->verb;
+    if (meta_count_flags(command->arguments) > most_flags(verb) ||
+        command->arguments.length > FLAGS_LENGTH_LIMIT)
+        return verb == VERB_META_GET ? "CLIENT_ERROR options flags are too long\r\n"
+                                     : "CLIENT_ERROR options flags too long\r\n";
+    const char *error = check_each_flag(command);
+    if (error != NULL && (verb == VERB_META_DELETE || verb == VERB_META_ARITHMETIC))
+        return "CLIENT_ERROR invalid or duplicate flag\r\n";
+    return error != NULL ? error : check_mode_and_opaque(command);
+}
+
 static const char *parse_meta(struct slice rest, struct command *command)
 {
     command->key = token_next(&rest);
@@ -123,7 +227,7 @@ static const char *parse_meta(struct slice rest, struct command *command)
     if (command->verb == VERB_META_SET && !parse_value_length(token_next(&rest), command))
         return ERROR_FORMAT;
     command->arguments = rest;
-    return command->key.length > KEY_MAX_LENGTH ? ERROR_FORMAT : meta_check_flags(command);
+    return command->key.length > KEY_MAX_LENGTH ? ERROR_FORMAT : check_meta_flags(command);
 }
 
 static const char *parse_meta_debug(const struct arguments *arguments, struct command *command)
@@ -179,7 +283,7 @@ void command_parse(struct slice line, struct command *command)
     *command = (struct command){
         .verb = verb, .traits = verbs[verb].traits, .key = SLICE(""), .arguments = SLICE("")};
     command->error = parse_arguments(rest, command);
-    /* memcached would cut the line there, and so act on another key. */
+    /* memcached would cut the line at a NUL byte, and so act on another key. */
     if (command->error == NULL && memchr(line.data, '\0', line.length) != NULL)
         command->error = ERROR_FORMAT;
 }
@@ -222,6 +326,36 @@ static char *put_exptime(char *out, int32_t exptime, struct lifetime_cap cap)
     return decimal_put_signed(out + 1, lifetime_capped(exptime, cap));
 }
 
+static char *put_lifetime_flag(char *out, struct slice flag, struct lifetime_cap cap)
+{
+    int32_t exptime = 0;
+    token_exptime(slice_after(flag, 1), &exptime);
+    out = token_put(out, (struct slice){flag.data, 1});
+    return decimal_put_signed(out, lifetime_capped(exptime, cap));
+}
+
+/* Writes the flags for the server, each after a space. */
+static char *put_meta_flags(char *out, const struct command *command, struct lifetime_cap cap)
+{
+    struct slice rest = command->arguments;
+    bool adds_lifetime =
+        cap.seconds > 0 && command->verb == VERB_META_SET && meta_find_flag(rest, 'T').length == 0;
+    bool needs_room = adds_lifetime && meta_count_flags(rest) == most_flags(command->verb);
+    for (struct slice flag; (flag = token_next(&rest)).length > 0;) {
+        char name = flag.data[0];
+        if (name == 'q' && !command_needs_noop(command))
+            continue;
+        /* To make room for T, drop a flag that ms has no use for. A full list always has one. */
+        if (needs_room && !strchr("bcCEFIkMNOs", name))
+            needs_room = false;
+        else if (cap.seconds > 0 && (name == 'T' || name == 'N'))
+            out = put_lifetime_flag(out, flag, cap);
+        else
+            out = token_put(out, flag);
+    }
+    return adds_lifetime ? put_lifetime_flag(out, SLICE("T0"), cap) : out;
+}
+
 static char *put_arguments(char *out, const struct command *command, struct lifetime_cap cap)
 {
     switch (verbs[command->verb].syntax) {
@@ -239,13 +373,13 @@ static char *put_arguments(char *out, const struct command *command, struct life
         return put_exptime(token_put(out, command->key), command->exptime, cap);
     case SYNTAX_DELETE:
         out = token_put(out, command->key);
-        /* From 1.6.40 on, this key is taken for the option if it is the last word. */
+        /* From 1.6.40 on, memcached takes this key for the option if it is the last word. */
         return slice_equal(command->key, SLICE("noreply")) ? token_put(out, SLICE("0")) : out;
     case SYNTAX_META:
         out = token_put(out, command->key);
         if (command->has_value)
             out = put_unsigned(out, command->value_length);
-        return meta_put_flags(out, command, cap);
+        return put_meta_flags(out, command, cap);
     case SYNTAX_META_DEBUG:
         out = token_put(out, command->key);
         return command->base64 ? token_put(out, token_skip_spaces(command->arguments)) : out;
@@ -260,5 +394,20 @@ static char *put_arguments(char *out, const struct command *command, struct life
 char *command_put(char *out, const struct command *command, struct lifetime_cap cap)
 {
     out = put_arguments(slice_put(out, verbs[command->verb].name), command, cap);
+    return slice_put(out, SLICE("\r\n"));
+}
+
+char *meta_put_miss(char *out, const struct command *command)
+{
+    out = slice_put(out, SLICE("EN"));
+    struct slice rest = command->arguments;
+    for (struct slice flag; (flag = token_next(&rest)).length > 0;) {
+        if (flag.data[0] == 'O') {
+            out = token_put(out, flag);
+        } else if (flag.data[0] == 'k') {
+            out = slice_put(token_put(out, SLICE("k")), command->key);
+            out = command->base64 ? token_put(out, SLICE("b")) : out;
+        }
+    }
     return slice_put(out, SLICE("\r\n"));
 }

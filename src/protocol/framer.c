@@ -1,7 +1,5 @@
 #include "protocol/framer.h"
 
-#include "protocol/errors.h"
-
 size_t framer_skip(struct framer *framer, struct slice input)
 {
     struct discard *discard = &framer->discard;
@@ -30,7 +28,7 @@ static bool refuse_value(struct frame *frame, const char *error)
     struct command *command = &frame->command;
     if (command->error == NULL) {
         command->error = error;
-        /* As memcached does: readers must not go on seeing what the client tried to replace. */
+        /* As in memcached, readers must not go on seeing what the client tried to replace. */
         frame->evicts = command->verb == VERB_SET || command->verb == VERB_META_SET;
     }
     frame->discard = (struct discard){(uint64_t)command->value_length + 2, true};

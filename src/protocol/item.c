@@ -4,9 +4,7 @@
 #include <stdio.h>
 
 #include "base/decimal.h"
-#include "protocol/base64.h"
 #include "protocol/cas.h"
-#include "protocol/meta.h"
 
 #define LONGEST_BASE64_KEY (KEY_MAX_LENGTH / 4 * 3)
 
@@ -79,11 +77,11 @@ struct reply item_put_meta_reply(char *out, const struct command *command, const
     char *end =
         has_value ? decimal_put(slice_put(out, SLICE("VA ")), size) : slice_put(out, SLICE("HD"));
     for (struct slice rest = command->arguments, flag; (flag = token_next(&rest)).length > 0;) {
-        struct slice letter = {flag.data, 1};
+        struct slice name = {flag.data, 1};
         if (flag.data[0] == 'f' || flag.data[0] == 's')
-            end = decimal_put(token_put(end, letter), flag.data[0] == 'f' ? item->flags : size);
+            end = decimal_put(token_put(end, name), flag.data[0] == 'f' ? item->flags : size);
         else if (flag.data[0] == 'k')
-            end = slice_put(token_put(end, letter), command->key);
+            end = slice_put(token_put(end, name), command->key);
         else if (flag.data[0] == 'O')
             end = token_put(end, flag);
     }
@@ -109,7 +107,7 @@ static struct command build(enum verb verb, struct slice raw_key, const char *fl
 struct command item_command(enum verb verb, struct slice raw_key, const char *flags,
                             struct command_storage *storage)
 {
-    /* Such a key can only have arrived in base64, so it fits again. */
+    /* A key that no token can hold must have arrived in base64, so its encoding fits again. */
     return build(verb, raw_key, flags, !token_can_hold(raw_key), storage);
 }
 

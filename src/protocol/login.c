@@ -12,7 +12,7 @@ enum login_stage login_advance(enum login_stage stage, struct slice line, struct
         return LOGIN_SENT;
     if (stage == LOGIN_ASKING && slice_starts_with(line, SLICE("VERSION ")))
         return LOGIN_NEEDLESS;
-    /* What it says to the login is left out, as that could repeat the password. */
+    /* The server's reply to the login is left out, as it could repeat the password. */
     if (stage == LOGIN_SENT)
         problem_set(problem, "it refused the user and password of auth_file");
     else

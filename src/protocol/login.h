@@ -1,9 +1,10 @@
 /*
- * Logging in to a memcached that runs with -Y. Pure.
+ * These pure functions log in to a memcached that runs with -Y. Server connections use them on
+ * their own threads (see backend/handshake.h), and keep the stage themselves.
  *
  * The login is a `set`, which a server without -Y would store for anyone to read. So a harmless
  * question comes first, and only a server that refuses it gets the password. Nothing may be
- * pipelined behind either: memcached drops it.
+ * pipelined behind the question or the login, because memcached drops it.
  */
 #pragma once
 
@@ -16,16 +17,16 @@
 
 enum login_stage {
     LOGIN_DONE,
-    LOGIN_ASKING, /* the question is out */
-    LOGIN_SENT,   /* or must be sent now */
+    LOGIN_ASKING, /* LOGIN_QUESTION has been sent. */
+    LOGIN_SENT,   /* The login request has been sent, or must be sent now. */
     LOGIN_NEEDLESS,
     LOGIN_FAILED,
 };
 
-/* The stage after the server's `line`, which lacks its terminator. Sets `problem` on failure. */
+/* Returns the stage after the server's `line`, given without terminator. May set `problem`. */
 enum login_stage login_advance(enum login_stage stage, struct slice line, struct problem *problem);
 
-/* Whether `line` is how a server answers some command on a connection that has not logged in. */
+/* Returns whether `line` is how a server refuses a connection that has not logged in. */
 bool login_is_demanded(struct slice line);
 
 struct login_request {

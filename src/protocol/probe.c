@@ -10,10 +10,10 @@
 struct question {
     enum probe_round round;
     const char *text;
-    /* Either the feature is there if the answer is one line that starts like this, */
+    /* The server has `feature` if it answers with one line that starts with `answer`. */
     feature_set feature;
     const char *answer;
-    /* or this reads each line. */
+    /* If set, this function reads each line of the answer instead. */
     void (*read)(struct probe *probe, struct slice line);
 };
 
@@ -44,10 +44,10 @@ static void read_deletion(struct probe *probe, struct slice line)
         probe->release.features &= ~FEATURE_META;
 }
 
-/* Unlike a get, this does not count as a miss in the server's statistics. */
+/* Unlike a get, `me` does not count as a miss in the server's statistics. */
 static void read_debug(struct probe *probe, struct slice line)
 {
-    /* 1.5.22 ends a hit with that word too. */
+    /* memcached 1.5.22 ends a hit with EN too, so only a first line means a miss. */
     bool is_miss = probe->lines == 0 && slice_equal(line, SLICE("EN"));
     if (is_miss || slice_starts_with(line, SLICE("ME ")))
         probe->release.features |= FEATURE_META_DEBUG;
@@ -66,13 +66,13 @@ static void read_mark(struct probe *probe, struct slice line)
 static const struct question questions[] = {
     {PROBE_META, "mn", FEATURE_META, "MN"},
     {PROBE_META, "md " PROBE_KEY, .read = read_deletion},
-    /* No release has this mode. One that does not skip the value answers that too, as a command. */
+    /* No release has mode X. A server that fails to skip the value answers its `mn` as well. */
     {PROBE_META, "ms " PROBE_KEY " 2 MX\r\nmn", FEATURE_META_SET, "CLIENT_ERROR"},
-    {PROBE_META, "me " MARK_KEY, .read = read_debug},
+    {PROBE_META, "me " LEFTOVER_MARK_KEY, .read = read_debug},
     {PROBE_META, "md " PROBE_KEY " E1", FEATURE_EXPLICIT_CAS, "NF"},
     {PROBE_GAT, "gat 0 " PROBE_KEY, FEATURE_GAT, "END"},
     {PROBE_SETTINGS, "stats settings", .read = read_setting},
-    {PROBE_MARK, "gets " MARK_KEY, .read = read_mark},
+    {PROBE_MARK, "gets " LEFTOVER_MARK_KEY, .read = read_mark},
 };
 
 static bool is_skipped(const struct probe *probe, enum probe_round round)
@@ -81,7 +81,7 @@ static bool is_skipped(const struct probe *probe, enum probe_round round)
 }
 
 /* 1.5.22 has an experimental form of some meta commands, which must not pass for the real one. */
-static void draw_conclusions(struct probe *probe)
+static void infer_features(struct probe *probe)
 {
     feature_set *set = &probe->release.features;
     if (*set & FEATURE_META)
@@ -90,7 +90,7 @@ static void draw_conclusions(struct probe *probe)
         *set &= ~(FEATURE_META_SET | FEATURE_META_DEBUG | FEATURE_MISS_ECHO);
     if (!(*set & FEATURE_META_SET) || !(*set & FEATURE_CAS))
         *set &= ~(FEATURE_CAS_DELETE | FEATURE_EXPLICIT_CAS);
-    /* twemproxy closes the connection on all of these, and flush_all cannot be tried harmlessly. */
+    /* twemproxy closes the connection in both rounds. flush_all cannot be tried harmlessly. */
     if (is_skipped(probe, PROBE_META) && is_skipped(probe, PROBE_SETTINGS))
         *set &= ~(FEATURE_FLUSH | FEATURE_KEY_DUMP);
 }
@@ -108,7 +108,7 @@ static bool is_needless(const struct probe *probe, const struct question *questi
 char *probe_ask(struct probe *probe, char out[PROBE_TEXT_LIMIT])
 {
     if (probe->question > 0)
-        draw_conclusions(probe);
+        infer_features(probe);
     while (probe->question < COUNT_OF(questions) && is_needless(probe, &questions[probe->question]))
         probe->question++;
     size_t index = probe->question;
@@ -123,7 +123,7 @@ char *probe_ask(struct probe *probe, char out[PROBE_TEXT_LIMIT])
     return out;
 }
 
-bool probe_hear(struct probe *probe, struct slice line)
+bool probe_read_line(struct probe *probe, struct slice line)
 {
     const struct question *question = &questions[probe->question];
     if (slice_starts_with(line, SLICE("VERSION "))) {

@@ -1,5 +1,6 @@
 /*
- * What one memcached server can do. Pure.
+ * A release is a plain value that says what one memcached server can do. A probe fills it in, and
+ * cluster/server.h keeps it for every thread that builds commands for that server.
  *
  * A release number is only a hint, since vendors patch theirs. So protocol/probe.h asks the server
  * wherever a harmless question exists, and the number decides only the rest.
@@ -10,7 +11,7 @@
 
 #include "base/slice.h"
 
-/* The name in `stats servers`, and what the log says about doing without it, if that matters. */
+/* Each feature has its name in `stats servers`, and what the log says of a server without it. */
 // clang-format off
 #define FEATURES(X) \
     X(META, "meta", "meta commands get ERROR, the hot cache is not used, and an item is copied from it only when its lifetime is known from a write or a key dump") \
@@ -47,34 +48,34 @@ typedef uint16_t feature_set;
 
 struct feature_facts {
     const char *name;
-    const char *consequence; /* or NULL */
+    const char *consequence; /* This is NULL if the lack is not worth logging. */
 };
 
 extern const struct feature_facts features[FEATURE_COUNT];
 
-/* The longest line, other than a get or gets, that a server without FEATURE_LONG_LINES takes. */
+/* Without FEATURE_LONG_LINES, a server takes no longer line than this, except get and gets. */
 #define SHORT_LINE_LIMIT 1000
 
 /*
- * An item on a server that could not be emptied of the keys that a migration took from it. Items
- * that are older than the mark, and that do not belong on that server, may be outdated. A stored
- * mark with ring 0 says that the server has been flushed since.
+ * A mark is an item on a server that could not be emptied of the keys that a migration took from
+ * it. Items that are older than the mark, and that do not belong on that server, may be outdated. A
+ * stored mark with ring 0 says that the server has been flushed since.
  */
 struct leftover_mark {
-    uint64_t cas;  /* the server's own number for the mark; 0 if there is no mark */
-    uint64_t ring; /* the fingerprint of the configuration that the migration led to */
+    uint64_t cas;  /* This is the server's own token for the mark, or 0 if there is no mark. */
+    uint64_t ring; /* The migration led to the configuration with this fingerprint. */
 };
 
 struct release {
-    char version[32]; /* printable, without blanks; empty while the server has never answered */
+    char version[32]; /* This is printable, without blanks; empty until the server answers. */
     feature_set features;
     struct leftover_mark mark;
 };
 
-/* What the text after VERSION suggests. The features that probes decide start out absent. */
+/* Guesses from the text after VERSION. The features that probes decide start out absent. */
 struct release release_from_version(struct slice text);
 
-/* The names of the features that are not in the set, with commas between them; or "none". */
+/* release_lacks() names the features that are not `present`, with commas, or says "none". */
 struct feature_list {
     char text[FEATURE_COUNT * 16];
 };

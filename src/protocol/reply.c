@@ -2,42 +2,37 @@
 
 #include "base/decimal.h"
 #include "base/list.h"
-#include "protocol/meta.h"
+#include "protocol/token.h"
 
 #define LINE_MAX_LENGTH 2048
 
-#define WORD(text, takes_more)               \
-    {                                        \
-        {text, sizeof(text) - 1}, takes_more \
-    }
-
-/* Searched in order, so the common replies come first. */
+/* The table is searched in order, so the common replies come first. */
 static const struct {
     struct slice word;
     bool takes_more;
 } words[] = {
-    [REPLY_VALUE] = WORD("VALUE", true),
-    [REPLY_END] = WORD("END", false),
-    [REPLY_STORED] = WORD("STORED", false),
-    [REPLY_META_VALUE] = WORD("VA", true),
-    [REPLY_META_DONE] = WORD("HD", true),
-    [REPLY_META_MISS] = WORD("EN", true),
-    [REPLY_NOT_STORED] = WORD("NOT_STORED", false),
-    [REPLY_EXISTS] = WORD("EXISTS", false),
-    [REPLY_NOT_FOUND] = WORD("NOT_FOUND", false),
-    [REPLY_DELETED] = WORD("DELETED", false),
-    [REPLY_TOUCHED] = WORD("TOUCHED", false),
-    [REPLY_OK] = WORD("OK", true),
-    [REPLY_VERSION] = WORD("VERSION", true),
-    [REPLY_META_NOT_STORED] = WORD("NS", true),
-    [REPLY_META_EXISTS] = WORD("EX", true),
-    [REPLY_META_NOT_FOUND] = WORD("NF", true),
-    [REPLY_META_DEBUG] = WORD("ME", true),
-    [REPLY_META_NOOP] = WORD("MN", false),
-    [REPLY_STAT] = WORD("STAT", true),
-    [REPLY_CLIENT_ERROR] = WORD("CLIENT_ERROR", true),
-    [REPLY_SERVER_ERROR] = WORD("SERVER_ERROR", true),
-    [REPLY_ERROR] = WORD("ERROR", false),
+    [REPLY_VALUE] = {SLICE_INIT("VALUE"), true},
+    [REPLY_END] = {SLICE_INIT("END"), false},
+    [REPLY_STORED] = {SLICE_INIT("STORED"), false},
+    [REPLY_META_VALUE] = {SLICE_INIT("VA"), true},
+    [REPLY_META_DONE] = {SLICE_INIT("HD"), true},
+    [REPLY_META_MISS] = {SLICE_INIT("EN"), true},
+    [REPLY_NOT_STORED] = {SLICE_INIT("NOT_STORED"), false},
+    [REPLY_EXISTS] = {SLICE_INIT("EXISTS"), false},
+    [REPLY_NOT_FOUND] = {SLICE_INIT("NOT_FOUND"), false},
+    [REPLY_DELETED] = {SLICE_INIT("DELETED"), false},
+    [REPLY_TOUCHED] = {SLICE_INIT("TOUCHED"), false},
+    [REPLY_OK] = {SLICE_INIT("OK"), true},
+    [REPLY_VERSION] = {SLICE_INIT("VERSION"), true},
+    [REPLY_META_NOT_STORED] = {SLICE_INIT("NS"), true},
+    [REPLY_META_EXISTS] = {SLICE_INIT("EX"), true},
+    [REPLY_META_NOT_FOUND] = {SLICE_INIT("NF"), true},
+    [REPLY_META_DEBUG] = {SLICE_INIT("ME"), true},
+    [REPLY_META_NOOP] = {SLICE_INIT("MN"), false},
+    [REPLY_STAT] = {SLICE_INIT("STAT"), true},
+    [REPLY_CLIENT_ERROR] = {SLICE_INIT("CLIENT_ERROR"), true},
+    [REPLY_SERVER_ERROR] = {SLICE_INIT("SERVER_ERROR"), true},
+    [REPLY_ERROR] = {SLICE_INIT("ERROR"), false},
 };
 
 /* Sets the kind from the first word, and leaves the other words in `rest`. */
@@ -74,7 +69,7 @@ static bool parse_value_length(struct reply *reply, struct slice rest, uint64_t 
            (rest.length == 0 || (take_number(&rest, &ignored) && rest.length == 0));
 }
 
-/* As much of a raw echo of `key` as has arrived. No base64 text starts like such a key. */
+/* Returns as much of a raw echo of `key` as has arrived. No base64 text starts like that key. */
 static struct slice find_echo(struct slice input, struct slice key)
 {
     struct slice none = {input.data, 0};
@@ -93,11 +88,11 @@ static struct slice find_echo(struct slice input, struct slice key)
     return slice_starts_with(key, echo) ? echo : none;
 }
 
-struct slice reply_flag(const struct reply *reply, char letter)
+struct slice reply_flag(const struct reply *reply, char name)
 {
-    struct slice before = meta_find_flag(slice_between(reply->line.data, reply->key.data), letter);
+    struct slice before = meta_find_flag(slice_between(reply->line.data, reply->key.data), name);
     struct slice after = slice_between(slice_end(reply->key), slice_end(reply->line));
-    return before.length > 0 ? before : meta_find_flag(after, letter);
+    return before.length > 0 ? before : meta_find_flag(after, name);
 }
 
 enum reply_status reply_parse(struct slice input, struct slice binary_key, struct reply *reply)

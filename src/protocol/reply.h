@@ -1,9 +1,32 @@
-/* Parses one reply from a server. Pure: the result points into the input. */
+/*
+ * This module parses one reply from a server for backend/, and spells the error lines that the
+ * proxy gives itself. It is pure, so any thread may use it; a reply points into the caller's input.
+ */
 #pragma once
 
 #include <stdint.h>
 
 #include "base/slice.h"
+
+/* Each error is a whole line, in memcached's wording wherever memcached has one. */
+#define ERROR_UNKNOWN "ERROR\r\n"
+#define ERROR_FORMAT "CLIENT_ERROR bad command line format\r\n"
+#define ERROR_DELETE_USAGE \
+    "CLIENT_ERROR bad command line format.  Usage: delete <key> [noreply]\r\n"
+#define ERROR_BAD_TOKEN "CLIENT_ERROR bad token in command line format\r\n"
+#define ERROR_EXPTIME "CLIENT_ERROR invalid exptime argument\r\n"
+#define ERROR_DELTA "CLIENT_ERROR invalid numeric delta argument\r\n"
+#define ERROR_DATA_CHUNK "CLIENT_ERROR bad data chunk\r\n"
+#define ERROR_LINE_TOO_LONG "CLIENT_ERROR line too long\r\n"
+#define ERROR_FLUSH_FORBIDDEN "CLIENT_ERROR flush_all not allowed\r\n"
+#define ERROR_UNAUTHENTICATED "CLIENT_ERROR unauthenticated\r\n"
+#define ERROR_LOGIN "CLIENT_ERROR authentication failure\r\n"
+#define ERROR_TOO_LARGE "SERVER_ERROR object too large for cache\r\n"
+#define ERROR_NO_MEMORY_TO_STORE "SERVER_ERROR out of memory storing object\r\n"
+#define ERROR_NO_MEMORY_TO_READ "SERVER_ERROR out of memory reading request\r\n"
+#define ERROR_NO_MEMORY_TO_REPLY "SERVER_ERROR out of memory writing get response\r\n"
+#define ERROR_TOO_MANY_CLIENTS "ERROR Too many open connections\r\n"
+#define ERROR_OUTCOME_UNKNOWN "SERVER_ERROR server failed; the outcome is unknown\r\n"
 
 enum reply_kind {
     REPLY_VALUE,
@@ -27,7 +50,7 @@ enum reply_kind {
     REPLY_STAT,
     REPLY_CLIENT_ERROR,
     REPLY_SERVER_ERROR,
-    REPLY_ERROR, /* the server does not know the command */
+    REPLY_ERROR, /* The server does not know the command. */
     REPLY_NUMBER,
 };
 
@@ -37,9 +60,9 @@ enum reply_kind {
 
 struct reply {
     enum reply_kind kind;
-    struct slice line; /* without its terminator */
-    struct slice key;  /* of a VALUE, or the binary key in a meta reply; or empty */
-    size_t length;     /* of the whole reply, with its value and terminators */
+    struct slice line; /* The line excludes its terminator. */
+    struct slice key;  /* This is the key of a VALUE, a meta reply's binary key, or empty. */
+    size_t length;     /* This counts the whole reply, with its value and terminators. */
 };
 
 /* Initialises a reply that the proxy gives in a server's place. `text` is a terminated line. */
@@ -52,7 +75,7 @@ struct reply {
 enum reply_status {
     REPLY_COMPLETE,
     REPLY_LACKS_LINE,
-    REPLY_LACKS_VALUE, /* `reply` is filled in */
+    REPLY_LACKS_VALUE, /* The line is complete, and `reply` is filled in. */
     REPLY_INVALID,
 };
 
@@ -62,8 +85,8 @@ enum reply_status {
  */
 enum reply_status reply_parse(struct slice input, struct slice binary_key, struct reply *reply);
 
-/* A flag of a meta reply; empty if it has none. */
-struct slice reply_flag(const struct reply *reply, char letter);
+/* Returns the flag of a meta reply that starts with `name`, or an empty slice. */
+struct slice reply_flag(const struct reply *reply, char name);
 
 static inline bool reply_is(const struct reply *reply, uint32_t kinds)
 {

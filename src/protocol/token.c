@@ -43,3 +43,65 @@ bool token_exptime(struct slice token, int32_t *exptime)
     *exptime = (int32_t)number;
     return true;
 }
+
+struct slice meta_find_flag(struct slice flags, char name)
+{
+    struct slice flag;
+    while ((flag = token_next(&flags)).length > 0 && flag.data[0] != name)
+        continue;
+    return flag;
+}
+
+uint64_t meta_number(struct slice flags, char name)
+{
+    struct slice flag = meta_find_flag(flags, name);
+    uint64_t number;
+    return flag.length > 0 && token_unsigned(slice_after(flag, 1), &number) ? number : 0;
+}
+
+size_t meta_count_flags(struct slice flags)
+{
+    size_t count = 0;
+    while (token_next(&flags).length > 0)
+        count++;
+    return count;
+}
+
+static const char alphabet[] = "ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789+/";
+
+size_t base64_decode(struct slice text, char *out)
+{
+    if (text.length == 0 || text.length % 4 != 0)
+        return 0;
+    for (int padding = 0; padding < 2 && text.data[text.length - 1] == '='; padding++)
+        text.length--;
+
+    size_t count = 0;
+    uint32_t bits = 0;
+    unsigned pending = 0;
+    for (size_t index = 0; index < text.length; index++) {
+        const char *digit = memchr(alphabet, text.data[index], sizeof alphabet - 1);
+        if (digit == NULL)
+            return 0;
+        bits = bits << 6 | (uint32_t)(digit - alphabet);
+        pending += 6;
+        if (pending >= 8) {
+            pending -= 8;
+            out[count++] = (char)(bits >> pending);
+        }
+    }
+    return count;
+}
+
+char *base64_put(char *out, struct slice bytes)
+{
+    for (size_t start = 0; start < bytes.length; start += 3) {
+        size_t count = bytes.length - start < 3 ? bytes.length - start : 3;
+        uint32_t bits = 0;
+        for (size_t index = 0; index < 3; index++)
+            bits = bits << 8 | (index < count ? (unsigned char)bytes.data[start + index] : 0);
+        for (size_t index = 0; index < 4; index++)
+            *out++ = (char)(index <= count ? alphabet[bits >> (18 - 6 * index) & 63] : '=');
+    }
+    return out;
+}

@@ -1,4 +1,7 @@
-/* Splitting a line, and reading its numbers, exactly as memcached does. */
+/*
+ * These pure functions split a line into tokens, and read numbers, meta flags and base64 as
+ * memcached does. Any thread that reads protocol text uses them. Results point into the input.
+ */
 #pragma once
 
 #include <stdint.h>
@@ -14,7 +17,7 @@ static inline struct slice token_skip_spaces(struct slice text)
     return text;
 }
 
-/* Removes the next token from `rest`; empty at the end. Only spaces separate tokens. */
+/* Removes and returns the next token, which is empty at the end. Only spaces separate tokens. */
 static inline struct slice token_next(struct slice *rest)
 {
     struct slice text = token_skip_spaces(*rest);
@@ -30,7 +33,7 @@ static inline char *token_put(char *out, struct slice token)
     return slice_put(out + 1, token);
 }
 
-/* False for a key that only base64 can express. */
+/* Returns false for a key that only base64 can express. */
 static inline bool token_can_hold(struct slice key)
 {
     return !memchr(key.data, ' ', key.length) && !memchr(key.data, '\n', key.length) &&
@@ -40,5 +43,22 @@ static inline bool token_can_hold(struct slice key)
 bool token_unsigned(struct slice token, uint64_t *number);
 bool token_signed(struct slice token, int64_t *number);
 
-/* A lifetime. Like memcached, this reads 64 bits and keeps 32. */
+/* Parses a lifetime. Like memcached, it reads 64 bits and keeps 32. */
 bool token_exptime(struct slice token, int32_t *exptime);
+
+/* Returns the meta flag that starts with `name`, or an empty slice. */
+struct slice meta_find_flag(struct slice flags, char name);
+
+/* Returns the number in the meta flag that starts with `name`, or 0 if there is none. */
+uint64_t meta_number(struct slice flags, char name);
+
+size_t meta_count_flags(struct slice flags);
+
+/*
+ * Writes at most 3/4 of `text.length` bytes and returns their number, or 0 if `text` is not padded
+ * base64. memcached would skip stray characters; refusing them keeps one spelling per key.
+ */
+size_t base64_decode(struct slice text, char *out);
+
+/* Encodes `bytes` and returns the position after the text. */
+char *base64_put(char *out, struct slice bytes);

@@ -1,9 +1,11 @@
-/* The commands of the text protocol, and what the proxy must know about each. */
+/*
+ * One constant table lists the commands of the text protocol and what the proxy must know about
+ * each. The parser and everything that routes, sends or counts a command read it, on any thread.
+ */
 #pragma once
 
-#include <stdint.h>
-
 #include "protocol/release.h"
+#include "protocol/reply.h"
 
 enum verb {
     VERB_GET,
@@ -46,24 +48,24 @@ enum syntax {
     SYNTAX_FLUSH,
     SYNTAX_VERBOSITY,
     SYNTAX_STATS,
-    SYNTAX_BARE, /* arguments are ignored */
+    SYNTAX_BARE, /* Any arguments are ignored. */
 };
 
 enum trait {
-    TRAIT_WRITES = 1 << 0,     /* may change an item or its lifetime */
-    TRAIT_ONCE = 1 << 1,       /* must never be sent twice */
-    TRAIT_OVERWRITES = 1 << 2, /* leaves nothing of the item that was there */
-    TRAIT_FETCHES = 1 << 3,    /* the reply may carry a value */
-    TRAIT_PURE = 1 << 4,       /* asking again has no effect that a client could see */
+    TRAIT_WRITES = 1 << 0,     /* The command may change an item or its lifetime. */
+    TRAIT_ONCE = 1 << 1,       /* The command must never be sent twice. */
+    TRAIT_OVERWRITES = 1 << 2, /* The command leaves nothing of the item that was there. */
+    TRAIT_FETCHES = 1 << 3,    /* The reply may carry a value. */
+    TRAIT_PURE = 1 << 4,       /* Asking again has no effect that a client could see. */
 };
 
 struct verb_facts {
     struct slice name;
     enum syntax syntax;
-    uint8_t traits;       /* meta flags can change these */
-    uint32_t replies;     /* REPLY_BIT of every reply that fits */
-    uint32_t quiet_hides; /* the replies that meta flag q suppresses */
-    feature_set needs;    /* from a server, which is not sent the command otherwise */
+    uint8_t traits;       /* Meta flags can change the traits of one command. */
+    uint32_t replies;     /* This has the REPLY_BIT of every reply that fits the verb. */
+    uint32_t quiet_hides; /* Meta flag q suppresses these replies. */
+    feature_set needs;    /* A server without these features is not sent the command. */
 };
 
 extern const struct verb_facts verbs[VERB_UNKNOWN + 1];

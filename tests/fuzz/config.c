@@ -1,7 +1,7 @@
 /* Any file gives either an error with a line number, or a configuration that places keys. */
 #include "fuzz.h"
 
-#include "config/access.h"
+#include "config/load.h"
 
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
 {

@@ -1,13 +1,13 @@
 /* Whatever a server sends, a reply lies within it, and no shorter input passes for that reply. */
 #include "fuzz.h"
 
+#include "backend/matcher.h"
 #include "base/list.h"
 #include "base/memory.h"
 #include "protocol/cas.h"
 #include "protocol/item.h"
 #include "protocol/login.h"
 #include "protocol/probe.h"
-#include "proxy/matcher.h"
 
 static void show_to_a_client(const struct reply *reply)
 {
@@ -23,7 +23,7 @@ static void offer_to_a_request(struct reply *reply)
     struct blocks blocks = {.total = &total};
     struct command command;
     command_parse(SLICE("mg k v"), &command);
-    struct message *message = message_create(&blocks, sizeof *message, &command, SLICE(""), 1);
+    struct message *message = message_create(&blocks, sizeof *message, &command, SLICE(""));
     const char *end = slice_end(reply_bytes(reply));
     if (message_accept_reply(message, reply))
         assert(slice_end(reply_bytes(reply)) == end);
@@ -55,16 +55,16 @@ static void offer_to_a_connection(struct slice input)
                                         "gets b",   "mg b v", "get a"};
     _Atomic ptrdiff_t total = 0;
     struct blocks blocks = {.total = &total};
-    struct matcher matcher = {.answer = count_answer, .value_limit = 100};
+    struct matcher matcher = {.matched = count_answer, .value_limit = 100};
     struct message *messages[COUNT_OF(lines)];
     matcher_reset(&matcher);
     for (size_t index = 0; index < COUNT_OF(lines); index++) {
         struct command command;
         command_parse(slice_of(lines[index]), &command);
-        messages[index] = message_create(&blocks, sizeof(struct message), &command, SLICE(""), 1);
+        messages[index] = message_create(&blocks, sizeof(struct message), &command, SLICE(""));
         messages[index]->ends_line = index != 1;
         messages[index]->shares_line = index == 1 || index == 2;
-        queue_push(&matcher.awaiting, messages[index]);
+        message_queue_push(&matcher.awaiting, messages[index]);
     }
     struct buffer buffer = {0};
     struct problem problem;
@@ -89,7 +89,7 @@ static void offer_to_the_probes(struct slice input)
          input.length > 0 && (!asks || probe_ask(&probe, questions) > questions);) {
         const char *end = memchr(input.data, '\r', input.length);
         struct slice line = end != NULL ? slice_between(input.data, end) : input;
-        asks = probe_hear(&probe, line);
+        asks = probe_read_line(&probe, line);
         input = slice_after(input, line.length + 2 < input.length ? line.length + 2 : input.length);
     }
     assert(strchr(probe.release.version, ' ') == NULL);

@@ -4,7 +4,6 @@
 #include "protocol/cas.h"
 #include "protocol/framer.h"
 #include "protocol/item.h"
-#include "protocol/meta.h"
 
 static void check_rebuilt(const struct command *command, uint32_t cap)
 {

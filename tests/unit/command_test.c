@@ -1,7 +1,5 @@
 #include "unit.h"
 
-#include "protocol/base64.h"
-#include "protocol/errors.h"
 #include "protocol/framer.h"
 
 static void assert_rebuilt(const char *line, uint32_t cap, const char *expected)

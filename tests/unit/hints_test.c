@@ -1,7 +1,7 @@
 #include "unit.h"
 
 #include "base/decimal.h"
-#include "proxy/hints.h"
+#include "cluster/hints.h"
 
 static void add_keys(struct hints *hints, uint64_t count, uint32_t stand_in)
 {
@@ -12,11 +12,11 @@ static void add_keys(struct hints *hints, uint64_t count, uint32_t stand_in)
 
 static void a_key_is_recorded_once_for_each_stand_in(void **state)
 {
-    struct ledger ledger;
+    struct hint_budget budget;
     struct hints hints;
-    ledger_init(&ledger);
-    ledger_configure(&ledger, 2000, false);
-    hints_init(&hints, &ledger, "a");
+    hint_budget_init(&budget);
+    hint_budget_configure(&budget, 2000, false);
+    hints_init(&hints, &budget, "a");
     add_keys(&hints, 1000, 7);
     add_keys(&hints, 1000, 8);
     add_keys(&hints, 1000, 7);
@@ -32,23 +32,23 @@ static void a_key_is_recorded_once_for_each_stand_in(void **state)
     assert_int_equal(hints_count(&hints), 1999);
     free(batch.records);
     hints_destroy(&hints);
-    assert_int_equal(ledger.count, 0);
+    assert_int_equal(budget.count, 0);
 }
 
 static void overflow_gives_up_the_server_with_the_most_hints(void **state)
 {
-    struct ledger ledger;
+    struct hint_budget budget;
     struct hints most, fewest;
-    ledger_init(&ledger);
-    ledger_configure(&ledger, 100, false);
-    hints_init(&most, &ledger, "most");
-    hints_init(&fewest, &ledger, "fewest");
+    hint_budget_init(&budget);
+    hint_budget_configure(&budget, 100, false);
+    hints_init(&most, &budget, "most");
+    hints_init(&fewest, &budget, "fewest");
     add_keys(&most, 90, 1);
     add_keys(&fewest, 20, 1);
     add_keys(&most, 90, 1);
     assert_true(most.batch.overflowed && !fewest.batch.overflowed);
     assert_int_equal(hints_count(&fewest), 20);
-    assert_int_equal(ledger.count, 20);
+    assert_int_equal(budget.count, 20);
     hints_destroy(&most);
     hints_destroy(&fewest);
 }

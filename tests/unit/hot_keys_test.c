@@ -1,6 +1,6 @@
 #include "unit.h"
 
-#include "proxy/hot_keys.h"
+#include "cluster/hot_keys.h"
 
 struct tracker {
     struct hot_keys keys;

@@ -1,16 +1,16 @@
 #include "unit.h"
 
+#include "backend/watchdog.h"
 #include "net/pacer.h"
-#include "proxy/watchdog.h"
 
 /* Ticks until a request queued at the start times out, with `bytes` moved before each. */
 static unsigned ticks_to_timeout(uint64_t bytes)
 {
     struct watchdog watchdog = {0};
-    watchdog_configure(&watchdog, 800);
+    watchdog_configure(&watchdog, 800, 1);
     assert_int_equal(watchdog.tick_length, 100);
     unsigned ticks = 1;
-    while (ticks < 100 && watchdog_tick(&watchdog, 0, ticks * bytes) != VERDICT_TIMEOUT)
+    while (ticks < 100 && watchdog_tick(&watchdog, 0, ticks * bytes, false) != VERDICT_TIMEOUT)
         ticks++;
     return ticks;
 }

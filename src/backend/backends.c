@@ -1,0 +1,294 @@
+#include "backend/backends.h"
+
+#include <inttypes.h>
+#include <stdio.h>
+#include <stdlib.h>
+
+#include "backend/own_commands.h"
+#include "base/memory.h"
+#include "net/socket.h"
+
+/* Server states */
+
+void backend_note_state(struct backend *backend, enum server_state state)
+{
+    if (server_state_takes_requests(state) != server_state_takes_requests(backend->seen_state)) {
+        backend->owner->epoch++;
+        loop_defer(&backend->owner->thread->loop, &backend->review);
+    }
+    backend->seen_state = state;
+    connection_hold(&backend->connection, state != SERVER_UP);
+}
+
+void backends_observe_all(struct backends *backends)
+{
+    backends_refresh(backends);
+    for (size_t index = 0; index < backends->thread->topology->server_count; index++)
+        backend_observe(backends->list[index]);
+}
+
+/* Whether the server is out. If so it stays out until the caller lowers its `pins`. */
+static bool pin_if_out(struct backend *backend)
+{
+    if (backend_observe(backend))
+        return false;
+    backend->connection.server->pins++;
+    if (!backend_observe(backend))
+        return true;
+    backend->connection.server->pins--;
+    return false;
+}
+
+struct backend *backends_find(const struct backends *backends, const struct server *server)
+{
+    const struct topology *topology = backends->thread->topology;
+    size_t low = 0, high = backends->thread->loop.stopping ? 0 : topology->server_count;
+    while (low < high) {
+        size_t middle = (low + high) / 2;
+        const struct server *candidate = topology->servers[middle].server;
+        if (candidate == server)
+            return backends->list[middle];
+        if (candidate->id < server->id)
+            low = middle + 1;
+        else
+            high = middle;
+    }
+    return NULL;
+}
+
+/* A server that a reload has dropped counts as live: its messages are lost, and leave hints then.
+ */
+static bool is_live(void *backends, const struct server *server)
+{
+    struct backend *backend = backends_find(backends, server);
+    return backend == NULL || backend_observe(backend);
+}
+
+static bool is_live_or_pin(void *backends, const struct server *server)
+{
+    struct backend *backend = backends_find(backends, server);
+    return backend == NULL || !pin_if_out(backend);
+}
+
+void backends_find_holders(struct backends *backends, struct holders *holders,
+                           const struct topology *topology, struct slice key, bool pins)
+{
+    holders_find_by(holders, topology, key, pins ? is_live_or_pin : is_live, backends);
+}
+
+bool backends_hint_if_out(struct backends *backends, struct server *server, struct slice key,
+                          const struct message *flush)
+{
+    struct backend *backend = backends_find(backends, server);
+    if (backend != NULL && !pin_if_out(backend))
+        return false;
+    if (flush != NULL)
+        hints_add_flush(&server->hints, flush->exptime);
+    else
+        hints_add(&server->hints, (struct hint){key, NO_STAND_IN});
+    server->pins -= backend != NULL;
+    return true;
+}
+
+/* Sending */
+
+void backends_send(struct backends *backends, struct server *server, struct message *message,
+                   message_callback *done, void *context)
+{
+    struct backend *backend = backends_find(backends, server);
+    message->done = done;
+    message->context = context;
+    message->server = server;
+    if (backend != NULL && backend_observe(backend))
+        connection_send(&backend->connection, message);
+    else
+        message_finish(&backends->thread->loop.blocks, message, OUTCOME_LOST, NULL);
+}
+
+void backends_give_back_win(struct backends *backends, const struct message *message,
+                            const struct reply *reply)
+{
+    if (reply == NULL || reply->kind != REPLY_META_VALUE ||
+        meta_find_flag(reply->line, 'W').length == 0)
+        return;
+    char flags[32] = "I";
+    if (server_has(message->server, FEATURE_CAS_DELETE))
+        snprintf(flags, sizeof flags, "I C%" PRIu64, meta_number(reply->line, 'c'));
+    struct blocks *blocks = &backends->thread->loop.blocks;
+    backends_send(backends, message->server,
+                  own_meta(blocks, VERB_META_DELETE, message->key, flags), NULL, NULL);
+}
+
+/* Failing */
+
+static bool is_unanswered_write(const struct message *message)
+{
+    return message->was_sent && (message->traits & TRAIT_WRITES);
+}
+
+static void eject(struct server *server, const struct message *message)
+{
+    server->fences++;
+    server->state = SERVER_DOWN;
+    for (; message != NULL; message = message->next) {
+        if (is_unanswered_write(message) && message->verb != VERB_FLUSH_ALL)
+            hints_add(&server->hints, (struct hint){message->key, NO_STAND_IN});
+    }
+}
+
+/* Meanwhile no server that is out can return, so retries on one key all take the same route. */
+static void fail_with_routes_frozen(struct backends *backends, struct message *messages,
+                                    enum outcome outcome)
+{
+    struct thread_context *thread = backends->thread;
+    loop_tick(&thread->loop);
+    backends_refresh(backends);
+    for (size_t index = 0; index < thread->topology->server_count; index++)
+        pin_if_out(backends->list[index]);
+    backends->is_frozen = true;
+    message_fail_all(&thread->loop.blocks, messages, outcome);
+    for (size_t index = 0; index < thread->topology->server_count; index++) {
+        if (!backend_observe(backends->list[index]))
+            backends->list[index]->connection.server->pins--;
+    }
+    backends->is_frozen = false;
+}
+
+/* Takes every message off the connection. `failure` is NULL if another thread's connection failed.
+ */
+static void evacuate(struct backend *backend, const struct connection_failure *failure)
+{
+    struct server *server = backend->connection.server;
+    struct cluster *cluster = backend->owner->thread->cluster;
+    struct failure_report report = {.cause = {"another connection to it failed"}};
+    struct message *messages = connection_abandon(&backend->connection, &report.descriptor);
+    const struct message *write = messages;
+    while (write != NULL && !is_unanswered_write(write))
+        write = write->next;
+    bool ejects = failure != NULL ? !failure->is_forgiven : write != NULL;
+    if (report.descriptor >= 0 && !(ejects && write != NULL)) {
+        socket_abort(report.descriptor);
+        report.descriptor = -1;
+    }
+    if (ejects)
+        eject(server, messages);
+    bool timed_out = ejects && failure != NULL && failure->kind == COUNTER_TIMEOUTS;
+    fail_with_routes_frozen(backend->owner, messages, timed_out ? OUTCOME_TIMED_OUT : OUTCOME_LOST);
+    if (ejects) {
+        report.server = server_retain(server);
+        report.cause = failure != NULL ? failure->cause : report.cause;
+        cluster->report_failure(cluster->failure_context, &report);
+    }
+}
+
+static void on_failure(struct connection *connection, const struct connection_failure *failure)
+{
+    struct backend *backend = CONTAINER_OF(connection, struct backend, connection);
+    struct thread_context *thread = backend->owner->thread;
+    /* A quick restart shows no other sign. */
+    if (failure == NULL || failure->went_stale ||
+        (failure->is_forgiven && failure->kind == COUNTER_CONNECTIONS_LOST))
+        topology_open_refill_window(thread->topology, connection->server);
+    if (failure != NULL) {
+        counters_increment(thread->counters, failure->kind);
+        evacuate(backend, failure);
+    }
+}
+
+/* Following the topology */
+
+static void destroy(struct backend *backend)
+{
+    connection_close(&backend->connection, OUTCOME_NO_SERVER);
+    task_cancel(&backend->review);
+    list_remove(&backend->retired_node);
+    server_release(backend->connection.server);
+    free(backend);
+}
+
+static void review(struct task *task)
+{
+    struct backend *backend = CONTAINER_OF(task, struct backend, review);
+    bool is_retired = list_is_linked(&backend->retired_node);
+    /* Nobody would release a retired connection that is held. */
+    if (is_retired ? backend->connection.is_held
+                   : !server_state_takes_requests(backend->seen_state))
+        evacuate(backend, NULL);
+    if (is_retired && connection_is_idle(&backend->connection))
+        destroy(backend);
+    else if (is_retired)
+        loop_defer_patiently(&backend->owner->thread->loop, task);
+}
+
+static struct backend *create(struct backends *backends, struct server *server)
+{
+    struct thread_context *thread = backends->thread;
+    struct backend *backend = memory_zeroed(1, sizeof *backend);
+    *backend = (struct backend){.owner = backends, .seen_state = SERVER_UP, .review.run = review};
+    connection_init(&backend->connection, &thread->loop, server_retain(server), on_failure);
+    if (thread->loop.measures)
+        backend->connection.latencies = &server->latencies[thread->index];
+    backend_observe(backend);
+    return backend;
+}
+
+static void retire(struct backend *backend)
+{
+    list_append(&backend->owner->retired, &backend->retired_node);
+    loop_defer(&backend->owner->thread->loop, &backend->review);
+}
+
+/* Both topologies list their servers in order of id, so one walk pairs them up. */
+static void carry_over(struct backends *backends, size_t old_count, const struct topology *next)
+{
+    struct backend **old = backends->list;
+    size_t seen = 0;
+    backends->list = memory_zeroed(next->server_count, sizeof(struct backend *));
+    for (size_t index = 0; index < next->server_count; index++) {
+        const struct topology_server *entry = &next->servers[index];
+        while (seen < old_count && old[seen]->connection.server->id < entry->server->id)
+            retire(old[seen++]);
+        bool is_kept = seen < old_count && old[seen]->connection.server == entry->server;
+        backends->list[index] = is_kept ? old[seen++] : create(backends, entry->server);
+        connection_configure(&backends->list[index]->connection, entry->pool->timeout,
+                             entry->pool->failure_limit,
+                             next->current.config->proxy.max_value_size);
+    }
+    while (seen < old_count)
+        retire(old[seen++]);
+    free(old);
+}
+
+void backends_adopt_topology(struct backends *backends)
+{
+    struct thread_context *thread = backends->thread;
+    struct topology *old = thread->topology, *next = cluster_topology(thread->cluster);
+    carry_over(backends, old != NULL ? old->server_count : 0, next);
+    backends->epoch++;
+    thread->may_race_locks |= old != NULL && old->layouts_version != next->layouts_version;
+    thread->topology = next;
+    thread->settings = &next->current.config->proxy;
+    thread->loop.pacer.enabled = thread->settings->pacing;
+    thread->hot_keys.threshold = (uint32_t)thread->settings->hot_key_rate;
+    thread->earlier_work += thread->work;
+    thread->work = 0;
+    if (thread->earlier_work == 0)
+        thread->counters->settled_version = next->version;
+    topology_release(old);
+}
+
+void backends_init(struct backends *backends, struct thread_context *thread)
+{
+    *backends = (struct backends){thread};
+    list_init(&backends->retired);
+    backends_adopt_topology(backends);
+}
+
+void backends_close(struct backends *backends)
+{
+    for (size_t index = 0; index < backends->thread->topology->server_count; index++)
+        destroy(backends->list[index]);
+    LIST_EACH (node, &backends->retired)
+        destroy(CONTAINER_OF(node, struct backend, retired_node));
+    free(backends->list);
+}

@@ -1,0 +1,82 @@
+/*
+ * A worker's connection to each server of its topology, and its view of their states. The worker
+ * owns them, and everything on its thread that sends a message goes through them. When a connection
+ * fails they mark the server down, report that to the control thread, and finish its messages as
+ * lost.
+ *
+ * Routes follow from the topology and from which servers are out. The *epoch* advances whenever
+ * this worker sees either change, so two requests that were routed in one epoch agree on a key's
+ * route.
+ */
+#pragma once
+
+#include "backend/connection.h"
+#include "cluster/holders.h"
+#include "cluster/thread_context.h"
+
+struct backend {
+    struct connection connection; /* It holds a reference to its server. */
+    struct backends *owner;
+    enum server_state seen_state;
+    struct task review;
+    struct list retired_node;
+};
+
+struct backends {
+    struct thread_context *thread;
+    struct backend **list; /* One for each of the topology's servers, in the same order. */
+    struct list retired;   /* Those that have left the topology and still have messages. */
+    uint32_t epoch;
+    bool is_frozen; /* No route changes while lost messages are retried, to keep them in order. */
+};
+
+/* Needs a published topology, which it gives to `thread`. */
+void backends_init(struct backends *backends, struct thread_context *thread);
+
+/* Call once the loop has stopped. Messages that are in flight finish as OUTCOME_NO_SERVER. */
+void backends_close(struct backends *backends);
+
+void backends_adopt_topology(struct backends *backends);
+
+/* Call before routing what was just read: another worker may have acknowledged a write since. */
+static inline void backends_refresh(struct backends *backends)
+{
+    if (backends->thread->cluster->version != backends->thread->topology->version)
+        backends_adopt_topology(backends);
+}
+
+void backend_note_state(struct backend *backend, enum server_state state);
+
+/* Catches up with the server's shared state, and says whether it takes requests. */
+static inline bool backend_observe(struct backend *backend)
+{
+    enum server_state state = backend->connection.server->state;
+    if (state != backend->seen_state && !backend->owner->is_frozen)
+        backend_note_state(backend, state);
+    return server_state_takes_requests(backend->seen_state);
+}
+
+/* Catches up with the topology and with the state of every server. */
+void backends_observe_all(struct backends *backends);
+
+/* Returns NULL if the topology does not have `server`, or the worker is stopping. */
+struct backend *backends_find(const struct backends *backends, const struct server *server);
+
+/* With `pins`, holders that are out cannot return to service until holders_unpin(). */
+void backends_find_holders(struct backends *backends, struct holders *holders,
+                           const struct topology *topology, struct slice key, bool pins);
+
+/* If `server` is out or gone, leaves it the hint for `key`, or for `flush`, and returns true. */
+bool backends_hint_if_out(struct backends *backends, struct server *server, struct slice key,
+                          const struct message *flush);
+
+/* Sends one of the proxy's own messages. If the server is out, it is lost before this returns. */
+void backends_send(struct backends *backends, struct server *server, struct message *message,
+                   message_callback *done, void *context);
+
+/*
+ * Call with the reply to an own mg. Whoever first reads a stale item wins the right to refresh it,
+ * and that is meant for a client.
+ */
+void backends_give_back_win(struct backends *backends, const struct message *message,
+                            const struct reply *reply);

@@ -1,0 +1,60 @@
+#include "backend/own_commands.h"
+
+struct message *own_command(struct blocks *blocks, const struct command *command,
+                            struct slice value)
+{
+    struct message *message =
+        message_create(blocks, sizeof *message, command, command->has_value ? value : SLICE(""));
+    message_keep_tokens(message);
+    message->is_own = true;
+    return message;
+}
+
+struct message *own_classic(struct blocks *blocks, enum verb verb, struct slice key,
+                            int32_t exptime, uint64_t cas)
+{
+    struct command command = {verb, verbs[verb].traits, .key = key, .exptime = exptime};
+    command.has_value = verbs[verb].syntax == SYNTAX_STORAGE;
+    command.number = cas;
+    return own_command(blocks, &command, SLICE("\r\n"));
+}
+
+struct message *own_meta(struct blocks *blocks, enum verb verb, struct slice key, const char *flags)
+{
+    struct command_storage storage;
+    struct command command = item_command(verb, key, flags, &storage);
+    command.has_value = verb == VERB_META_SET;
+    return own_command(blocks, &command, SLICE("\r\n"));
+}
+
+struct message *own_delete(struct blocks *blocks, struct slice key)
+{
+    struct command_storage storage;
+    struct command command = item_deleting(key, &storage);
+    return own_command(blocks, &command, SLICE(""));
+}
+
+struct message *own_fetch(struct blocks *blocks, struct slice key, const struct server *server)
+{
+    struct command_storage storage;
+    struct command command = item_fetching(key, server->features, &storage);
+    return own_command(blocks, &command, SLICE(""));
+}
+
+struct message *own_inspect(struct blocks *blocks, struct slice key, const struct server *server)
+{
+    struct command_storage storage;
+    struct command command = item_inspecting(key, server->features, &storage);
+    return own_command(blocks, &command, SLICE(""));
+}
+
+bool own_found_item(const struct reply *reply)
+{
+    return reply != NULL && reply_is(reply, REPLY_BIT(REPLY_META_DEBUG) | REPLY_BIT(REPLY_VALUE));
+}
+
+bool own_found_leftover(const struct server *server, const struct reply *reply)
+{
+    return reply != NULL && reply->kind != REPLY_META_MISS &&
+           server_predates_mark(server, cas_in_reply(reply));
+}

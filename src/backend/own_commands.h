@@ -1,0 +1,34 @@
+/*
+ * Makes the messages that the proxy sends on its own account, on any thread, from that thread's
+ * `blocks`. Such a message is never retried, and frees itself when it finishes. Its CAS values are
+ * the server's own numbers, and not the tokens that clients see.
+ */
+#pragma once
+
+#include "backend/message.h"
+#include "cluster/server.h"
+#include "protocol/item.h"
+
+/* `value` includes its terminator, and is ignored unless the command has one. */
+struct message *own_command(struct blocks *blocks, const struct command *command,
+                            struct slice value);
+
+/* A classic command on `key`. If it stores a value, that is empty. */
+struct message *own_classic(struct blocks *blocks, enum verb verb, struct slice key,
+                            int32_t exptime, uint64_t cas);
+
+/* A meta command on any key. An ms stores an empty value. */
+struct message *own_meta(struct blocks *blocks, enum verb verb, struct slice key,
+                         const char *flags);
+
+/* The commands of item_deleting(), item_fetching() and item_inspecting(), as `server` knows them.
+ */
+struct message *own_delete(struct blocks *blocks, struct slice key);
+struct message *own_fetch(struct blocks *blocks, struct slice key, const struct server *server);
+struct message *own_inspect(struct blocks *blocks, struct slice key, const struct server *server);
+
+/* Whether the reply to own_inspect() shows an item. */
+bool own_found_item(const struct reply *reply);
+
+/* Whether that reply leaves it possible that the item is older than the server's leftover mark. */
+bool own_found_leftover(const struct server *server, const struct reply *reply);

@@ -1,0 +1,91 @@
+/*
+ * The *holders* of a key are the servers that may have its item, in the order in which to look:
+ *
+ *     its preference list, up to the R-th live server     replicas, and then their stand-ins
+ *     the same for each other layout                      leftovers
+ *
+ * The first live one that is no leftover is the *primary*. Failover, replication, read repair and
+ * migration are all rules over this list. Any thread may make one; it borrows from the topology.
+ */
+#pragma once
+
+#include "cluster/topology.h"
+
+#define MOST_HOLDERS 128
+
+enum role {
+    ROLE_REPLICA,  /* It is one of the first R on the preference list. */
+    ROLE_STAND_IN, /* It takes the place of an earlier server that is out. */
+    ROLE_LEFTOVER, /* Only another layout puts the key there. */
+};
+
+struct holder {
+    struct server *server;
+    uint8_t role;
+    uint8_t former_replica; /* In how many former layouts it is a replica. */
+    bool is_former;         /* A former layout may have put the key there. */
+    bool is_live;
+    bool is_suspect;      /* Its copy may be outdated and cannot be checked, so is never read. */
+    bool may_be_outdated; /* The key does not belong there, and the server has a leftover mark. */
+    bool has_refused;     /* It has failed to take the replicated write that uses this list. */
+    uint16_t unanswered;  /* The commands of that write that it has not answered yet. */
+};
+
+struct holders {
+    const struct pool_config *pool;
+    struct holder *primary;      /* NULL if there is none. */
+    struct server *next_primary; /* The primary under the announced layout, or NULL. */
+    bool is_degraded;            /* A replica is out, or the pool is empty. */
+    bool is_elsewhere;           /* Another layout has a server that is no replica now. */
+    bool doubts_stand_ins;
+    size_t count;
+    struct holder list[MOST_HOLDERS];
+};
+
+#define HOLDERS_EACH(holder, holders)                   \
+    for (const struct holder *holder = (holders)->list; \
+         holder < (holders)->list + (holders)->count; holder++)
+
+typedef bool liveness_test(void *context, const struct server *server);
+
+/* Asks `is_live` once about each holder. */
+void holders_find_by(struct holders *holders, const struct topology *topology, struct slice key,
+                     liveness_test *is_live, void *context);
+
+/* Goes by the servers' shared states. Workers route by backends_find_holders() instead. */
+void holders_find(struct holders *holders, const struct topology *topology, struct slice key);
+
+/* Call after a write, with the holders pinned. It leaves a hint with each that is out. */
+void holders_leave_hints(const struct holders *holders, struct slice key);
+
+/* Lets those that backends_find_holders() has pinned return to service. */
+void holders_unpin(const struct holders *holders);
+
+/* Returns how many bytes of the structure are in use. */
+static inline size_t holders_size(const struct holders *holders)
+{
+    return offsetof(struct holders, list) + holders->count * sizeof *holders->list;
+}
+
+/* Returns `to`, which needs only holders_size() bytes. */
+struct holders *holders_copy(struct holders *to, const struct holders *from);
+
+/* Returns the address of the key's primary, borrowed from the topology, or NULL if it has none. */
+const char *holders_primary_name(const struct topology *topology, struct slice key);
+
+/* Returns NULL if `server` is not among them. */
+struct holder *holders_get(struct holders *holders, const struct server *server);
+
+static inline bool holders_have_live_replica(const struct holders *holders)
+{
+    return holders->primary != NULL && holders->primary->role == ROLE_REPLICA;
+}
+
+/* Whether some former layout lacks the replica, so that it needs a copy. */
+static inline bool holder_is_newcomer(const struct holder *holder, const struct topology *topology)
+{
+    return holder->role == ROLE_REPLICA && holder->former_replica < topology->others.former_count;
+}
+
+/* Whether a leftover is only another name for a server that must keep the key. */
+bool holders_is_alias(const struct holders *holders, const struct holder *leftover);

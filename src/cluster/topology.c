@@ -1,0 +1,136 @@
+#include "cluster/topology.h"
+
+#include <stdlib.h>
+
+#include "base/clock.h"
+#include "base/memory.h"
+
+const struct layout *topology_layout(const struct topology *topology, size_t index)
+{
+    const struct other_layouts *others = &topology->others;
+    if (index <= others->former_count)
+        return index == 0 ? &topology->current : &others->formers[index - 1];
+    return index == others->former_count + 1 && others->announced.config != NULL
+               ? &others->announced
+               : NULL;
+}
+
+static uint32_t *join_pool(struct topology *topology, const struct pool_config *pool,
+                           bool is_current)
+{
+    uint32_t *members = memory_zeroed(pool->servers.count, sizeof *members);
+    for (size_t member = 0; member < pool->servers.count; member++) {
+        struct topology_server *entry = topology->servers;
+        while (!address_equal(&entry->server->address, &pool->servers.items[member].address))
+            entry++;
+        members[member] = (uint32_t)(entry - topology->servers);
+        if (entry->pool == NULL)
+            *entry = (struct topology_server){entry->server, pool, is_current};
+    }
+    return members;
+}
+
+static void join_layout(struct topology *topology, struct layout *layout)
+{
+    const struct config *config = config_retain(layout->config);
+    layout->members = memory_zeroed(config->pool_count, sizeof *layout->members);
+    for (size_t index = 0; index < config->pool_count; index++)
+        layout->members[index] =
+            join_pool(topology, &config->pools[index], layout == &topology->current);
+}
+
+static bool has_same_layouts(const struct topology *one, const struct topology *other)
+{
+    for (size_t index = 0;; index++) {
+        const struct layout *ours = topology_layout(one, index),
+                            *theirs = topology_layout(other, index);
+        if (ours == NULL || theirs == NULL)
+            return ours == theirs && one->others.former_count == other->others.former_count;
+        if (ours->absent != theirs->absent ||
+            config_fingerprint(ours->config) != config_fingerprint(theirs->config))
+            return false;
+    }
+}
+
+static void number_after(struct topology *topology, const struct topology *previous)
+{
+    topology->version = previous->version + 1;
+    topology->layouts_version =
+        has_same_layouts(previous, topology) ? previous->layouts_version : topology->version;
+    topology->ring_version =
+        previous->ring_version + (config_fingerprint(previous->current.config) !=
+                                  config_fingerprint(topology->current.config));
+}
+
+struct topology *topology_create(const struct topology *previous, struct config *config,
+                                 const struct other_layouts *others, struct server *const *servers,
+                                 size_t count)
+{
+    struct topology *topology = memory_zeroed(1, sizeof *topology);
+    *topology = (struct topology){.references = 1, .current.config = config, .others = *others};
+    topology->version = topology->layouts_version = topology->ring_version = 1;
+    if (previous != NULL)
+        number_after(topology, previous);
+    topology->is_changing = topology_layout(topology, 1) != NULL;
+    for (size_t index = 0; index < config->pool_count; index++) {
+        const struct pool_config *pool = &config->pools[index];
+        topology->has_hot_cache |= pool->hot_cache_ttl > 0;
+        topology->has_replicas |= pool->replicas > 1;
+        if (pool->replicas > 1 && pool->refill_window > topology->refill_window)
+            topology->refill_window = pool->refill_window;
+    }
+    topology->servers = memory_zeroed(count, sizeof *topology->servers);
+    topology->server_count = count;
+    for (size_t index = 0; index < count; index++)
+        topology->servers[index].server = server_retain(servers[index]);
+    for (size_t index = 0; topology_layout(topology, index) != NULL; index++)
+        join_layout(topology, (struct layout *)topology_layout(topology, index));
+    return topology;
+}
+
+struct topology *topology_retain(struct topology *topology)
+{
+    topology->references++;
+    return topology;
+}
+
+void topology_release(struct topology *topology)
+{
+    if (topology == NULL || --topology->references > 0)
+        return;
+    for (size_t index = 0; index < topology->server_count; index++)
+        server_release(topology->servers[index].server);
+    const struct layout *layout;
+    for (size_t index = 0; (layout = topology_layout(topology, index)) != NULL; index++) {
+        for (size_t pool = 0; pool < layout->config->pool_count; pool++)
+            free(layout->members[pool]);
+        free(layout->members);
+        config_free(layout->config);
+    }
+    free(topology->servers);
+    free(topology);
+}
+
+size_t topology_live_servers(const struct topology *topology)
+{
+    size_t count = 0;
+    for (size_t index = 0; index < topology->server_count; index++)
+        count += topology->servers[index].is_current &&
+                 server_state_takes_requests(topology->servers[index].server->state);
+    return count;
+}
+
+bool topology_hands_back(const struct topology *topology, const struct server *server)
+{
+    for (size_t index = 0; index < topology->others.former_count; index++) {
+        if (topology->others.formers[index].absent == server->id)
+            return true;
+    }
+    return false;
+}
+
+void topology_open_refill_window(const struct topology *topology, struct server *server)
+{
+    if (topology->refill_window > 0)
+        server->refills_until = clock_milliseconds() + topology->refill_window;
+}

@@ -1,0 +1,84 @@
+/*
+ * A configuration joined to its servers, with the layouts that are in force beside it during a ring
+ * change. The control thread creates and publishes it. From then on it is immutable and
+ * reference-counted, and any thread may read it.
+ */
+#pragma once
+
+#include "cluster/server.h"
+#include "config/config.h"
+
+#define MOST_FORMER_LAYOUTS 24
+
+/* One way of placing keys. */
+struct layout {
+    struct config *config; /* One reference, or NULL if there is no such layout. */
+    uint32_t absent;    /* The id of a server to pass over, as during its outage, or NO_STAND_IN. */
+    uint32_t **members; /* For each pool and each of its servers, an index into the topology's. */
+};
+
+struct other_layouts {
+    struct layout formers[MOST_FORMER_LAYOUTS]; /* Where keys may still be; the newest is first. */
+    size_t former_count;
+    struct layout announced; /* Where other proxies may already put keys. */
+    bool has_two_steps; /* The change is made in two steps, so other proxies may be on the first. */
+};
+
+struct topology_server {
+    struct server *server;
+    const struct pool_config *pool; /* The first pool that lists it, whose timings it follows. */
+    bool is_current;                /* The current layout has it, and not only another. */
+};
+
+struct topology {
+    _Atomic uint32_t references;
+    uint64_t version;
+    uint64_t layouts_version; /* The first of the unbroken run of versions with these layouts. */
+    uint64_t ring_version;    /* It rises only when keys move. */
+    struct layout current;
+    struct other_layouts others;
+    bool is_changing; /* There are other layouts. */
+    bool has_hot_cache;
+    bool has_replicas;
+    uint64_t refill_window;          /* The longest of any pool that has replicas. */
+    struct topology_server *servers; /* Those of every layout, each once, in order of id. */
+    size_t server_count;
+};
+
+/*
+ * Returns one reference to the successor of `previous`, which may be NULL. It retains the
+ * configurations, and `servers`, which has one for each of their addresses, in order of id.
+ */
+struct topology *topology_create(const struct topology *previous, struct config *config,
+                                 const struct other_layouts *others, struct server *const *servers,
+                                 size_t count);
+struct topology *topology_retain(struct topology *topology);
+
+/* Accepts NULL. */
+void topology_release(struct topology *topology);
+
+/* Returns the current layout, then the former ones, then the announced one, and then NULL. */
+const struct layout *topology_layout(const struct topology *topology, size_t index);
+
+size_t topology_live_servers(const struct topology *topology);
+
+/* Whether a former layout is there to move keys from stand-ins back to `server`. */
+bool topology_hands_back(const struct topology *topology, const struct server *server);
+
+/* Call when the server may have lost items. See replication/refill.h. */
+void topology_open_refill_window(const struct topology *topology, struct server *server);
+
+/* The index of the first server on the key's list in `layout`; SIZE_MAX if its pool has none. */
+static inline size_t layout_owner(const struct layout *layout, struct slice key)
+{
+    size_t pool = config_pool_of(layout->config, key);
+    const struct placement *placement = layout->config->pools[pool].placement;
+    return placement != NULL ? layout->members[pool][placement_owner(placement, key)] : SIZE_MAX;
+}
+
+static inline const struct pool_config *topology_pool_of(const struct topology *topology,
+                                                         struct slice key)
+{
+    const struct config *config = topology->current.config;
+    return &config->pools[config_pool_of(config, key)];
+}

@@ -1,0 +1,66 @@
+#include "daemon/control.h"
+
+#include <stdlib.h>
+
+#include "base/cpus.h"
+#include "base/log.h"
+
+static void notify_workers(struct task *task)
+{
+    struct control *control = CONTAINER_OF(task, struct control, notify_workers);
+    for (size_t index = 0; index < control->running_workers; index++)
+        worker_notify(control->workers[index]);
+}
+
+void control_apply(struct control *control, struct config *config)
+{
+    const struct proxy_config *settings = &config->proxy;
+    hint_budget_configure(&control->cluster.hint_budget, settings->max_hints,
+                          settings->hint_overflow == HINT_OVERFLOW_FORGET);
+    log_configure((enum log_level)settings->log_level, settings->log_format == LOG_FORMAT_JSON);
+    migration_apply(&control->migration, config);
+    config_free(config);
+}
+
+bool control_start(struct control *control, struct config *config, struct problem *problem)
+{
+    size_t count = config->proxy.threads == THREADS_AUTO ? cpus_available() : config->proxy.threads;
+    *control = (struct control){.notify_workers.run = notify_workers};
+    cluster_init(&control->cluster, count);
+    control->cluster.measures = config->proxy.admin_listen.count > 0;
+    control->counters = control->cluster.counters[count];
+    control->workers = memory_zeroed(count, sizeof(struct worker *));
+    if (!loop_init(&control->loop, &control->cluster.buffer_bytes)) {
+        problem_set(problem, "cannot create an event loop: %m");
+        config_free(config);
+        return false;
+    }
+    control->recovery =
+        (struct recovery){&control->loop,           &control->cluster,   control->counters,
+                          &control->notify_workers, migration_hand_back, &control->migration};
+    recovery_init(&control->recovery);
+    migration_init(&control->migration, &control->recovery);
+    control_apply(control, config);
+    for (; control->running_workers < count; control->running_workers++) {
+        struct worker *worker = worker_start(&control->cluster, control->running_workers);
+        if (worker == NULL)
+            return problem_set(problem, "cannot start a worker thread: %m");
+        control->workers[control->running_workers] = worker;
+    }
+    migration_start(&control->migration, worker_replicator(control->workers[count - 1]));
+    return true;
+}
+
+void control_stop(struct control *control)
+{
+    if (control->loop.base != NULL) {
+        migration_stop(&control->migration);
+        while (control->running_workers > 0)
+            worker_stop(control->workers[--control->running_workers]);
+        recovery_destroy(&control->recovery);
+        loop_read_inbox(&control->loop);
+        loop_destroy(&control->loop);
+    }
+    free(control->workers);
+    cluster_destroy(&control->cluster);
+}

@@ -1,0 +1,27 @@
+/*
+ * The control thread's loop, and what it owns: the cluster, the monitors, the migration and the
+ * workers. It starts and stops them in order. The other modules in this folder work on it, all on
+ * the main thread.
+ */
+#pragma once
+
+#include "migration/migration.h"
+#include "worker/worker.h"
+
+struct control {
+    struct loop loop;
+    struct cluster cluster;
+    struct counters *counters;
+    struct recovery recovery;
+    struct migration migration;
+    struct worker **workers;
+    size_t running_workers;
+    struct task notify_workers;
+};
+
+/* Takes over `config`. On failure too the caller must call control_stop(). */
+bool control_start(struct control *control, struct config *config, struct problem *problem);
+void control_stop(struct control *control);
+
+/* Takes over `config` and makes it the one in force. It cannot fail. */
+void control_apply(struct control *control, struct config *config);

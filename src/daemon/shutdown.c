@@ -1,0 +1,57 @@
+#include "daemon/shutdown.h"
+
+#define POLL_MS 5
+#define LONGEST_DRAIN_MS (10 * SECOND_MS)
+#define LONGEST_REPAIR_MS (5 * SECOND_MS)
+
+/* It is long enough for a request to time out on its owner and on a stand-in. */
+static uint64_t drain_time(const struct config *config)
+{
+    uint64_t longest = 0;
+    for (size_t index = 0; index < config->pool_count; index++)
+        longest = pool_patience(&config->pools[index]) > longest
+                      ? pool_patience(&config->pools[index])
+                      : longest;
+    return 3 * longest < LONGEST_DRAIN_MS ? 3 * longest : LONGEST_DRAIN_MS;
+}
+
+static bool stage_is_done(const struct shutdown *shutdown)
+{
+    struct control *control = shutdown->acceptor->control;
+    if (shutdown->stage == SHUTDOWN_GRACE)
+        return control->cluster.clients == 0;
+    if (shutdown->stage == SHUTDOWN_DRAINING)
+        return control->cluster.unfinished_clients == 0 && control->cluster.key_locks == 0;
+    return !recovery_has_work_left(&control->recovery) && !migration_hurry(&control->migration);
+}
+
+static void on_poll(struct timer *timer)
+{
+    struct shutdown *shutdown = CONTAINER_OF(timer, struct shutdown, poll);
+    struct control *control = shutdown->acceptor->control;
+    uint64_t now = clock_milliseconds();
+    timer_start(timer, POLL_MS);
+    if (now < shutdown->deadline && !stage_is_done(shutdown))
+        return;
+    if (shutdown->stage == SHUTDOWN_GRACE) {
+        acceptor_close(shutdown->acceptor);
+        for (size_t index = 0; index < control->running_workers; index++)
+            worker_drain(control->workers[index]);
+        shutdown->deadline = now + drain_time(cluster_config(&control->cluster));
+        shutdown->stage = SHUTDOWN_DRAINING;
+    } else if (shutdown->stage == SHUTDOWN_DRAINING) {
+        recovery_last_chance(&control->recovery);
+        shutdown->deadline = now + LONGEST_REPAIR_MS;
+        shutdown->stage = SHUTDOWN_REPAIRING;
+    } else {
+        loop_stop(&control->loop);
+    }
+}
+
+void shutdown_begin(struct shutdown *shutdown, struct acceptor *acceptor, uint64_t grace)
+{
+    *shutdown = (struct shutdown){acceptor, SHUTDOWN_GRACE, clock_milliseconds() + grace};
+    acceptor->control->cluster.is_stopping = true;
+    timer_init(&shutdown->poll, &acceptor->control->loop, on_poll);
+    timer_start(&shutdown->poll, 0);
+}

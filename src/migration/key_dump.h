@@ -1,0 +1,56 @@
+/*
+ * Reads `lru_crawler metadump` from one server, and keeps the keys that a former layout put there
+ * and that now belong elsewhere, or also on a new replica. It blocks, on the mover's thread, and
+ * has its own connection, since the crawler holds an item lock while it waits for its reader.
+ */
+#pragma once
+
+#include "cluster/topology.h"
+#include "migration/lease.h"
+#include "protocol/item.h"
+
+/*
+ * Keys that stay would be dumped again after they were copied, so they are dealt with in parts:
+ * those whose hash, of 32 bits, is in this range. Those before it are done. Start from zero.
+ */
+struct hash_range {
+    uint64_t start;
+    uint64_t width;
+};
+
+/* Start from zero with the first two fields set. The caller frees `records`. */
+struct key_dump {
+    struct hash_range range;
+    bool walks_lru; /* The server cannot walk its hash table, so the dump misses items in use. */
+    uint64_t staying_length; /* What the records of all ranges from this one on would take. */
+    bool range_must_wait;    /* A new replica is down. */
+    bool range_is_cut_short;
+    char *records; /* As many keys as fit its limit. The rest wait for the next dump. */
+    size_t length;
+    size_t capacity;
+    size_t group; /* This and `offset` are where key_dump_next() is. */
+    size_t offset;
+    uint64_t lines; /* The number that the server sent. */
+    uint64_t given; /* The keys that key_dump_next() has given. */
+    uint64_t keys;  /* All that have to move, recorded or not. */
+    uint64_t bytes;
+    uint64_t stuck; /* Those of `keys` that must wait for a replica that is down. */
+};
+
+enum key_dump_status {
+    DUMP_COMPLETE,
+    DUMP_BUSY, /* The server is crawling for somebody else. */
+    DUMP_FORBIDDEN,
+    DUMP_NO_HASH_WALK, /* Try again with `walks_lru`. */
+    DUMP_FAILED,
+};
+
+/* Dumps the keys of the lease's server, and keeps the lease alive meanwhile. */
+enum key_dump_status key_dump_read(struct key_dump *dump, const struct topology *topology,
+                                   struct lease *lease, struct problem *problem);
+
+/* Gives each recorded key once, and then returns false. */
+bool key_dump_next(struct key_dump *dump, struct dumped_item *item);
+
+/* Returns the range for the next dump. `is_moved` says whether every recorded key was moved. */
+struct hash_range key_dump_next_range(const struct key_dump *dump, bool is_moved);

@@ -1,0 +1,83 @@
+#include "migration/layouts.h"
+
+#include "base/log.h"
+
+/* A hand-back can be done without, so it must not crowd out the layouts of ring changes. */
+#define MOST_LAYOUTS_FOR_HAND_BACK 8
+
+static bool is_same_layout(const struct layout *layout, const struct config *config,
+                           uint32_t absent)
+{
+    return layout->config != NULL && layout->absent == absent &&
+           config_fingerprint(layout->config) == config_fingerprint(config);
+}
+
+/* The newest layout must be added first. */
+static void add_former(struct other_layouts *others, struct layout former, struct config *current)
+{
+    if (former.config == NULL || is_same_layout(&former, current, NO_STAND_IN) ||
+        is_same_layout(&others->announced, former.config, former.absent))
+        return;
+    for (size_t index = 0; index < others->former_count; index++) {
+        if (is_same_layout(&others->formers[index], former.config, former.absent))
+            return;
+    }
+    if (others->former_count < MOST_FORMER_LAYOUTS)
+        others->formers[others->former_count++] = (struct layout){former.config, former.absent};
+    else
+        log_limited(LOG_WARNING,
+                    "migration: over %d ring changes are unfinished, so the oldest is forgotten; "
+                    "items that it left behind may be served in a failover",
+                    MOST_FORMER_LAYOUTS);
+}
+
+static void add_formers_in_force(struct other_layouts *others, const struct topology *old,
+                                 struct config *current)
+{
+    for (size_t index = 0; topology_layout(old, index) != NULL; index++)
+        add_former(others, *topology_layout(old, index), current);
+}
+
+struct other_layouts layouts_for_config(const struct topology *old, struct config *config)
+{
+    struct other_layouts others = {0};
+    others.has_two_steps =
+        config->step != STEP_NONE || (old != NULL && old->is_changing && old->others.has_two_steps);
+    if (config->step == STEP_ANNOUNCED)
+        others.announced.config = config->other_step;
+    if (config->proxy.migration == MIGRATION_OFF)
+        return others;
+    if (old != NULL)
+        add_formers_in_force(&others, old, config);
+    /* Once this proxy has seen a change in two steps through, a reload does not restart it. */
+    if (config->step == STEP_SWITCHED &&
+        (old == NULL || !is_same_layout(&old->current, config, NO_STAND_IN)))
+        add_former(&others, (struct layout){config->other_step}, config);
+    return others;
+}
+
+struct other_layouts layouts_without_formers(const struct topology *topology)
+{
+    struct other_layouts others = topology->others;
+    others.former_count = 0;
+    others.has_two_steps &= topology->is_changing;
+    return others;
+}
+
+bool layouts_for_hand_back(const struct topology *old, const struct server *server,
+                           struct other_layouts *others)
+{
+    struct config *config = old->current.config;
+    /* A hand-back ends only when the keys of every stand-in have been dumped. */
+    for (size_t index = 0; index < old->server_count; index++) {
+        if (server_may_have_leftovers(old->servers[index].server))
+            return false;
+    }
+    if (config->proxy.migration != MIGRATION_MOVE ||
+        old->others.former_count >= MOST_LAYOUTS_FOR_HAND_BACK)
+        return false;
+    *others = layouts_without_formers(old);
+    add_former(others, (struct layout){config, server->id}, config);
+    add_formers_in_force(others, old, config);
+    return true;
+}

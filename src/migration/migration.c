@@ -1,0 +1,252 @@
+#include "migration/migration.h"
+
+#include "backend/own_commands.h"
+#include "base/log.h"
+#include "migration/layouts.h"
+#include "migration/ring_change.h"
+#include "recovery/refresh.h"
+#include "recovery/round.h"
+
+#define ANNOUNCEMENT_SECONDS 6
+#define UNTHROTTLED 1000000000
+
+static void follow_topology(struct migration *migration);
+
+static struct topology *topology_of(const struct migration *migration)
+{
+    return migration->recovery->cluster->topology;
+}
+
+/* Publishing */
+
+static bool may_gain_keys(const struct topology *old, const struct config *config,
+                          const struct other_layouts *others, const struct address *server)
+{
+    const struct config *before = old != NULL ? old->current.config : config;
+    const struct config *announced = others->announced.config;
+    return ring_change_may_give_keys(before, config, server) ||
+           (config->step == STEP_SWITCHED &&
+            ring_change_may_give_keys(config->other_step, config, server)) ||
+           (announced != NULL && ring_change_may_give_keys(config, announced, server));
+}
+
+/* A server with a leftover mark must not become the owner of those leftovers. */
+static void guard_leftovers(struct migration *migration, const struct config *config,
+                            const struct other_layouts *others)
+{
+    const struct config *final =
+        others->announced.config != NULL ? others->announced.config : config;
+    LIST_EACH (node, &migration->recovery->monitors) {
+        struct monitor *monitor = monitor_at(node);
+        const struct server *server = monitor->server;
+        if ((!server_is_known(server) || server_may_have_leftovers(server)) &&
+            may_gain_keys(topology_of(migration), config, others, &server->address))
+            monitor_flush_if_marked(monitor, config_fingerprint(final));
+    }
+}
+
+static void publish(struct migration *migration, struct config *config, struct other_layouts others)
+{
+    recovery_enlist(migration->recovery, config, &others);
+    guard_leftovers(migration, config, &others);
+    recovery_publish(migration->recovery, config, &others);
+    if (migration->replicator != NULL)
+        follow_topology(migration);
+}
+
+void migration_apply(struct migration *migration, struct config *config)
+{
+    publish(migration, config, layouts_for_config(topology_of(migration), config));
+}
+
+bool migration_hand_back(void *context, const struct server *server)
+{
+    struct migration *migration = context;
+    struct other_layouts others;
+    if (!layouts_for_hand_back(topology_of(migration), server, &others))
+        return false;
+    /* A mover that is already handing back to this server may have passed these copies by. */
+    migration->change = 0;
+    publish(migration, topology_of(migration)->current.config, others);
+    return true;
+}
+
+/* Ending */
+
+/* Returns SOURCE_WAITING unless the mover has `server` as a source that was removed. */
+static enum source_state state_of_removed(const struct mover *mover, const struct server *server)
+{
+    for (size_t index = 0; mover != NULL && index < mover->source_count; index++) {
+        const struct topology_server *entry = mover->sources[index].entry;
+        if (entry->server == server && !entry->is_current)
+            return mover->sources[index].state;
+    }
+    return SOURCE_WAITING;
+}
+
+bool migration_has_drained(const struct migration *migration, const struct server *server)
+{
+    const struct mover *mover = migration->mover;
+    return mover != NULL && !mover->transfer.cancelled &&
+           state_of_removed(mover, server) == SOURCE_DONE;
+}
+
+/* Until now, this proxy may have written to the items that are left on a server that stays. */
+static void seal_leftovers(struct migration *migration, const struct mover *mover)
+{
+    for (size_t index = 0; mover != NULL && index < mover->source_count; index++) {
+        const struct topology_server *entry = mover->sources[index].entry;
+        if (entry->is_current && mover->sources[index].state == SOURCE_GIVEN_UP)
+            monitor_flush(monitor_find(migration->recovery, entry->server->id));
+        else if (entry->is_current)
+            monitor_renew_mark(monitor_find(migration->recovery, entry->server->id));
+    }
+}
+
+/* `mover` is the one that has finished, or NULL if time is up. */
+static void finish(struct migration *migration, const struct mover *mover)
+{
+    struct topology *old = topology_retain(topology_of(migration));
+    log_info(
+        "migration finished after %.1f s%s",
+        (double)(clock_milliseconds() - migration->started) / 1000,
+        mover != NULL
+            ? ""
+            : "; keys that were not used stay behind, and removed servers are safe to switch off");
+    seal_leftovers(migration, mover);
+    publish(migration, old->current.config, layouts_without_formers(old));
+    for (size_t index = 0; index < old->server_count; index++) {
+        struct server *server = old->servers[index].server;
+        const struct monitor *monitor = monitor_find(migration->recovery, server->id);
+        if (monitor != NULL && monitor->phase == PHASE_RETIRED &&
+            state_of_removed(mover, server) != SOURCE_DONE)
+            hints_add_flush(&server->hints, 0);
+    }
+    topology_release(old);
+}
+
+static void on_window_over(struct timer *timer)
+{
+    finish(CONTAINER_OF(timer, struct migration, window), NULL);
+}
+
+static void receive_end(void *payload)
+{
+    struct migration *migration = *(struct migration **)payload;
+    struct mover *mover = migration->mover;
+    if (mover == NULL)
+        return;
+    mover_join(mover);
+    migration->mover = NULL;
+    if (mover->transfer.cancelled)
+        follow_topology(migration);
+    else
+        finish(migration, mover);
+    mover_free(mover);
+}
+
+static void on_mover_ended(void *migration)
+{
+    loop_post(((struct migration *)migration)->recovery->loop, receive_end, &migration,
+              sizeof migration);
+}
+
+/* Running */
+
+/* Holding every lease keeps other proxies from finishing while this one still uses the old ring. */
+static void announce(struct timer *timer)
+{
+    struct migration *migration = CONTAINER_OF(timer, struct migration, announcement);
+    struct blocks *blocks = &migration->recovery->loop->blocks;
+    timer_start(timer, ANNOUNCEMENT_MS);
+    LIST_EACH (node, &migration->recovery->monitors)
+        refresh_send(monitor_at(node),
+                     own_classic(blocks, VERB_SET, SLICE(LEASE_KEY), ANNOUNCEMENT_SECONDS, 0),
+                     round_on_done);
+}
+
+static void follow_announcement(struct migration *migration)
+{
+    const struct other_layouts *others = &topology_of(migration)->others;
+    struct timer *timer = &migration->announcement;
+    if (others->announced.config == NULL) {
+        timer_stop(timer);
+    } else if (!timer_is_running(timer)) {
+        log_info("a ring change is announced: writes now also invalidate each key's future owner");
+        announce(timer);
+    }
+}
+
+static void start_mover(struct migration *migration)
+{
+    migration->mover =
+        mover_start(migration->recovery->cluster, migration->replicator, on_mover_ended, migration);
+    if (migration->mover == NULL)
+        log_error("migration: cannot start a thread (%m), so keys move only when used until the "
+                  "next reload");
+}
+
+static void follow_topology(struct migration *migration)
+{
+    const struct topology *topology = topology_of(migration);
+    const struct proxy_config *settings = &topology->current.config->proxy;
+    uint64_t change = topology->others.former_count > 0 ? ring_change_fingerprint(topology) : 0;
+    bool is_new = change != migration->change;
+    bool moves = change != 0 && settings->migration == MIGRATION_MOVE;
+    migration->change = change;
+
+    if (is_new && change != 0) {
+        migration->started = clock_milliseconds();
+        log_info(
+            "migration started: keys whose owner changed are read through to the previous one");
+    }
+    if (change == 0 || moves)
+        timer_stop(&migration->window);
+    else if (is_new || !timer_is_running(&migration->window))
+        timer_start(&migration->window, settings->migration_window);
+
+    if (migration->mover == NULL && moves)
+        start_mover(migration);
+    else if (migration->mover != NULL && (is_new || !moves))
+        migration->mover->transfer.cancelled = true;
+    else if (migration->mover != NULL)
+        migration->mover->transfer.rate = settings->migration_rate;
+    follow_announcement(migration);
+}
+
+bool migration_hurry(struct migration *migration)
+{
+    struct mover *mover = migration->mover;
+    if (mover != NULL)
+        mover->transfer.rate = UNTHROTTLED;
+    return mover != NULL;
+}
+
+void migration_init(struct migration *migration, struct recovery *recovery)
+{
+    *migration = (struct migration){recovery};
+    timer_init(&migration->window, recovery->loop, on_window_over);
+    timer_init(&migration->announcement, recovery->loop, announce);
+}
+
+void migration_start(struct migration *migration, struct replicator *replicator)
+{
+    migration->replicator = replicator;
+    follow_topology(migration);
+}
+
+void migration_stop(struct migration *migration)
+{
+    timer_stop(&migration->window);
+    timer_stop(&migration->announcement);
+    if (migration->mover != NULL) {
+        migration->mover->transfer.cancelled = true;
+        mover_join(migration->mover);
+        mover_free(migration->mover);
+        migration->mover = NULL;
+    }
+    if (migration->change != 0)
+        log_warning("stopping in the middle of a migration; unless another proxy finishes it, "
+                    "start again with the added servers marked state=joined and the removed ones "
+                    "state=left, or flush the pool");
+}

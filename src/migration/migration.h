@@ -1,0 +1,37 @@
+/*
+ * Puts each new topology in force, and sees the migration through that it begins: it starts and
+ * ends the mover, or times `migration_window`, and then publishes a topology without the former
+ * layouts. The daemon owns it, and it runs on the control thread.
+ */
+#pragma once
+
+#include "migration/mover.h"
+#include "recovery/recovery.h"
+
+struct migration {
+    struct recovery *recovery;
+    struct replicator *replicator; /* That of the worker which moves keys; NULL until that runs. */
+    struct mover *mover;           /* NULL unless its thread runs. */
+    uint64_t change;               /* The fingerprint of the change that is under way, or 0. */
+    uint64_t started;
+    struct timer window;
+    struct timer announcement;
+};
+
+void migration_init(struct migration *migration, struct recovery *recovery);
+
+/* Call once the workers run, and migration_stop() before they stop. */
+void migration_start(struct migration *migration, struct replicator *replicator);
+void migration_stop(struct migration *migration);
+
+/* Puts `config` in force, and retains it. */
+void migration_apply(struct migration *migration, struct config *config);
+
+/* The `hand_back` callback of the recovery; `context` is the migration. */
+bool migration_hand_back(void *context, const struct server *server);
+
+/* Whether `server` is removed, and the running migration has drained it. */
+bool migration_has_drained(const struct migration *migration, const struct server *server);
+
+/* The process is stopping: lifts the throttle. Says whether there is anything to wait for. */
+bool migration_hurry(struct migration *migration);

@@ -1,0 +1,371 @@
+#include "migration/mover.h"
+
+#include <errno.h>
+#include <stdlib.h>
+
+#include "base/log.h"
+#include "migration/ring_change.h"
+
+#define RETRY_MS 300
+#define BLOCKED_RETRY_MS MINUTE_MS
+#define DEAD_PATIENCE_MS (10 * SECOND_MS)
+/* A dump costs the server, so those after the first few are a second apart. */
+#define HASTY_DUMPS 3
+/* One walk of the LRU lists can miss an item that is in use, but hardly this many in a row. */
+#define LRU_WALKS 3
+#define MOST_VAIN_PASSES 3
+
+const char *source_state_name(enum source_state state)
+{
+    static const char *const names[] = {"waiting", "listing", "moving",
+                                        "blocked", "done",    "given up"};
+    return names[state];
+}
+
+static const char *name_of(const struct source *source)
+{
+    return source->entry->server->address.text;
+}
+
+static void sleep_until(const struct mover *mover, uint64_t nanoseconds)
+{
+    transfer_sleep_until(&mover->transfer, nanoseconds);
+}
+
+static void mark_done(struct source *source)
+{
+    source->state = SOURCE_DONE;
+    if (!source->entry->is_current)
+        log_info("migration: server %s is drained, and safe to switch off", name_of(source));
+}
+
+static void block(struct mover *mover, struct source *source, uint64_t retry_after,
+                  const struct problem *obstacle)
+{
+    uint64_t retry = clock_milliseconds() + retry_after,
+             end = source->last_progress + mover->window;
+    source->state = SOURCE_BLOCKED;
+    source->next_attempt = retry < end || end < clock_milliseconds() ? retry : end;
+    if (strcmp(source->obstacle.text, obstacle->text) != 0)
+        log_warning("migration: the keys of %s %s, so they move only when used", name_of(source),
+                    obstacle->text);
+    source->obstacle = *obstacle;
+}
+
+static bool is_overdue(const struct mover *mover, const struct source *source)
+{
+    return clock_milliseconds() - source->last_progress >= mover->window;
+}
+
+/* Without a lease, nothing shows whether proxies are still on the first of two steps. */
+static bool conclude(struct mover *mover, struct source *source, struct lease *lease,
+                     uint64_t began)
+{
+    struct problem obstacle = {
+        "are gone, but without a lease it is unknown whether every proxy has switched"};
+    if (lease->cas != 0)
+        return lease_conclude(lease, mover->change, began);
+    if (!mover->topology->others.has_two_steps || is_overdue(mover, source))
+        return true;
+    block(mover, source, BLOCKED_RETRY_MS, &obstacle);
+    return false;
+}
+
+static void note_vain_pass(struct mover *mover, struct source *source, const struct key_dump *dump)
+{
+    unsigned doublings = source->vain_passes_in_a_row < 6 ? source->vain_passes_in_a_row : 6;
+    struct problem obstacle = {"stay there after each move, as they do if their new server is full "
+                               "under -M or refuses their size"};
+    if (++source->vain_passes_in_a_row >= MOST_VAIN_PASSES && dump->length > 0)
+        block(mover, source, SECOND_MS << doublings, &obstacle);
+}
+
+/* Returns whether another pass should follow at once. */
+static bool move_keys(struct mover *mover, struct source *source, struct key_dump *dump,
+                      struct lease *lease)
+{
+    bool has_shrunk = dump->keys < source->keys_left;
+    uint64_t moved_before = cluster_total(mover->cluster, COUNTER_MOVED_IN_BACKGROUND);
+    source->keys_left = dump->keys;
+    source->state = SOURCE_MOVING;
+    bool is_moved = transfer_keys(&mover->transfer, dump, lease, &source->last_reached);
+    /* No later dump shows which of the keys that stay were missed, so each range is repeated. */
+    bool repeats = dump->walks_lru && is_moved && dump->range.width > 0 &&
+                   ++source->range_passes % LRU_WALKS != 0;
+    source->range = key_dump_next_range(dump, is_moved && !repeats);
+    if (has_shrunk || repeats || dump->stuck > 0 || source->range.start != dump->range.start ||
+        cluster_total(mover->cluster, COUNTER_MOVED_IN_BACKGROUND) > moved_before) {
+        source->last_progress = clock_milliseconds();
+        source->vain_passes_in_a_row = 0;
+    } else {
+        note_vain_pass(mover, source, dump);
+    }
+    bool goes_on = is_moved && source->state != SOURCE_BLOCKED &&
+                   (dump->length > 0 || source->range.width > 0);
+    /* A dump costs the server, so it is not repeated often while an owner is down. */
+    if (dump->stuck > 0 && !goes_on)
+        source->next_attempt = clock_milliseconds() + RETRY_MS + dump->stuck / 10;
+    return goes_on;
+}
+
+/* Returns whether another pass should follow at once. */
+static bool use_dump(struct mover *mover, struct source *source, struct key_dump *dump,
+                     struct lease *lease, uint64_t began)
+{
+    source->empty_dumps_in_a_row = dump->keys == 0 ? source->empty_dumps_in_a_row + 1 : 0;
+    if (dump->keys > 0)
+        return move_keys(mover, source, dump, lease);
+    if (dump->walks_lru && source->empty_dumps_in_a_row < LRU_WALKS)
+        return true;
+    if (conclude(mover, source, lease, began))
+        mark_done(source);
+    return false;
+}
+
+static enum key_dump_status dump_keys(struct mover *mover, struct source *source,
+                                      struct key_dump *dump, struct lease *lease,
+                                      struct problem *problem)
+{
+    struct server *server = source->entry->server;
+    /* A server that is itself a proxy would close the connection. */
+    if (!server_has(server, FEATURE_FLUSH)) {
+        problem_set(problem, "it is itself a proxy");
+        return DUMP_FORBIDDEN;
+    }
+    source->state = SOURCE_LISTING;
+    dump->walks_lru = source->walks_lru || !server_has(server, FEATURE_HASH_DUMP);
+    enum key_dump_status status = key_dump_read(dump, mover->topology, lease, problem);
+    source->dumps++;
+    source->last_dumped = clock_milliseconds();
+    source->walks_lru |= status == DUMP_NO_HASH_WALK;
+    mover->cluster->keys_to_move = dump->keys;
+    mover->cluster->bytes_to_move = dump->bytes;
+    if (status == DUMP_COMPLETE || status == DUMP_FORBIDDEN)
+        server_note_dump(server, status == DUMP_FORBIDDEN);
+    if (status == DUMP_COMPLETE)
+        source->last_reached = source->last_dumped;
+    return status;
+}
+
+/* Returns whether another pass should follow at once. */
+static bool make_pass(struct mover *mover, struct source *source, struct lease *lease)
+{
+    /* A flush_all removes the leases of proxies on step 1 too; they need time to put them back. */
+    uint64_t held_since = lease->held_since, began;
+    if (mover->topology->others.has_two_steps)
+        sleep_until(mover, (held_since + ANNOUNCEMENT_MS + SECOND_MS) * 1000000);
+    if (source->dumps >= HASTY_DUMPS)
+        sleep_until(mover, (source->last_dumped + SECOND_MS) * 1000000);
+    if (mover->transfer.cancelled || !lease_renew(lease) || !lease_read_clock(lease, &began))
+        return false;
+    if (lease->held_since != held_since)
+        return true;
+    struct key_dump dump = {source->range};
+    struct problem problem, obstacle;
+    enum key_dump_status status = dump_keys(mover, source, &dump, lease, &problem);
+    bool goes_on = status == DUMP_NO_HASH_WALK && !dump.walks_lru;
+    /* The window for a passing fault starts now, not at the last visit to this source. */
+    if (status != DUMP_COMPLETE && status != DUMP_FORBIDDEN && source->vain_passes_in_a_row++ == 0)
+        source->last_progress = clock_milliseconds();
+    if (status == DUMP_COMPLETE) {
+        goes_on = use_dump(mover, source, &dump, lease, began);
+    } else if (status == DUMP_FORBIDDEN || is_overdue(mover, source)) {
+        problem_set(&obstacle, "cannot be listed (%s)", problem.text);
+        block(mover, source, BLOCKED_RETRY_MS, &obstacle);
+    } else {
+        log_limited(LOG_DEBUG, "migration: listing %s failed: %s", name_of(source), problem.text);
+    }
+    free(dump.records);
+    return goes_on;
+}
+
+/* Ends the work on a blocked server that stays in the pool. */
+static void leave_leftovers(struct mover *mover, struct source *source, struct lease *lease)
+{
+    struct server *server = source->entry->server;
+    struct leftover_mark mark = {.ring = config_fingerprint(mover->topology->current.config)};
+    bool tells_age = source->entry->pool->cas_tokens == CAS_TOKENS_UNIQUE ||
+                     !server_has(server, FEATURE_EXPLICIT_CAS);
+    source->next_attempt = clock_milliseconds() + SECOND_MS;
+    if (!ring_change_may_take_keys(mover->topology, server)) {
+        source->state = SOURCE_DONE;
+    } else if (!lease_renew(lease) || (tells_age && !lease_store_mark(lease, &mark))) {
+        return;
+    } else if (mark.cas != 0) {
+        server_set_mark(server, mark);
+        log_warning("migration: the keys that are left on %s are marked as outdated. It will be "
+                    "flushed if a later change gives it keys",
+                    name_of(source));
+    } else {
+        source->state = SOURCE_GIVEN_UP;
+        log_warning("migration: %s will be flushed, because the keys that are left on it cannot be "
+                    "marked as outdated (%s)",
+                    name_of(source),
+                    tells_age ? lease->sync.problem.text : "clients can set its CAS values");
+    }
+}
+
+static void note_lease(struct mover *mover, struct source *source, enum lease_status status,
+                       const struct problem *problem)
+{
+    if (status != LEASE_FAILED)
+        source->last_reached = clock_milliseconds();
+    if (status == LEASE_BUSY && source->state != SOURCE_BLOCKED)
+        source->last_progress = source->last_reached;
+    if (status == LEASE_FAILED && !source->is_unreachable && !mover->transfer.cancelled)
+        log_warning("migration: cannot work on %s: %s", name_of(source), problem->text);
+    if (status == LEASE_REFUSED && !source->has_refused_lease)
+        log_warning("migration: %s cannot hold a lease (%s), so every proxy lists its keys",
+                    name_of(source), problem->text);
+    source->is_unreachable = status == LEASE_FAILED;
+    source->has_refused_lease |= status == LEASE_REFUSED;
+}
+
+static void visit(struct mover *mover, struct source *source, bool only_clock)
+{
+    const struct topology_server *entry = source->entry;
+    struct lease lease = {.owner = mover->lease_owner};
+    enum lease_status status = LEASE_FAILED;
+    if (sync_open(&lease.sync, entry->server, pool_patience(entry->pool),
+                  &mover->transfer.cancelled) &&
+        (source->since != 0 || lease_read_clock(&lease, &source->since)))
+        status = only_clock || !server_is_known(entry->server)
+                     ? LEASE_BUSY
+                     : lease_acquire(&lease, mover->change, source->since);
+    note_lease(mover, source, status, &lease.sync.problem);
+    if (status == LEASE_NEEDLESS)
+        mark_done(source);
+    while (status <= LEASE_REFUSED && make_pass(mover, source, &lease))
+        continue;
+    if (status <= LEASE_REFUSED && source->state == SOURCE_BLOCKED && entry->is_current &&
+        is_overdue(mover, source))
+        leave_leftovers(mover, source, &lease);
+    if (source->state == SOURCE_LISTING || source->state == SOURCE_MOVING)
+        source->state = SOURCE_WAITING;
+    lease_release(&lease);
+    sync_close(&lease.sync);
+}
+
+/* Whether some proxy has marked it for this ring. The others see that at their next refresh. */
+static bool follow_mark(struct mover *mover, struct source *source)
+{
+    const struct topology_server *entry = source->entry;
+    struct leftover_mark mark = server_release_of(entry->server).mark;
+    uint64_t now = clock_milliseconds();
+    if (!entry->is_current || mark.cas == 0 ||
+        mark.ring != config_fingerprint(mover->topology->current.config)) {
+        source->marked_at = 0;
+        return false;
+    }
+    source->marked_at = source->marked_at != 0 ? source->marked_at : now;
+    if (now - source->marked_at >= entry->pool->refresh_interval + entry->pool->timeout)
+        source->state = SOURCE_DONE;
+    return true;
+}
+
+/* A server that stays in the pool is not given up: it would serve its leftovers in a failover. */
+static void give_up_if_hopeless(struct mover *mover, struct source *source)
+{
+    bool is_blocked = source->state == SOURCE_BLOCKED;
+    uint64_t patience = mover->window < DEAD_PATIENCE_MS ? mover->window : DEAD_PATIENCE_MS;
+    if (source->entry->is_current || source->state >= SOURCE_DONE ||
+        (is_blocked ? !is_overdue(mover, source)
+                    : clock_milliseconds() - source->last_reached < patience))
+        return;
+    source->state = SOURCE_GIVEN_UP;
+    log_warning(
+        "migration: gave up draining %s, because its keys %s. Those that are left are lost, "
+        "and it will be flushed if it is put back",
+        name_of(source), is_blocked ? source->obstacle.text : "are out of reach");
+}
+
+/* Returns how many sources are unfinished. */
+static size_t visit_all(struct mover *mover, bool only_clocks)
+{
+    size_t left = 0;
+    for (struct source *source = mover->sources;
+         source < mover->sources + mover->source_count && !mover->transfer.cancelled; source++) {
+        if (source->state >= SOURCE_DONE)
+            continue;
+        if (!follow_mark(mover, source) && source->entry->server->state == SERVER_UP &&
+            clock_milliseconds() >= source->next_attempt)
+            visit(mover, source, only_clocks);
+        if (!only_clocks)
+            give_up_if_hopeless(mover, source);
+        left += source->state < SOURCE_DONE;
+        mover->cluster->servers_to_move -= source->state >= SOURCE_DONE;
+    }
+    return left;
+}
+
+static void *run(void *context)
+{
+    struct mover *mover = context;
+    mover->cluster->servers_to_move = mover->source_count;
+    while (!mover->transfer.cancelled &&
+           !cluster_is_settled(mover->cluster, mover->topology->version))
+        sleep_until(mover, clock_nanoseconds() + 1000000);
+    /* The earlier the clocks are read, the more of other proxies' work counts here too. */
+    visit_all(mover, true);
+    while (visit_all(mover, false) > 0)
+        sleep_until(mover, clock_nanoseconds() + RETRY_MS * UINT64_C(1000000));
+    mover->cluster->servers_to_move = mover->cluster->keys_to_move = mover->cluster->bytes_to_move =
+        0;
+    mover->ended(mover->context);
+    return NULL;
+}
+
+/* Setting up */
+
+static void find_sources(struct mover *mover)
+{
+    const struct topology *topology = mover->topology;
+    bool *is_source = memory_zeroed(topology->server_count, sizeof *is_source);
+    ring_change_find_sources(topology, is_source);
+    uint64_t now = clock_milliseconds();
+    mover->sources = memory_zeroed(topology->server_count, sizeof *mover->sources);
+    /* Removed servers go first, as somebody may be waiting to switch them off. */
+    for (int current = 0; current <= 1; current++) {
+        for (size_t index = 0; index < topology->server_count; index++) {
+            if (is_source[index] && topology->servers[index].is_current == current)
+                mover->sources[mover->source_count++] =
+                    (struct source){&topology->servers[index], .last_reached = now,
+                                    .last_progress = now, .keys_left = UINT64_MAX};
+        }
+    }
+    free(is_source);
+}
+
+struct mover *mover_start(struct cluster *cluster, struct replicator *replicator,
+                          void (*ended)(void *context), void *context)
+{
+    struct mover *mover = memory_zeroed(1, sizeof *mover);
+    *mover = (struct mover){cluster_topology(cluster),
+                            cluster,
+                            {cluster, replicator},
+                            .ended = ended,
+                            .context = context};
+    mover->change = ring_change_fingerprint(mover->topology);
+    mover->lease_owner = (uint32_t)hash_mix(cluster->seed) | 1;
+    mover->window = mover->topology->current.config->proxy.migration_window;
+    mover->transfer.rate = mover->topology->current.config->proxy.migration_rate;
+    find_sources(mover);
+    int error = pthread_create(&mover->thread, NULL, run, mover);
+    if (error == 0)
+        return mover;
+    mover_free(mover);
+    errno = error;
+    return NULL;
+}
+
+void mover_join(struct mover *mover)
+{
+    pthread_join(mover->thread, NULL);
+}
+
+void mover_free(struct mover *mover)
+{
+    topology_release(mover->topology);
+    free(mover->sources);
+    free(mover);
+}

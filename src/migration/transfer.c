@@ -1,0 +1,174 @@
+#include "migration/transfer.h"
+
+#include <inttypes.h>
+#include <semaphore.h>
+#include <stdlib.h>
+
+#include "base/log.h"
+
+#define NAP_MS 20
+#define PROGRESS_LOG_MS (10 * SECOND_MS)
+/* Smaller chunks cost the servers more wake-ups, and larger ones hold up clients. */
+#define CHUNKS_PER_SECOND 250
+#define LARGEST_CHUNK 64
+#define MOST_YIELDED 3
+#define LINES_PER_VISIT 10
+#define FEWEST_VAIN_VISITS 1000
+#define BYTES_PER_KEY (8 * KIB)
+
+/* A few keys that are posted to the worker together. Both threads hold a reference. */
+struct chunk {
+    _Atomic unsigned references;
+    _Atomic bool has_failed;
+    sem_t finished;
+    struct replicator *replicator;
+    size_t count;
+    size_t done;
+    struct chunk_key {
+        struct dump_entry dumped;
+        struct slice key;
+        char bytes[KEY_MAX_LENGTH];
+    } keys[LARGEST_CHUNK];
+};
+
+static void release_chunk(struct chunk *chunk)
+{
+    if (--chunk->references == 0) {
+        sem_destroy(&chunk->finished);
+        free(chunk);
+    }
+}
+
+/* This and receive_chunk() run on the worker's thread. */
+static void on_moved(struct message *message, enum outcome outcome, const struct reply *reply)
+{
+    struct chunk *chunk = message->context;
+    if (outcome != OUTCOME_ANSWERED)
+        chunk->has_failed = true;
+    if (++chunk->done == chunk->count) {
+        sem_post(&chunk->finished);
+        release_chunk(chunk);
+    }
+}
+
+static void receive_chunk(void *payload)
+{
+    struct chunk *chunk = *(struct chunk **)payload;
+    for (const struct chunk_key *key = chunk->keys; key < chunk->keys + chunk->count; key++)
+        replicator_move(chunk->replicator, key->key, &key->dumped, on_moved, chunk);
+}
+
+void transfer_sleep_until(const struct transfer *transfer, uint64_t nanoseconds)
+{
+    for (uint64_t now; !transfer->cancelled && (now = clock_nanoseconds()) < nanoseconds;) {
+        uint64_t nap = nanoseconds - now < NAP_MS * 1000000 ? nanoseconds - now : NAP_MS * 1000000;
+        nanosleep(&(struct timespec){.tv_nsec = (long)nap}, NULL);
+    }
+}
+
+static void wait_for_chunk(const struct transfer *transfer, struct chunk *chunk)
+{
+    for (struct timespec limit; !transfer->cancelled;) {
+        clock_gettime(CLOCK_REALTIME, &limit);
+        limit.tv_nsec += NAP_MS * 1000000;
+        limit.tv_sec += limit.tv_nsec / 1000000000;
+        limit.tv_nsec %= 1000000000;
+        if (sem_timedwait(&chunk->finished, &limit) == 0)
+            return;
+    }
+}
+
+/* Returns what the keys cost against the throttle, in which a large item counts as several. */
+static uint64_t fill_chunk(struct transfer *transfer, const struct server *source,
+                           struct key_dump *dump, struct chunk *chunk)
+{
+    uint64_t cost = 0;
+    for (struct dumped_item item; chunk->count < LARGEST_CHUNK &&
+                                  cost * CHUNKS_PER_SECOND < transfer->rate &&
+                                  key_dump_next(dump, &item);) {
+        struct chunk_key *key = &chunk->keys[chunk->count++];
+        key->dumped = (struct dump_entry){source, item.cas, item.exptime};
+        key->key = slice_between(key->bytes, slice_put(key->bytes, item.key));
+        cost += 1 + item.size / BYTES_PER_KEY;
+        transfer->cluster->keys_to_move--;
+        transfer->cluster->bytes_to_move -= item.size;
+    }
+    return cost;
+}
+
+/* Keys that requests move cost the servers as much, so the mover yields to them, up to a point. */
+static uint64_t cost_of_requests(struct transfer *transfer, uint64_t own_cost)
+{
+    uint64_t total = cluster_total(transfer->cluster, COUNTER_MOVED_ON_DEMAND);
+    uint64_t recent = total - transfer->moved_on_demand;
+    transfer->moved_on_demand = total;
+    return recent < MOST_YIELDED * own_cost ? recent : MOST_YIELDED * own_cost;
+}
+
+/* Moves the next few keys, and takes as long as the throttle asks. False if there were none. */
+static bool move_some(struct transfer *transfer, const struct server *source, struct key_dump *dump)
+{
+    uint64_t start = clock_nanoseconds();
+    struct chunk *chunk = memory_zeroed(1, sizeof *chunk);
+    chunk->replicator = transfer->replicator;
+    uint64_t cost = fill_chunk(transfer, source, dump, chunk);
+    if (cost == 0) {
+        free(chunk);
+        return false;
+    }
+    chunk->references = 2;
+    sem_init(&chunk->finished, 0, 0);
+    loop_post(&transfer->replicator->thread->loop, receive_chunk, &chunk, sizeof(struct chunk *));
+    wait_for_chunk(transfer, chunk);
+    transfer->has_failures |= chunk->has_failed;
+    release_chunk(chunk);
+    cost += cost_of_requests(transfer, cost);
+    /* The rate can be raised meanwhile. */
+    while (!transfer->cancelled &&
+           clock_nanoseconds() < start + cost * 1000000000 / transfer->rate) {
+        uint64_t due = start + cost * 1000000000 / transfer->rate,
+                 soon = clock_nanoseconds() + NAP_MS * 1000000;
+        transfer_sleep_until(transfer, due < soon ? due : soon);
+    }
+    return true;
+}
+
+/* Requests move keys too. Once enough keys turn out to be gone, a new dump is cheaper. */
+static bool is_outdated(const struct key_dump *dump, uint64_t moved)
+{
+    uint64_t in_vain = dump->given > moved ? dump->given - moved : 0;
+    return dump->range.width == 0 && in_vain > dump->lines / LINES_PER_VISIT + FEWEST_VAIN_VISITS;
+}
+
+bool transfer_keys(struct transfer *transfer, struct key_dump *dump, struct lease *lease,
+                   uint64_t *reached_at)
+{
+    struct cluster *cluster = transfer->cluster;
+    const struct server *source = lease->sync.connection.server;
+    uint64_t renewed = 0, logged = 0;
+    uint64_t moved_before = cluster_total(cluster, COUNTER_MOVED_IN_BACKGROUND);
+    transfer->has_failures = false;
+    for (bool has_more = dump->length > 0; has_more; has_more = move_some(transfer, source, dump)) {
+        uint64_t now = clock_milliseconds();
+        if (transfer->cancelled || source->state != SERVER_UP)
+            return false;
+        if (now - renewed >= SECOND_MS && !lease_renew(lease))
+            return false;
+        renewed = now - renewed >= SECOND_MS ? now : renewed;
+        *reached_at = now;
+        if (is_outdated(dump, cluster_total(cluster, COUNTER_MOVED_IN_BACKGROUND) - moved_before))
+            break;
+        if (now - logged >= PROGRESS_LOG_MS) {
+            logged = now;
+            log_limited(LOG_INFO,
+                        "migration: %" PRIu64 " keys (%" PRIu64 " bytes) remain on %s; %" PRIu64
+                        " keys (%" PRIu64 " bytes) moved since start-up",
+                        (uint64_t)cluster->keys_to_move, (uint64_t)cluster->bytes_to_move,
+                        source->address.text,
+                        cluster_total(cluster, COUNTER_MOVED_IN_BACKGROUND) +
+                            cluster_total(cluster, COUNTER_MOVED_ON_DEMAND),
+                        cluster_total(cluster, COUNTER_BYTES_MOVED));
+        }
+    }
+    return !transfer->has_failures;
+}

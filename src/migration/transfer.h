@@ -1,0 +1,28 @@
+/*
+ * Hands the keys of a key dump to a worker's replicator, a few at a time and no faster than
+ * `migration_rate`. The mover owns it, and it blocks on the mover's thread. Only `rate` and
+ * `cancelled` may be set from another.
+ */
+#pragma once
+
+#include "migration/key_dump.h"
+#include "replication/replicator.h"
+
+struct transfer {
+    struct cluster *cluster;
+    struct replicator *replicator;
+    _Atomic uint64_t rate;
+    _Atomic bool cancelled;
+    uint64_t moved_on_demand; /* That counter's total after the last chunk of keys. */
+    bool has_failures;        /* Some key of this dump could not be moved. */
+};
+
+/* Ends early if the transfer is cancelled. The time is by clock_nanoseconds(). */
+void transfer_sleep_until(const struct transfer *transfer, uint64_t nanoseconds);
+
+/*
+ * Keeps `lease` renewed, and `*reached_at` at the last time that its server was known to answer.
+ * Returns false if some key failed, or the server or the lease was lost.
+ */
+bool transfer_keys(struct transfer *transfer, struct key_dump *dump, struct lease *lease,
+                   uint64_t *reached_at);

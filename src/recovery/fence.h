@@ -1,0 +1,16 @@
+/*
+ * A *fence* is a failed connection with unanswered writes. A frozen server executes those when it
+ * thaws, even if the connection was reset, and that may be after the repair has deleted their keys.
+ * So the connection is half-closed and drained instead: once the server closes it too, they are
+ * done. Each monitor keeps a list of fences, on the control thread, and a fence frees itself.
+ */
+#pragma once
+
+#include "cluster/server.h"
+#include "net/loop.h"
+
+/* Takes over `descriptor`. The fence is in `list` and `server->fences` until it closes. */
+void fence_raise(struct list *list, struct loop *loop, struct server *server, int descriptor);
+
+/* Stops waiting for the fences in `list`. */
+void fences_abort(struct list *list);

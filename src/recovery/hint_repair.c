@@ -1,0 +1,188 @@
+#include "recovery/hint_repair.h"
+
+#include <stdlib.h>
+
+#include "base/log.h"
+#include "cluster/holders.h"
+#include "recovery/round.h"
+
+#define SLICE_KEYS 1024
+/* Writes may come faster than repairs; after this many batches they have to wait. */
+#define MOST_OPEN_BATCHES 8
+
+static enum repair_status send_flush(struct monitor *monitor)
+{
+    monitor->repair.stage = REPAIR_STAGE_FLUSHING;
+    round_ask(monitor, VERB_FLUSH_ALL, round_on_done);
+    return REPAIR_BUSY;
+}
+
+static void choose_slice(struct hint_repair *repair)
+{
+    repair->slice_count = repair->batch.count < SLICE_KEYS ? repair->batch.count : SLICE_KEYS;
+    repair->slice_end = repair->batch.done;
+    for (size_t index = 0; index < repair->slice_count; index++)
+        hint_batch_read(&repair->batch, &repair->slice_end);
+}
+
+static enum repair_status delete_slice(struct monitor *monitor)
+{
+    struct hint_repair *repair = &monitor->repair;
+    repair->stage = REPAIR_STAGE_DELETING;
+    choose_slice(repair);
+    for (size_t offset = repair->batch.done; offset < repair->slice_end;)
+        round_invalidate(monitor, monitor, hint_batch_read(&repair->batch, &offset).key);
+    return REPAIR_BUSY;
+}
+
+/* If only another outage makes a stand-in a holder, its copy is forgotten once that is over. */
+static bool is_past_another(const struct holders *holders, const struct holder *copy,
+                            const struct holder *returning)
+{
+    HOLDERS_EACH (holder, holders) {
+        if (holder != copy && holder != returning && !holder->is_live)
+            return true;
+    }
+    return false;
+}
+
+/* A stand-in keeps its copy if it has since become a replica, or the copy will be handed back. */
+static bool keeps_its_copy(const struct monitor *monitor, const struct server *stand_in,
+                           struct slice key)
+{
+    const struct topology *topology = monitor->recovery->cluster->topology;
+    struct holders holders;
+    holders_find(&holders, topology, key);
+    const struct holder *copy = holders_get(&holders, stand_in);
+    const struct holder *returning = holders_get(&holders, monitor->server);
+    return copy != NULL &&
+           (copy->role == ROLE_REPLICA ||
+            (copy->is_former && !is_past_another(&holders, copy, returning) && returning != NULL &&
+             returning->role == ROLE_REPLICA && monitor->repair.hands_back &&
+             !monitor->is_last_chance && topology_hands_back(topology, monitor->server)));
+}
+
+/* A copy left behind would be served, by then outdated, in the next outage. */
+static void clean_stand_ins(struct monitor *monitor)
+{
+    struct hint_repair *repair = &monitor->repair;
+    repair->stage = REPAIR_STAGE_CLEANING_STAND_INS;
+    for (size_t offset = repair->batch.done; offset < repair->slice_end;) {
+        struct hint hint = hint_batch_read(&repair->batch, &offset);
+        struct monitor *stand_in = monitor_find(monitor->recovery, hint.stand_in);
+        if (stand_in != NULL && !keeps_its_copy(monitor, stand_in->server, hint.key))
+            round_invalidate(monitor, stand_in, hint.key);
+    }
+}
+
+/* A server started with -F would have refused a client's flush_all as well. */
+static bool accept_flush_refusal(struct monitor *monitor)
+{
+    const char *name = monitor->server->address.text;
+    const char *cause = monitor->round.cause.text;
+    if (monitor->repair.batch.overflowed &&
+        cluster_config(monitor->recovery->cluster)->proxy.hint_overflow == HINT_OVERFLOW_FLUSH) {
+        log_limited(LOG_ERROR,
+                    "server %s stays down: its hints overflowed and %s; allow flush_all there, or "
+                    "restart it and reload with hint_overflow = forget",
+                    name, cause);
+        return false;
+    }
+    log_limited(LOG_WARNING, "server %s was not flushed: %s", name, cause);
+    return true;
+}
+
+/* Takes in the result of the last round. Returns false if it has to be repeated. */
+static bool conclude_round(struct monitor *monitor)
+{
+    struct hint_repair *repair = &monitor->repair;
+    struct hint_batch *batch = &repair->batch;
+    bool is_flush = repair->stage == REPAIR_STAGE_FLUSHING;
+    if (monitor->round.lost ||
+        (monitor->round.refused && !(is_flush && accept_flush_refusal(monitor))))
+        return false;
+    if (is_flush) {
+        repair->flushed |= !monitor->round.refused;
+        if (!monitor->round.refused)
+            server_note_flush(monitor->server);
+        repair->lost_track |= batch->overflowed;
+        batch->flush_now = batch->overflowed = false;
+    } else if (repair->stage == REPAIR_STAGE_CLEANING_STAND_INS) {
+        hints_repaired(&monitor->server->hints, batch, repair->slice_end, repair->slice_count);
+        repair->repaired_keys += repair->slice_count;
+        counters_add(monitor->recovery->counters, COUNTER_HINTS_REPAIRED, repair->slice_count);
+    }
+    monitor->round.refused = false;
+    return true;
+}
+
+static enum repair_status start_round(struct monitor *monitor)
+{
+    const struct hint_batch *batch = &monitor->repair.batch;
+    return batch->flush_now || batch->overflowed ? send_flush(monitor) : delete_slice(monitor);
+}
+
+/* Passing the delay on would undo the repair's own flush: memcached keeps only one deadline. */
+static void keep_delay(struct monitor *monitor, struct hint_batch *batch)
+{
+    int64_t remaining = batch->flush_at - time(NULL);
+    if (batch->flush_at != 0 && remaining <= 1)
+        batch->flush_now = true;
+    else if (batch->flush_at != 0)
+        timer_start(&monitor->delayed_flush, (uint64_t)(remaining - 1) * SECOND_MS);
+    batch->flush_at = 0;
+}
+
+static enum repair_status next_batch(struct monitor *monitor)
+{
+    struct hint_repair *repair = &monitor->repair;
+    struct server *server = monitor->server;
+    /* This is read before the hints are taken, since a write leaves its hint before it unpins. */
+    bool is_last = server->state == SERVER_HOLDING && server->pins == 0;
+    free(repair->batch.records);
+    repair->batch = hints_take(&server->hints);
+    repair->stage = REPAIR_STAGE_NONE;
+    keep_delay(monitor, &repair->batch);
+
+    bool is_small = repair->batch.count <= SLICE_KEYS || ++repair->batches >= MOST_OPEN_BATCHES;
+    if (is_small)
+        monitor_hold(monitor, SERVER_REPAIRING);
+    /* Hints that came with a new failure must wait for its fence. */
+    if (server->state == SERVER_DOWN)
+        return REPAIR_WAITING;
+    if (!hint_batch_is_empty(&repair->batch))
+        return start_round(monitor);
+    return is_last ? REPAIR_DONE : REPAIR_WAITING;
+}
+
+enum repair_status hint_repair_continue(struct monitor *monitor)
+{
+    struct hint_repair *repair = &monitor->repair;
+    if (!conclude_round(monitor))
+        return REPAIR_FAILED;
+    if (repair->stage == REPAIR_STAGE_DELETING) {
+        clean_stand_ins(monitor);
+        if (monitor->round.outstanding > 0)
+            return REPAIR_BUSY;
+        conclude_round(monitor);
+    }
+    return hint_batch_is_empty(&repair->batch) ? next_batch(monitor) : start_round(monitor);
+}
+
+bool hint_repair_abandon(struct monitor *monitor)
+{
+    struct hint_repair *repair = &monitor->repair;
+    while (monitor->round.outstanding == 0) {
+        if (repair->batch.count == 0) {
+            free(repair->batch.records);
+            repair->batch = hints_take(&monitor->server->hints);
+        }
+        if (repair->batch.count == 0)
+            return true;
+        choose_slice(repair);
+        clean_stand_ins(monitor);
+        hints_repaired(&monitor->server->hints, &repair->batch, repair->slice_end,
+                       repair->slice_count);
+    }
+    return false;
+}

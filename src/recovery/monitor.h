@@ -1,0 +1,152 @@
+/*
+ * The control thread's record of one server's health, and the changes of its phase, which
+ * monitor_enter() alone makes. recovery/recovery.h owns the monitors, and recovery/rejoin.h takes
+ * each through the phases. Any thread may mark a server down, but only its monitor makes it UP.
+ *
+ *     RETIRED <--> SERVING --> WAITING --> PROBING --> FENCING --> REPAIRING --> SERVING
+ *        ^                      |   ^---------'-- a failure -----------'
+ *        `----- ABANDONING <----' as the process stops
+ */
+#pragma once
+
+#include "backend/connection.h"
+#include "cluster/cluster.h"
+#include "recovery/dns_cache.h"
+
+/* All the monitors, and what they need of the control thread. Its owner sets all but the last two.
+ */
+struct recovery {
+    struct loop *loop;
+    struct cluster *cluster;
+    struct counters *counters;
+    struct task *notify_workers;
+    /* Has the keys that stand-ins hold for `server` moved back to it. False if that cannot be. */
+    bool (*hand_back)(void *context, const struct server *server);
+    void *context;
+    struct list monitors; /* In order of server id. */
+    uint32_t last_server_id;
+};
+
+enum phase {
+    PHASE_RETIRED, /* The topology does not have the server. */
+    PHASE_SERVING,
+    PHASE_WAITING, /* The next probe is not due yet. */
+    PHASE_PROBING,
+    PHASE_FENCING, /* The server may still be running writes from failed connections. */
+    PHASE_REPAIRING,
+    PHASE_ABANDONING, /* The process is stopping, and the server is still down. */
+};
+
+/* How the monitor's latest messages went on its own server. See recovery/round.h. */
+struct round {
+    size_t outstanding;
+    bool lost;      /* The connection failed. */
+    bool is_silent; /* See struct connection_failure. */
+    bool refused;   /* The server answered with an error. */
+    struct problem cause;
+    uint64_t topology_version; /* The one in force when a leftover mark was sent. */
+};
+
+enum repair_stage {
+    REPAIR_STAGE_NONE,
+    REPAIR_STAGE_FLUSHING,
+    REPAIR_STAGE_DELETING,
+    REPAIR_STAGE_CLEANING_STAND_INS,
+};
+
+/* The progress of recovery/hint_repair.h. */
+struct hint_repair {
+    struct hint_batch batch;
+    enum repair_stage stage; /* That of the round that was last sent. */
+    size_t slice_end;
+    size_t slice_count;
+    unsigned batches;
+    size_t repaired_keys; /* Since the server went down. */
+    bool flushed;
+    bool hands_back; /* The stand-ins' copies are moved back instead of being deleted. */
+    bool lost_track; /* Hints overflowed, so some copies on stand-ins are unknown. */
+};
+
+struct monitor {
+    struct list node;
+    struct recovery *recovery;
+    struct server *server; /* One reference. */
+    uint64_t listed_in;    /* The latest topology version that has the server. */
+    uint64_t timeout;
+    uint64_t failure_limit;
+    uint64_t probe_interval;
+    uint64_t refresh_interval;
+    uint64_t longest_failover_ttl;
+    bool has_alternatives; /* Other servers can serve its keys while it is down. */
+
+    enum phase phase;
+    struct task advance; /* It moves the phase on, unless a round is out or `delay` is running. */
+    struct timer delay;
+    struct timer hold_deadline; /* Requests do not wait for a HOLDING server beyond this. */
+    struct timer delayed_flush;
+    struct timer refresh;
+    struct connection connection;
+    struct round round;
+    struct list fences;
+    struct hint_repair repair;
+    struct dns_cache dns;
+    size_t next_endpoint;
+
+    bool is_ejected;     /* The log has said that the server is down. */
+    uint64_t last_cause; /* A hash of the last cause that the log gave. */
+    bool is_last_chance; /* The process is stopping, and the server has hints. */
+    unsigned flaps;
+    unsigned silences; /* The refreshes in a row at which it has not even answered `version`. */
+    bool flushes_if_marked;
+    uint64_t exempt_ring; /* A leftover mark for this ring causes no flush. */
+    uint64_t probed_at;
+    uint64_t changed_at; /* When the server last went down or came back. */
+    uint64_t answered_at;
+};
+
+static inline struct monitor *monitor_at(struct list *node)
+{
+    return CONTAINER_OF(node, struct monitor, node);
+}
+
+/* Returns NULL if that server was removed long ago. */
+struct monitor *monitor_find(const struct recovery *recovery, uint32_t server_id);
+
+void monitor_enter(struct monitor *monitor, enum phase phase);
+
+static inline void monitor_wake(struct monitor *monitor)
+{
+    loop_defer(monitor->recovery->loop, &monitor->advance);
+}
+
+/* Fails if another thread has changed the server's state from `expected`. */
+static inline bool monitor_change_state(struct monitor *monitor, enum server_state expected,
+                                        enum server_state state)
+{
+    return atomic_compare_exchange_strong(&monitor->server->state, &expected, state);
+}
+
+/* Tells the workers, at the end of this pass, that a server's state has changed. */
+static inline void monitor_notify_workers(const struct monitor *monitor)
+{
+    loop_defer(monitor->recovery->loop, monitor->recovery->notify_workers);
+}
+
+/* Marks the server down, if it was not, and starts on bringing it back. */
+void monitor_eject(struct monitor *monitor, const char *cause);
+
+void monitor_wait_for_probe(struct monitor *monitor);
+
+/* Makes the server HOLDING for a limited time, if it is in state `expected`. */
+void monitor_hold(struct monitor *monitor, enum server_state expected);
+
+/* Has a serving server probed and its hints repaired. Requests wait briefly, so that none misses.
+ */
+void monitor_check(struct monitor *monitor);
+
+/* These check it with a flush; the second only if the probe finds a mark for another ring. */
+void monitor_flush(struct monitor *monitor);
+void monitor_flush_if_marked(struct monitor *monitor, uint64_t exempt_ring);
+
+/* Has the leftover mark, if there is one, stored again, so that it covers later writes too. */
+void monitor_renew_mark(struct monitor *monitor);

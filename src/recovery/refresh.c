@@ -1,0 +1,99 @@
+#include "recovery/refresh.h"
+
+#include "backend/own_commands.h"
+#include "base/decimal.h"
+#include "base/log.h"
+#include "recovery/round.h"
+
+#define MARK_RETRY_MS 20
+
+void refresh_on_resolved(struct dns_cache *dns, const char *failure)
+{
+    struct monitor *monitor = CONTAINER_OF(dns, struct monitor, dns);
+    struct endpoint current = server_endpoint(monitor->server);
+    if (failure != NULL) {
+        counters_increment(monitor->recovery->counters, COUNTER_RESOLVE_FAILURES);
+        log_limited(LOG_DEBUG, "%s", failure);
+        if (dns->count == 0)
+            monitor_eject(monitor, failure);
+    } else if (!dns_cache_has(dns, &current) && monitor->phase == PHASE_SERVING) {
+        log_info("server %s has moved from %s to %s", dns->address->text,
+                 address_of_endpoint(&current).text, address_of_endpoint(dns->endpoints).text);
+        monitor_check(monitor);
+    } else if (!dns_cache_has(dns, &current) && monitor->phase == PHASE_WAITING) {
+        timer_stop(&monitor->delay);
+        monitor_wake(monitor);
+    }
+}
+
+void refresh_send(struct monitor *monitor, struct message *message, message_callback *done)
+{
+    if (monitor->phase != PHASE_SERVING) {
+        message_free(&monitor->recovery->loop->blocks, message);
+        return;
+    }
+    if (monitor->round.outstanding == 0)
+        monitor->round = (struct round){0};
+    round_send(monitor, message, done);
+}
+
+/* A migration that has ended since the mark was sent needs a later one. */
+static void on_mark_read(struct message *message, enum outcome outcome, const struct reply *reply)
+{
+    struct monitor *monitor = message->context;
+    uint64_t cas = reply != NULL && reply->kind == REPLY_VALUE ? cas_in_reply(reply) : 0;
+    struct leftover_mark mark = {cas, server_release_of(monitor->server).mark.ring};
+    if (cas != 0 && !monitor->round.refused &&
+        monitor->round.topology_version == monitor->recovery->cluster->version)
+        server_set_mark(monitor->server, mark);
+    round_on_done(message, outcome, reply);
+}
+
+static void store_mark(struct monitor *monitor)
+{
+    struct blocks *blocks = &monitor->recovery->loop->blocks;
+    char digits[DECIMAL_MAX_DIGITS + 2];
+    char *end = decimal_put(digits, server_release_of(monitor->server).mark.ring);
+    struct command store = {VERB_SET, .has_value = true, .key = SLICE(LEFTOVER_MARK_KEY),
+                            .value_length = (uint32_t)(end - digits)};
+    struct slice value = slice_between(digits, slice_put(end, SLICE("\r\n")));
+    monitor->round = (struct round){.topology_version = monitor->recovery->cluster->version};
+    round_send(monitor, own_command(blocks, &store, value), round_on_done);
+    round_send(monitor, own_classic(blocks, VERB_GETS, SLICE(LEFTOVER_MARK_KEY), 0, 0),
+               on_mark_read);
+}
+
+static void on_stats(struct message *message, enum outcome outcome, const struct reply *reply)
+{
+    struct slice name = SLICE("STAT curr_items ");
+    uint64_t items;
+    if (outcome != OUTCOME_PARTIAL)
+        round_on_done(message, outcome, reply);
+    else if (slice_starts_with(reply->line, name) &&
+             decimal_parse(slice_after(reply->line, name.length), &items))
+        message->server->items = (int64_t)items;
+}
+
+void refresh_on_timer(struct timer *timer)
+{
+    struct monitor *monitor = CONTAINER_OF(timer, struct monitor, refresh);
+    struct loop *loop = monitor->recovery->loop;
+    const struct cluster *cluster = monitor->recovery->cluster;
+    timer_start(timer, monitor->refresh_interval);
+    if (monitor->phase != PHASE_SERVING)
+        return;
+    dns_cache_refresh(&monitor->dns, loop, 0);
+    /* The mark must be newer than the last write that was routed by a former layout. */
+    if (monitor->server->owes_mark && monitor->round.outstanding == 0 &&
+        cluster_is_settled(cluster, cluster->version))
+        store_mark(monitor);
+    else if (monitor->server->owes_mark)
+        timer_start(timer, MARK_RETRY_MS);
+    /* Each of these makes a new connection, whose handshake reads the release and the mark. */
+    else if (cluster->measures)
+        refresh_send(monitor, own_classic(&loop->blocks, VERB_STATS, SLICE(""), 0, 0), on_stats);
+    else if (!server_is_known(monitor->server) || server_may_have_leftovers(monitor->server) ||
+             cluster->topology->is_changing)
+        refresh_send(monitor, own_classic(&loop->blocks, VERB_VERSION, SLICE(""), 0, 0),
+                     round_on_done);
+}

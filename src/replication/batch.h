@@ -1,0 +1,119 @@
+/*
+ * The data of a *write batch*: the pending writes of one key that are applied together, under one
+ * key lock. The replicator owns it, replication/coordinator.h takes it through its stages, and it
+ * never leaves its worker's thread.
+ *
+ * The batch's *home* is the holder on which its commands run. That is the primary, unless the
+ * primary cannot be given the item. The *secondaries* are the other holders that must end up like
+ * the home.
+ */
+#pragma once
+
+#include "replication/key_lock.h"
+
+/* What a key dump said about an item. Without meta commands, nothing else shows its lifetime. */
+struct dump_entry {
+    const struct server *server; /* NULL if there is no entry. */
+    uint64_t cas;                /* The server's own number. */
+    int32_t exptime;             /* As in a dumped_item. */
+};
+
+/* A message that waits for its key's lock. It may also be a read, or have no command at all. */
+struct pending_write {
+    struct list node;
+    struct message *message;
+    struct write_batch *batch;
+    struct dump_entry dumped;
+    uint64_t since;     /* In milliseconds. */
+    bool may_have_run;  /* The command may have run at the home. */
+    struct reply reply; /* The home's. If it has a length, its bytes are a block. */
+};
+
+/* The stage that runs next, once no message is outstanding. See replication/coordinator.h. */
+enum batch_stage {
+    BATCH_LOCK,
+    BATCH_FETCH,
+    BATCH_READ_BACK,
+    BATCH_CLEAN,
+    BATCH_SEEK_RIVAL,
+    BATCH_AWAIT_RIVAL,
+    BATCH_REPLY,
+};
+
+enum item_search {
+    ITEM_NOT_FOUND,
+    ITEM_AT_HOME,
+    ITEM_FETCHED,  /* The primary lacked the item, and was given the source's. */
+    ITEM_NEEDLESS, /* The first command replaces the item whole. */
+};
+
+enum secondaries {
+    SECONDARIES_UNCHANGED, /* Nothing so far shows that they differ from the home. */
+    SECONDARIES_OUTDATED,
+    SECONDARIES_UPDATED, /* All that they need has been sent. */
+};
+
+/* Another writer who was granted the lock that this batch was refused. */
+enum rival {
+    RIVAL_NONE,
+    RIVAL_PRESENT,
+    RIVAL_GONE,
+};
+
+enum batch_result {
+    BATCH_DONE,      /* Its messages have finished. */
+    BATCH_LOCK_BUSY, /* Another writer holds the key's lock. Nothing was written. */
+    BATCH_ABORTED,   /* The home failed or time ran out. `writes` has the unfinished messages. */
+};
+
+struct write_batch {
+    struct task task;
+    struct thread_context *thread;
+    /* Gets the result, and must call key_lock_end(). */
+    void (*ended)(struct write_batch *batch, enum batch_result result);
+    struct list *waiting; /* The queue from which the batch takes `writes` once it has the lock. */
+    struct list writes;
+    const size_t *key_count; /* The number of keys that this worker has queues for. */
+    unsigned outstanding;
+    size_t lock_items_asked;
+
+    enum batch_stage stage;
+    enum item_search item;
+    enum secondaries secondaries;
+    enum rival rival;
+
+    const struct holder *source; /* The last holder that was asked for the item. */
+    const struct holder *home;
+    struct dump_entry dumped;
+    feature_set needs; /* What the commands need of a server. */
+    int32_t exptime;   /* That of the item at the home, if `knows_exptime`. */
+    uint64_t digest;   /* That of the item at the home, while others are compared with it. */
+    bool knows_exptime;
+    bool has_writers;
+    bool keeps_home; /* The home is a leftover that must stay, as the primary lacks its item. */
+    bool lost_home;
+    bool lost_secondary;
+    bool has_spread; /* Each of these three is something that must not be done twice. */
+    bool has_cleaned;
+    bool has_counted_copy;
+
+    struct key_lock lock;
+};
+
+static inline struct pending_write *pending_at(struct list *node)
+{
+    return CONTAINER_OF(node, struct pending_write, node);
+}
+
+/* Whether the commands have been sent, and some of them may change the item. */
+static inline bool batch_has_written(const struct write_batch *batch)
+{
+    return batch->has_writers && batch->lock.holders.primary != NULL && batch->stage > BATCH_FETCH;
+}
+
+/* A copy on a stand-in needs a hint to remove it, and only a write leaves one. */
+static inline bool batch_is_secondary(const struct write_batch *batch, const struct holder *holder)
+{
+    return holder->is_live && holder != batch->home &&
+           (holder->role == ROLE_REPLICA || (holder->role == ROLE_STAND_IN && batch->has_writers));
+}

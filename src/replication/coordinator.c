@@ -1,0 +1,299 @@
+#include "replication/coordinator.h"
+
+#include "backend/own_commands.h"
+#include "replication/copying.h"
+#include "replication/fanout.h"
+#include "replication/quorum.h"
+
+#define UNCHANGED                                                                         \
+    (REPLY_BIT(REPLY_NOT_STORED) | REPLY_BIT(REPLY_EXISTS) | REPLY_BIT(REPLY_NOT_FOUND) | \
+     REPLY_BIT(REPLY_META_NOT_STORED) | REPLY_BIT(REPLY_META_EXISTS) |                    \
+     REPLY_BIT(REPLY_META_MISS) | REPLY_BIT(REPLY_META_NOT_FOUND))
+
+/* Each stage sends what it has to, and returns the stage that follows. */
+
+/* A full server can refuse one writer its lock, and grant it to another an instant later. */
+static bool writes_unlocked(const struct write_batch *batch)
+{
+    return batch->has_writers && !key_lock_is_exclusive(&batch->lock);
+}
+
+static void on_rival_sought(struct message *message, enum outcome outcome,
+                            const struct reply *reply)
+{
+    struct write_batch *batch = message->context;
+    if (reply != NULL)
+        batch->rival = RIVAL_PRESENT;
+    fanout_count_reply(batch, message, outcome);
+}
+
+static enum batch_stage seek_rival(struct write_batch *batch)
+{
+    const struct key_lock *lock = &batch->lock;
+    if (batch->rival == RIVAL_PRESENT)
+        batch->rival = RIVAL_GONE;
+    for (const struct lock_item *item = lock->items; item < lock->items + lock->item_count;
+         item++) {
+        if (item->state == LOCK_REFUSED)
+            fanout_send(batch, item->server, key_lock_query(lock), on_rival_sought);
+    }
+    return BATCH_AWAIT_RIVAL;
+}
+
+/* A rival may have copied the old item anywhere, so afterwards the key is deleted everywhere. */
+static enum batch_stage await_rival(struct write_batch *batch)
+{
+    if (batch->rival == RIVAL_PRESENT)
+        return BATCH_SEEK_RIVAL;
+    HOLDERS_EACH (holder, &batch->lock.holders) {
+        if (batch->rival == RIVAL_GONE && holder->is_live)
+            fanout_delete(batch, holder);
+    }
+    return BATCH_REPLY;
+}
+
+static enum batch_stage clean(struct write_batch *batch)
+{
+    const struct holders *holders = &batch->lock.holders;
+    /* Until a write has left its hints, a leftover may be needed for a replica that is down. */
+    if (!batch->has_cleaned && (!holders->is_degraded || batch->has_writers)) {
+        batch->has_cleaned = true;
+        HOLDERS_EACH (holder, holders) {
+            if (holder->role == ROLE_LEFTOVER && holder->is_live &&
+                !(holder == batch->home && batch->keeps_home) && !holders_is_alias(holders, holder))
+                fanout_delete(batch, holder);
+        }
+    }
+    return writes_unlocked(batch) ? BATCH_SEEK_RIVAL : BATCH_REPLY;
+}
+
+static enum batch_stage read_back(struct write_batch *batch)
+{
+    return batch->secondaries == SECONDARIES_OUTDATED && copying_read_back(batch) ? BATCH_CLEAN
+                                                                                  : clean(batch);
+}
+
+/* Applying the commands */
+
+static void take_reply(struct message *message, enum outcome outcome, const struct reply *reply,
+                       bool outdates_secondaries)
+{
+    struct pending_write *write = message->context;
+    struct write_batch *batch = write->batch;
+    write->may_have_run = outcome == OUTCOME_ANSWERED || message->was_sent;
+    if (reply != NULL) {
+        quorum_keep_reply(&batch->thread->loop.blocks, write, reply);
+        copying_note_reply(batch, message, reply);
+    }
+    if (outdates_secondaries)
+        batch->secondaries = SECONDARIES_OUTDATED;
+    fanout_count_reply(batch, message, outcome);
+}
+
+/* The secondaries were sent the same command, so they differ only if the home refused it. */
+static void on_applied_everywhere(struct message *message, enum outcome outcome,
+                                  const struct reply *reply)
+{
+    take_reply(message, outcome, reply, reply != NULL && reply_is(reply, REPLY_ERRORS));
+}
+
+static void on_applied_at_home(struct message *message, enum outcome outcome,
+                               const struct reply *reply)
+{
+    take_reply(message, outcome, reply,
+               (message->traits & TRAIT_WRITES) &&
+                   (reply != NULL ? !reply_is(reply, UNCHANGED) : message->needs_noop));
+}
+
+/* Whether every command overwrites the item, and can do so on every secondary. */
+static bool can_apply_everywhere(const struct write_batch *batch)
+{
+    LIST_EACH (node, &batch->writes) {
+        if (!(pending_at(node)->message->traits & TRAIT_OVERWRITES))
+            return false;
+    }
+    HOLDERS_EACH (holder, &batch->lock.holders) {
+        if ((holder == batch->home || batch_is_secondary(batch, holder)) &&
+            !server_has(holder->server, batch->needs))
+            return false;
+    }
+    return key_lock_is_exclusive(&batch->lock) && batch->home == batch->lock.holders.primary;
+}
+
+static void send_command(struct write_batch *batch, struct pending_write *write, bool everywhere)
+{
+    const struct holders *holders = &batch->lock.holders;
+    struct blocks *blocks = &batch->thread->loop.blocks;
+    struct message *message = message_copy(blocks, write->message);
+    message->context = write;
+    if (batch->home == holders->primary && batch->home != holders->list)
+        counters_increment(batch->thread->counters, COUNTER_FAILOVERS);
+    fanout_write(batch, batch->home, message,
+                 everywhere ? on_applied_everywhere : on_applied_at_home);
+    HOLDERS_EACH (holder, holders) {
+        if (everywhere && batch_is_secondary(batch, holder))
+            fanout_write(batch, holder, message_copy(blocks, write->message), fanout_on_replicated);
+    }
+}
+
+static enum batch_stage apply(struct write_batch *batch)
+{
+    const struct holders *holders = &batch->lock.holders;
+    bool everywhere = can_apply_everywhere(batch);
+    bool must_spread = batch->item >= ITEM_FETCHED || !batch->has_writers || holders->is_elsewhere;
+    LIST_EACH (node, &batch->writes) {
+        if (pending_at(node)->message->verb != VERB_UNKNOWN)
+            send_command(batch, pending_at(node), everywhere);
+        else
+            must_spread = true;
+    }
+    if (writes_unlocked(batch))
+        seek_rival(batch);
+    if (everywhere || (holders->pool->replicas == 1 && !batch->keeps_home))
+        clean(batch);
+    batch->secondaries = everywhere    ? SECONDARIES_UPDATED
+                         : must_spread ? SECONDARIES_OUTDATED
+                                       : SECONDARIES_UNCHANGED;
+    if (!everywhere)
+        copying_read_back(batch);
+    return BATCH_READ_BACK;
+}
+
+static enum batch_stage fetch(struct write_batch *batch)
+{
+    const struct holder *end = batch->lock.holders.list + batch->lock.holders.count;
+    while (batch->item == ITEM_NOT_FOUND && batch->source + 1 < end) {
+        batch->source++;
+        if (batch->source->is_live && !batch->source->is_suspect) {
+            copying_fetch(batch);
+            return BATCH_FETCH;
+        }
+    }
+    return apply(batch);
+}
+
+/* Locking */
+
+static void on_locked(struct message *message, enum outcome outcome, const struct reply *reply)
+{
+    struct write_batch *batch = message->context;
+    key_lock_note_reply(&batch->lock, message, reply);
+    fanout_count_reply(batch, message, outcome);
+}
+
+static void on_inspected(struct message *message, enum outcome outcome, const struct reply *reply)
+{
+    struct write_batch *batch = message->context;
+    const struct holder *primary = batch->lock.holders.primary;
+    if (primary->may_be_outdated && own_found_leftover(primary->server, reply))
+        fanout_delete(batch, primary);
+    else if (own_found_item(reply))
+        batch->item = ITEM_AT_HOME;
+    fanout_count_reply(batch, message, outcome);
+}
+
+static bool first_replaces_item(const struct list *writes)
+{
+    const struct message *message = pending_at(writes->next)->message;
+    return (message->traits & TRAIT_OVERWRITES) && message->value_length > 0;
+}
+
+static enum batch_stage lock(struct write_batch *batch)
+{
+    struct key_lock *lock = &batch->lock;
+    const struct holder *primary = lock->holders.primary;
+    if (batch->lock_items_asked == lock->item_count) {
+        quorum_admit(batch);
+        batch->source = batch->home = primary;
+        if (list_is_empty(&batch->writes))
+            return BATCH_REPLY;
+        if (first_replaces_item(&batch->writes))
+            batch->item = ITEM_NEEDLESS;
+        return primary == NULL ? BATCH_CLEAN : BATCH_FETCH;
+    }
+    struct lock_item *item = &lock->items[batch->lock_items_asked++];
+    struct message *messages[2];
+    for (size_t count = key_lock_ask(lock, item, messages), index = 0; index < count; index++)
+        fanout_send(batch, item->server, messages[index], on_locked);
+    if (batch->lock_items_asked == lock->item_count &&
+        (primary->may_be_outdated || !first_replaces_item(batch->waiting)))
+        fanout_send(batch, primary->server,
+                    own_inspect(&batch->thread->loop.blocks, lock->key, primary->server),
+                    on_inspected);
+    return BATCH_LOCK;
+}
+
+/* The course of a batch */
+
+static void leave_hints_if_written(const struct write_batch *batch)
+{
+    if (batch_has_written(batch))
+        holders_leave_hints(&batch->lock.holders, batch->lock.key);
+}
+
+/* The primary and the lock stay, and the new secondaries get whatever the home has now. */
+static bool replace_secondaries(struct write_batch *batch)
+{
+    leave_hints_if_written(batch);
+    if (batch->stage == BATCH_LOCK || batch->lock.holders.primary == NULL)
+        return false;
+    const struct server *home = batch->home->server;
+    if (!key_lock_renew_holders(&batch->lock))
+        return false;
+    batch->home = holders_get(&batch->lock.holders, home);
+    batch->source = batch->lock.holders.primary;
+    batch->item = batch->item == ITEM_FETCHED ? ITEM_AT_HOME : batch->item;
+    batch->secondaries = SECONDARIES_OUTDATED;
+    batch->lost_secondary = batch->has_cleaned = false;
+    return batch->home != NULL && batch->home->is_live;
+}
+
+static void abort_batch(struct write_batch *batch)
+{
+    leave_hints_if_written(batch);
+    LIST_EACH (node, &batch->writes)
+        quorum_forget_reply(&batch->thread->loop.blocks, pending_at(node));
+    batch->ended(batch, BATCH_ABORTED);
+}
+
+static void advance(struct task *task)
+{
+    static enum batch_stage (*const stages[])(struct write_batch *) = {
+        lock, fetch, read_back, clean, seek_rival, await_rival};
+    struct write_batch *batch = CONTAINER_OF(task, struct write_batch, task);
+    /* The extra count keeps a message that is lost at once from ending a stage that still sends. */
+    for (batch->outstanding = 1; batch->outstanding == 1;) {
+        bool regroups = batch->lost_secondary;
+        if (batch->stage == BATCH_REPLY && !regroups) {
+            quorum_reply(batch);
+            batch->ended(batch, BATCH_DONE);
+            return;
+        }
+        if (batch->lost_home || !key_lock_has_time(&batch->lock) ||
+            (regroups && !replace_secondaries(batch))) {
+            abort_batch(batch);
+            return;
+        }
+        if (batch->lock_items_asked > 0 &&
+            batch->lock.items[batch->lock_items_asked - 1].state == LOCK_BUSY) {
+            batch->ended(batch, BATCH_LOCK_BUSY);
+            return;
+        }
+        batch->stage =
+            regroups && batch->stage != BATCH_FETCH ? BATCH_READ_BACK : stages[batch->stage](batch);
+    }
+    batch->outstanding--;
+}
+
+void coordinator_start(struct write_batch *batch, struct list *waiting, const size_t *key_count,
+                       void (*ended)(struct write_batch *batch, enum batch_result result))
+{
+    memset(batch, 0, offsetof(struct write_batch, lock));
+    batch->task.run = advance;
+    batch->thread = batch->lock.backends->thread;
+    batch->ended = ended;
+    batch->waiting = waiting;
+    batch->key_count = key_count;
+    list_init(&batch->writes);
+    advance(&batch->task);
+}

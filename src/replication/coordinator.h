@@ -1,0 +1,27 @@
+/*
+ * The replicated write: takes one write batch through its stages, on the worker's thread. The
+ * replicator starts it. Each stage that has work costs one round trip, and advance() alone changes
+ * the stage.
+ *
+ *     LOCK -> FETCH -> (apply) -> READ_BACK -> CLEAN ---------------------------------> REPLY
+ *                                     ^          `--> SEEK_RIVAL -> AWAIT_RIVAL --------^
+ *                                     `-- from any later stage, if a secondary is lost
+ *
+ *     LOCK       takes the lock on the primary, and asks whether that has the item
+ *     FETCH      if not, gets it from the next holder that has; the primary gets it by `add`
+ *     (apply)    runs the commands at the home. Sets and deletes go to the secondaries at the same
+ *                time; after anything else the item is read back and spread to them
+ *     READ_BACK  does that again if the secondaries are still outdated
+ *     CLEAN      deletes the leftovers, unless they could go along with the commands
+ *     *_RIVAL    are for a write to which a full server has refused the lock
+ *
+ * No copy is made without the lock, and a write is acknowledged only when every live holder has it
+ * or has nothing. So a reader needs no lock: whatever it finds on a holder is fresh.
+ */
+#pragma once
+
+#include "replication/batch.h"
+
+/* `batch->lock` must be begun. `ended` may be called before this returns. */
+void coordinator_start(struct write_batch *batch, struct list *waiting, const size_t *key_count,
+                       void (*ended)(struct write_batch *batch, enum batch_result result));

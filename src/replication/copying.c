@@ -1,0 +1,265 @@
+#include "replication/copying.h"
+
+#include "backend/own_commands.h"
+#include "replication/fanout.h"
+
+#define HITS (REPLY_BIT(REPLY_VALUE) | REPLY_BIT(REPLY_META_VALUE))
+#define STORED (REPLY_BIT(REPLY_STORED) | REPLY_BIT(REPLY_META_DONE))
+
+/* Reading */
+
+static void ask_for_item(struct write_batch *batch, const struct holder *holder,
+                         message_callback *done)
+{
+    fanout_send(batch, holder->server,
+                own_fetch(&batch->thread->loop.blocks, batch->lock.key, holder->server), done);
+}
+
+static bool is_hit(const struct reply *reply)
+{
+    return reply != NULL && reply_is(reply, HITS);
+}
+
+/* Whatever changes the lifetime of a leftover also moves it, so its CAS value need not match. */
+static bool is_as_dumped(const struct write_batch *batch, const struct holder *holder,
+                         const struct item *item)
+{
+    const struct dump_entry *dumped = &batch->dumped;
+    return dumped->server == holder->server && dumped->exptime >= 0 &&
+           (dumped->cas == item->cas ||
+            (holder->role == ROLE_LEFTOVER && !batch->lock.holders.is_degraded));
+}
+
+static struct item item_on(const struct write_batch *batch, const struct holder *holder,
+                           const struct reply *hit)
+{
+    int64_t now = time(NULL);
+    struct item item = item_from_reply(hit, now);
+    if (!item.has_lifetime && batch->knows_exptime)
+        item_set_lifetime(&item, batch->exptime, now);
+    else if (!item.has_lifetime && is_as_dumped(batch, holder, &item))
+        item_set_lifetime(&item, batch->dumped.exptime, now);
+    return item;
+}
+
+void copying_note_reply(struct write_batch *batch, const struct message *message,
+                        const struct reply *reply)
+{
+    enum syntax syntax = verbs[message->verb].syntax;
+    bool sets_lifetime = syntax == SYNTAX_STORAGE
+                             ? !message_keeps_lifetime(message)
+                             : syntax == SYNTAX_TOUCH ||
+                                   (syntax == SYNTAX_RETRIEVAL && (message->traits & TRAIT_WRITES));
+    if (sets_lifetime && reply_is(reply, STORED | REPLY_BIT(REPLY_TOUCHED) | HITS)) {
+        batch->exptime = lifetime_capped(message->exptime,
+                                         (struct lifetime_cap){message->lifetime_cap, time(NULL)});
+        batch->knows_exptime = true;
+    }
+}
+
+/* Storing */
+
+static bool has_memory_for(const struct write_batch *batch, const struct item *item)
+{
+    return item->value.length <= MEMORY_ALLOWANCE ||
+           item->value.length * batch->lock.holders.pool->replicas <=
+               thread_spare_memory(batch->thread);
+}
+
+static bool can_copy(const struct write_batch *batch, const struct item *item,
+                     const struct holder *target)
+{
+    return item->has_lifetime && key_lock_is_exclusive(&batch->lock) &&
+           item_fits(batch->lock.key, item, target->server->features);
+}
+
+/* Returns the target's own number for the token that clients know, or 0 to let it choose. */
+static uint64_t cas_for(const struct write_batch *batch, uint64_t cas, const struct server *source,
+                        const struct server *target)
+{
+    if (cas != 0 && batch->lock.holders.pool->cas_tokens == CAS_TOKENS_UNIQUE)
+        cas += source->cas_offset - target->cas_offset;
+    /* A leftover mark takes a small number for the item's age. */
+    return cas < CAS_COUNT_LIMIT && server_may_have_leftovers(target) ? 0 : cas;
+}
+
+static void send_item(struct write_batch *batch, const struct holder *source,
+                      const struct holder *target, struct item item, bool replaces,
+                      message_callback *done)
+{
+    struct command_storage storage;
+    item.cas = cas_for(batch, item.cas, source->server, target->server);
+    struct command command =
+        item_storing(batch->lock.key, &item, replaces, target->server->features, &storage);
+    fanout_write(batch, target, own_command(&batch->thread->loop.blocks, &command, item.value),
+                 done);
+}
+
+static void count_copy(struct write_batch *batch, const struct message *message, bool is_migration)
+{
+    struct counters *counters = batch->thread->counters;
+    bool is_by_mover = batch->dumped.server != NULL;
+    counters_increment(counters, is_by_mover    ? COUNTER_MOVED_IN_BACKGROUND
+                                 : is_migration ? COUNTER_MOVED_ON_DEMAND
+                                                : COUNTER_REPLICAS_REPAIRED);
+    if (is_by_mover || is_migration)
+        counters_add(counters, COUNTER_BYTES_MOVED, message->value_length - 2);
+    batch->has_counted_copy = true;
+}
+
+/* Fetching */
+
+/* A command that the source would refuse still runs on the primary, where it finds no item. */
+static void stay_at_source(struct write_batch *batch)
+{
+    batch->item = ITEM_AT_HOME;
+    if (!server_has(batch->source->server, batch->needs & ~FEATURE_WIDE_FLAGS))
+        return;
+    batch->home = batch->source;
+    batch->keeps_home = true;
+}
+
+static void on_primary_filled(struct message *message, enum outcome outcome,
+                              const struct reply *reply)
+{
+    struct write_batch *batch = message->context;
+    if (reply != NULL && reply_is(reply, REPLY_ERRORS))
+        stay_at_source(batch);
+    else if (reply != NULL)
+        count_copy(batch, message,
+                   batch->source->role == ROLE_LEFTOVER ||
+                       holder_is_newcomer(batch->lock.holders.primary, batch->lock.topology));
+    fanout_count_reply(batch, message, outcome);
+}
+
+static void fill_primary(struct write_batch *batch, const struct item *item)
+{
+    const struct holder *primary = batch->lock.holders.primary;
+    if (!key_lock_has_time(&batch->lock) || !has_memory_for(batch, item)) {
+        batch->lost_home = true;
+    } else if (item->has_lifetime && !item->is_worth_copying) {
+        return;
+    } else if (can_copy(batch, item, primary)) {
+        batch->item = ITEM_FETCHED;
+        batch->knows_exptime = true;
+        batch->exptime = item->exptime;
+        send_item(batch, batch->source, primary, *item, false, on_primary_filled);
+    } else {
+        stay_at_source(batch);
+    }
+}
+
+static void on_fetched(struct message *message, enum outcome outcome, const struct reply *reply)
+{
+    struct write_batch *batch = message->context;
+    backends_give_back_win(batch->lock.backends, message, reply);
+    if (is_hit(reply)) {
+        struct item item = item_on(batch, batch->source, reply);
+        fill_primary(batch, &item);
+    }
+    fanout_count_reply(batch, message, outcome);
+}
+
+void copying_fetch(struct write_batch *batch)
+{
+    ask_for_item(batch, batch->source, on_fetched);
+}
+
+/* Repeating commands where an item cannot be copied */
+
+static uint64_t digest_of(const struct item *item)
+{
+    return hash_of(HASH_XXH3, item->value) + item->flags;
+}
+
+static void on_compared(struct message *message, enum outcome outcome, const struct reply *reply)
+{
+    struct write_batch *batch = message->context;
+    backends_give_back_win(batch->lock.backends, message, reply);
+    struct item item = is_hit(reply) ? item_from_reply(reply, time(NULL)) : (struct item){0};
+    if (reply != NULL && reply->kind != REPLY_META_MISS &&
+        (!is_hit(reply) || digest_of(&item) != batch->digest))
+        fanout_delete(batch, holders_get(&batch->lock.holders, message->server));
+    fanout_count_reply(batch, message, outcome);
+}
+
+/* A secondary had the same item or none, so the same commands mostly lead to the same item. */
+static void repeat_and_compare(struct write_batch *batch, const struct holder *holder)
+{
+    LIST_EACH (node, &batch->writes) {
+        const struct pending_write *write = pending_at(node);
+        if (!batch->has_spread && write->reply.length > 0 &&
+            message_keeps_lifetime(write->message) &&
+            reply_is(&write->reply, STORED | REPLY_BIT(REPLY_NUMBER)))
+            fanout_send(batch, holder->server,
+                        message_copy(&batch->thread->loop.blocks, write->message), fanout_on_done);
+    }
+    ask_for_item(batch, holder, on_compared);
+}
+
+/* Spreading */
+
+static bool needs_copy(const struct write_batch *batch, const struct holder *holder)
+{
+    return batch_is_secondary(batch, holder) &&
+           (batch->has_writers || batch->item != ITEM_FETCHED || holder != batch->source);
+}
+
+static void on_copied(struct message *message, enum outcome outcome, const struct reply *reply)
+{
+    struct write_batch *batch = message->context;
+    bool is_stored = reply != NULL && reply_is(reply, STORED);
+    if (is_stored && message->server == batch->lock.holders.primary->server)
+        batch->keeps_home = false;
+    if (is_stored && !batch->has_writers && !batch->has_counted_copy)
+        count_copy(batch, message, false);
+    fanout_on_replicated(message, outcome, reply);
+}
+
+static void spread(struct write_batch *batch, const struct reply *reply)
+{
+    struct item item = is_hit(reply) ? item_on(batch, batch->home, reply) : (struct item){0};
+    /* A copy that outlived its original would be fetched back, and so never expire. */
+    item_shorten(&item);
+    bool is_wanted = item.is_worth_copying && has_memory_for(batch, &item);
+    bool repeats = is_hit(reply) && !item.has_lifetime && key_lock_is_exclusive(&batch->lock);
+    /* The item may have been touched since the dump, and each replica has its copy if so. */
+    bool replaces =
+        reply == NULL || reply->kind != REPLY_VALUE || batch->knows_exptime || batch->has_writers;
+    batch->digest = repeats ? digest_of(&item) : 0;
+    HOLDERS_EACH (holder, &batch->lock.holders) {
+        if (!needs_copy(batch, holder))
+            continue;
+        if (is_wanted && can_copy(batch, &item, holder))
+            send_item(batch, batch->home, holder, item, replaces, on_copied);
+        else if (repeats)
+            repeat_and_compare(batch, holder);
+        else if (batch->has_writers)
+            fanout_delete(batch, holder);
+    }
+    batch->has_spread = true;
+}
+
+static void on_read_back(struct message *message, enum outcome outcome, const struct reply *reply)
+{
+    struct write_batch *batch = message->context;
+    backends_give_back_win(batch->lock.backends, message, reply);
+    batch->lost_home |= !key_lock_has_time(&batch->lock);
+    if (outcome == OUTCOME_ANSWERED && !batch->lost_home) {
+        if (batch->secondaries == SECONDARIES_OUTDATED)
+            spread(batch, reply);
+        batch->secondaries = SECONDARIES_UPDATED;
+    }
+    fanout_count_reply(batch, message, outcome);
+}
+
+bool copying_read_back(struct write_batch *batch)
+{
+    HOLDERS_EACH (holder, &batch->lock.holders) {
+        if (needs_copy(batch, holder)) {
+            ask_for_item(batch, batch->home, on_read_back);
+            return true;
+        }
+    }
+    return false;
+}

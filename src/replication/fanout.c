@@ -1,0 +1,69 @@
+#include "replication/fanout.h"
+
+#include "backend/own_commands.h"
+#include "replication/quorum.h"
+
+void fanout_send(struct write_batch *batch, struct server *server, struct message *message,
+                 message_callback *done)
+{
+    batch->outstanding++;
+    holders_get(&batch->lock.holders, server)->unanswered++;
+    backends_send(batch->lock.backends, server, message, done,
+                  message->context != NULL ? message->context : batch);
+}
+
+void fanout_write(struct write_batch *batch, const struct holder *holder, struct message *message,
+                  message_callback *done)
+{
+    if (holder->role == ROLE_STAND_IN && (message->traits & TRAIT_WRITES))
+        message->lifetime_cap = (uint32_t)(batch->lock.holders.pool->failover_ttl / SECOND_MS);
+    fanout_send(batch, holder->server, message, done);
+}
+
+void fanout_delete(struct write_batch *batch, const struct holder *holder)
+{
+    fanout_send(batch, holder->server, own_delete(&batch->thread->loop.blocks, batch->lock.key),
+                fanout_on_done);
+}
+
+static void note_loss(struct write_batch *batch, struct holder *holder)
+{
+    struct backends *backends = batch->lock.backends;
+    if (batch->has_writers)
+        backends_hint_if_out(backends, holder->server, batch->lock.key, NULL);
+    if (holder == batch->lock.holders.primary || holder == batch->home)
+        batch->lost_home = true;
+    /* A server that a reload has just dropped needs nothing but that hint. */
+    else if (backends_find(backends, holder->server) != NULL)
+        batch->lost_secondary = holder->has_refused = true;
+}
+
+void fanout_count_reply(struct write_batch *batch, const struct message *message,
+                        enum outcome outcome)
+{
+    struct holder *holder = holders_get(&batch->lock.holders, message->server);
+    holder->unanswered--;
+    if (outcome != OUTCOME_ANSWERED)
+        note_loss(batch, holder);
+    if (--batch->outstanding == 0)
+        loop_defer(&batch->thread->loop, &batch->task);
+    else if (!list_is_empty(&batch->writes) && quorum_allows_early_reply(batch))
+        quorum_reply(batch);
+}
+
+void fanout_on_done(struct message *message, enum outcome outcome, const struct reply *reply)
+{
+    fanout_count_reply(message->context, message, outcome);
+}
+
+/* A server that is out of memory may keep the old item. */
+void fanout_on_replicated(struct message *message, enum outcome outcome, const struct reply *reply)
+{
+    struct write_batch *batch = message->context;
+    if (reply != NULL && reply_is(reply, REPLY_ERRORS) && batch->has_writers) {
+        struct holder *holder = holders_get(&batch->lock.holders, message->server);
+        holder->has_refused = true;
+        fanout_delete(batch, holder);
+    }
+    fanout_count_reply(batch, message, outcome);
+}

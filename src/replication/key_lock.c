@@ -1,0 +1,157 @@
+#include "replication/key_lock.h"
+
+#include <inttypes.h>
+#include <stdio.h>
+
+#include "backend/own_commands.h"
+
+/* A Unix time in 1970. A twemproxy would close the connection on a negative number. */
+#define EXPTIME_LONG_PAST (30 * 24 * 60 * 60 + 1)
+
+/* The lock items on a server that is down are out of reach, so its count is waited for instead. */
+static bool primary_is_clear(const struct holders *holders)
+{
+    if (holders->primary == NULL)
+        return true;
+    for (const struct holder *holder = holders->list; holder < holders->primary; holder++) {
+        if (holder->server->key_locks > 0)
+            return false;
+    }
+    return server_state_takes_requests(holders->primary->server->state);
+}
+
+bool key_lock_begin(struct key_lock *lock, struct backends *backends, struct slice key)
+{
+    struct thread_context *thread = backends->thread;
+    struct holders *holders = &lock->holders;
+    lock->backends = backends;
+    lock->key = key;
+    lock->topology = topology_retain(thread->topology);
+    lock->work_stamp = thread_begin_work(thread);
+    lock->began = clock_milliseconds();
+    lock->item_count = 0;
+    backends_find_holders(backends, holders, lock->topology, key, true);
+    /* Like every such counter, these rise before the state that they guard is read. */
+    thread->cluster->key_locks++;
+    if (holders->primary != NULL) {
+        struct server *primary = holders->primary->server;
+        primary->key_locks++;
+        if (holders->next_primary != NULL && !server_is_same(holders->next_primary, primary))
+            lock->items[lock->item_count++] = (struct lock_item){holders->next_primary};
+        lock->items[lock->item_count++] = (struct lock_item){primary};
+    }
+    if (thread->cluster->flushes_running > 0 ||
+        thread->cluster->version != thread->topology->version || !primary_is_clear(holders)) {
+        key_lock_end(lock, NULL, NULL);
+        return false;
+    }
+    snprintf(lock->name, sizeof lock->name, OWN_KEY_PREFIX "%016" PRIx64, hash_of(HASH_XXH3, key));
+    return true;
+}
+
+uint64_t key_lock_lifetime(const struct pool_config *pool)
+{
+    return (4 * pool_patience(pool) / SECOND_MS + 3) * SECOND_MS;
+}
+
+bool key_lock_has_time(const struct key_lock *lock)
+{
+    const struct pool_config *pool = lock->holders.pool;
+    /* memcached may end a lifetime up to a second early. */
+    return clock_milliseconds() - lock->began + 2 * pool_patience(pool) + SECOND_MS <
+           key_lock_lifetime(pool);
+}
+
+static struct message *classic(const struct key_lock *lock, enum verb verb, int32_t exptime,
+                               uint64_t cas)
+{
+    return own_classic(&lock->backends->thread->loop.blocks, verb, slice_of(lock->name), exptime,
+                       cas);
+}
+
+static struct message *meta(const struct key_lock *lock, enum verb verb, const char *flags,
+                            uint64_t number)
+{
+    char text[32];
+    snprintf(text, sizeof text, "%s%" PRIu64, flags, number);
+    return own_meta(&lock->backends->thread->loop.blocks, verb, slice_of(lock->name), text);
+}
+
+struct message *key_lock_query(const struct key_lock *lock)
+{
+    return classic(lock, VERB_GETS, 0, 0);
+}
+
+size_t key_lock_ask(const struct key_lock *lock, struct lock_item *item, struct message *out[2])
+{
+    uint64_t seconds = key_lock_lifetime(lock->holders.pool) / SECOND_MS;
+    /* An ms for which there is no memory deletes the item that somebody else holds. */
+    item->is_meta =
+        server_has(item->server, FEATURE_META_SET | FEATURE_CAS_DELETE | FEATURE_EVICTIONS);
+    if (item->is_meta) {
+        out[0] = meta(lock, VERB_META_SET, "ME c T", seconds);
+        return 1;
+    }
+    out[0] = classic(lock, VERB_ADD, (int32_t)seconds, 0);
+    out[1] = key_lock_query(lock);
+    return 2;
+}
+
+void key_lock_note_reply(struct key_lock *lock, const struct message *message,
+                         const struct reply *reply)
+{
+    struct lock_item *item = &lock->items[lock->items[0].server != message->server];
+    /* After an unknown outcome the item may be anybody's, so it is waited for like a dead proxy's.
+     */
+    if (reply == NULL || (message->verb != VERB_GETS &&
+                          slice_equal(reply_bytes(reply), SLICE(ERROR_OUTCOME_UNKNOWN))))
+        return;
+    if (message->verb != VERB_GETS)
+        item->state = reply_is(reply, REPLY_ERRORS) ? LOCK_REFUSED
+                      : reply_is(reply, REPLY_BIT(REPLY_STORED) | REPLY_BIT(REPLY_META_DONE))
+                          ? LOCK_HELD
+                          : LOCK_BUSY;
+    /* A full server refuses an `add` before it looks for the item. */
+    else if (item->state == LOCK_REFUSED && reply->kind == REPLY_VALUE)
+        item->state = LOCK_BUSY;
+    item->cas = cas_in_reply(reply);
+}
+
+bool key_lock_renew_holders(struct key_lock *lock)
+{
+    struct holders found;
+    backends_find_holders(lock->backends, &found, lock->topology, lock->key, true);
+    bool is_same = found.primary != NULL && found.primary->server == lock->holders.primary->server;
+    holders_unpin(is_same ? &lock->holders : &found);
+    if (is_same)
+        holders_copy(&lock->holders, &found);
+    return is_same;
+}
+
+/* It goes by CAS value, in case the item has expired and is somebody else's by now. */
+static struct message *removal_of(const struct key_lock *lock, const struct lock_item *item)
+{
+    return item->cas == 0  ? classic(lock, VERB_DELETE, 0, 0)
+           : item->is_meta ? meta(lock, VERB_META_DELETE, "C", item->cas)
+                           : classic(lock, VERB_CAS, EXPTIME_LONG_PAST, item->cas);
+}
+
+void key_lock_end(struct key_lock *lock, message_callback *done, void *context)
+{
+    struct backends *backends = lock->backends;
+    for (const struct lock_item *item = lock->items; item < lock->items + lock->item_count;
+         item++) {
+        if (item->state != LOCK_HELD)
+            continue;
+        backends_send(backends, item->server, removal_of(lock, item), done, context);
+        /* A `cas` leaves an item that has expired, and reading that frees its memory. */
+        if (item->cas != 0 && !item->is_meta)
+            backends_send(backends, item->server, classic(lock, VERB_GET, 0, 0), NULL, NULL);
+    }
+    holders_unpin(&lock->holders);
+    if (lock->holders.primary != NULL)
+        lock->holders.primary->server->key_locks--;
+    backends->thread->cluster->key_locks--;
+    thread_end_work(backends->thread, lock->work_stamp);
+    topology_release(lock->topology);
+}

@@ -1,0 +1,76 @@
+/*
+ * The sole right to change one key on all its holders, for a moment, among all workers and proxies.
+ * Each write batch has one, on its worker's thread. It holds the topology and keeps the key's
+ * holders pinned until it ends.
+ *
+ * It rests on a lock item on the key's primary. While a ring change is announced it takes a second
+ * one on the future primary, which is where proxies on the next step have theirs. Within this
+ * process, counters keep the primary from changing under a lock: a new lock waits for those of
+ * servers that have since failed, and the replicator waits for those of earlier layouts.
+ */
+#pragma once
+
+#include "backend/backends.h"
+#include "protocol/item.h"
+
+enum lock_state {
+    LOCK_BUSY, /* Another writer has the item, or it has not been asked for yet. */
+    LOCK_HELD,
+    LOCK_REFUSED, /* Nobody has the item, and the server is too full to store it. */
+};
+
+struct lock_item {
+    struct server *server;
+    uint64_t cas; /* It is 0 if it is unknown. */
+    enum lock_state state;
+    bool is_meta;
+};
+
+struct key_lock {
+    struct backends *backends;
+    struct slice key;
+    struct topology *topology;
+    uint32_t work_stamp;
+    uint64_t began; /* In milliseconds. */
+    struct lock_item items[2];
+    size_t item_count; /* The primary's item is the last. */
+    char name[sizeof OWN_KEY_PREFIX + 16];
+    struct holders holders;
+};
+
+/* Finds the holders of `key`, which is borrowed, but sends nothing. False if it is too early. */
+bool key_lock_begin(struct key_lock *lock, struct backends *backends, struct slice key);
+
+/* Makes the messages that ask for `item`, and returns their number. */
+size_t key_lock_ask(const struct key_lock *lock, struct lock_item *item, struct message *out[2]);
+
+/* Call with the reply to each of those messages. */
+void key_lock_note_reply(struct key_lock *lock, const struct message *message,
+                         const struct reply *reply);
+
+/* Makes a message that hits if somebody holds the lock on the server that it is sent to. */
+struct message *key_lock_query(const struct key_lock *lock);
+
+/* Returns how long a lock lasts if its holder dies, in milliseconds. */
+uint64_t key_lock_lifetime(const struct pool_config *pool);
+
+/* Whether a command that is sent now will be answered, or time out, before the lock expires. */
+bool key_lock_has_time(const struct key_lock *lock);
+
+/* Finds the holders again. If the primary has changed, it leaves them alone and returns false. */
+bool key_lock_renew_holders(struct key_lock *lock);
+
+static inline unsigned key_lock_items_held(const struct key_lock *lock)
+{
+    return (lock->item_count > 0 && lock->items[0].state == LOCK_HELD) +
+           (lock->item_count > 1 && lock->items[1].state == LOCK_HELD);
+}
+
+/* Once every item has been asked for: false if one was refused, so that no copy may be made. */
+static inline bool key_lock_is_exclusive(const struct key_lock *lock)
+{
+    return key_lock_items_held(lock) == lock->item_count;
+}
+
+/* Removes each item that is held, with a message that finishes at `done`. */
+void key_lock_end(struct key_lock *lock, message_callback *done, void *context);

@@ -1,0 +1,97 @@
+#include "replication/quorum.h"
+
+#define LARGEST_BATCH 256
+#define MOST_KEYS_WITH_EARLY_REPLIES 4096
+
+void quorum_keep_reply(struct blocks *blocks, struct pending_write *write,
+                       const struct reply *reply)
+{
+    char *copy = blocks_take(blocks, reply->length);
+    slice_put(copy, reply_bytes(reply));
+    write->reply =
+        (struct reply){reply->kind, {copy, reply->line.length}, {copy, 0}, reply->length};
+}
+
+void quorum_forget_reply(struct blocks *blocks, struct pending_write *write)
+{
+    if (write->reply.length > 0)
+        blocks_give(blocks, (char *)write->reply.line.data, write->reply.length);
+    write->reply = (struct reply){0};
+}
+
+void quorum_finish(struct blocks *blocks, struct pending_write *write, enum outcome outcome)
+{
+    bool has_reply = outcome == OUTCOME_ANSWERED && write->reply.length > 0;
+    list_remove(&write->node);
+    message_finish(blocks, write->message, outcome, has_reply ? &write->reply : NULL);
+    quorum_forget_reply(blocks, write);
+    blocks_give(blocks, write, sizeof *write);
+}
+
+/* Counts the replicas that are live and have nothing left to answer. */
+static bool has_quorum(const struct holders *holders)
+{
+    size_t count = 0;
+    HOLDERS_EACH (holder, holders)
+        count += holder->is_live && holder->role != ROLE_LEFTOVER && holder->unanswered == 0 &&
+                 !holder->has_refused;
+    return count >= holders->pool->write_quorum;
+}
+
+void quorum_reply(struct write_batch *batch)
+{
+    const struct holders *holders = &batch->lock.holders;
+    bool has_enough = has_quorum(holders);
+    if (batch->has_writers)
+        holders_leave_hints(holders, batch->lock.key);
+    LIST_EACH (node, &batch->writes) {
+        struct pending_write *write = pending_at(node);
+        bool has_failed = write->reply.length > 0 && reply_is(&write->reply, REPLY_ERRORS);
+        bool is_short = (write->message->traits & TRAIT_WRITES) && !has_enough && !has_failed;
+        quorum_finish(&batch->thread->loop.blocks, write,
+                      holders->primary == NULL ? OUTCOME_NO_SERVER
+                      : is_short               ? OUTCOME_NO_QUORUM
+                                               : OUTCOME_ANSWERED);
+    }
+}
+
+/* The slower replicas' writes pile up behind early replies, so there is a limit to those. */
+bool quorum_allows_early_reply(const struct write_batch *batch)
+{
+    const struct holders *holders = &batch->lock.holders;
+    return holders->pool->write_quorum != QUORUM_ALL && batch->secondaries == SECONDARIES_UPDATED &&
+           batch->has_writers && !batch->lost_home && batch->home == holders->primary &&
+           key_lock_is_exclusive(&batch->lock) && holders->primary->unanswered == 0 &&
+           !holders->is_elsewhere && has_quorum(holders) &&
+           *batch->key_count < MOST_KEYS_WITH_EARLY_REPLIES &&
+           thread_spare_memory(batch->thread) > batch->thread->settings->max_buffer_memory / 2;
+}
+
+/* Returns OUTCOME_ANSWERED if there is no reason. */
+static enum outcome reason_to_refuse(const struct holders *holders, uint8_t traits)
+{
+    if ((traits & TRAIT_WRITES) && !has_quorum(holders))
+        return OUTCOME_NO_QUORUM;
+    bool lacks_replica = !(traits & TRAIT_WRITES) && !holders_have_live_replica(holders);
+    bool is_suspect = holders->primary != NULL && holders->primary->is_suspect;
+    return lacks_replica || (is_suspect && !(traits & TRAIT_OVERWRITES)) ? OUTCOME_NO_SERVER
+                                                                         : OUTCOME_ANSWERED;
+}
+
+void quorum_admit(struct write_batch *batch)
+{
+    for (size_t count = 0; count < LARGEST_BATCH && !list_is_empty(batch->waiting); count++) {
+        struct pending_write *write = pending_at(batch->waiting->next);
+        enum outcome refusal = reason_to_refuse(&batch->lock.holders, write->message->traits);
+        if (refusal != OUTCOME_ANSWERED) {
+            quorum_finish(&batch->thread->loop.blocks, write, refusal);
+            continue;
+        }
+        list_remove(&write->node);
+        list_append(&batch->writes, &write->node);
+        write->batch = batch;
+        batch->dumped = write->dumped.server != NULL ? write->dumped : batch->dumped;
+        batch->needs |= write->message->needs;
+        batch->has_writers |= (write->message->traits & TRAIT_WRITES) != 0;
+    }
+}

@@ -1,0 +1,39 @@
+/*
+ * The decisions of a read whose key has several holders: which to ask next, and what to make of its
+ * reply. The holders are asked in order, and a hit on any but the primary leads to a read repair.
+ * The router keeps this state for each such read, on the worker's thread, and does the sending.
+ */
+#pragma once
+
+#include "replication/replicator.h"
+
+/* Start from zero. */
+struct read_through {
+    const struct holder *asked;
+    uint8_t next; /* The index of the holder to ask after a miss. */
+    bool began_at_other_replica;
+    bool has_asked_leftover;
+};
+
+/* Sets `asked` to the next holder that can answer `message`. Returns false if none is left. */
+bool read_through_next(struct read_through *read, const struct holders *holders,
+                       const struct message *message);
+
+/* Spreads a hot key's load: begins with the holder at `index`, if that is a usable secondary. */
+bool read_through_begin_at(struct read_through *read, const struct holders *holders,
+                           const struct message *message, size_t index);
+
+enum read_verdict {
+    READ_DELIVER,
+    READ_ASK_NEXT,    /* Send the message to the holder that is now `asked`. */
+    READ_UNDER_LOCK,  /* Submit it to the replicator, which first puts the item on the primary. */
+    READ_ROUTE_AGAIN, /* The holders have changed since the read began. */
+};
+
+/*
+ * Judges the reply of the holder that was asked, and may start a repair in the background. Unless
+ * `are_current`, only the positions in `holders` are used, as its servers may be gone.
+ */
+enum read_verdict read_through_judge(struct read_through *read, struct replicator *replicator,
+                                     const struct holders *holders, bool are_current,
+                                     const struct message *message, const struct reply *reply);

@@ -1,0 +1,51 @@
+#include "routing/route.h"
+
+static void find_among_holders(struct route *route, struct backends *backends, struct slice key,
+                               uint8_t traits)
+{
+    struct holders *holders = &route->holders;
+    bool writes = traits & TRAIT_WRITES;
+    backends_find_holders(backends, holders, backends->thread->topology, key, writes);
+    route->has_holders = true;
+    if (holders->pool->replicas > 1 || holders->is_elsewhere) {
+        route->kind = ROUTE_SEVERAL;
+        if (writes)
+            holders_unpin(holders);
+        return;
+    }
+    /* After a hint overflow, only a request that ignores the old item may use a stand-in. */
+    if (holders->primary != NULL && holders->primary->is_suspect && !(traits & TRAIT_OVERWRITES))
+        holders->primary = NULL;
+    if (holders->primary != NULL)
+        route->backend = backends_find(backends, holders->primary->server);
+    route->kind = holders->is_degraded ? ROUTE_FAILOVER : ROUTE_OWNER;
+    route->is_pinned = writes && holders->is_degraded;
+}
+
+void route_find(struct route *route, struct backends *backends, struct slice key, uint8_t traits)
+{
+    const struct topology *topology = backends->thread->topology;
+    bool is_replicated = topology->has_replicas && topology_pool_of(topology, key)->replicas > 1;
+    size_t owner =
+        is_replicated || topology->is_changing ? SIZE_MAX : layout_owner(&topology->current, key);
+    route->has_holders = route->is_pinned = false;
+    route->backend = NULL;
+    if (owner != SIZE_MAX && backend_observe(backends->list[owner])) {
+        route->kind = ROUTE_OWNER;
+        route->backend = backends->list[owner];
+    } else if (is_replicated && (traits & TRAIT_WRITES)) {
+        /* Its holders are found when its batch takes the lock, since they may change until then. */
+        route->kind = ROUTE_SEVERAL;
+    } else {
+        find_among_holders(route, backends, key, traits);
+    }
+}
+
+const struct holders *route_holders(struct route *route, struct backends *backends,
+                                    struct slice key)
+{
+    if (!route->has_holders)
+        backends_find_holders(backends, &route->holders, backends->thread->topology, key, false);
+    route->has_holders = true;
+    return &route->holders;
+}

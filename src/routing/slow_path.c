@@ -1,0 +1,231 @@
+#include "routing/slow_path.h"
+
+#include "backend/own_commands.h"
+
+static struct router *router_of(const struct request *request)
+{
+    return request->pipeline->router;
+}
+
+/* A copy that is made under such a lock could undo a write that takes no lock. */
+static bool may_race_locks(struct thread_context *thread)
+{
+    thread->may_race_locks = thread->may_race_locks && thread->cluster->key_locks > 0 &&
+                             !thread_layouts_are_settled(thread);
+    return thread->may_race_locks;
+}
+
+static bool is_hot(const struct thread_context *thread, struct slice key)
+{
+    return hot_keys_is_hot(&thread->hot_keys, cluster_hash(thread->cluster, key));
+}
+
+bool slow_path_is_needed(struct request *request, const struct route *route)
+{
+    struct thread_context *thread = router_of(request)->thread;
+    struct slice key = request->message.key;
+    return route->kind == ROUTE_SEVERAL || request->message.orders_cas ||
+           route_may_be_outdated(route) || (may_race_locks(thread) && request_writes(request)) ||
+           (!request_writes(request) && thread->topology->has_hot_cache &&
+            topology_pool_of(thread->topology, key)->hot_cache_ttl > 0 && is_hot(thread, key)) ||
+           (request->pipeline->slow_paths > 0 && request_must_wait(request));
+}
+
+void slow_path_defer(struct request *request)
+{
+    request_enter(request, REQUEST_DEFERRED);
+    loop_defer(&router_of(request)->thread->loop, &request->slow_path->resume);
+}
+
+static void replicate(struct request *request)
+{
+    request_enter(request, REQUEST_IN_REPLICATOR);
+    replicator_submit(router_of(request)->replicator, &request->message);
+}
+
+/* Inspecting the item first */
+
+static enum cas_order order_of(const struct message *message, const struct server *server,
+                               const struct reply *item)
+{
+    uint64_t theirs = cas_in_reply(item) + server->cas_offset;
+    uint64_t ours = meta_number(message_command(message).arguments, 'C');
+    return ours < theirs ? CAS_ORDER_LOWER : ours > theirs ? CAS_ORDER_HIGHER : CAS_ORDER_KEPT;
+}
+
+static void on_inspected(struct message *message, enum outcome outcome, const struct reply *reply)
+{
+    struct request *request = message->context;
+    if (request->message.orders_cas)
+        request->message.cas_order = own_found_item(reply)
+                                         ? order_of(&request->message, message->server, reply)
+                                         : CAS_ORDER_BY_OFFSET;
+    request->slow_path->inspected_server = outcome == OUTCOME_ANSWERED ? message->server->id : 0;
+    if (outcome != OUTCOME_ANSWERED && ++request->timeouts > MOST_TIMEOUTS)
+        request_answer(request, OUTCOME_NO_SERVER, NULL);
+    else
+        slow_path_defer(request);
+}
+
+static void on_inspected_for_age(struct message *message, enum outcome outcome,
+                                 const struct reply *reply)
+{
+    struct router *router = router_of(message->context);
+    if (own_found_leftover(message->server, reply))
+        backends_send(router->backends, message->server,
+                      own_delete(&router->thread->loop.blocks, message->key), on_inspected,
+                      message->context);
+    else
+        on_inspected(message, outcome, reply);
+}
+
+/* If the request has to wait for a look at the primary's item, uses up the route and says so. */
+static bool inspect_first(struct request *request, struct route *route)
+{
+    struct router *router = router_of(request);
+    struct slice key = request->message.key;
+    const struct holder *primary = route_holders(route, router->backends, key)->primary;
+    if (primary == NULL || primary->server->id == request->slow_path->inspected_server ||
+        !(primary->may_be_outdated || request->message.orders_cas))
+        return false;
+    route_release(route);
+    request_enter(request, REQUEST_INSPECTING);
+    backends_send(router->backends, primary->server,
+                  own_inspect(&router->thread->loop.blocks, key, primary->server),
+                  primary->may_be_outdated ? on_inspected_for_age : on_inspected, request);
+    return true;
+}
+
+/* Reading */
+
+static void ask_holder(struct request *request)
+{
+    struct router *router = router_of(request);
+    const struct holders *holders = request->slow_path->holders;
+    const struct holder *holder = request->slow_path->read.asked;
+    if (holder == holders->primary && holder != holders->list)
+        counters_increment(router->thread->counters, COUNTER_FAILOVERS);
+    request_send(request, backends_find(router->backends, holder->server), REQUEST_READING);
+}
+
+static void read_from_holders(struct request *request, const struct holders *found, bool spreads)
+{
+    struct router *router = router_of(request);
+    struct slow_path *path = request->slow_path;
+    request_forget_holders(request);
+    path->holders =
+        holders_copy(blocks_take(&router->thread->loop.blocks, holders_size(found)), found);
+    path->epoch = router->backends->epoch;
+    path->read = (struct read_through){0};
+    size_t first = spreads ? hot_keys_random(&router->thread->hot_keys) % found->pool->replicas : 0;
+    if (read_through_begin_at(&path->read, path->holders, &request->message, first) ||
+        read_through_next(&path->read, path->holders, &request->message))
+        ask_holder(request);
+    else
+        request_answer(request, OUTCOME_NO_SERVER, NULL);
+}
+
+/* The route of a read pins nothing, so it needs no release. */
+static void start_read(struct request *request, struct route *route)
+{
+    struct router *router = router_of(request);
+    struct message *message = &request->message;
+    if (inspect_first(request, route))
+        return;
+    const struct holders *holders = &route->holders;
+    if (!refill_check(&router->refill, router->replicator, holders, message->key)) {
+        replicate(request);
+        return;
+    }
+    const struct pool_config *pool = holders->pool;
+    bool is_hot_read = (pool->hot_cache_ttl > 0 || pool->hot_spread) && hot_cache_suits(message) &&
+                       is_hot(router->thread, message->key);
+    if (is_hot_read && pool->hot_cache_ttl > 0 && !request->slow_path->skips_hot_cache) {
+        request_enter(request, REQUEST_IN_HOT_CACHE);
+        if (hot_cache_take(&router->hot_cache, holders->primary, message))
+            return;
+    }
+    read_from_holders(request, holders, is_hot_read && pool->hot_spread);
+}
+
+void slow_path_take_reply(struct request *request, const struct reply *reply)
+{
+    struct router *router = router_of(request);
+    struct slow_path *path = request->slow_path;
+    switch (read_through_judge(&path->read, router->replicator, path->holders,
+                               path->epoch == router->backends->epoch, &request->message, reply)) {
+    case READ_DELIVER:
+        request_answer(request, OUTCOME_ANSWERED, reply);
+        break;
+    case READ_ASK_NEXT:
+        ask_holder(request);
+        break;
+    case READ_UNDER_LOCK:
+        replicate(request);
+        break;
+    case READ_ROUTE_AGAIN:
+        slow_path_defer(request);
+        break;
+    }
+}
+
+/* Starting */
+
+static void start_write(struct request *request, struct route *route)
+{
+    struct thread_context *thread = router_of(request)->thread;
+    if (request->message.orders_cas && inspect_first(request, route))
+        return;
+    if (route->kind == ROUTE_SEVERAL) {
+        replicate(request);
+    } else if (may_race_locks(thread)) {
+        route_release(route);
+        request_enter(request, REQUEST_DEFERRED);
+        loop_defer_patiently(&thread->loop, &request->slow_path->resume);
+    } else if (!route_may_be_outdated(route) || !inspect_first(request, route)) {
+        request_follow_route(request, route);
+    }
+}
+
+/* Returns false if the request has been blocked or answered instead. */
+static bool may_start(struct request *request)
+{
+    if (request_must_wait(request))
+        request_enter(request, REQUEST_BLOCKED);
+    else if (router_of(request)->thread->loop.stopping)
+        request_answer(request, OUTCOME_NO_SERVER, NULL);
+    else
+        return true;
+    return false;
+}
+
+/* Reads with a side effect, such as gat, go the way of writes. */
+static void start(struct request *request, struct route *route)
+{
+    (request_writes(request) ? start_write : start_read)(request, route);
+}
+
+static void resume(struct task *task)
+{
+    struct request *request = CONTAINER_OF(task, struct slow_path, resume)->request;
+    struct route route;
+    if (!may_start(request))
+        return;
+    route_find(&route, router_of(request)->backends, request->message.key, request->message.traits);
+    start(request, &route);
+}
+
+void slow_path_begin(struct request *request, struct route *route)
+{
+    struct router *router = router_of(request);
+    request->slow_path = blocks_take(&router->thread->loop.blocks, sizeof *request->slow_path);
+    *request->slow_path = (struct slow_path){{.run = resume}, request};
+    request->pipeline->slow_paths++;
+    if (router->backends->is_frozen) {
+        slow_path_defer(request);
+    } else if (may_start(request)) {
+        start(request, route);
+        return;
+    }
+    route_release(route);
+}

@@ -1,0 +1,139 @@
+#include "worker/worker.h"
+
+#include <errno.h>
+#include <stdlib.h>
+
+#include "client/clients.h"
+#include "routing/router.h"
+
+struct worker {
+    struct thread_context thread;
+    struct backends backends;
+    struct clients clients;
+    struct timer maintenance;
+    pthread_t id;
+    struct router router;
+    struct replicator replicator;
+};
+
+struct posting {
+    struct worker *worker;
+    int descriptor;
+    bool is_tls;
+};
+
+static void maintain(struct timer *timer)
+{
+    struct worker *worker = CONTAINER_OF(timer, struct worker, maintenance);
+    struct loop *loop = &worker->thread.loop;
+    thread_publish_hot_keys(&worker->thread);
+    router_maintain(&worker->router);
+    clients_maintain(&worker->clients);
+    blocks_trim(&loop->blocks);
+    if (loop->pacer.waiting_clients == 0)
+        loop->pacer.queueing = 0;
+    timer_start(timer, HOT_KEYS_PERIOD_MS);
+}
+
+static void *run(void *context)
+{
+    struct worker *worker = context;
+    timer_start(&worker->maintenance, HOT_KEYS_PERIOD_MS);
+    loop_run(&worker->thread.loop);
+    timer_stop(&worker->maintenance);
+    clients_close(&worker->clients);
+    backends_close(&worker->backends);
+    loop_finish_tasks(&worker->thread.loop);
+    router_destroy(&worker->router);
+    return NULL;
+}
+
+static void worker_free(struct worker *worker)
+{
+    loop_destroy(&worker->thread.loop);
+    topology_release(worker->thread.topology);
+    free(worker);
+}
+
+struct worker *worker_start(struct cluster *cluster, size_t index)
+{
+    struct worker *worker = memory_zeroed(1, sizeof *worker);
+    struct thread_context *thread = &worker->thread;
+    if (!loop_init(&thread->loop, &cluster->buffer_bytes)) {
+        free(worker);
+        return NULL;
+    }
+    thread->cluster = cluster;
+    thread->index = index;
+    thread->counters = cluster->counters[index];
+    thread->loop.measures = cluster->measures;
+    hot_keys_init(&thread->hot_keys, cluster->seed, clock_milliseconds());
+    backends_init(&worker->backends, thread);
+    worker->replicator.thread = thread;
+    worker->replicator.backends = &worker->backends;
+    router_init(&worker->router, &worker->backends, &worker->replicator);
+    clients_init(&worker->clients, &worker->router);
+    timer_init(&worker->maintenance, &thread->loop, maintain);
+    int error = pthread_create(&worker->id, NULL, run, worker);
+    if (error != 0) {
+        backends_close(&worker->backends);
+        worker_free(worker);
+        errno = error;
+        return NULL;
+    }
+    pthread_setname_np(worker->id, "mcring-worker");
+    return worker;
+}
+
+struct replicator *worker_replicator(struct worker *worker)
+{
+    return &worker->replicator;
+}
+
+static void post(struct posting posting, void (*receive)(void *posting))
+{
+    loop_post(&posting.worker->thread.loop, receive, &posting, sizeof posting);
+}
+
+static void receive_stop(void *posting)
+{
+    loop_stop(&((struct posting *)posting)->worker->thread.loop);
+}
+
+void worker_stop(struct worker *worker)
+{
+    post((struct posting){worker}, receive_stop);
+    pthread_join(worker->id, NULL);
+    worker_free(worker);
+}
+
+static void receive_client(void *contents)
+{
+    struct posting *posting = contents;
+    clients_add(&posting->worker->clients, posting->descriptor, posting->is_tls);
+}
+
+void worker_give_client(struct worker *worker, int descriptor, bool is_tls)
+{
+    post((struct posting){worker, descriptor, is_tls}, receive_client);
+}
+
+static void receive_notice(void *posting)
+{
+    backends_observe_all(&((struct posting *)posting)->worker->backends);
+}
+
+void worker_notify(struct worker *worker)
+{
+    post((struct posting){worker}, receive_notice);
+}
+
+static void receive_drain(void *posting)
+{
+    clients_drain(&((struct posting *)posting)->worker->clients);
+}
+
+void worker_drain(struct worker *worker)
+{
+    post((struct posting){worker}, receive_drain);
+}

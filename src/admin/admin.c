@@ -4,7 +4,6 @@
 #include <stdlib.h>
 
 #include "base/log.h"
-#include "base/memory.h"
 #include "net/http.h"
 
 extern const char status_page[];
@@ -91,10 +90,10 @@ bool admin_open(struct admin *admin, struct problem *problem)
 {
     const struct address_list *addresses = &cluster_config(admin->cluster)->proxy.admin_listen;
     admin->http = http_create(admin->recovery->loop, on_request, admin);
-    for (size_t index = 0; index < addresses->count; index++) {
-        if (!http_listen(admin->http, &addresses->items[index], problem))
+    ARRAY_EACH (address, addresses->items, addresses->count) {
+        if (!http_listen(admin->http, address, problem))
             return false;
-        log_info("status and metrics on %s", addresses->items[index].text);
+        log_info("status and metrics on %s", address->text);
     }
     return true;
 }

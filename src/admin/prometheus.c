@@ -54,7 +54,7 @@ static void put_process(FILE *out, struct cluster *cluster)
 {
     put_family(out, "build_info", NULL, "Always 1; the label is the version.");
     fputs("mcring_build_info{version=\"" MCRING_VERSION "\"} 1\n", out);
-    for (const struct metric *metric = metrics; metric < metrics + metric_count; metric++) {
+    ARRAY_EACH (metric, metrics, metric_count) {
         if (metric->name == NULL)
             continue;
         if (metric->help != NULL)
@@ -91,18 +91,16 @@ static void put_pools(FILE *out, const struct config *config)
 {
     const char *name = "ring_fingerprint";
     put_family(out, name, NULL, "Equal on proxies that put the pool's keys on the same servers.");
-    for (size_t index = 0; index < config->pool_count; index++)
-        fprintf(out, "mcring_%s{pool=\"%s\"} %" PRIu32 "\n", name, config->pools[index].name,
-                config->pools[index].fingerprint);
+    ARRAY_EACH (pool, config->pools, config->pool_count)
+        fprintf(out, "mcring_%s{pool=\"%s\"} %" PRIu32 "\n", name, pool->name, pool->fingerprint);
 }
 
 static void put_members(FILE *out, const struct member_view *views, size_t count)
 {
     char labels[LABELS_SIZE];
-    for (const struct member_metric *metric = member_metrics;
-         metric < member_metrics + member_metric_count; metric++) {
+    ARRAY_EACH (metric, member_metrics, member_metric_count) {
         put_family(out, metric->name, NULL, metric->help);
-        for (const struct member_view *view = views; view < views + count; view++) {
+        ARRAY_EACH (view, views, count) {
             if (member_value(view, metric) >= 0)
                 fprintf(out, "mcring_%s{%s} %.15g\n", metric->name, labels_of(view, labels),
                         member_value(view, metric));
@@ -111,7 +109,7 @@ static void put_members(FILE *out, const struct member_view *views, size_t count
     const char *name = "server_latency_seconds";
     put_family(out, name, "histogram",
                "Time from queueing a request for the server to its answer.");
-    for (const struct member_view *view = views; view < views + count; view++)
+    ARRAY_EACH (view, views, count)
         put_histogram(out, name, labels_of(view, labels), &view->latency);
 }
 

@@ -1,4 +1,3 @@
-#include <inttypes.h>
 #include <stdlib.h>
 
 #include "admin/members.h"
@@ -31,8 +30,7 @@ static void put_member(struct json *json, const struct member_view *view)
     json_text(json, "state", server_state_name(view->state));
     put_release(json, &view->release);
     json_number(json, "weight", (double)view->config->weight / WEIGHT_ONE);
-    for (const struct member_metric *metric = member_metrics;
-         metric < member_metrics + member_metric_count; metric++) {
+    ARRAY_EACH (metric, member_metrics, member_metric_count) {
         if (member_value(view, metric) >= 0)
             json_number(json, metric->status_name, member_value(view, metric));
         else
@@ -103,7 +101,7 @@ static void put_hot_keys(struct json *json, struct cluster *cluster)
     struct hot_list list;
     hot_keys_merge(&list, cluster->hot_reports, cluster->worker_count);
     json_open(json, "hotkeys", '[');
-    for (const struct hot_key *key = list.keys; key < list.keys + list.count; key++) {
+    ARRAY_EACH (key, list.keys, list.count) {
         json_open(json, NULL, '{');
         json_text(json, "key", hot_key_text(key).text);
         json_number(json, "rate", key->rate);
@@ -121,7 +119,7 @@ int status_write(FILE *out, const struct admin *admin)
     json_open(&json, NULL, '{');
     json_text(&json, "version", MCRING_VERSION);
     json_flag(&json, "ready", cluster_is_ready(cluster));
-    for (const struct metric *metric = metrics; metric < metrics + metric_count; metric++)
+    ARRAY_EACH (metric, metrics, metric_count)
         json_count(&json, metric->stats_name, metric_read(metric, cluster, cluster->topology));
     put_sources(&json, admin->migration->mover);
     put_removable(&json, admin);

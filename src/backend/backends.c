@@ -5,7 +5,6 @@
 #include <stdlib.h>
 
 #include "backend/own_commands.h"
-#include "base/memory.h"
 #include "net/socket.h"
 
 /* Server states */

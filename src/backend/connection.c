@@ -280,7 +280,7 @@ static void on_tick(struct timer *timer)
     /* Only bytes up to the oldest request count: a frozen server's kernel goes on taking more. */
     uint64_t taken = stream_bytes_delivered(stream), needed = oldest(connection)->stream_end;
     enum verdict verdict = watchdog_tick(&connection->watchdog, oldest(connection)->queued_tick,
-                                         stream->bytes_read + (taken < needed ? taken : needed),
+                                         stream->bytes_read + MIN(taken, needed),
                                          matcher_awaits_write(&connection->matcher));
     if (verdict == VERDICT_WAIT) {
         timer_start(timer, connection->watchdog.tick_length);

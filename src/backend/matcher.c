@@ -161,7 +161,7 @@ static enum matcher_status reject(const struct buffer *buffer, const char *what,
 static void discard_input(struct matcher *matcher, struct buffer *input)
 {
     size_t length = buffer_length(input);
-    size_t count = matcher->discarding < length ? matcher->discarding : length;
+    size_t count = MIN(matcher->discarding, length);
     buffer_consume(input, count);
     matcher->discarding -= count;
 }

@@ -5,12 +5,11 @@
 #pragma once
 
 #include <stdbool.h>
-#include <stddef.h>
+
+#include "base/array.h"
 
 #define CONTAINER_OF(pointer, type, member) \
     ((type *)(void *)((char *)(pointer)-offsetof(type, member)))
-
-#define COUNT_OF(array) (sizeof(array) / sizeof((array)[0]))
 
 /* The loop's body may remove `node`, but no other node. */
 #define LIST_EACH(node, head)                                                              \

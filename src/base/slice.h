@@ -5,8 +5,9 @@
 #pragma once
 
 #include <stdbool.h>
-#include <stddef.h>
 #include <string.h>
+
+#include "base/array.h"
 
 struct slice {
     const char *data;

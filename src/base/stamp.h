@@ -12,7 +12,7 @@ struct file_stamp {
     uint64_t device;
     uint64_t inode;
     int64_t size;
-    int64_t changed; /* nanoseconds */
+    int64_t changed; /* In nanoseconds. */
 };
 
 /* Follows symbolic links. The stamp of a missing file is all zero. */

@@ -41,9 +41,9 @@ static inline void table_add(struct table *table, struct table_entry *entry)
 /* `entry` must be in the table. */
 static inline void table_remove(struct table *table, struct table_entry *entry)
 {
-    struct table_entry **link = &table->buckets[entry->hash % TABLE_BUCKETS];
-    while (*link != entry)
-        link = &(*link)->next;
-    *link = entry->next;
+    struct table_entry **slot = &table->buckets[entry->hash % TABLE_BUCKETS];
+    while (*slot != entry)
+        slot = &(*slot)->next;
+    *slot = entry->next;
     table->count--;
 }

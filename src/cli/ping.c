@@ -77,9 +77,9 @@ int ping_main(int count, char **arguments)
         OPTION_CONFIG, {"tls", no_argument, NULL, 't'}, OPTIONS_END};
     const char *path = NULL;
     struct target target = {0};
-    for (int letter; (letter = cli_option(count, arguments, options)) != -1;) {
-        path = letter == 'c' ? optarg : path;
-        target.is_tls |= letter == 't';
+    for (int option; (option = cli_option(count, arguments, options)) != -1;) {
+        path = option == 'c' ? optarg : path;
+        target.is_tls |= option == 't';
     }
     if (count - optind > (path == NULL ? 1 : 0))
         return cli_misuse("usage: mcring ping [[--tls] ADDR | -c FILE]");

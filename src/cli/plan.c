@@ -46,8 +46,8 @@ struct movement {
 static void add_space(struct movement *movement, struct slice prefix, const struct config *old,
                       const struct config *new)
 {
-    for (size_t index = 0; index < movement->count; index++) {
-        if (slice_equal(movement->spaces[index].prefix, prefix))
+    ARRAY_EACH (space, movement->spaces, movement->count) {
+        if (slice_equal(space->prefix, prefix))
             return;
     }
     struct key_space *space = &movement->spaces[movement->count++];
@@ -64,17 +64,17 @@ static void movement_init(struct movement *movement, const struct config *old,
     *movement = (struct movement){
         memory_zeroed(1 + old->route_count + new->route_count, sizeof *movement->spaces)};
     add_space(movement, SLICE(""), old, new);
-    for (size_t index = 0; index < old->route_count; index++)
-        add_space(movement, old->routes[index].prefix, old, new);
+    ARRAY_EACH (route, old->routes, old->route_count)
+        add_space(movement, route->prefix, old, new);
     for (size_t index = 0; index < new->route_count; index++)
         add_space(movement, new->routes[index].prefix, old, new);
 }
 
 static void movement_free(struct movement *movement)
 {
-    for (size_t index = 0; index < movement->count; index++) {
-        free(movement->spaces[index].pairs);
-        free(movement->spaces[index].moves);
+    ARRAY_EACH (space, movement->spaces, movement->count) {
+        free(space->pairs);
+        free(space->moves);
     }
     free(movement->spaces);
 }
@@ -100,14 +100,13 @@ static void movement_add(void *context, struct slice key)
 /* Adds about a million made-up keys, equally many to each space. */
 static void movement_add_samples(struct movement *movement)
 {
-    for (size_t index = 0; index < movement->count; index++) {
+    ARRAY_EACH (space, movement->spaces, movement->count) {
         char key[PLACEMENT_LONGEST_KEY];
-        char *number = slice_put(key, movement->spaces[index].prefix);
+        char *number = slice_put(key, space->prefix);
         /* Consecutive numbers would show up the weak hashes more than real keys do. */
         for (uint64_t sample = 0; sample < SAMPLES / movement->count || sample < FEWEST_SAMPLES;
              sample++)
-            add_to_space(&movement->spaces[index],
-                         slice_between(key, decimal_put(number, hash_mix(sample))));
+            add_to_space(space, slice_between(key, decimal_put(number, hash_mix(sample))));
     }
 }
 
@@ -137,8 +136,7 @@ static void summarise(struct key_space *space)
 {
     const struct server_list *old = &space->old->servers, *new = &space->new->servers;
     size_t pair_count = old->count * new->count;
-    space->moves =
-        memory_zeroed(pair_count < space->keys ? pair_count : space->keys, sizeof *space->moves);
+    space->moves = memory_zeroed(MIN(pair_count, space->keys), sizeof *space->moves);
     for (size_t pair = 0; pair < pair_count; pair++) {
         const struct address *from = &old->items[pair / new->count].address;
         const struct address *to = &new->items[pair % new->count].address;
@@ -184,7 +182,7 @@ __attribute__((format(printf, 2, 3))) static void warn(struct report *report, co
 static void warn_of_settings(struct report *report)
 {
     const struct pool_config *old = report->space->old, *new = report->space->new;
-    for (const struct setting *setting = settings; setting < settings + setting_count; setting++) {
+    ARRAY_EACH (setting, settings, setting_count) {
         const char *before = settings_text(&old->section, setting);
         const char *after = settings_text(&new->section, setting);
         if (!setting->moves_keys || strcmp(before, after) == 0)
@@ -210,8 +208,7 @@ static void warn_of_settings(struct report *report)
 static void warn_of_names(struct report *report)
 {
     const struct server_list *servers = &report->space->new->servers;
-    for (const struct server_config *after = servers->items;
-         after < servers->items + servers->count; after++) {
+    ARRAY_EACH (after, servers->items, servers->count) {
         const struct server_config *before =
             config_find_server(&report->space->old->servers, &after->address);
         if (before != NULL && strcmp(server_label(before), server_label(after)) != 0)
@@ -228,8 +225,7 @@ static bool is_excessive(const struct key_space *space)
 
 static void warn_of_everything(const struct movement *movement, struct json *json)
 {
-    for (const struct key_space *space = movement->spaces;
-         space < movement->spaces + movement->count; space++) {
+    ARRAY_EACH (space, movement->spaces, movement->count) {
         const struct key_space *first = movement->spaces;
         while (first->old != space->old || first->new != space->new)
             first++;
@@ -252,8 +248,7 @@ static void warn_of_everything(const struct movement *movement, struct json *jso
 static struct key_space total_of(const struct movement *movement)
 {
     struct key_space total = {0};
-    for (size_t index = 0; index < movement->count; index++) {
-        const struct key_space *space = &movement->spaces[index];
+    ARRAY_EACH (space, movement->spaces, movement->count) {
         total.keys += space->keys;
         total.moved += space->moved;
         total.least += space->least * (double)space->keys;
@@ -288,8 +283,8 @@ static void print_space(const struct key_space *space, bool has_others)
 
 static void print_text(const struct movement *movement, bool keys_are_real)
 {
-    for (size_t index = 0; index < movement->count; index++)
-        print_space(&movement->spaces[index], movement->count > 1);
+    ARRAY_EACH (space, movement->spaces, movement->count)
+        print_space(space, movement->count > 1);
     /* Made-up keys say nothing about how the real ones divide among prefixes. */
     if (movement->count > 1 && keys_are_real) {
         struct key_space total = total_of(movement);
@@ -314,11 +309,11 @@ static void put_space(struct json *json, const struct key_space *space)
     json_text(json, "new_pool", space->new->name);
     put_figures(json, space);
     json_open(json, "moves", '[');
-    for (size_t index = 0; index < space->move_count; index++) {
+    ARRAY_EACH (move, space->moves, space->move_count) {
         json_open(json, NULL, '{');
-        json_text(json, "from", space->moves[index].from);
-        json_text(json, "to", space->moves[index].to);
-        json_number(json, "fraction", fraction(space->moves[index].keys, space->keys));
+        json_text(json, "from", move->from);
+        json_text(json, "to", move->to);
+        json_number(json, "fraction", fraction(move->keys, space->keys));
         json_close(json, '}');
     }
     json_close(json, ']');
@@ -332,8 +327,8 @@ static void print_json(const struct movement *movement)
     json_open(&json, NULL, '{');
     put_figures(&json, &total);
     json_open(&json, "prefixes", '[');
-    for (size_t index = 0; index < movement->count; index++)
-        put_space(&json, &movement->spaces[index]);
+    ARRAY_EACH (space, movement->spaces, movement->count)
+        put_space(&json, space);
     json_close(&json, ']');
     json_open(&json, "warnings", '[');
     warn_of_everything(movement, &json);
@@ -348,8 +343,8 @@ static bool compare(const struct config *old, const struct config *new, const ch
     if (keys_path == NULL)
         movement_add_samples(&movement);
     bool counted = keys_path == NULL || keys_read_file(keys_path, movement_add, &movement);
-    for (size_t index = 0; index < movement.count; index++)
-        summarise(&movement.spaces[index]);
+    ARRAY_EACH (space, movement.spaces, movement.count)
+        summarise(space);
     if (counted && as_json)
         print_json(&movement);
     else if (counted)

@@ -80,7 +80,7 @@ static void print_pool(const struct shares *shares)
     double largest = 0;
     for (size_t index = 0; index < pool->servers.count; index++) {
         int length = (int)strlen(pool->servers.items[index].address.text);
-        width = length > width ? length : width;
+        width = MAX(length, width);
         largest = fmax(
             largest, fmax(shares_of(shares, index), placement_fair_share(pool->placement, index)));
     }
@@ -200,14 +200,14 @@ static void draw_pool(const struct shares *shares)
 static size_t height_of(const struct shares *shares)
 {
     size_t legend = 70 + ROW_HEIGHT * shares->pool->servers.count;
-    return legend > PANEL_HEIGHT ? legend : PANEL_HEIGHT;
+    return MAX(legend, PANEL_HEIGHT);
 }
 
 static void print_svg(const struct shares *pools, size_t count)
 {
     size_t height = 0;
-    for (size_t index = 0; index < count; index++)
-        height += height_of(&pools[index]);
+    ARRAY_EACH (pool, pools, count)
+        height += height_of(pool);
     printf("<svg xmlns=\"http://www.w3.org/2000/svg\" width=\"%d\" height=\"%zu\" viewBox=\"0 0 "
            "%d %zu\" "
            "font-family=\"sans-serif\" font-size=\"14\">\n<rect width=\"100%%\" height=\"100%%\" "
@@ -230,8 +230,8 @@ static void print_distribution(const struct distribution *distribution, int form
         struct json json = {stdout};
         json_open(&json, NULL, '{');
         json_open(&json, "pools", '[');
-        for (size_t index = 0; index < count; index++)
-            put_pool(&json, &distribution->pools[index]);
+        ARRAY_EACH (pool, distribution->pools, count)
+            put_pool(&json, pool);
         puts("]}");
     } else {
         for (size_t index = 0; index < count; index++) {
@@ -254,8 +254,8 @@ static bool show_distribution(struct config *config, const char *keys_path, int 
     bool counted = keys_path == NULL || keys_read_file(keys_path, count_key, &distribution);
     if (counted)
         print_distribution(&distribution, format);
-    for (size_t index = 0; index < config->pool_count; index++)
-        free(distribution.pools[index].counts);
+    ARRAY_EACH (pool, distribution.pools, config->pool_count)
+        free(pool->counts);
     free(distribution.pools);
     return counted;
 }

@@ -1,7 +1,6 @@
 #include <stdio.h>
 #include <stdlib.h>
 
-#include "base/list.h"
 #include "base/version.h"
 #include "cli/cli.h"
 #include "config/load.h"
@@ -37,13 +36,13 @@ static void read_options(int count, char **arguments, struct choices *choices)
         {"version", no_argument, NULL, 'v'},
         OPTIONS_END,
     };
-    for (int letter; (letter = cli_option(count, arguments, options)) != -1;) {
-        if (letter == 'c') {
+    for (int option; (option = cli_option(count, arguments, options)) != -1;) {
+        if (option == 'c') {
             choices->path = optarg;
-        } else if (letter == 'v') {
+        } else if (option == 'v') {
             choices->version = true;
         } else {
-            text_append_item(&choices->values[letter], slice_of(optarg));
+            text_append_item(&choices->values[option], slice_of(optarg));
             choices->has_values = true;
         }
     }

@@ -7,7 +7,6 @@
 #include "client/commands.h"
 #include "client/login.h"
 #include "client/replies.h"
-#include "config/access.h"
 #include "net/socket.h"
 
 #define READ_SIZE (256 * KIB)

@@ -1,7 +1,6 @@
 #include "client/login.h"
 
 #include "base/log.h"
-#include "config/access.h"
 #include "net/socket.h"
 #include "protocol/login.h"
 

@@ -199,9 +199,9 @@ static enum counter cause_of(struct slice error)
         {"SERVER_ERROR out of memory", COUNTER_NO_MEMORY},
         {"SERVER_ERROR", COUNTER_SERVER_ERRORS},
     };
-    for (size_t index = 0; index < COUNT_OF(causes); index++) {
-        if (slice_starts_with(error, slice_of(causes[index].start)))
-            return causes[index].counter;
+    ARRAY_EACH (cause, causes, COUNT_OF(causes)) {
+        if (slice_starts_with(error, slice_of(cause->start)))
+            return cause->counter;
     }
     return COUNTER_BAD_REQUESTS;
 }

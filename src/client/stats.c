@@ -3,13 +3,11 @@
 #include <stdio.h>
 #include <unistd.h>
 
-#include "base/clock.h"
 #include "base/decimal.h"
 #include "base/version.h"
 #include "cluster/holders.h"
 #include "cluster/metrics.h"
 #include "config/settings.h"
-#include "protocol/token.h"
 
 struct report {
     struct thread_context *thread;
@@ -54,8 +52,8 @@ static void put_general(const struct report *report)
 static void put_servers(const struct report *report)
 {
     const struct topology *topology = report->thread->topology;
-    for (size_t index = 0; index < topology->server_count; index++) {
-        struct server *server = topology->servers[index].server;
+    ARRAY_EACH (entry, topology->servers, topology->server_count) {
+        struct server *server = entry->server;
         char name[ADDRESS_TEXT_SIZE + 16];
         snprintf(name, sizeof name, "%s:state", server->address.text);
         put_text(report, name, slice_of(server_state_name(server->state)));
@@ -122,9 +120,9 @@ void stats_write(struct thread_context *thread, struct slice arguments, struct b
     };
     struct report report = {thread, out};
     struct slice group = token_next(&arguments);
-    for (size_t index = 0; index < COUNT_OF(groups); index++) {
-        if (slice_equal(group, slice_of(groups[index].name))) {
-            groups[index].put(&report);
+    ARRAY_EACH (known, groups, COUNT_OF(groups)) {
+        if (slice_equal(group, slice_of(known->name))) {
+            known->put(&report);
             append(&report, SLICE("END\r\n"));
             return;
         }

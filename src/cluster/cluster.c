@@ -53,8 +53,8 @@ struct topology *cluster_topology(struct cluster *cluster)
 bool cluster_is_ready(const struct cluster *cluster)
 {
     const struct config *config = cluster_config(cluster);
-    for (size_t index = 0; index < config->pool_count; index++) {
-        if (config->pools[index].placement == NULL)
+    ARRAY_EACH (pool, config->pools, config->pool_count) {
+        if (pool->placement == NULL)
             return false;
     }
     return !cluster->is_stopping;

@@ -62,8 +62,7 @@ static void add_layout(const struct search *search, const struct layout *layout)
     size_t listed = placement_list(pool->placement, key, list, pool->replicas);
     for (size_t place = 0, live = 0; live < pool->replicas; place++) {
         if (place == listed && pool->failover)
-            listed = placement_list(pool->placement, key, list,
-                                    4 * listed < MOST_HOLDERS ? 4 * listed : MOST_HOLDERS);
+            listed = placement_list(pool->placement, key, list, MIN(4 * listed, MOST_HOLDERS));
         if (place == listed)
             return;
         struct server *server = topology->servers[layout->members[index][list[place]]].server;
@@ -90,7 +89,7 @@ void holders_find_by(struct holders *holders, const struct topology *topology, s
     for (size_t index = 0; (layout = topology_layout(topology, index)) != NULL; index++)
         add_layout(&search, layout);
     /* A primary has its item checked before use. The others are simply not asked. */
-    for (struct holder *holder = holders->list; holder < holders->list + holders->count; holder++) {
+    ARRAY_EACH (holder, holders->list, holders->count) {
         holder->may_be_outdated = holder->role != ROLE_REPLICA && holder->former_replica == 0 &&
                                   holder->server->mark_cas != 0;
         holder->is_suspect |= holder->may_be_outdated && holder != holders->primary;

@@ -42,9 +42,7 @@ struct holders {
     struct holder list[MOST_HOLDERS];
 };
 
-#define HOLDERS_EACH(holder, holders)                   \
-    for (const struct holder *holder = (holders)->list; \
-         holder < (holders)->list + (holders)->count; holder++)
+#define HOLDERS_EACH(holder, holders) ARRAY_EACH (holder, (holders)->list, (holders)->count)
 
 typedef bool liveness_test(void *context, const struct server *server);
 
@@ -82,7 +80,8 @@ static inline bool holders_have_live_replica(const struct holders *holders)
 }
 
 /* Whether some former layout lacks the replica, so that it needs a copy. */
-static inline bool holder_is_newcomer(const struct holder *holder, const struct topology *topology)
+static inline bool holder_is_new_replica(const struct holder *holder,
+                                         const struct topology *topology)
 {
     return holder->role == ROLE_REPLICA && holder->former_replica < topology->others.former_count;
 }

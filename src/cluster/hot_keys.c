@@ -44,7 +44,7 @@ static struct hot_slot *find_or_claim(struct hot_keys *keys, struct slice key)
 {
     uint64_t hash = hot_keys_hash(key, keys->seed);
     struct hot_slot *set = keys->slots[hash % HOT_KEY_SETS], *lightest = set;
-    for (struct hot_slot *slot = set; slot < set + HOT_KEY_WAYS; slot++) {
+    ARRAY_EACH (slot, set, HOT_KEY_WAYS) {
         if (slot->mark == mark_of(hash))
             return slot;
         lightest = slot->weight < lightest->weight ? slot : lightest;
@@ -76,7 +76,7 @@ void hot_keys_sample(struct hot_keys *keys, struct slice key)
 bool hot_keys_is_hot(const struct hot_keys *keys, uint64_t hash)
 {
     const struct hot_slot *set = keys->slots[hash % HOT_KEY_SETS];
-    for (const struct hot_slot *slot = set; slot < set + HOT_KEY_WAYS; slot++) {
+    ARRAY_EACH (slot, set, HOT_KEY_WAYS) {
         if (slot->mark == mark_of(hash))
             return slot->heat > 0;
     }
@@ -159,7 +159,7 @@ static int compare_keys(const void *left, const void *right)
 void hot_keys_merge(struct hot_list *list, struct hot_report *reports, size_t count)
 {
     struct hot_key *all = memory_zeroed(count * HOT_KEYS_SHOWN, sizeof *all), *end = all;
-    for (struct hot_report *report = reports; report < reports + count; report++) {
+    ARRAY_EACH (report, reports, count) {
         pthread_mutex_lock(&report->mutex);
         end = mempcpy(end, report->list.keys, report->list.count * sizeof *all);
         pthread_mutex_unlock(&report->mutex);

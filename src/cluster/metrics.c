@@ -25,8 +25,7 @@ READER(last_reload_succeeded, !cluster->last_reload_failed)
 static uint64_t count_servers(const struct topology *topology, bool only_up)
 {
     uint64_t count = 0;
-    for (const struct topology_server *entry = topology->servers;
-         entry < topology->servers + topology->server_count; entry++)
+    ARRAY_EACH (entry, topology->servers, topology->server_count)
         count += entry->is_current && (!only_up || entry->server->state == SERVER_UP);
     return count;
 }
@@ -37,8 +36,8 @@ READER(servers_up, count_servers(topology, true))
 static uint64_t hints_pending(struct cluster *cluster, const struct topology *topology)
 {
     uint64_t count = 0;
-    for (size_t index = 0; index < topology->server_count; index++)
-        count += hints_count(&topology->servers[index].server->hints);
+    ARRAY_EACH (entry, topology->servers, topology->server_count)
+        count += hints_count(&entry->server->hints);
     return count;
 }
 
@@ -56,7 +55,7 @@ static uint64_t hot_keys(struct cluster *cluster, const struct topology *topolog
     uint64_t most = 0;
     for (size_t index = 0; index < cluster->worker_count; index++) {
         uint64_t count = cluster->hot_reports[index].hot_count;
-        most = count > most ? count : most;
+        most = MAX(count, most);
     }
     return most;
 }

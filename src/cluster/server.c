@@ -6,7 +6,6 @@
 #include "base/clock.h"
 #include "base/log.h"
 #include "base/memory.h"
-#include "placement/hash.h"
 #include "protocol/cas.h"
 
 struct server *server_create(const struct address *address, uint32_t id, struct hint_budget *budget,

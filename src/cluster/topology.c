@@ -72,8 +72,7 @@ struct topology *topology_create(const struct topology *previous, struct config 
     if (previous != NULL)
         number_after(topology, previous);
     topology->is_changing = topology_layout(topology, 1) != NULL;
-    for (size_t index = 0; index < config->pool_count; index++) {
-        const struct pool_config *pool = &config->pools[index];
+    ARRAY_EACH (pool, config->pools, config->pool_count) {
         topology->has_hot_cache |= pool->hot_cache_ttl > 0;
         topology->has_replicas |= pool->replicas > 1;
         if (pool->replicas > 1 && pool->refill_window > topology->refill_window)
@@ -98,8 +97,8 @@ void topology_release(struct topology *topology)
 {
     if (topology == NULL || --topology->references > 0)
         return;
-    for (size_t index = 0; index < topology->server_count; index++)
-        server_release(topology->servers[index].server);
+    ARRAY_EACH (entry, topology->servers, topology->server_count)
+        server_release(entry->server);
     const struct layout *layout;
     for (size_t index = 0; (layout = topology_layout(topology, index)) != NULL; index++) {
         for (size_t pool = 0; pool < layout->config->pool_count; pool++)
@@ -114,16 +113,15 @@ void topology_release(struct topology *topology)
 size_t topology_live_servers(const struct topology *topology)
 {
     size_t count = 0;
-    for (size_t index = 0; index < topology->server_count; index++)
-        count += topology->servers[index].is_current &&
-                 server_state_takes_requests(topology->servers[index].server->state);
+    ARRAY_EACH (entry, topology->servers, topology->server_count)
+        count += entry->is_current && server_state_takes_requests(entry->server->state);
     return count;
 }
 
 bool topology_hands_back(const struct topology *topology, const struct server *server)
 {
-    for (size_t index = 0; index < topology->others.former_count; index++) {
-        if (topology->others.formers[index].absent == server->id)
+    ARRAY_EACH (former, topology->others.formers, topology->others.former_count) {
+        if (former->absent == server->id)
             return true;
     }
     return false;

@@ -87,7 +87,7 @@ static bool check_names(const struct pool_config *pool, struct problem *problem)
 
 bool access_is_alike(const struct pool_config *one, const struct pool_config *other)
 {
-    for (const struct setting *setting = settings; setting < settings + setting_count; setting++) {
+    ARRAY_EACH (setting, settings, setting_count) {
         if (setting->secures && strcmp(settings_text(&one->section, setting),
                                        settings_text(&other->section, setting)) != 0)
             return false;
@@ -178,8 +178,7 @@ bool access_finish(struct config *config, const char *file_name,
         return false;
     if (earlier != NULL)
         config->proxy.access = access_retain(earlier->proxy.access);
-    for (struct pool_config *pool = config->pools; pool < config->pools + config->pool_count;
-         pool++) {
+    ARRAY_EACH (pool, config->pools, config->pool_count) {
         security = security_of_pool(pool);
         if (!check_files(&security, problem) || !check_names(pool, problem) ||
             !check_sharing(config, pool, problem) ||
@@ -233,8 +232,7 @@ bool access_advice(const struct config *config, struct problem *advice)
 {
     if (fault_of(config->proxy.access) != NULL)
         return !problem_set(advice, "listen_tls_cert %s", fault_of(config->proxy.access));
-    for (const struct pool_config *pool = config->pools; pool < config->pools + config->pool_count;
-         pool++) {
+    ARRAY_EACH (pool, config->pools, config->pool_count) {
         if (fault_of(pool->access) != NULL)
             return !problem_set(advice, "pool %s: tls_cert %s", pool->name, fault_of(pool->access));
     }

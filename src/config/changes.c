@@ -21,8 +21,7 @@ static size_t log_settings(const char *where, const struct section *started,
                            const struct section *old, const struct section *new)
 {
     size_t count = 0;
-    for (size_t index = 0; index < setting_count; index++) {
-        const struct setting *setting = &settings[index];
+    ARRAY_EACH (setting, settings, setting_count) {
         const char *before = settings_text(setting->needs_restart ? started : old, setting);
         const char *after = settings_text(new, setting);
         if (setting->add == lists_add_server || strcmp(before, after) == 0)
@@ -137,8 +136,8 @@ size_t changes_log(const struct section *started, const struct config *old,
         log_info("servers' state marks changed from %s to %s", steps[old->step], steps[new->step]);
         count++;
     }
-    for (size_t index = 0; index < new->pool_count; index++)
-        count += log_pool(config_find_pool(old, new->pools[index].name), &new->pools[index]);
+    ARRAY_EACH (pool, new->pools, new->pool_count)
+        count += log_pool(config_find_pool(old, pool->name), pool);
     for (size_t index = 0; index < old->pool_count; index++) {
         if (config_find_pool(new, old->pools[index].name) == NULL)
             count += log_pool(&old->pools[index], NULL);

@@ -6,9 +6,9 @@
 
 const struct pool_config *config_find_pool(const struct config *config, const char *name)
 {
-    for (size_t index = 0; index < config->pool_count; index++) {
-        if (strcmp(config->pools[index].name, name) == 0)
-            return &config->pools[index];
+    ARRAY_EACH (pool, config->pools, config->pool_count) {
+        if (strcmp(pool->name, name) == 0)
+            return pool;
     }
     return NULL;
 }
@@ -16,9 +16,9 @@ const struct pool_config *config_find_pool(const struct config *config, const ch
 const struct server_config *config_find_server(const struct server_list *servers,
                                                const struct address *address)
 {
-    for (size_t index = 0; index < servers->count; index++) {
-        if (address_equal(&servers->items[index].address, address))
-            return &servers->items[index];
+    ARRAY_EACH (server, servers->items, servers->count) {
+        if (address_equal(&server->address, address))
+            return server;
     }
     return NULL;
 }
@@ -26,8 +26,8 @@ const struct server_config *config_find_server(const struct server_list *servers
 uint64_t config_fingerprint(const struct config *config)
 {
     uint64_t sum = 0;
-    for (size_t index = 0; index < config->pool_count; index++)
-        sum += hash_mix(config->pools[index].fingerprint);
+    ARRAY_EACH (pool, config->pools, config->pool_count)
+        sum += hash_mix(pool->fingerprint);
     return sum;
 }
 
@@ -76,8 +76,8 @@ static void free_texts(struct text_list *list)
 
 static void free_pool(struct pool_config *pool)
 {
-    for (size_t index = 0; index < pool->servers.count; index++)
-        free(pool->servers.items[index].name);
+    ARRAY_EACH (server, pool->servers.items, pool->servers.count)
+        free(server->name);
     free(pool->servers.items);
     free(pool->name);
     free(pool->discover.items);
@@ -92,8 +92,8 @@ void config_free(struct config *config)
 {
     if (config == NULL || config->extra_references-- > 0)
         return;
-    for (size_t index = 0; index < config->pool_count; index++)
-        free_pool(&config->pools[index]);
+    ARRAY_EACH (pool, config->pools, config->pool_count)
+        free_pool(pool);
     free(config->pools);
     free(config->routes);
     config_free(config->other_step);

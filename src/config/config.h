@@ -200,7 +200,7 @@ struct config_context {
     bool resolves;                      /* `discover` names are resolved, which may block. */
     const struct config *secrets; /* If set, this load of the same text supplies the secrets. */
     bool loads_access;            /* Read certificates and passwords, which only serving needs. */
-    bool is_other_side;
+    bool is_other_step;
 };
 
 struct config *config_retain(struct config *config);
@@ -228,9 +228,9 @@ uint64_t config_fingerprint(const struct config *config);
 /* Returns the index of the pool that holds `key`. */
 static inline size_t config_pool_of(const struct config *config, struct slice key)
 {
-    for (size_t index = 0; index < config->route_count; index++) {
-        if (slice_starts_with(key, config->routes[index].prefix))
-            return config->routes[index].pool;
+    ARRAY_EACH (route, config->routes, config->route_count) {
+        if (slice_starts_with(key, route->prefix))
+            return route->pool;
     }
     return config->default_pool;
 }

@@ -149,14 +149,13 @@ static bool check_distinct(const struct server_list *list, const struct server_c
     if (twin != NULL)
         return problem_set(problem, "duplicate server %s; it is also on line %u",
                            server->address.text, twin->line);
-    for (size_t index = 0; index < list->count; index++) {
+    ARRAY_EACH (other, list->items, list->count) {
         /* A server may hand its name to its replacement. */
-        const struct server_config *other = &list->items[index];
         bool is_replacement = other->step != STEP_NONE && server->step != STEP_NONE &&
                               other->is_added != server->is_added;
         if (!is_replacement && strcmp(server_label(other), server_label(server)) == 0)
             return problem_set(problem, "duplicate name \"%s\"; it is also on line %u",
-                               server_label(server), list->items[index].line);
+                               server_label(server), other->line);
     }
     return list->count < PLACEMENT_MOST_MEMBERS ||
            problem_set(problem, "a pool can have at most %d servers", PLACEMENT_MOST_MEMBERS);

@@ -212,7 +212,7 @@ struct config *config_parse(struct slice text, const char *file_name,
     struct config *config = parse_one_side(text, file_name, context, problem);
     if (config == NULL || config->step == STEP_NONE)
         return config;
-    struct config_context same = {&config->discoveries, .secrets = config, .is_other_side = true};
+    struct config_context same = {&config->discoveries, .secrets = config, .is_other_step = true};
     config->other_step = parse_one_side(text, file_name, &same, problem);
     if (config->other_step != NULL)
         return config;

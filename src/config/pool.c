@@ -15,10 +15,10 @@
 static bool find_step(struct config *config, const struct server_list *servers,
                       struct problem *problem)
 {
-    for (size_t index = 0; index < servers->count; index++) {
-        enum change_step step = servers->items[index].step;
+    ARRAY_EACH (server, servers->items, servers->count) {
+        enum change_step step = server->step;
         if (step != STEP_NONE && config->step != STEP_NONE && step != config->step) {
-            problem->line = servers->items[index].line;
+            problem->line = server->line;
             return problem_set(problem, "joining and leaving cannot be mixed with joined and left; "
                                         "finish one change before announcing the next");
         }
@@ -30,8 +30,7 @@ static bool find_step(struct config *config, const struct server_list *servers,
 static void keep_one_side(struct server_list *servers, bool is_after)
 {
     size_t kept = 0;
-    for (size_t index = 0; index < servers->count; index++) {
-        const struct server_config *server = &servers->items[index];
+    ARRAY_EACH (server, servers->items, servers->count) {
         if (server->step == STEP_NONE || server->is_added == is_after)
             servers->items[kept++] = *server;
         else
@@ -41,16 +40,15 @@ static void keep_one_side(struct server_list *servers, bool is_after)
 }
 
 /* Sets `config->step`, and drops the servers that belong only to the unwanted side. */
-static bool apply_marks(struct config *config, bool is_other_side, struct problem *problem)
+static bool apply_marks(struct config *config, bool is_other_step, struct problem *problem)
 {
-    for (size_t index = 0; index < config->pool_count; index++) {
-        if (!find_step(config, &config->pools[index].servers, problem))
+    ARRAY_EACH (pool, config->pools, config->pool_count) {
+        if (!find_step(config, &pool->servers, problem))
             return false;
     }
-    for (struct pool_config *pool = config->pools; pool < config->pools + config->pool_count;
-         pool++) {
+    ARRAY_EACH (pool, config->pools, config->pool_count) {
         bool had_servers = pool->servers.count > 0;
-        keep_one_side(&pool->servers, (config->step == STEP_SWITCHED) != is_other_side);
+        keep_one_side(&pool->servers, (config->step == STEP_SWITCHED) != is_other_step);
         if (had_servers && pool->servers.count == 0 && pool->discover.count == 0) {
             problem->line = pool->section.line;
             return problem_set(problem,
@@ -76,8 +74,7 @@ static void apply_defaults(struct pool_config *pool)
 static bool check_weights(const struct pool_config *pool, struct problem *problem)
 {
     const struct scheme *scheme = &schemes[pool->scheme];
-    for (size_t index = 0; index < pool->servers.count; index++) {
-        const struct server_config *server = &pool->servers.items[index];
+    ARRAY_EACH (server, pool->servers.items, pool->servers.count) {
         problem->line = server->line;
         if (scheme->weights == WEIGHTS_NONE && server->weight != WEIGHT_ONE)
             return problem_set(problem, "placement %s has no weights%s", scheme->name,
@@ -169,13 +166,12 @@ static uint64_t fold(uint64_t sum, const char *text)
 static uint32_t fingerprint_of(const struct pool_config *pool)
 {
     uint64_t sum = pool->replicas - 1;
-    for (size_t index = 0; index < pool->servers.count; index++) {
-        const struct server_config *server = &pool->servers.items[index];
+    ARRAY_EACH (server, pool->servers.items, pool->servers.count) {
         sum += fold(fold(server->weight, server->address.text), server_label(server));
     }
     for (size_t index = 0; index < pool->prefixes.count; index++)
         sum += fold(0, pool->prefixes.items[index]);
-    for (const struct setting *setting = settings; setting < settings + setting_count; setting++) {
+    ARRAY_EACH (setting, settings, setting_count) {
         if (setting->moves_keys && pool->section.setting_texts[setting - settings] != NULL)
             sum += fold(fold(0, setting->name), settings_text(&pool->section, setting));
     }
@@ -202,12 +198,10 @@ static bool add_discovered(struct pool_config *pool, struct discovery_list *disc
                            const struct config_context *context, struct problem *problem)
 {
     struct server_list *servers = &pool->servers;
-    for (size_t index = 0; index < pool->discover.count; index++) {
-        const struct address *name = &pool->discover.items[index];
+    ARRAY_EACH (name, pool->discover.items, pool->discover.count) {
         const struct discovery *discovery =
             discovery_find(discoveries, name, context->known, context->resolves);
-        for (size_t found = 0; found < discovery->found.count; found++) {
-            const struct address *address = &discovery->found.items[found];
+        ARRAY_EACH (address, discovery->found.items, discovery->found.count) {
             if (config_find_server(servers, address) != NULL)
                 continue;
             if (!lists_add_server(servers, slice_of(address->text), problem))
@@ -302,10 +296,10 @@ bool pools_finish(struct config *config, const char *file_name,
 {
     if (config->pool_count == 0)
         return problem_set(problem, "no pool; add \"[pool main]\" and \"server = HOST:PORT\"");
-    if (!apply_marks(config, context->is_other_side, problem))
+    if (!apply_marks(config, context->is_other_step, problem))
         return false;
-    for (size_t index = 0; index < config->pool_count; index++) {
-        if (!finish_pool(&config->pools[index], &config->discoveries, file_name, context, problem))
+    ARRAY_EACH (pool, config->pools, config->pool_count) {
+        if (!finish_pool(pool, &config->discoveries, file_name, context, problem))
             return false;
     }
     return build_routes(config, problem);
@@ -348,8 +342,7 @@ static bool is_loopback(const struct address *address)
 
 static bool is_listened_on(const struct address *server, const struct address_list *listening)
 {
-    for (size_t index = 0; index < listening->count; index++) {
-        const struct address *listener = &listening->items[index];
+    ARRAY_EACH (listener, listening->items, listening->count) {
         if (address_equal(server, listener) ||
             (server->port == listener->port && is_loopback(server) &&
              (is_loopback(listener) || strcmp(listener->host, "0.0.0.0") == 0)))
@@ -361,8 +354,7 @@ static bool is_listened_on(const struct address *server, const struct address_li
 bool pool_check_for_loop(const struct pool_config *pool, const struct address_list *listening,
                          const char *file_name, struct problem *problem)
 {
-    for (size_t index = 0; index < pool->servers.count; index++) {
-        const struct server_config *server = &pool->servers.items[index];
+    ARRAY_EACH (server, pool->servers.items, pool->servers.count) {
         if (!is_listened_on(&server->address, listening))
             continue;
         problem_set(problem,

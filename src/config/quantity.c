@@ -5,7 +5,6 @@
 
 #include "base/clock.h"
 #include "base/decimal.h"
-#include "base/list.h"
 #include "base/log.h"
 #include "base/memory.h"
 #include "config/text.h"
@@ -104,8 +103,7 @@ bool quantity_parse(struct slice text, const struct quantity_range *range, uint6
 struct quantity_text quantity_format(enum quantity_kind kind, uint64_t value)
 {
     struct quantity_text result;
-    for (size_t index = 0; index < COUNT_OF(units); index++) {
-        const struct unit *unit = &units[index];
+    ARRAY_EACH (unit, units, COUNT_OF(units)) {
         if (unit->kind == kind && value % unit->size == 0 && (value > 0 || unit->size <= MILLION)) {
             snprintf(result.text, sizeof result.text, "%" PRIu64 "%s", value / unit->size,
                      unit->name);

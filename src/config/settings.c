@@ -5,7 +5,6 @@
 #include <stdlib.h>
 
 #include "base/clock.h"
-#include "base/list.h"
 #include "base/log.h"
 #include "base/memory.h"
 #include "config/lists.h"
@@ -126,8 +125,8 @@ static const struct setting *find_setting(struct slice name)
 static bool refuse_name(struct slice name, struct problem *problem)
 {
     struct suggestion suggestion = {.typo = name};
-    for (size_t index = 0; index < setting_count; index++)
-        suggestion_offer(&suggestion, settings[index].name);
+    ARRAY_EACH (setting, settings, setting_count)
+        suggestion_offer(&suggestion, setting->name);
     if (suggestion.word == NULL)
         return problem_set(problem, "unknown setting \"%s\"", log_escape(name).text);
     return problem_set(problem, "unknown setting \"%s\"; did you mean \"%s\"?",
@@ -254,11 +253,11 @@ void settings_default(struct section *section, const char *name, const char *tex
 
 void settings_apply_defaults(struct section *section, enum section_kind kind)
 {
-    for (size_t index = 0; index < setting_count; index++) {
-        const char *rival = settings[index].yields_to;
-        if (settings[index].section == kind && settings[index].default_text != NULL &&
+    ARRAY_EACH (setting, settings, setting_count) {
+        const char *rival = setting->yields_to;
+        if (setting->section == kind && setting->default_text != NULL &&
             (rival == NULL || settings_line(section, rival) == 0))
-            settings_default(section, settings[index].name, settings[index].default_text);
+            settings_default(section, setting->name, setting->default_text);
     }
 }
 

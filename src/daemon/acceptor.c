@@ -7,7 +7,6 @@
 #include "net/http.h"
 #include "net/listener.h"
 #include "net/socket.h"
-#include "protocol/reply.h"
 
 #define DESCRIPTORS_PER_THREAD 4
 #define SPARE_DESCRIPTORS 24
@@ -47,8 +46,9 @@ static void admit(struct acceptor *acceptor, int descriptor, bool is_tls)
         control->cluster.clients++;
         control->cluster.unfinished_clients++;
         counters_increment(control->counters, COUNTER_CLIENTS_ACCEPTED);
-        worker_give_client(control->workers[acceptor->next_worker++ % control->running_workers],
-                           descriptor, is_tls);
+        struct worker *worker =
+            control->workers[acceptor->next_worker++ % control->running_workers];
+        worker_post((struct worker_event){worker, WORKER_NEW_CLIENT, descriptor, is_tls});
     }
 }
 
@@ -65,11 +65,12 @@ static void on_accepted_for_tls(void *acceptor, int descriptor)
 static bool listen_on(struct acceptor *acceptor, const struct address_list *addresses,
                       listener_callback *accepted, struct problem *problem)
 {
-    for (size_t index = 0; index < addresses->count; index++, acceptor->count++) {
-        acceptor->listeners[acceptor->count] = listener_open(
-            &acceptor->control->loop, &addresses->items[index], accepted, acceptor, problem);
-        if (acceptor->listeners[acceptor->count] == NULL)
+    ARRAY_EACH (address, addresses->items, addresses->count) {
+        struct listener *listener =
+            listener_open(&acceptor->control->loop, address, accepted, acceptor, problem);
+        if (listener == NULL)
             return false;
+        acceptor->listeners[acceptor->count++] = listener;
     }
     return true;
 }

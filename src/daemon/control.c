@@ -9,7 +9,7 @@ static void notify_workers(struct task *task)
 {
     struct control *control = CONTAINER_OF(task, struct control, notify_workers);
     for (size_t index = 0; index < control->running_workers; index++)
-        worker_notify(control->workers[index]);
+        worker_post((struct worker_event){control->workers[index], WORKER_SERVERS_CHANGED});
 }
 
 void control_apply(struct control *control, struct config *config)

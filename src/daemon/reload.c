@@ -3,14 +3,12 @@
 #include <stdlib.h>
 
 #include "base/log.h"
-#include "base/memory.h"
 #include "config/access.h"
 #include "config/changes.h"
 #include "config/discovery.h"
 #include "config/lists.h"
 #include "config/load.h"
 #include "config/pool.h"
-#include "config/settings.h"
 #include "net/job.h"
 
 enum reason {
@@ -37,8 +35,7 @@ static bool can_serve(const struct reloader *reloader, const struct config *conf
     if (reloader->listening_tls.count > 0 && config->proxy.listen_tls.count == 0)
         return problem_set(problem, "%s: listen_tls can be removed only by a restart",
                            reloader->path);
-    for (size_t index = 0; index < config->pool_count; index++) {
-        const struct pool_config *pool = &config->pools[index];
+    ARRAY_EACH (pool, config->pools, config->pool_count) {
         if (!pool_check_for_loop(pool, &reloader->listening, reloader->path, problem) ||
             !pool_check_for_loop(pool, &reloader->listening_tls, reloader->path, problem))
             return false;
@@ -82,8 +79,7 @@ static void follow_settings(struct reloader *reloader)
     const struct config *config = cluster_config(&reloader->control->cluster);
     uint64_t interval =
         discovery_first_unknown(&config->discoveries) != NULL ? SECOND_MS : UINT64_MAX;
-    for (const struct pool_config *pool = config->pools; pool < config->pools + config->pool_count;
-         pool++) {
+    ARRAY_EACH (pool, config->pools, config->pool_count) {
         if (pool->discover.count > 0 && pool->refresh_interval < interval)
             interval = pool->refresh_interval;
     }

@@ -8,11 +8,9 @@
 static uint64_t drain_time(const struct config *config)
 {
     uint64_t longest = 0;
-    for (size_t index = 0; index < config->pool_count; index++)
-        longest = pool_patience(&config->pools[index]) > longest
-                      ? pool_patience(&config->pools[index])
-                      : longest;
-    return 3 * longest < LONGEST_DRAIN_MS ? 3 * longest : LONGEST_DRAIN_MS;
+    ARRAY_EACH (pool, config->pools, config->pool_count)
+        longest = MAX(pool_patience(pool), longest);
+    return MIN(3 * longest, LONGEST_DRAIN_MS);
 }
 
 static bool stage_is_done(const struct shutdown *shutdown)
@@ -36,7 +34,7 @@ static void on_poll(struct timer *timer)
     if (shutdown->stage == SHUTDOWN_GRACE) {
         acceptor_close(shutdown->acceptor);
         for (size_t index = 0; index < control->running_workers; index++)
-            worker_drain(control->workers[index]);
+            worker_post((struct worker_event){control->workers[index], WORKER_DRAIN});
         shutdown->deadline = now + drain_time(cluster_config(&control->cluster));
         shutdown->stage = SHUTDOWN_DRAINING;
     } else if (shutdown->stage == SHUTDOWN_DRAINING) {

@@ -1,7 +1,5 @@
 #include "migration/key_dump.h"
 
-#include <stdlib.h>
-
 #include "base/log.h"
 #include "base/memory.h"
 #include "cluster/holders.h"
@@ -63,13 +61,13 @@ static bool record(struct key_dump *dump, const struct dumped_item *item, uint32
     return true;
 }
 
-static size_t count_newcomers(const struct holders *holders, const struct topology *topology,
-                              const struct holder *except, bool are_live)
+static size_t count_new_replicas(const struct holders *holders, const struct topology *topology,
+                                 const struct holder *except, bool are_live)
 {
     size_t count = 0;
     HOLDERS_EACH (holder, holders)
-        count +=
-            holder != except && holder->is_live == are_live && holder_is_newcomer(holder, topology);
+        count += holder != except && holder->is_live == are_live &&
+                 holder_is_new_replica(holder, topology);
     return count;
 }
 
@@ -111,14 +109,15 @@ static void consider(struct key_dump *dump, const struct topology *topology,
     const struct holder *here = holders_get(&holders, server);
     if (here == NULL || !here->is_former || slice_starts_with(key, SLICE(OWN_KEY_PREFIX)))
         return;
-    bool misses_newcomer = count_newcomers(&holders, topology, here, false) > 0;
-    bool has_newcomer = misses_newcomer || count_newcomers(&holders, topology, here, true) > 0;
+    bool misses_new_replica = count_new_replicas(&holders, topology, here, false) > 0;
+    bool has_new_replica =
+        misses_new_replica || count_new_replicas(&holders, topology, here, true) > 0;
     uint32_t destination = holders.list[0].server->id;
     /* A copy on a server that is a stand-in under every layout is looked after by hints. */
     bool leaves = here->role == ROLE_LEFTOVER ? !holders_is_alias(&holders, here)
-                                              : has_newcomer || here->former_replica > 0;
-    if (here->role == ROLE_REPLICA && has_newcomer)
-        add_staying(dump, item, destination, misses_newcomer);
+                                              : has_new_replica || here->former_replica > 0;
+    if (here->role == ROLE_REPLICA && has_new_replica)
+        add_staying(dump, item, destination, misses_new_replica);
     else if (here->role != ROLE_REPLICA && leaves)
         add_leaving(dump, item, destination, holders.is_degraded);
 }
@@ -131,7 +130,7 @@ struct hash_range key_dump_next_range(const struct key_dump *dump, bool is_moved
     uint64_t ranges = 1 + dump->staying_length / RANGE_LENGTH;
     uint64_t width = (ALL_HASHES - range.start + ranges - 1) / ranges;
     range.start += is_moved && !dump->range_is_cut_short ? range.width : 0;
-    range.width = width < ALL_HASHES - range.start ? width : ALL_HASHES - range.start;
+    range.width = MIN(width, ALL_HASHES - range.start);
     return range;
 }
 

@@ -69,8 +69,8 @@ bool layouts_for_hand_back(const struct topology *old, const struct server *serv
 {
     struct config *config = old->current.config;
     /* A hand-back ends only when the keys of every stand-in have been dumped. */
-    for (size_t index = 0; index < old->server_count; index++) {
-        if (server_may_have_leftovers(old->servers[index].server))
+    ARRAY_EACH (entry, old->servers, old->server_count) {
+        if (server_may_have_leftovers(entry->server))
             return false;
     }
     if (config->proxy.migration != MIGRATION_MOVE ||

@@ -115,8 +115,8 @@ static void finish(struct migration *migration, const struct mover *mover)
             : "; keys that were not used stay behind, and removed servers are safe to switch off");
     seal_leftovers(migration, mover);
     publish(migration, old->current.config, layouts_without_formers(old));
-    for (size_t index = 0; index < old->server_count; index++) {
-        struct server *server = old->servers[index].server;
+    ARRAY_EACH (entry, old->servers, old->server_count) {
+        struct server *server = entry->server;
         const struct monitor *monitor = monitor_find(migration->recovery, server->id);
         if (monitor != NULL && monitor->phase == PHASE_RETIRED &&
             state_of_removed(mover, server) != SOURCE_DONE)

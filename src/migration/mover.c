@@ -73,7 +73,7 @@ static bool conclude(struct mover *mover, struct source *source, struct lease *l
 
 static void note_vain_pass(struct mover *mover, struct source *source, const struct key_dump *dump)
 {
-    unsigned doublings = source->vain_passes_in_a_row < 6 ? source->vain_passes_in_a_row : 6;
+    unsigned doublings = MIN(source->vain_passes_in_a_row, 6);
     struct problem obstacle = {"stay there after each move, as they do if their new server is full "
                                "under -M or refuses their size"};
     if (++source->vain_passes_in_a_row >= MOST_VAIN_PASSES && dump->length > 0)
@@ -267,7 +267,7 @@ static bool follow_mark(struct mover *mover, struct source *source)
 static void give_up_if_hopeless(struct mover *mover, struct source *source)
 {
     bool is_blocked = source->state == SOURCE_BLOCKED;
-    uint64_t patience = mover->window < DEAD_PATIENCE_MS ? mover->window : DEAD_PATIENCE_MS;
+    uint64_t patience = MIN(mover->window, DEAD_PATIENCE_MS);
     if (source->entry->is_current || source->state >= SOURCE_DONE ||
         (is_blocked ? !is_overdue(mover, source)
                     : clock_milliseconds() - source->last_reached < patience))

@@ -5,8 +5,7 @@
 uint64_t ring_change_fingerprint(const struct topology *topology)
 {
     uint64_t change = hash_mix(config_fingerprint(topology->current.config));
-    for (size_t index = 0; index < topology->others.former_count; index++) {
-        const struct layout *layout = &topology->others.formers[index];
+    ARRAY_EACH (layout, topology->others.formers, topology->others.former_count) {
         change += config_fingerprint(layout->config);
         for (size_t server = 0; server < topology->server_count; server++) {
             if (topology->servers[server].server->id == layout->absent)
@@ -37,8 +36,7 @@ static bool may_lose_keys(const struct layout *former, size_t pool, const struct
 
 void ring_change_find_sources(const struct topology *topology, bool *is_source)
 {
-    for (const struct layout *former = topology->others.formers;
-         former < topology->others.formers + topology->others.former_count; former++) {
+    ARRAY_EACH (former, topology->others.formers, topology->others.former_count) {
         for (size_t pool = 0; pool < former->config->pool_count; pool++) {
             size_t count = may_lose_keys(former, pool, topology->current.config)
                                ? former->config->pools[pool].servers.count
@@ -71,8 +69,7 @@ static bool only_adds_servers(const struct pool_config *before, const struct poo
     if ((after->scheme != SCHEME_KETAMA && after->scheme != SCHEME_RENDEZVOUS) ||
         !hashes_alike(before, after))
         return false;
-    for (const struct server_config *old = before->servers.items;
-         old < before->servers.items + before->servers.count; old++) {
+    ARRAY_EACH (old, before->servers.items, before->servers.count) {
         const struct server_config *now = config_find_server(&after->servers, &old->address);
         if (now == NULL || now->weight != old->weight ||
             strcmp(server_label(now), server_label(old)) != 0)
@@ -84,8 +81,7 @@ static bool only_adds_servers(const struct pool_config *before, const struct poo
 bool ring_change_may_give_keys(const struct config *before, const struct config *after,
                                const struct address *server)
 {
-    for (const struct pool_config *pool = after->pools; pool < after->pools + after->pool_count;
-         pool++) {
+    ARRAY_EACH (pool, after->pools, after->pool_count) {
         const struct pool_config *old = config_find_pool(before, pool->name);
         if (config_find_server(&pool->servers, server) != NULL &&
             (old == NULL || config_find_server(&old->servers, server) == NULL ||
@@ -98,8 +94,7 @@ bool ring_change_may_give_keys(const struct config *before, const struct config 
 
 bool ring_change_may_take_keys(const struct topology *topology, const struct server *server)
 {
-    for (const struct layout *former = topology->others.formers;
-         former < topology->others.formers + topology->others.former_count; former++) {
+    ARRAY_EACH (former, topology->others.formers, topology->others.former_count) {
         if (former->absent != NO_STAND_IN ||
             ring_change_may_give_keys(topology->current.config, former->config, &server->address))
             return true;

@@ -54,14 +54,14 @@ static void on_moved(struct message *message, enum outcome outcome, const struct
 static void receive_chunk(void *payload)
 {
     struct chunk *chunk = *(struct chunk **)payload;
-    for (const struct chunk_key *key = chunk->keys; key < chunk->keys + chunk->count; key++)
+    ARRAY_EACH (key, chunk->keys, chunk->count)
         replicator_move(chunk->replicator, key->key, &key->dumped, on_moved, chunk);
 }
 
 void transfer_sleep_until(const struct transfer *transfer, uint64_t nanoseconds)
 {
     for (uint64_t now; !transfer->cancelled && (now = clock_nanoseconds()) < nanoseconds;) {
-        uint64_t nap = nanoseconds - now < NAP_MS * 1000000 ? nanoseconds - now : NAP_MS * 1000000;
+        uint64_t nap = MIN(nanoseconds - now, NAP_MS * 1000000);
         nanosleep(&(struct timespec){.tv_nsec = (long)nap}, NULL);
     }
 }
@@ -102,7 +102,7 @@ static uint64_t cost_of_requests(struct transfer *transfer, uint64_t own_cost)
     uint64_t total = cluster_total(transfer->cluster, COUNTER_MOVED_ON_DEMAND);
     uint64_t recent = total - transfer->moved_on_demand;
     transfer->moved_on_demand = total;
-    return recent < MOST_YIELDED * own_cost ? recent : MOST_YIELDED * own_cost;
+    return MIN(recent, MOST_YIELDED * own_cost);
 }
 
 /* Moves the next few keys, and takes as long as the throttle asks. False if there were none. */
@@ -128,7 +128,7 @@ static bool move_some(struct transfer *transfer, const struct server *source, st
            clock_nanoseconds() < start + cost * 1000000000 / transfer->rate) {
         uint64_t due = start + cost * 1000000000 / transfer->rate,
                  soon = clock_nanoseconds() + NAP_MS * 1000000;
-        transfer_sleep_until(transfer, due < soon ? due : soon);
+        transfer_sleep_until(transfer, MIN(due, soon));
     }
     return true;
 }

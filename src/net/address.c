@@ -4,7 +4,6 @@
 #include <ctype.h>
 #include <netdb.h>
 #include <stdio.h>
-#include <stdlib.h>
 #include <strings.h>
 #include <sys/un.h>
 

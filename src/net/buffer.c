@@ -17,13 +17,13 @@ void buffer_grow(struct buffer *buffer, struct blocks *blocks, size_t room)
 {
     size_t length = buffer_length(buffer);
     /* Sliding or growing by less than the length could copy the same bytes again and again. */
-    size_t size = length + (room > length ? room : length);
+    size_t size = length + MAX(room, length);
     if (buffer->block != NULL && size <= buffer->capacity) {
         memmove(buffer->block, buffer->block + buffer->start, length);
         buffer->start = 0;
         buffer->end = length;
     } else {
-        move_to_new_block(buffer, blocks, size > FIRST_CAPACITY ? size : FIRST_CAPACITY);
+        move_to_new_block(buffer, blocks, MAX(size, FIRST_CAPACITY));
     }
 }
 

@@ -17,5 +17,5 @@ struct job {
 /* Never calls `finish` before it returns. If no thread can be had, `run` runs here and now. */
 void job_start(struct job *job, struct loop *loop);
 
-/* Cancel only before `finish` has run. Run loop_read_mail() before destroying the loop. */
+/* Cancel only before `finish` has run. Run loop_read_inbox() before destroying the loop. */
 void job_cancel(struct job *job);

@@ -5,7 +5,6 @@
 #include <sys/prctl.h>
 #include <unistd.h>
 
-#include "base/clock.h"
 #include "base/memory.h"
 
 #define PATIENCE_MS 5
@@ -177,7 +176,7 @@ static void pause_between_passes(struct loop *loop)
     uint64_t due = loop->last_pass + period;
     if (due > now + SHORTEST_PAUSE_NS)
         nanosleep(&(struct timespec){.tv_nsec = (long)(due - now)}, NULL);
-    loop->last_pass = due > now ? due : now;
+    loop->last_pass = MAX(due, now);
 }
 
 void loop_run(struct loop *loop)

@@ -1,5 +1,7 @@
 #include "net/pacer.h"
 
+#include "base/array.h"
+
 #define FEWEST_CLIENTS 3
 #define SHARE_OF_QUEUEING 2
 /* A shorter pause costs more than it saves. */
@@ -16,7 +18,7 @@ void pacer_sample(struct pacer *pacer, struct round_trips *trips, uint64_t round
         trips->fastest = round_trip;
     uint64_t sample = pacer->waiting_clients >= FEWEST_CLIENTS ? round_trip - trips->fastest : 0;
     pacer->queueing -= pacer->queueing / 8;
-    pacer->queueing += (sample < LONGEST_SAMPLE ? sample : LONGEST_SAMPLE) / 8;
+    pacer->queueing += MIN(sample, LONGEST_SAMPLE) / 8;
 }
 
 uint64_t pacer_period(const struct pacer *pacer)
@@ -24,5 +26,5 @@ uint64_t pacer_period(const struct pacer *pacer)
     uint64_t period = pacer->queueing / SHARE_OF_QUEUEING;
     if (!pacer->enabled || period < SHORTEST_PERIOD)
         return 0;
-    return period < LONGEST_PERIOD ? period : LONGEST_PERIOD;
+    return MIN(period, LONGEST_PERIOD);
 }

@@ -113,8 +113,7 @@ static enum stream_status receive(struct stream *stream, struct buffer *buffer, 
     if (buffer->capacity - buffer->end < USEFUL_ROOM)
         buffer_reserve(buffer, &stream->loop->blocks, most);
     size_t room = buffer->capacity - buffer->end;
-    ssize_t count =
-        recv(stream->descriptor, buffer->block + buffer->end, room < most ? room : most, 0);
+    ssize_t count = recv(stream->descriptor, buffer->block + buffer->end, MIN(room, most), 0);
     if (count <= 0)
         return count == 0 ? STREAM_ENDED : status_of_errno();
     buffer->end += (size_t)count;
@@ -186,7 +185,7 @@ static ssize_t send_encrypted(struct stream *stream)
     struct slice plain = buffer_contents(&stream->output);
     if (tls->covered == 0 && plain.length > 0 && stream_is_ready(stream) &&
         tls->state != TLS_FAILED) {
-        tls->covered = plain.length < ENCRYPTED_AT_ONCE ? plain.length : ENCRYPTED_AT_ONCE;
+        tls->covered = MIN(plain.length, ENCRYPTED_AT_ONCE);
         tls_encrypt(tls, (struct slice){plain.data, tls->covered});
     }
     errno = EPROTO;

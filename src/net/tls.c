@@ -149,7 +149,7 @@ static int write_wire(BIO *bio, const char *data, size_t length, size_t *written
 static int read_arrived(BIO *bio, char *out, size_t room, size_t *count)
 {
     struct tls *tls = BIO_get_data(bio);
-    *count = room < tls->arrived.length ? room : tls->arrived.length;
+    *count = MIN(room, tls->arrived.length);
     slice_put(out, (struct slice){tls->arrived.data, *count});
     tls->arrived = slice_after(tls->arrived, *count);
     BIO_clear_retry_flags(bio);

@@ -115,8 +115,8 @@ void placement_free(struct placement *placement)
 {
     if (placement == NULL)
         return;
-    for (size_t index = 0; index < placement->count; index++)
-        free(placement->nodes[index].label);
+    ARRAY_EACH (node, placement->nodes, placement->count)
+        free(node->label);
     free(placement->nodes);
     free(placement->node_of_member);
     free(placement->table);
@@ -149,8 +149,7 @@ size_t placement_owner(const struct placement *placement, struct slice key)
 size_t placement_list(const struct placement *placement, struct slice key, uint16_t *list,
                       size_t wanted)
 {
-    struct preferences preferences = {list, .wanted = wanted < placement->count ? wanted
-                                                                                : placement->count};
+    struct preferences preferences = {list, .wanted = MIN(wanted, placement->count)};
     placement->scheme->method->list(placement, hashed_part(&placement->plan, key), &preferences);
     for (size_t node = 0; preferences.count < preferences.wanted; node++)
         preferences_offer(&preferences, node);

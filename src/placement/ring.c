@@ -55,8 +55,7 @@ void ring_finish(struct ring *ring)
     ring->buckets = memory_zeroed(bucket_count(ring) + 1, sizeof *ring->buckets);
     ring->points = memory_zeroed(ring->count + WINDOW, sizeof *ring->points);
     sort_into_buckets(ring);
-    for (const uint32_t *bucket = ring->buckets; bucket < ring->buckets + bucket_count(ring);
-         bucket++)
+    ARRAY_EACH (bucket, ring->buckets, bucket_count(ring))
         insertion_sort(ring->points + bucket[0], bucket[1] - bucket[0]);
     free(ring->unsorted);
     ring->unsorted = NULL;

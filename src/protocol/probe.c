@@ -1,7 +1,6 @@
 #include "protocol/probe.h"
 
 #include "base/decimal.h"
-#include "base/list.h"
 #include "protocol/item.h"
 
 /* Nothing is ever stored under this key. */
@@ -29,10 +28,10 @@ static void read_setting(struct probe *probe, struct slice line)
         {"STAT dump_enabled no", .absent = FEATURE_KEY_DUMP},
         {"STAT lru_crawler no", .absent = FEATURE_KEY_DUMP},
     };
-    for (size_t index = 0; index < COUNT_OF(settings); index++) {
-        if (slice_equal(line, slice_of(settings[index].line))) {
-            probe->release.features |= settings[index].present;
-            probe->release.features &= ~settings[index].absent;
+    ARRAY_EACH (setting, settings, COUNT_OF(settings)) {
+        if (slice_equal(line, slice_of(setting->line))) {
+            probe->release.features |= setting->present;
+            probe->release.features &= ~setting->absent;
         }
     }
 }

@@ -1,7 +1,6 @@
 #include "protocol/reply.h"
 
 #include "base/decimal.h"
-#include "base/list.h"
 #include "protocol/token.h"
 
 #define LINE_MAX_LENGTH 2048
@@ -84,7 +83,7 @@ static struct slice find_echo(struct slice input, struct slice key)
     if (start == NULL)
         return none;
     struct slice echo = slice_between(start, slice_end(input));
-    echo.length = echo.length < key.length ? echo.length : key.length;
+    echo.length = MIN(echo.length, key.length);
     return slice_starts_with(key, echo) ? echo : none;
 }
 
@@ -97,8 +96,7 @@ struct slice reply_flag(const struct reply *reply, char name)
 
 enum reply_status reply_parse(struct slice input, struct slice binary_key, struct reply *reply)
 {
-    struct slice searched = {input.data,
-                             input.length < LINE_MAX_LENGTH ? input.length : LINE_MAX_LENGTH};
+    struct slice searched = {input.data, MIN(input.length, LINE_MAX_LENGTH)};
     struct slice echo = find_echo(searched, binary_key);
     const char *from = slice_end(echo);
     const char *newline = memchr(from, '\n', (size_t)(slice_end(searched) - from));

@@ -96,7 +96,7 @@ size_t base64_decode(struct slice text, char *out)
 char *base64_put(char *out, struct slice bytes)
 {
     for (size_t start = 0; start < bytes.length; start += 3) {
-        size_t count = bytes.length - start < 3 ? bytes.length - start : 3;
+        size_t count = MIN(bytes.length - start, 3);
         uint32_t bits = 0;
         for (size_t index = 0; index < 3; index++)
             bits = bits << 8 | (index < count ? (unsigned char)bytes.data[start + index] : 0);

@@ -2,8 +2,16 @@
 
 #include <stdlib.h>
 
-#include "base/clock.h"
 #include "base/memory.h"
+
+struct lookup {
+    struct job job;
+    struct dns_cache *dns;
+    struct address address; /* A copy, since the job's thread may outlive the cache. */
+    struct endpoint *endpoints;
+    size_t count;
+    struct problem problem;
+};
 
 void dns_cache_init(struct dns_cache *dns, const struct address *address,
                     void (*resolved)(struct dns_cache *dns, const char *failure))
@@ -16,34 +24,52 @@ void dns_cache_init(struct dns_cache *dns, const struct address *address,
 
 void dns_cache_destroy(struct dns_cache *dns)
 {
-    lookup_cancel(dns->lookup);
+    if (dns->lookup != NULL)
+        job_cancel(&dns->lookup->job);
     free(dns->endpoints);
 }
 
-static void on_resolved(void *context, const struct resolution *result)
+static void resolve(struct job *job)
 {
-    struct dns_cache *dns = context;
+    struct lookup *lookup = CONTAINER_OF(job, struct lookup, job);
+    lookup->count = address_resolve(&lookup->address, &lookup->endpoints, &lookup->problem);
+}
+
+static void finish(struct job *job)
+{
+    struct lookup *lookup = CONTAINER_OF(job, struct lookup, job);
+    struct dns_cache *dns = lookup->dns;
     dns->lookup = NULL;
     dns->resolved_at = clock_milliseconds();
-    if (result->count > 0) {
-        dns->endpoints = memory_resize(dns->endpoints, result->count, sizeof(struct endpoint));
-        memcpy(dns->endpoints, result->endpoints, result->count * sizeof(struct endpoint));
-        dns->count = result->count;
+    if (lookup->count > 0) {
+        free(dns->endpoints);
+        dns->endpoints = lookup->endpoints;
+        dns->count = lookup->count;
+        lookup->endpoints = NULL;
     }
-    dns->resolved(dns, result->count > 0 ? NULL : result->problem.text);
+    dns->resolved(dns, lookup->count > 0 ? NULL : lookup->problem.text);
+}
+
+static void release(struct job *job)
+{
+    free(CONTAINER_OF(job, struct lookup, job)->endpoints);
+    free(CONTAINER_OF(job, struct lookup, job));
 }
 
 void dns_cache_refresh(struct dns_cache *dns, struct loop *loop, uint64_t spacing)
 {
     bool is_due = dns->resolved_at == 0 || clock_milliseconds() - dns->resolved_at >= spacing;
-    if (dns->lookup == NULL && is_due && (dns->address->kind == ADDRESS_NAME || dns->count == 0))
-        dns->lookup = lookup_start(loop, dns->address, on_resolved, dns);
+    if (dns->lookup != NULL || !is_due || (dns->address->kind != ADDRESS_NAME && dns->count > 0))
+        return;
+    dns->lookup = memory_zeroed(1, sizeof *dns->lookup);
+    *dns->lookup = (struct lookup){{resolve, finish, release}, dns, *dns->address};
+    job_start(&dns->lookup->job, loop);
 }
 
 bool dns_cache_has(const struct dns_cache *dns, const struct endpoint *endpoint)
 {
-    for (size_t index = 0; index < dns->count; index++) {
-        if (endpoint_equal(&dns->endpoints[index], endpoint))
+    ARRAY_EACH (known, dns->endpoints, dns->count) {
+        if (endpoint_equal(known, endpoint))
             return true;
     }
     return false;

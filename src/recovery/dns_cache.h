@@ -1,16 +1,18 @@
 /*
  * The addresses at which one server may be reached. A failed lookup keeps the last good ones. Each
- * monitor owns one, and uses it on the control thread.
+ * monitor owns one, and uses it on the control thread. Lookups run getaddrinfo as a job, because
+ * libevent's resolver truncates large answers and ignores nsswitch.
  */
 #pragma once
 
-#include "net/resolver.h"
+#include "net/address.h"
+#include "net/job.h"
 
 struct dns_cache {
     const struct address *address; /* Borrowed. */
     struct endpoint *endpoints;
     size_t count;
-    struct lookup *lookup;
+    struct lookup *lookup; /* The one that is running, or NULL. It frees itself. */
     uint64_t resolved_at;
     /* It is called after each lookup. `failure` is NULL if that found something. */
     void (*resolved)(struct dns_cache *dns, const char *failure);

@@ -19,7 +19,7 @@ static enum repair_status send_flush(struct monitor *monitor)
 
 static void choose_slice(struct hint_repair *repair)
 {
-    repair->slice_count = repair->batch.count < SLICE_KEYS ? repair->batch.count : SLICE_KEYS;
+    repair->slice_count = MIN(repair->batch.count, SLICE_KEYS);
     repair->slice_end = repair->batch.done;
     for (size_t index = 0; index < repair->slice_count; index++)
         hint_batch_read(&repair->batch, &repair->slice_end);

@@ -120,14 +120,12 @@ static void enlist(struct recovery *recovery, const struct config *config,
                    const struct config *current)
 {
     uint64_t version = recovery->cluster->version + 1;
-    for (size_t index = 0; index < config->pool_count; index++) {
-        const struct pool_config *pool = &config->pools[index];
-        for (size_t member = 0; member < pool->servers.count; member++) {
-            struct monitor *monitor =
-                find_or_create(recovery, &pool->servers.items[member].address);
+    ARRAY_EACH (pool, config->pools, config->pool_count) {
+        ARRAY_EACH (server, pool->servers.items, pool->servers.count) {
+            struct monitor *monitor = find_or_create(recovery, &server->address);
             if (monitor->listed_in != version) {
                 monitor->listed_in = version;
-                set_access(monitor->server, &pool->servers.items[member], pool, current);
+                set_access(monitor->server, server, pool, current);
                 follow_pool(monitor, pool);
             }
         }
@@ -138,8 +136,8 @@ void recovery_enlist(struct recovery *recovery, const struct config *config,
                      const struct other_layouts *others)
 {
     enlist(recovery, config, config);
-    for (size_t index = 0; index < others->former_count; index++)
-        enlist(recovery, others->formers[index].config, config);
+    ARRAY_EACH (former, others->formers, others->former_count)
+        enlist(recovery, former->config, config);
     if (others->announced.config != NULL)
         enlist(recovery, others->announced.config, config);
 }

@@ -34,7 +34,7 @@ void refresh_send(struct monitor *monitor, struct message *message, message_call
     }
     if (monitor->round.outstanding == 0)
         monitor->round = (struct round){0};
-    round_send(monitor, message, done);
+    round_send(monitor, monitor, message, done);
 }
 
 /* A migration that has ended since the mark was sent needs a later one. */
@@ -58,8 +58,8 @@ static void store_mark(struct monitor *monitor)
                             .value_length = (uint32_t)(end - digits)};
     struct slice value = slice_between(digits, slice_put(end, SLICE("\r\n")));
     monitor->round = (struct round){.topology_version = monitor->recovery->cluster->version};
-    round_send(monitor, own_command(blocks, &store, value), round_on_done);
-    round_send(monitor, own_classic(blocks, VERB_GETS, SLICE(LEFTOVER_MARK_KEY), 0, 0),
+    round_send(monitor, monitor, own_command(blocks, &store, value), round_on_done);
+    round_send(monitor, monitor, own_classic(blocks, VERB_GETS, SLICE(LEFTOVER_MARK_KEY), 0, 0),
                on_mark_read);
 }
 

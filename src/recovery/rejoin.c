@@ -28,6 +28,7 @@ static void close_idle_connections(struct recovery *recovery)
 static void give_up(struct monitor *monitor, const char *cause)
 {
     uint64_t mark = hash_of(HASH_XXH3, slice_of(cause));
+    /* Each statement has its own rate limit, which debug lines must not use up for warnings. */
     if (monitor->is_ejected && mark != monitor->last_cause)
         log_limited(LOG_WARNING, "server %s stays down: %s", monitor->server->address.text, cause);
     else
@@ -52,8 +53,7 @@ static bool is_held_back(struct monitor *monitor)
         return false;
     }
     uint64_t penalty = monitor->probe_interval << (monitor->flaps < 10 ? monitor->flaps - 1 : 9);
-    return clock_milliseconds() - monitor->changed_at <
-           (penalty < LONGEST_FLAP_DELAY_MS ? penalty : LONGEST_FLAP_DELAY_MS);
+    return clock_milliseconds() - monitor->changed_at < MIN(penalty, LONGEST_FLAP_DELAY_MS);
 }
 
 static void probe(struct monitor *monitor)

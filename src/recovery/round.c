@@ -3,8 +3,8 @@
 #include "backend/own_commands.h"
 #include "base/log.h"
 
-static void send_to(struct monitor *monitor, struct monitor *target, struct message *message,
-                    message_callback *done)
+void round_send(struct monitor *monitor, struct monitor *target, struct message *message,
+                message_callback *done)
 {
     message->done = done;
     message->context = monitor;
@@ -12,20 +12,17 @@ static void send_to(struct monitor *monitor, struct monitor *target, struct mess
     connection_send(&target->connection, message);
 }
 
-void round_send(struct monitor *monitor, struct message *message, message_callback *done)
-{
-    send_to(monitor, monitor, message, done);
-}
-
 void round_ask(struct monitor *monitor, enum verb verb, message_callback *done)
 {
-    round_send(monitor, own_classic(&monitor->recovery->loop->blocks, verb, SLICE(""), 0, 0), done);
+    round_send(monitor, monitor,
+               own_classic(&monitor->recovery->loop->blocks, verb, SLICE(""), 0, 0), done);
 }
 
 void round_invalidate(struct monitor *monitor, struct monitor *target, struct slice key)
 {
     if (target == monitor || target->phase == PHASE_SERVING)
-        send_to(monitor, target, own_delete(&monitor->recovery->loop->blocks, key), round_on_done);
+        round_send(monitor, target, own_delete(&monitor->recovery->loop->blocks, key),
+                   round_on_done);
     else
         hints_add(&target->server->hints, (struct hint){key, NO_STAND_IN});
 }

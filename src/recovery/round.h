@@ -6,8 +6,9 @@
 
 #include "recovery/monitor.h"
 
-/* Takes over one of the proxy's own messages, whose context becomes `monitor`. */
-void round_send(struct monitor *monitor, struct message *message, message_callback *done);
+/* Takes over one of the proxy's own messages for `target`. Its context is `monitor`. */
+void round_send(struct monitor *monitor, struct monitor *target, struct message *message,
+                message_callback *done);
 
 /* Sends a command that has no arguments. */
 void round_ask(struct monitor *monitor, enum verb verb, message_callback *done);

@@ -32,8 +32,7 @@ static enum batch_stage seek_rival(struct write_batch *batch)
     const struct key_lock *lock = &batch->lock;
     if (batch->rival == RIVAL_PRESENT)
         batch->rival = RIVAL_GONE;
-    for (const struct lock_item *item = lock->items; item < lock->items + lock->item_count;
-         item++) {
+    ARRAY_EACH (item, lock->items, lock->item_count) {
         if (item->state == LOCK_REFUSED)
             fanout_send(batch, item->server, key_lock_query(lock), on_rival_sought);
     }

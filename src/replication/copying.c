@@ -128,7 +128,7 @@ static void on_primary_filled(struct message *message, enum outcome outcome,
     else if (reply != NULL)
         count_copy(batch, message,
                    batch->source->role == ROLE_LEFTOVER ||
-                       holder_is_newcomer(batch->lock.holders.primary, batch->lock.topology));
+                       holder_is_new_replica(batch->lock.holders.primary, batch->lock.topology));
     fanout_count_reply(batch, message, outcome);
 }
 

@@ -139,8 +139,7 @@ static struct message *removal_of(const struct key_lock *lock, const struct lock
 void key_lock_end(struct key_lock *lock, message_callback *done, void *context)
 {
     struct backends *backends = lock->backends;
-    for (const struct lock_item *item = lock->items; item < lock->items + lock->item_count;
-         item++) {
+    ARRAY_EACH (item, lock->items, lock->item_count) {
         if (item->state != LOCK_HELD)
             continue;
         backends_send(backends, item->server, removal_of(lock, item), done, context);

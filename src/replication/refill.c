@@ -39,8 +39,8 @@ bool refill_check(struct refill *refill, struct replicator *replicator,
 void refill_close_windows(const struct topology *topology)
 {
     uint64_t now = clock_milliseconds();
-    for (size_t index = 0; index < topology->server_count; index++) {
-        struct server *server = topology->servers[index].server;
+    ARRAY_EACH (entry, topology->servers, topology->server_count) {
+        struct server *server = entry->server;
         uint64_t until = server->refills_until;
         if (until != 0 && until <= now)
             atomic_compare_exchange_strong(&server->refills_until, &until, 0);

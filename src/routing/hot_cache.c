@@ -119,7 +119,7 @@ static bool is_over_budget(const struct thread_context *thread)
 {
     const struct proxy_config *settings = thread->settings;
     uint64_t quarter = settings->max_buffer_memory / 4;
-    uint64_t budget = settings->hot_cache_size < quarter ? settings->hot_cache_size : quarter;
+    uint64_t budget = MIN(settings->hot_cache_size, quarter);
     return thread->counters->hot_cache_bytes > budget / thread->cluster->worker_count;
 }
 

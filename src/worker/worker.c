@@ -16,12 +16,6 @@ struct worker {
     struct replicator replicator;
 };
 
-struct posting {
-    struct worker *worker;
-    int descriptor;
-    bool is_tls;
-};
-
 static void maintain(struct timer *timer)
 {
     struct worker *worker = CONTAINER_OF(timer, struct worker, maintenance);
@@ -90,50 +84,27 @@ struct replicator *worker_replicator(struct worker *worker)
     return &worker->replicator;
 }
 
-static void post(struct posting posting, void (*receive)(void *posting))
+static void receive(void *payload)
 {
-    loop_post(&posting.worker->thread.loop, receive, &posting, sizeof posting);
+    struct worker_event *event = payload;
+    if (event->kind == WORKER_NEW_CLIENT)
+        clients_add(&event->worker->clients, event->descriptor, event->is_tls);
+    else if (event->kind == WORKER_SERVERS_CHANGED)
+        backends_observe_all(&event->worker->backends);
+    else if (event->kind == WORKER_DRAIN)
+        clients_drain(&event->worker->clients);
+    else
+        loop_stop(&event->worker->thread.loop);
 }
 
-static void receive_stop(void *posting)
+void worker_post(struct worker_event event)
 {
-    loop_stop(&((struct posting *)posting)->worker->thread.loop);
+    loop_post(&event.worker->thread.loop, receive, &event, sizeof event);
 }
 
 void worker_stop(struct worker *worker)
 {
-    post((struct posting){worker}, receive_stop);
+    worker_post((struct worker_event){worker, WORKER_STOP});
     pthread_join(worker->id, NULL);
     worker_free(worker);
-}
-
-static void receive_client(void *contents)
-{
-    struct posting *posting = contents;
-    clients_add(&posting->worker->clients, posting->descriptor, posting->is_tls);
-}
-
-void worker_give_client(struct worker *worker, int descriptor, bool is_tls)
-{
-    post((struct posting){worker, descriptor, is_tls}, receive_client);
-}
-
-static void receive_notice(void *posting)
-{
-    backends_observe_all(&((struct posting *)posting)->worker->backends);
-}
-
-void worker_notify(struct worker *worker)
-{
-    post((struct posting){worker}, receive_notice);
-}
-
-static void receive_drain(void *posting)
-{
-    clients_drain(&((struct posting *)posting)->worker->clients);
-}
-
-void worker_drain(struct worker *worker)
-{
-    post((struct posting){worker}, receive_drain);
 }

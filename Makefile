@@ -29,13 +29,14 @@ endif
 
 WARNINGS := -Wall -Wextra -Wshadow -Wformat=2 -Wvla -Wstrict-prototypes -Wmissing-prototypes \
 	-Wno-unused-parameter -Wno-missing-field-initializers -Wno-format-nonliteral
-LANGUAGE = -std=gnu11 -D_GNU_SOURCE -Isrc $(shell pkg-config --cflags $(PACKAGES))
+LANGUAGE = -std=gnu11 -D_GNU_SOURCE -Isrc -Itests $(shell pkg-config --cflags $(PACKAGES))
 COMPILE := $(CC) $(LANGUAGE) -pthread $(WARNINGS) $(CPPFLAGS) $(CFLAGS) $(SANITIZE_$(VARIANT))
 LIBRARIES := $(shell pkg-config --libs $(PACKAGES)) -lm
 
 SOURCES := $(wildcard src/*/*.c)
 OBJECTS := $(SOURCES:%.c=$(BUILD)/%.o)
-UNIT_TESTS := $(patsubst %.c,$(BUILD)/%,$(wildcard tests/unit/*_test.c))
+UNIT_TESTS := $(patsubst %.c,$(BUILD)/%,$(wildcard tests/*/*_test.c))
+TEST_SUPPORT := $(patsubst %.c,$(BUILD)/%.o,$(wildcard tests/support/*.c))
 FUZZERS := $(patsubst %.c,$(BUILD)/%,$(wildcard tests/fuzz/*.c))
 C_FILES := $(wildcard src/*.c src/*/*.[ch] tests/*/*.[ch])
 
@@ -61,7 +62,7 @@ $(BUILD)/mcring: $(BUILD)/src/main.o $(OBJECTS)
 $(BUILD)/mcring-without-hints: $(BUILD)/tests/system/without_hints.o $(BUILD)/src/main.o $(OBJECTS)
 	$(COMPILE) -Wl,--wrap=hints_add $(LDFLAGS) $^ $(LIBRARIES) -o $@
 
-$(BUILD)/tests/unit/%: $(BUILD)/tests/unit/%.o $(OBJECTS)
+$(UNIT_TESTS): %: %.o $(TEST_SUPPORT) $(OBJECTS)
 	$(COMPILE) $(LDFLAGS) $^ $(LIBRARIES) $(shell pkg-config --libs cmocka) -o $@
 
 $(BUILD)/tests/fuzz/%: $(BUILD)/tests/fuzz/%.o $(OBJECTS)

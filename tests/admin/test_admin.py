@@ -1,0 +1,202 @@
+import json
+import os
+import re
+import shutil
+import socket
+import subprocess
+from contextlib import suppress
+
+import pytest
+import yaml
+from selenium import webdriver
+from selenium.webdriver.chrome.service import Service
+
+from harness import Client, mcring, storage
+from processes import ROOT, wait_for
+from traffic import Traffic
+
+HOSTILE = '<img/src=x/onerror=document.title=1>"\\é'
+
+
+@pytest.fixture
+def proxy(lab):
+    servers = lab.servers(3)
+    proxy = lab.proxy([f"{servers[0].address} name={HOSTILE}", *servers[1:]], admin=True,
+                      proxy={"threads": 2}, refresh_interval="50ms")
+    proxy.backends = servers
+    return proxy
+
+
+def promtool(*arguments, stdin=""):
+    result = subprocess.run(["promtool", *arguments], input=stdin, capture_output=True, text=True)
+    assert result.returncode == 0, result.stdout + result.stderr
+
+
+def test_routes_are_read_only(proxy):
+    assert proxy.http("/healthz") == (200, "ok\n")
+    assert proxy.http("/readyz?verbose") == (200, "ready\n")
+    assert proxy.http("/metrics", "HEAD") == (200, "")
+    assert proxy.http("/nothing")[0] == 404
+    assert proxy.http("/status", "POST")[0] == 405
+
+
+def test_large_idle_and_slow_requests_lock_nobody_out(proxy):
+    address = proxy.proxy["admin_listen"]
+    with Client(address) as large:
+        with suppress(OSError):
+            large.send(b"GET / HTTP/1.1\r\n" + b"A: b\r\n" * 100000)
+        assert b"200 OK" not in large.rest()
+    idlers = [Client(address) for _ in range(200)]
+    assert proxy.http("/healthz")[0] == 200
+    wait_for(lambda: len(os.listdir(f"/proc/{proxy.pid}/fd")) < 60)
+
+    def is_closed(client):
+        try:
+            client.send(b"G")
+        except OSError:
+            return True
+
+    # Bytes keep coming, so only a deadline can end it.
+    idlers[-1].socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    wait_for(lambda: is_closed(idlers[-1]))
+    for idler in idlers:
+        idler.close()
+
+
+def test_metrics_count_what_happened(proxy, client):
+    dead = proxy.backends[1]
+    lost = proxy.key_on(dead)
+    keys = [f"other{number}" for number in range(30)]
+    client.set_many(keys, "v")
+    client.get_many(keys + ["missing"])
+    client.exchange(b"nonsense\r\n" + storage("set", "large", b"x" * 2000000))
+
+    def total(prefix):
+        return sum(value for name, value in proxy.metrics().items() if name.startswith(prefix))
+
+    wait_for(lambda: total("server_items{") == 30)
+    assert total("server_requests_total") == total("server_latency_seconds_count") == 62
+    # With no retry, a request takes as long as its server does.
+    assert 0 < total("server_latency_seconds_sum") == pytest.approx(
+        total("request_duration_seconds_sum"))
+    assert total("server_ring_share_ratio") == pytest.approx(1)
+    dead.kill()
+    proxy.wait_until(dead, "down")
+    client.set(lost, "v")
+    labels = f'{{pool="main",server="{dead.address}"}}'
+    assert proxy.metrics().items() >= {
+        'requests_total{command="set"}': 32, 'requests_total{command="get"}': 1,
+        "hits_total": 30, "misses_total": 1, 'errors_total{cause="bad_request"}': 1,
+        'errors_total{cause="too_large"}': 1, "failovers_total": 1, f"server_up{labels}": 0,
+        f"server_hints_pending{labels}": 1, f"server_ejections_total{labels}": 1,
+        'request_duration_seconds_count{kind="read"}': 31}.items()
+    promtool("check", "metrics", stdin=proxy.http("/metrics")[1])
+    servers = json.loads(proxy.http("/status")[1])["pools"][0]["servers"]
+    assert [(server["name"], server["state"]) for server in servers] == [
+        (HOSTILE, "up"), (None, "down"), (None, "up")]
+
+
+def test_ring_version_fingerprint_and_reload_results(lab):
+    servers = lab.servers(3)
+    one, other = (lab.proxy(order, admin=True) for order in (servers, servers[::-1]))
+
+    def ring(proxy):
+        metrics = proxy.metrics()
+        return metrics["ring_version"], metrics['ring_fingerprint{pool="main"}']
+
+    one.reload(timeout="9s")
+    assert ring(one) == ring(other)
+    one.reload(servers[:2])
+    assert ring(one)[0] == 2 and ring(one)[1] != ring(other)[1]
+    one.path.write_text("broken")
+    one.hang_up()
+    assert one.metrics().items() >= {'reloads_total{result="success"}': 2,
+                                     'reloads_total{result="failure"}': 1,
+                                     "last_reload_successful": 0}.items()
+    one.reload(servers)
+    assert ring(one) == (3, ring(other)[1]) and one.metrics()["last_reload_successful"] == 1
+
+
+def test_rules_dashboard_and_manual_agree_with_what_is_exported(lab, proxy):
+    text = proxy.http("/metrics")[1]
+    families = set(re.findall(r"# TYPE (\w+)", text))
+    for name in ["alerts.yaml", "dashboard.json"]:
+        used = re.findall(r"(?<!:)\bmcring_\w+", (ROOT / "conf" / name).read_text())
+        assert used and {metric.removesuffix("_bucket") for metric in used} <= families
+    manual = (ROOT / "docs/operations.md").read_text()
+    assert set(re.findall(r"(?m)^\| `(mcring_\w+)` \|", manual)) == families
+    protocol = (ROOT / "docs/protocol.md").read_text()
+    assert [name for name in proxy.stats() if f"`{name}`" not in protocol] == []
+
+    panels = json.loads((ROOT / "conf/dashboard.json").read_text())["panels"]
+    rules = [{"record": f"query{index}", "expr": query.replace("$__rate_interval", "5m")}
+             for index, query in enumerate(target["expr"] for panel in panels
+                                           for target in panel["targets"])]
+    promtool("check", "rules", lab.file(json.dumps({"groups": [{"name": "a", "rules": rules}]})))
+
+
+def test_alert_rules():
+    promtool("test", "rules", ROOT / "tests/admin/alerts_test.yaml")
+
+
+def test_the_kubernetes_example_has_a_valid_configuration(lab):
+    documents = yaml.safe_load_all((ROOT / "conf/kubernetes.yaml").read_text())
+    text, = (each["data"]["mcring.ini"] for each in documents if each["kind"] == "ConfigMap")
+    path = lab.file(text.replace("discover = memcached:11211", "discover = localhost:1"))
+    assert mcring("check", "-c", path).returncode == 0
+
+
+def test_logs_have_levels_and_a_json_form(lab):
+    server = lab.server()
+    proxy = lab.proxy([server], proxy={"log_format": "json", "log_level": "warning"})
+    server.kill()
+    proxy.client().get("a")
+    proxy.wait_for_log("is down")
+    proxy.path.write_text('[pool a]\n"\\ = 1')
+    proxy.hang_up()
+    lines = [json.loads(line) for line in proxy.log().splitlines() if " lacks " not in line]
+    assert [line["level"] for line in lines] == ["warning", "error"]
+    assert r'unknown setting "\x22\x5c"' in lines[1]["message"]
+    proxy.proxy.update(log_format="text", log_level="debug")
+    proxy.reload()
+    proxy.wait_for_log(f"debug: server {server.address} stays down")
+
+
+@pytest.fixture
+def browser(lab):
+    if not (shutil.which("chromium") and shutil.which("chromedriver")):
+        pytest.skip("needs chromium and chromedriver on PATH")
+    options = webdriver.ChromeOptions()
+    options.binary_location = shutil.which("chromium")
+    for flag in ["headless", "disable-gpu", "disable-quic", "no-first-run", "disable-sync",
+                 "disable-background-networking", "disable-component-update",
+                 "host-resolver-rules=MAP * ~NOTFOUND , EXCLUDE 127.0.0.1", "window-size=1150,620",
+                 f"user-data-dir={lab.directory}/browser"] + ["no-sandbox"] * (os.geteuid() == 0):
+        options.add_argument(f"--{flag}")
+    with webdriver.Chrome(service=Service(shutil.which("chromedriver")), options=options) as driver:
+        yield driver
+
+
+def test_the_status_page_updates_and_keeps_names_as_text(proxy, browser):
+    def rows():
+        return browser.execute_script(
+            "return [...document.querySelectorAll('.pool tbody tr')]"
+            ".map(row => [...row.cells].map(cell => cell.textContent))")
+
+    browser.get(f"http://{proxy.proxy['admin_listen']}/")
+    with Traffic(proxy, allow_misses=True):
+        wait_for(lambda: rows() and all(row[5].endswith(" ms") for row in rows()))
+        assert [row[1] for row in rows()] == ["up"] * 3 and HOSTILE in rows()[0][0]
+        assert all(int(row[4].replace(",", "")) > 0 for row in rows())
+        wait_for(lambda: "traffic:" in browser.execute_script("return hot.innerText"))
+        proxy.backends[2].kill()
+        wait_for(lambda: rows()[2][1] == "down")
+    proxy.proxy["migration"] = "read-through"
+    proxy.reload([f"{proxy.servers[0]} weight=2", *proxy.servers[1:]])
+    wait_for(lambda: "Remaining on" in browser.execute_script("return document.body.innerText"))
+    assert browser.execute_script(
+        "return [document.title, document.images.length, document.querySelectorAll('path').length]"
+    ) == ["mcring", 0, 363]
+    assert [entry for entry in browser.get_log("browser") if entry["level"] == "SEVERE"] == []
+    proxy.stop()
+    wait_for(lambda: "no answer" in browser.execute_script("return document.body.innerText"))

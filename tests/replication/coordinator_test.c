@@ -1,0 +1,196 @@
+#include "support/rig.h"
+
+#define LOCK "ms mcring:own:"
+#define UNLOCK "md mcring:own:"
+#define FOUND "ME k exp=-1 cas=2"
+#define NO_MEMORY "SERVER_ERROR out of memory storing object"
+
+static struct rig_request *locked_set(const char *pool_settings)
+{
+    rig_start(3, pool_settings);
+    struct rig_request *set = rig_request(0, "set k 0 0 1=v");
+    rig_expect_nothing(0, 1);
+    rig_expect(0, 0, LOCK, "HD c1");
+    return set;
+}
+
+static struct rig_request *locked_incr(void)
+{
+    rig_start(3, "replicas = 2");
+    struct rig_request *incr = rig_request(0, "incr k 1");
+    rig_expect(0, 0, LOCK, "HD c1");
+    rig_expect(0, 0, "me k", FOUND);
+    return incr;
+}
+
+static void a_set_is_answered_when_every_replica_has_it(void **state)
+{
+    struct rig_request *set = locked_set("replicas = 2");
+    rig_expect(0, 0, "set k 0 0 1=v", "STORED");
+    assert_false(set->is_answered);
+    rig_expect(0, 1, "set k 0 0 1=v", "STORED");
+    assert_answer(set, OUTCOME_ANSWERED, "STORED");
+    rig_expect(0, 0, UNLOCK, "HD");
+    rig_expect_nothing(0, 2);
+}
+
+static void a_quorum_answers_early_but_keeps_the_lock(void **state)
+{
+    struct rig_request *set = locked_set("replicas = 3\nwrite_quorum = 2");
+    rig_expect(0, 1, "set k", "STORED");
+    rig_expect(0, 0, "set k", "STORED");
+    assert_answer(set, OUTCOME_ANSWERED, "STORED");
+    rig_expect_nothing(0, 0);
+    rig_expect(0, 2, "set k", "STORED");
+    rig_expect(0, 0, UNLOCK, "HD");
+}
+
+static void a_quorum_without_the_primary_does_not_answer(void **state)
+{
+    struct rig_request *set = locked_set("replicas = 3\nwrite_quorum = 2");
+    rig_expect(0, 1, "set k", "STORED");
+    rig_expect(0, 2, "set k", "STORED");
+    assert_false(set->is_answered);
+}
+
+static void a_secondary_that_refuses_a_write_loses_its_old_item(void **state)
+{
+    struct rig_request *set = locked_set("replicas = 2");
+    rig_expect(0, 0, "set k", "STORED");
+    rig_expect(0, 1, "set k", NO_MEMORY);
+    assert_false(set->is_answered);
+    rig_expect(0, 1, "delete k", "DELETED");
+    assert_answer(set, OUTCOME_ANSWERED, "STORED");
+}
+
+static void a_write_that_the_primary_refuses_is_taken_off_the_secondary(void **state)
+{
+    struct rig_request *set = locked_set("replicas = 2");
+    rig_expect(0, 1, "set k", "STORED");
+    rig_expect(0, 0, "set k", NO_MEMORY);
+    rig_expect(0, 0, "mg k", "EN");
+    rig_expect(0, 1, "delete k", "DELETED");
+    assert_answer(set, OUTCOME_ANSWERED, NO_MEMORY);
+}
+
+static void a_lost_secondary_gets_a_hint_and_its_stand_in_a_capped_copy(void **state)
+{
+    struct rig_request *set = locked_set("replicas = 2");
+    rig_expect(0, 0, "set k", "STORED");
+    rig_fail(0, 1, 1);
+    rig_expect(0, 0, "mg k", "VA 1 f0 t-1 c2 kk\r\nv");
+    assert_false(set->is_answered);
+    rig_expect(0, 2, "set k 0 300 1=v", "STORED");
+    assert_answer(set, OUTCOME_ANSWERED, "STORED");
+    assert_true(hints_count(&rig_server(1)->hints) > 0);
+}
+
+static void an_incr_runs_once_and_its_result_is_copied(void **state)
+{
+    struct rig_request *incr = locked_incr();
+    rig_expect_nothing(0, 1);
+    rig_expect(0, 0, "incr k 1", "8");
+    rig_expect(0, 0, "mg k", "VA 1 f3 t-1 c2 kk\r\n8");
+    rig_expect(0, 1, "set k 3 0 1=8", "STORED");
+    assert_answer(incr, OUTCOME_ANSWERED, "8");
+}
+
+static void an_incr_that_a_lost_primary_may_have_run_is_not_repeated(void **state)
+{
+    struct rig_request *incr = locked_incr();
+    rig_fail(0, 0, 1);
+    assert_answer(incr, OUTCOME_UNKNOWN, "");
+    /* What follows is a repair, on the next primary. */
+    rig_expect(0, 1, LOCK, "HD c1");
+    rig_expect(0, 1, "me k", FOUND);
+    rig_expect(0, 1, UNLOCK, "HD");
+}
+
+static void an_incr_that_was_never_sent_goes_to_the_next_primary(void **state)
+{
+    locked_incr();
+    rig_fail(0, 0, 0);
+    rig_expect(0, 1, LOCK, "HD c1");
+    rig_expect(0, 1, "me k", FOUND);
+    rig_expect(0, 1, "incr k 1", "8");
+}
+
+static void a_busy_lock_is_asked_for_again(void **state)
+{
+    rig_start(3, "replicas = 2");
+    rig_request(0, "set k 0 0 1=v");
+    rig_expect(0, 0, LOCK, "NS");
+    rig_expect_nothing(0, 1);
+    rig_expect(0, 0, LOCK, "HD c1");
+    rig_expect(0, 0, "set k", "STORED");
+    assert_int_equal(cluster_total(rig_cluster(), COUNTER_LOCK_WAITS), 1);
+}
+
+static void a_new_primary_waits_for_the_locks_on_the_failed_one(void **state)
+{
+    locked_set("replicas = 2");
+    rig_expect(0, 0, "set k", "STORED");
+    rig_fail(1, 0, 0);
+    rig_request(1, "set k 0 0 1=w");
+    rig_wait();
+    rig_expect_nothing(1, 1);
+    rig_expect(0, 1, "set k 0 0 1=v", "STORED");
+    rig_wait();
+    rig_expect(1, 1, LOCK, "HD c1");
+}
+
+static void a_lock_that_was_lost_under_a_write_leads_to_a_repair(void **state)
+{
+    locked_set("replicas = 2");
+    rig_expect(0, 0, "set k", "STORED");
+    rig_expect(0, 1, "set k", "STORED");
+    rig_expect(0, 0, UNLOCK, "NF");
+    rig_expect(0, 0, LOCK, "HD c3");
+    rig_expect(0, 0, "me k", FOUND);
+    rig_expect(0, 0, "mg k", "VA 1 f0 t-1 c2 kk\r\nw");
+    rig_expect(0, 1, "set k 0 0 1=w", "STORED");
+}
+
+static void a_write_that_was_refused_its_lock_outwaits_a_rival(void **state)
+{
+    rig_start(2, "replicas = 2");
+    struct rig_request *set = rig_request(0, "set k 0 0 1=v");
+    rig_expect(0, 0, LOCK, NO_MEMORY);
+    rig_expect(0, 0, "set k", "STORED");
+    rig_expect(0, 0, "mg k", "VA 1 f0 t-1 c2 kk\r\nv");
+    rig_expect(0, 0, "gets mcring:own:", NULL);
+    rig_expect(0, 1, "delete k", "DELETED");
+    rig_expect(0, 0, "gets mcring:own:", "VALUE lock 0 0 3\r\n");
+    rig_expect(0, 0, "gets mcring:own:", NULL);
+    rig_expect(0, 0, "delete k", "DELETED");
+    assert_false(set->is_answered);
+    rig_expect(0, 1, "delete k", "DELETED");
+    assert_answer(set, OUTCOME_ANSWERED, "STORED");
+}
+
+int main(void)
+{
+    const struct CMUnitTest tests[] = {
+        cmocka_unit_test_teardown(a_set_is_answered_when_every_replica_has_it, rig_teardown),
+        cmocka_unit_test_teardown(a_quorum_answers_early_but_keeps_the_lock, rig_teardown),
+        cmocka_unit_test_teardown(a_quorum_without_the_primary_does_not_answer, rig_teardown),
+        cmocka_unit_test_teardown(a_secondary_that_refuses_a_write_loses_its_old_item,
+                                  rig_teardown),
+        cmocka_unit_test_teardown(a_write_that_the_primary_refuses_is_taken_off_the_secondary,
+                                  rig_teardown),
+        cmocka_unit_test_teardown(a_lost_secondary_gets_a_hint_and_its_stand_in_a_capped_copy,
+                                  rig_teardown),
+        cmocka_unit_test_teardown(an_incr_runs_once_and_its_result_is_copied, rig_teardown),
+        cmocka_unit_test_teardown(an_incr_that_a_lost_primary_may_have_run_is_not_repeated,
+                                  rig_teardown),
+        cmocka_unit_test_teardown(an_incr_that_was_never_sent_goes_to_the_next_primary,
+                                  rig_teardown),
+        cmocka_unit_test_teardown(a_busy_lock_is_asked_for_again, rig_teardown),
+        cmocka_unit_test_teardown(a_new_primary_waits_for_the_locks_on_the_failed_one,
+                                  rig_teardown),
+        cmocka_unit_test_teardown(a_lock_that_was_lost_under_a_write_leads_to_a_repair,
+                                  rig_teardown),
+        cmocka_unit_test_teardown(a_write_that_was_refused_its_lock_outwaits_a_rival, rig_teardown),
+    };
+    return cmocka_run_group_tests(tests, NULL, NULL);
+}

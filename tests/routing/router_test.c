@@ -1,0 +1,176 @@
+#include "support/rig.h"
+
+#define HIT "VALUE k 0 1\r\nv"
+
+static size_t hints_of(size_t server)
+{
+    return hints_count(&rig_server(server)->hints);
+}
+
+static void a_request_goes_to_its_owner_alone(void **state)
+{
+    rig_start(3, "");
+    struct rig_request *get = rig_request(0, "get k");
+    assert_null(get->request.slow_path);
+    rig_expect_nothing(0, 1);
+    rig_expect(0, 0, "get k", HIT);
+    assert_answer(get, OUTCOME_ANSWERED, HIT);
+}
+
+static void lost_requests_are_retried_in_order_unless_they_may_have_run(void **state)
+{
+    rig_start(3, "");
+    struct rig_request *sent = rig_request(0, "incr k 1"), *set = rig_request(0, "set k 0 0 1=5");
+    struct rig_request *unsent = rig_request(0, "incr k 2");
+    rig_fail(0, 0, 2);
+    assert_answer(sent, OUTCOME_UNKNOWN, "");
+    rig_expect(0, 1, "set k 0 300 1=5", "STORED");
+    rig_expect(0, 1, "incr k 2", "7");
+    assert_answer(set, OUTCOME_ANSWERED, "STORED");
+    assert_answer(unsent, OUTCOME_ANSWERED, "7");
+    rig_expect_nothing(0, 1);
+}
+
+static void a_failure_on_one_worker_reroutes_the_others_requests(void **state)
+{
+    rig_start(3, "");
+    struct rig_request *get = rig_request(1, "get k");
+    rig_fail(0, 0, 0);
+    rig_expect(1, 1, "get k", NULL);
+    assert_answer(get, OUTCOME_ANSWERED, "");
+}
+
+static void a_write_pins_its_owner_until_it_has_left_its_hint(void **state)
+{
+    rig_start(3, "");
+    rig_fail(0, 0, 0);
+    rig_request(0, "delete k");
+    assert_int_equal(rig_server(0)->pins, 1);
+    assert_int_equal(hints_of(0), 0);
+    rig_expect(0, 1, "delete k", "DELETED");
+    assert_int_equal(rig_server(0)->pins, 0);
+    assert_int_equal(hints_of(0), 1);
+}
+
+static void a_write_that_finds_no_server_still_leaves_a_hint(void **state)
+{
+    rig_start(2, "failover = off");
+    rig_fail(0, 0, 0);
+    struct rig_request *set = rig_request(0, "set k 0 0 1=v");
+    assert_answer(set, OUTCOME_NO_SERVER, "");
+    assert_int_equal(hints_of(0), 1);
+    rig_expect_nothing(0, 1);
+}
+
+static void a_client_waits_for_requests_that_were_routed_before_a_change(void **state)
+{
+    rig_start(3, "");
+    rig_request(0, "set k 0 0 1=v");
+    rig_fail(1, 2, 0);
+    assert_null(rig_request(0, "get k"));
+    rig_expect(0, 0, "set k", "STORED");
+    assert_non_null(rig_request(0, "get k"));
+}
+
+static void a_read_waits_for_its_clients_replicated_write(void **state)
+{
+    rig_start(3, "replicas = 2");
+    rig_request(0, "set k 0 0 1=v");
+    struct rig_request *get = rig_request(0, "get k");
+    assert_int_equal(get->request.state, REQUEST_BLOCKED);
+    rig_expect(0, 0, "ms mcring:own:", "HD c1");
+    rig_expect(0, 0, "set k", "STORED");
+    rig_expect_nothing(0, 0);
+    rig_expect(0, 1, "set k", "STORED");
+    rig_expect(0, 0, "md mcring:own:", "HD");
+    rig_expect(0, 0, "get k", HIT);
+    assert_answer(get, OUTCOME_ANSWERED, HIT);
+}
+
+static void a_hit_on_a_secondary_answers_a_get_and_starts_a_repair(void **state)
+{
+    rig_start(3, "replicas = 2");
+    struct rig_request *get = rig_request(0, "get k");
+    rig_expect(0, 0, "get k", NULL);
+    rig_expect(0, 1, "get k", HIT);
+    assert_answer(get, OUTCOME_ANSWERED, HIT);
+    rig_expect(0, 0, "ms mcring:own:", "HD c1");
+    rig_expect(0, 0, "me k", "EN");
+    rig_expect(0, 1, "mg k", "VA 1 f0 t-1 c9 kk\r\nv");
+    rig_expect(0, 0, "add k 0 0 1=v", "STORED");
+}
+
+static void a_cas_token_never_comes_from_a_secondary(void **state)
+{
+    rig_start(3, "replicas = 2");
+    struct rig_request *gets = rig_request(0, "gets k");
+    rig_expect(0, 0, "gets k", NULL);
+    rig_expect(0, 1, "gets k", "VALUE k 0 1 9\r\nv");
+    assert_int_equal(gets->request.state, REQUEST_IN_REPLICATOR);
+}
+
+static void a_read_starts_over_if_its_holders_change_between_two_of_them(void **state)
+{
+    rig_start(3, "replicas = 2");
+    struct rig_request *get = rig_request(0, "get k");
+    rig_fail(1, 1, 0);
+    rig_expect(0, 0, "get k", NULL);
+    rig_expect(0, 0, "get k", NULL);
+    rig_expect(0, 2, "get k", NULL);
+    assert_answer(get, OUTCOME_ANSWERED, "");
+}
+
+static void a_miss_on_both_owners_is_checked_under_the_lock(void **state)
+{
+    rig_start(2, "");
+    rig_reload("1", "");
+    struct rig_request *get = rig_request(0, "get k");
+    rig_expect(0, 1, "get k", NULL);
+    /* Another worker moves the item at this moment. */
+    rig_expect(0, 0, "get k", NULL);
+    rig_expect(0, 1, "ms mcring:own:", "HD c1");
+    rig_expect(0, 1, "me k", "ME k exp=-1 cas=2");
+    rig_expect(0, 1, "get k", HIT);
+    rig_expect(0, 0, "delete k", "NOT_FOUND");
+    assert_answer(get, OUTCOME_ANSWERED, HIT);
+}
+
+static void no_key_is_locked_while_a_write_of_the_old_ring_is_in_flight(void **state)
+{
+    rig_start(2, "");
+    rig_request(0, "set k 0 0 1=a");
+    rig_reload("1", "");
+    rig_request(1, "set k 0 0 1=b");
+    rig_wait();
+    rig_expect_nothing(1, 1);
+    rig_expect(0, 0, "set k 0 0 1=a", "STORED");
+    rig_wait();
+    rig_expect(1, 1, "ms mcring:own:", "HD c1");
+    rig_expect(1, 1, "set k 0 0 1=b", "STORED");
+    rig_expect(1, 0, "delete k", "DELETED");
+}
+
+int main(void)
+{
+    const struct CMUnitTest tests[] = {
+        cmocka_unit_test_teardown(a_request_goes_to_its_owner_alone, rig_teardown),
+        cmocka_unit_test_teardown(lost_requests_are_retried_in_order_unless_they_may_have_run,
+                                  rig_teardown),
+        cmocka_unit_test_teardown(a_failure_on_one_worker_reroutes_the_others_requests,
+                                  rig_teardown),
+        cmocka_unit_test_teardown(a_write_pins_its_owner_until_it_has_left_its_hint, rig_teardown),
+        cmocka_unit_test_teardown(a_write_that_finds_no_server_still_leaves_a_hint, rig_teardown),
+        cmocka_unit_test_teardown(a_client_waits_for_requests_that_were_routed_before_a_change,
+                                  rig_teardown),
+        cmocka_unit_test_teardown(a_read_waits_for_its_clients_replicated_write, rig_teardown),
+        cmocka_unit_test_teardown(a_hit_on_a_secondary_answers_a_get_and_starts_a_repair,
+                                  rig_teardown),
+        cmocka_unit_test_teardown(a_cas_token_never_comes_from_a_secondary, rig_teardown),
+        cmocka_unit_test_teardown(a_read_starts_over_if_its_holders_change_between_two_of_them,
+                                  rig_teardown),
+        cmocka_unit_test_teardown(a_miss_on_both_owners_is_checked_under_the_lock, rig_teardown),
+        cmocka_unit_test_teardown(no_key_is_locked_while_a_write_of_the_old_ring_is_in_flight,
+                                  rig_teardown),
+    };
+    return cmocka_run_group_tests(tests, NULL, NULL);
+}

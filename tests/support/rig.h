@@ -1,0 +1,73 @@
+/*
+ * A proxy without threads or sockets, for unit tests: two workers' routers, replicators and
+ * backends, and the control thread's monitors. Connections never open. Their messages stay queued
+ * until the test answers or loses them, so the test decides the order of every event.
+ *
+ * There is one rig at a time. Servers are numbered from 0 by their place on the preference list of
+ * the key "k" under the first configuration, and servers that are added later come after those.
+ */
+#pragma once
+
+#include "support/unit.h"
+
+#include "migration/migration.h"
+#include "routing/router.h"
+
+/* Whose connection is meant: worker 0, worker 1, or the server's monitor. */
+#define WORKERS 2
+#define MONITOR WORKERS
+#define MOST_SERVERS 4
+
+struct rig_request {
+    struct request request;
+    bool is_answered;
+    enum outcome outcome;
+    char reply[80]; /* It is empty if there was none. */
+};
+
+/* Starts with `count` servers that are up and have every feature but explicit CAS values. */
+void rig_start(size_t count, const char *pool_settings);
+
+/* Checks that no lock, pin or work is left over once the workers have stopped. */
+int rig_teardown(void **state);
+
+/* Reloads with only those of the servers whose numbers are digits in `servers`. */
+void rig_reload(const char *servers, const char *pool_settings);
+
+struct cluster *rig_cluster(void);
+struct server *rig_server(size_t server);
+struct monitor *rig_monitor(size_t server);
+
+/* Sends a client's command, which ends with "=VALUE" if it has one. NULL if it has to wait. */
+struct rig_request *rig_request(size_t worker, const char *text);
+
+/* Lets a few milliseconds pass: runs the tasks that wait patiently, and ends the monitors' delays.
+ */
+void rig_wait(void);
+
+/* Returns the next command that the connection would write, as for rig_request(); or "". */
+const char *rig_next(size_t who, size_t server);
+
+/* Answers the next command. `reply` is NULL for a `get` that misses. */
+void rig_reply(size_t who, size_t server, const char *reply);
+
+/* Checks that the next command starts with `start`, and answers it. */
+#define rig_expect(who, server, start, reply)                                             \
+    do {                                                                                  \
+        char next[sizeof(start)];                                                         \
+        snprintf(next, sizeof next, "%.*s", (int)sizeof next - 1, rig_next(who, server)); \
+        assert_string_equal(next, start);                                                 \
+        rig_reply(who, server, reply);                                                    \
+    } while (0)
+
+#define rig_expect_nothing(who, server) assert_string_equal(rig_next(who, server), "")
+
+/* Fails the connection, as if its first `sent` messages had reached the server. */
+void rig_fail(size_t who, size_t server, size_t sent);
+
+#define assert_answer(request, expected_outcome, expected_reply) \
+    do {                                                         \
+        assert_true((request)->is_answered);                     \
+        assert_int_equal((request)->outcome, expected_outcome);  \
+        assert_string_equal((request)->reply, expected_reply);   \
+    } while (0)

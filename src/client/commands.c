@@ -28,13 +28,11 @@ static bool has_room(const struct client *client, uint8_t traits)
     return fetches < (traits & TRAIT_PURE ? MOST_FETCHES : MOST_KEPT_FETCHES);
 }
 
-static bool find_route(struct client *client, const struct command *command, struct route *route)
+static bool find_route(struct client *client, struct slice key, uint8_t traits, struct route *route)
 {
-    char storage[KEY_MAX_LENGTH];
     /* What follows a flush_all could otherwise wait for its end, and put that off. */
     return !client->is_flushing &&
-           router_route(&client->pipeline, client->in_flight > 0, command_raw_key(command, storage),
-                        command->traits, route);
+           router_route(&client->pipeline, client->in_flight > 0, key, traits, route);
 }
 
 /* Each take_ function returns false to stall, having changed nothing. */
@@ -51,7 +49,8 @@ static bool take_key(struct client *client)
         .key = token_next(&rest),
     };
     struct route route;
-    if (!has_room(client, command.traits) || !find_route(client, &command, &route))
+    if (!has_room(client, command.traits) ||
+        !find_route(client, command.key, command.traits, &route))
         return false;
     struct reply_slot *slot = replies_add_slot(client, &command, SLICE(""));
     slot->in_group = true;
@@ -86,7 +85,8 @@ static bool take_keyed(struct client *client, const struct command *command, str
                        const char *refusal)
 {
     struct route route;
-    if (!find_route(client, command, &route))
+    char storage[KEY_MAX_LENGTH];
+    if (!find_route(client, command_raw_key(command, storage), command->traits, &route))
         return false;
     if (command->has_value)
         counters_increment(client->thread->counters, COUNTER_STORES);

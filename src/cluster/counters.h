@@ -99,8 +99,8 @@ static inline void counters_increment(struct counters *counters, enum counter co
 static inline void histogram_observe(struct histogram *histogram, uint32_t microseconds)
 {
     size_t bucket = 0;
-    for (size_t index = 0; index < LATENCY_BOUND_COUNT; index++)
-        bucket += microseconds > latency_bounds[index];
+    while (bucket < LATENCY_BOUND_COUNT && microseconds > latency_bounds[bucket])
+        bucket++;
     counter_add(&histogram->buckets[bucket], 1);
     counter_add(&histogram->microseconds, microseconds);
 }

@@ -55,8 +55,7 @@ struct backend *backends_find(const struct backends *backends, const struct serv
     return NULL;
 }
 
-/* A server that a reload has dropped counts as live: its messages are lost, and leave hints then.
- */
+/* A server that a reload has dropped counts as live: its messages get lost, and leave hints. */
 static bool is_live(void *backends, const struct server *server)
 {
     struct backend *backend = backends_find(backends, server);
@@ -153,8 +152,7 @@ static void fail_with_routes_frozen(struct backends *backends, struct message *m
     backends->is_frozen = false;
 }
 
-/* Takes every message off the connection. `failure` is NULL if another thread's connection failed.
- */
+/* Takes every message off the connection. `failure` is NULL if another thread saw the failure. */
 static void evacuate(struct backend *backend, const struct connection_failure *failure)
 {
     struct server *server = backend->connection.server;

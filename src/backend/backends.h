@@ -18,7 +18,7 @@ struct backend {
     struct connection connection; /* It holds a reference to its server. */
     struct backends *owner;
     enum server_state seen_state;
-    struct task review;
+    struct task review; /* It empties the connection of an out server, or frees a retired one. */
     struct list retired_node;
 };
 

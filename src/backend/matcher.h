@@ -4,7 +4,7 @@
  * I/O, and holds messages but does not own them.
  *
  *     IN_SYNC -- the server may have dropped replies --> SCANNING -- VERSION arrives --> REPLAYING
- *        ^------------------------------ the input is used up ------------------------------'
+ *        ^--------------------------- that VERSION line is matched -------------------------'
  */
 #pragma once
 
@@ -43,7 +43,7 @@ void matcher_reset(struct matcher *matcher);
 enum matcher_status matcher_read(struct matcher *matcher, struct buffer *input,
                                  struct problem *problem);
 
-/* Whether `next` may be written now. A get that fails again takes the replies before it along. */
+/* A resent get goes alone, since a second failure would drop the replies in front of it. */
 static inline bool matcher_may_take(const struct matcher *matcher, const struct message *next)
 {
     const struct message *first = matcher->awaiting.first;

@@ -1,6 +1,6 @@
 /*
  * Makes the messages that the proxy sends on its own account, on any thread, from that thread's
- * `blocks`. Such a message is never retried, and frees itself when it finishes. Its CAS values are
+ * `blocks`. Such a message never fails over, and frees itself when it finishes. Its CAS values are
  * the server's own numbers, and not the tokens that clients see.
  */
 #pragma once
@@ -21,8 +21,7 @@ struct message *own_classic(struct blocks *blocks, enum verb verb, struct slice 
 struct message *own_meta(struct blocks *blocks, enum verb verb, struct slice key,
                          const char *flags);
 
-/* The commands of item_deleting(), item_fetching() and item_inspecting(), as `server` knows them.
- */
+/* These build item_deleting(), item_fetching() and item_inspecting() for that server. */
 struct message *own_delete(struct blocks *blocks, struct slice key);
 struct message *own_fetch(struct blocks *blocks, struct slice key, const struct server *server);
 struct message *own_inspect(struct blocks *blocks, struct slice key, const struct server *server);

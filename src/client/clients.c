@@ -82,7 +82,7 @@ static void service(struct task *task)
         keep_serving(client);
     } else if (client->pipeline.first == NULL) {
         task_cancel(task);
-        replies_mark_flushing(client, false);
+        replies_set_flushing(client, false);
         buffer_clear(&client->group_error, &client->thread->loop.blocks);
         client->thread->cluster->unfinished_clients--;
         free(client);
@@ -118,9 +118,9 @@ static void on_readable(evutil_socket_t descriptor, short events, void *context)
     }
     bool is_new = stream->bytes_read == 0;
     bool has_memory = thread_spare_memory(client->thread) >= READ_SIZE;
-    enum stream_status status = stream_read(stream, client_is_newcomer(client) ? NEWCOMER_READ_SIZE
-                                                    : has_memory               ? READ_SIZE
-                                                                 : READ_SIZE_WITHOUT_MEMORY);
+    size_t most = has_memory ? READ_SIZE : READ_SIZE_WITHOUT_MEMORY;
+    enum stream_status status =
+        stream_read(stream, client_is_newcomer(client) ? NEWCOMER_READ_SIZE : most);
     if (status == STREAM_FAILED) {
         close_after_failure(client);
     } else if (is_new && status == STREAM_MOVED && stream->input.block[0] == BINARY_MAGIC) {

@@ -120,7 +120,7 @@ static bool take_flush(struct client *client, const struct command *command)
     /* An earlier write that is retried could otherwise land after the flush. */
     if (client->in_flight > 0)
         return false;
-    replies_mark_flushing(client, true);
+    replies_set_flushing(client, true);
     if (thread->cluster->key_locks > 0) {
         loop_defer_patiently(&thread->loop, &client->service);
         return false;
@@ -139,8 +139,8 @@ static bool take_flush(struct client *client, const struct command *command)
         slot->ends_group = index + 1 == count;
         slot->refusal = is_hopeless ? ERROR_NO_SERVER : NULL;
         router_flush(&slot->request, thread->topology->servers[index].server);
-        /* A request that is answered at once takes the mark off. */
-        replies_mark_flushing(client, index + 1 < count || client->in_flight > 0);
+        /* A request that is answered at once ends the flushing. */
+        replies_set_flushing(client, index + 1 < count || client->in_flight > 0);
     }
     return true;
 }

@@ -9,8 +9,7 @@
 
 #define NEWCOMER_READ_SIZE ((size_t)2048)
 
-/* Call when the client's stream has been opened. It does nothing if there is nothing to wait for.
- */
+/* Call once the client's stream is open. It does nothing if there is nothing to wait for. */
 void newcomer_begin(struct client *client);
 
 static inline bool client_is_newcomer(const struct client *client)

@@ -24,7 +24,7 @@ static struct reply_slot *first_slot(const struct client *client)
     return slot_of(client->pipeline.first);
 }
 
-void replies_mark_flushing(struct client *client, bool is_flushing)
+void replies_set_flushing(struct client *client, bool is_flushing)
 {
     struct cluster *cluster = client->thread->cluster;
     if (client->is_flushing == is_flushing)
@@ -47,7 +47,7 @@ static void remove_in_flight(struct client *client)
 {
     client->thread->loop.pacer.waiting_clients -= --client->in_flight == 0;
     if (client->is_flushing && client->in_flight == 0)
-        replies_mark_flushing(client, false);
+        replies_set_flushing(client, false);
 }
 
 struct reply_slot *replies_add_slot(struct client *client, const struct command *command,

@@ -61,8 +61,8 @@ void replies_refuse(struct client *client, const struct command *command, const 
 /* The callback of a client's pipeline. */
 void replies_take_answer(struct request *request, enum outcome outcome, const struct reply *reply);
 
-/* No key lock is taken while the mark is on. It comes off when nothing is in flight. */
-void replies_mark_flushing(struct client *client, bool is_flushing);
+/* No key lock is taken while a client is flushing, which ends when it has nothing in flight. */
+void replies_set_flushing(struct client *client, bool is_flushing);
 
 /* Goes on after the output has drained, or the client has closed. */
 void replies_resume(struct client *client);

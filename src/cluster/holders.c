@@ -43,9 +43,9 @@ static void note_current(struct holders *holders, struct holder *holder, bool is
 static void note_other(struct holders *holders, struct holder *holder, bool is_replica,
                        bool is_announced)
 {
-    holders->is_elsewhere |= holder->role != ROLE_REPLICA;
+    holders->may_be_elsewhere |= holder->role != ROLE_REPLICA;
     holder->is_former |= !is_announced;
-    holder->former_replica += is_replica && !is_announced;
+    holder->former_replica_count += is_replica && !is_announced;
     if (is_announced && holder->is_live && holders->next_primary == NULL)
         holders->next_primary = holder->server;
 }
@@ -90,7 +90,8 @@ void holders_find_by(struct holders *holders, const struct topology *topology, s
         add_layout(&search, layout);
     /* A primary has its item checked before use. The others are simply not asked. */
     ARRAY_EACH (holder, holders->list, holders->count) {
-        holder->may_be_outdated = holder->role != ROLE_REPLICA && holder->former_replica == 0 &&
+        holder->may_be_outdated = holder->role != ROLE_REPLICA &&
+                                  holder->former_replica_count == 0 &&
                                   holder->server->mark_cas != 0;
         holder->is_suspect |= holder->may_be_outdated && holder != holders->primary;
     }
@@ -131,8 +132,8 @@ void holders_leave_hints(const struct holders *holders, struct slice key)
 {
     HOLDERS_EACH (holder, holders) {
         /* Even a write that went nowhere shows that the application has newer data. */
-        bool is_concerned =
-            holders->primary != NULL || holder->role != ROLE_STAND_IN || holder->former_replica > 0;
+        bool is_concerned = holders->primary != NULL || holder->role != ROLE_STAND_IN ||
+                            holder->former_replica_count > 0;
         if (!holder->is_live && is_concerned && !hint_with_stand_ins(holders, holder, key))
             hints_add(&holder->server->hints, (struct hint){key, NO_STAND_IN});
     }

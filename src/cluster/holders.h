@@ -22,8 +22,8 @@ enum role {
 struct holder {
     struct server *server;
     uint8_t role;
-    uint8_t former_replica; /* In how many former layouts it is a replica. */
-    bool is_former;         /* A former layout may have put the key there. */
+    uint8_t former_replica_count; /* In how many former layouts it is a replica. */
+    bool is_former;               /* A former layout may have put the key there. */
     bool is_live;
     bool is_suspect;      /* Its copy may be outdated and cannot be checked, so is never read. */
     bool may_be_outdated; /* The key does not belong there, and the server has a leftover mark. */
@@ -36,8 +36,8 @@ struct holders {
     struct holder *primary;      /* NULL if there is none. */
     struct server *next_primary; /* The primary under the announced layout, or NULL. */
     bool is_degraded;            /* A replica is out, or the pool is empty. */
-    bool is_elsewhere;           /* Another layout has a server that is no replica now. */
-    bool doubts_stand_ins;
+    bool may_be_elsewhere;       /* Another layout has a server that is no replica now. */
+    bool doubts_stand_ins;       /* A holder that is out has had a hint overflow lately. */
     size_t count;
     struct holder list[MOST_HOLDERS];
 };
@@ -83,7 +83,8 @@ static inline bool holders_have_live_replica(const struct holders *holders)
 static inline bool holder_is_new_replica(const struct holder *holder,
                                          const struct topology *topology)
 {
-    return holder->role == ROLE_REPLICA && holder->former_replica < topology->others.former_count;
+    return holder->role == ROLE_REPLICA &&
+           holder->former_replica_count < topology->others.former_count;
 }
 
 /* Whether a leftover is only another name for a server that must keep the key. */

@@ -115,7 +115,7 @@ static void consider(struct key_dump *dump, const struct topology *topology,
     uint32_t destination = holders.list[0].server->id;
     /* A copy on a server that is a stand-in under every layout is looked after by hints. */
     bool leaves = here->role == ROLE_LEFTOVER ? !holders_is_alias(&holders, here)
-                                              : has_new_replica || here->former_replica > 0;
+                                              : has_new_replica || here->former_replica_count > 0;
     if (here->role == ROLE_REPLICA && has_new_replica)
         add_staying(dump, item, destination, misses_new_replica);
     else if (here->role != ROLE_REPLICA && leaves)

@@ -21,7 +21,7 @@
 /* Start from zero, with `owner` set and `sync` open. */
 struct lease {
     struct sync_connection sync; /* Its problem also says why, after a refusal. */
-    uint32_t owner;              /* It is not 0, and differs in each mover. */
+    uint32_t owner;              /* It is not 0, and differs in each process. */
     uint64_t held_since;         /* Without a break, in milliseconds. */
     uint64_t renewed_at;
     uint64_t cas; /* It is 0 unless the lease is held. */

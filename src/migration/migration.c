@@ -107,12 +107,10 @@ static void seal_leftovers(struct migration *migration, const struct mover *move
 static void finish(struct migration *migration, const struct mover *mover)
 {
     struct topology *old = topology_retain(topology_of(migration));
-    log_info(
-        "migration finished after %.1f s%s",
-        (double)(clock_milliseconds() - migration->started) / 1000,
-        mover != NULL
-            ? ""
-            : "; keys that were not used stay behind, and removed servers are safe to switch off");
+    const char *note =
+        "; keys that were not used stay behind, and removed servers are safe to switch off";
+    log_info("migration finished after %.1f s%s",
+             (double)(clock_milliseconds() - migration->started) / 1000, mover != NULL ? "" : note);
     seal_leftovers(migration, mover);
     publish(migration, old->current.config, layouts_without_formers(old));
     ARRAY_EACH (entry, old->servers, old->server_count) {

@@ -27,15 +27,15 @@ static const char *name_of(const struct source *source)
     return source->entry->server->address.text;
 }
 
-static void sleep_until(const struct mover *mover, uint64_t nanoseconds)
+static void sleep_until(const struct mover *mover, uint64_t milliseconds)
 {
-    transfer_sleep_until(&mover->transfer, nanoseconds);
+    transfer_sleep_until(&mover->transfer, milliseconds * 1000000);
 }
 
-static void mark_done(struct source *source)
+static void enter(struct source *source, enum source_state state)
 {
-    source->state = SOURCE_DONE;
-    if (!source->entry->is_current)
+    source->state = state;
+    if (state == SOURCE_DONE && !source->entry->is_current)
         log_info("migration: server %s is drained, and safe to switch off", name_of(source));
 }
 
@@ -44,7 +44,7 @@ static void block(struct mover *mover, struct source *source, uint64_t retry_aft
 {
     uint64_t retry = clock_milliseconds() + retry_after,
              end = source->last_progress + mover->window;
-    source->state = SOURCE_BLOCKED;
+    enter(source, SOURCE_BLOCKED);
     source->next_attempt = retry < end || end < clock_milliseconds() ? retry : end;
     if (strcmp(source->obstacle.text, obstacle->text) != 0)
         log_warning("migration: the keys of %s %s, so they move only when used", name_of(source),
@@ -87,7 +87,7 @@ static bool move_keys(struct mover *mover, struct source *source, struct key_dum
     bool has_shrunk = dump->keys < source->keys_left;
     uint64_t moved_before = cluster_total(mover->cluster, COUNTER_MOVED_IN_BACKGROUND);
     source->keys_left = dump->keys;
-    source->state = SOURCE_MOVING;
+    enter(source, SOURCE_MOVING);
     bool is_moved = transfer_keys(&mover->transfer, dump, lease, &source->last_reached);
     /* No later dump shows which of the keys that stay were missed, so each range is repeated. */
     bool repeats = dump->walks_lru && is_moved && dump->range.width > 0 &&
@@ -118,7 +118,7 @@ static bool use_dump(struct mover *mover, struct source *source, struct key_dump
     if (dump->walks_lru && source->empty_dumps_in_a_row < LRU_WALKS)
         return true;
     if (conclude(mover, source, lease, began))
-        mark_done(source);
+        enter(source, SOURCE_DONE);
     return false;
 }
 
@@ -132,7 +132,7 @@ static enum key_dump_status dump_keys(struct mover *mover, struct source *source
         problem_set(problem, "it is itself a proxy");
         return DUMP_FORBIDDEN;
     }
-    source->state = SOURCE_LISTING;
+    enter(source, SOURCE_LISTING);
     dump->walks_lru = source->walks_lru || !server_has(server, FEATURE_HASH_DUMP);
     enum key_dump_status status = key_dump_read(dump, mover->topology, lease, problem);
     source->dumps++;
@@ -153,9 +153,9 @@ static bool make_pass(struct mover *mover, struct source *source, struct lease *
     /* A flush_all removes the leases of proxies on step 1 too; they need time to put them back. */
     uint64_t held_since = lease->held_since, began;
     if (mover->topology->others.has_two_steps)
-        sleep_until(mover, (held_since + ANNOUNCEMENT_MS + SECOND_MS) * 1000000);
+        sleep_until(mover, held_since + ANNOUNCEMENT_MS + SECOND_MS);
     if (source->dumps >= HASTY_DUMPS)
-        sleep_until(mover, (source->last_dumped + SECOND_MS) * 1000000);
+        sleep_until(mover, source->last_dumped + SECOND_MS);
     if (mover->transfer.cancelled || !lease_renew(lease) || !lease_read_clock(lease, &began))
         return false;
     if (lease->held_since != held_since)
@@ -188,7 +188,7 @@ static void leave_leftovers(struct mover *mover, struct source *source, struct l
                      !server_has(server, FEATURE_EXPLICIT_CAS);
     source->next_attempt = clock_milliseconds() + SECOND_MS;
     if (!ring_change_may_take_keys(mover->topology, server)) {
-        source->state = SOURCE_DONE;
+        enter(source, SOURCE_DONE);
     } else if (!lease_renew(lease) || (tells_age && !lease_store_mark(lease, &mark))) {
         return;
     } else if (mark.cas != 0) {
@@ -197,7 +197,7 @@ static void leave_leftovers(struct mover *mover, struct source *source, struct l
                     "flushed if a later change gives it keys",
                     name_of(source));
     } else {
-        source->state = SOURCE_GIVEN_UP;
+        enter(source, SOURCE_GIVEN_UP);
         log_warning("migration: %s will be flushed, because the keys that are left on it cannot be "
                     "marked as outdated (%s)",
                     name_of(source),
@@ -234,14 +234,14 @@ static void visit(struct mover *mover, struct source *source, bool only_clock)
                      : lease_acquire(&lease, mover->change, source->since);
     note_lease(mover, source, status, &lease.sync.problem);
     if (status == LEASE_NEEDLESS)
-        mark_done(source);
+        enter(source, SOURCE_DONE);
     while (status <= LEASE_REFUSED && make_pass(mover, source, &lease))
         continue;
     if (status <= LEASE_REFUSED && source->state == SOURCE_BLOCKED && entry->is_current &&
         is_overdue(mover, source))
         leave_leftovers(mover, source, &lease);
     if (source->state == SOURCE_LISTING || source->state == SOURCE_MOVING)
-        source->state = SOURCE_WAITING;
+        enter(source, SOURCE_WAITING);
     lease_release(&lease);
     sync_close(&lease.sync);
 }
@@ -259,7 +259,7 @@ static bool follow_mark(struct mover *mover, struct source *source)
     }
     source->marked_at = source->marked_at != 0 ? source->marked_at : now;
     if (now - source->marked_at >= entry->pool->refresh_interval + entry->pool->timeout)
-        source->state = SOURCE_DONE;
+        enter(source, SOURCE_DONE);
     return true;
 }
 
@@ -272,7 +272,7 @@ static void give_up_if_hopeless(struct mover *mover, struct source *source)
         (is_blocked ? !is_overdue(mover, source)
                     : clock_milliseconds() - source->last_reached < patience))
         return;
-    source->state = SOURCE_GIVEN_UP;
+    enter(source, SOURCE_GIVEN_UP);
     log_warning(
         "migration: gave up draining %s, because its keys %s. Those that are left are lost, "
         "and it will be flushed if it is put back",
@@ -304,11 +304,11 @@ static void *run(void *context)
     mover->cluster->servers_to_move = mover->source_count;
     while (!mover->transfer.cancelled &&
            !cluster_is_settled(mover->cluster, mover->topology->version))
-        sleep_until(mover, clock_nanoseconds() + 1000000);
+        sleep_until(mover, clock_milliseconds() + 1);
     /* The earlier the clocks are read, the more of other proxies' work counts here too. */
     visit_all(mover, true);
     while (visit_all(mover, false) > 0)
-        sleep_until(mover, clock_nanoseconds() + RETRY_MS * UINT64_C(1000000));
+        sleep_until(mover, clock_milliseconds() + RETRY_MS);
     mover->cluster->servers_to_move = mover->cluster->keys_to_move = mover->cluster->bytes_to_move =
         0;
     mover->ended(mover->context);
@@ -340,11 +340,9 @@ struct mover *mover_start(struct cluster *cluster, struct replicator *replicator
                           void (*ended)(void *context), void *context)
 {
     struct mover *mover = memory_zeroed(1, sizeof *mover);
-    *mover = (struct mover){cluster_topology(cluster),
-                            cluster,
-                            {cluster, replicator},
-                            .ended = ended,
-                            .context = context};
+    *mover = (struct mover){cluster_topology(cluster), cluster, {cluster, replicator}};
+    mover->ended = ended;
+    mover->context = context;
     mover->change = ring_change_fingerprint(mover->topology);
     mover->lease_owner = (uint32_t)hash_mix(cluster->seed) | 1;
     mover->window = mover->topology->current.config->proxy.migration_window;

@@ -1,7 +1,7 @@
 /*
  * A thread that empties the former layouts. For each of their servers, a *source*, it takes the
  * lease, dumps the keys, has a worker move those that belong elsewhere, and dumps again until none
- * is left. The migration owns it, and reads only the sources' states while it runs.
+ * is left. The migration owns it; meanwhile it only reads states and sets the rate or cancels.
  *
  *     WAITING --> LISTING --> MOVING --> WAITING, or LISTING again
  *                    |          `------> BLOCKED --> LISTING again, DONE or GIVEN_UP

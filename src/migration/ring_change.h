@@ -12,8 +12,7 @@ uint64_t ring_change_fingerprint(const struct topology *topology);
 /* Sets the flag of each of the topology's servers that a former layout may have left keys on. */
 void ring_change_find_sources(const struct topology *topology, bool *is_source);
 
-/* It is false only if `after` is sure to put no key on the server that `before` does not put there.
- */
+/* It is false only if `after` surely puts no key on the server that `before` puts elsewhere. */
 bool ring_change_may_give_keys(const struct config *before, const struct config *after,
                                const struct address *server);
 

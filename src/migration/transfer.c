@@ -11,9 +11,10 @@
 /* Smaller chunks cost the servers more wake-ups, and larger ones hold up clients. */
 #define CHUNKS_PER_SECOND 250
 #define LARGEST_CHUNK 64
-#define MOST_YIELDED 3
-#define LINES_PER_VISIT 10
-#define FEWEST_VAIN_VISITS 1000
+#define MOST_SLOWDOWN_FOR_REQUESTS 3
+/* A move that finds its item gone costs about as much as this many lines of a new dump. */
+#define LINES_PER_MOVE 10
+#define FEWEST_VAIN_MOVES 1000
 #define BYTES_PER_KEY (8 * KIB)
 
 /* A few keys that are posted to the worker together. Both threads hold a reference. */
@@ -102,7 +103,7 @@ static uint64_t cost_of_requests(struct transfer *transfer, uint64_t own_cost)
     uint64_t total = cluster_total(transfer->cluster, COUNTER_MOVED_ON_DEMAND);
     uint64_t recent = total - transfer->moved_on_demand;
     transfer->moved_on_demand = total;
-    return MIN(recent, MOST_YIELDED * own_cost);
+    return MIN(recent, MOST_SLOWDOWN_FOR_REQUESTS * own_cost);
 }
 
 /* Moves the next few keys, and takes as long as the throttle asks. False if there were none. */
@@ -137,7 +138,7 @@ static bool move_some(struct transfer *transfer, const struct server *source, st
 static bool is_outdated(const struct key_dump *dump, uint64_t moved)
 {
     uint64_t in_vain = dump->given > moved ? dump->given - moved : 0;
-    return dump->range.width == 0 && in_vain > dump->lines / LINES_PER_VISIT + FEWEST_VAIN_VISITS;
+    return dump->range.width == 0 && in_vain > dump->lines / LINES_PER_MOVE + FEWEST_VAIN_MOVES;
 }
 
 bool transfer_keys(struct transfer *transfer, struct key_dump *dump, struct lease *lease,

@@ -1,8 +1,9 @@
 /*
  * A *fence* is a failed connection with unanswered writes. A frozen server executes those when it
  * thaws, even if the connection was reset, and that may be after the repair has deleted their keys.
- * So the connection is half-closed and drained instead: once the server closes it too, they are
- * done. Each monitor keeps a list of fences, on the control thread, and a fence frees itself.
+ * So the connection is half-closed and drained instead. The writes are done once the server closes
+ * it too, or has answered probes for a second. Each monitor keeps its fences, on the control
+ * thread.
  */
 #pragma once
 

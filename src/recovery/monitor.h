@@ -5,7 +5,7 @@
  *
  *     RETIRED <--> SERVING --> WAITING --> PROBING --> FENCING --> REPAIRING --> SERVING
  *        ^                      |   ^---------'-- a failure -----------'
- *        `----- ABANDONING <----' as the process stops
+ *        `----- ABANDONING <----' as the process stops; a reload retires from any phase
  */
 #pragma once
 
@@ -13,8 +13,7 @@
 #include "cluster/cluster.h"
 #include "recovery/dns_cache.h"
 
-/* All the monitors, and what they need of the control thread. Its owner sets all but the last two.
- */
+/* All the monitors, and what they need of the control thread. The owner sets up to `context`. */
 struct recovery {
     struct loop *loop;
     struct cluster *cluster;
@@ -140,12 +139,13 @@ void monitor_wait_for_probe(struct monitor *monitor);
 /* Makes the server HOLDING for a limited time, if it is in state `expected`. */
 void monitor_hold(struct monitor *monitor, enum server_state expected);
 
-/* Has a serving server probed and its hints repaired. Requests wait briefly, so that none misses.
- */
+/* Has a serving server probed and repaired. Its requests wait briefly, so that none misses. */
 void monitor_check(struct monitor *monitor);
 
-/* These check it with a flush; the second only if the probe finds a mark for another ring. */
+/* Has the server flushed before it serves again. */
 void monitor_flush(struct monitor *monitor);
+
+/* Does that only if a probe finds a leftover mark for another ring. */
 void monitor_flush_if_marked(struct monitor *monitor, uint64_t exempt_ring);
 
 /* Has the leftover mark, if there is one, stored again, so that it covers later writes too. */

@@ -85,8 +85,7 @@ static void follow_pool(struct monitor *monitor, const struct pool_config *pool)
     monitor->failure_limit = pool->failure_limit;
     monitor->has_alternatives = (pool->failover || pool->replicas > 1) && pool->servers.count > 1;
     monitor->probe_interval = pool->probe_interval;
-    if (pool->failover_ttl > monitor->longest_failover_ttl)
-        monitor->longest_failover_ttl = pool->failover_ttl;
+    monitor->longest_failover_ttl = MAX(monitor->longest_failover_ttl, pool->failover_ttl);
     connection_configure(&monitor->connection, pool->timeout, 1, KIB);
     if (monitor->phase != PHASE_RETIRED)
         return;

@@ -17,8 +17,7 @@ void recovery_destroy(struct recovery *recovery);
 void recovery_enlist(struct recovery *recovery, const struct config *config,
                      const struct other_layouts *others);
 
-/* Call next, with the same arguments. It puts that topology in force, and retires other monitors.
- */
+/* Call next, with the same arguments. It publishes that topology, and retires other monitors. */
 void recovery_publish(struct recovery *recovery, struct config *config,
                       const struct other_layouts *others);
 

@@ -27,13 +27,13 @@ static void close_idle_connections(struct recovery *recovery)
 
 static void give_up(struct monitor *monitor, const char *cause)
 {
-    uint64_t mark = hash_of(HASH_XXH3, slice_of(cause));
+    uint64_t hash = hash_of(HASH_XXH3, slice_of(cause));
     /* Each statement has its own rate limit, which debug lines must not use up for warnings. */
-    if (monitor->is_ejected && mark != monitor->last_cause)
+    if (monitor->is_ejected && hash != monitor->last_cause)
         log_limited(LOG_WARNING, "server %s stays down: %s", monitor->server->address.text, cause);
     else
         log_limited(LOG_DEBUG, "server %s stays down: %s", monitor->server->address.text, cause);
-    monitor->last_cause = mark;
+    monitor->last_cause = hash;
     monitor_eject(monitor, cause);
     monitor_wait_for_probe(monitor);
     close_idle_connections(monitor->recovery);
@@ -165,7 +165,7 @@ static void continue_repair(struct monitor *monitor)
     }
     /* Every worker must know of the hand-back before any of them can use the server. */
     const struct cluster *cluster = monitor->recovery->cluster;
-    bool waits = cluster_config(monitor->recovery->cluster)->proxy.hand_back &&
+    bool waits = cluster_config(cluster)->proxy.hand_back &&
                  monitor->server->state == SERVER_REPAIRING &&
                  !cluster_is_settled(cluster, cluster->version);
     enum repair_status status = waits ? REPAIR_WAITING : hint_repair_continue(monitor);

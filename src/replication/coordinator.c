@@ -139,7 +139,8 @@ static enum batch_stage apply(struct write_batch *batch)
 {
     const struct holders *holders = &batch->lock.holders;
     bool everywhere = can_apply_everywhere(batch);
-    bool must_spread = batch->item >= ITEM_FETCHED || !batch->has_writers || holders->is_elsewhere;
+    bool must_spread =
+        batch->item >= ITEM_FETCHED || !batch->has_writers || holders->may_be_elsewhere;
     LIST_EACH (node, &batch->writes) {
         if (pending_at(node)->message->verb != VERB_UNKNOWN)
             send_command(batch, pending_at(node), everywhere);

@@ -1,14 +1,15 @@
 /*
  * The replicated write: takes one write batch through its stages, on the worker's thread. The
  * replicator starts it. Each stage that has work costs one round trip, and advance() alone changes
- * the stage.
+ * the stage. A busy lock ends the batch, as does the loss of the home at any stage.
  *
- *     LOCK -> FETCH -> (apply) -> READ_BACK -> CLEAN ---------------------------------> REPLY
- *                                     ^          `--> SEEK_RIVAL -> AWAIT_RIVAL --------^
+ *     LOCK -> FETCH -> (apply) -> READ_BACK -> CLEAN ----------------------------------> REPLY
+ *                                     ^          `--> SEEK_RIVAL <-> AWAIT_RIVAL --------^
  *                                     `-- from any later stage, if a secondary is lost
  *
- *     LOCK       takes the lock on the primary, and asks whether that has the item
- *     FETCH      if not, gets it from the next holder that has; the primary gets it by `add`
+ *     LOCK       takes the lock on the primary, and asks whether that has the item. With no
+ *                primary or no admitted write, it goes straight to CLEAN or REPLY
+ *     FETCH      gets a missing item from the next holder that has it, and adds it to the primary
  *     (apply)    runs the commands at the home. Sets and deletes go to the secondaries at the same
  *                time; after anything else the item is read back and spread to them
  *     READ_BACK  does that again if the secondaries are still outdated
@@ -16,7 +17,8 @@
  *     *_RIVAL    are for a write to which a full server has refused the lock
  *
  * No copy is made without the lock, and a write is acknowledged only when every live holder has it
- * or has nothing. So a reader needs no lock: whatever it finds on a holder is fresh.
+ * or has nothing. So a reader needs no lock, except for a hit on a secondary under a smaller
+ * write_quorum.
  */
 #pragma once
 

@@ -101,8 +101,7 @@ void key_lock_note_reply(struct key_lock *lock, const struct message *message,
                          const struct reply *reply)
 {
     struct lock_item *item = &lock->items[lock->items[0].server != message->server];
-    /* After an unknown outcome the item may be anybody's, so it is waited for like a dead proxy's.
-     */
+    /* After an unknown outcome the item may be anybody's, so it counts as busy until it expires. */
     if (reply == NULL || (message->verb != VERB_GETS &&
                           slice_equal(reply_bytes(reply), SLICE(ERROR_OUTCOME_UNKNOWN))))
         return;

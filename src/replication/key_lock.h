@@ -38,7 +38,10 @@ struct key_lock {
     struct holders holders;
 };
 
-/* Finds the holders of `key`, which is borrowed, but sends nothing. False if it is too early. */
+/*
+ * Finds the holders of `key`, which is borrowed, but sends nothing. Returns false while a flush
+ * runs, the worker's topology is outdated, or a failed primary of the key still has locks.
+ */
 bool key_lock_begin(struct key_lock *lock, struct backends *backends, struct slice key);
 
 /* Makes the messages that ask for `item`, and returns their number. */

@@ -62,29 +62,27 @@ bool quorum_allows_early_reply(const struct write_batch *batch)
     return holders->pool->write_quorum != QUORUM_ALL && batch->secondaries == SECONDARIES_UPDATED &&
            batch->has_writers && !batch->lost_home && batch->home == holders->primary &&
            key_lock_is_exclusive(&batch->lock) && holders->primary->unanswered == 0 &&
-           !holders->is_elsewhere && has_quorum(holders) &&
+           !holders->may_be_elsewhere && has_quorum(holders) &&
            *batch->key_count < MOST_KEYS_WITH_EARLY_REPLIES &&
            thread_spare_memory(batch->thread) > batch->thread->settings->max_buffer_memory / 2;
 }
 
-/* Returns OUTCOME_ANSWERED if there is no reason. */
-static enum outcome reason_to_refuse(const struct holders *holders, uint8_t traits)
+static bool can_serve(const struct holders *holders, uint8_t traits)
 {
-    if ((traits & TRAIT_WRITES) && !has_quorum(holders))
-        return OUTCOME_NO_QUORUM;
-    bool lacks_replica = !(traits & TRAIT_WRITES) && !holders_have_live_replica(holders);
     bool is_suspect = holders->primary != NULL && holders->primary->is_suspect;
-    return lacks_replica || (is_suspect && !(traits & TRAIT_OVERWRITES)) ? OUTCOME_NO_SERVER
-                                                                         : OUTCOME_ANSWERED;
+    return ((traits & TRAIT_WRITES) || holders_have_live_replica(holders)) &&
+           (!is_suspect || (traits & TRAIT_OVERWRITES));
 }
 
 void quorum_admit(struct write_batch *batch)
 {
     for (size_t count = 0; count < LARGEST_BATCH && !list_is_empty(batch->waiting); count++) {
         struct pending_write *write = pending_at(batch->waiting->next);
-        enum outcome refusal = reason_to_refuse(&batch->lock.holders, write->message->traits);
-        if (refusal != OUTCOME_ANSWERED) {
-            quorum_finish(&batch->thread->loop.blocks, write, refusal);
+        bool is_short =
+            (write->message->traits & TRAIT_WRITES) && !has_quorum(&batch->lock.holders);
+        if (is_short || !can_serve(&batch->lock.holders, write->message->traits)) {
+            quorum_finish(&batch->thread->loop.blocks, write,
+                          is_short ? OUTCOME_NO_QUORUM : OUTCOME_NO_SERVER);
             continue;
         }
         list_remove(&write->node);

@@ -1,7 +1,7 @@
 /*
- * The decisions of a read whose key has several holders: which to ask next, and what to make of its
- * reply. The holders are asked in order, and a hit on any but the primary leads to a read repair.
- * The router keeps this state for each such read, on the worker's thread, and does the sending.
+ * The decisions of a read whose key has several holders: which to ask next, what to make of its
+ * reply, and whether a hit past the primary calls for a read repair. The router keeps this state
+ * for each such read, on the worker's thread, and does the sending.
  */
 #pragma once
 

@@ -23,10 +23,10 @@ bool refill_check(struct refill *refill, struct replicator *replicator,
         refill->checked = memory_zeroed(REMEMBERED_KEYS, sizeof *refill->checked);
     uint64_t hash = cluster_hash(replicator->thread->cluster, key);
     uint32_t *slot = &refill->checked[hash % REMEMBERED_KEYS];
-    uint32_t mark = (uint32_t)(hash >> 32) + (uint32_t)windows;
-    if (*slot == mark)
+    uint32_t tag = (uint32_t)(hash >> 32) + (uint32_t)windows;
+    if (*slot == tag)
         return true;
-    *slot = mark;
+    *slot = tag;
     if (!replicator_has_room(replicator))
         return false;
     HOLDERS_EACH (holder, holders) {

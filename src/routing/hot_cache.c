@@ -142,7 +142,7 @@ static void keep_item(struct copy *copy, const struct item *item)
     copy->item.value = slice_after(reply_bytes(&copy->reply), copy->reply.line.length + 2);
     /* The last second that memcached reports may be over at any moment. */
     int64_t seconds = lifetime_remaining(item->exptime, time(NULL)) - 1;
-    uint64_t end = copy->fetched_at + (uint64_t)(seconds > 0 ? seconds : 0) * SECOND_MS;
+    uint64_t end = copy->fetched_at + (uint64_t)MAX(seconds, 0) * SECOND_MS;
     if (item->exptime != 0 && end < copy->expires_at)
         copy->expires_at = end;
 }
@@ -187,8 +187,8 @@ static void fetch(struct copy *copy)
             return;
         }
     }
-    bool is_certain =
-        has_asked && !holders.is_elsewhere && copy->version == version_of(thread, copy->entry.hash);
+    bool is_certain = has_asked && !holders.may_be_elsewhere &&
+                      copy->version == version_of(thread, copy->entry.hash);
     conclude(copy, is_certain ? COPY_MISS : COPY_UNCACHEABLE, is_certain);
 }
 

@@ -1,8 +1,7 @@
 /*
  * One key's part of a client's command, while the router has it. A multi-key get is one request for
  * each key, and flush_all one for each server. The client owns its requests and keeps them in a
- * *pipeline*, in order. All of it stays on the worker's thread. request_enter() alone changes a
- * state:
+ * *pipeline*, in order, on the worker's thread. Only request_enter() changes a state.
  *
  *     IDLE --> SENT ----------------------------------------------------------> IDLE (answered)
  *       `----> (routing/slow_path.h) --> SENT, READING, IN_HOT_CACHE or IN_REPLICATOR ---^
@@ -65,8 +64,7 @@ struct request {
 /* Start from zero, with the first two fields set. */
 struct pipeline {
     struct router *router;
-    /* Gets each request's answer, and may free it. The arguments are those of a message_callback.
-     */
+    /* Gets each request's answer, as a message_callback would, and may free the request. */
     void (*answered)(struct request *request, enum outcome outcome, const struct reply *reply);
     struct request *first;
     struct request *last;
@@ -75,7 +73,7 @@ struct pipeline {
     uint32_t epoch;      /* The epoch in which the requests in flight were routed. */
     uint32_t slow_paths;
     uint32_t blocked;
-    uint32_t updates; /* Requests in the replicator for which it may copy a value. */
+    uint32_t updates; /* Its requests in the replicator that depend on the old item. */
 };
 
 static inline bool request_writes(const struct request *request)

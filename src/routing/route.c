@@ -7,17 +7,17 @@ static void find_among_holders(struct route *route, struct backends *backends, s
     bool writes = traits & TRAIT_WRITES;
     backends_find_holders(backends, holders, backends->thread->topology, key, writes);
     route->has_holders = true;
-    if (holders->pool->replicas > 1 || holders->is_elsewhere) {
+    if (holders->pool->replicas > 1 || holders->may_be_elsewhere) {
         route->kind = ROUTE_SEVERAL;
         if (writes)
             holders_unpin(holders);
         return;
     }
     /* After a hint overflow, only a request that ignores the old item may use a stand-in. */
-    if (holders->primary != NULL && holders->primary->is_suspect && !(traits & TRAIT_OVERWRITES))
-        holders->primary = NULL;
-    if (holders->primary != NULL)
+    if (holders->primary != NULL && (!holders->primary->is_suspect || (traits & TRAIT_OVERWRITES)))
         route->backend = backends_find(backends, holders->primary->server);
+    else if (writes)
+        holders->primary = NULL;
     route->kind = holders->is_degraded ? ROUTE_FAILOVER : ROUTE_OWNER;
     route->is_pinned = writes && holders->is_degraded;
 }

@@ -96,10 +96,12 @@ void router_flush(struct request *request, struct server *server)
 {
     struct backends *backends = request->pipeline->router->backends;
     request->message.done = on_done;
-    if (backends_hint_if_out(backends, server, SLICE(""), &request->message)) {
+    if (backends->thread->loop.stopping) {
+        request_answer(request, OUTCOME_NO_SERVER, NULL);
+    } else if (backends_hint_if_out(backends, server, SLICE(""), &request->message)) {
         request_answer(request, OUTCOME_ANSWERED, NULL);
-        return;
+    } else {
+        request_enter(request, REQUEST_SENT);
+        connection_send(&backends_find(backends, server)->connection, &request->message);
     }
-    request_enter(request, REQUEST_SENT);
-    connection_send(&backends_find(backends, server)->connection, &request->message);
 }

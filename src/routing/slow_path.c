@@ -7,7 +7,7 @@ static struct router *router_of(const struct request *request)
     return request->pipeline->router;
 }
 
-/* A copy that is made under such a lock could undo a write that takes no lock. */
+/* A copy made under a key lock of earlier layouts could undo a write that takes no lock. */
 static bool may_race_locks(struct thread_context *thread)
 {
     thread->may_race_locks = thread->may_race_locks && thread->cluster->key_locks > 0 &&
@@ -115,7 +115,6 @@ static void read_from_holders(struct request *request, const struct holders *fou
     request_forget_holders(request);
     path->holders =
         holders_copy(blocks_take(&router->thread->loop.blocks, holders_size(found)), found);
-    path->epoch = router->backends->epoch;
     path->read = (struct read_through){0};
     size_t first = spreads ? hot_keys_random(&router->thread->hot_keys) % found->pool->replicas : 0;
     if (read_through_begin_at(&path->read, path->holders, &request->message, first) ||
@@ -133,6 +132,8 @@ static void start_read(struct request *request, struct route *route)
     if (inspect_first(request, route))
         return;
     const struct holders *holders = &route->holders;
+    /* The epoch is noted first, since what follows may see a holder fail. */
+    request->slow_path->epoch = router->backends->epoch;
     if (!refill_check(&router->refill, router->replicator, holders, message->key)) {
         replicate(request);
         return;

@@ -150,6 +150,35 @@ static void no_key_is_locked_while_a_write_of_the_old_ring_is_in_flight(void **s
     rig_expect(1, 0, "delete k", "DELETED");
 }
 
+static void a_read_does_not_wait_for_a_secondary_that_fails_as_it_begins(void **state)
+{
+    rig_start(3, "replicas = 2");
+    topology_open_refill_window(rig_cluster()->topology, rig_server(1));
+    rig_mark_down_after_routing(1);
+    struct rig_request *get = rig_request(0, "get k");
+    rig_expect(0, 0, "get k", NULL);
+    rig_expect(0, 0, "get k", NULL);
+    rig_expect(0, 2, "get k", NULL);
+    assert_answer(get, OUTCOME_ANSWERED, "");
+}
+
+static void a_flush_becomes_a_hint_for_a_server_that_is_out(void **state)
+{
+    rig_start(2, "");
+    struct rig_request *flush = rig_request(0, "flush_all");
+    rig_fail(0, 0, 1);
+    assert_answer(flush, OUTCOME_ANSWERED, "");
+    assert_true(rig_server(0)->hints.batch.flush_now);
+}
+
+static void a_stopping_worker_acknowledges_no_flush(void **state)
+{
+    rig_start(1, "");
+    loop_stop(&rig_thread(0)->loop);
+    struct rig_request *flush = rig_request(0, "flush_all");
+    assert_answer(flush, OUTCOME_NO_SERVER, "");
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
@@ -171,6 +200,10 @@ int main(void)
         cmocka_unit_test_teardown(a_miss_on_both_owners_is_checked_under_the_lock, rig_teardown),
         cmocka_unit_test_teardown(no_key_is_locked_while_a_write_of_the_old_ring_is_in_flight,
                                   rig_teardown),
+        cmocka_unit_test_teardown(a_read_does_not_wait_for_a_secondary_that_fails_as_it_begins,
+                                  rig_teardown),
+        cmocka_unit_test_teardown(a_flush_becomes_a_hint_for_a_server_that_is_out, rig_teardown),
+        cmocka_unit_test_teardown(a_stopping_worker_acknowledges_no_flush, rig_teardown),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }

@@ -9,13 +9,14 @@ The seed fixes each client's commands and the order of faults; thread timing sti
 import collections
 import functools
 import itertools
+import os
 import random
 import re
 import time
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
-from harness import HAS_LIFETIMES, HAS_META, Client, direct, storage
+from harness import HAS_LIFETIMES, HAS_META, RELEASE, Client, direct, storage
 from processes import wait_for
 
 KEYS = [f"key{number}" for number in range(400)]
@@ -116,6 +117,9 @@ class Chaos:
         # Where lifetimes are unknown, each replica and a former owner run an append for themselves.
         lacks_lifetimes = bool(versions) or not HAS_LIFETIMES
         self.most_runs = pool.get("replicas", 1) + resizes if lacks_lifetimes else 1
+        # From 1.6.25 memcached itself can bring back items that were read just before a flush.
+        self.flush_is_exact = RELEASE < (1, 6, 25) and not (
+            versions and os.environ.get("MEMCACHED_RELEASES"))
         self.sent = []
         for relay in self.relays:
             relay.tap = functools.partial(self.tap, relay)
@@ -209,4 +213,6 @@ class Chaos:
                 self.running = False
             for future in futures:
                 future.result()
-        return self.repeats() + list(stale_reads(self.history)) + self.divergences()
+        history = [operation for operation in self.history
+                   if self.flush_is_exact or operation.verb != "flush_all"]
+        return self.repeats() + list(stale_reads(history)) + self.divergences()

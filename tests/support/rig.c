@@ -21,12 +21,18 @@ static struct rig {
     struct task notify_workers;
     size_t running_workers;
     struct rig_worker workers[WORKERS];
+    struct server *failing;
     unsigned ports[MOST_SERVERS];
 } * rig;
 
 struct cluster *rig_cluster(void)
 {
     return &rig->cluster;
+}
+
+struct thread_context *rig_thread(size_t worker)
+{
+    return &rig->workers[worker].thread;
 }
 
 struct monitor *rig_monitor(size_t server)
@@ -220,6 +226,11 @@ int rig_teardown(void **state)
 
 /* Clients */
 
+void rig_mark_down_after_routing(size_t server)
+{
+    rig->failing = rig_server(server);
+}
+
 struct rig_request *rig_request(size_t worker, const char *text)
 {
     struct pipeline *pipeline = &rig->workers[worker].pipeline;
@@ -240,7 +251,15 @@ struct rig_request *rig_request(size_t worker, const char *text)
                                              sizeof(struct rig_request), &command, slice_of(value));
     struct rig_request *own = CONTAINER_OF(message, struct rig_request, request.message);
     pipeline_append(pipeline, &own->request);
-    router_send(&own->request, &route);
+    if (rig->failing != NULL)
+        rig->failing->state = SERVER_DOWN;
+    rig->failing = NULL;
+    if (command.verb == VERB_FLUSH_ALL) {
+        route_release(&route);
+        router_flush(&own->request, rig_server(0));
+    } else {
+        router_send(&own->request, &route);
+    }
     run();
     return own;
 }

@@ -35,11 +35,18 @@ int rig_teardown(void **state);
 void rig_reload(const char *servers, const char *pool_settings);
 
 struct cluster *rig_cluster(void);
+struct thread_context *rig_thread(size_t worker);
 struct server *rig_server(size_t server);
 struct monitor *rig_monitor(size_t server);
 
-/* Sends a client's command, which ends with "=VALUE" if it has one. NULL if it has to wait. */
+/*
+ * Sends a client's command, which ends with "=VALUE" if it has one. A flush_all goes to server 0.
+ * Returns NULL if the command has to wait.
+ */
 struct rig_request *rig_request(size_t worker, const char *text);
+
+/* Has another thread mark the server down just after the next request's route has been found. */
+void rig_mark_down_after_routing(size_t server);
 
 /* Lets a few milliseconds pass: runs the tasks that wait patiently, and ends the monitors' delays.
  */

@@ -16,7 +16,7 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
-from harness import HAS_LIFETIMES, HAS_META, RELEASE, Client, direct, storage
+from harness import HAS_EXACT_FLUSH, HAS_LIFETIMES, HAS_META, Client, direct, storage
 from processes import wait_for
 
 KEYS = [f"key{number}" for number in range(400)]
@@ -117,8 +117,7 @@ class Chaos:
         # Where lifetimes are unknown, each replica and a former owner run an append for themselves.
         lacks_lifetimes = bool(versions) or not HAS_LIFETIMES
         self.most_runs = pool.get("replicas", 1) + resizes if lacks_lifetimes else 1
-        # From 1.6.25 memcached itself can bring back items that were read just before a flush.
-        self.flush_is_exact = RELEASE < (1, 6, 25) and not (
+        self.flush_is_exact = HAS_EXACT_FLUSH and not (
             versions and os.environ.get("MEMCACHED_RELEASES"))
         self.sent = []
         for relay in self.relays:

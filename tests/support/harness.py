@@ -19,6 +19,8 @@ MIB = 1 << 20
 UNKNOWN = b"SERVER_ERROR server failed; the outcome is unknown"
 RELEASE = release_of(MEMCACHED)
 HAS_LIFETIMES = RELEASE >= (1, 6)
+# From 1.6.25 memcached itself can keep, or bring back, items that were in use at a flush.
+HAS_EXACT_FLUSH = RELEASE < (1, 6, 25)
 HAS_META = RELEASE >= (1, 6, 10)
 needs_meta = pytest.mark.skipif(not HAS_META, reason="this memcached lacks today's meta commands")
 needs_lifetimes = pytest.mark.skipif(not HAS_LIFETIMES, reason="this memcached shows no lifetimes")

@@ -6,7 +6,7 @@ import re
 import socket
 from concurrent.futures import ThreadPoolExecutor
 
-from harness import HAS_META, RELEASE, Client
+from harness import HAS_EXACT_FLUSH, HAS_META, RELEASE, Client
 
 KEYS = [b"a", b"b", b"n1", b"n2", b"noreply", b"k" * 186, b"caf\xc3\xa9", b"t\tab", b"\x01\x7f",
         b"cr\r"] + [b"key:%d" % number for number in range(14)]
@@ -15,6 +15,7 @@ IS_LENIENT = (1, 6, 14) <= RELEASE < (1, 6, 40)
 # No lifetime is short enough to end during the test.
 EXPTIMES = [b"0", b"0", b"1000", b"-1", b"2592001", b"2147483647",
             *[b"+2000", b"4294967296"] * IS_LENIENT]
+FLUSH = b"flush_all\r\n" if HAS_EXACT_FLUSH else b"verbosity 0\r\n"
 
 
 class Commands(random.Random):
@@ -61,7 +62,7 @@ class Commands(random.Random):
         return self.line(*self.choice([
             (b"incr", self.counter(), delta), (b"decr", self.counter(), delta),
             (b"touch", self.key(), self.choice(EXPTIMES)), (b"delete", self.key(), b"0"),
-        ]), may_be_silent=True) if self.random() < 0.98 else b"flush_all\r\n"
+        ]), may_be_silent=True) if self.random() < 0.98 else FLUSH
 
     def classic(self):
         if not IS_LENIENT:
@@ -72,7 +73,7 @@ class Commands(random.Random):
             (b"touch", self.key(), self.choice(EXPTIMES + [b"x"])), (b"delete", self.key()),
             (b"delete", self.key(), self.choice([b"0", b"5"])), (b"mn",), (b"verbosity", b"0"),
             (b"nonsense",), (b"incr", self.key()), (b"gat",),
-        ]), may_be_silent=True) if self.random() < 0.98 else b"flush_all\r\n"
+        ]), may_be_silent=True) if self.random() < 0.98 else FLUSH
 
     def meta(self):
         verb, flags = self.choice([

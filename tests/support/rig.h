@@ -48,8 +48,7 @@ struct rig_request *rig_request(size_t worker, const char *text);
 /* Has another thread mark the server down just after the next request's route has been found. */
 void rig_mark_down_after_routing(size_t server);
 
-/* Lets a few milliseconds pass: runs the tasks that wait patiently, and ends the monitors' delays.
- */
+/* Lets a few milliseconds pass: runs the patient tasks, and ends the delays of the monitors. */
 void rig_wait(void);
 
 /* Returns the next command that the connection would write, as for rig_request(); or "". */

@@ -178,6 +178,8 @@ class Chaos:
             time.sleep(chooser.choice([0.01, 0.05, 0.1, 0.3]))
         for cure in cures.values():
             cure()
+        # On a busy machine, a repair through Python relays can take longer than the short timeout.
+        self.proxy.reload(timeout="2s")
         wait_for(lambda: self.proxy.stats()["servers_up"] == len(self.proxy.servers)
                  and not self.proxy.stats()["migration_active"], seconds=60)
 

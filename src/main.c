@@ -7,7 +7,7 @@ static const struct {
     int (*run)(int count, char **arguments);
 } subcommands[] = {
     {"check", check_main}, {"locate", locate_main}, {"ring", ring_main},
-    {"plan", plan_main},   {"ping", ping_main},
+    {"plan", plan_main},   {"ping", ping_main},     {"fleet", force_main},
 };
 
 int main(int count, char **arguments)

@@ -6,13 +6,14 @@
 
 #include <stdio.h>
 
-#include "migration/migration.h"
+#include "fleet/fleets.h"
 
-/* Start from zero, with the first three fields set. They are borrowed. */
+/* Start from zero, with the first four fields set. They are borrowed. */
 struct admin {
     struct cluster *cluster;
     const struct recovery *recovery;
     const struct migration *migration;
+    const struct fleets *fleets;
     struct http *http;
 };
 

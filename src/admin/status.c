@@ -6,6 +6,8 @@
 #include "base/version.h"
 #include "cluster/holders.h"
 #include "cluster/metrics.h"
+#include "fleet/steps.h"
+#include "fleet/votes.h"
 
 #define RING_PARTS 360
 
@@ -96,6 +98,68 @@ static void put_removable(struct json *json, const struct admin *admin)
     json_close(json, ']');
 }
 
+static void put_ring(struct json *json, const char *name, struct ring ring)
+{
+    if (ring.config == NULL) {
+        json_text(json, name, NULL);
+        return;
+    }
+    json_open(json, name, '{');
+    json_count(json, "id", ring.pool->ring_id);
+    json_open(json, "servers", '[');
+    ARRAY_EACH (server, ring.pool->servers.items, ring.pool->servers.count)
+        json_text(json, NULL, server->address.text);
+    json_close(json, ']');
+    json_close(json, '}');
+}
+
+static void put_pending(struct json *json, const struct fleet *fleet)
+{
+    const char *objector = fleet->votes.objector;
+    if (votes_pending(fleet) == 0) {
+        json_text(json, "pending", NULL);
+        return;
+    }
+    json_open(json, "pending", '{');
+    json_count(json, "id", votes_pending(fleet));
+    json_text(json, "proposed_by", fleet->record.proposal.proxy);
+    json_text(json, "held_up_by", objector[0] != '\0' ? objector : NULL);
+    json_close(json, '}');
+}
+
+static void put_owed(struct json *json, const struct fleet *fleet)
+{
+    json_open(json, "owed", '[');
+    CONTACTS_EACH(contact, fleet)
+    {
+        struct debt debt = contact_debt(contact);
+        if (!debt_is_owed(debt) || contact->membership == MEMBER_OF_VOTE)
+            continue;
+        json_open(json, NULL, '{');
+        json_text(json, "address", contact->server->address.text);
+        json_flag(json, "hints", debt.counts[DEBT_OPENED] > debt.counts[DEBT_CLOSED]);
+        json_flag(json, "flush", debt.counts[DEBT_FLUSH_OWED] > debt.counts[DEBT_FLUSH_DONE]);
+        json_close(json, '}');
+    }
+    json_close(json, ']');
+}
+
+static void put_fleet(struct json *json, const struct fleet *fleet)
+{
+    json_open(json, NULL, '{');
+    json_text(json, "name", fleet_name(fleet));
+    json_text(json, "pool", fleet->vote.pool->name);
+    json_text(json, "proxy", fleet->proxy_name);
+    json_text(json, "step", steps_name(fleet));
+    json_flag(json, "usable", !fleet->is_blind);
+    put_ring(json, "ring", fleet->rings[RING_CURRENT]);
+    put_ring(json, "announced", fleet->rings[RING_ANNOUNCED]);
+    put_ring(json, "vote", fleet->vote);
+    put_pending(json, fleet);
+    put_owed(json, fleet);
+    json_close(json, '}');
+}
+
 static void put_hot_keys(struct json *json, struct cluster *cluster)
 {
     struct hot_list list;
@@ -123,6 +187,10 @@ int status_write(FILE *out, const struct admin *admin)
         json_count(&json, metric->stats_name, metric_read(metric, cluster, cluster->topology));
     put_sources(&json, admin->migration->mover);
     put_removable(&json, admin);
+    json_open(&json, "fleets", '[');
+    LIST_EACH (node, &admin->fleets->list)
+        put_fleet(&json, fleet_at(node));
+    json_close(&json, ']');
     put_hot_keys(&json, cluster);
     json_open(&json, "latency_bounds", '[');
     for (size_t bucket = 0; bucket < LATENCY_BOUND_COUNT; bucket++)

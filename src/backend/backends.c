@@ -6,6 +6,10 @@
 
 #include "backend/own_commands.h"
 #include "net/socket.h"
+#include "protocol/fleet_items.h"
+
+/* Each step of a fleet's ring change waits at least this long for writes that are under way. */
+#define LATE_WRITE_MS 500
 
 /* Server states */
 
@@ -16,7 +20,7 @@ void backend_note_state(struct backend *backend, enum server_state state)
         loop_defer(&backend->owner->thread->loop, &backend->review);
     }
     backend->seen_state = state;
-    connection_hold(&backend->connection, state != SERVER_UP);
+    connection_hold(&backend->connection, state != SERVER_UP || backend->awaits_record);
 }
 
 void backends_observe_all(struct backends *backends)
@@ -80,10 +84,10 @@ bool backends_hint_if_out(struct backends *backends, struct server *server, stru
     struct backend *backend = backends_find(backends, server);
     if (backend != NULL && !pin_if_out(backend))
         return false;
-    if (flush != NULL)
-        hints_add_flush(&server->hints, flush->exptime);
-    else
+    if (flush == NULL)
         hints_add(&server->hints, (struct hint){key, NO_STAND_IN});
+    else if (!outages_want_flush(&server->outages) || flush->exptime != 0)
+        hints_add_flush(&server->hints, flush->exptime);
     server->pins -= backend != NULL;
     return true;
 }
@@ -129,7 +133,8 @@ static void eject(struct server *server, const struct message *message)
     server->fences++;
     server->state = SERVER_DOWN;
     for (; message != NULL; message = message->next) {
-        if (is_unanswered_write(message) && message->verb != VERB_FLUSH_ALL)
+        if (is_unanswered_write(message) && message->verb != VERB_FLUSH_ALL &&
+            !fleet_owns_key(message->key))
             hints_add(&server->hints, (struct hint){message->key, NO_STAND_IN});
     }
 }
@@ -192,6 +197,45 @@ static void on_failure(struct connection *connection, const struct connection_fa
     }
 }
 
+/* Waiting for a fleet's record */
+
+static uint64_t will_write(struct connection *connection)
+{
+    struct backend *backend = CONTAINER_OF(connection, struct backend, connection);
+    struct thread_context *thread = backend->owner->thread;
+    /* The control thread changes the other two before it extends this time. */
+    uint64_t until = thread->cluster->fleets.valid_until;
+    backend_observe(backend);
+    if (clock_coarse_milliseconds() >= until ||
+        backend->routed_version < thread->cluster->fleets.lapse_version) {
+        backend->awaits_record = true;
+        connection_hold(connection, true);
+        loop_defer_patiently(&thread->loop, &backend->review);
+    }
+    if (connection->is_held)
+        return UINT64_MAX;
+    backend->routed_version = thread->topology->version;
+    return until < UINT64_MAX ? until + LATE_WRITE_MS : until;
+}
+
+static void await_record(struct backend *backend)
+{
+    struct thread_context *thread = backend->owner->thread;
+    struct connection *connection = &backend->connection;
+    bool is_valid = clock_coarse_milliseconds() < thread->cluster->fleets.valid_until;
+    bool is_misrouted = backend->routed_version < thread->cluster->fleets.lapse_version;
+    if (!is_valid || (is_misrouted && connection->matcher.awaiting.first != NULL)) {
+        loop_defer_patiently(&thread->loop, &backend->review);
+        return;
+    }
+    if (is_misrouted) {
+        evacuate(backend, NULL);
+        backend->routed_version = thread->topology->version;
+    }
+    backend->awaits_record = false;
+    connection_hold(connection, backend->seen_state != SERVER_UP);
+}
+
 /* Following the topology */
 
 static void destroy(struct backend *backend)
@@ -211,6 +255,8 @@ static void review(struct task *task)
     if (is_retired ? backend->connection.is_held
                    : !server_state_takes_requests(backend->seen_state))
         evacuate(backend, NULL);
+    if (backend->awaits_record && !is_retired && !backend->owner->thread->loop.stopping)
+        await_record(backend);
     if (is_retired && connection_is_idle(&backend->connection))
         destroy(backend);
     else if (is_retired)
@@ -250,6 +296,9 @@ static void carry_over(struct backends *backends, size_t old_count, const struct
         connection_configure(&backends->list[index]->connection, entry->pool->timeout,
                              entry->pool->failure_limit,
                              next->current.config->proxy.max_value_size);
+        backends->list[index]->connection.will_write = next->has_fleet ? will_write : NULL;
+        if (backends->list[index]->connection.queue.messages.first == NULL)
+            backends->list[index]->routed_version = next->version;
     }
     while (seen < old_count)
         retire(old[seen++]);

@@ -7,6 +7,9 @@
  * Routes follow from the topology and from which servers are out. The *epoch* advances whenever
  * this worker sees either change, so two requests that were routed in one epoch agree on a key's
  * route.
+ *
+ * In a fleet, nothing is written to a server unless the record was read lately. Messages wait for
+ * that, and are lost, so that they are routed again, if the ring has changed meanwhile.
  */
 #pragma once
 
@@ -18,6 +21,8 @@ struct backend {
     struct connection connection; /* It holds a reference to its server. */
     struct backends *owner;
     enum server_state seen_state;
+    bool awaits_record;      /* It is held until a fleet's record has been read again. */
+    uint64_t routed_version; /* Its unsent messages were routed by this topology or a later one. */
     struct task review; /* It empties the connection of an out server, or frees a retired one. */
     struct list retired_node;
 };

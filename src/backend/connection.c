@@ -218,7 +218,22 @@ static void write_next(struct connection *connection)
     }
 }
 
-static void write_output(struct connection *connection)
+/* The process was paused just as it wrote, so its commands may have gone by an outdated route. */
+static void fail_late_write(struct connection *connection)
+{
+    struct connection_failure failure = {{"this proxy was paused while it sent a write"},
+                                         COUNTER_TIMEOUTS,
+                                         .is_forgiven =
+                                             !matcher_awaits_write(&connection->matcher)};
+    fail(connection, &failure);
+}
+
+static uint64_t ask_owner(struct connection *connection)
+{
+    return connection->will_write != NULL ? connection->will_write(connection) : UINT64_MAX;
+}
+
+static void write_output(struct connection *connection, uint64_t deadline)
 {
     struct stream *stream = &connection->stream;
     do {
@@ -233,13 +248,16 @@ static void write_output(struct connection *connection)
             return;
         }
     } while (!stream->congested && may_write_next(connection));
-    if (handshake_is_outdated(&connection->handshake) && !awaits_reply(connection))
+    if (deadline != UINT64_MAX && clock_coarse_milliseconds() > deadline &&
+        awaits_reply(connection))
+        fail_late_write(connection);
+    else if (handshake_is_outdated(&connection->handshake) && !awaits_reply(connection))
         flush_soon(connection);
 }
 
 static void on_writable(evutil_socket_t descriptor, short events, void *connection)
 {
-    write_output(connection);
+    write_output(connection, ask_owner(connection));
 }
 
 /* Returns false, with errno set, if that fails at once. */
@@ -254,6 +272,7 @@ static bool connect_anew(struct connection *connection)
 static void flush(struct task *task)
 {
     struct connection *connection = CONTAINER_OF(task, struct connection, flush);
+    uint64_t deadline = ask_owner(connection);
     if ((connection->is_held || next_to_write(connection) == NULL) &&
         connection->matcher.state == MATCHER_IN_SYNC)
         return;
@@ -266,7 +285,7 @@ static void flush(struct task *task)
     if (!stream_is_open(&connection->stream) && !connect_anew(connection))
         lose(connection, errno);
     else if (!connection->stream.congested)
-        write_output(connection);
+        write_output(connection, deadline);
 }
 
 static void on_tick(struct timer *timer)

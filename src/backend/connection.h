@@ -38,6 +38,11 @@ struct connection {
     struct server *server;
     connection_callback *failed;
     struct histogram *latencies; /* The owner may set this. */
+    /*
+     * The owner may set this too. It is called before each write, and may hold the connection. It
+     * returns a time; if the write ends after that, the connection fails.
+     */
+    uint64_t (*will_write)(struct connection *connection);
     struct send_queue queue;
     struct matcher matcher;
     struct task flush;

@@ -10,13 +10,20 @@ struct message *own_command(struct blocks *blocks, const struct command *command
     return message;
 }
 
-struct message *own_classic(struct blocks *blocks, enum verb verb, struct slice key,
-                            int32_t exptime, uint64_t cas)
+struct message *own_store(struct blocks *blocks, enum verb verb, struct slice key, int32_t exptime,
+                          uint64_t cas, struct slice value)
 {
     struct command command = {verb, verbs[verb].traits, .key = key, .exptime = exptime};
     command.has_value = verbs[verb].syntax == SYNTAX_STORAGE;
+    command.value_length = (uint32_t)value.length - 2;
     command.number = cas;
-    return own_command(blocks, &command, SLICE("\r\n"));
+    return own_command(blocks, &command, value);
+}
+
+struct message *own_classic(struct blocks *blocks, enum verb verb, struct slice key,
+                            int32_t exptime, uint64_t cas)
+{
+    return own_store(blocks, verb, key, exptime, cas, SLICE("\r\n"));
 }
 
 struct message *own_meta(struct blocks *blocks, enum verb verb, struct slice key, const char *flags)

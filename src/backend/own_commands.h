@@ -17,6 +17,10 @@ struct message *own_command(struct blocks *blocks, const struct command *command
 struct message *own_classic(struct blocks *blocks, enum verb verb, struct slice key,
                             int32_t exptime, uint64_t cas);
 
+/* A classic storage command. `value` includes its terminator. */
+struct message *own_store(struct blocks *blocks, enum verb verb, struct slice key, int32_t exptime,
+                          uint64_t cas, struct slice value);
+
 /* A meta command on any key. An ms stores an empty value. */
 struct message *own_meta(struct blocks *blocks, enum verb verb, struct slice key,
                          const char *flags);

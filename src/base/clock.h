@@ -23,3 +23,11 @@ static inline uint64_t clock_milliseconds(void)
 {
     return clock_nanoseconds() / 1000000;
 }
+
+/* This is cheaper, and lags by up to a tick of the kernel. */
+static inline uint64_t clock_coarse_milliseconds(void)
+{
+    struct timespec now;
+    clock_gettime(CLOCK_MONOTONIC_COARSE, &now);
+    return (uint64_t)now.tv_sec * 1000 + (uint64_t)now.tv_nsec / 1000000;
+}

@@ -17,6 +17,7 @@ int locate_main(int count, char **arguments);
 int ring_main(int count, char **arguments);
 int plan_main(int count, char **arguments);
 int ping_main(int count, char **arguments);
+int force_main(int count, char **arguments);
 
 /*
  * Returns the `val` of the next of `options`; only -c and -h have a short form. Returns -1 after

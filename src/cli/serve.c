@@ -16,6 +16,7 @@ static const struct {
     {"listen", "MCRING_LISTEN"},
     {"admin_listen", "MCRING_ADMIN_LISTEN"},
     {"log_format", "MCRING_LOG_FORMAT"},
+    {"fleet", "MCRING_FLEET"},
 };
 
 struct choices {
@@ -33,6 +34,7 @@ static void read_options(int count, char **arguments, struct choices *choices)
         {"listen", required_argument, NULL, 1},
         {"admin-listen", required_argument, NULL, 2},
         {"log-format", required_argument, NULL, 3},
+        {"fleet", required_argument, NULL, 4},
         {"version", no_argument, NULL, 'v'},
         OPTIONS_END,
     };

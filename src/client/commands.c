@@ -4,6 +4,7 @@
 #include "client/login.h"
 #include "client/replies.h"
 #include "client/stats.h"
+#include "protocol/fleet_items.h"
 #include "routing/router.h"
 
 /*
@@ -58,7 +59,12 @@ static bool take_key(struct client *client)
     buffer_consume(input, cursor->keys_length - rest.length);
     buffer_consume(input, slot->ends_group ? cursor->tail_length : 0);
     cursor->keys_length = rest.length;
-    router_send(&slot->request, &route);
+    if (fleet_owns_key(slot->request.message.key)) {
+        route_release(&route);
+        replies_take_answer(&slot->request, OUTCOME_ANSWERED, NULL);
+    } else {
+        router_send(&slot->request, &route);
+    }
     return true;
 }
 
@@ -86,7 +92,12 @@ static bool take_keyed(struct client *client, const struct command *command, str
 {
     struct route route;
     char storage[KEY_MAX_LENGTH];
-    if (!find_route(client, command_raw_key(command, storage), command->traits, &route))
+    struct slice key = command_raw_key(command, storage);
+    if (fleet_owns_key(key)) {
+        replies_refuse(client, command, ERROR_FLEET_KEY);
+        return true;
+    }
+    if (!find_route(client, key, command->traits, &route))
         return false;
     if (command->has_value)
         counters_increment(client->thread->counters, COUNTER_STORES);
@@ -121,7 +132,9 @@ static bool take_flush(struct client *client, const struct command *command)
     if (client->in_flight > 0)
         return false;
     replies_set_flushing(client, true);
-    if (thread->cluster->key_locks > 0) {
+    /* Until a fleet's record has been read, it is unknown which servers there are. */
+    if (thread->cluster->key_locks > 0 ||
+        clock_coarse_milliseconds() >= thread->cluster->fleets.valid_until) {
         loop_defer_patiently(&thread->loop, &client->service);
         return false;
     }

@@ -10,6 +10,7 @@ void cluster_init(struct cluster *cluster, size_t worker_count)
 {
     *cluster = (struct cluster){.started = clock_milliseconds(), .worker_count = worker_count};
     pthread_mutex_init(&cluster->topology_mutex, NULL);
+    cluster->fleets.valid_until = UINT64_MAX;
     hint_budget_init(&cluster->hint_budget);
     cluster->counters = memory_zeroed(worker_count + 1, sizeof(struct counters *));
     for (size_t index = 0; index <= worker_count; index++)

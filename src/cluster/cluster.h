@@ -18,6 +18,24 @@ struct failure_report {
     struct problem cause;
 };
 
+/* What the workers share with fleet/, for all of this proxy's fleets together. */
+struct fleet_state {
+    _Atomic uint64_t valid_until; /* Nothing is sent to a server from this time on. */
+    /* What was routed by a topology before this version may have missed a step of a ring change. */
+    _Atomic uint64_t lapse_version;
+    _Atomic uint64_t
+        syncs_wanted; /* A worker raises this to have every copy of a record checked. */
+    _Atomic uint64_t syncs_done;
+    _Atomic bool is_woken;
+    void (*wake)(void *context); /* Workers call this, through cluster_wake_fleets(). */
+    void *context;
+
+    _Atomic uint64_t changes_pending; /* These are for the metrics. */
+    _Atomic uint64_t changes_held_up;
+    _Atomic uint64_t servers_owed;
+    _Atomic uint64_t records_unusable;
+};
+
 struct cluster {
     _Atomic uint64_t version; /* The version of `topology`. */
     pthread_mutex_t topology_mutex;
@@ -27,6 +45,7 @@ struct cluster {
     void (*report_failure)(void *context, const struct failure_report *report);
     void *failure_context;
 
+    struct fleet_state fleets;
     struct hint_budget hint_budget;
     uint64_t started; /* In milliseconds, by base/clock.h. */
     size_t worker_count;
@@ -73,6 +92,13 @@ static inline const struct config *cluster_config(const struct cluster *cluster)
 /* For the control thread. An application should not leave service with its cache, so servers that
  * are down do not make the proxy unready. */
 bool cluster_is_ready(const struct cluster *cluster);
+
+/* Has the control thread look at what workers have asked of the fleets. */
+static inline void cluster_wake_fleets(struct cluster *cluster)
+{
+    if (!atomic_exchange(&cluster->fleets.is_woken, true))
+        cluster->fleets.wake(cluster->fleets.context);
+}
 
 uint64_t cluster_total(const struct cluster *cluster, enum counter counter);
 

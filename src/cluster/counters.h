@@ -41,6 +41,9 @@
     X(RETRIES, "retries", "retries_total", NULL, "Requests routed again after a connection failed.") \
     X(EJECTIONS, "ejections", "ejections_total", NULL, "Times that a server was marked down.") \
     X(HINTS_REPAIRED, "hints_repaired", "hints_repaired_total", NULL, "Hinted keys deleted from a returning server.") \
+    X(HINTS_JOURNALLED, "fleet_hints_journalled", "fleet_hints_journalled_total", NULL, "Keys that this proxy added to a journal.") \
+    X(OUTAGES_OPENED, "fleet_outages_opened", "fleet_outages_opened_total", NULL, "Outages that this proxy put in a fleet's record.") \
+    X(FLEET_FLUSHES, "fleet_flushes", "fleet_flushes_total", NULL, "Servers that this proxy flushed for a fleet.") \
     X(MOVED_ON_DEMAND, "migration_keys_moved_on_demand", "migration_keys_moved_total", "by=\"request\"", "Keys copied to their new owner.") \
     X(MOVED_IN_BACKGROUND, "migration_keys_moved_in_background", "migration_keys_moved_total", "by=\"mover\"", NULL) \
     X(BYTES_MOVED, "migration_bytes_moved", "migration_bytes_moved_total", NULL, "Bytes of the values copied.") \

@@ -16,6 +16,10 @@ READER(announced, topology->others.announced.config != NULL)
 READER(servers_to_move, cluster->servers_to_move)
 READER(keys_to_move, cluster->keys_to_move)
 READER(bytes_to_move, cluster->bytes_to_move)
+READER(changes_pending, cluster->fleets.changes_pending)
+READER(changes_held_up, cluster->fleets.changes_held_up)
+READER(servers_owed, cluster->fleets.servers_owed)
+READER(records_unusable, cluster->fleets.records_unusable)
 READER(overflows, hint_budget_overflows(&cluster->hint_budget))
 READER(buffer_bytes, cluster->buffer_bytes > 0 ? cluster->buffer_bytes : 0)
 READER(buffer_limit, topology->current.config->proxy.max_buffer_memory)
@@ -94,13 +98,22 @@ const struct metric metrics[] = {
     {"migration_active", "migration_active", NULL, "1 while keys may be on a previous owner.",
      migrating},
     {"migration_announced", "migration_announced", NULL,
-     "1 while servers are marked joining or leaving.", announced},
+     "1 while a ring change is announced, by state marks or by a fleet.", announced},
     {"migration_servers_remaining", "migration_servers_remaining", NULL,
      "Previous owners not yet found clean.", servers_to_move},
     {"migration_keys_remaining", "migration_keys_remaining", NULL,
      "Keys left on the server that this proxy is working on.", keys_to_move},
     {"migration_bytes_remaining", "migration_bytes_remaining", NULL, "The size of those items.",
      bytes_to_move},
+    {"fleet_changes_pending", "fleet_changes_pending", NULL,
+     "Fleets in which some proxy asks for another ring.", changes_pending},
+    {"fleet_changes_held_up", "fleet_changes_held_up", NULL,
+     "Those of them in which another proxy objects.", changes_held_up},
+    {"fleet_servers_owed", "fleet_servers_owed", NULL,
+     "Servers that a fleet owes hints or a flush.", servers_owed},
+    {"fleet_records_unusable", "fleet_records_unusable", NULL,
+     "Fleets whose record this proxy cannot read or follow, so that it serves misses.",
+     records_unusable},
     {"last_reload_successful", "last_reload_successful", NULL,
      "0 while the configuration file on disk has failed to load.", last_reload_succeeded},
 };

@@ -17,7 +17,9 @@ struct server *server_create(const struct address *address, uint32_t id, struct 
     server->id = id;
     server->address = *address;
     server->cas_offset = cas_offset_of(hash_of(HASH_XXH3, slice_of(address->text)));
+    server->shared_id = outages_shared_id(address);
     server->references = 1;
+    outages_init(&server->outages);
     hints_init(&server->hints, budget, server->address.text);
     pthread_mutex_init(&server->options_mutex, NULL);
     pthread_mutex_init(&server->release_mutex, NULL);
@@ -38,6 +40,7 @@ void server_release(struct server *server)
     access_release(server->options.access);
     pthread_mutex_destroy(&server->options_mutex);
     pthread_mutex_destroy(&server->release_mutex);
+    pthread_mutex_destroy(&server->outages.mutex);
     free(server);
 }
 

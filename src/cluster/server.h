@@ -19,6 +19,7 @@
 
 #include "cluster/counters.h"
 #include "cluster/hints.h"
+#include "cluster/outages.h"
 #include "config/access.h"
 #include "net/tls.h"
 #include "protocol/release.h"
@@ -54,6 +55,7 @@ struct server {
     uint32_t id; /* It is never NO_STAND_IN, and never reused. */
     struct address address;
     uint64_t cas_offset;
+    uint64_t shared_id; /* The number by which the proxies of a fleet know it. */
 
     _Atomic uint32_t references;
     _Atomic uint32_t pins;          /* Writes that went past it and have not left their hint yet. */
@@ -63,6 +65,7 @@ struct server {
     /* Until this time stand-ins may hold copies of its keys that no hint records. */
     _Atomic uint64_t stand_ins_suspect_until;
     struct hints hints;
+    struct outages outages;
 
     pthread_mutex_t options_mutex;
     struct connect_options options;

@@ -74,6 +74,7 @@ struct topology *topology_create(const struct topology *previous, struct config 
     topology->is_changing = topology_layout(topology, 1) != NULL;
     ARRAY_EACH (pool, config->pools, config->pool_count) {
         topology->has_hot_cache |= pool->hot_cache_ttl > 0;
+        topology->has_fleet |= pool->fleet != NULL;
         topology->has_replicas |= pool->replicas > 1;
         if (pool->replicas > 1 && pool->refill_window > topology->refill_window)
             topology->refill_window = pool->refill_window;

@@ -22,6 +22,7 @@ struct other_layouts {
     size_t former_count;
     struct layout announced; /* Where other proxies may already put keys. */
     bool has_two_steps; /* The change is made in two steps, so other proxies may be on the first. */
+    bool holds_mover;   /* A fleet is at a step at which no keys move in the background. */
 };
 
 struct topology_server {
@@ -40,6 +41,7 @@ struct topology {
     bool is_changing; /* There are other layouts. */
     bool has_hot_cache;
     bool has_replicas;
+    bool has_fleet;
     uint64_t refill_window;          /* The longest of any pool that has replicas. */
     struct topology_server *servers; /* Those of every layout, each once, in order of id. */
     size_t server_count;

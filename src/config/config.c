@@ -88,13 +88,10 @@ static void free_pool(struct pool_config *pool)
     section_free(&pool->section);
 }
 
-void config_free(struct config *config)
+static void free_contents(struct config *config)
 {
-    if (config == NULL || config->extra_references-- > 0)
-        return;
     ARRAY_EACH (pool, config->pools, config->pool_count)
         free_pool(pool);
-    free(config->pools);
     free(config->routes);
     config_free(config->other_step);
     free((char *)config->source.data);
@@ -104,5 +101,16 @@ void config_free(struct config *config)
     free(config->proxy.listen_tls.items);
     access_release(config->proxy.access);
     section_free(&config->proxy.section);
+}
+
+void config_free(struct config *config)
+{
+    if (config == NULL || config->extra_references-- > 0)
+        return;
+    if (!config->is_view)
+        free_contents(config);
+    config_free(config->lenders[0]);
+    config_free(config->lenders[1]);
+    free(config->pools);
     free(config);
 }

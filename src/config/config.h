@@ -17,6 +17,7 @@
 #define THREADS_AUTO 0
 #define QUORUM_ALL 0
 #define MOST_REPLICAS 8
+#define LONGEST_FLEET_NAME 64
 
 enum hint_overflow {
     HINT_OVERFLOW_FLUSH,
@@ -130,6 +131,8 @@ struct text_list {
 struct pool_config {
     struct section section;
     char *name;
+    char *fleet;                /* This is NULL if unset, and belongs to the section. */
+    uint64_t fleet_id;          /* This is a hash of that name, or 0 if there is none. */
     struct server_list servers; /* The listed servers come before the discovered ones. */
     struct address_list discover;
     uint64_t refresh_interval;
@@ -160,6 +163,7 @@ struct pool_config {
     struct access *access; /* This holds a reference, or NULL if nothing is secured or loaded. */
     struct placement *placement; /* Its members are `servers`. It is NULL while there are none. */
     uint32_t fingerprint; /* This is equal if pools put the same keys at the same addresses. */
+    uint32_t ring_id;     /* This is the same without regard to prefixes, or 0 without servers. */
 };
 
 struct prefix_route {
@@ -192,6 +196,8 @@ struct config {
     struct prefix_route *routes; /* The longest prefix comes first. */
     size_t route_count;
     size_t default_pool;
+    struct config *lenders[2]; /* It points into these, and retains them. See config/ring.h. */
+    bool is_view;              /* It owns nothing but the array of its pools. */
 };
 
 /* A load takes these inputs from outside the text. With a zeroed context it resolves no name. */

@@ -12,11 +12,16 @@
 
 /* State marks, by which one file describes both sides of a ring change */
 
-static bool find_step(struct config *config, const struct server_list *servers,
+static bool find_step(struct config *config, const struct pool_config *pool,
                       struct problem *problem)
 {
-    ARRAY_EACH (server, servers->items, servers->count) {
+    ARRAY_EACH (server, pool->servers.items, pool->servers.count) {
         enum change_step step = server->step;
+        if (step != STEP_NONE && pool->fleet != NULL) {
+            problem->line = server->line;
+            return problem_set(problem, "a pool with fleet needs no state marks; finish the marked "
+                                        "change first, and from then on only edit the list");
+        }
         if (step != STEP_NONE && config->step != STEP_NONE && step != config->step) {
             problem->line = server->line;
             return problem_set(problem, "joining and leaving cannot be mixed with joined and left; "
@@ -43,7 +48,7 @@ static void keep_one_side(struct server_list *servers, bool is_after)
 static bool apply_marks(struct config *config, bool is_other_step, struct problem *problem)
 {
     ARRAY_EACH (pool, config->pools, config->pool_count) {
-        if (!find_step(config, &pool->servers, problem))
+        if (!find_step(config, pool, problem))
             return false;
     }
     ARRAY_EACH (pool, config->pools, config->pool_count) {
@@ -163,13 +168,13 @@ static uint64_t fold(uint64_t sum, const char *text)
 }
 
 /* A sum ignores order. Sample keys cover what text does not: the secret, and list positions. */
-static uint32_t fingerprint_of(const struct pool_config *pool)
+static uint32_t fingerprint_of(const struct pool_config *pool, size_t prefix_count)
 {
     uint64_t sum = pool->replicas - 1;
     ARRAY_EACH (server, pool->servers.items, pool->servers.count) {
         sum += fold(fold(server->weight, server->address.text), server_label(server));
     }
-    for (size_t index = 0; index < pool->prefixes.count; index++)
+    for (size_t index = 0; index < prefix_count; index++)
         sum += fold(0, pool->prefixes.items[index]);
     ARRAY_EACH (setting, settings, setting_count) {
         if (setting->moves_keys && pool->section.setting_texts[setting - settings] != NULL)
@@ -182,6 +187,23 @@ static uint32_t fingerprint_of(const struct pool_config *pool)
         sum = fold(sum, pool->servers.items[owner].address.text);
     }
     return (uint32_t)sum;
+}
+
+void pool_set_fingerprints(struct pool_config *pool)
+{
+    pool->fingerprint = fingerprint_of(pool, pool->prefixes.count);
+    uint32_t ring_id = pool->prefixes.count > 0 ? fingerprint_of(pool, 0) : pool->fingerprint;
+    pool->ring_id = pool->placement != NULL ? MAX(ring_id, 1) : 0;
+}
+
+bool pool_finish_ring(struct pool_config *pool, struct problem *problem)
+{
+    apply_defaults(pool);
+    if (!check_weights(pool, problem) || !check_hashing(pool, problem) ||
+        !build_placement(pool, problem))
+        return false;
+    pool_set_fingerprints(pool);
+    return true;
 }
 
 static bool load_secret(struct pool_config *pool, const char *file_name,
@@ -233,7 +255,43 @@ static bool finish_pool(struct pool_config *pool, struct discovery_list *discove
     problem->line = pool->section.line;
     if (pool->servers.count > 0 && !build_placement(pool, problem))
         return false;
-    pool->fingerprint = fingerprint_of(pool);
+    pool_set_fingerprints(pool);
+    return true;
+}
+
+/* Fleets */
+
+static bool shares_server(const struct pool_config *one, const struct pool_config *other)
+{
+    ARRAY_EACH (server, one->servers.items, one->servers.count) {
+        if (config_find_server(&other->servers, &server->address) != NULL)
+            return true;
+    }
+    return false;
+}
+
+static bool check_fleet(const struct config *config, struct pool_config *pool,
+                        struct problem *problem)
+{
+    static const char allowed[] =
+        "abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789_-.";
+    if (!settings_is_set(&pool->section, "fleet", problem))
+        return true;
+    if (pool->fleet[strspn(pool->fleet, allowed)] != '\0' ||
+        strlen(pool->fleet) > LONGEST_FLEET_NAME)
+        return problem_set(problem, "a fleet's name may have up to %d letters, digits, _, - and .",
+                           LONGEST_FLEET_NAME);
+    if (config->proxy.migration != MIGRATION_MOVE || config->proxy.hand_back)
+        return problem_set(problem, "fleet needs migration = move and hand_back = off, since "
+                                    "anything else can leave old values behind");
+    pool->fleet_id = hash_of(HASH_XXH3, slice_of(pool->fleet)) | 1;
+    for (const struct pool_config *earlier = config->pools; earlier < pool; earlier++) {
+        if (earlier->fleet_id == pool->fleet_id && shares_server(earlier, pool))
+            return problem_set(problem,
+                               "pool %s has the same fleet and shares a server with this one; "
+                               "give each its own fleet name",
+                               earlier->name);
+    }
     return true;
 }
 
@@ -299,7 +357,8 @@ bool pools_finish(struct config *config, const char *file_name,
     if (!apply_marks(config, context->is_other_step, problem))
         return false;
     ARRAY_EACH (pool, config->pools, config->pool_count) {
-        if (!finish_pool(pool, &config->discoveries, file_name, context, problem))
+        if (!finish_pool(pool, &config->discoveries, file_name, context, problem) ||
+            !check_fleet(config, pool, problem))
             return false;
     }
     return build_routes(config, problem);

@@ -13,6 +13,12 @@
 bool pools_finish(struct config *config, const char *file_name,
                   const struct config_context *context, struct problem *problem);
 
+/* Checks and builds a pool that has some servers, and no settings but those of a ring. */
+bool pool_finish_ring(struct pool_config *pool, struct problem *problem);
+
+/* Sets `fingerprint` and `ring_id` from the rest of the pool. */
+void pool_set_fingerprints(struct pool_config *pool);
+
 /* Returns true and sets `advice` if a valid pool may not do what its author expects. */
 bool pool_advice(const struct pool_config *pool, struct problem *advice);
 

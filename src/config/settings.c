@@ -78,6 +78,7 @@ const struct setting settings[] = {
 
     {POOL("server", servers), NULL, .add = lists_add_server},
     {POOL("discover", discover), NULL, .add = lists_add_name},
+    {POOL("fleet", fleet), NULL},
     {POOL("refresh_interval", refresh_interval), "10s", DURATION(50, DAY_MS)},
     {POOL("prefix", prefixes), NULL, .add = lists_add_prefix},
     {POOL("placement", scheme), "ketama", .choice = scheme_words, .moves_keys = true},
@@ -240,6 +241,24 @@ bool settings_apply(struct section *section, enum section_kind kind, struct slic
         *first_line = problem->line;
     return set_value(section, setting, value, problem) ||
            problem_prefix(problem, "%s", setting->name);
+}
+
+bool settings_set_literal(struct section *section, const struct setting *setting,
+                          struct slice value, struct problem *problem)
+{
+    void *field = (char *)section + setting->offset;
+    char **canonical = &section->setting_texts[setting - settings];
+    section->setting_lines[setting - settings] = 1;
+    if (setting->add != NULL) {
+        text_append_item(canonical, value);
+        return setting->add(field, value, problem);
+    }
+    if (*canonical != NULL)
+        return problem_set(problem, "%s is set twice", setting->name);
+    if (setting->choice != NULL || setting->range.most != 0)
+        return set_scalar(setting, field, canonical, value, problem);
+    *(char **)field = *canonical = memory_string(value);
+    return true;
 }
 
 void settings_default(struct section *section, const char *name, const char *text)

@@ -37,6 +37,10 @@ extern const size_t setting_count;
 bool settings_apply(struct section *section, enum section_kind kind, struct slice name,
                     struct slice value, struct problem *problem);
 
+/* Sets a value, or adds one item, that is not empty and has no quotes or comment to remove. */
+bool settings_set_literal(struct section *section, const struct setting *setting,
+                          struct slice value, struct problem *problem);
+
 /* Gives each setting that is still unset its default. */
 void settings_apply_defaults(struct section *section, enum section_kind kind);
 

@@ -16,7 +16,8 @@ static size_t descriptors_for_clients(const struct acceptor *acceptor)
 {
     const struct cluster *cluster = &acceptor->control->cluster;
     size_t threads = cluster->worker_count + 1;
-    size_t reserved = SPARE_DESCRIPTORS + 2 * acceptor->count +
+    size_t for_fleets = cluster->topology->has_fleet ? cluster->topology->server_count : 0;
+    size_t reserved = SPARE_DESCRIPTORS + for_fleets + 2 * acceptor->count +
                       (cluster->measures ? HTTP_MOST_CONNECTIONS + 4 : 0) +
                       threads * (DESCRIPTORS_PER_THREAD + 2 * cluster->topology->server_count);
     size_t limit = socket_limit();

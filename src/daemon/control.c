@@ -18,7 +18,7 @@ void control_apply(struct control *control, struct config *config)
     hint_budget_configure(&control->cluster.hint_budget, settings->max_hints,
                           settings->hint_overflow == HINT_OVERFLOW_FORGET);
     log_configure((enum log_level)settings->log_level, settings->log_format == LOG_FORMAT_JSON);
-    migration_apply(&control->migration, config);
+    fleets_apply(&control->fleets, config);
     config_free(config);
 }
 
@@ -40,6 +40,7 @@ bool control_start(struct control *control, struct config *config, struct proble
                           &control->notify_workers, migration_hand_back, &control->migration};
     recovery_init(&control->recovery);
     migration_init(&control->migration, &control->recovery);
+    fleets_init(&control->fleets, &control->migration);
     control_apply(control, config);
     for (; control->running_workers < count; control->running_workers++) {
         struct worker *worker = worker_start(&control->cluster, control->running_workers);
@@ -57,6 +58,7 @@ void control_stop(struct control *control)
         migration_stop(&control->migration);
         while (control->running_workers > 0)
             worker_stop(control->workers[--control->running_workers]);
+        fleets_destroy(&control->fleets);
         recovery_destroy(&control->recovery);
         loop_read_inbox(&control->loop);
         loop_destroy(&control->loop);

@@ -1,11 +1,11 @@
 /*
- * The control thread's loop, and what it owns: the cluster, the monitors, the migration and the
- * workers. It starts and stops them in order. The other modules in this folder work on it, all on
- * the main thread.
+ * The control thread's loop, and what it owns: the cluster, the monitors, the migration, the fleets
+ * and the workers. It starts and stops them in order. The other modules in this folder work on it,
+ * all on the main thread.
  */
 #pragma once
 
-#include "migration/migration.h"
+#include "fleet/fleets.h"
 #include "worker/worker.h"
 
 struct control {
@@ -14,6 +14,7 @@ struct control {
     struct counters *counters;
     struct recovery recovery;
     struct migration migration;
+    struct fleets fleets; /* It has the configuration as it was loaded. */
     struct worker **workers;
     size_t running_workers;
     struct task notify_workers;

@@ -77,7 +77,8 @@ bool daemon_run(struct config *config, const char *path)
 {
     struct daemon daemon = {0};
     struct control *control = &daemon.control;
-    struct admin admin = {&control->cluster, &control->recovery, &control->migration};
+    struct admin admin = {&control->cluster, &control->recovery, &control->migration,
+                          &control->fleets};
     struct problem problem;
     signal(SIGPIPE, SIG_IGN);
     socket_raise_limit();

@@ -76,7 +76,7 @@ static void note_lookups(struct reloader *reloader, const struct discovery_list 
 
 static void follow_settings(struct reloader *reloader)
 {
-    const struct config *config = cluster_config(&reloader->control->cluster);
+    const struct config *config = reloader->control->fleets.config;
     uint64_t interval =
         discovery_first_unknown(&config->discoveries) != NULL ? SECOND_MS : UINT64_MAX;
     ARRAY_EACH (pool, config->pools, config->pool_count) {
@@ -111,8 +111,7 @@ static void build(struct job *job)
 static size_t put_in_force(struct load *load)
 {
     struct control *control = load->reloader->control;
-    size_t changes =
-        changes_log(&load->reloader->started, cluster_config(&control->cluster), load->config);
+    size_t changes = changes_log(&load->reloader->started, control->fleets.config, load->config);
     control_apply(control, load->config);
     load->config = NULL;
     return changes;
@@ -181,12 +180,11 @@ static void begin(struct reloader *reloader, enum reason reason)
         reloader->watch.handled =
             reason == REASON_WATCH ? reloader->watch.seen : file_stamp(reloader->path);
     reloader->load = memory_zeroed(1, sizeof *reloader->load);
-    *reloader->load =
-        (struct load){{build, conclude, release},
-                      reloader,
-                      reason,
-                      reloader->path,
-                      config_retain(reloader->control->cluster.topology->current.config)};
+    *reloader->load = (struct load){{build, conclude, release},
+                                    reloader,
+                                    reason,
+                                    reloader->path,
+                                    config_retain(reloader->control->fleets.config)};
     job_start(&reloader->load->job, &reloader->control->loop);
 }
 
@@ -213,7 +211,7 @@ static void on_rediscover(struct timer *timer)
 bool reloader_init(struct reloader *reloader, struct control *control, const char *path,
                    struct problem *problem)
 {
-    const struct config *config = cluster_config(&control->cluster);
+    const struct config *config = control->fleets.config;
     *reloader =
         (struct reloader){control, path, .listening = lists_copy_addresses(&config->proxy.listen),
                           .listening_tls = lists_copy_addresses(&config->proxy.listen_tls)};

@@ -116,10 +116,12 @@ static void consider(struct key_dump *dump, const struct topology *topology,
     /* A copy on a server that is a stand-in under every layout is looked after by hints. */
     bool leaves = here->role == ROLE_LEFTOVER ? !holders_is_alias(&holders, here)
                                               : has_new_replica || here->former_replica_count > 0;
+    bool is_behind = holders.pool->fleet != NULL &&
+                     outages_facts(&here->server->outages, holders.pool->fleet_id).is_behind;
     if (here->role == ROLE_REPLICA && has_new_replica)
-        add_staying(dump, item, destination, misses_new_replica);
+        add_staying(dump, item, destination, misses_new_replica || is_behind);
     else if (here->role != ROLE_REPLICA && leaves)
-        add_leaving(dump, item, destination, holders.is_degraded);
+        add_leaving(dump, item, destination, holders.is_degraded || is_behind);
 }
 
 struct hash_range key_dump_next_range(const struct key_dump *dump, bool is_moved)

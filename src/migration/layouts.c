@@ -12,8 +12,7 @@ static bool is_same_layout(const struct layout *layout, const struct config *con
            config_fingerprint(layout->config) == config_fingerprint(config);
 }
 
-/* The newest layout must be added first. */
-static void add_former(struct other_layouts *others, struct layout former, struct config *current)
+void layouts_add_former(struct other_layouts *others, struct layout former, struct config *current)
 {
     if (former.config == NULL || is_same_layout(&former, current, NO_STAND_IN) ||
         is_same_layout(&others->announced, former.config, former.absent))
@@ -35,7 +34,7 @@ static void add_formers_in_force(struct other_layouts *others, const struct topo
                                  struct config *current)
 {
     for (size_t index = 0; topology_layout(old, index) != NULL; index++)
-        add_former(others, *topology_layout(old, index), current);
+        layouts_add_former(others, *topology_layout(old, index), current);
 }
 
 struct other_layouts layouts_for_config(const struct topology *old, struct config *config)
@@ -52,7 +51,7 @@ struct other_layouts layouts_for_config(const struct topology *old, struct confi
     /* Once this proxy has seen a change in two steps through, a reload does not restart it. */
     if (config->step == STEP_SWITCHED &&
         (old == NULL || !is_same_layout(&old->current, config, NO_STAND_IN)))
-        add_former(&others, (struct layout){config->other_step}, config);
+        layouts_add_former(&others, (struct layout){config->other_step}, config);
     return others;
 }
 
@@ -77,7 +76,7 @@ bool layouts_for_hand_back(const struct topology *old, const struct server *serv
         old->others.former_count >= MOST_LAYOUTS_FOR_HAND_BACK)
         return false;
     *others = layouts_without_formers(old);
-    add_former(others, (struct layout){config, server->id}, config);
+    layouts_add_former(others, (struct layout){config, server->id}, config);
     add_formers_in_force(others, old, config);
     return true;
 }

@@ -6,6 +6,9 @@
 
 #include "cluster/topology.h"
 
+/* Adds a former layout, unless it places keys like another. The newest must be added first. */
+void layouts_add_former(struct other_layouts *others, struct layout former, struct config *current);
+
 /* Returns those for a change to `config`. `old` is NULL at start-up. */
 struct other_layouts layouts_for_config(const struct topology *old, struct config *config);
 

@@ -31,8 +31,8 @@ static bool may_gain_keys(const struct topology *old, const struct config *confi
 }
 
 /* A server with a leftover mark must not become the owner of those leftovers. */
-static void guard_leftovers(struct migration *migration, const struct config *config,
-                            const struct other_layouts *others)
+static void guard_leftovers(struct migration *migration, const struct topology *old,
+                            const struct config *config, const struct other_layouts *others)
 {
     const struct config *final =
         others->announced.config != NULL ? others->announced.config : config;
@@ -40,18 +40,24 @@ static void guard_leftovers(struct migration *migration, const struct config *co
         struct monitor *monitor = monitor_at(node);
         const struct server *server = monitor->server;
         if ((!server_is_known(server) || server_may_have_leftovers(server)) &&
-            may_gain_keys(topology_of(migration), config, others, &server->address))
+            may_gain_keys(old, config, others, &server->address))
             monitor_flush_if_marked(monitor, config_fingerprint(final));
     }
 }
 
-static void publish(struct migration *migration, struct config *config, struct other_layouts others)
+void migration_publish(struct migration *migration, const struct topology *old,
+                       struct config *config, struct other_layouts others)
 {
     recovery_enlist(migration->recovery, config, &others);
-    guard_leftovers(migration, config, &others);
+    guard_leftovers(migration, old, config, &others);
     recovery_publish(migration->recovery, config, &others);
     if (migration->replicator != NULL)
         follow_topology(migration);
+}
+
+static void publish(struct migration *migration, struct config *config, struct other_layouts others)
+{
+    migration_publish(migration, topology_of(migration), config, others);
 }
 
 void migration_apply(struct migration *migration, struct config *config)
@@ -109,10 +115,15 @@ static void finish(struct migration *migration, const struct mover *mover)
     struct topology *old = topology_retain(topology_of(migration));
     const char *note =
         "; keys that were not used stay behind, and removed servers are safe to switch off";
-    log_info("migration finished after %.1f s%s",
-             (double)(clock_milliseconds() - migration->started) / 1000, mover != NULL ? "" : note);
     seal_leftovers(migration, mover);
-    publish(migration, old->current.config, layouts_without_formers(old));
+    if (migration->drained != NULL)
+        migration->drained(migration->context, mover);
+    else
+        publish(migration, old->current.config, layouts_without_formers(old));
+    if (migration->change == 0)
+        log_info("migration finished after %.1f s%s",
+                 (double)(clock_milliseconds() - migration->started) / 1000,
+                 mover != NULL ? "" : note);
     ARRAY_EACH (entry, old->servers, old->server_count) {
         struct server *server = entry->server;
         const struct monitor *monitor = monitor_find(migration->recovery, server->id);
@@ -167,7 +178,7 @@ static void follow_announcement(struct migration *migration)
 {
     const struct other_layouts *others = &topology_of(migration)->others;
     struct timer *timer = &migration->announcement;
-    if (others->announced.config == NULL) {
+    if (others->announced.config == NULL || !others->has_two_steps) {
         timer_stop(timer);
     } else if (!timer_is_running(timer)) {
         log_info("a ring change is announced: writes now also invalidate each key's future owner");
@@ -190,7 +201,8 @@ static void follow_topology(struct migration *migration)
     const struct proxy_config *settings = &topology->current.config->proxy;
     uint64_t change = topology->others.former_count > 0 ? ring_change_fingerprint(topology) : 0;
     bool is_new = change != migration->change;
-    bool moves = change != 0 && settings->migration == MIGRATION_MOVE;
+    bool has_window = change != 0 && settings->migration != MIGRATION_MOVE;
+    bool moves = change != 0 && !has_window && !topology->others.holds_mover;
     migration->change = change;
 
     if (is_new && change != 0) {
@@ -198,7 +210,7 @@ static void follow_topology(struct migration *migration)
         log_info(
             "migration started: keys whose owner changed are read through to the previous one");
     }
-    if (change == 0 || moves)
+    if (!has_window)
         timer_stop(&migration->window);
     else if (is_new || !timer_is_running(&migration->window))
         timer_start(&migration->window, settings->migration_window);
@@ -214,7 +226,8 @@ static void follow_topology(struct migration *migration)
 
 bool migration_hurry(struct migration *migration)
 {
-    struct mover *mover = migration->mover;
+    /* The rest of a fleet will go on with the work. */
+    struct mover *mover = migration->drained == NULL ? migration->mover : NULL;
     if (mover != NULL)
         mover->transfer.rate = UNTHROTTLED;
     return mover != NULL;
@@ -243,7 +256,7 @@ void migration_stop(struct migration *migration)
         mover_free(migration->mover);
         migration->mover = NULL;
     }
-    if (migration->change != 0)
+    if (migration->change != 0 && migration->drained == NULL)
         log_warning("stopping in the middle of a migration; unless another proxy finishes it, "
                     "start again with the added servers marked state=joined and the removed ones "
                     "state=left, or flush the pool");

@@ -16,6 +16,9 @@ struct migration {
     uint64_t started;
     struct timer window;
     struct timer announcement;
+    /* While there is a fleet, this publishes the topology that follows a mover's work. */
+    void (*drained)(void *context, const struct mover *mover);
+    void *context;
 };
 
 void migration_init(struct migration *migration, struct recovery *recovery);
@@ -26,6 +29,10 @@ void migration_stop(struct migration *migration);
 
 /* Puts `config` in force, and retains it. */
 void migration_apply(struct migration *migration, struct config *config);
+
+/* Does that with the given layouts. `old` is the topology that was serving, if any was. */
+void migration_publish(struct migration *migration, const struct topology *old,
+                       struct config *config, struct other_layouts others);
 
 /* The `hand_back` callback of the recovery; `context` is the migration. */
 bool migration_hand_back(void *context, const struct server *server);

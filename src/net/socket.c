@@ -1,9 +1,11 @@
 #include "net/socket.h"
 
 #include <errno.h>
+#include <linux/sockios.h>
 #include <netinet/in.h>
 #include <netinet/tcp.h>
 #include <stdlib.h>
+#include <sys/ioctl.h>
 #include <sys/resource.h>
 #include <sys/stat.h>
 #include <sys/un.h>
@@ -120,6 +122,13 @@ void socket_remove_path(const struct address *address)
 {
     if (address->kind == ADDRESS_UNIX)
         unlink(address->host);
+}
+
+size_t socket_undelivered(int descriptor)
+{
+    int count = 0;
+    ioctl(descriptor, SIOCOUTQ, &count);
+    return (size_t)count;
 }
 
 void socket_abort(int descriptor)

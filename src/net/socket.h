@@ -24,6 +24,9 @@ void socket_remove_path(const struct address *address);
 /* Closes with a reset, so that the kernel never sends what it still holds. */
 void socket_abort(int descriptor);
 
+/* Returns how many bytes were written that the peer has not acknowledged. */
+size_t socket_undelivered(int descriptor);
+
 struct address socket_peer(int descriptor);
 
 /* Returns how many descriptors the process may have open now. */

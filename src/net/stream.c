@@ -1,12 +1,11 @@
 #include "net/stream.h"
 
 #include <errno.h>
-#include <linux/sockios.h>
-#include <sys/ioctl.h>
 #include <sys/socket.h>
 #include <unistd.h>
 
 #include "base/memory.h"
+#include "net/socket.h"
 
 /* With this much free space, a buffer that holds part of a long message is used as it is. */
 #define USEFUL_ROOM (32 * KIB)
@@ -162,10 +161,7 @@ enum stream_status stream_read(struct stream *stream, size_t most)
 
 uint64_t stream_bytes_delivered(const struct stream *stream)
 {
-    int unacknowledged = 0;
-    if (stream_is_open(stream))
-        ioctl(stream->descriptor, SIOCOUTQ, &unacknowledged);
-    uint64_t pending = (uint64_t)unacknowledged;
+    uint64_t pending = stream_is_open(stream) ? socket_undelivered(stream->descriptor) : 0;
     return pending < stream->bytes_written ? stream->bytes_written - pending : 0;
 }
 

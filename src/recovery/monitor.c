@@ -4,6 +4,7 @@
 
 #define FLAP_WINDOW_MS (10 * SECOND_MS)
 #define EAGER_PROBING_MS (5 * SECOND_MS)
+#define LONGEST_HOLD_FOR_FLEET_MS 400
 
 struct monitor *monitor_find(const struct recovery *recovery, uint32_t server_id)
 {
@@ -82,7 +83,10 @@ void monitor_hold(struct monitor *monitor, enum server_state expected)
     if (!monitor_change_state(monitor, expected, SERVER_HOLDING))
         return;
     /* Two servers can each wait for a write that is held at the other. */
-    timer_start(&monitor->hold_deadline, monitor->timeout + monitor->timeout / 2);
+    uint64_t limit = monitor->timeout + monitor->timeout / 2;
+    if (monitor_clearance(monitor) >= CLEARANCE_LATER)
+        limit = MIN(limit, LONGEST_HOLD_FOR_FLEET_MS);
+    timer_start(&monitor->hold_deadline, limit);
     monitor_notify_workers(monitor);
 }
 

@@ -13,6 +13,16 @@
 #include "cluster/cluster.h"
 #include "recovery/dns_cache.h"
 
+/* What the fleets that use a server say to its return. A later value overrules an earlier one. */
+enum clearance {
+    CLEARANCE_GRANTED,
+    CLEARANCE_SOON,  /* This proxy's own writes past it are not swept yet. */
+    CLEARANCE_LATER, /* It has been owed hints or a flush for too long, or the record is unknown. */
+    CLEARANCE_NEVER, /* Nothing shows that it belongs to the fleet, so it is not even probed. */
+};
+
+struct monitor;
+
 /* All the monitors, and what they need of the control thread. The owner sets up to `context`. */
 struct recovery {
     struct loop *loop;
@@ -22,6 +32,9 @@ struct recovery {
     /* Has the keys that stand-ins hold for `server` moved back to it. False if that cannot be. */
     bool (*hand_back)(void *context, const struct server *server);
     void *context;
+    /* This is NULL unless there is a fleet. */
+    enum clearance (*clearance)(void *fleets, struct monitor *monitor);
+    void *fleets;
     struct list monitors; /* In order of server id. */
     uint32_t last_server_id;
 };
@@ -70,7 +83,8 @@ struct monitor {
     struct list node;
     struct recovery *recovery;
     struct server *server; /* One reference. */
-    uint64_t listed_in;    /* The latest topology version that has the server. */
+    uint64_t listed_in;    /* The latest topology version under which it was watched. */
+    uint64_t routed_in;    /* The latest one that has the server. */
     uint64_t timeout;
     uint64_t failure_limit;
     uint64_t probe_interval;
@@ -116,6 +130,13 @@ void monitor_enter(struct monitor *monitor, enum phase phase);
 static inline void monitor_wake(struct monitor *monitor)
 {
     loop_defer(monitor->recovery->loop, &monitor->advance);
+}
+
+static inline enum clearance monitor_clearance(struct monitor *monitor)
+{
+    const struct recovery *recovery = monitor->recovery;
+    return recovery->clearance != NULL ? recovery->clearance(recovery->fleets, monitor)
+                                       : CLEARANCE_GRANTED;
 }
 
 /* Fails if another thread has changed the server's state from `expected`. */

@@ -28,7 +28,14 @@ static void on_flush_due(struct timer *timer)
 static void on_hold_deadline(struct timer *timer)
 {
     struct monitor *monitor = CONTAINER_OF(timer, struct monitor, hold_deadline);
-    monitor_eject(monitor, monitor->dns.count == 0 ? "its name has not resolved yet" : "timed out");
+    enum clearance clearance = monitor_clearance(monitor);
+    monitor_eject(monitor,
+                  monitor->dns.count == 0 ? "its name has not resolved yet"
+                  : clearance == CLEARANCE_NEVER
+                      ? "this proxy's list lacks it, and the fleet's record was not found there"
+                  : clearance != CLEARANCE_GRANTED && monitor->phase == PHASE_REPAIRING
+                      ? "it waits for its fleet"
+                      : "timed out");
 }
 
 static struct monitor *find_or_create(struct recovery *recovery, const struct address *address)
@@ -115,19 +122,26 @@ static void set_access(struct server *server, const struct server_config *listed
 
 /* Topologies */
 
+struct monitor *recovery_watch(struct recovery *recovery, const struct server_config *server,
+                               const struct pool_config *pool, const struct config *current)
+{
+    uint64_t version = recovery->cluster->version + 1;
+    struct monitor *monitor = find_or_create(recovery, &server->address);
+    if (monitor->listed_in != version) {
+        monitor->listed_in = version;
+        set_access(monitor->server, server, pool, current);
+        follow_pool(monitor, pool);
+    }
+    return monitor;
+}
+
 static void enlist(struct recovery *recovery, const struct config *config,
                    const struct config *current)
 {
-    uint64_t version = recovery->cluster->version + 1;
     ARRAY_EACH (pool, config->pools, config->pool_count) {
-        ARRAY_EACH (server, pool->servers.items, pool->servers.count) {
-            struct monitor *monitor = find_or_create(recovery, &server->address);
-            if (monitor->listed_in != version) {
-                monitor->listed_in = version;
-                set_access(monitor->server, server, pool, current);
-                follow_pool(monitor, pool);
-            }
-        }
+        ARRAY_EACH (server, pool->servers.items, pool->servers.count)
+            recovery_watch(recovery, server, pool, current)->routed_in =
+                recovery->cluster->version + 1;
     }
 }
 
@@ -169,7 +183,7 @@ void recovery_publish(struct recovery *recovery, struct config *config,
     struct server **servers = memory_zeroed(count, sizeof(struct server *));
     count = 0;
     LIST_EACH (node, &recovery->monitors) {
-        if (monitor_at(node)->listed_in > cluster->version)
+        if (monitor_at(node)->routed_in > cluster->version)
             servers[count++] = monitor_at(node)->server;
     }
     cluster_publish(cluster, topology_create(cluster->topology, config, others, servers, count));
@@ -190,7 +204,10 @@ static void receive_failure(void *payload)
     struct recovery *recovery = ((struct posted_failure *)payload)->recovery;
     struct failure_report *report = &((struct posted_failure *)payload)->report;
     struct monitor *monitor = monitor_find(recovery, report->server->id);
-    if (monitor != NULL && report->descriptor >= 0)
+    /* Other proxies may keep using the server, so what it has not got yet must never arrive. */
+    bool discards = recovery->clearance != NULL && report->descriptor >= 0 &&
+                    socket_undelivered(report->descriptor) > 0;
+    if (monitor != NULL && report->descriptor >= 0 && !discards)
         fence_raise(&monitor->fences, recovery->loop, report->server, report->descriptor);
     else if (report->descriptor >= 0)
         socket_abort(report->descriptor);

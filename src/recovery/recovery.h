@@ -13,6 +13,10 @@ void recovery_init(struct recovery *recovery);
 /* Call once the workers have stopped. */
 void recovery_destroy(struct recovery *recovery);
 
+/* Keeps a monitor for a server of `pool` under the next topology, even if that lacks the server. */
+struct monitor *recovery_watch(struct recovery *recovery, const struct server_config *server,
+                               const struct pool_config *pool, const struct config *current);
+
 /* Readies a monitor for each server of the next topology, so that its state is right by then. */
 void recovery_enlist(struct recovery *recovery, const struct config *config,
                      const struct other_layouts *others);

@@ -11,6 +11,7 @@
 /* A server that answers probes has read what was waiting for it by then. */
 #define FENCE_GRACE_MS SECOND_MS
 #define POLL_MS 1
+#define CLEARANCE_POLL_MS 5
 #define LONGEST_FLAP_DELAY_MS (4 * SECOND_MS)
 /* memcached counts lifetimes in whole seconds of a clock that may lag. */
 #define EXPIRY_SLACK_MS (2 * SECOND_MS)
@@ -65,6 +66,10 @@ static void probe(struct monitor *monitor)
         return;
     }
     server_set_endpoint(monitor->server, &monitor->dns.endpoints[monitor->next_endpoint++]);
+    if (monitor_clearance(monitor) == CLEARANCE_NEVER) {
+        monitor_wait_for_probe(monitor);
+        return;
+    }
     monitor_enter(monitor, PHASE_PROBING);
     monitor->round = (struct round){0};
     round_ask(monitor, VERB_VERSION, round_on_done);
@@ -163,6 +168,11 @@ static void continue_repair(struct monitor *monitor)
         give_up(monitor, "it failed again");
         return;
     }
+    if (monitor->server->state == SERVER_REPAIRING &&
+        monitor_clearance(monitor) >= CLEARANCE_LATER) {
+        timer_start(&monitor->delay, CLEARANCE_POLL_MS);
+        return;
+    }
     /* Every worker must know of the hand-back before any of them can use the server. */
     const struct cluster *cluster = monitor->recovery->cluster;
     bool waits = cluster_config(cluster)->proxy.hand_back &&
@@ -173,6 +183,8 @@ static void continue_repair(struct monitor *monitor)
         give_up(monitor, monitor->round.cause.text);
     else if (status == REPAIR_WAITING)
         timer_start(&monitor->delay, POLL_MS);
+    else if (status == REPAIR_DONE && monitor_clearance(monitor) != CLEARANCE_GRANTED)
+        timer_start(&monitor->delay, CLEARANCE_POLL_MS);
     else if (status == REPAIR_DONE && plans_flush_for_mark(monitor))
         monitor_wake(monitor);
     else if (status == REPAIR_DONE)

@@ -9,6 +9,7 @@
  */
 #pragma once
 
+#include "backend/journal.h"
 #include "replication/key_lock.h"
 
 /* What a key dump said about an item. Without meta commands, nothing else shows its lifetime. */
@@ -60,6 +61,14 @@ enum rival {
     RIVAL_GONE,
 };
 
+/* Whether a fleet knows that the batch's writes have gone past a server. */
+enum journalling {
+    JOURNALLING_NEEDLESS,
+    JOURNALLING_BEGUN,
+    JOURNALLING_DONE,
+    JOURNALLING_FAILED,
+};
+
 enum batch_result {
     BATCH_DONE,      /* Its messages have finished. */
     BATCH_LOCK_BUSY, /* Another writer holds the key's lock. Nothing was written. */
@@ -81,6 +90,9 @@ struct write_batch {
     enum item_search item;
     enum secondaries secondaries;
     enum rival rival;
+    enum journalling journalling;
+    struct journal *journal;
+    struct journal_write *journal_write; /* It is set while `journalling` is BEGUN. */
 
     const struct holder *source; /* The last holder that was asked for the item. */
     const struct holder *home;

@@ -172,6 +172,32 @@ static enum batch_stage fetch(struct write_batch *batch)
     return apply(batch);
 }
 
+/* Journalling */
+
+static void stop_journalling(struct write_batch *batch)
+{
+    if (batch->journalling == JOURNALLING_BEGUN)
+        journal_abandon(batch->journal_write);
+    batch->journalling = JOURNALLING_NEEDLESS;
+}
+
+static void begin_journalling(struct write_batch *batch)
+{
+    struct key_lock *lock = &batch->lock;
+    stop_journalling(batch);
+    if (!batch->has_writers || !journal_is_needed(&lock->holders))
+        return;
+    batch->journalling = JOURNALLING_BEGUN;
+    batch->journal_write = journal_begin(batch->journal, lock->topology, &lock->holders, lock->key);
+}
+
+static void on_journalled(void *context, bool is_done)
+{
+    struct write_batch *batch = context;
+    batch->journalling = is_done ? JOURNALLING_DONE : JOURNALLING_FAILED;
+    loop_defer(&batch->thread->loop, &batch->task);
+}
+
 /* Locking */
 
 static void on_locked(struct message *message, enum outcome outcome, const struct reply *reply)
@@ -207,6 +233,7 @@ static enum batch_stage lock(struct write_batch *batch)
         batch->source = batch->home = primary;
         if (list_is_empty(&batch->writes))
             return BATCH_REPLY;
+        begin_journalling(batch);
         if (first_replaces_item(&batch->writes))
             batch->item = ITEM_NEEDLESS;
         return primary == NULL ? BATCH_CLEAN : BATCH_FETCH;
@@ -245,11 +272,13 @@ static bool replace_secondaries(struct write_batch *batch)
     batch->item = batch->item == ITEM_FETCHED ? ITEM_AT_HOME : batch->item;
     batch->secondaries = SECONDARIES_OUTDATED;
     batch->lost_secondary = batch->has_cleaned = false;
+    begin_journalling(batch);
     return batch->home != NULL && batch->home->is_live;
 }
 
 static void abort_batch(struct write_batch *batch)
 {
+    stop_journalling(batch);
     leave_hints_if_written(batch);
     LIST_EACH (node, &batch->writes)
         quorum_forget_reply(&batch->thread->loop.blocks, pending_at(node));
@@ -264,6 +293,10 @@ static void advance(struct task *task)
     /* The extra count keeps a message that is lost at once from ending a stage that still sends. */
     for (batch->outstanding = 1; batch->outstanding == 1;) {
         bool regroups = batch->lost_secondary;
+        if (batch->stage == BATCH_REPLY && !regroups && batch->journalling == JOURNALLING_BEGUN) {
+            journal_commit(batch->journal_write, on_journalled, batch);
+            return;
+        }
         if (batch->stage == BATCH_REPLY && !regroups) {
             quorum_reply(batch);
             batch->ended(batch, BATCH_DONE);
@@ -286,6 +319,7 @@ static void advance(struct task *task)
 }
 
 void coordinator_start(struct write_batch *batch, struct list *waiting, const size_t *key_count,
+                       struct journal *journal,
                        void (*ended)(struct write_batch *batch, enum batch_result result))
 {
     memset(batch, 0, offsetof(struct write_batch, lock));
@@ -294,6 +328,7 @@ void coordinator_start(struct write_batch *batch, struct list *waiting, const si
     batch->ended = ended;
     batch->waiting = waiting;
     batch->key_count = key_count;
+    batch->journal = journal;
     list_init(&batch->writes);
     advance(&batch->task);
 }

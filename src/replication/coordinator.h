@@ -16,6 +16,8 @@
  *     CLEAN      deletes the leftovers, unless they could go along with the commands
  *     *_RIVAL    are for a write to which a full server has refused the lock
  *
+ * In a fleet, a write that goes past a server is journalled from LOCK on, and REPLY waits for that.
+ *
  * No copy is made without the lock, and a write is acknowledged only when every live holder has it
  * or has nothing. So a reader needs no lock, except for a hit on a secondary under a smaller
  * write_quorum.
@@ -26,4 +28,5 @@
 
 /* `batch->lock` must be begun. `ended` may be called before this returns. */
 void coordinator_start(struct write_batch *batch, struct list *waiting, const size_t *key_count,
+                       struct journal *journal,
                        void (*ended)(struct write_batch *batch, enum batch_result result));

@@ -1,6 +1,7 @@
 #include "replication/copying.h"
 
 #include "backend/own_commands.h"
+#include "protocol/fleet_items.h"
 #include "replication/fanout.h"
 
 #define HITS (REPLY_BIT(REPLY_VALUE) | REPLY_BIT(REPLY_META_VALUE))
@@ -39,6 +40,10 @@ static struct item item_on(const struct write_batch *batch, const struct holder 
         item_set_lifetime(&item, batch->exptime, now);
     else if (!item.has_lifetime && is_as_dumped(batch, holder, &item))
         item_set_lifetime(&item, batch->dumped.exptime, now);
+    /* In a fleet it may be from an outage's first second, which no copy may prolong. */
+    if (batch->lock.holders.pool->fleet != NULL && holder->role != ROLE_REPLICA &&
+        item.exptime == 1)
+        item.is_worth_copying = false;
     return item;
 }
 
@@ -66,10 +71,17 @@ static bool has_memory_for(const struct write_batch *batch, const struct item *i
                thread_spare_memory(batch->thread);
 }
 
+static struct outage_facts outages_of(const struct write_batch *batch, const struct holder *source)
+{
+    uint64_t fleet = batch->lock.holders.pool->fleet_id;
+    return fleet != 0 ? outages_facts(&source->server->outages, fleet) : (struct outage_facts){0};
+}
+
 static bool can_copy(const struct write_batch *batch, const struct item *item,
-                     const struct holder *target)
+                     const struct holder *source, const struct holder *target)
 {
     return item->has_lifetime && key_lock_is_exclusive(&batch->lock) &&
+           !outages_of(batch, source).is_behind &&
            item_fits(batch->lock.key, item, target->server->features);
 }
 
@@ -83,6 +95,31 @@ static uint64_t cas_for(const struct write_batch *batch, uint64_t cas, const str
     return cas < CAS_COUNT_LIMIT && server_may_have_leftovers(target) ? 0 : cas;
 }
 
+/* A command that the source would refuse still runs on the primary, where it finds no item. */
+static void stay_at_source(struct write_batch *batch)
+{
+    batch->item = ITEM_AT_HOME;
+    if (!server_has(batch->source->server, batch->needs & ~FEATURE_WIDE_FLAGS))
+        return;
+    batch->home = batch->source;
+    batch->keeps_home = true;
+}
+
+/* Another proxy has gone past the source since this one read the record, so the copy may be old. */
+static void on_gate_sought(struct message *message, enum outcome outcome, const struct reply *reply)
+{
+    struct write_batch *batch = message->context;
+    const struct holder *target = holders_get(&batch->lock.holders, message->server);
+    if (reply != NULL) {
+        fanout_delete(batch, target);
+        if (target == batch->lock.holders.primary && batch->stage == BATCH_FETCH)
+            stay_at_source(batch);
+        else if (target == batch->lock.holders.primary)
+            batch->keeps_home = true;
+    }
+    fanout_count_reply(batch, message, outcome);
+}
+
 static void send_item(struct write_batch *batch, const struct holder *source,
                       const struct holder *target, struct item item, bool replaces,
                       message_callback *done)
@@ -93,6 +130,12 @@ static void send_item(struct write_batch *batch, const struct holder *source,
         item_storing(batch->lock.key, &item, replaces, target->server->features, &storage);
     fanout_write(batch, target, own_command(&batch->thread->loop.blocks, &command, item.value),
                  done);
+    uint64_t next_outage = outages_of(batch, source).next;
+    if (next_outage != 0)
+        fanout_send(batch, target->server,
+                    own_classic(&batch->thread->loop.blocks, VERB_GET,
+                                FLEET_KEY("gate", next_outage), 0, 0),
+                    on_gate_sought);
 }
 
 static void count_copy(struct write_batch *batch, const struct message *message, bool is_migration)
@@ -108,16 +151,6 @@ static void count_copy(struct write_batch *batch, const struct message *message,
 }
 
 /* Fetching */
-
-/* A command that the source would refuse still runs on the primary, where it finds no item. */
-static void stay_at_source(struct write_batch *batch)
-{
-    batch->item = ITEM_AT_HOME;
-    if (!server_has(batch->source->server, batch->needs & ~FEATURE_WIDE_FLAGS))
-        return;
-    batch->home = batch->source;
-    batch->keeps_home = true;
-}
 
 static void on_primary_filled(struct message *message, enum outcome outcome,
                               const struct reply *reply)
@@ -139,7 +172,7 @@ static void fill_primary(struct write_batch *batch, const struct item *item)
         batch->lost_home = true;
     } else if (item->has_lifetime && !item->is_worth_copying) {
         return;
-    } else if (can_copy(batch, item, primary)) {
+    } else if (can_copy(batch, item, batch->source, primary)) {
         batch->item = ITEM_FETCHED;
         batch->knows_exptime = true;
         batch->exptime = item->exptime;
@@ -230,7 +263,7 @@ static void spread(struct write_batch *batch, const struct reply *reply)
     HOLDERS_EACH (holder, &batch->lock.holders) {
         if (!needs_copy(batch, holder))
             continue;
-        if (is_wanted && can_copy(batch, &item, holder))
+        if (is_wanted && can_copy(batch, &item, batch->home, holder))
             send_item(batch, batch->home, holder, item, replaces, on_copied);
         else if (repeats)
             repeat_and_compare(batch, holder);

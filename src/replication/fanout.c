@@ -16,7 +16,10 @@ void fanout_write(struct write_batch *batch, const struct holder *holder, struct
                   message_callback *done)
 {
     if (holder->role == ROLE_STAND_IN && (message->traits & TRAIT_WRITES))
-        message->lifetime_cap = (uint32_t)(batch->lock.holders.pool->failover_ttl / SECOND_MS);
+        message->lifetime_cap =
+            batch->journalling == JOURNALLING_BEGUN
+                ? journal_lifetime(batch->journal_write)
+                : (uint32_t)(batch->lock.holders.pool->failover_ttl / SECOND_MS);
     fanout_send(batch, holder->server, message, done);
 }
 

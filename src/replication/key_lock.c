@@ -57,6 +57,8 @@ uint64_t key_lock_lifetime(const struct pool_config *pool)
 bool key_lock_has_time(const struct key_lock *lock)
 {
     const struct pool_config *pool = lock->holders.pool;
+    if (lock->topology->version < lock->backends->thread->cluster->fleets.lapse_version)
+        return false;
     /* memcached may end a lifetime up to a second early. */
     return clock_milliseconds() - lock->began + 2 * pool_patience(pool) + SECOND_MS <
            key_lock_lifetime(pool);

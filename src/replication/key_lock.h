@@ -57,7 +57,8 @@ struct message *key_lock_query(const struct key_lock *lock);
 /* Returns how long a lock lasts if its holder dies, in milliseconds. */
 uint64_t key_lock_lifetime(const struct pool_config *pool);
 
-/* Whether a command that is sent now will be answered, or time out, before the lock expires. */
+/* Whether a command that is sent now will be answered, or time out, before the lock expires,
+ * and the proxy has not missed a ring change of its fleet since the lock was taken. */
 bool key_lock_has_time(const struct key_lock *lock);
 
 /* Finds the holders again. If the primary has changed, it leaves them alone and returns false. */

@@ -42,14 +42,17 @@ void quorum_reply(struct write_batch *batch)
 {
     const struct holders *holders = &batch->lock.holders;
     bool has_enough = has_quorum(holders);
-    if (batch->has_writers)
+    if (batch->has_writers && batch->journalling != JOURNALLING_DONE)
         holders_leave_hints(holders, batch->lock.key);
     LIST_EACH (node, &batch->writes) {
         struct pending_write *write = pending_at(node);
         bool has_failed = write->reply.length > 0 && reply_is(&write->reply, REPLY_ERRORS);
         bool is_short = (write->message->traits & TRAIT_WRITES) && !has_enough && !has_failed;
+        bool is_unjournalled =
+            (write->message->traits & TRAIT_WRITES) && batch->journalling == JOURNALLING_FAILED;
         quorum_finish(&batch->thread->loop.blocks, write,
                       holders->primary == NULL ? OUTCOME_NO_SERVER
+                      : is_unjournalled        ? OUTCOME_UNKNOWN
                       : is_short               ? OUTCOME_NO_QUORUM
                                                : OUTCOME_ANSWERED);
     }
@@ -60,9 +63,9 @@ bool quorum_allows_early_reply(const struct write_batch *batch)
 {
     const struct holders *holders = &batch->lock.holders;
     return holders->pool->write_quorum != QUORUM_ALL && batch->secondaries == SECONDARIES_UPDATED &&
-           batch->has_writers && !batch->lost_home && batch->home == holders->primary &&
-           key_lock_is_exclusive(&batch->lock) && holders->primary->unanswered == 0 &&
-           !holders->may_be_elsewhere && has_quorum(holders) &&
+           batch->journalling == JOURNALLING_NEEDLESS && batch->has_writers && !batch->lost_home &&
+           batch->home == holders->primary && key_lock_is_exclusive(&batch->lock) &&
+           holders->primary->unanswered == 0 && !holders->may_be_elsewhere && has_quorum(holders) &&
            *batch->key_count < MOST_KEYS_WITH_EARLY_REPLIES &&
            thread_spare_memory(batch->thread) > batch->thread->settings->max_buffer_memory / 2;
 }

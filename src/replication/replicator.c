@@ -136,7 +136,7 @@ static void next_batch(struct task *task)
         loop_defer_patiently(&thread->loop, task);
     } else if (key_lock_begin(&queue->batch.lock, replicator->backends, queue->entry.key)) {
         coordinator_start(&queue->batch, &queue->waiting, &replicator->queues.count,
-                          on_batch_ended);
+                          &replicator->journal, on_batch_ended);
     } else {
         loop_defer_patiently(&thread->loop, task);
     }
@@ -169,6 +169,12 @@ static struct pending_write *enqueue(struct replicator *replicator, struct messa
         unpark(queue);
     list_append(&queue->waiting, &write->node);
     return write;
+}
+
+void replicator_init(struct replicator *replicator, struct backends *backends)
+{
+    replicator->thread = backends->thread;
+    replicator->backends = replicator->journal.backends = backends;
 }
 
 void replicator_submit(struct replicator *replicator, struct message *message)

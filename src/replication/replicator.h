@@ -11,13 +11,17 @@
 #include "base/table.h"
 #include "replication/batch.h"
 
-/* Start from zero, with the first two fields set. Its queues free themselves. */
+/* Its queues free themselves. */
 struct replicator {
     struct thread_context *thread;
     struct backends *backends;
+    struct journal journal; /* The router uses it too. */
     uint32_t background_repairs;
     struct table queues;
 };
+
+/* `replicator` must be zeroed. */
+void replicator_init(struct replicator *replicator, struct backends *backends);
 
 /* Runs the message under its key's lock. It never finishes before this returns. */
 void replicator_submit(struct replicator *replicator, struct message *message);

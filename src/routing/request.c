@@ -2,7 +2,12 @@
 
 /* Its block ends with the last of the holders. */
 struct failover {
-    struct topology *topology; /* One reference. */
+    struct topology *topology;           /* One reference. */
+    struct journal_write *journal_write; /* In a fleet, it is set until the journal calls back. */
+    bool is_journalled;
+    bool has_journal_failed;
+    struct reply reply; /* One that waits for the journal. If it has a length, it is a block. */
+    bool is_answered;
     struct holders holders;
 };
 
@@ -62,9 +67,53 @@ static void fail_over(struct request *request, const struct route *route)
     if (!route->is_pinned)
         return;
     request->failover = blocks_take(&thread->loop.blocks, failover_size(&route->holders));
-    request->failover->topology = topology_retain(thread->topology);
-    holders_copy(&request->failover->holders, &route->holders);
+    struct failover *failover = memset(request->failover, 0, offsetof(struct failover, holders));
+    failover->topology = topology_retain(thread->topology);
+    holders_copy(&failover->holders, &route->holders);
     request->message.lifetime_cap = (uint32_t)(route->holders.pool->failover_ttl / SECOND_MS);
+    if (!journal_is_needed(&route->holders))
+        return;
+    failover->journal_write =
+        journal_begin(&request->pipeline->router->replicator->journal, thread->topology,
+                      &route->holders, request->message.key);
+    request->message.lifetime_cap = journal_lifetime(failover->journal_write);
+}
+
+static void answer_after_journal(struct request *request, const struct reply *reply)
+{
+    bool has_failed = request->failover->has_journal_failed;
+    request_leave_connection(request);
+    request_answer(request, has_failed ? OUTCOME_UNKNOWN : OUTCOME_ANSWERED,
+                   has_failed ? NULL : reply);
+}
+
+static void on_journalled(void *context, bool is_done)
+{
+    struct request *request = context;
+    struct failover *failover = request->failover;
+    struct blocks *blocks = &thread_of(request)->loop.blocks;
+    struct reply reply = failover->reply;
+    failover->journal_write = NULL;
+    failover->is_journalled = is_done;
+    failover->has_journal_failed = !is_done;
+    if (failover->is_answered)
+        answer_after_journal(request, reply.length > 0 ? &reply : NULL);
+    if (reply.length > 0)
+        blocks_give(blocks, (char *)reply.line.data, reply.length);
+}
+
+void request_take_failover_reply(struct request *request, const struct reply *reply)
+{
+    struct failover *failover = request->failover;
+    failover->is_answered = true;
+    if (failover->journal_write == NULL) {
+        answer_after_journal(request, reply);
+    } else if (reply != NULL) {
+        char *copy = blocks_take(&thread_of(request)->loop.blocks, reply->length);
+        slice_put(copy, reply_bytes(reply));
+        failover->reply =
+            (struct reply){reply->kind, {copy, reply->line.length}, {copy, 0}, reply->length};
+    }
 }
 
 void request_follow_route(struct request *request, const struct route *route)
@@ -72,13 +121,20 @@ void request_follow_route(struct request *request, const struct route *route)
     request->message.lifetime_cap = 0;
     if (route->kind == ROUTE_FAILOVER)
         fail_over(request, route);
+    struct journal_write *journal_write =
+        request->failover != NULL ? request->failover->journal_write : NULL;
     request_send(request, route->backend, REQUEST_SENT);
+    if (journal_write != NULL)
+        journal_commit(journal_write, on_journalled, request);
 }
 
 static void leave_hints(struct request *request)
 {
     struct failover *failover = request->failover;
-    holders_leave_hints(&failover->holders, request->message.key);
+    if (failover->journal_write != NULL)
+        journal_abandon(failover->journal_write);
+    if (!failover->is_journalled)
+        holders_leave_hints(&failover->holders, request->message.key);
     holders_unpin(&failover->holders);
     topology_release(failover->topology);
     blocks_give(&thread_of(request)->loop.blocks, failover, failover_size(&failover->holders));

@@ -103,6 +103,9 @@ void request_send(struct request *request, struct backend *backend, enum request
 /* Uses up a route to one server. */
 void request_follow_route(struct request *request, const struct route *route);
 
+/* Answers a request that has `failover` with the stand-in's reply, once it is journalled. */
+void request_take_failover_reply(struct request *request, const struct reply *reply);
+
 /*
  * Call when a request leaves its connection, before the client hears of it. Hints are left only
  * now, so that a repair cannot delete the stand-in's copy before that copy exists.

@@ -15,12 +15,14 @@ void router_init(struct router *router, struct backends *backends, struct replic
 void router_maintain(struct router *router)
 {
     hot_cache_trim(&router->hot_cache);
+    journal_trim(&router->replicator->journal);
     refill_close_windows(router->thread->topology);
 }
 
 void router_destroy(struct router *router)
 {
     hot_cache_trim(&router->hot_cache);
+    journal_trim(&router->replicator->journal);
     free(router->refill.checked);
 }
 
@@ -54,10 +56,29 @@ static void retry(struct request *request, bool timed_out)
     }
 }
 
+static void on_synced(void *request, bool is_done)
+{
+    request_answer(request, is_done ? OUTCOME_ANSWERED : OUTCOME_UNKNOWN, NULL);
+}
+
+/* A flush_all has removed a fleet's record from its server, or must be put in that record. */
+static void answer_flush(struct request *request, const struct reply *reply)
+{
+    struct router *router = request->pipeline->router;
+    if (router->thread->topology->has_fleet && (reply == NULL || reply->kind == REPLY_OK))
+        journal_await_sync(&router->replicator->journal, on_synced, request);
+    else
+        request_answer(request, OUTCOME_ANSWERED, reply);
+}
+
 /* Every request comes back here: from a connection, from the hot cache or from the replicator. */
 static void on_done(struct message *message, enum outcome outcome, const struct reply *reply)
 {
     struct request *request = CONTAINER_OF(message, struct request, message);
+    if (request->failover != NULL && outcome == OUTCOME_ANSWERED) {
+        request_take_failover_reply(request, reply);
+        return;
+    }
     request_leave_connection(request);
     if (outcome == OUTCOME_LOST || outcome == OUTCOME_TIMED_OUT) {
         retry(request, outcome == OUTCOME_TIMED_OUT);
@@ -66,6 +87,8 @@ static void on_done(struct message *message, enum outcome outcome, const struct 
         slow_path_defer(request);
     } else if (outcome == OUTCOME_ANSWERED && request->state == REQUEST_READING) {
         slow_path_take_reply(request, reply);
+    } else if (outcome == OUTCOME_ANSWERED && message->verb == VERB_FLUSH_ALL) {
+        answer_flush(request, reply);
     } else {
         request_answer(request, outcome, reply);
     }
@@ -99,7 +122,7 @@ void router_flush(struct request *request, struct server *server)
     if (backends->thread->loop.stopping) {
         request_answer(request, OUTCOME_NO_SERVER, NULL);
     } else if (backends_hint_if_out(backends, server, SLICE(""), &request->message)) {
-        request_answer(request, OUTCOME_ANSWERED, NULL);
+        answer_flush(request, NULL);
     } else {
         request_enter(request, REQUEST_SENT);
         connection_send(&backends_find(backends, server)->connection, &request->message);

@@ -63,8 +63,7 @@ struct worker *worker_start(struct cluster *cluster, size_t index)
     thread->loop.measures = cluster->measures;
     hot_keys_init(&thread->hot_keys, cluster->seed, clock_milliseconds());
     backends_init(&worker->backends, thread);
-    worker->replicator.thread = thread;
-    worker->replicator.backends = &worker->backends;
+    replicator_init(&worker->replicator, &worker->backends);
     router_init(&worker->router, &worker->backends, &worker->replicator);
     clients_init(&worker->clients, &worker->router);
     timer_init(&worker->maintenance, &thread->loop, maintain);

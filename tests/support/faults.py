@@ -1,11 +1,13 @@
 """Stand-ins for a faulty network and a faulty server."""
 
+import os
 import re
 import socket
 import struct
 import threading
 import time
 from contextlib import suppress
+from pathlib import Path
 
 from processes import connect, free_port, wait_for
 
@@ -30,6 +32,17 @@ def reset(connection):
         connection.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
         # Only wakes the thread that is reading; nothing is sent until that one closes it.
         connection.shutdown(socket.SHUT_RD)
+
+
+def ports_of(process):
+    """The local ports of the TCP connections that a process has open."""
+    sockets = set()
+    with suppress(OSError):
+        for descriptor in Path(f"/proc/{process.pid}/fd").iterdir():
+            with suppress(OSError):
+                sockets.add(os.readlink(descriptor))
+    rows = (line.split() for line in Path("/proc/net/tcp").read_text().splitlines()[1:])
+    return {int(row[1][-4:], 16) for row in rows if f"socket:[{row[9]}]" in sockets}
 
 
 class Listener:
@@ -86,6 +99,7 @@ class Relay(Listener):
         self.generation = 0
         self.delay = 0  # for each 64 KiB, to make a slow link
         self.held = {}
+        self.shut_out = set()
         # Called with each chunk bound for the server, and the one before it.
         self.tap = lambda earlier, data: None
         self.reply_tap = lambda data: None
@@ -113,6 +127,19 @@ class Relay(Listener):
     def restore(self):
         self.listen()
         self.flowing.set()
+
+    def cut_off(self, process):
+        """Resets the connections of that process alone, and its new ones until let_in()."""
+        self.shut_out = self.shut_out | {process}
+        with self.lock:
+            ports = ports_of(process)
+            for connection in self.connections:
+                with suppress(OSError):
+                    if connection.getpeername()[1] in ports:
+                        reset(connection)
+
+    def let_in(self, process):
+        self.shut_out = self.shut_out - {process}
 
     def hold_existing(self):
         """Stalls the connections that exist, but not new ones, until release()."""
@@ -150,6 +177,9 @@ class Relay(Listener):
 
     def serve(self, connection):
         generation = self.generation
+        if any(connection.getpeername()[1] in ports_of(process) for process in self.shut_out):
+            reset(connection)
+            return
         with connect(self.server.address, None) as upstream:
             replies = threading.Thread(target=self.pump, daemon=True,
                                        args=[upstream, connection, connection, generation])

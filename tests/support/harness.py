@@ -188,6 +188,7 @@ class Proxy(Process):
         self.path = directory / f"{free_port()}.ini"
         self.log_path = self.path.with_suffix(".log")
         self.clients = []
+        self.was_killed = False
         self.write()
         super().__init__([*prefix, binary, "-c", str(self.path)], log_path=self.log_path,
                          environment=environment)
@@ -262,10 +263,18 @@ class Proxy(Process):
     def key_on(self, *servers):
         return self.keys_on(*servers)[0]
 
+    def crash(self):
+        """Kills a proxy that has so far given no sanitizer cause to end it."""
+        assert self.child.poll() is None and "Sanitizer" not in self.log(), self.log()
+        self.was_killed = True
+        self.kill()
+
     def stop(self):
         """A clean exit proves that no sanitizer objected, and that nothing leaked."""
         for client in self.clients:
             client.close()
+        if self.was_killed:
+            return
         self.thaw()
         self.child.terminate()
         self.child.send_signal(signal.SIGINT)

@@ -147,8 +147,7 @@ static void start_worker(struct rig_worker *worker, size_t index)
     thread->counters = rig->cluster.counters[index];
     hot_keys_init(&thread->hot_keys, rig->cluster.seed, clock_milliseconds());
     backends_init(&worker->backends, thread);
-    worker->replicator.thread = thread;
-    worker->replicator.backends = &worker->backends;
+    replicator_init(&worker->replicator, &worker->backends);
     router_init(&worker->router, &worker->backends, &worker->replicator);
     worker->pipeline = (struct pipeline){&worker->router, on_answered};
 }

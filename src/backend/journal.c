@@ -1,0 +1,377 @@
+#include "backend/journal.h"
+
+#include <stdlib.h>
+
+#include "backend/own_commands.h"
+#include "base/table.h"
+#include "protocol/fleet_items.h"
+
+#define REMEMBERED_HINTS (256 * 1024)
+#define SHORTEST_SEGMENT (2 * KIB)
+/* A full server may have only one page for each size of item, so segments vary in size. */
+#define SEGMENT_SIZES 4
+#define OPENING_PATIENCE_MS (2 * SECOND_MS)
+
+/* This worker's position in the journal that one server keeps for another. */
+struct cursor {
+    struct table_entry entry;
+    uint64_t key[3];
+    uint64_t outage;
+    uint64_t segment;
+    size_t room; /* What is left of the segment. At 0, the next hint begins another. */
+    size_t hints;
+    bool is_broken;  /* A hint was refused, or there are too many. */
+    bool is_deleted; /* So the index has been deleted, and the absent server will be flushed. */
+};
+
+struct journal_memory {
+    struct table cursors;
+    uint64_t known[REMEMBERED_HINTS]; /* Hashes of the hints that are in their journals. */
+};
+
+enum hint_state {
+    HINT_UNSENT,   /* It needs an outage. */
+    HINT_APPENDED, /* The gate is still to be read. */
+    HINT_CHECKING,
+    HINT_DONE,
+};
+
+/* The hint for one absent server on one other. */
+struct journal_hint {
+    struct journal_write *write;
+    struct server *absent;
+    struct server *place;
+    struct cursor *cursor;
+    uint64_t outage;
+    enum hint_state state;
+    bool is_on_stand_in;
+    bool deletes_index;
+};
+
+struct journal_write {
+    struct task task;
+    struct journal *journal;
+    struct topology *topology; /* One reference, which keeps the servers alive. */
+    journal_callback *done;    /* It is NULL before the commit, and once abandoned. */
+    void *context;             /* It is NULL until the write is committed or abandoned. */
+    uint64_t fleet;
+    uint64_t deadline;
+    uint64_t sync; /* The value of `syncs_done` that it waits for. */
+    uint32_t lifetime;
+    unsigned outstanding;
+    bool has_failed;
+    struct slice key;
+    char key_bytes[KEY_MAX_LENGTH];
+    size_t count;
+    struct journal_hint hints[];
+};
+
+static struct thread_context *thread_of(const struct journal_write *write)
+{
+    return write->journal->backends->thread;
+}
+
+static struct blocks *blocks_of(const struct journal_hint *hint)
+{
+    return &thread_of(hint->write)->loop.blocks;
+}
+
+/* What the worker remembers */
+
+static struct cursor *find_cursor(const struct journal_hint *hint)
+{
+    struct journal *journal = hint->write->journal;
+    if (journal->memory == NULL)
+        journal->memory = memory_zeroed(1, sizeof *journal->memory);
+    uint64_t numbers[] = {hint->write->fleet, hint->absent->id, hint->place->id};
+    struct slice key = {(const char *)numbers, sizeof numbers};
+    uint64_t hash = hash_of(HASH_XXH3, key);
+    struct table_entry *entry = table_find(&journal->memory->cursors, key, hash);
+    if (entry != NULL)
+        return CONTAINER_OF(entry, struct cursor, entry);
+    struct cursor *cursor = memory_zeroed(1, sizeof *cursor);
+    key.data = memcpy(cursor->key, numbers, sizeof numbers);
+    cursor->entry = (struct table_entry){NULL, key, hash};
+    table_add(&journal->memory->cursors, &cursor->entry);
+    return cursor;
+}
+
+static uint64_t tag_of(const struct journal_hint *hint)
+{
+    return cluster_hash(thread_of(hint->write)->cluster, hint->write->key) +
+           hash_mix(hint->outage + hint->place->id);
+}
+
+static uint64_t *known_slot(const struct journal_hint *hint)
+{
+    return &hint->write->journal->memory->known[tag_of(hint) % REMEMBERED_HINTS];
+}
+
+void journal_trim(struct journal *journal)
+{
+    if (journal->memory == NULL || journal->writes > 0 ||
+        (!journal->backends->thread->loop.stopping &&
+         clock_milliseconds() - journal->used_at < MINUTE_MS))
+        return;
+    ARRAY_EACH (bucket, journal->memory->cursors.buckets, TABLE_BUCKETS) {
+        for (struct table_entry *entry = *bucket, *next; entry != NULL; entry = next) {
+            next = entry->next;
+            free(CONTAINER_OF(entry, struct cursor, entry));
+        }
+    }
+    free(journal->memory);
+    journal->memory = NULL;
+}
+
+/* Messages */
+
+static void send_for(struct journal_hint *hint, struct message *message, message_callback *done)
+{
+    hint->write->outstanding++;
+    backends_send(hint->write->journal->backends, hint->place, message, done, hint);
+}
+
+static void on_done(struct message *message, enum outcome outcome, const struct reply *reply)
+{
+    struct journal_hint *hint = message->context;
+    struct journal_write *write = hint->write;
+    write->has_failed |= outcome != OUTCOME_ANSWERED;
+    /* The segment may not exist, or the index not list it. */
+    if (outcome != OUTCOME_ANSWERED)
+        hint->cursor->room = 0;
+    if (--write->outstanding == 0)
+        loop_defer(&thread_of(write)->loop, &write->task);
+}
+
+static void on_stored(struct message *message, enum outcome outcome, const struct reply *reply)
+{
+    struct journal_hint *hint = message->context;
+    if (reply != NULL && reply->kind != REPLY_STORED && hint->cursor->outage == hint->outage)
+        hint->cursor->is_broken = true;
+    on_done(message, outcome, reply);
+}
+
+static void store(struct journal_hint *hint, enum verb verb, struct slice key, struct slice value)
+{
+    send_for(hint, own_store(blocks_of(hint), verb, key, JOURNAL_SECONDS, 0, value), on_stored);
+}
+
+static void begin_segment(struct journal_hint *hint, struct slice first)
+{
+    struct thread_context *thread = thread_of(hint->write);
+    uint64_t unique[] = {thread->cluster->seed, thread->index,
+                         ++hint->write->journal->segments_begun};
+    uint64_t segment = hash_of(HASH_XXH3, (struct slice){(const char *)unique, sizeof unique});
+    char name[SEGMENT_NAME_LENGTH + 3];
+    hint->cursor->segment = segment;
+    hint->cursor->room = SHORTEST_SEGMENT << (segment % SEGMENT_SIZES);
+    store(hint, VERB_ADD, FLEET_KEY("segment", segment), first);
+    store(hint, VERB_APPEND, FLEET_KEY("index", hint->outage),
+          slice_between(name, journal_put_segment(name, segment)));
+}
+
+static void append_key(struct journal_hint *hint)
+{
+    struct thread_context *thread = thread_of(hint->write);
+    struct cursor *cursor = hint->cursor;
+    char bytes[KEY_MAX_LENGTH + 3];
+    struct slice text = slice_between(bytes, journal_put_hint(bytes, hint->write->key));
+    counters_increment(thread->counters, COUNTER_HINTS_JOURNALLED);
+    if (++cursor->hints * hint->write->topology->server_count > thread->settings->max_hints)
+        cursor->is_broken = true;
+    if (cursor->room < text.length) {
+        begin_segment(hint, text);
+    } else {
+        cursor->room -= text.length - 2;
+        store(hint, VERB_APPEND, FLEET_KEY("segment", cursor->segment), text);
+    }
+}
+
+/* Returns whether there is an outage that every proxy knows of. */
+static bool append(struct journal_hint *hint)
+{
+    struct outage_choice choice =
+        outages_choose(&hint->absent->outages, hint->write->fleet, hint->place->shared_id);
+    if (choice.id == 0) {
+        cluster_wake_fleets(thread_of(hint->write)->cluster);
+        return false;
+    }
+    struct cursor *cursor = hint->cursor = find_cursor(hint);
+    if (cursor->outage != choice.id) {
+        cursor->outage = choice.id;
+        cursor->room = cursor->hints = 0;
+        cursor->is_broken = cursor->is_deleted = false;
+    }
+    hint->outage = choice.id;
+    hint->state = HINT_APPENDED;
+    hint->deletes_index = cursor->is_broken && !cursor->is_deleted;
+    if (hint->deletes_index)
+        send_for(hint, own_delete(blocks_of(hint), FLEET_KEY("index", choice.id)), on_done);
+    else if (!cursor->is_broken && *known_slot(hint) != tag_of(hint))
+        append_key(hint);
+    return choice.is_known_to_all;
+}
+
+static void on_gate_read(struct message *message, enum outcome outcome, const struct reply *reply)
+{
+    struct journal_hint *hint = message->context;
+    struct cursor *cursor = hint->cursor;
+    bool is_open =
+        reply != NULL && reply->kind == REPLY_VALUE && slice_equal(fleet_value(reply), SLICE("0"));
+    bool is_same_outage = cursor->outage == hint->outage;
+    if (outcome == OUTCOME_ANSWERED && !is_open)
+        outages_spend(&hint->absent->outages, hint->outage);
+    /* Other proxies may be using the absent server again, so the value must not outlast a second.
+     */
+    if (outcome == OUTCOME_ANSWERED && !is_open && hint->is_on_stand_in &&
+        hint->write->lifetime > 1)
+        send_for(hint, own_delete(blocks_of(hint), hint->write->key), on_done);
+    cursor->is_deleted |= is_open && is_same_outage && hint->deletes_index;
+    bool is_done = is_open && is_same_outage && (!cursor->is_broken || cursor->is_deleted);
+    hint->state = is_done ? HINT_DONE : HINT_UNSENT;
+    if (is_done)
+        *known_slot(hint) = tag_of(hint);
+    on_done(message, outcome, reply);
+}
+
+/* The course of a write */
+
+/* Returns whether every hint is done. */
+static bool send_what_is_due(struct journal_write *write)
+{
+    bool is_done = thread_of(write)->cluster->fleets.syncs_done >= write->sync;
+    ARRAY_EACH (hint, write->hints, write->count) {
+        if (hint->state == HINT_UNSENT)
+            append(hint);
+        is_done &= hint->state == HINT_DONE;
+        if (hint->state != HINT_APPENDED)
+            continue;
+        hint->state = HINT_CHECKING;
+        send_for(hint,
+                 own_classic(blocks_of(hint), VERB_GET, FLEET_KEY("gate", hint->outage), 0, 0),
+                 on_gate_read);
+    }
+    return is_done;
+}
+
+static size_t size_for(size_t count)
+{
+    return sizeof(struct journal_write) + count * sizeof(struct journal_hint);
+}
+
+static void end(struct journal_write *write)
+{
+    task_cancel(&write->task);
+    if (write->done != NULL)
+        write->done(write->context, !write->has_failed);
+    topology_release(write->topology);
+    write->journal->writes--;
+    blocks_give(&thread_of(write)->loop.blocks, write, size_for(write->count));
+}
+
+static void advance(struct task *task)
+{
+    struct journal_write *write = CONTAINER_OF(task, struct journal_write, task);
+    struct loop *loop = &thread_of(write)->loop;
+    if (write->outstanding > 0 || write->context == NULL)
+        return;
+    if (write->has_failed || write->done == NULL || send_what_is_due(write)) {
+        end(write);
+    } else if (write->outstanding == 0) {
+        write->has_failed |= loop->stopping || clock_milliseconds() >= write->deadline;
+        loop_defer_patiently(loop, task);
+    }
+}
+
+static struct journal_write *create(struct journal *journal, struct topology *topology,
+                                    const struct pool_config *pool, size_t count)
+{
+    struct journal_write *write =
+        blocks_take(&journal->backends->thread->loop.blocks, size_for(count));
+    journal->writes++;
+    journal->used_at = clock_milliseconds();
+    *write = (struct journal_write){
+        {.run = advance},
+        journal,
+        topology_retain(topology),
+        .fleet = pool->fleet_id,
+        .deadline = journal->used_at + pool_patience(pool) + OPENING_PATIENCE_MS,
+        .lifetime = (uint32_t)(pool->failover_ttl / SECOND_MS),
+        .count = count,
+    };
+    return write;
+}
+
+/* A hint goes to each stand-in for the absent server, or else to the primary. `out` may be NULL. */
+static size_t list_hints(const struct holders *holders, struct journal_hint *out)
+{
+    size_t count = 0;
+    HOLDERS_EACH (absent, holders) {
+        size_t before = count;
+        for (const struct holder *later = absent;
+             !absent->is_live && later <= holders->list + holders->count; later++) {
+            bool is_last = later == holders->list + holders->count;
+            const struct holder *place = is_last ? holders->primary : later;
+            if (is_last ? count > before : !later->is_live || later->role != ROLE_STAND_IN)
+                continue;
+            if (out != NULL)
+                out[count] = (struct journal_hint){NULL, absent->server, place->server,
+                                                   .is_on_stand_in = !is_last};
+            count++;
+        }
+    }
+    return count;
+}
+
+bool journal_is_needed(const struct holders *holders)
+{
+    return holders->pool->fleet != NULL && holders->primary != NULL &&
+           list_hints(holders, NULL) > 0;
+}
+
+struct journal_write *journal_begin(struct journal *journal, struct topology *topology,
+                                    const struct holders *holders, struct slice key)
+{
+    struct journal_write *write =
+        create(journal, topology, holders->pool, list_hints(holders, NULL));
+    write->key = slice_between(write->key_bytes, slice_put(write->key_bytes, key));
+    list_hints(holders, write->hints);
+    ARRAY_EACH (hint, write->hints, write->count) {
+        hint->write = write;
+        /* Another proxy may yet overwrite the key on the absent server, and then lose that too. */
+        if (!append(hint) && hint->is_on_stand_in)
+            write->lifetime = 1;
+    }
+    return write;
+}
+
+uint32_t journal_lifetime(const struct journal_write *write)
+{
+    return write->lifetime;
+}
+
+void journal_commit(struct journal_write *write, journal_callback *done, void *context)
+{
+    write->done = done;
+    write->context = context;
+    send_what_is_due(write);
+    if (write->outstanding == 0)
+        loop_defer(&thread_of(write)->loop, &write->task);
+}
+
+void journal_abandon(struct journal_write *write)
+{
+    write->done = NULL;
+    write->context = write;
+    loop_defer(&thread_of(write)->loop, &write->task);
+}
+
+void journal_await_sync(struct journal *journal, journal_callback *done, void *context)
+{
+    struct thread_context *thread = journal->backends->thread;
+    struct journal_write *write =
+        create(journal, thread->topology, topology_pool_of(thread->topology, SLICE("")), 0);
+    write->sync = ++thread->cluster->fleets.syncs_wanted;
+    cluster_wake_fleets(thread->cluster);
+    journal_commit(write, done, context);
+}

@@ -1,0 +1,52 @@
+/*
+ * Makes a write that goes past a server known to the whole fleet, by adding its key to the journal
+ * of that server's outage (protocol/fleet_items.h). Each worker owns one writer, and only its
+ * thread uses it. The router and the replicator call it around such a write:
+ *
+ *     journal_begin()  ->  the write is sent  ->  journal_commit()  ->  the callback
+ *     appends the key                             reads the gate
+ *
+ * The key goes first, so that no copy on a stand-in lacks its hint if the proxy dies. The gate goes
+ * last: a sweep shuts it before it reads the journal, so an open gate shows that the sweep will
+ * find both the hint and the copy. If it is shut, or no outage is open yet, the key is journalled
+ * once the control thread has opened one.
+ */
+#pragma once
+
+#include "backend/backends.h"
+
+/* Start from zero, with `backends` set. */
+struct journal {
+    struct backends *backends;
+    struct journal_memory *memory; /* It is NULL until a write fails over. */
+    size_t writes;
+    uint64_t used_at;
+    uint64_t segments_begun;
+};
+
+struct journal_write;
+
+/* If `is_done` is false, the client must not be told that its command succeeded. */
+typedef void journal_callback(void *context, bool is_done);
+
+/* Whether a write to these holders needs the journal. */
+bool journal_is_needed(const struct holders *holders);
+
+/* The holders must be of `topology`, and stay pinned until the write has ended. */
+struct journal_write *journal_begin(struct journal *journal, struct topology *topology,
+                                    const struct holders *holders, struct slice key);
+
+/* Returns for how many seconds the write's value may live on a stand-in. */
+uint32_t journal_lifetime(const struct journal_write *write);
+
+/* The write ends with the callback, which never runs before this returns. */
+void journal_commit(struct journal_write *write, journal_callback *done, void *context);
+
+/* Ends a write that has not had its callback, which it then never gets. */
+void journal_abandon(struct journal_write *write);
+
+/* Calls back, never at once, when each fleet's record has been restored on its servers. */
+void journal_await_sync(struct journal *journal, journal_callback *done, void *context);
+
+/* Call now and then. Once the worker has stopped and run its last tasks, it frees everything. */
+void journal_trim(struct journal *journal);

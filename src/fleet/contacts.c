@@ -1,0 +1,78 @@
+#include "fleet/contacts.h"
+
+#include <stdlib.h>
+
+#include "fleet/sweep.h"
+
+static struct contact *create(struct fleet *fleet, struct monitor *monitor)
+{
+    struct contact *contact = memory_zeroed(1, sizeof *contact);
+    struct server *server = monitor->server;
+    *contact = (struct contact){fleet, monitor, server, .membership = MEMBER_OF_NOTHING};
+    contact->rank = hash_mix(fleet->vote.pool->fleet_id + server->shared_id);
+    contact->created_at = clock_milliseconds();
+    contact->ejections_seen = server->ejections;
+    connection_init(&contact->connection, fleet->recovery->loop, server, contact_on_failure);
+    outages_add_view(&server->outages, &contact->view, fleet->vote.pool->fleet_id);
+    fleet->contacts =
+        memory_resize(fleet->contacts, fleet->contact_count + 1, sizeof(struct contact *));
+    return fleet->contacts[fleet->contact_count++] = contact;
+}
+
+static void destroy_last(struct fleet *fleet)
+{
+    struct contact *contact = fleet->contacts[--fleet->contact_count];
+    sweep_orphan(contact);
+    connection_close(&contact->connection, OUTCOME_NO_SERVER);
+    outages_remove_view(&contact->server->outages, &contact->view);
+    free(contact);
+}
+
+static void add_ring(struct fleet *fleet, struct ring ring, enum membership membership,
+                     const struct config *config)
+{
+    /* A ring's own pool may be an earlier configuration's, or have no settings but the ring's. */
+    const struct pool_config *pool = config_find_pool(config, fleet->vote.pool->name);
+    if (ring.config == NULL)
+        return;
+    ARRAY_EACH (server, ring.pool->servers.items, ring.pool->servers.count) {
+        struct monitor *monitor = recovery_watch(fleet->recovery, server, pool, config);
+        struct contact *contact = fleet_contact(fleet, monitor->server->shared_id);
+        contact = contact != NULL ? contact : create(fleet, monitor);
+        contact->membership = MIN(contact->membership, membership);
+        /* Before there is a record, the ring is one that this proxy was configured with. */
+        contact->is_vouched |= membership == MEMBER_OF_VOTE || fleet->record.origin == 0;
+        connection_configure(&contact->connection, pool_patience(pool), 1, RECORD_LARGEST + KIB);
+    }
+}
+
+static int compare(const void *left, const void *right)
+{
+    const struct contact *ours = *(struct contact *const *)left;
+    const struct contact *theirs = *(struct contact *const *)right;
+    return ours->membership != theirs->membership
+               ? (int)ours->membership - (int)theirs->membership
+               : (ours->rank > theirs->rank) - (ours->rank < theirs->rank);
+}
+
+void contacts_update(struct fleet *fleet, const struct config *config)
+{
+    CONTACTS_EACH(contact, fleet)
+    contact->membership = MEMBER_OF_NOTHING;
+    for (size_t index = 0; index < RING_COUNT; index++)
+        add_ring(fleet, fleet->rings[index],
+                 index == RING_CURRENT ? MEMBER_OF_CURRENT_RING : MEMBER_OF_OTHER_RING, config);
+    add_ring(fleet, fleet->vote, MEMBER_OF_VOTE, config);
+    if (fleet->contact_count > 1)
+        qsort(fleet->contacts, fleet->contact_count, sizeof(struct contact *), compare);
+    while (fleet->contact_count > 0 &&
+           fleet->contacts[fleet->contact_count - 1]->membership == MEMBER_OF_NOTHING)
+        destroy_last(fleet);
+}
+
+void contacts_free(struct fleet *fleet)
+{
+    while (fleet->contact_count > 0)
+        destroy_last(fleet);
+    free(fleet->contacts);
+}

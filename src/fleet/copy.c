@@ -1,0 +1,222 @@
+#include "fleet/copy.h"
+
+#include <stdio.h>
+#include <stdlib.h>
+
+#include "backend/own_commands.h"
+#include "base/log.h"
+
+#define MOST_ATTEMPTS 5
+
+struct record_key {
+    char text[sizeof FLEET_KEY_PREFIX "record:" + LONGEST_FLEET_NAME];
+};
+
+static struct record_key key_of(const struct fleet *fleet)
+{
+    struct record_key key;
+    snprintf(key.text, sizeof key.text, FLEET_KEY_PREFIX "record:%s", fleet_name(fleet));
+    return key;
+}
+
+/* Records of another origin */
+
+static void owe_flush(struct record *record, uint64_t server, const struct record *before)
+{
+    record_raise(record, server, DEBT_FLUSH_OWED,
+                 record_debt(before, server).counts[DEBT_FLUSH_OWED] + 1);
+}
+
+/* Writes were acknowledged that the younger record knows nothing of, by a ring that it may lack. */
+static void flush_all_servers(struct record *record)
+{
+    struct server_ids servers = record_servers(record, 0, RING_COUNT);
+    ARRAY_EACH (server, servers.items, servers.count) {
+        owe_flush(record, *server, record);
+        record_tidy(record);
+    }
+    free(servers.items);
+}
+
+static bool may_replace_ours(const struct contact *contact)
+{
+    /* A server that only this proxy lists may be another deployment's, by a typo. */
+    CONTACTS_EACH(other, contact->fleet)
+    {
+        if (contact->membership == MEMBER_OF_VOTE && contact_is_member(other) && !other->is_slow)
+            return false;
+    }
+    return contact->is_vouched;
+}
+
+static void take_foreign(struct contact *contact, struct record *theirs)
+{
+    struct fleet *fleet = contact->fleet;
+    struct record *ours = &fleet->record;
+    bool is_founded = theirs->generation > 0;
+    bool wins = ours->origin == 0 ||
+                (is_founded != (ours->generation > 0) ? is_founded : theirs->origin > ours->origin);
+    bool is_conflict = ours->origin != 0;
+    if (wins && may_replace_ours(contact)) {
+        record_free(ours);
+        *ours = *theirs;
+        fleet->has_new_origin = true;
+        if (fleet->has_served) {
+            log_limited(LOG_WARNING, "fleet %s was founded anew, so its servers are flushed",
+                        fleet_name(fleet));
+            flush_all_servers(ours);
+        }
+    } else {
+        if (is_founded && contact_is_member(contact)) {
+            log_limited(LOG_WARNING,
+                        "fleet %s: server %s has an earlier fleet's record, so it is flushed",
+                        fleet_name(fleet), contact->server->address.text);
+            owe_flush(ours, contact->server->shared_id, ours);
+        }
+        record_free(theirs);
+    }
+    if (ours->origin != 0)
+        fleet_note_change(fleet, is_conflict);
+}
+
+/* Returns false if the copy must not be replaced. One that is no record counts as missing. */
+static bool take_copy(struct contact *contact, struct slice text)
+{
+    struct fleet *fleet = contact->fleet;
+    struct record theirs;
+    enum record_status status = record_parse(&theirs, text);
+    if (status == RECORD_OF_LATER_FORMAT && contact_is_member(contact))
+        fleet->later_format_at = clock_milliseconds();
+    if (status == RECORD_VALID && theirs.origin != fleet->record.origin) {
+        take_foreign(contact, &theirs);
+    } else if (status == RECORD_VALID) {
+        contact->is_vouched = true;
+        record_merge(&fleet->record, &theirs);
+        fleet_note_change(fleet, false);
+    }
+    return status != RECORD_OF_LATER_FORMAT;
+}
+
+/* Reading and storing */
+
+static void read_copy(struct contact *contact);
+
+static void end(struct contact *contact, enum outcome outcome)
+{
+    struct copy_state *copy = &contact->copy;
+    copy->is_busy = false;
+    if (copy->is_wanted_again && outcome == OUTCOME_ANSWERED)
+        copy_sync(contact);
+    copy->is_wanted_again = false;
+    loop_defer(contact->fleet->recovery->loop, &contact->fleet->round.advance);
+}
+
+static void note_answer(struct contact *contact)
+{
+    contact->is_slow = false;
+    contact->copy.read_in = contact->copy.asked_in;
+    contact->copy.answered_at = clock_milliseconds();
+}
+
+static void on_stored(struct message *message, enum outcome outcome, const struct reply *reply)
+{
+    struct contact *contact = message->context;
+    struct copy_state *copy = &contact->copy;
+    copy->is_refused = reply != NULL && reply_is(reply, REPLY_ERRORS);
+    if (copy->is_refused)
+        log_limited(LOG_WARNING, "fleet %s: server %s cannot store the record: %s",
+                    fleet_name(contact->fleet), contact->server->address.text,
+                    log_escape(reply->line).text);
+    if (reply != NULL && reply->kind == REPLY_STORED)
+        copy->holds = copy->storing;
+    if (reply != NULL && copy->holds == 0 && !copy->is_refused && ++copy->attempts < MOST_ATTEMPTS)
+        read_copy(contact);
+    else
+        end(contact, outcome);
+}
+
+/* A server that has CAS off may lose another proxy's change here, until that one next reads it. */
+static void store(struct contact *contact, bool exists, uint64_t cas)
+{
+    struct fleet *fleet = contact->fleet;
+    enum verb verb = !exists ? VERB_ADD : cas != 0 ? VERB_CAS : VERB_SET;
+    struct slice value = {fleet->text.data, fleet->text.length + 2};
+    contact->copy.storing = fleet->revision;
+    contact->copy.cas = 0;
+    contact_send(contact,
+                 own_store(fleet_blocks(fleet), verb, slice_of(key_of(fleet).text), 0, cas, value),
+                 on_stored, contact);
+}
+
+static void on_read(struct message *message, enum outcome outcome, const struct reply *reply)
+{
+    struct contact *contact = message->context;
+    struct fleet *fleet = contact->fleet;
+    struct copy_state *copy = &contact->copy;
+    bool exists = reply != NULL && reply->kind == REPLY_VALUE;
+    copy->holds = 0;
+    if (outcome != OUTCOME_ANSWERED || (reply != NULL && !exists)) {
+        end(contact, outcome);
+        return;
+    }
+    note_answer(contact);
+    copy->cas = exists ? cas_in_reply(reply) : 0;
+    bool is_ours = exists && fleet->revision > 0 && slice_equal(fleet_value(reply), fleet->text);
+    bool may_store = !exists || is_ours || take_copy(contact, fleet_value(reply));
+    contact->is_vouched |= is_ours;
+    if (exists && fleet->revision > 0 && slice_equal(fleet_value(reply), fleet->text))
+        copy->holds = fleet->revision;
+    if (copy->holds == 0 && may_store && fleet->revision > 0 && contact_is_member(contact))
+        store(contact, exists, copy->cas);
+    else
+        end(contact, outcome);
+}
+
+static void read_copy(struct contact *contact)
+{
+    struct fleet *fleet = contact->fleet;
+    contact_send(contact,
+                 own_classic(fleet_blocks(fleet), VERB_GETS, slice_of(key_of(fleet).text), 0, 0),
+                 on_read, contact);
+}
+
+static void on_cas_read(struct message *message, enum outcome outcome, const struct reply *reply)
+{
+    struct contact *contact = message->context;
+    struct copy_state *copy = &contact->copy;
+    if (outcome != OUTCOME_ANSWERED) {
+        end(contact, outcome);
+    } else if (reply->kind == REPLY_META_DONE && cas_in_reply(reply) == copy->cas &&
+               copy->holds == contact->fleet->revision) {
+        note_answer(contact);
+        end(contact, outcome);
+    } else {
+        read_copy(contact);
+    }
+}
+
+void copy_sync(struct contact *contact)
+{
+    struct fleet *fleet = contact->fleet;
+    struct copy_state *copy = &contact->copy;
+    const struct handshake *handshake = &contact->connection.handshake;
+    /* Whoever wrote the record must not be able to make this proxy open a local socket. */
+    if (!contact->is_vouched && contact->server->address.kind == ADDRESS_UNIX)
+        return;
+    if (copy->is_busy) {
+        copy->is_wanted_again = true;
+        return;
+    }
+    copy->is_busy = true;
+    copy->attempts = 0;
+    copy->asked_in = fleet->round.number;
+    /* A large pool's record is some kilobytes, so only its CAS value is read where that can be. */
+    if (copy->cas != 0 && copy->holds == fleet->revision && handshake->stage == HANDSHAKE_DONE &&
+        (handshake->probe.release.features & FEATURE_META))
+        contact_send(
+            contact,
+            own_meta(fleet_blocks(fleet), VERB_META_GET, slice_of(key_of(fleet).text), "c"),
+            on_cas_read, contact);
+    else
+        read_copy(contact);
+}

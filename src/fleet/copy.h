@@ -1,0 +1,11 @@
+/*
+ * Brings one server's copy of the record and this proxy's together: it reads the copy, merges it
+ * in, and stores the result if the copy lacks anything. fleet/rounds.h calls it, on the control
+ * thread, and the state is the contact's.
+ */
+#pragma once
+
+#include "fleet/fleet.h"
+
+/* The round's task runs when it has ended. If one is under way, another follows that. */
+void copy_sync(struct contact *contact);

@@ -1,0 +1,163 @@
+#include "fleet/debts.h"
+
+#include <stdlib.h>
+
+/* A server is taken out this much before the workers would stop sending to all of them. */
+#define MARGIN_MS 40
+#define HOLDING_ROUND_MS 20
+#define WAITING_ROUND_MS 100
+/* memcached counts lifetimes in whole seconds of a clock that may lag. */
+#define EXPIRY_SLACK_MS (2 * SECOND_MS)
+
+void debts_collect(struct fleet *fleet)
+{
+    CONTACTS_EACH(contact, fleet)
+    {
+        contact->debt.wants_flush |= outages_wants(&contact->server->outages, &contact->view,
+                                                   (struct outage_wants){.flush = true})
+                                         .flush;
+    }
+}
+
+/* Following the record */
+
+static bool is_paid(struct debt pending, struct debt now)
+{
+    return now.counts[DEBT_CLOSED] >= pending.counts[DEBT_OPENED] &&
+           now.counts[DEBT_FLUSH_DONE] >= pending.counts[DEBT_FLUSH_OWED];
+}
+
+static void follow_cleanness(struct debt_state *state, struct debt debt, uint64_t read_at)
+{
+    if (is_paid(state->pending, debt)) {
+        state->clean_as_of = debt_is_owed(debt) ? state->pending_at : read_at;
+        state->pending = debt;
+        state->owed_since = read_at;
+    }
+    if (debt.counts[DEBT_OPENED] == state->pending.counts[DEBT_OPENED] &&
+        debt.counts[DEBT_FLUSH_OWED] == state->pending.counts[DEBT_FLUSH_OWED])
+        state->pending_at = read_at;
+}
+
+/* Returns whether the record has changed. */
+static bool follow_doubts(struct contact *contact, struct debt debt)
+{
+    struct debt_state *state = &contact->debt;
+    uint64_t doubts = debt.counts[DEBT_DOUBTS], now = clock_milliseconds();
+    if (doubts <= debt.counts[DEBT_DOUBTS_OVER])
+        return false;
+    if (doubts != state->doubts_seen) {
+        state->doubts_seen = doubts;
+        state->doubts_end = now + contact->monitor->longest_failover_ttl + EXPIRY_SLACK_MS;
+        contact->server->stand_ins_suspect_until = state->doubts_end;
+    }
+    if (now >= state->doubts_end)
+        record_raise(&contact->fleet->record, debt.server, DEBT_DOUBTS_OVER, doubts);
+    return now >= state->doubts_end;
+}
+
+static void tell_workers(struct contact *contact, struct debt debt, bool is_confirmed)
+{
+    const struct fleet *fleet = contact->fleet;
+    const struct record *record = &fleet->record;
+    struct outage_facts facts = contact->view.facts;
+    facts.is_behind = debt_is_owed(debt);
+    facts.next = fleet_item_id(fleet, debt.server, debt.counts[DEBT_CLOSED] + 1);
+    if (is_confirmed)
+        facts.serial = debt.counts[DEBT_OPENED];
+    bool is_open = facts.serial > debt.counts[DEBT_CLOSED];
+    facts.newest = is_open ? fleet_item_id(fleet, debt.server, facts.serial) : 0;
+    size_t count = 0;
+    uint64_t *places = is_open ? memory_zeroed(record->journal_count, sizeof *places) : NULL;
+    ARRAY_EACH (journal, record->journals, is_open ? record->journal_count : 0) {
+        if (journal->server == debt.server && journal->serial == facts.serial)
+            places[count++] = journal->place;
+    }
+    outages_tell(&contact->server->outages, &contact->view, facts, places, count);
+}
+
+static void forget_origin(struct contact *contact)
+{
+    contact->debt = (struct debt_state){.wants_flush = contact->debt.wants_flush};
+    outages_tell(&contact->server->outages, &contact->view, (struct outage_facts){0}, NULL, 0);
+    outages_wants(&contact->server->outages, &contact->view, (struct outage_wants){.used = 1});
+}
+
+void debts_follow(struct fleet *fleet, bool is_confirmed)
+{
+    CONTACTS_EACH(contact, fleet)
+    {
+        if (fleet->has_new_origin)
+            forget_origin(contact);
+        struct debt debt = contact_debt(contact);
+        /* The record was read after the flush_all, so no flush for this count can have come before.
+         */
+        bool owes_flush = contact->debt.wants_flush && contact->membership != MEMBER_OF_VOTE;
+        if (owes_flush)
+            record_raise(&fleet->record, debt.server, DEBT_FLUSH_OWED,
+                         debt.counts[DEBT_FLUSH_OWED] + 1);
+        contact->debt.wants_flush = false;
+        if (follow_doubts(contact, debt) || owes_flush)
+            fleet_note_change(fleet, true);
+        debt = contact_debt(contact);
+        follow_cleanness(&contact->debt, debt, fleet->round.began);
+        if (owes_flush)
+            contact->debt.clean_as_of = 0;
+        tell_workers(contact, debt, is_confirmed);
+    }
+    fleet->has_new_origin = false;
+}
+
+/* Keeping servers out */
+
+static uint64_t deadline_of(const struct contact *contact)
+{
+    return contact->view.facts.is_behind ? contact->debt.clean_as_of + LEASE_MS : UINT64_MAX;
+}
+
+static enum clearance bar_of(const struct contact *contact, uint64_t now)
+{
+    return contact->membership == MEMBER_OF_VOTE ? CLEARANCE_GRANTED
+           : !contact->is_vouched                ? CLEARANCE_NEVER
+           : contact->fleet->is_blind || now + MARGIN_MS >= deadline_of(contact)
+               ? CLEARANCE_LATER
+               : CLEARANCE_GRANTED;
+}
+
+void debts_enforce(struct fleet *fleet)
+{
+    uint64_t now = clock_milliseconds(), first = UINT64_MAX;
+    CONTACTS_EACH(contact, fleet)
+    {
+        if (bar_of(contact, now) != CLEARANCE_GRANTED)
+            monitor_check(contact->monitor);
+        else if (contact->membership != MEMBER_OF_VOTE)
+            first = MIN(first, deadline_of(contact));
+    }
+    if (first != UINT64_MAX)
+        timer_start(&fleet->enforcement, first - MARGIN_MS - now + 1);
+    uint64_t lease_end = fleet->has_served ? fleet->read_at + LEASE_MS : 0;
+    fleet->valid_until =
+        fleet->is_blind || fleet->contact_count == 0 ? UINT64_MAX : MIN(first, lease_end);
+    fleet->validity_changed(fleet);
+}
+
+void debts_on_timer(struct timer *timer)
+{
+    debts_enforce(CONTAINER_OF(timer, struct fleet, enforcement));
+}
+
+enum clearance debts_clearance(struct contact *contact)
+{
+    enum clearance clearance = bar_of(contact, clock_milliseconds());
+    struct outage_wants wants =
+        outages_wants(&contact->server->outages, &contact->view, (struct outage_wants){0});
+    bool is_unswept = wants.used > contact_debt(contact).counts[DEBT_CLOSED];
+    if (clearance == CLEARANCE_GRANTED && (is_unswept || wants.flush || contact->debt.wants_flush))
+        clearance = CLEARANCE_SOON;
+    if (clearance != CLEARANCE_GRANTED && contact->monitor->phase == PHASE_REPAIRING &&
+        contact->fleet->obstacle.text[0] == '\0')
+        fleet_wake(contact->fleet,
+                   contact->server->state == SERVER_HOLDING ? HOLDING_ROUND_MS : WAITING_ROUND_MS);
+    return clearance;
+}

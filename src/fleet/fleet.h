@@ -1,0 +1,212 @@
+/*
+ * This proxy's part in one fleet, which is one pool's. docs/fleet.md describes the protocol.
+ * fleet/fleets.h owns it, and all of this folder runs on the control thread.
+ *
+ *     rounds.h     reads and restores the copies of the record (copy.h), and then calls on:
+ *       debts.h    what the record says that servers are owed, and who may serve meanwhile
+ *       opening.h  new outages            sweep.h  the repair that closes them
+ *       steps.h    the rings              votes.h  whether they should change
+ */
+#pragma once
+
+#include "config/ring.h"
+#include "fleet/record.h"
+#include "protocol/fleet_items.h"
+#include "recovery/recovery.h"
+
+/* What a proxy has read of the record is good for this long. It is less than FLEET_NOTICE_MS. */
+#define LEASE_MS 900
+
+enum membership {
+    MEMBER_OF_CURRENT_RING,
+    MEMBER_OF_OTHER_RING,
+    MEMBER_OF_VOTE, /* Only this proxy's own list has it. */
+    MEMBER_OF_NOTHING,
+};
+
+/* What is known of one server's copy of the record. See fleet/copy.h. */
+struct copy_state {
+    bool is_busy;
+    bool is_wanted_again;
+    bool is_refused; /* The server has no room for it. */
+    unsigned attempts;
+    uint64_t cas;
+    uint64_t holds;    /* The revision of the record that the copy equals, or 0. */
+    uint64_t storing;  /* The revision that is being stored. */
+    uint64_t asked_in; /* The round in which the running read was sent. */
+    uint64_t read_in;  /* The same for the last one that was answered. */
+    uint64_t answered_at;
+};
+
+/* How up to date a server is. See fleet/debts.h. */
+struct debt_state {
+    uint64_t clean_as_of; /* It has had every write that was acknowledged before this time. */
+    struct debt pending;  /* Once these are paid, it is clean as of `pending_at`. */
+    uint64_t pending_at;
+    uint64_t owed_since;
+    uint64_t doubts_seen;
+    uint64_t doubts_end;
+    bool wants_flush;
+};
+
+/* One server, as the fleet deals with it. */
+struct contact {
+    struct fleet *fleet;
+    struct monitor *monitor; /* It is watched for as long as the contact exists. */
+    struct server *server;
+    struct connection connection;
+    enum membership membership;
+    uint64_t rank;   /* Every proxy prefers the same servers as anchors. */
+    bool is_vouched; /* This proxy's list has had it, or it has been seen to hold the record. */
+    bool is_slow;    /* It has failed or kept a round waiting, and has not answered since. */
+    bool is_anchor;
+    bool is_asked; /* The running stage of a round has sent it something. */
+    uint64_t created_at;
+    uint64_t retry_at;
+    uint64_t used_at;
+    struct copy_state copy;
+    struct debt_state debt;
+    struct outage_view view;
+
+    unsigned creations; /* The unanswered messages that create journals on it. */
+    bool has_journals;
+    uint64_t opening;     /* The serial of the outage that is being opened for it, or 0. */
+    bool needs_new_place; /* That outage is of use only if it has a journal somewhere new. */
+    uint64_t opened_at;
+    uint64_t unextended; /* The serial of an outage whose gates are short-lived still, or 0. */
+    uint64_t ejections_seen;
+    bool was_missed; /* It did not answer while the fleet was founded. */
+
+    struct sweep *sweep;
+    uint64_t next_sweep;
+    uint64_t blocked_since; /* A journal of its outage has been out of reach since then, or 0. */
+};
+
+enum round_stage {
+    ROUND_IDLE,
+    ROUND_READING,
+    ROUND_CREATING,
+};
+
+struct round_state {
+    enum round_stage stage;
+    uint64_t number;
+    uint64_t began;
+    uint64_t next_at;
+    uint64_t sync; /* The workers' `syncs_wanted` when it began. */
+    bool publishes;
+    bool asks_all;
+    bool is_overdue;
+    uint64_t wanted_after; /* The next should begin this long after it began. */
+    uint64_t rotated_at;
+    size_t rotation;
+    struct timer next;
+    struct timer deadline;
+    struct task advance;
+};
+
+/* The state of fleet/votes.h. */
+struct votes {
+    uint64_t serial; /* That of the proposal which the rest is about. */
+    uint64_t side;   /* This proxy's vote at that time. */
+    uint64_t cast_at;
+    struct tally {
+        bool is_answered;
+        bool is_found;
+        unsigned absences; /* The times in a row that the item was not found. */
+        char proxy[PROXY_NAME_SIZE];
+    } other_side, drainers;
+    char objector[PROXY_NAME_SIZE]; /* It is empty unless some proxy holds the proposal up. */
+    uint64_t logged_at;
+};
+
+struct fleet {
+    struct list node;
+    struct recovery *recovery;
+    struct migration *migration;
+    /* The owner's. The first publishes a topology with `rings`; the second looks at `valid_until`.
+     */
+    void (*rings_changed)(struct fleet *fleet);
+    void (*validity_changed)(struct fleet *fleet);
+    void *owner;
+    const char *proxy_name;
+    bool is_visitor; /* This is `mcring fleet force`, which founds nothing, has no vote and moves no
+                        key. */
+    bool forces;     /* It has said what will move, and now puts its ring in force. */
+
+    struct ring vote;          /* The pool as this proxy's configuration has it. */
+    struct contact **contacts; /* In order of membership, and then of rank. */
+    size_t contact_count;
+    struct list sweeps;
+
+    struct record record;
+    struct slice text;
+    uint64_t revision; /* It rises with each change of `record`. */
+    bool must_publish; /* Every copy is to be checked in the next round. */
+    bool is_missing;   /* No server has a record, and this proxy founds none. */
+    bool has_new_origin;
+    uint64_t later_format_at; /* When a copy of a later format was last read, or 0. */
+
+    struct ring rings[RING_COUNT]; /* Those in force here, indexed like the record's. */
+    uint64_t followed;             /* The generation that they are of. */
+    uint64_t confirmed_at;         /* When that was confirmed, or 0. */
+    bool is_settled;               /* Every proxy follows it by now, or has stopped. */
+    bool is_drained;               /* This proxy's mover has ended. */
+    struct server_ids undrained;   /* It has given these up. */
+    struct problem obstacle;       /* Why the record cannot be followed. Usually it is empty. */
+    uint64_t obstacle_revision;
+
+    bool has_served;
+    bool is_blind;  /* No copy can be read or followed, so every server is kept out of service. */
+    bool is_stored; /* At the end of the last round, some anchor held the record. */
+    uint64_t read_at;
+    uint64_t valid_until;
+    uint64_t sync_done;
+    struct timer enforcement;
+    struct round_state round;
+    struct votes votes;
+};
+
+#define CONTACTS_EACH(item, fleet)                                                       \
+    for (size_t item##_index = 0; item##_index < (fleet)->contact_count; item##_index++) \
+        for (struct contact *item = (fleet)->contacts[item##_index]; item != NULL; item = NULL)
+
+static inline const char *fleet_name(const struct fleet *fleet)
+{
+    return fleet->vote.pool->fleet;
+}
+
+static inline struct blocks *fleet_blocks(const struct fleet *fleet)
+{
+    return &fleet->recovery->loop->blocks;
+}
+
+static inline struct debt contact_debt(const struct contact *contact)
+{
+    return record_debt(&contact->fleet->record, contact->server->shared_id);
+}
+
+/* Whether the record and journals may be stored on it. */
+static inline bool contact_is_member(const struct contact *contact)
+{
+    return contact->is_vouched && contact->membership <= MEMBER_OF_OTHER_RING;
+}
+
+/* Returns the number that names an item of this fleet, such as one of an outage. It is not 0. */
+uint64_t fleet_item_id(const struct fleet *fleet, uint64_t first, uint64_t second);
+
+/* Call after the record may have changed. If it was this proxy's doing, it is published. */
+void fleet_note_change(struct fleet *fleet, bool is_own);
+
+/* Has the next round begin no later than that long after the last began. */
+void fleet_wake(struct fleet *fleet, uint64_t milliseconds);
+
+/* Returns NULL if the fleet does not use that server. */
+struct contact *fleet_contact(const struct fleet *fleet, uint64_t shared_id);
+
+/* Takes over one of the proxy's own messages. It never finishes before this returns. */
+void contact_send(struct contact *contact, struct message *message, message_callback *done,
+                  void *context);
+
+/* The callback of a contact's connection. */
+connection_callback contact_on_failure;

@@ -1,0 +1,311 @@
+#include "fleet/fleets.h"
+
+#include <stdio.h>
+#include <stdlib.h>
+#include <unistd.h>
+
+#include "base/log.h"
+#include "fleet/contacts.h"
+#include "fleet/debts.h"
+#include "fleet/rounds.h"
+#include "fleet/steps.h"
+#include "fleet/sweep.h"
+#include "fleet/votes.h"
+#include "migration/layouts.h"
+
+/* Workers that wait ask every few milliseconds. */
+#define WORKERS_ROUND_MS 2
+
+static struct cluster *cluster_of(const struct fleets *fleets)
+{
+    return fleets->migration->recovery->cluster;
+}
+
+/* What the workers see */
+
+static void share_state(struct fleets *fleets)
+{
+    struct cluster *cluster = cluster_of(fleets);
+    struct fleet_state *shared = &cluster->fleets;
+    uint64_t until = UINT64_MAX, synced = shared->syncs_wanted;
+    uint64_t pending = 0, held_up = 0, owed = 0, unusable = 0;
+    LIST_EACH (node, &fleets->list) {
+        const struct fleet *fleet = fleet_at(node);
+        until = MIN(until, fleet->valid_until);
+        synced = MIN(synced, fleet->sync_done);
+        pending += votes_pending(fleet) != 0;
+        held_up += votes_pending(fleet) != 0 && fleet->votes.objector[0] != '\0';
+        unusable += fleet->is_blind;
+        CONTACTS_EACH(contact, fleet)
+        owed += contact->membership != MEMBER_OF_VOTE && contact->view.facts.is_behind;
+    }
+    if (cluster->topology != NULL && clock_milliseconds() >= shared->valid_until)
+        shared->lapse_version = cluster->topology->layouts_version;
+    shared->valid_until = until;
+    shared->syncs_done = synced;
+    shared->changes_pending = pending;
+    shared->changes_held_up = held_up;
+    shared->servers_owed = owed;
+    shared->records_unusable = unusable;
+}
+
+static void on_validity_changed(struct fleet *fleet)
+{
+    share_state(fleet->owner);
+}
+
+static void receive_wake(void *payload)
+{
+    struct fleets *fleets = *(struct fleets **)payload;
+    cluster_of(fleets)->fleets.is_woken = false;
+    LIST_EACH (node, &fleets->list)
+        fleet_wake(fleet_at(node), WORKERS_ROUND_MS);
+    if (list_is_empty(&fleets->list))
+        share_state(fleets);
+}
+
+static void wake(void *fleets)
+{
+    loop_post(((struct fleets *)fleets)->migration->recovery->loop, receive_wake, &fleets,
+              sizeof fleets);
+}
+
+static enum clearance clearance_of(void *context, struct monitor *monitor)
+{
+    struct fleets *fleets = context;
+    enum clearance worst = CLEARANCE_GRANTED;
+    LIST_EACH (node, &fleets->list) {
+        struct contact *contact = fleet_contact(fleet_at(node), monitor->server->shared_id);
+        enum clearance clearance = contact != NULL ? debts_clearance(contact) : CLEARANCE_GRANTED;
+        worst = MAX(worst, clearance);
+    }
+    return worst;
+}
+
+/* Publishing */
+
+/* Returns a new reference to `config` with each fleet's ring at `index`, or else its current one.
+ */
+static struct config *with_rings(struct fleets *fleets, struct config *config, size_t index)
+{
+    config_retain(config);
+    LIST_EACH (node, &fleets->list) {
+        const struct fleet *fleet = fleet_at(node);
+        size_t chosen = fleet->rings[index].config != NULL ? index : RING_CURRENT;
+        config = ring_substitute(config, fleet->vote.pool->name, fleet->rings[chosen]);
+    }
+    return config;
+}
+
+static bool any_has_ring(struct fleets *fleets, size_t index)
+{
+    LIST_EACH (node, &fleets->list) {
+        if (fleet_at(node)->rings[index].config != NULL)
+            return true;
+    }
+    return false;
+}
+
+struct views {
+    struct config *items[MOST_FORMER_LAYOUTS + RING_COUNT + 1];
+    size_t count;
+};
+
+static struct config *keep(struct views *views, struct config *view)
+{
+    return views->items[views->count++] = view;
+}
+
+/* `own` has the layouts that the proxy would need without fleets. The result borrows from `views`.
+ */
+static struct other_layouts layouts_with_rings(struct fleets *fleets, struct other_layouts own,
+                                               struct config *current, struct views *views)
+{
+    struct other_layouts others = {.has_two_steps = own.has_two_steps};
+    struct config *announced = own.announced.config;
+    if (announced != NULL)
+        others.announced.config = keep(views, with_rings(fleets, announced, RING_CURRENT));
+    for (size_t index = RING_FIRST_FORMER; index < RING_COUNT && any_has_ring(fleets, index);
+         index++)
+        layouts_add_former(
+            &others, (struct layout){keep(views, with_rings(fleets, current, index))}, current);
+    ARRAY_EACH (former, own.formers, own.former_count) {
+        struct config *view = keep(views, with_rings(fleets, former->config, RING_CURRENT));
+        layouts_add_former(&others, (struct layout){view, former->absent}, current);
+    }
+    if (any_has_ring(fleets, RING_ANNOUNCED))
+        others.announced.config = keep(
+            views, with_rings(fleets, announced != NULL ? announced : current, RING_ANNOUNCED));
+    LIST_EACH (node, &fleets->list)
+        others.holds_mover |= steps_hold_mover(fleet_at(node));
+    return others;
+}
+
+static void publish(struct fleets *fleets, bool keeps_formers)
+{
+    const struct topology *old = cluster_of(fleets)->topology;
+    struct views views = {0};
+    struct config *current = keep(&views, with_rings(fleets, fleets->config, RING_CURRENT));
+    struct other_layouts own = layouts_for_config(old, current);
+    own.former_count *= keeps_formers;
+    struct other_layouts others = layouts_with_rings(fleets, own, current, &views);
+    LIST_EACH (node, &fleets->list) {
+        struct fleet *fleet = fleet_at(node);
+        contacts_update(fleet, current);
+        debts_enforce(fleet);
+        /* No key was placed by the ring that a proxy has before it has found its fleet. */
+        old = fleet->has_served ? old : NULL;
+    }
+    migration_publish(fleets->migration, old, current, others);
+    ARRAY_EACH (view, views.items, views.count)
+        config_free(*view);
+}
+
+static void on_rings_changed(struct fleet *fleet)
+{
+    publish(fleet->owner, true);
+}
+
+static void note_drained(struct fleet *fleet, const struct mover *mover)
+{
+    struct server_ids *ids = &fleet->undrained;
+    fleet->is_drained = fleet->rings[RING_FIRST_FORMER].config != NULL;
+    ids->items = memory_resize(ids->items, mover->source_count + 1, sizeof *ids->items);
+    ids->count = 0;
+    ARRAY_EACH (source, mover->sources, mover->source_count) {
+        if (source->state == SOURCE_GIVEN_UP)
+            ids->items[ids->count++] = source->entry->server->shared_id;
+    }
+    server_ids_sort(*ids);
+    fleet_wake(fleet, 0);
+}
+
+static void on_drained(void *context, const struct mover *mover)
+{
+    struct fleets *fleets = context;
+    LIST_EACH (node, &fleets->list)
+        note_drained(fleet_at(node), mover);
+    publish(fleets, false);
+}
+
+/* Joining and leaving */
+
+static void set_ring(struct ring *ring, struct config *config, const struct pool_config *pool)
+{
+    config_retain(config);
+    config_free(ring->config);
+    *ring = (struct ring){config, pool};
+}
+
+static void join(struct fleets *fleets, const struct pool_config *pool)
+{
+    struct fleet *fleet = memory_zeroed(1, sizeof *fleet);
+    struct recovery *recovery = fleets->migration->recovery;
+    *fleet = (struct fleet){
+        {0},    recovery,          fleets->migration, on_rings_changed, on_validity_changed,
+        fleets, fleets->proxy_name};
+    list_append(&fleets->list, &fleet->node);
+    list_init(&fleet->sweeps);
+    timer_init(&fleet->enforcement, recovery->loop, debts_on_timer);
+    set_ring(&fleet->vote, fleets->config, pool);
+    /* If a reload turns the fleet on, the keys are where the ring that was in force has put them.
+     */
+    const struct topology *old = recovery->cluster->topology;
+    const struct pool_config *before =
+        old != NULL ? config_find_pool(old->current.config, pool->name) : NULL;
+    if (before != NULL && before->ring_id != 0)
+        set_ring(&fleet->rings[RING_CURRENT], old->current.config, before);
+    else
+        set_ring(&fleet->rings[RING_CURRENT], fleets->config, pool);
+    rounds_start(fleet);
+}
+
+static void leave(struct fleet *fleet)
+{
+    list_remove(&fleet->node);
+    contacts_free(fleet);
+    sweeps_free(fleet);
+    rounds_stop(fleet);
+    timer_stop(&fleet->enforcement);
+    config_free(fleet->vote.config);
+    ARRAY_EACH (ring, fleet->rings, RING_COUNT)
+        config_free(ring->config);
+    record_free(&fleet->record);
+    free((char *)fleet->text.data);
+    free(fleet->undrained.items);
+    free(fleet);
+}
+
+static void change_vote(struct fleet *fleet, struct config *config, const struct pool_config *pool)
+{
+    set_ring(&fleet->vote, config, pool);
+    if (fleet->record.origin == 0) {
+        set_ring(&fleet->rings[RING_CURRENT], config, pool);
+        fleet->is_blind = false;
+    }
+    /* It may have the secret now that a ring was made with. */
+    fleet->obstacle_revision = 0;
+    fleet_wake(fleet, 0);
+}
+
+static bool has_joined(struct fleets *fleets, const struct pool_config *pool)
+{
+    LIST_EACH (node, &fleets->list) {
+        if (fleet_at(node)->vote.pool == pool)
+            return true;
+    }
+    return false;
+}
+
+static void name_proxy(struct fleets *fleets)
+{
+    char host[65] = "";
+    gethostname(host, sizeof host - 1);
+    snprintf(fleets->proxy_name, sizeof fleets->proxy_name, "%.100s (pid %d)",
+             log_escape(slice_of(host)).text, (int)getpid());
+}
+
+void fleets_apply(struct fleets *fleets, struct config *config)
+{
+    struct migration *migration = fleets->migration;
+    config_retain(config);
+    config_free(fleets->config);
+    fleets->config = config;
+    LIST_EACH (node, &fleets->list) {
+        struct fleet *fleet = fleet_at(node);
+        const struct pool_config *pool = config_find_pool(config, fleet->vote.pool->name);
+        if (pool != NULL && pool->fleet_id == fleet->vote.pool->fleet_id)
+            change_vote(fleet, config, pool);
+        else
+            leave(fleet);
+    }
+    ARRAY_EACH (pool, config->pools, config->pool_count) {
+        if (pool->fleet != NULL && !has_joined(fleets, pool))
+            join(fleets, pool);
+    }
+    bool has_any = !list_is_empty(&fleets->list);
+    migration->drained = has_any ? on_drained : NULL;
+    migration->recovery->clearance = has_any ? clearance_of : NULL;
+    if (has_any)
+        publish(fleets, true);
+    else
+        migration_apply(migration, config);
+    share_state(fleets);
+}
+
+void fleets_init(struct fleets *fleets, struct migration *migration)
+{
+    *fleets = (struct fleets){migration};
+    list_init(&fleets->list);
+    name_proxy(fleets);
+    migration->context = migration->recovery->fleets = cluster_of(fleets)->fleets.context = fleets;
+    cluster_of(fleets)->fleets.wake = wake;
+}
+
+void fleets_destroy(struct fleets *fleets)
+{
+    fleets->migration->recovery->clearance = NULL;
+    LIST_EACH (node, &fleets->list)
+        leave(fleet_at(node));
+    config_free(fleets->config);
+}

@@ -1,0 +1,155 @@
+#include "fleet/opening.h"
+
+#include "backend/own_commands.h"
+#include "base/log.h"
+
+#define UNCONFIRMED_GATE_SECONDS 10
+#define NEW_PLACE_SPACING_MS SECOND_MS
+
+static uint64_t outage_id(const struct contact *absent, uint64_t serial)
+{
+    return fleet_item_id(absent->fleet, absent->server->shared_id, serial);
+}
+
+/* The sooner an outage is opened, the sooner values may live long on the stand-ins. */
+static bool has_just_failed(struct contact *contact)
+{
+    const struct monitor *monitor = contact->monitor;
+    bool is_news = contact->server->ejections != contact->ejections_seen;
+    contact->ejections_seen = contact->server->ejections;
+    return is_news && monitor->has_alternatives &&
+           (monitor->phase == PHASE_WAITING || monitor->phase == PHASE_PROBING);
+}
+
+static bool needs_outage(struct contact *contact, struct debt debt)
+{
+    struct outage_wants wants = outages_wants(&contact->server->outages, &contact->view,
+                                              (struct outage_wants){.journal = true});
+    bool is_open = debt.counts[DEBT_OPENED] > debt.counts[DEBT_CLOSED];
+    bool is_due = has_just_failed(contact) || contact->was_missed;
+    contact->was_missed = false;
+    contact->needs_new_place = is_open && !wants.is_spent;
+    if (!contact->needs_new_place)
+        return wants.journal || (is_due && !is_open);
+    return wants.journal && clock_milliseconds() - contact->opened_at >= NEW_PLACE_SPACING_MS;
+}
+
+static void on_created(struct message *message, enum outcome outcome, const struct reply *reply)
+{
+    struct contact *place = message->context;
+    place->has_journals &= reply != NULL && !reply_is(reply, REPLY_ERRORS);
+    if (--place->creations == 0)
+        loop_defer(place->fleet->recovery->loop, &place->fleet->round.advance);
+}
+
+static void create(struct contact *place, struct slice key, int32_t seconds, struct slice value)
+{
+    place->creations++;
+    contact_send(place, own_store(fleet_blocks(place->fleet), VERB_ADD, key, seconds, 0, value),
+                 on_created, place);
+}
+
+bool opening_begin(struct fleet *fleet)
+{
+    bool has_any = false;
+    CONTACTS_EACH(absent, fleet)
+    {
+        struct debt debt = contact_debt(absent);
+        bool opens = absent->membership != MEMBER_OF_VOTE && needs_outage(absent, debt);
+        absent->opening = opens ? MAX(debt.counts[DEBT_OPENED], debt.counts[DEBT_CLOSED]) + 1 : 0;
+        has_any |= opens;
+    }
+    CONTACTS_EACH(place, fleet)
+    {
+        place->has_journals = place->is_asked =
+            has_any && contact_is_member(place) && !place->is_slow && place->creations == 0 &&
+            place->server->state != SERVER_DOWN && place->opening == 0;
+        if (!place->is_asked)
+            continue;
+        CONTACTS_EACH(absent, fleet)
+        {
+            if (absent->opening == 0)
+                continue;
+            uint64_t id = outage_id(absent, absent->opening);
+            create(place, FLEET_KEY("index", id), JOURNAL_SECONDS, SLICE("\r\n"));
+            create(place, FLEET_KEY("gate", id), UNCONFIRMED_GATE_SECONDS, SLICE("0\r\n"));
+        }
+    }
+    return has_any;
+}
+
+static bool is_place(const struct contact *contact)
+{
+    return contact->has_journals && contact->creations == 0;
+}
+
+static bool has_useful_place(const struct contact *absent)
+{
+    CONTACTS_EACH(place, absent->fleet)
+    {
+        bool is_known = false;
+        ARRAY_EACH (known, absent->view.places, absent->view.place_count)
+            is_known |= *known == place->server->shared_id;
+        if (is_place(place) && !(is_known && absent->needs_new_place))
+            return true;
+    }
+    return false;
+}
+
+static void open_outage(struct contact *absent)
+{
+    struct fleet *fleet = absent->fleet;
+    struct record *record = &fleet->record;
+    struct debt debt = contact_debt(absent);
+    record_raise(record, debt.server, DEBT_OPENED, absent->opening);
+    CONTACTS_EACH(place, fleet)
+    {
+        if (is_place(place))
+            record_add_journal(record, (struct journal_place){debt.server, absent->opening,
+                                                              place->server->shared_id});
+    }
+    /* The oldest outage makes room, and counts as lost. */
+    if (absent->opening > debt.counts[DEBT_CLOSED] + RECORD_MOST_OPEN_OUTAGES) {
+        record_raise(record, debt.server, DEBT_CLOSED, absent->opening - RECORD_MOST_OPEN_OUTAGES);
+        record_raise(record, debt.server, DEBT_FLUSH_OWED, debt.counts[DEBT_FLUSH_OWED] + 1);
+        record_raise(record, debt.server, DEBT_DOUBTS, debt.counts[DEBT_DOUBTS] + 1);
+    }
+    absent->unextended = absent->opening;
+    counters_increment(fleet->recovery->counters, COUNTER_OUTAGES_OPENED);
+    fleet_note_change(fleet, true);
+}
+
+void opening_finish(struct fleet *fleet)
+{
+    /* After a pause, other proxies may long since have opened and closed these outages. */
+    bool is_timely = clock_milliseconds() < fleet->round.began + LEASE_MS && !fleet->has_new_origin;
+    CONTACTS_EACH(absent, fleet)
+    {
+        if (absent->opening != 0 && is_timely && has_useful_place(absent))
+            open_outage(absent);
+        else if (absent->opening != 0)
+            absent->opened_at = clock_milliseconds();
+        absent->opening = 0;
+    }
+}
+
+void opening_extend_gates(struct fleet *fleet)
+{
+    CONTACTS_EACH(absent, fleet)
+    {
+        ARRAY_EACH (journal, fleet->record.journals,
+                    absent->unextended != 0 ? fleet->record.journal_count : 0) {
+            struct contact *place = journal->server == absent->server->shared_id &&
+                                            journal->serial == absent->unextended
+                                        ? fleet_contact(fleet, journal->place)
+                                        : NULL;
+            if (place != NULL && contact_is_member(place))
+                contact_send(place,
+                             own_classic(fleet_blocks(fleet), VERB_TOUCH,
+                                         FLEET_KEY("gate", outage_id(absent, journal->serial)),
+                                         JOURNAL_SECONDS, 0),
+                             NULL, NULL);
+        }
+        absent->unextended = 0;
+    }
+}

@@ -1,0 +1,357 @@
+#include "fleet/record.h"
+
+#include <inttypes.h>
+#include <stdio.h>
+#include <stdlib.h>
+
+#include "base/decimal.h"
+#include "cluster/outages.h"
+#include "config/ring.h"
+#include "protocol/token.h"
+
+#define FORMAT 1
+#define MOST_DEPARTED 64
+/* These leave room to count on, and for a generation in the upper half of a serial. */
+#define LARGEST_NUMBER (UINT64_C(1) << 63)
+#define LARGEST_GENERATION (UINT64_C(1) << 30)
+
+static const char *ring_word(size_t index)
+{
+    return index == RING_CURRENT ? "current" : index == RING_ANNOUNCED ? "announced" : "former";
+}
+
+void record_free(struct record *record)
+{
+    ARRAY_EACH (ring, record->rings, RING_COUNT)
+        free(ring->text);
+    free(record->debts);
+    free(record->journals);
+    *record = (struct record){0};
+}
+
+/* Sorted arrays */
+
+static int compare_numbers(const void *left, const void *right)
+{
+    uint64_t ours = *(const uint64_t *)left, theirs = *(const uint64_t *)right;
+    return (ours > theirs) - (ours < theirs);
+}
+
+static int compare_journals(const void *left, const void *right)
+{
+    const struct journal_place *ours = left, *theirs = right;
+    return ours->server != theirs->server   ? compare_numbers(&ours->server, &theirs->server)
+           : ours->serial != theirs->serial ? compare_numbers(&ours->serial, &theirs->serial)
+                                            : compare_numbers(&ours->place, &theirs->place);
+}
+
+static void sort(void *items, size_t count, size_t size, int (*compare)(const void *, const void *))
+{
+    if (count > 1)
+        qsort(items, count, size, compare);
+}
+
+/* The array has room up to the next power of two. */
+static void *grow(void *items, size_t count, size_t size)
+{
+    return (count & (count - 1)) == 0 ? memory_resize(items, MAX(2 * count, 1), size) : items;
+}
+
+struct server_ids record_servers(const struct record *record, size_t first, size_t count)
+{
+    struct server_ids ids = {0};
+    ARRAY_EACH (ring, record->rings + first, count) {
+        struct slice text = slice_of(ring->text != NULL ? ring->text : "");
+        for (struct address address; ring_next_server(&text, &address);) {
+            ids.items = grow(ids.items, ids.count, sizeof *ids.items);
+            ids.items[ids.count++] = outages_shared_id(&address);
+        }
+    }
+    server_ids_sort(ids);
+    return ids;
+}
+
+void server_ids_sort(struct server_ids ids)
+{
+    sort(ids.items, ids.count, sizeof *ids.items, compare_numbers);
+}
+
+bool server_ids_have(struct server_ids ids, uint64_t server)
+{
+    return ids.count > 0 &&
+           bsearch(&server, ids.items, ids.count, sizeof server, compare_numbers) != NULL;
+}
+
+struct debt record_debt(const struct record *record, uint64_t server)
+{
+    const struct debt *debt =
+        record->debt_count > 0
+            ? bsearch(&server, record->debts, record->debt_count, sizeof *debt, compare_numbers)
+            : NULL;
+    return debt != NULL ? *debt : (struct debt){server};
+}
+
+static void add_debt(struct record *record, struct debt debt)
+{
+    record->debts = grow(record->debts, record->debt_count, sizeof debt);
+    record->debts[record->debt_count++] = debt;
+}
+
+void record_raise(struct record *record, uint64_t server, enum debt_count count, uint64_t value)
+{
+    struct debt debt = {server};
+    debt.counts[count] = MIN(value, LARGEST_NUMBER);
+    add_debt(record, debt);
+}
+
+void record_add_journal(struct record *record, struct journal_place journal)
+{
+    record->journals = grow(record->journals, record->journal_count, sizeof journal);
+    record->journals[record->journal_count++] = journal;
+}
+
+/* Tidying */
+
+static void join_debts(struct record *record)
+{
+    size_t kept = 0;
+    sort(record->debts, record->debt_count, sizeof *record->debts, compare_numbers);
+    ARRAY_EACH (debt, record->debts, record->debt_count) {
+        if (kept == 0 || record->debts[kept - 1].server != debt->server)
+            record->debts[kept++] = *debt;
+        uint64_t *counts = record->debts[kept - 1].counts;
+        for (size_t count = 0; count < DEBT_COUNTS; count++)
+            counts[count] = MAX(counts[count], debt->counts[count]);
+    }
+    record->debt_count = kept;
+}
+
+/* Those that must be flushed if they are put back come first, and then the latest to leave. */
+static int compare_departed(const void *left, const void *right)
+{
+    const struct debt *ours = left, *theirs = right;
+    int order = (int)debt_is_owed(*theirs) - (int)debt_is_owed(*ours);
+    order =
+        order != 0 ? order : compare_numbers(&theirs->counts[DEBT_LEFT], &ours->counts[DEBT_LEFT]);
+    return order != 0 ? order : compare_numbers(left, right);
+}
+
+static void drop_departed(struct record *record)
+{
+    struct server_ids members = record_servers(record, 0, RING_COUNT);
+    struct debt *departed = memory_zeroed(record->debt_count, sizeof *departed);
+    size_t kept = 0, count = 0;
+    ARRAY_EACH (debt, record->debts, record->debt_count) {
+        if (server_ids_have(members, debt->server))
+            record->debts[kept++] = *debt;
+        else if (debt->counts[DEBT_LEFT] > 0)
+            departed[count++] = *debt;
+    }
+    sort(departed, count, sizeof *departed, compare_departed);
+    ARRAY_EACH (debt, departed, MIN(count, MOST_DEPARTED))
+        record->debts[kept++] = *debt;
+    record->debt_count = kept;
+    sort(record->debts, kept, sizeof *record->debts, compare_numbers);
+    free(departed);
+    free(members.items);
+}
+
+void record_tidy(struct record *record)
+{
+    join_debts(record);
+    drop_departed(record);
+    size_t kept = 0;
+    sort(record->journals, record->journal_count, sizeof *record->journals, compare_journals);
+    ARRAY_EACH (journal, record->journals, record->journal_count) {
+        struct debt debt = record_debt(record, journal->server);
+        if (journal->serial > debt.counts[DEBT_CLOSED] &&
+            journal->serial <= debt.counts[DEBT_OPENED] &&
+            (kept == 0 || compare_journals(&record->journals[kept - 1], journal) != 0))
+            record->journals[kept++] = *journal;
+    }
+    record->journal_count = kept;
+}
+
+/* Merging */
+
+/* Two proxies can take different steps from one generation, and either may stand. */
+static int compare_rings(const struct record *ours, const struct record *theirs)
+{
+    int order = compare_numbers(&ours->generation, &theirs->generation);
+    for (size_t index = 0; order == 0 && index < RING_COUNT; index++) {
+        order = compare_numbers(&ours->rings[index].id, &theirs->rings[index].id);
+        if (order == 0 && ours->rings[index].id != 0)
+            order = strcmp(ours->rings[index].text, theirs->rings[index].text);
+    }
+    return order;
+}
+
+static int compare_proposals(const struct proposal *ours, const struct proposal *theirs)
+{
+    return ours->serial != theirs->serial ? compare_numbers(&ours->serial, &theirs->serial)
+           : ours->ring != theirs->ring   ? compare_numbers(&ours->ring, &theirs->ring)
+                                          : strcmp(ours->proxy, theirs->proxy);
+}
+
+void record_merge(struct record *record, struct record *other)
+{
+    bool takes_rings = compare_rings(record, other) < 0;
+    for (size_t index = 0; takes_rings && index < RING_COUNT; index++) {
+        struct ring_text ring = record->rings[index];
+        record->rings[index] = other->rings[index];
+        other->rings[index] = ring;
+    }
+    record->generation = MAX(record->generation, other->generation);
+    if (compare_proposals(&record->proposal, &other->proposal) < 0)
+        record->proposal = other->proposal;
+    ARRAY_EACH (debt, other->debts, other->debt_count)
+        add_debt(record, *debt);
+    ARRAY_EACH (journal, other->journals, other->journal_count)
+        record_add_journal(record, *journal);
+    record_free(other);
+    record_tidy(record);
+}
+
+/* Writing */
+
+static void put_journals(FILE *out, const struct record *record)
+{
+    ARRAY_EACH (journal, record->journals, record->journal_count) {
+        if (journal == record->journals || journal[-1].server != journal->server ||
+            journal[-1].serial != journal->serial)
+            fprintf(out, "\njournals %" PRIu64 " %" PRIu64, journal->server, journal->serial);
+        fprintf(out, " %" PRIu64, journal->place);
+    }
+}
+
+struct slice record_format(const struct record *record)
+{
+    char *text;
+    size_t length;
+    const struct proposal *proposal = &record->proposal;
+    FILE *out = memory_check(open_memstream(&text, &length));
+    fprintf(out, "mcring-fleet %d\norigin %" PRIu64 " %" PRIu64, FORMAT, record->origin,
+            record->generation);
+    for (size_t index = 0; index < RING_COUNT; index++) {
+        if (record->rings[index].id != 0)
+            fprintf(out, "\n%s %" PRIu64 " %s", ring_word(index), record->rings[index].id,
+                    record->rings[index].text);
+    }
+    fprintf(out, "\nproposal %" PRIu64 " %" PRIu64 " %s", proposal->serial, proposal->ring,
+            proposal->proxy);
+    ARRAY_EACH (debt, record->debts, record->debt_count) {
+        fprintf(out, "\ndebt %" PRIu64, debt->server);
+        ARRAY_EACH (count, debt->counts, DEBT_COUNTS)
+            fprintf(out, " %" PRIu64, *count);
+    }
+    put_journals(out, record);
+    fputs("\n\r\n", out);
+    fclose(out);
+    return (struct slice){text, length - 2};
+}
+
+/* Reading */
+
+static bool take_number(struct slice *line, uint64_t *number)
+{
+    return decimal_parse(token_next(line), number) && *number <= LARGEST_NUMBER;
+}
+
+static bool read_ring(struct record *record, size_t index, struct slice line)
+{
+    while (index >= RING_FIRST_FORMER && index < RING_COUNT - 1 && record->rings[index].id != 0)
+        index++;
+    struct ring_text *ring = &record->rings[index];
+    if (ring->text != NULL || !take_number(&line, &ring->id) || ring->id == 0)
+        return false;
+    ring->text = memory_string(token_skip_spaces(line));
+    return true;
+}
+
+static bool read_proposal(struct proposal *proposal, struct slice line)
+{
+    if (!take_number(&line, &proposal->serial) || !take_number(&line, &proposal->ring))
+        return false;
+    line = token_skip_spaces(line);
+    if (line.length >= sizeof proposal->proxy)
+        return false;
+    *slice_put(proposal->proxy, line) = '\0';
+    return true;
+}
+
+static bool read_debt(struct record *record, struct slice line)
+{
+    struct debt debt;
+    bool is_valid = take_number(&line, &debt.server);
+    ARRAY_EACH (count, debt.counts, DEBT_COUNTS)
+        is_valid = is_valid && take_number(&line, count);
+    if (is_valid)
+        add_debt(record, debt);
+    return is_valid && line.length == 0;
+}
+
+static bool read_journals(struct record *record, struct slice line)
+{
+    struct journal_place journal;
+    if (!take_number(&line, &journal.server) || !take_number(&line, &journal.serial))
+        return false;
+    while (line.length > 0) {
+        if (!take_number(&line, &journal.place))
+            return false;
+        record_add_journal(record, journal);
+    }
+    return true;
+}
+
+static bool read_line(struct record *record, struct slice line)
+{
+    ARRAY_EACH (byte, line.data, line.length) {
+        if ((unsigned char)*byte < ' ' || (unsigned char)*byte >= 0x7f)
+            return false;
+    }
+    struct slice word = token_next(&line);
+    for (size_t index = 0; index <= RING_FIRST_FORMER; index++) {
+        if (slice_equal(word, slice_of(ring_word(index))))
+            return read_ring(record, index, line);
+    }
+    if (slice_equal(word, SLICE("origin")))
+        return take_number(&line, &record->origin) && take_number(&line, &record->generation) &&
+               line.length == 0;
+    if (slice_equal(word, SLICE("proposal")))
+        return read_proposal(&record->proposal, line);
+    if (slice_equal(word, SLICE("debt")))
+        return read_debt(record, line);
+    return slice_equal(word, SLICE("journals")) && read_journals(record, line);
+}
+
+static bool take_line(struct slice *text, struct slice *line)
+{
+    const char *end = memchr(text->data, '\n', text->length);
+    if (end == NULL)
+        return false;
+    *line = slice_between(text->data, end);
+    *text = slice_after(*text, line->length + 1);
+    return true;
+}
+
+enum record_status record_parse(struct record *record, struct slice text)
+{
+    *record = (struct record){0};
+    struct slice line;
+    uint64_t format;
+    if (!take_line(&text, &line) || !slice_equal(token_next(&line), SLICE("mcring-fleet")) ||
+        !take_number(&line, &format))
+        return RECORD_INVALID;
+    if (format > FORMAT)
+        return RECORD_OF_LATER_FORMAT;
+    bool is_valid = format == FORMAT && text.length <= RECORD_LARGEST;
+    while (is_valid && text.length > 0)
+        is_valid = take_line(&text, &line) && read_line(record, line);
+    if (!is_valid || record->origin == 0 || record->generation > LARGEST_GENERATION ||
+        record->rings[RING_CURRENT].id == 0) {
+        record_free(record);
+        return RECORD_INVALID;
+    }
+    record_tidy(record);
+    return RECORD_VALID;
+}

@@ -1,0 +1,15 @@
+/*
+ * The heartbeat of a fleet. A *round* reads the record's copies on the anchors, or on all servers
+ * after a change, and then has the rest of this folder act on it. It runs on the control thread,
+ * a few times a second, and the fleet owns its state. No round waits long for a slow server.
+ *
+ *     IDLE --> READING --> IDLE
+ *                 `--> CREATING, if outages are to be opened --> IDLE
+ */
+#pragma once
+
+#include "fleet/fleet.h"
+
+/* Starts the first round soon. */
+void rounds_start(struct fleet *fleet);
+void rounds_stop(struct fleet *fleet);

@@ -1,0 +1,173 @@
+#include "fleet/votes.h"
+
+#include <inttypes.h>
+#include <stdio.h>
+
+#include "backend/own_commands.h"
+#include "base/log.h"
+#include "migration/migration.h"
+
+#define CASTING_MS 1450
+/* memcached may end a lifetime up to a second early. */
+#define VOTE_SECONDS 3
+#define VOTING_ANCHORS 3
+#define ABSENCES_TO_WIN 2
+#define ABSENCES_TO_WITHDRAW 3
+#define REMINDER_MS (10 * MINUTE_MS)
+
+uint64_t votes_pending(const struct fleet *fleet)
+{
+    const struct record *record = &fleet->record;
+    size_t target = record->rings[RING_ANNOUNCED].id != 0 ? RING_ANNOUNCED : RING_CURRENT;
+    return record->proposal.ring != record->rings[target].id ? record->proposal.ring : 0;
+}
+
+/* A proxy that is stopping, or has discovered no server, abstains with 0. */
+static uint64_t own_vote(const struct fleet *fleet)
+{
+    return fleet->recovery->cluster->is_stopping ? 0 : fleet->vote.pool->ring_id;
+}
+
+bool votes_are_won(const struct fleet *fleet)
+{
+    const struct votes *votes = &fleet->votes;
+    return votes_pending(fleet) != 0 && votes_pending(fleet) == own_vote(fleet) &&
+           votes->serial == fleet->record.proposal.serial && votes->side == own_vote(fleet) &&
+           votes->other_side.absences >= ABSENCES_TO_WIN;
+}
+
+bool votes_show_no_drainer(const struct fleet *fleet)
+{
+    return fleet->votes.drainers.absences >= ABSENCES_TO_WIN;
+}
+
+/* The items */
+
+static void on_looked(struct message *message, enum outcome outcome, const struct reply *reply)
+{
+    struct tally *tally = message->context;
+    tally->is_answered |= outcome == OUTCOME_ANSWERED;
+    if (reply != NULL && reply->kind == REPLY_VALUE) {
+        tally->is_found = true;
+        tally->absences = 0;
+        snprintf(tally->proxy, sizeof tally->proxy, "%.*s", PROXY_NAME_SIZE - 1,
+                 log_escape(fleet_value(reply)).text);
+    }
+}
+
+/* The answers have had until this round to come. */
+static void count(struct tally *tally)
+{
+    if (tally->is_answered && !tally->is_found) {
+        tally->absences++;
+        tally->proxy[0] = '\0';
+    }
+    tally->is_answered = false;
+}
+
+/* Looks for the item, or renews it if `tally` is NULL. */
+static void send_to_anchors(struct fleet *fleet, const char *kind, uint64_t question,
+                            struct tally *tally)
+{
+    struct fleet_key key = fleet_key(kind, fleet_item_id(fleet, question, 0));
+    char name[PROXY_NAME_SIZE + 2];
+    snprintf(name, sizeof name, "%s\r\n", fleet->proxy_name);
+    size_t sent = 0;
+    if (tally != NULL)
+        tally->is_found = false;
+    CONTACTS_EACH(contact, fleet)
+    {
+        if (contact->is_anchor && !contact->is_slow && sent++ < VOTING_ANCHORS)
+            contact_send(contact,
+                         own_store(fleet_blocks(fleet), tally != NULL ? VERB_GET : VERB_SET,
+                                   slice_of(key.text), tally != NULL ? 0 : VOTE_SECONDS, 0,
+                                   slice_of(name)),
+                         tally != NULL ? on_looked : NULL, tally);
+    }
+}
+
+/* Proposals */
+
+static void propose(struct fleet *fleet, uint64_t ring)
+{
+    struct proposal *proposal = &fleet->record.proposal;
+    *proposal = (struct proposal){proposal->serial + 1, ring};
+    if (ring != 0) {
+        snprintf(proposal->proxy, sizeof proposal->proxy, "%s", fleet->proxy_name);
+        log_limited(
+            LOG_INFO,
+            "fleet %s: this proxy's list differs from the ring in force, so it asks for a change",
+            fleet_name(fleet));
+    }
+    fleet_note_change(fleet, true);
+}
+
+static void name_objector(struct fleet *fleet, uint64_t pending, uint64_t now)
+{
+    struct votes *votes = &fleet->votes;
+    bool objects = pending != 0 && own_vote(fleet) != 0 && own_vote(fleet) != pending;
+    const char *name = objects ? fleet->proxy_name : pending != 0 ? votes->other_side.proxy : "";
+    snprintf(votes->objector, sizeof votes->objector, "%s", name);
+    if (name[0] == '\0' || (votes->logged_at != 0 && now - votes->logged_at < REMINDER_MS))
+        return;
+    votes->logged_at = now;
+    if (objects)
+        log_info("fleet %s: %s asks for another ring, and this proxy objects", fleet_name(fleet),
+                 fleet->record.proposal.proxy);
+    else
+        log_warning("fleet %s: the change is held up by %s, which has another list",
+                    fleet_name(fleet), name);
+}
+
+/* Draining */
+
+static bool reaches_every_source(const struct fleet *fleet)
+{
+    CONTACTS_EACH(contact, fleet)
+    {
+        if (contact->membership == MEMBER_OF_OTHER_RING && contact->server->state != SERVER_UP)
+            return false;
+    }
+    return true;
+}
+
+static void vote_on_draining(struct fleet *fleet)
+{
+    if (fleet->is_drained)
+        send_to_anchors(fleet, "draining", fleet->followed, &fleet->votes.drainers);
+    else if (fleet->migration->mover != NULL && reaches_every_source(fleet))
+        send_to_anchors(fleet, "draining", fleet->followed, NULL);
+}
+
+void votes_cast(struct fleet *fleet)
+{
+    struct votes *votes = &fleet->votes;
+    const struct record *record = &fleet->record;
+    uint64_t pending = votes_pending(fleet), own = own_vote(fleet), now = clock_milliseconds();
+    if (votes->serial != record->proposal.serial || votes->side != own) {
+        votes->serial = record->proposal.serial;
+        votes->side = own;
+        votes->other_side = (struct tally){0};
+        votes->cast_at = votes->logged_at = 0;
+    }
+    count(&votes->other_side);
+    count(&votes->drainers);
+    votes->drainers.absences *= fleet->is_drained;
+    name_objector(fleet, pending, now);
+    if (pending == 0 && own != 0 && own != record->rings[RING_CURRENT].id &&
+        record->rings[RING_ANNOUNCED].id == 0)
+        propose(fleet, own);
+    else if (pending != 0 && own != 0 && own != pending &&
+             votes->other_side.absences >= ABSENCES_TO_WITHDRAW)
+        propose(fleet, 0);
+    if (now - votes->cast_at < CASTING_MS)
+        return;
+    votes->cast_at = now;
+    if (pending != 0 && own != 0)
+        send_to_anchors(fleet, own == pending ? "for" : "against", pending, NULL);
+    if (pending != 0)
+        send_to_anchors(fleet, own == pending || own == 0 ? "against" : "for", pending,
+                        &votes->other_side);
+    if (record->rings[RING_FIRST_FORMER].id != 0)
+        vote_on_draining(fleet);
+}

@@ -1,0 +1,46 @@
+/*
+ * The keys of the items that a fleet's proxies share, and the format of a journal. Workers write
+ * journals and the control thread reads them. It is pure, so any thread may use it.
+ *
+ * A journal is the hints of one outage on one server. Its *index* lists its *segments*, each by
+ * SEGMENT_NAME_LENGTH hexadecimal digits. A segment has one writer, and holds keys, each after one
+ * byte that gives its length. The journal's *gate* is an item that reads "0" until a sweep begins.
+ */
+#pragma once
+
+#include "protocol/item.h"
+
+#define FLEET_KEY_PREFIX OWN_KEY_PREFIX "fleet:"
+#define SEGMENT_NAME_LENGTH 16
+#define JOURNAL_SECONDS (30 * 24 * 60 * 60)
+
+#define ERROR_FLEET_KEY "CLIENT_ERROR this key belongs to the proxies\r\n"
+
+static inline bool fleet_owns_key(struct slice key)
+{
+    return slice_starts_with(key, SLICE(FLEET_KEY_PREFIX));
+}
+
+struct fleet_key {
+    char text[sizeof FLEET_KEY_PREFIX + 32];
+};
+
+/* `kind` is a word of at most 14 letters, such as "gate". */
+struct fleet_key fleet_key(const char *kind, uint64_t id);
+
+/* The key lasts until the end of the statement. */
+#define FLEET_KEY(kind, id) slice_of(fleet_key(kind, id).text)
+
+/* Each writes a value with its terminator, and returns the position after that. */
+char *journal_put_hint(char out[KEY_MAX_LENGTH + 3], struct slice key);
+char *journal_put_segment(char out[SEGMENT_NAME_LENGTH + 3], uint64_t segment);
+
+/* Each removes one entry. It fails at the end, and leaves some text only if that is malformed. */
+bool journal_take_hint(struct slice *segment, struct slice *key);
+bool journal_take_segment(struct slice *index, uint64_t *segment);
+
+/* Returns the value of a hit, without its terminator. */
+static inline struct slice fleet_value(const struct reply *hit)
+{
+    return (struct slice){slice_end(hit->line) + 2, hit->length - hit->line.length - 4};
+}

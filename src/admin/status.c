@@ -130,8 +130,7 @@ static void put_pending(struct json *json, const struct fleet *fleet)
 static void put_owed(struct json *json, const struct fleet *fleet)
 {
     json_open(json, "owed", '[');
-    CONTACTS_EACH(contact, fleet)
-    {
+    CONTACTS_EACH (contact, fleet) {
         struct debt debt = contact_debt(contact);
         if (!debt_is_owed(debt) || contact->membership == MEMBER_OF_VOTE)
             continue;

@@ -43,6 +43,7 @@ struct journal_hint {
     struct server *place;
     struct cursor *cursor;
     uint64_t outage;
+    uint64_t gate_token;
     enum hint_state state;
     bool is_on_stand_in;
     bool deletes_index;
@@ -52,14 +53,17 @@ struct journal_write {
     struct task task;
     struct journal *journal;
     struct topology *topology; /* One reference, which keeps the servers alive. */
-    journal_callback *done;    /* It is NULL before the commit, and once abandoned. */
-    void *context;             /* It is NULL until the write is committed or abandoned. */
+    journal_callback *done;    /* It is set while a check runs. */
+    void *context;
     uint64_t fleet;
     uint64_t deadline;
     uint64_t sync; /* The value of `syncs_done` that it waits for. */
     uint32_t lifetime;
     unsigned outstanding;
     bool has_failed;
+    bool is_late;
+    bool is_long_lived; /* What was sent before the running check may outlast a second. */
+    bool has_ended;
     struct slice key;
     char key_bytes[KEY_MAX_LENGTH];
     size_t count;
@@ -187,14 +191,16 @@ static void append_key(struct journal_hint *hint)
     }
 }
 
-/* Returns whether there is an outage that every proxy knows of. */
-static bool append(struct journal_hint *hint)
+static void append(struct journal_hint *hint)
 {
     struct outage_choice choice =
         outages_choose(&hint->absent->outages, hint->write->fleet, hint->place->shared_id);
+    /* Another proxy may yet overwrite the key on the absent server, and then lose that too. */
+    if (!choice.is_known_to_all && hint->is_on_stand_in)
+        hint->write->lifetime = 1;
     if (choice.id == 0) {
         cluster_wake_fleets(thread_of(hint->write)->cluster);
-        return false;
+        return;
     }
     struct cursor *cursor = hint->cursor = find_cursor(hint);
     if (cursor->outage != choice.id) {
@@ -203,28 +209,30 @@ static bool append(struct journal_hint *hint)
         cursor->is_broken = cursor->is_deleted = false;
     }
     hint->outage = choice.id;
+    hint->gate_token = choice.gate_token;
     hint->state = HINT_APPENDED;
     hint->deletes_index = cursor->is_broken && !cursor->is_deleted;
     if (hint->deletes_index)
         send_for(hint, own_delete(blocks_of(hint), FLEET_KEY("index", choice.id)), on_done);
     else if (!cursor->is_broken && *known_slot(hint) != tag_of(hint))
         append_key(hint);
-    return choice.is_known_to_all;
 }
 
 static void on_gate_read(struct message *message, enum outcome outcome, const struct reply *reply)
 {
     struct journal_hint *hint = message->context;
     struct cursor *cursor = hint->cursor;
-    bool is_open =
-        reply != NULL && reply->kind == REPLY_VALUE && slice_equal(fleet_value(reply), SLICE("0"));
+    /* A gate that its sweep could not reach is only shut in the record. */
+    bool is_open = reply != NULL && reply->kind == REPLY_VALUE &&
+                   journal_gate_is_open(fleet_value(reply), hint->gate_token) &&
+                   outages_facts(&hint->absent->outages, hint->write->fleet).newest == hint->outage;
     bool is_same_outage = cursor->outage == hint->outage;
     if (outcome == OUTCOME_ANSWERED && !is_open)
         outages_spend(&hint->absent->outages, hint->outage);
     /* Other proxies may be using the absent server again, so the value must not outlast a second.
      */
     if (outcome == OUTCOME_ANSWERED && !is_open && hint->is_on_stand_in &&
-        hint->write->lifetime > 1)
+        hint->write->is_long_lived)
         send_for(hint, own_delete(blocks_of(hint), hint->write->key), on_done);
     cursor->is_deleted |= is_open && is_same_outage && hint->deletes_index;
     bool is_done = is_open && is_same_outage && (!cursor->is_broken || cursor->is_deleted);
@@ -241,6 +249,7 @@ static bool send_what_is_due(struct journal_write *write)
 {
     bool is_done = thread_of(write)->cluster->fleets.syncs_done >= write->sync;
     ARRAY_EACH (hint, write->hints, write->count) {
+        write->is_late |= hint->state == HINT_UNSENT;
         if (hint->state == HINT_UNSENT)
             append(hint);
         is_done &= hint->state == HINT_DONE;
@@ -259,24 +268,34 @@ static size_t size_for(size_t count)
     return sizeof(struct journal_write) + count * sizeof(struct journal_hint);
 }
 
-static void end(struct journal_write *write)
+static void destroy(struct journal_write *write)
 {
-    task_cancel(&write->task);
-    if (write->done != NULL)
-        write->done(write->context, !write->has_failed);
     topology_release(write->topology);
     write->journal->writes--;
     blocks_give(&thread_of(write)->loop.blocks, write, size_for(write->count));
+}
+
+static void call_back(struct journal_write *write)
+{
+    journal_callback *done = write->done;
+    write->done = NULL;
+    if (write->sync != 0)
+        journal_end(write);
+    done(write->context, write->has_failed ? JOURNAL_FAILED
+                         : write->is_late  ? JOURNAL_LATE
+                                           : JOURNAL_DONE);
 }
 
 static void advance(struct task *task)
 {
     struct journal_write *write = CONTAINER_OF(task, struct journal_write, task);
     struct loop *loop = &thread_of(write)->loop;
-    if (write->outstanding > 0 || write->context == NULL)
+    if (write->outstanding > 0 || (write->done == NULL && !write->has_ended))
         return;
-    if (write->has_failed || write->done == NULL || send_what_is_due(write)) {
-        end(write);
+    if (write->has_ended) {
+        destroy(write);
+    } else if (write->has_failed || send_what_is_due(write)) {
+        call_back(write);
     } else if (write->outstanding == 0) {
         write->has_failed |= loop->stopping || clock_milliseconds() >= write->deadline;
         loop_defer_patiently(loop, task);
@@ -338,9 +357,7 @@ struct journal_write *journal_begin(struct journal *journal, struct topology *to
     list_hints(holders, write->hints);
     ARRAY_EACH (hint, write->hints, write->count) {
         hint->write = write;
-        /* Another proxy may yet overwrite the key on the absent server, and then lose that too. */
-        if (!append(hint) && hint->is_on_stand_in)
-            write->lifetime = 1;
+        append(hint);
     }
     return write;
 }
@@ -350,19 +367,24 @@ uint32_t journal_lifetime(const struct journal_write *write)
     return write->lifetime;
 }
 
-void journal_commit(struct journal_write *write, journal_callback *done, void *context)
+void journal_check(struct journal_write *write, journal_callback *done, void *context)
 {
     write->done = done;
     write->context = context;
+    write->is_late = false;
+    write->is_long_lived = write->lifetime > 1;
+    ARRAY_EACH (hint, write->hints, write->count)
+        hint->state = hint->state == HINT_DONE ? HINT_APPENDED : hint->state;
     send_what_is_due(write);
     if (write->outstanding == 0)
         loop_defer(&thread_of(write)->loop, &write->task);
 }
 
-void journal_abandon(struct journal_write *write)
+void journal_end(struct journal_write *write)
 {
     write->done = NULL;
-    write->context = write;
+    write->has_ended = true;
+    task_cancel(&write->task);
     loop_defer(&thread_of(write)->loop, &write->task);
 }
 
@@ -373,5 +395,5 @@ void journal_await_sync(struct journal *journal, journal_callback *done, void *c
         create(journal, thread->topology, topology_pool_of(thread->topology, SLICE("")), 0);
     write->sync = ++thread->cluster->fleets.syncs_wanted;
     cluster_wake_fleets(thread->cluster);
-    journal_commit(write, done, context);
+    journal_check(write, done, context);
 }

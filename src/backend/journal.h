@@ -3,8 +3,8 @@
  * of that server's outage (protocol/fleet_items.h). Each worker owns one writer, and only its
  * thread uses it. The router and the replicator call it around such a write:
  *
- *     journal_begin()  ->  the write is sent  ->  journal_commit()  ->  the callback
- *     appends the key                             reads the gate
+ *     journal_begin()  ->  the write is sent  ->  journal_check()  ->  the callback  ->
+ * journal_end() appends the key                             reads the gate
  *
  * The key goes first, so that no copy on a stand-in lacks its hint if the proxy dies. The gate goes
  * last: a sweep shuts it before it reads the journal, so an open gate shows that the sweep will
@@ -26,8 +26,13 @@ struct journal {
 
 struct journal_write;
 
-/* If `is_done` is false, the client must not be told that its command succeeded. */
-typedef void journal_callback(void *context, bool is_done);
+enum journal_result {
+    JOURNAL_DONE,
+    JOURNAL_LATE,   /* The key is journalled, but in an outage that began after the write. */
+    JOURNAL_FAILED, /* The client must not be told that its command succeeded. */
+};
+
+typedef void journal_callback(void *context, enum journal_result result);
 
 /* Whether a write to these holders needs the journal. */
 bool journal_is_needed(const struct holders *holders);
@@ -39,11 +44,11 @@ struct journal_write *journal_begin(struct journal *journal, struct topology *to
 /* Returns for how many seconds the write's value may live on a stand-in. */
 uint32_t journal_lifetime(const struct journal_write *write);
 
-/* The write ends with the callback, which never runs before this returns. */
-void journal_commit(struct journal_write *write, journal_callback *done, void *context);
+/* The callback never runs before this returns. After it, a write may be checked again. */
+void journal_check(struct journal_write *write, journal_callback *done, void *context);
 
-/* Ends a write that has not had its callback, which it then never gets. */
-void journal_abandon(struct journal_write *write);
+/* Gives a write up, at any time. It gets no callback after this. */
+void journal_end(struct journal_write *write);
 
 /* Calls back, never at once, when each fleet's record has been restored on its servers. */
 void journal_await_sync(struct journal *journal, journal_callback *done, void *context);

@@ -26,6 +26,7 @@ struct fleet_state {
     _Atomic uint64_t
         syncs_wanted; /* A worker raises this to have every copy of a record checked. */
     _Atomic uint64_t syncs_done;
+    _Atomic uint64_t debt_changes; /* It rises when a server falls behind, or catches up. */
     _Atomic bool is_woken;
     void (*wake)(void *context); /* Workers call this, through cluster_wake_fleets(). */
     void *context;

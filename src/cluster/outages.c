@@ -45,7 +45,7 @@ void outages_remove_view(struct outages *outages, struct outage_view *view)
 }
 
 void outages_tell(struct outages *outages, struct outage_view *view, struct outage_facts facts,
-                  uint64_t *places, size_t place_count)
+                  struct outage_place *places, size_t place_count)
 {
     pthread_mutex_lock(&outages->mutex);
     /* A write that still waits will ask again. */
@@ -77,10 +77,11 @@ struct outage_wants outages_wants(struct outages *outages, struct outage_view *v
 static struct outage_choice choose_in(struct outage_view *view, uint64_t place)
 {
     ARRAY_EACH (known, view->places, view->wants.is_spent ? 0 : view->place_count) {
-        if (*known == place) {
+        if (known->server == place) {
             view->wants.used = view->facts.serial;
-            return (struct outage_choice){
-                view->facts.newest, clock_milliseconds() - view->confirmed_at >= FLEET_NOTICE_MS};
+            return (struct outage_choice){view->facts.newest, known->gate_token,
+                                          clock_milliseconds() - view->confirmed_at >=
+                                              FLEET_NOTICE_MS};
         }
     }
     view->wants.journal = true;

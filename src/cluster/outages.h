@@ -25,13 +25,16 @@ struct outage_view {
     uint64_t fleet;
 
     struct outage_facts {
-        uint64_t newest; /* The id of the newest open outage that is confirmed, or 0. */
+        uint64_t newest; /* The id of the confirmed outage that takes hints, or 0. */
         uint64_t serial; /* Its number among the server's outages. */
         uint64_t next;   /* The id that the next outage has, if none is open. */
         bool is_behind;  /* The server is owed hints or a flush. */
     } facts;
     uint64_t confirmed_at;
-    uint64_t *places; /* The shared ids of the servers that have a journal of `newest`. */
+    struct outage_place {
+        uint64_t server; /* Its shared id. */
+        uint64_t gate_token;
+    } * places; /* The servers that have a journal of `newest`. */
     size_t place_count;
 
     struct outage_wants {
@@ -54,7 +57,7 @@ void outages_remove_view(struct outages *outages, struct outage_view *view);
 
 /* Takes over `places`. */
 void outages_tell(struct outages *outages, struct outage_view *view, struct outage_facts facts,
-                  uint64_t *places, size_t place_count);
+                  struct outage_place *places, size_t place_count);
 
 /* Returns what the workers want, and clears the fields that are set in `clears`. */
 struct outage_wants outages_wants(struct outages *outages, struct outage_view *view,
@@ -64,6 +67,7 @@ struct outage_wants outages_wants(struct outages *outages, struct outage_view *v
 
 struct outage_choice {
     uint64_t id;
+    uint64_t gate_token;
     bool is_known_to_all; /* No proxy has the server in service any more. */
 };
 

@@ -25,6 +25,7 @@ static void destroy_last(struct fleet *fleet)
     sweep_orphan(contact);
     connection_close(&contact->connection, OUTCOME_NO_SERVER);
     outages_remove_view(&contact->server->outages, &contact->view);
+    free(contact->created);
     free(contact);
 }
 
@@ -57,8 +58,8 @@ static int compare(const void *left, const void *right)
 
 void contacts_update(struct fleet *fleet, const struct config *config)
 {
-    CONTACTS_EACH(contact, fleet)
-    contact->membership = MEMBER_OF_NOTHING;
+    CONTACTS_EACH (contact, fleet)
+        contact->membership = MEMBER_OF_NOTHING;
     for (size_t index = 0; index < RING_COUNT; index++)
         add_ring(fleet, fleet->rings[index],
                  index == RING_CURRENT ? MEMBER_OF_CURRENT_RING : MEMBER_OF_OTHER_RING, config);

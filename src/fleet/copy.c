@@ -41,8 +41,7 @@ static void flush_all_servers(struct record *record)
 static bool may_replace_ours(const struct contact *contact)
 {
     /* A server that only this proxy lists may be another deployment's, by a typo. */
-    CONTACTS_EACH(other, contact->fleet)
-    {
+    CONTACTS_EACH (other, contact->fleet) {
         if (contact->membership == MEMBER_OF_VOTE && contact_is_member(other) && !other->is_slow)
             return false;
     }

@@ -11,8 +11,7 @@
 
 void debts_collect(struct fleet *fleet)
 {
-    CONTACTS_EACH(contact, fleet)
-    {
+    CONTACTS_EACH (contact, fleet) {
         contact->debt.wants_flush |= outages_wants(&contact->server->outages, &contact->view,
                                                    (struct outage_wants){.flush = true})
                                          .flush;
@@ -56,24 +55,40 @@ static bool follow_doubts(struct contact *contact, struct debt debt)
     return now >= state->doubts_end;
 }
 
+/* A journal is used only once it is confirmed, for only then is every sweep sure to know of it. */
+static size_t list_places(const struct contact *contact, uint64_t serial, bool is_confirmed,
+                          struct outage_place *out)
+{
+    const struct record *record = &contact->fleet->record;
+    size_t count = 0;
+    ARRAY_EACH (place, contact->view.places, is_confirmed ? 0 : contact->view.place_count)
+        out[count++] = *place;
+    ARRAY_EACH (journal, record->journals, is_confirmed ? record->journal_count : 0) {
+        if (journal->server == contact->server->shared_id && journal->serial == serial)
+            out[count++] = (struct outage_place){journal->place, GATE_TOKEN(journal->tokens)};
+    }
+    return count;
+}
+
 static void tell_workers(struct contact *contact, struct debt debt, bool is_confirmed)
 {
     const struct fleet *fleet = contact->fleet;
-    const struct record *record = &fleet->record;
-    struct outage_facts facts = contact->view.facts;
+    struct outage_view *view = &contact->view;
+    struct outage_facts facts = view->facts;
     facts.is_behind = debt_is_owed(debt);
     facts.next = fleet_item_id(fleet, debt.server, debt.counts[DEBT_CLOSED] + 1);
     if (is_confirmed)
         facts.serial = debt.counts[DEBT_OPENED];
-    bool is_open = facts.serial > debt.counts[DEBT_CLOSED];
+    bool is_open = facts.serial > MAX(debt.counts[DEBT_CLOSED], debt.counts[DEBT_SEALED]);
     facts.newest = is_open ? fleet_item_id(fleet, debt.server, facts.serial) : 0;
-    size_t count = 0;
-    uint64_t *places = is_open ? memory_zeroed(record->journal_count, sizeof *places) : NULL;
-    ARRAY_EACH (journal, record->journals, is_open ? record->journal_count : 0) {
-        if (journal->server == debt.server && journal->serial == facts.serial)
-            places[count++] = journal->place;
-    }
-    outages_tell(&contact->server->outages, &contact->view, facts, places, count);
+    bool is_news = facts.next != view->facts.next || facts.is_behind != view->facts.is_behind;
+    size_t most = MAX(fleet->record.journal_count, view->place_count);
+    struct outage_place *places = is_open ? memory_zeroed(most, sizeof *places) : NULL;
+    /* It rises on both sides of the change, since a copy may begin or end in between. */
+    fleet->recovery->cluster->fleets.debt_changes += is_news;
+    outages_tell(&contact->server->outages, view, facts, places,
+                 is_open ? list_places(contact, facts.serial, is_confirmed, places) : 0);
+    fleet->recovery->cluster->fleets.debt_changes += is_news;
 }
 
 static void forget_origin(struct contact *contact)
@@ -85,8 +100,7 @@ static void forget_origin(struct contact *contact)
 
 void debts_follow(struct fleet *fleet, bool is_confirmed)
 {
-    CONTACTS_EACH(contact, fleet)
-    {
+    CONTACTS_EACH (contact, fleet) {
         if (fleet->has_new_origin)
             forget_origin(contact);
         struct debt debt = contact_debt(contact);
@@ -127,8 +141,7 @@ static enum clearance bar_of(const struct contact *contact, uint64_t now)
 void debts_enforce(struct fleet *fleet)
 {
     uint64_t now = clock_milliseconds(), first = UINT64_MAX;
-    CONTACTS_EACH(contact, fleet)
-    {
+    CONTACTS_EACH (contact, fleet) {
         if (bar_of(contact, now) != CLEARANCE_GRANTED)
             monitor_check(contact->monitor);
         else if (contact->membership != MEMBER_OF_VOTE)

@@ -41,8 +41,7 @@ void fleet_wake(struct fleet *fleet, uint64_t milliseconds)
 
 struct contact *fleet_contact(const struct fleet *fleet, uint64_t shared_id)
 {
-    CONTACTS_EACH(contact, fleet)
-    {
+    CONTACTS_EACH (contact, fleet) {
         if (contact->server->shared_id == shared_id)
             return contact;
     }

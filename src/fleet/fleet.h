@@ -70,6 +70,9 @@ struct contact {
 
     unsigned creations; /* The unanswered messages that create journals on it. */
     bool has_journals;
+    struct journal_place *created; /* Those journals, which get their tokens in this order. */
+    size_t created_count;
+    size_t tokens_read;
     uint64_t opening;     /* The serial of the outage that is being opened for it, or 0. */
     bool needs_new_place; /* That outage is of use only if it has a journal somewhere new. */
     uint64_t opened_at;
@@ -152,8 +155,9 @@ struct fleet {
     uint64_t confirmed_at;         /* When that was confirmed, or 0. */
     bool is_settled;               /* Every proxy follows it by now, or has stopped. */
     bool is_drained;               /* This proxy's mover has ended. */
-    struct server_ids undrained;   /* It has given these up. */
-    struct problem obstacle;       /* Why the record cannot be followed. Usually it is empty. */
+    uint64_t drained_at;
+    struct server_ids undrained; /* It has given these up. */
+    struct problem obstacle;     /* Why the record cannot be followed. Usually it is empty. */
     uint64_t obstacle_revision;
 
     bool has_served;

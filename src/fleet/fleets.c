@@ -36,8 +36,8 @@ static void share_state(struct fleets *fleets)
         pending += votes_pending(fleet) != 0;
         held_up += votes_pending(fleet) != 0 && fleet->votes.objector[0] != '\0';
         unusable += fleet->is_blind;
-        CONTACTS_EACH(contact, fleet)
-        owed += contact->membership != MEMBER_OF_VOTE && contact->view.facts.is_behind;
+        CONTACTS_EACH (contact, fleet)
+            owed += contact->membership != MEMBER_OF_VOTE && contact->view.facts.is_behind;
     }
     if (cluster->topology != NULL && clock_milliseconds() >= shared->valid_until)
         shared->lapse_version = cluster->topology->layouts_version;
@@ -170,6 +170,7 @@ static void note_drained(struct fleet *fleet, const struct mover *mover)
 {
     struct server_ids *ids = &fleet->undrained;
     fleet->is_drained = fleet->rings[RING_FIRST_FORMER].config != NULL;
+    fleet->drained_at = clock_milliseconds();
     ids->items = memory_resize(ids->items, mover->source_count + 1, sizeof *ids->items);
     ids->count = 0;
     ARRAY_EACH (source, mover->sources, mover->source_count) {

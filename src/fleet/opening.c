@@ -25,7 +25,7 @@ static bool needs_outage(struct contact *contact, struct debt debt)
 {
     struct outage_wants wants = outages_wants(&contact->server->outages, &contact->view,
                                               (struct outage_wants){.journal = true});
-    bool is_open = debt.counts[DEBT_OPENED] > debt.counts[DEBT_CLOSED];
+    bool is_open = debt_takes_hints(debt);
     bool is_due = has_just_failed(contact) || contact->was_missed;
     contact->was_missed = false;
     contact->needs_new_place = is_open && !wants.is_spent;
@@ -42,40 +42,66 @@ static void on_created(struct message *message, enum outcome outcome, const stru
         loop_defer(place->fleet->recovery->loop, &place->fleet->round.advance);
 }
 
-static void create(struct contact *place, struct slice key, int32_t seconds, struct slice value)
+/* Another proxy may have created the item first, so its token is read back. */
+static void on_token_read(struct message *message, enum outcome outcome, const struct reply *reply)
 {
-    place->creations++;
-    contact_send(place, own_store(fleet_blocks(place->fleet), VERB_ADD, key, seconds, 0, value),
-                 on_created, place);
+    struct contact *place = message->context;
+    bool is_gate = place->tokens_read % 2 == 1;
+    struct slice value =
+        reply != NULL && reply->kind == REPLY_VALUE ? fleet_value(reply) : SLICE("");
+    uint64_t token = is_gate ? journal_gate_token(value) : journal_take_index_token(&value);
+    place->created[place->tokens_read++ / 2].tokens |= is_gate ? token << TOKEN_BITS : token;
+    place->has_journals &= token != 0;
+    on_created(message, outcome, reply);
+}
+
+static void create_item(struct contact *place, struct slice key, int32_t seconds,
+                        struct slice value)
+{
+    struct blocks *blocks = fleet_blocks(place->fleet);
+    place->creations += 2;
+    contact_send(place, own_store(blocks, VERB_ADD, key, seconds, 0, value), on_created, place);
+    contact_send(place, own_classic(blocks, VERB_GET, key, 0, 0), on_token_read, place);
+}
+
+static void create_journals(struct contact *place, size_t count)
+{
+    const struct fleet *fleet = place->fleet;
+    uint64_t token =
+        INDEX_TOKEN(hash_mix(fleet->recovery->cluster->seed + fleet->round.number)) | 1;
+    char text[SEGMENT_NAME_LENGTH + 3];
+    place->created = memory_resize(place->created, count, sizeof *place->created);
+    place->created_count = place->tokens_read = 0;
+    CONTACTS_EACH (absent, fleet) {
+        if (absent->opening == 0)
+            continue;
+        uint64_t id = outage_id(absent, absent->opening);
+        place->created[place->created_count++] = (struct journal_place){
+            absent->server->shared_id, absent->opening, .place = place->server->shared_id};
+        create_item(place, FLEET_KEY("index", id), JOURNAL_SECONDS,
+                    slice_between(text, journal_put_segment(text, token)));
+        create_item(place, FLEET_KEY("gate", id), UNCONFIRMED_GATE_SECONDS,
+                    slice_between(text, journal_put_gate(text, token)));
+    }
 }
 
 bool opening_begin(struct fleet *fleet)
 {
-    bool has_any = false;
-    CONTACTS_EACH(absent, fleet)
-    {
+    size_t count = 0;
+    CONTACTS_EACH (absent, fleet) {
         struct debt debt = contact_debt(absent);
         bool opens = absent->membership != MEMBER_OF_VOTE && needs_outage(absent, debt);
         absent->opening = opens ? MAX(debt.counts[DEBT_OPENED], debt.counts[DEBT_CLOSED]) + 1 : 0;
-        has_any |= opens;
+        count += opens;
     }
-    CONTACTS_EACH(place, fleet)
-    {
+    CONTACTS_EACH (place, fleet) {
         place->has_journals = place->is_asked =
-            has_any && contact_is_member(place) && !place->is_slow && place->creations == 0 &&
+            count > 0 && contact_is_member(place) && !place->is_slow && place->creations == 0 &&
             place->server->state != SERVER_DOWN && place->opening == 0;
-        if (!place->is_asked)
-            continue;
-        CONTACTS_EACH(absent, fleet)
-        {
-            if (absent->opening == 0)
-                continue;
-            uint64_t id = outage_id(absent, absent->opening);
-            create(place, FLEET_KEY("index", id), JOURNAL_SECONDS, SLICE("\r\n"));
-            create(place, FLEET_KEY("gate", id), UNCONFIRMED_GATE_SECONDS, SLICE("0\r\n"));
-        }
+        if (place->is_asked)
+            create_journals(place, count);
     }
-    return has_any;
+    return count > 0;
 }
 
 static bool is_place(const struct contact *contact)
@@ -85,11 +111,10 @@ static bool is_place(const struct contact *contact)
 
 static bool has_useful_place(const struct contact *absent)
 {
-    CONTACTS_EACH(place, absent->fleet)
-    {
+    CONTACTS_EACH (place, absent->fleet) {
         bool is_known = false;
         ARRAY_EACH (known, absent->view.places, absent->view.place_count)
-            is_known |= *known == place->server->shared_id;
+            is_known |= known->server == place->server->shared_id;
         if (is_place(place) && !(is_known && absent->needs_new_place))
             return true;
     }
@@ -102,11 +127,11 @@ static void open_outage(struct contact *absent)
     struct record *record = &fleet->record;
     struct debt debt = contact_debt(absent);
     record_raise(record, debt.server, DEBT_OPENED, absent->opening);
-    CONTACTS_EACH(place, fleet)
-    {
-        if (is_place(place))
-            record_add_journal(record, (struct journal_place){debt.server, absent->opening,
-                                                              place->server->shared_id});
+    CONTACTS_EACH (place, fleet) {
+        ARRAY_EACH (journal, place->created, is_place(place) ? place->created_count : 0) {
+            if (journal->server == debt.server)
+                record_add_journal(record, *journal);
+        }
     }
     /* The oldest outage makes room, and counts as lost. */
     if (absent->opening > debt.counts[DEBT_CLOSED] + RECORD_MOST_OPEN_OUTAGES) {
@@ -123,8 +148,7 @@ void opening_finish(struct fleet *fleet)
 {
     /* After a pause, other proxies may long since have opened and closed these outages. */
     bool is_timely = clock_milliseconds() < fleet->round.began + LEASE_MS && !fleet->has_new_origin;
-    CONTACTS_EACH(absent, fleet)
-    {
+    CONTACTS_EACH (absent, fleet) {
         if (absent->opening != 0 && is_timely && has_useful_place(absent))
             open_outage(absent);
         else if (absent->opening != 0)
@@ -135,8 +159,7 @@ void opening_finish(struct fleet *fleet)
 
 void opening_extend_gates(struct fleet *fleet)
 {
-    CONTACTS_EACH(absent, fleet)
-    {
+    CONTACTS_EACH (absent, fleet) {
         ARRAY_EACH (journal, fleet->record.journals,
                     absent->unextended != 0 ? fleet->record.journal_count : 0) {
             struct contact *place = journal->server == absent->server->shared_id &&

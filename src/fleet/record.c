@@ -42,6 +42,7 @@ static int compare_journals(const void *left, const void *right)
     const struct journal_place *ours = left, *theirs = right;
     return ours->server != theirs->server   ? compare_numbers(&ours->server, &theirs->server)
            : ours->serial != theirs->serial ? compare_numbers(&ours->serial, &theirs->serial)
+           : ours->tokens != theirs->tokens ? compare_numbers(&ours->tokens, &theirs->tokens)
                                             : compare_numbers(&ours->place, &theirs->place);
 }
 
@@ -218,8 +219,9 @@ static void put_journals(FILE *out, const struct record *record)
 {
     ARRAY_EACH (journal, record->journals, record->journal_count) {
         if (journal == record->journals || journal[-1].server != journal->server ||
-            journal[-1].serial != journal->serial)
-            fprintf(out, "\njournals %" PRIu64 " %" PRIu64, journal->server, journal->serial);
+            journal[-1].serial != journal->serial || journal[-1].tokens != journal->tokens)
+            fprintf(out, "\njournals %" PRIu64 " %" PRIu64 " %" PRIu64, journal->server,
+                    journal->serial, journal->tokens);
         fprintf(out, " %" PRIu64, journal->place);
     }
 }
@@ -293,7 +295,8 @@ static bool read_debt(struct record *record, struct slice line)
 static bool read_journals(struct record *record, struct slice line)
 {
     struct journal_place journal;
-    if (!take_number(&line, &journal.server) || !take_number(&line, &journal.serial))
+    if (!take_number(&line, &journal.server) || !take_number(&line, &journal.serial) ||
+        !take_number(&line, &journal.tokens))
         return false;
     while (line.length > 0) {
         if (!take_number(&line, &journal.place))

@@ -10,7 +10,7 @@
  *     former ID RING                   the newest first
  *     proposal SERIAL ID PROXY
  *     debt SERVER COUNT...             in the order of enum debt_count
- *     journals SERVER SERIAL PLACE...  for each open outage
+ *     journals SERVER SERIAL TOKENS PLACE...   for each open outage
  *
  * A server is named by outages_shared_id(). Generation 0 is a fleet that is being founded.
  */
@@ -38,8 +38,7 @@ enum {
     RING_COUNT = RING_FIRST_FORMER + RECORD_MOST_FORMERS,
 };
 
-/* Each count only rises. A server is owed something while one is above the count that follows it.
- */
+/* Each count only rises. The first six are pairs, of what has been owed and what has been paid. */
 enum debt_count {
     DEBT_OPENED, /* The serial of its latest outage. */
     DEBT_CLOSED,
@@ -47,7 +46,8 @@ enum debt_count {
     DEBT_FLUSH_DONE,
     DEBT_DOUBTS, /* Journals were lost, so stand-ins may have copies that nothing records. */
     DEBT_DOUBTS_OVER,
-    DEBT_LEFT, /* The generation in which it last left the rings, or 0. */
+    DEBT_SEALED, /* Outages up to this serial take no more hints, and get no more journals. */
+    DEBT_LEFT,   /* The generation in which it last left the rings, or 0. */
     DEBT_COUNTS,
 };
 
@@ -59,6 +59,7 @@ struct debt {
 struct journal_place {
     uint64_t server;
     uint64_t serial;
+    uint64_t tokens; /* See protocol/fleet_items.h. */
     uint64_t place;
 };
 
@@ -120,4 +121,10 @@ static inline bool debt_is_owed(struct debt debt)
 {
     return debt.counts[DEBT_OPENED] > debt.counts[DEBT_CLOSED] ||
            debt.counts[DEBT_FLUSH_OWED] > debt.counts[DEBT_FLUSH_DONE];
+}
+
+/* Whether the latest outage is one that writes may be journalled in. */
+static inline bool debt_takes_hints(struct debt debt)
+{
+    return debt.counts[DEBT_OPENED] > MAX(debt.counts[DEBT_CLOSED], debt.counts[DEBT_SEALED]);
 }

@@ -43,8 +43,7 @@ static void ask(struct contact *contact)
 
 static void ask_all(struct fleet *fleet, enum membership last)
 {
-    CONTACTS_EACH(contact, fleet)
-    {
+    CONTACTS_EACH (contact, fleet) {
         if (!contact->is_asked && contact->membership <= last)
             ask(contact);
     }
@@ -54,8 +53,7 @@ static void choose_anchors(struct fleet *fleet)
 {
     size_t count = 0;
     enum membership membership = MEMBER_OF_NOTHING;
-    CONTACTS_EACH(contact, fleet)
-    {
+    CONTACTS_EACH (contact, fleet) {
         contact->is_anchor = count < ANCHORS && contact->membership <= membership &&
                              contact->is_vouched && !contact->is_slow;
         membership = contact->is_anchor ? contact->membership : membership;
@@ -67,8 +65,7 @@ static void choose_anchors(struct fleet *fleet)
 static void retry_slow_contacts(struct fleet *fleet, uint64_t now)
 {
     size_t count = 0;
-    CONTACTS_EACH(contact, fleet)
-    {
+    CONTACTS_EACH (contact, fleet) {
         const struct monitor *monitor = contact->monitor;
         bool has_returned = monitor->answered_at + RETRY_MS > contact->retry_at;
         bool is_due =
@@ -113,8 +110,7 @@ static void close_if_idle(struct contact *contact, uint64_t now)
 
 static bool awaits_names(const struct fleet *fleet, uint64_t now)
 {
-    CONTACTS_EACH(contact, fleet)
-    {
+    CONTACTS_EACH (contact, fleet) {
         if (!fleet->has_served && now - contact->created_at < RESOLVING_MS &&
             server_endpoint(contact->server).length == 0)
             return true;
@@ -140,8 +136,7 @@ static void begin(struct timer *timer)
     fleet->must_publish = false;
     debts_collect(fleet);
     choose_anchors(fleet);
-    CONTACTS_EACH(contact, fleet)
-    {
+    CONTACTS_EACH (contact, fleet) {
         close_if_idle(contact, now);
         contact->is_asked = false;
         if (contact->is_anchor)
@@ -163,8 +158,7 @@ static bool has_answered(const struct contact *contact)
 
 static bool has_any_answer(const struct fleet *fleet)
 {
-    CONTACTS_EACH(contact, fleet)
-    {
+    CONTACTS_EACH (contact, fleet) {
         if (has_answered(contact) && contact->is_vouched)
             return true;
     }
@@ -175,11 +169,10 @@ static bool has_any_answer(const struct fleet *fleet)
 static bool is_confirmed(struct fleet *fleet)
 {
     bool has_anchor = false, are_current = true;
-    CONTACTS_EACH(contact, fleet)
-    has_anchor |= contact->is_anchor && has_answered(contact);
+    CONTACTS_EACH (contact, fleet)
+        has_anchor |= contact->is_anchor && has_answered(contact);
     fleet->is_stored = false;
-    CONTACTS_EACH(contact, fleet)
-    {
+    CONTACTS_EACH (contact, fleet) {
         if (!has_answered(contact) || (has_anchor && !contact->is_anchor) || contact->is_slow)
             continue;
         /* With no server of its rings left, a fleet can only change to another ring. */
@@ -222,11 +215,11 @@ static void act(struct fleet *fleet)
         return;
     }
     fleet->sync_done = fleet->round.sync;
-    fleet->validity_changed(fleet);
     opening_extend_gates(fleet);
     if (fleet->has_served)
         sweeps_start(fleet);
     steps_take(fleet);
+    fleet->validity_changed(fleet);
     if (fleet->has_served && !fleet->must_publish && fleet->is_stored && opening_begin(fleet))
         enter(fleet, ROUND_CREATING);
 }
@@ -265,8 +258,7 @@ static void advance(struct task *task)
     struct fleet *fleet = CONTAINER_OF(task, struct fleet, round.advance);
     struct round_state *round = &fleet->round;
     bool awaits_any = false, awaits_quick = false;
-    CONTACTS_EACH(contact, fleet)
-    {
+    CONTACTS_EACH (contact, fleet) {
         contact->is_slow |= round->stage != ROUND_IDLE && round->is_overdue && is_busy(contact);
         awaits_any |= is_busy(contact);
         awaits_quick |= is_busy(contact) && !contact->is_slow;

@@ -7,6 +7,7 @@
 #include "fleet/votes.h"
 #include "migration/migration.h"
 #include "migration/ring_change.h"
+#include "replication/key_lock.h"
 
 /* In this time a running proxy restores a record that was flushed, and a rival founder is seen. */
 #define FOUNDING_MS 300
@@ -135,8 +136,8 @@ static void establish(struct fleet *fleet)
 {
     log_info("fleet %s is founded, as no server has its record", fleet_name(fleet));
     /* Such a server may be owed hints by an earlier record, of which it then has a copy. */
-    CONTACTS_EACH(contact, fleet)
-    contact->was_missed = contact->is_slow;
+    CONTACTS_EACH (contact, fleet)
+        contact->was_missed = contact->is_slow;
     fleet->record.generation++;
 }
 
@@ -153,8 +154,7 @@ static bool has_doubts(const struct record *record)
 static void flush_doubted_stand_ins(struct fleet *fleet)
 {
     const struct config *before = cluster_config(fleet->recovery->cluster);
-    CONTACTS_EACH(contact, fleet)
-    {
+    CONTACTS_EACH (contact, fleet) {
         if (contact->membership == MEMBER_OF_CURRENT_RING &&
             ring_change_may_give_keys(before, fleet->vote.config, &contact->server->address)) {
             record_raise(&fleet->record, contact->server->shared_id, DEBT_FLUSH_OWED,
@@ -205,8 +205,7 @@ static void finish_migration(struct fleet *fleet)
 {
     struct record *record = &fleet->record;
     record->generation++;
-    CONTACTS_EACH(contact, fleet)
-    {
+    CONTACTS_EACH (contact, fleet) {
         struct debt debt = contact_debt(contact);
         if (server_ids_have(fleet->undrained, debt.server))
             record_raise(record, debt.server, DEBT_FLUSH_OWED,
@@ -228,13 +227,14 @@ static void finish_migration(struct fleet *fleet)
 /* This proxy may be the only one that cannot reach a server that it has given up. */
 static bool may_finish(const struct fleet *fleet)
 {
-    CONTACTS_EACH(contact, fleet)
-    {
+    CONTACTS_EACH (contact, fleet) {
         if (server_ids_have(fleet->undrained, contact->server->shared_id) &&
             contact->server->state != SERVER_UP && !votes_show_no_drainer(fleet))
             return false;
     }
-    return fleet->is_drained;
+    /* A copy whose original was evicted is in no dump, and may be under way until its lock ends. */
+    return fleet->is_drained &&
+           clock_milliseconds() - fleet->drained_at >= key_lock_lifetime(fleet->vote.pool);
 }
 
 static bool may_announce(const struct fleet *fleet)

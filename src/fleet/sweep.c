@@ -7,6 +7,8 @@
 #include "cluster/holders.h"
 #include "fleet/copy.h"
 
+#define LOST_HINTS "some of its hints were evicted, lost in a restart or flush, or too many"
+
 #define CLAIM_SECONDS 3
 /* A proxy that cannot reach the server opens the next outage at once, so sweeps are spaced. */
 #define SHORTEST_OUTAGE_MS 200
@@ -23,6 +25,7 @@
 enum sweep_stage {
     SWEEP_CLAIMING,
     SWEEP_REACHING, /* No gate is shut unless every journal can be reached. */
+    SWEEP_SEALING,  /* Once the record is confirmed, the list of journals is complete. */
     SWEEP_SHUTTING,
     SWEEP_FETCHING,
     SWEEP_DELETING,
@@ -50,6 +53,7 @@ struct sweep {
     uint64_t origin;
     struct debt debt;
     uint64_t claimed_at;
+    uint64_t sealed_at; /* When the seal was first confirmed, or 0. */
     struct journal_place *journals;
     size_t journal_count;
     struct segment *segments;
@@ -60,6 +64,7 @@ struct sweep {
     size_t keys;
     bool is_impatient; /* A journal that is out of reach counts as lost. */
     bool is_busy;      /* Another proxy has the claim. */
+    bool awaits_seal;
     bool has_failed;
     bool is_blocked;
     const char *gap; /* Why hints are missing, or NULL. */
@@ -159,14 +164,25 @@ static struct slice value_or_gap(struct sweep *sweep, enum outcome outcome,
     if (reply != NULL && reply->kind == REPLY_VALUE)
         return fleet_value(reply);
     if (outcome == OUTCOME_ANSWERED)
-        sweep->gap = "some of its hints were evicted, lost in a restart or flush, or too many";
+        sweep->gap = LOST_HINTS;
     return SLICE("");
+}
+
+static void check_token(struct sweep *sweep, const struct message *message, uint64_t token)
+{
+    ARRAY_EACH (journal, sweep->journals, sweep->journal_count) {
+        if (journal->place == message->server->shared_id && INDEX_TOKEN(journal->tokens) != token &&
+            slice_equal(message->key, slice_of(journal_key(sweep, "index", journal).text)))
+            sweep->gap = LOST_HINTS;
+    }
 }
 
 static void on_index(struct message *message, enum outcome outcome, const struct reply *reply)
 {
     struct sweep *sweep = message->context;
     struct slice index = value_or_gap(sweep, outcome, reply);
+    if (outcome == OUTCOME_ANSWERED)
+        check_token(sweep, message, journal_take_index_token(&index));
     sweep->segments = memory_resize(sweep->segments,
                                     sweep->segment_count + index.length / SEGMENT_NAME_LENGTH + 1,
                                     sizeof *sweep->segments);
@@ -369,8 +385,45 @@ static bool is_outdated(const struct sweep *sweep)
     const struct record *record = &sweep->fleet->record;
     struct debt now = contact_debt(sweep->contact);
     return record->origin != sweep->origin ||
+           now.counts[DEBT_CLOSED] != sweep->debt.counts[DEBT_CLOSED] ||
            now.counts[DEBT_FLUSH_DONE] != sweep->debt.counts[DEBT_FLUSH_DONE] ||
            list_journals(record, sweep->debt, NULL) != sweep->journal_count;
+}
+
+static void take_journals(struct sweep *sweep)
+{
+    const struct record *record = &sweep->fleet->record;
+    sweep->journals =
+        memory_resize(sweep->journals, record->journal_count + 1, sizeof *sweep->journals);
+    sweep->journal_count = list_journals(record, sweep->debt, sweep->journals);
+    ARRAY_EACH (journal, sweep->journals, sweep->journal_count)
+        find_place(sweep, journal->place);
+}
+
+static void seal(struct sweep *sweep)
+{
+    const struct debt *debt = &sweep->debt;
+    if (debt->counts[DEBT_OPENED] <= debt->counts[DEBT_CLOSED])
+        return;
+    record_raise(&sweep->fleet->record, debt->server, DEBT_SEALED, debt->counts[DEBT_OPENED]);
+    fleet_note_change(sweep->fleet, true);
+    fleet_wake(sweep->fleet, 0);
+    sweep->awaits_seal = true;
+    sweep->outstanding++;
+}
+
+/* A gate that cannot be shut lets writes through until every proxy has heard of the seal. */
+static void note_confirmed_seal(struct sweep *sweep, uint64_t now)
+{
+    sweep->sealed_at = sweep->sealed_at != 0 ? sweep->sealed_at : now;
+    if (sweep->contact != NULL && sweep->fleet->record.origin == sweep->origin)
+        take_journals(sweep);
+    if ((sweep->is_impatient || (sweep->gap != NULL && !sweep->is_blocked)) &&
+        sweep->contact != NULL && now - sweep->sealed_at < FLEET_NOTICE_MS)
+        return;
+    sweep->awaits_seal = false;
+    if (--sweep->outstanding == 0)
+        loop_defer(sweep->fleet->recovery->loop, &sweep->task);
 }
 
 /* Sends what comes after the stage that has ended, and returns the stage that this begins. */
@@ -381,6 +434,10 @@ static enum sweep_stage next_stage(struct sweep *sweep)
         return SWEEP_REACHING;
     }
     if (sweep->stage == SWEEP_REACHING) {
+        seal(sweep);
+        return SWEEP_SEALING;
+    }
+    if (sweep->stage == SWEEP_SEALING) {
         ask_places(sweep, VERB_INCR, "gate", 1, on_done);
         ask_places(sweep, VERB_GET, "index", 0, on_index);
         return SWEEP_SHUTTING;
@@ -426,12 +483,9 @@ static void start(struct contact *contact, uint64_t now)
     list_append(&fleet->sweeps, &sweep->node);
     sweep->origin = fleet->record.origin;
     sweep->debt = contact_debt(contact);
-    sweep->journals = memory_zeroed(fleet->record.journal_count, sizeof *sweep->journals);
-    sweep->journal_count = list_journals(&fleet->record, sweep->debt, sweep->journals);
     sweep->is_impatient =
         contact->blocked_since != 0 && now - contact->blocked_since >= BLOCKED_PATIENCE_MS;
-    ARRAY_EACH (journal, sweep->journals, sweep->journal_count)
-        find_place(sweep, journal->place);
+    take_journals(sweep);
     /* A proxy that is sure to fail must not take the claim from one that may not. */
     sweep->is_busy = sweep->is_blocked;
     if (sweep->is_busy)
@@ -454,8 +508,12 @@ static bool is_due(const struct contact *contact, uint64_t now)
 void sweeps_start(struct fleet *fleet)
 {
     uint64_t now = clock_milliseconds();
-    CONTACTS_EACH(contact, fleet)
-    {
+    LIST_EACH (node, &fleet->sweeps) {
+        struct sweep *sweep = CONTAINER_OF(node, struct sweep, node);
+        if (sweep->awaits_seal)
+            note_confirmed_seal(sweep, now);
+    }
+    CONTACTS_EACH (contact, fleet) {
         /* Only an outage that no proxy at all has been able to sweep counts as lost. */
         if (contact->blocked_since < contact->debt.owed_since || contact->is_slow)
             contact->blocked_since = 0;

@@ -75,8 +75,7 @@ static void send_to_anchors(struct fleet *fleet, const char *kind, uint64_t ques
     size_t sent = 0;
     if (tally != NULL)
         tally->is_found = false;
-    CONTACTS_EACH(contact, fleet)
-    {
+    CONTACTS_EACH (contact, fleet) {
         if (contact->is_anchor && !contact->is_slow && sent++ < VOTING_ANCHORS)
             contact_send(contact,
                          own_store(fleet_blocks(fleet), tally != NULL ? VERB_GET : VERB_SET,
@@ -123,8 +122,7 @@ static void name_objector(struct fleet *fleet, uint64_t pending, uint64_t now)
 
 static bool reaches_every_source(const struct fleet *fleet)
 {
-    CONTACTS_EACH(contact, fleet)
-    {
+    CONTACTS_EACH (contact, fleet) {
         if (contact->membership == MEMBER_OF_OTHER_RING && contact->server->state != SERVER_UP)
             return false;
     }

@@ -3,6 +3,11 @@
 #include <inttypes.h>
 #include <stdio.h>
 
+#include "base/decimal.h"
+
+/* A gate is its token times this, plus the number of sweeps that have shut it. */
+#define GATE_STEP 10000000
+
 struct fleet_key fleet_key(const char *kind, uint64_t id)
 {
     struct fleet_key key;
@@ -47,4 +52,33 @@ bool journal_take_segment(struct slice *index, uint64_t *segment)
     }
     *index = slice_after(*index, SEGMENT_NAME_LENGTH);
     return true;
+}
+
+char *journal_put_gate(char out[SEGMENT_NAME_LENGTH + 3], uint64_t token)
+{
+    return out + snprintf(out, SEGMENT_NAME_LENGTH + 3, "%" PRIu64 "\r\n",
+                          INDEX_TOKEN(token) * GATE_STEP);
+}
+
+static uint64_t token_or_zero(uint64_t number)
+{
+    return number == INDEX_TOKEN(number) ? number : 0;
+}
+
+uint64_t journal_gate_token(struct slice gate)
+{
+    uint64_t number;
+    return decimal_parse(gate, &number) ? token_or_zero(number / GATE_STEP) : 0;
+}
+
+uint64_t journal_take_index_token(struct slice *index)
+{
+    uint64_t number;
+    return journal_take_segment(index, &number) ? token_or_zero(number) : 0;
+}
+
+bool journal_gate_is_open(struct slice gate, uint64_t token)
+{
+    uint64_t number;
+    return decimal_parse(gate, &number) && number == token * GATE_STEP;
 }

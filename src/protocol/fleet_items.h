@@ -4,7 +4,10 @@
  *
  * A journal is the hints of one outage on one server. Its *index* lists its *segments*, each by
  * SEGMENT_NAME_LENGTH hexadecimal digits. A segment has one writer, and holds keys, each after one
- * byte that gives its length. The journal's *gate* is an item that reads "0" until a sweep begins.
+ * byte that gives its length. The journal's *gate* is a number, which a sweep raises to shut it.
+ *
+ * Gate and index each start with a random *token* of whoever created them, and the record names
+ * both. So one that was lost, and then created again by a slower proxy, does not pass for intact.
  */
 #pragma once
 
@@ -38,6 +41,20 @@ char *journal_put_segment(char out[SEGMENT_NAME_LENGTH + 3], uint64_t segment);
 /* Each removes one entry. It fails at the end, and leaves some text only if that is malformed. */
 bool journal_take_hint(struct slice *segment, struct slice *key);
 bool journal_take_segment(struct slice *index, uint64_t *segment);
+
+/* Tokens are not 0. A journal's two are kept in one number, which is their sum once shifted. */
+#define TOKEN_BITS 24
+#define GATE_TOKEN(tokens) ((tokens) >> TOKEN_BITS)
+#define INDEX_TOKEN(tokens) ((tokens) & ((UINT64_C(1) << TOKEN_BITS) - 1))
+
+/* Writes an open gate's value, like the functions above. An index starts like a list of one. */
+char *journal_put_gate(char out[SEGMENT_NAME_LENGTH + 3], uint64_t token);
+
+/* Each returns 0 if the value has no token. The second removes the token from the index. */
+uint64_t journal_gate_token(struct slice gate);
+uint64_t journal_take_index_token(struct slice *index);
+
+bool journal_gate_is_open(struct slice gate, uint64_t token);
 
 /* Returns the value of a hit, without its terminator. */
 static inline struct slice fleet_value(const struct reply *hit)

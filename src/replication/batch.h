@@ -64,7 +64,9 @@ enum rival {
 /* Whether a fleet knows that the batch's writes have gone past a server. */
 enum journalling {
     JOURNALLING_NEEDLESS,
+    JOURNALLING_EARLY, /* The gate is to be read before the commands are sent, and again after. */
     JOURNALLING_BEGUN,
+    JOURNALLING_LATE, /* The key is to be deleted everywhere, and the gate read again. */
     JOURNALLING_DONE,
     JOURNALLING_FAILED,
 };
@@ -92,17 +94,20 @@ struct write_batch {
     enum rival rival;
     enum journalling journalling;
     struct journal *journal;
-    struct journal_write *journal_write; /* It is set while `journalling` is BEGUN. */
+    struct journal_write *journal_write; /* It is set until journalling is done or has failed. */
 
     const struct holder *source; /* The last holder that was asked for the item. */
     const struct holder *home;
     struct dump_entry dumped;
-    feature_set needs; /* What the commands need of a server. */
-    int32_t exptime;   /* That of the item at the home, if `knows_exptime`. */
-    uint64_t digest;   /* That of the item at the home, while others are compared with it. */
+    feature_set needs;       /* What the commands need of a server. */
+    int32_t exptime;         /* That of the item at the home, if `knows_exptime`. */
+    uint64_t debt_changes;   /* The fleets' count when an item was last asked for. */
+    uint64_t primary_outage; /* The next that the primary may have, as it was given a copy. */
+    uint64_t digest;         /* That of the item at the home, while others are compared with it. */
     bool knows_exptime;
     bool has_writers;
     bool keeps_home; /* The home is a leftover that must stay, as the primary lacks its item. */
+    bool has_rejournalled; /* What was sent before that may have had no outage. */
     bool lost_home;
     bool lost_secondary;
     bool has_spread; /* Each of these three is something that must not be done twice. */

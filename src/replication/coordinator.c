@@ -174,28 +174,62 @@ static enum batch_stage fetch(struct write_batch *batch)
 
 /* Journalling */
 
-static void stop_journalling(struct write_batch *batch)
+static void stop_journalling(struct write_batch *batch, enum journalling result)
 {
-    if (batch->journalling == JOURNALLING_BEGUN)
-        journal_abandon(batch->journal_write);
-    batch->journalling = JOURNALLING_NEEDLESS;
+    if (batch->journal_write != NULL)
+        journal_end(batch->journal_write);
+    batch->journal_write = NULL;
+    batch->journalling = result;
+}
+
+/*
+ * A proxy that still reaches the first server takes its lock there, so it can copy an old item
+ * while this batch runs. Only an outage that is open all that time makes it take the copy back.
+ */
+static bool passes_over_lock(const struct write_batch *batch)
+{
+    return batch->lock.holders.primary != batch->lock.holders.list;
 }
 
 static void begin_journalling(struct write_batch *batch)
 {
     struct key_lock *lock = &batch->lock;
-    stop_journalling(batch);
+    stop_journalling(batch, JOURNALLING_NEEDLESS);
     if (!batch->has_writers || !journal_is_needed(&lock->holders))
         return;
-    batch->journalling = JOURNALLING_BEGUN;
+    bool is_early = batch->stage == BATCH_LOCK && passes_over_lock(batch);
+    batch->journalling = is_early ? JOURNALLING_EARLY : JOURNALLING_BEGUN;
     batch->journal_write = journal_begin(batch->journal, lock->topology, &lock->holders, lock->key);
 }
 
-static void on_journalled(void *context, bool is_done)
+static void on_journalled(void *context, enum journal_result result)
 {
     struct write_batch *batch = context;
-    batch->journalling = is_done ? JOURNALLING_DONE : JOURNALLING_FAILED;
+    if (result == JOURNAL_FAILED)
+        stop_journalling(batch, JOURNALLING_FAILED);
+    else if (batch->journalling == JOURNALLING_EARLY)
+        batch->journalling = JOURNALLING_BEGUN;
+    else if ((result == JOURNAL_LATE || batch->has_rejournalled) && passes_over_lock(batch))
+        batch->journalling = JOURNALLING_LATE;
+    else
+        stop_journalling(batch, JOURNALLING_DONE);
     loop_defer(&batch->thread->loop, &batch->task);
+}
+
+static void delete_late_write(struct write_batch *batch)
+{
+    batch->journalling = JOURNALLING_BEGUN;
+    batch->has_rejournalled = false;
+    HOLDERS_EACH (holder, &batch->lock.holders) {
+        if (holder->is_live)
+            fanout_delete(batch, holder);
+    }
+}
+
+static bool awaits_journal(const struct write_batch *batch)
+{
+    return batch->journalling == JOURNALLING_EARLY ||
+           (batch->journalling == JOURNALLING_BEGUN && batch->stage == BATCH_REPLY);
 }
 
 /* Locking */
@@ -272,13 +306,14 @@ static bool replace_secondaries(struct write_batch *batch)
     batch->item = batch->item == ITEM_FETCHED ? ITEM_AT_HOME : batch->item;
     batch->secondaries = SECONDARIES_OUTDATED;
     batch->lost_secondary = batch->has_cleaned = false;
+    batch->has_rejournalled = true;
     begin_journalling(batch);
     return batch->home != NULL && batch->home->is_live;
 }
 
 static void abort_batch(struct write_batch *batch)
 {
-    stop_journalling(batch);
+    stop_journalling(batch, JOURNALLING_NEEDLESS);
     leave_hints_if_written(batch);
     LIST_EACH (node, &batch->writes)
         quorum_forget_reply(&batch->thread->loop.blocks, pending_at(node));
@@ -293,11 +328,11 @@ static void advance(struct task *task)
     /* The extra count keeps a message that is lost at once from ending a stage that still sends. */
     for (batch->outstanding = 1; batch->outstanding == 1;) {
         bool regroups = batch->lost_secondary;
-        if (batch->stage == BATCH_REPLY && !regroups && batch->journalling == JOURNALLING_BEGUN) {
-            journal_commit(batch->journal_write, on_journalled, batch);
+        if (!regroups && !batch->lost_home && awaits_journal(batch)) {
+            journal_check(batch->journal_write, on_journalled, batch);
             return;
         }
-        if (batch->stage == BATCH_REPLY && !regroups) {
+        if (batch->stage == BATCH_REPLY && !regroups && batch->journal_write == NULL) {
             quorum_reply(batch);
             batch->ended(batch, BATCH_DONE);
             return;
@@ -312,8 +347,12 @@ static void advance(struct task *task)
             batch->ended(batch, BATCH_LOCK_BUSY);
             return;
         }
-        batch->stage =
-            regroups && batch->stage != BATCH_FETCH ? BATCH_READ_BACK : stages[batch->stage](batch);
+        if (batch->journalling == JOURNALLING_LATE)
+            delete_late_write(batch);
+        else if (regroups && batch->stage != BATCH_FETCH)
+            batch->stage = BATCH_READ_BACK;
+        else
+            batch->stage = stages[batch->stage](batch);
     }
     batch->outstanding--;
 }

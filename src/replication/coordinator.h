@@ -17,6 +17,7 @@
  *     *_RIVAL    are for a write to which a full server has refused the lock
  *
  * In a fleet, a write that goes past a server is journalled from LOCK on, and REPLY waits for that.
+ * If it goes past the first, FETCH waits for an open outage too.
  *
  * No copy is made without the lock, and a write is acknowledged only when every live holder has it
  * or has nothing. So a reader needs no lock, except for a hit on a secondary under a smaller

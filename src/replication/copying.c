@@ -12,6 +12,7 @@
 static void ask_for_item(struct write_batch *batch, const struct holder *holder,
                          message_callback *done)
 {
+    batch->debt_changes = batch->thread->cluster->fleets.debt_changes;
     fanout_send(batch, holder->server,
                 own_fetch(&batch->thread->loop.blocks, batch->lock.key, holder->server), done);
 }
@@ -77,11 +78,20 @@ static struct outage_facts outages_of(const struct write_batch *batch, const str
     return fleet != 0 ? outages_facts(&source->server->outages, fleet) : (struct outage_facts){0};
 }
 
+/* An outage may also have come and gone since the item was asked for. */
+static bool fleet_allows_copy(const struct write_batch *batch, const struct holder *source,
+                              const struct holder *target)
+{
+    return batch->lock.holders.pool->fleet == NULL ||
+           (!outages_of(batch, source).is_behind && !outages_of(batch, target).is_behind &&
+            batch->debt_changes == batch->thread->cluster->fleets.debt_changes);
+}
+
 static bool can_copy(const struct write_batch *batch, const struct item *item,
                      const struct holder *source, const struct holder *target)
 {
     return item->has_lifetime && key_lock_is_exclusive(&batch->lock) &&
-           !outages_of(batch, source).is_behind &&
+           fleet_allows_copy(batch, source, target) &&
            item_fits(batch->lock.key, item, target->server->features);
 }
 
@@ -105,18 +115,46 @@ static void stay_at_source(struct write_batch *batch)
     batch->keeps_home = true;
 }
 
-/* Another proxy has gone past the source since this one read the record, so the copy may be old. */
-static void on_gate_sought(struct message *message, enum outcome outcome, const struct reply *reply)
+static void take_copy_back(struct write_batch *batch, const struct holder *target)
+{
+    fanout_delete(batch, target);
+    if (target == batch->lock.holders.primary && batch->stage == BATCH_FETCH)
+        stay_at_source(batch);
+    else if (target == batch->lock.holders.primary)
+        batch->keeps_home = true;
+}
+
+/* If the gate exists, a proxy has gone past a server since this one read the record. */
+static void seek_gate(struct write_batch *batch, const struct holder *place, uint64_t outage,
+                      message_callback *done)
+{
+    if (outage != 0)
+        fanout_send(
+            batch, place->server,
+            own_classic(&batch->thread->loop.blocks, VERB_GET, FLEET_KEY("gate", outage), 0, 0),
+            done);
+}
+
+static void on_source_asked(struct message *message, enum outcome outcome,
+                            const struct reply *reply)
+{
+    struct write_batch *batch = message->context;
+    if (reply != NULL)
+        take_copy_back(batch, batch->lock.holders.primary);
+    fanout_count_reply(batch, message, outcome);
+}
+
+/* A writer that passes over any other target than the primary has to wait for this batch's lock. */
+static void on_target_asked(struct message *message, enum outcome outcome,
+                            const struct reply *reply)
 {
     struct write_batch *batch = message->context;
     const struct holder *target = holders_get(&batch->lock.holders, message->server);
-    if (reply != NULL) {
-        fanout_delete(batch, target);
-        if (target == batch->lock.holders.primary && batch->stage == BATCH_FETCH)
-            stay_at_source(batch);
-        else if (target == batch->lock.holders.primary)
-            batch->keeps_home = true;
-    }
+    if (reply != NULL)
+        take_copy_back(batch, target);
+    else if (outcome == OUTCOME_ANSWERED && target == batch->lock.holders.primary)
+        seek_gate(batch, batch->stage == BATCH_FETCH ? batch->source : batch->home,
+                  batch->primary_outage, on_source_asked);
     fanout_count_reply(batch, message, outcome);
 }
 
@@ -130,12 +168,9 @@ static void send_item(struct write_batch *batch, const struct holder *source,
         item_storing(batch->lock.key, &item, replaces, target->server->features, &storage);
     fanout_write(batch, target, own_command(&batch->thread->loop.blocks, &command, item.value),
                  done);
-    uint64_t next_outage = outages_of(batch, source).next;
-    if (next_outage != 0)
-        fanout_send(batch, target->server,
-                    own_classic(&batch->thread->loop.blocks, VERB_GET,
-                                FLEET_KEY("gate", next_outage), 0, 0),
-                    on_gate_sought);
+    if (target == batch->lock.holders.primary)
+        batch->primary_outage = outages_of(batch, target).next;
+    seek_gate(batch, target, outages_of(batch, source).next, on_target_asked);
 }
 
 static void count_copy(struct write_batch *batch, const struct message *message, bool is_migration)

@@ -6,7 +6,7 @@
  * set. An item is not copied if the target cannot hold it, if the batch has no lock, or if its
  * lifetime is unknown. A server without meta commands does not show lifetimes, so there one is
  * known only from a command of this batch or from the mover's key dump. In a fleet, nothing is
- * copied from a server that other proxies are writing past.
+ * copied from or to a server that other proxies are writing past.
  */
 #pragma once
 

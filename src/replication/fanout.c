@@ -12,14 +12,20 @@ void fanout_send(struct write_batch *batch, struct server *server, struct messag
                   message->context != NULL ? message->context : batch);
 }
 
+static uint32_t lifetime_on_stand_ins(const struct write_batch *batch)
+{
+    if (batch->journal_write != NULL)
+        return journal_lifetime(batch->journal_write);
+    return batch->journalling == JOURNALLING_FAILED
+               ? 1
+               : (uint32_t)(batch->lock.holders.pool->failover_ttl / SECOND_MS);
+}
+
 void fanout_write(struct write_batch *batch, const struct holder *holder, struct message *message,
                   message_callback *done)
 {
     if (holder->role == ROLE_STAND_IN && (message->traits & TRAIT_WRITES))
-        message->lifetime_cap =
-            batch->journalling == JOURNALLING_BEGUN
-                ? journal_lifetime(batch->journal_write)
-                : (uint32_t)(batch->lock.holders.pool->failover_ttl / SECOND_MS);
+        message->lifetime_cap = lifetime_on_stand_ins(batch);
     fanout_send(batch, holder->server, message, done);
 }
 

@@ -87,12 +87,14 @@ static void answer_after_journal(struct request *request, const struct reply *re
                    has_failed ? NULL : reply);
 }
 
-static void on_journalled(void *context, bool is_done)
+static void on_journalled(void *context, enum journal_result result)
 {
+    bool is_done = result != JOURNAL_FAILED;
     struct request *request = context;
     struct failover *failover = request->failover;
     struct blocks *blocks = &thread_of(request)->loop.blocks;
     struct reply reply = failover->reply;
+    journal_end(failover->journal_write);
     failover->journal_write = NULL;
     failover->is_journalled = is_done;
     failover->has_journal_failed = !is_done;
@@ -125,14 +127,14 @@ void request_follow_route(struct request *request, const struct route *route)
         request->failover != NULL ? request->failover->journal_write : NULL;
     request_send(request, route->backend, REQUEST_SENT);
     if (journal_write != NULL)
-        journal_commit(journal_write, on_journalled, request);
+        journal_check(journal_write, on_journalled, request);
 }
 
 static void leave_hints(struct request *request)
 {
     struct failover *failover = request->failover;
     if (failover->journal_write != NULL)
-        journal_abandon(failover->journal_write);
+        journal_end(failover->journal_write);
     if (!failover->is_journalled)
         holders_leave_hints(&failover->holders, request->message.key);
     holders_unpin(&failover->holders);

@@ -56,9 +56,9 @@ static void retry(struct request *request, bool timed_out)
     }
 }
 
-static void on_synced(void *request, bool is_done)
+static void on_synced(void *request, enum journal_result result)
 {
-    request_answer(request, is_done ? OUTCOME_ANSWERED : OUTCOME_UNKNOWN, NULL);
+    request_answer(request, result != JOURNAL_FAILED ? OUTCOME_ANSWERED : OUTCOME_UNKNOWN, NULL);
 }
 
 /* A flush_all has removed a fleet's record from its server, or must be put in that record. */

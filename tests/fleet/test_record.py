@@ -105,7 +105,7 @@ def test_the_hash_secret_is_not_in_it_and_changes_by_reloads(lab):
 
 
 def test_servers_that_store_nothing_or_have_cas_off_still_serve(lab):
-    full = lab.server("-M", "-m", "2", "-I", "512k", "-o", "slab_chunk_max=16")
+    full = lab.server("-M", "-m", "2")
     with direct(full) as backend:
         assert backend.set("key", "value") == b"STORED"
         for size in (60, 90, 130, 180, 240):

@@ -51,6 +51,19 @@ def test_the_imitation_answers_as_the_real_release_does(lab, version):
     assert list(answers(lab.imitation(version))) == list(answers(lab.release(version)))
 
 
+@pytest.mark.parametrize("version", ["1.6.9", "1.6.12"])
+def test_early_meta_replies_pass_unchanged(lab, version):
+    def answers(client):
+        return [client.exchange(command + b"\r\n") for command in [
+            b"set k 0 0 1\r\n1", b"mg k s", b"mg k s Ox", b"mg k v", b"mg k t k", b"ma k",
+            b"ma k v", b"ma k q", b"md k I", b"md k Oy", b"md k", b"set k 0 0 1\r\n1", b"md k q"]]
+
+    proxy = lab.proxy([lab.release(version)])
+    with direct(lab.release(version)) as backend:
+        assert answers(proxy.client()) == answers(backend)
+    assert proxy.stats()["ejections"] == 0
+
+
 def first_word_of_dump(server):
     with direct(server) as client:
         client.send(b"lru_crawler metadump hash\r\n")

@@ -34,15 +34,27 @@ def reset(connection):
         connection.shutdown(socket.SHUT_RD)
 
 
-def ports_of(process):
-    """The local ports of the TCP connections that a process has open."""
-    sockets = set()
+def peer_socket(connection):
+    """How /proc names the other end of a loopback connection. The kernel is asked by sock_diag."""
+    netlink_sock_diag, by_family, anything = 4, 20, 0xffffffff
+    host = socket.inet_aton("127.0.0.1") + bytes(12)
+    request = (struct.pack("=BBxxI", socket.AF_INET, socket.IPPROTO_TCP, anything)
+               + struct.pack("!HH", connection.getpeername()[1], connection.getsockname()[1])
+               + host + host + struct.pack("=III", 0, anything, anything))
+    with socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, netlink_sock_diag) as kernel:
+        kernel.send(struct.pack("=IHHII", 16 + len(request), by_family, 1, 0, 0) + request)
+        reply = kernel.recv(4096)
+    is_found = struct.unpack_from("=H", reply, 4)[0] == by_family
+    return f"socket:[{struct.unpack_from('=I', reply, 84)[0] if is_found else None}]"
+
+
+def descriptors_of(process):
+    names = set()
     with suppress(OSError):
         for descriptor in Path(f"/proc/{process.pid}/fd").iterdir():
             with suppress(OSError):
-                sockets.add(os.readlink(descriptor))
-    rows = (line.split() for line in Path("/proc/net/tcp").read_text().splitlines()[1:])
-    return {int(row[1][-4:], 16) for row in rows if f"socket:[{row[9]}]" in sockets}
+                names.add(os.readlink(descriptor))
+    return names
 
 
 class Listener:
@@ -132,10 +144,10 @@ class Relay(Listener):
         """Resets the connections of that process alone, and its new ones until let_in()."""
         self.shut_out = self.shut_out | {process}
         with self.lock:
-            ports = ports_of(process)
+            descriptors = descriptors_of(process)
             for connection in self.connections:
                 with suppress(OSError):
-                    if connection.getpeername()[1] in ports:
+                    if peer_socket(connection) in descriptors:
                         reset(connection)
 
     def let_in(self, process):
@@ -177,7 +189,7 @@ class Relay(Listener):
 
     def serve(self, connection):
         generation = self.generation
-        if any(connection.getpeername()[1] in ports_of(process) for process in self.shut_out):
+        if any(peer_socket(connection) in descriptors_of(process) for process in self.shut_out):
             reset(connection)
             return
         with connect(self.server.address, None) as upstream:

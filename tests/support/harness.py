@@ -128,7 +128,8 @@ class Client:
         for start in range(0, len(keys), 2000):
             part = keys[start:start + 2000]
             self.send(b"".join(storage("set", key, value) for key in part))
-            assert {self.line() for _ in part} == {b"STORED"}
+            replies = {self.line() for _ in part}
+            assert replies == {b"STORED"}, replies
 
     def dump(self):
         """The line for each key; none if the server is busy with another dump."""

@@ -364,30 +364,14 @@ static void destroy(struct sweep *sweep)
 
 /* The course of a sweep */
 
-/* `out` may be NULL. */
-static size_t list_journals(const struct record *record, struct debt debt,
-                            struct journal_place *out)
-{
-    size_t count = 0;
-    ARRAY_EACH (journal, record->journals, record->journal_count) {
-        if (journal->server != debt.server || journal->serial > debt.counts[DEBT_OPENED])
-            continue;
-        if (out != NULL)
-            out[count] = *journal;
-        count++;
-    }
-    return count;
-}
-
-/* Another proxy may have closed the outage meanwhile, or opened it with a journal somewhere new. */
+/* Another proxy may have done the work meanwhile, and a second flush would cost hits. */
 static bool is_outdated(const struct sweep *sweep)
 {
-    const struct record *record = &sweep->fleet->record;
+    const uint64_t *then = sweep->debt.counts;
     struct debt now = contact_debt(sweep->contact);
-    return record->origin != sweep->origin ||
-           now.counts[DEBT_CLOSED] != sweep->debt.counts[DEBT_CLOSED] ||
-           now.counts[DEBT_FLUSH_DONE] != sweep->debt.counts[DEBT_FLUSH_DONE] ||
-           list_journals(record, sweep->debt, NULL) != sweep->journal_count;
+    return sweep->fleet->record.origin != sweep->origin ||
+           now.counts[DEBT_FLUSH_DONE] != then[DEBT_FLUSH_DONE] ||
+           (then[DEBT_OPENED] > then[DEBT_CLOSED] && now.counts[DEBT_CLOSED] >= then[DEBT_OPENED]);
 }
 
 static void take_journals(struct sweep *sweep)
@@ -395,9 +379,14 @@ static void take_journals(struct sweep *sweep)
     const struct record *record = &sweep->fleet->record;
     sweep->journals =
         memory_resize(sweep->journals, record->journal_count + 1, sizeof *sweep->journals);
-    sweep->journal_count = list_journals(record, sweep->debt, sweep->journals);
-    ARRAY_EACH (journal, sweep->journals, sweep->journal_count)
+    sweep->journal_count = 0;
+    ARRAY_EACH (journal, record->journals, record->journal_count) {
+        if (journal->server != sweep->debt.server ||
+            journal->serial > sweep->debt.counts[DEBT_OPENED])
+            continue;
+        sweep->journals[sweep->journal_count++] = *journal;
         find_place(sweep, journal->place);
+    }
 }
 
 static void seal(struct sweep *sweep)

@@ -21,6 +21,8 @@ enum clearance {
     CLEARANCE_NEVER, /* Nothing shows that it belongs to the fleet, so it is not even probed. */
 };
 
+#define CAUSE_WAITS_FOR_FLEET "it waits for its fleet"
+
 struct monitor;
 
 /* All the monitors, and what they need of the control thread. The owner sets up to `context`. */

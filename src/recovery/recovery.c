@@ -34,7 +34,7 @@ static void on_hold_deadline(struct timer *timer)
                   : clearance == CLEARANCE_NEVER
                       ? "this proxy's list lacks it, and the fleet's record was not found there"
                   : clearance != CLEARANCE_GRANTED && monitor->phase == PHASE_REPAIRING
-                      ? "it waits for its fleet"
+                      ? CAUSE_WAITS_FOR_FLEET
                       : "timed out");
 }
 

@@ -165,7 +165,8 @@ static void put_in_service(struct monitor *monitor)
 static void continue_repair(struct monitor *monitor)
 {
     if (monitor->server->state == SERVER_DOWN) {
-        give_up(monitor, "it failed again");
+        bool only_waits = monitor->last_cause == hash_of(HASH_XXH3, SLICE(CAUSE_WAITS_FOR_FLEET));
+        give_up(monitor, only_waits ? CAUSE_WAITS_FOR_FLEET : "it failed again");
         return;
     }
     if (monitor->server->state == SERVER_REPAIRING &&

@@ -22,7 +22,7 @@ from processes import wait_for
 KEYS = [f"key{number}" for number in range(400)]
 # A migration's copy repeats a value, but not this lifetime: it is sent as the seconds that remain.
 UNCOPIED_LIFETIME = int(time.time()) + 86400
-CONDITIONAL = re.compile(rb" %d \d+\r\n<(\d+)>|incr \S+ (\d+)\r" % UNCOPIED_LIFETIME)
+CONDITIONAL = re.compile(rb" %d \d+\r\n<(\d+)>|incr counter:\S+ (\d+)\r" % UNCOPIED_LIFETIME)
 
 
 @dataclass
@@ -78,7 +78,7 @@ def perform(client, operations, lacks_meta=not HAS_META):
     return operations
 
 
-def stale_reads(history):
+def stale_reads(history, is_excused=lambda write, read: False):
     """A hit is stale if it lacks a write that came after its value and before the read."""
     by_number = {operation.number: operation for operation in history}
     by_key = collections.defaultdict(list)
@@ -99,7 +99,7 @@ def stale_reads(history):
                                          reversed(writes))
             for write in recent:
                 if (write.number not in read.versions and sources[0].precedes(write)
-                        and write.precedes(read)):
+                        and write.precedes(read) and not is_excused(write, read)):
                     yield f"stale read: {read} returned {sources[0]} after {write}"
                     break
 
@@ -108,11 +108,14 @@ class Chaos:
     VERBS = (["get"] * 12 + ["mg"] * 3 + ["set"] * 3
              + ["ms", "delete", "append", "add", "replace", "incr"])
 
-    def __init__(self, lab, seed, binary, resizes=False, server_options=(), versions=(), **pool):
+    FLUSHES = 0.0005
+
+    def __init__(self, lab, seed, binary, resizes=False, server_options=(), versions=(), count=4,
+                 **pool):
         self.seed = seed
         self.resizes = resizes
         self.relays = ([lab.relay(lab.release(version)) for version in versions]
-                       or lab.relays(4, *server_options))
+                       or lab.relays(count, *server_options))
         self.lacks_meta = bool(versions) or not HAS_META
         # Where lifetimes are unknown, each replica and a former owner run an append for themselves.
         lacks_lifetimes = bool(versions) or not HAS_LIFETIMES
@@ -122,31 +125,36 @@ class Chaos:
         self.sent = []
         for relay in self.relays:
             relay.tap = functools.partial(self.tap, relay)
-        self.proxy = lab.proxy(self.relays, binary=binary, timeout="150ms",
-                               proxy={"threads": 3, "hand_back": "on" if resizes else "off"},
-                               probe_interval="10ms", admin=True, refresh_interval="300ms",
-                               failover_ttl="30d", **pool)
+        self.start(lab, binary, pool)
         self.numbers = itertools.count(1)
         self.history = []
         self.running = True
+
+    def start(self, lab, binary, pool):
+        self.proxy = lab.proxy(self.relays, binary=binary, timeout="150ms",
+                               proxy={"threads": 3, "hand_back": "on" if self.resizes else "off"},
+                               probe_interval="10ms", admin=True, refresh_interval="300ms",
+                               failover_ttl="30d", **pool)
 
     def tap(self, relay, earlier, data):
         self.sent.extend((int(match[1] or match[2]), relay.address)
                          for match in CONDITIONAL.finditer(earlier + data)
                          if match.end() > len(earlier))
 
+    def choose_operations(self, chooser, identity):
+        keys = chooser.sample(chooser.choice([KEYS, KEYS, KEYS[:20]]), chooser.choice([1, 2, 20]))
+        verbs = chooser.choices(self.VERBS, k=chooser.choice([1, 1, 4, 30]))
+        if chooser.random() < self.FLUSHES:
+            verbs.insert(len(verbs) // 2, "flush_all")
+        return [Operation(identity, next(self.numbers), verb, chooser.choice(keys))
+                for verb in verbs]
+
     def run_client(self, identity):
         chooser = random.Random(f"{self.seed}:{identity}")
         with Client(self.proxy.address) as client:
             while self.running:
-                keys = chooser.sample(chooser.choice([KEYS, KEYS, KEYS[:20]]),
-                                      chooser.choice([1, 2, 20]))
-                verbs = chooser.choices(self.VERBS, k=chooser.choice([1, 1, 4, 30]))
-                if chooser.random() < 0.0005:
-                    verbs.insert(len(verbs) // 2, "flush_all")
-                self.history += perform(client, [
-                    Operation(identity, next(self.numbers), verb, chooser.choice(keys))
-                    for verb in verbs], self.lacks_meta)
+                self.history += perform(client, self.choose_operations(chooser, identity),
+                                        self.lacks_meta)
 
     def reload(self, chooser):
         servers = chooser.sample(self.relays, len(self.relays))
@@ -214,6 +222,8 @@ class Chaos:
                 self.running = False
             for future in futures:
                 future.result()
-        history = [operation for operation in self.history
-                   if self.flush_is_exact or operation.verb != "flush_all"]
+        return self.violations([operation for operation in self.history
+                                if self.flush_is_exact or operation.verb != "flush_all"])
+
+    def violations(self, history):
         return self.repeats() + list(stale_reads(history)) + self.divergences()

@@ -69,3 +69,17 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: A migration has moved nothing for 15 minutes; see migration_sources in /status
+
+      - alert: McringFleetChangeHeldUp
+        expr: max by (job) (mcring_fleet_changes_held_up) > 0
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: Proxies have had different server lists for 30 minutes; see held_up_by in /status
+
+      - alert: McringFleetRecordUnusable
+        expr: mcring_fleet_records_unusable > 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} serves only misses for a pool; see its log"

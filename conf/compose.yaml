@@ -7,6 +7,7 @@ services:
     cap_drop: [ALL]
     environment:
       MCRING_SERVERS: cache-a:11211,cache-b:11211,cache-c:11211
+      MCRING_FLEET: main
       MCRING_ADMIN_LISTEN: 0.0.0.0:9150
     ports:
       - 127.0.0.1:11211:11211

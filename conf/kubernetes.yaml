@@ -42,6 +42,7 @@ data:
     log_format = json
 
     [pool main]
+    fleet = application
     ; Follows the number of replicas. To keep a pod's place on the ring when its address changes,
     ; list the pods instead: server = memcached-0.memcached, memcached-1.memcached
     discover = memcached:11211
@@ -74,8 +75,7 @@ spec:
             httpGet: {path: /healthz, port: 9150}
             periodSeconds: 1
             failureThreshold: 60
-          readinessProbe:
-            httpGet: {path: /readyz, port: 9150}
+          # There is no readinessProbe: a missing cache must not take the application out of service.
           livenessProbe:
             exec: {command: [mcring, ping, "127.0.0.1:11211"]}
             timeoutSeconds: 5

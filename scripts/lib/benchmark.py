@@ -12,7 +12,8 @@ from processes import ROOT, connect
 
 def measure_floors(bench: Bench, workload: Workload) -> bool:
     servers = bench.servers(4)
-    ratio = compare(bench, workload, bench.mcring(servers), bench.twemproxy(servers))
+    ours = bench.mcring(servers, pool=bench.options.pool_setting)
+    ratio = compare(bench, workload, ours, bench.twemproxy(servers))
     meets = ratio("cpu") <= workload.most_cpu and ratio("rate") >= workload.least_rate
     print_row(workload.name, "ratio", ratio,
               f"{'meets' if meets else 'MISSES'} CPU <= {workload.most_cpu}, "
@@ -62,7 +63,7 @@ def main() -> int:
     parser.add_argument("--against", metavar="BINARY",
                         help="compare with this build of mcring instead of twemproxy")
     parser.add_argument("--pool-setting", action="append", default=[], metavar="'NAME = VALUE'",
-                        help="with --against, a line to add to the pool of both builds")
+                        help="a line to add to mcring's pool in the five workloads")
     options = parser.parse_args()
     if set(options.only) - set(names):
         parser.error(f"choose from: {' '.join(names)}")

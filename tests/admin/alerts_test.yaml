@@ -85,3 +85,23 @@ tests:
           - exp_labels: {job: bad, severity: warning}
             exp_annotations:
               summary: A migration has moved nothing for 15 minutes; see migration_sources in /status
+
+  - interval: 1m
+    input_series:
+      - {series: 'mcring_fleet_changes_held_up{job="bad", instance="1"}', values: 1+0x20 0+0x20}
+      - {series: 'mcring_fleet_changes_held_up{job="bad", instance="2"}', values: 0+0x15 1+0x25}
+      - {series: 'mcring_fleet_changes_held_up{job="ok", instance="1"}', values: 1+0x25 0 1+0x14}
+      - {series: 'mcring_fleet_records_unusable{job="bad", instance="1"}', values: 0 1 1 1}
+      - {series: 'mcring_fleet_records_unusable{job="ok", instance="1"}', values: 0 1 0 1}
+    alert_rule_test:
+      - eval_time: 35m
+        alertname: McringFleetChangeHeldUp
+        exp_alerts:
+          - exp_labels: {job: bad, severity: warning}
+            exp_annotations:
+              summary: Proxies have had different server lists for 30 minutes; see held_up_by in /status
+      - eval_time: 3m
+        alertname: McringFleetRecordUnusable
+        exp_alerts:
+          - exp_labels: {job: bad, instance: "1", severity: critical}
+            exp_annotations: {summary: 1 serves only misses for a pool; see its log}

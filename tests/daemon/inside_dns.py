@@ -4,6 +4,7 @@ import signal
 
 import pytest
 
+from fleets import Witness, await_ring, fleet, member, status
 from harness import direct, mcring
 from processes import Process, wait_for
 from traffic import Traffic
@@ -76,6 +77,25 @@ def test_discovery_does_not_pick_up_an_edit_that_was_not_reloaded(lab, dns):
     proxy.path.write_text("broken")
     dns.answer(1, 2)
     wait_for(lambda: proxy.stats()["servers"] == 2)
+
+
+def test_a_fleet_scales_when_all_its_proxies_have_seen_the_answer(lab, dns):
+    servers = [lab.server(address=f"127.0.1.{host}:11211") for host in range(1, 5)]
+    options = {"discover": "cache.test", "refresh_interval": "50ms"}
+    early = member(lab, [], **options)
+    assert early.client().get("a") is None
+    dns.answer(1, 2, 3)
+    late = fleet(lab, [], 1, **{**options, "refresh_interval": "1d"})[0]
+    await_ring([early, late], servers[:3])
+    with Witness([early, late]) as witness:
+        dns.answer(2, 3, 4)
+        wait_for(lambda: (status(early)["pending"] or {}).get("held_up_by"))
+        late.reload(**options)
+        await_ring([early, late], servers[1:])
+        servers[0].kill()
+        dns.answer()
+        witness.advance()
+    witness.assert_flawless()
 
 
 def test_starting_before_the_name_exists(lab, dns):

@@ -61,6 +61,9 @@ class Fleet:
         self.members = [Member(bench, self.servers) for _ in range(proxy_count)]
         for member in self.members:
             member.logged_at("is in force")
+        self.await_repair()
+        self.report("servers flushed as all proxies start at once",
+                    sum(stats_of(server.address)["cmd_flush"] for server in self.servers), 0)
 
     def report(self, name: str, value: float, bound: Optional[float] = None) -> None:
         meets = bound is None or value <= bound

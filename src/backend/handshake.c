@@ -39,6 +39,19 @@ static void ask_next_round(struct handshake *handshake)
     server_set_release(handshake->server, &handshake->probe.release);
 }
 
+static void begin_probing(struct handshake *handshake, struct slice version)
+{
+    struct release *release = &handshake->probe.release;
+    probe_begin(&handshake->probe, version, handshake->skipped_rounds);
+    struct release known = server_release_of(handshake->server);
+    bool reuses = handshake->reuses_probes && server_is_known(handshake->server) &&
+                  strcmp(known.version, release->version) == 0;
+    *release = reuses ? known : *release;
+    handshake->stage = reuses || handshake->skips_probes ? HANDSHAKE_DONE : HANDSHAKE_PROBING;
+    if (handshake->stage == HANDSHAKE_PROBING)
+        ask_next_round(handshake);
+}
+
 static bool read_greeting(struct handshake *handshake, struct slice line, const char *credentials,
                           struct problem *problem)
 {
@@ -57,11 +70,7 @@ static bool read_greeting(struct handshake *handshake, struct slice line, const 
             !atomic_exchange(&handshake->server->is_known_open, true))
             log_warning("server %s asks for no password, so it is used without one",
                         handshake->server->address.text);
-        handshake->stage = handshake->skips_probes ? HANDSHAKE_DONE : HANDSHAKE_PROBING;
-        probe_begin(&handshake->probe, slice_after(line, sizeof "VERSION"),
-                    handshake->skipped_rounds);
-        if (!handshake->skips_probes)
-            ask_next_round(handshake);
+        begin_probing(handshake, slice_after(line, sizeof "VERSION"));
     }
     return stage != LOGIN_FAILED;
 }

@@ -19,11 +19,12 @@ enum handshake_stage {
     HANDSHAKE_DONE,
 };
 
-/* Start from zero, with the first three fields set. */
+/* Start from zero, with the first four fields set. */
 struct handshake {
     struct server *server;
     struct stream *stream;
-    bool skips_probes; /* The connection will send only commands that every release knows. */
+    bool skips_probes;  /* The connection will send only commands that every release knows. */
+    bool reuses_probes; /* It believes what earlier probes found, if the version is the same. */
     bool has_logged_in;
     enum handshake_stage stage;
     uint32_t options_version; /* The server's, when the connection was made. */
@@ -56,5 +57,6 @@ static inline bool handshake_is_outdated(const struct handshake *handshake)
 
 static inline void handshake_reset(struct handshake *handshake)
 {
-    *handshake = (struct handshake){handshake->server, handshake->stream, handshake->skips_probes};
+    *handshake = (struct handshake){handshake->server, handshake->stream, handshake->skips_probes,
+                                    handshake->reuses_probes};
 }

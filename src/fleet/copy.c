@@ -60,6 +60,7 @@ static void take_foreign(struct contact *contact, struct record *theirs)
         record_free(ours);
         *ours = *theirs;
         fleet->has_new_origin = true;
+        fleet->confirmed_at = 0;
         if (fleet->has_served) {
             log_limited(LOG_WARNING, "fleet %s was founded anew, so its servers are flushed",
                         fleet_name(fleet));
@@ -115,6 +116,8 @@ static void note_answer(struct contact *contact)
     contact->is_slow = false;
     contact->copy.read_in = contact->copy.asked_in;
     contact->copy.answered_at = clock_milliseconds();
+    if (contact->copy.first_answered_at == 0)
+        contact->copy.first_answered_at = contact->copy.answered_at;
 }
 
 static void on_stored(struct message *message, enum outcome outcome, const struct reply *reply)

@@ -36,6 +36,7 @@ struct copy_state {
     uint64_t asked_in; /* The round in which the running read was sent. */
     uint64_t read_in;  /* The same for the last one that was answered. */
     uint64_t answered_at;
+    uint64_t first_answered_at;
 };
 
 /* How up to date a server is. See fleet/debts.h. */
@@ -74,7 +75,7 @@ struct contact {
     size_t created_count;
     size_t tokens_read;
     uint64_t opening;     /* The serial of the outage that is being opened for it, or 0. */
-    bool needs_new_place; /* That outage is of use only if it has a journal somewhere new. */
+    bool needs_new_place; /* That outage is open already, but lacks a journal somewhere. */
     uint64_t opened_at;
     uint64_t unextended; /* The serial of an outage whose gates are short-lived still, or 0. */
     uint64_t ejections_seen;
@@ -96,7 +97,8 @@ struct round_state {
     uint64_t number;
     uint64_t began;
     uint64_t next_at;
-    uint64_t sync; /* The workers' `syncs_wanted` when it began. */
+    uint64_t progress_at; /* When a server last answered about a new journal. */
+    uint64_t sync;        /* The workers' `syncs_wanted` when it began. */
     bool publishes;
     bool asks_all;
     bool is_overdue;

@@ -4,7 +4,7 @@
 #include "base/log.h"
 
 #define UNCONFIRMED_GATE_SECONDS 10
-#define NEW_PLACE_SPACING_MS SECOND_MS
+#define NEW_PLACE_SPACING_MS 200
 
 static uint64_t outage_id(const struct contact *absent, uint64_t serial)
 {
@@ -26,7 +26,8 @@ static bool needs_outage(struct contact *contact, struct debt debt)
     struct outage_wants wants = outages_wants(&contact->server->outages, &contact->view,
                                               (struct outage_wants){.journal = true});
     bool is_open = debt_takes_hints(debt);
-    bool is_due = has_just_failed(contact) || contact->was_missed;
+    bool is_due =
+        has_just_failed(contact) || (contact->was_missed && contact->copy.first_answered_at == 0);
     contact->was_missed = false;
     contact->needs_new_place = is_open && !wants.is_spent;
     if (!contact->needs_new_place)
@@ -38,6 +39,10 @@ static void on_created(struct message *message, enum outcome outcome, const stru
 {
     struct contact *place = message->context;
     place->has_journals &= reply != NULL && !reply_is(reply, REPLY_ERRORS);
+    if (outcome == OUTCOME_ANSWERED) {
+        place->is_slow = false;
+        place->fleet->round.progress_at = clock_milliseconds();
+    }
     if (--place->creations == 0)
         loop_defer(place->fleet->recovery->loop, &place->fleet->round.advance);
 }
@@ -64,6 +69,16 @@ static void create_item(struct contact *place, struct slice key, int32_t seconds
     contact_send(place, own_classic(blocks, VERB_GET, key, 0, 0), on_token_read, place);
 }
 
+static bool needs_journal(const struct contact *absent, const struct contact *place)
+{
+    ARRAY_EACH (known, absent->view.places,
+                absent->needs_new_place ? absent->view.place_count : 0) {
+        if (known->server == place->server->shared_id)
+            return false;
+    }
+    return absent->opening != 0;
+}
+
 static void create_journals(struct contact *place, size_t count)
 {
     const struct fleet *fleet = place->fleet;
@@ -73,7 +88,7 @@ static void create_journals(struct contact *place, size_t count)
     place->created = memory_resize(place->created, count, sizeof *place->created);
     place->created_count = place->tokens_read = 0;
     CONTACTS_EACH (absent, fleet) {
-        if (absent->opening == 0)
+        if (!needs_journal(absent, place))
             continue;
         uint64_t id = outage_id(absent, absent->opening);
         place->created[place->created_count++] = (struct journal_place){
@@ -91,7 +106,8 @@ bool opening_begin(struct fleet *fleet)
     CONTACTS_EACH (absent, fleet) {
         struct debt debt = contact_debt(absent);
         bool opens = absent->membership != MEMBER_OF_VOTE && needs_outage(absent, debt);
-        absent->opening = opens ? MAX(debt.counts[DEBT_OPENED], debt.counts[DEBT_CLOSED]) + 1 : 0;
+        uint64_t latest = MAX(debt.counts[DEBT_OPENED], debt.counts[DEBT_CLOSED]);
+        absent->opening = opens ? latest + !absent->needs_new_place : 0;
         count += opens;
     }
     CONTACTS_EACH (place, fleet) {
@@ -112,11 +128,10 @@ static bool is_place(const struct contact *contact)
 static bool has_useful_place(const struct contact *absent)
 {
     CONTACTS_EACH (place, absent->fleet) {
-        bool is_known = false;
-        ARRAY_EACH (known, absent->view.places, absent->view.place_count)
-            is_known |= known->server == place->server->shared_id;
-        if (is_place(place) && !(is_known && absent->needs_new_place))
-            return true;
+        ARRAY_EACH (journal, place->created, is_place(place) ? place->created_count : 0) {
+            if (journal->server == absent->server->shared_id)
+                return true;
+        }
     }
     return false;
 }
@@ -140,7 +155,7 @@ static void open_outage(struct contact *absent)
         record_raise(record, debt.server, DEBT_DOUBTS, debt.counts[DEBT_DOUBTS] + 1);
     }
     absent->unextended = absent->opening;
-    counters_increment(fleet->recovery->counters, COUNTER_OUTAGES_OPENED);
+    counters_add(fleet->recovery->counters, COUNTER_OUTAGES_OPENED, !absent->needs_new_place);
     fleet_note_change(fleet, true);
 }
 

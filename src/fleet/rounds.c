@@ -9,6 +9,8 @@
 
 #define PERIOD_MS 270
 #define DEADLINE_MS 150
+#define PROGRESS_MS 50
+#define LONGEST_ROUND_MS 500
 #define ANCHORS 4
 #define ROTATION_MS (4 * SECOND_MS)
 #define RETRY_MS SECOND_MS
@@ -88,11 +90,9 @@ static void rotate(struct fleet *fleet, uint64_t now)
         return;
     round->rotated_at = now;
     struct contact *contact = fleet->contacts[round->rotation++ % fleet->contact_count];
-    if (contact->is_asked || contact->is_slow || !contact_is_member(contact) ||
-        !connection_is_idle(&contact->connection))
-        return;
-    contact->connection.handshake.skips_probes = !stream_is_open(&contact->connection.stream);
-    copy_sync(contact);
+    if (!contact->is_asked && !contact->is_slow && contact_is_member(contact) &&
+        connection_is_idle(&contact->connection))
+        copy_sync(contact);
 }
 
 /* Only the anchors keep a connection from every proxy. */
@@ -100,11 +100,10 @@ static void close_if_idle(struct contact *contact, uint64_t now)
 {
     struct connection *connection = &contact->connection;
     bool is_needed = contact->is_anchor || now - contact->used_at < IDLE_CONNECTION_MS;
-    if (!connection_is_idle(connection) || (is_needed && !connection->handshake.skips_probes))
+    if (!connection_is_idle(connection) || is_needed)
         return;
     if (stream_is_open(&connection->stream))
         connection_abandon(connection, NULL);
-    connection->handshake.skips_probes = false;
     contact->copy.cas = 0;
 }
 
@@ -142,7 +141,8 @@ static void begin(struct timer *timer)
         if (contact->is_anchor)
             ask(contact);
     }
-    if (round->publishes)
+    /* A rival founder may have chosen other anchors. */
+    if (round->publishes || (fleet->revision > 0 && fleet->followed == 0))
         ask_all(fleet, MEMBER_OF_OTHER_RING);
     retry_slow_contacts(fleet, now);
     rotate(fleet, now);
@@ -284,7 +284,15 @@ static void advance(struct task *task)
 static void on_deadline(struct timer *timer)
 {
     struct fleet *fleet = CONTAINER_OF(timer, struct fleet, round.deadline);
-    fleet->round.is_overdue = true;
+    struct round_state *round = &fleet->round;
+    uint64_t now = clock_milliseconds();
+    /* A large pool takes a while, and a server that is left out cannot stand in. */
+    if (round->stage == ROUND_CREATING && now - round->progress_at < PROGRESS_MS &&
+        now - round->began < LONGEST_ROUND_MS) {
+        timer_start(timer, PROGRESS_MS);
+        return;
+    }
+    round->is_overdue = true;
     loop_defer(fleet->recovery->loop, &fleet->round.advance);
 }
 

@@ -11,6 +11,7 @@
 
 /* In this time a running proxy restores a record that was flushed, and a rival founder is seen. */
 #define FOUNDING_MS 300
+#define LONGEST_FOUNDING_MS (5 * SECOND_MS)
 #define SHORTEST_WRITE_MS 500
 #define LONGEST_WRITE_MS (2 * SECOND_MS)
 
@@ -132,12 +133,27 @@ void steps_found(struct fleet *fleet)
     fleet_note_change(fleet, true);
 }
 
+/*
+ * The wait grows with the time that the servers have taken to answer at first. In a large pool or
+ * on a busy machine a rival is slow too, and a server that is missed gets an outage.
+ */
+static uint64_t founding_time(const struct fleet *fleet)
+{
+    uint64_t first = UINT64_MAX, last = 0;
+    CONTACTS_EACH (contact, fleet) {
+        uint64_t answered_at = contact->copy.first_answered_at;
+        first = answered_at != 0 ? MIN(first, answered_at) : first;
+        last = MAX(last, answered_at);
+    }
+    return FOUNDING_MS + (last > first ? MIN(2 * (last - first), LONGEST_FOUNDING_MS) : 0);
+}
+
 static void establish(struct fleet *fleet)
 {
     log_info("fleet %s is founded, as no server has its record", fleet_name(fleet));
     /* Such a server may be owed hints by an earlier record, of which it then has a copy. */
     CONTACTS_EACH (contact, fleet)
-        contact->was_missed = contact->is_slow;
+        contact->was_missed = contact->copy.first_answered_at == 0;
     fleet->record.generation++;
 }
 
@@ -256,7 +272,7 @@ void steps_take(struct fleet *fleet)
     fleet->confirmed_at = fleet->confirmed_at != 0 ? fleet->confirmed_at : now;
     uint64_t age =
         fleet->round.began > fleet->confirmed_at ? fleet->round.began - fleet->confirmed_at : 0;
-    if (fleet->followed == 0 && age < FOUNDING_MS) {
+    if (fleet->followed == 0 && age < founding_time(fleet)) {
         fleet_wake(fleet, FOUNDING_MS / 3 + 5);
         return;
     }

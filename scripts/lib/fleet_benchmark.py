@@ -28,6 +28,13 @@ def stats_of(address: str) -> dict[str, int]:
         return {words[1]: int(words[2]) for words in lines if words[2].isdigit()}
 
 
+def allocate_pages(server: Memcached) -> None:
+    """The first item of a size costs a server a page of memory, which is slow for 200 at once."""
+    for size in (0, 45, 70, 4800, 5800, 7200, 9000):
+        call(server.address, f"set page 0 0 {size}\r\n{'x' * size}")
+    call(server.address, "delete page")
+
+
 class Member(Process):
     """A proxy with default settings."""
 
@@ -58,6 +65,7 @@ class Fleet:
                                      for _ in range(server_count + 1)]
         for server in (*self.servers, self.spare):
             bench.stack.callback(server.kill)
+            allocate_pages(server)
         self.members = [Member(bench, self.servers) for _ in range(proxy_count)]
         for member in self.members:
             member.logged_at("is in force")

@@ -85,6 +85,7 @@ static struct outage_choice choose_in(struct outage_view *view, uint64_t place)
         }
     }
     view->wants.journal = true;
+    view->wants.place = place;
     return (struct outage_choice){0};
 }
 

@@ -38,10 +38,11 @@ struct outage_view {
     size_t place_count;
 
     struct outage_wants {
-        bool journal;  /* A write waits for a journal. */
-        bool is_spent; /* A gate of `newest` was found shut or missing. */
-        bool flush;    /* The server has missed a flush_all. */
-        uint64_t used; /* The highest serial that this proxy has written to. */
+        bool journal;   /* A write waits for a journal. */
+        uint64_t place; /* The shared id of the server on which one last did. */
+        bool is_spent;  /* A gate of `newest` was found shut or missing. */
+        bool flush;     /* The server has missed a flush_all. */
+        uint64_t used;  /* The highest serial that this proxy has written to. */
     } wants;
 };
 

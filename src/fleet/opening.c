@@ -29,6 +29,10 @@ static bool needs_outage(struct contact *contact, struct debt debt)
     bool is_due =
         has_just_failed(contact) || (contact->was_missed && contact->copy.first_answered_at == 0);
     contact->was_missed = false;
+    /* The workers are using that stand-in, so it gets another chance at once. */
+    struct contact *place = wants.journal ? fleet_contact(contact->fleet, wants.place) : NULL;
+    if (place != NULL && place->server->state == SERVER_UP && place->creations == 0)
+        place->is_slow = false;
     contact->needs_new_place = is_open && !wants.is_spent;
     if (!contact->needs_new_place)
         return wants.journal || (is_due && !is_open);

@@ -38,6 +38,7 @@ enum batch_stage {
     BATCH_CLEAN,
     BATCH_SEEK_RIVAL,
     BATCH_AWAIT_RIVAL,
+    BATCH_DELETE_LATE,
     BATCH_REPLY,
 };
 
@@ -66,7 +67,6 @@ enum journalling {
     JOURNALLING_NEEDLESS,
     JOURNALLING_EARLY, /* The gate is to be read before the commands are sent, and again after. */
     JOURNALLING_BEGUN,
-    JOURNALLING_LATE, /* The key is to be deleted everywhere, and the gate read again. */
     JOURNALLING_DONE,
     JOURNALLING_FAILED,
 };

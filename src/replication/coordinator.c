@@ -210,26 +210,20 @@ static void on_journalled(void *context, enum journal_result result)
     else if (batch->journalling == JOURNALLING_EARLY)
         batch->journalling = JOURNALLING_BEGUN;
     else if ((result == JOURNAL_LATE || batch->has_rejournalled) && passes_over_lock(batch))
-        batch->journalling = JOURNALLING_LATE;
+        batch->stage = BATCH_DELETE_LATE;
     else
         stop_journalling(batch, JOURNALLING_DONE);
     loop_defer(&batch->thread->loop, &batch->task);
 }
 
-static void delete_late_write(struct write_batch *batch)
+static enum batch_stage delete_late(struct write_batch *batch)
 {
-    batch->journalling = JOURNALLING_BEGUN;
     batch->has_rejournalled = false;
     HOLDERS_EACH (holder, &batch->lock.holders) {
         if (holder->is_live)
             fanout_delete(batch, holder);
     }
-}
-
-static bool awaits_journal(const struct write_batch *batch)
-{
-    return batch->journalling == JOURNALLING_EARLY ||
-           (batch->journalling == JOURNALLING_BEGUN && batch->stage == BATCH_REPLY);
+    return BATCH_REPLY;
 }
 
 /* Locking */
@@ -323,16 +317,17 @@ static void abort_batch(struct write_batch *batch)
 static void advance(struct task *task)
 {
     static enum batch_stage (*const stages[])(struct write_batch *) = {
-        lock, fetch, read_back, clean, seek_rival, await_rival};
+        lock, fetch, read_back, clean, seek_rival, await_rival, delete_late};
     struct write_batch *batch = CONTAINER_OF(task, struct write_batch, task);
     /* The extra count keeps a message that is lost at once from ending a stage that still sends. */
     for (batch->outstanding = 1; batch->outstanding == 1;) {
         bool regroups = batch->lost_secondary;
-        if (!regroups && !batch->lost_home && awaits_journal(batch)) {
+        bool is_due = batch->stage == BATCH_REPLY && !regroups;
+        if (batch->journal_write != NULL && (is_due || batch->journalling == JOURNALLING_EARLY)) {
             journal_check(batch->journal_write, on_journalled, batch);
             return;
         }
-        if (batch->stage == BATCH_REPLY && !regroups && batch->journal_write == NULL) {
+        if (is_due) {
             quorum_reply(batch);
             batch->ended(batch, BATCH_DONE);
             return;
@@ -347,12 +342,8 @@ static void advance(struct task *task)
             batch->ended(batch, BATCH_LOCK_BUSY);
             return;
         }
-        if (batch->journalling == JOURNALLING_LATE)
-            delete_late_write(batch);
-        else if (regroups && batch->stage != BATCH_FETCH)
-            batch->stage = BATCH_READ_BACK;
-        else
-            batch->stage = stages[batch->stage](batch);
+        batch->stage =
+            regroups && batch->stage != BATCH_FETCH ? BATCH_READ_BACK : stages[batch->stage](batch);
     }
     batch->outstanding--;
 }

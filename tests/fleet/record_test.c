@@ -35,7 +35,7 @@ static void the_format_is_fixed(void **state)
                                "debt 211031183913156 2 1 3 2 1 0 1 0\n"
                                "journals 211031183913156 2 9 7 8\n";
     struct record record;
-    assert_int_equal(record_parse(&record, SLICE(text)), RECORD_VALID);
+    assert_int_equal(record_parse(&record, slice_of(text)), RECORD_VALID);
     struct slice written = record_format(&record);
     assert_slice(written, text);
     free((char *)written.data);

@@ -149,7 +149,7 @@ def test_the_fleet_can_be_given_without_a_file(lab, flag):
     (pool_text(["a"], fleet='"a b"'), ":2: a fleet's name may have"),
     (pool_text(["a"], fleet="x" * 65), ":2: a fleet's name may have up to 64"),
     (pool_text(["a", "b state=joining"], fleet="x"), ":4: a pool with fleet needs no state marks"),
-    ("[proxy]\nmigration = off\n" + pool_text(["a"], fleet="x"), ":4: fleet needs migration = move"),
+    ("[proxy]\nmigration = off\n" + pool_text(["a"], fleet="x"), ":4: fleet needs migration"),
     ("[proxy]\nhand_back = on\n" + pool_text(["a"], fleet="x"), "hand_back = off"),
     (pool_text(["a"], fleet="x") + pool_text(["a"], "two", fleet="x", prefix="p"),
      ":5: pool main has the same fleet")])

@@ -105,7 +105,8 @@ def test_a_rollback_halfway_and_two_changes_in_a_row(lab):
 
 
 @pytest.mark.parametrize("change", [
-    {"replicas": 2}, {"placement": "rendezvous", "hash_tag": '"#%"', "hash_skip_prefix": '"k,", ke'}])
+    {"replicas": 2},
+    {"placement": "rendezvous", "hash_tag": '"#%"', "hash_skip_prefix": '"k,", ke'}])
 def test_a_change_of_replicas_or_placement(lab, change):
     servers = [f"{server.address} weight=1.5 name=\"é {index}%\""
                for index, server in enumerate(lab.servers(3))]
@@ -113,7 +114,8 @@ def test_a_change_of_replicas_or_placement(lab, change):
     with Witness(proxies) as witness:
         reload_all(proxies, servers, **change)
         wait_for(lambda: all(status(proxy)["ring"] == status(proxy)["vote"]
-                             and status(proxy)["step"] == "steady" for proxy in proxies), seconds=60)
+                             and status(proxy)["step"] == "steady" for proxy in proxies),
+                 seconds=60)
         witness.use([member(lab, servers[:1])])
     witness.assert_flawless()
 

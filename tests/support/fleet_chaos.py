@@ -81,7 +81,8 @@ class FleetChaos(Chaos):
         if not self.resizes:
             return self.relays
         # Any two lists have three servers in common.
-        return self.relays[:3] + chooser.choice([self.relays[3:], self.relays[3:4], self.relays[4:]])
+        common, rest = self.relays[:3], self.relays[3:]
+        return common + chooser.choice([rest, rest[:1], rest[1:]])
 
     def replace(self, index, servers):
         old, self.proxies[index] = self.proxies[index], self.launch(servers)

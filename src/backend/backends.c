@@ -296,7 +296,8 @@ static void carry_over(struct backends *backends, size_t old_count, const struct
         connection_configure(&backends->list[index]->connection, entry->pool->timeout,
                              entry->pool->failure_limit,
                              next->current.config->proxy.max_value_size);
-        backends->list[index]->connection.will_write = next->has_fleet ? will_write : NULL;
+        backends->list[index]->connection.will_write =
+            next->has_fleet && outages_have_fleet(&entry->server->outages) ? will_write : NULL;
         if (backends->list[index]->connection.queue.messages.first == NULL)
             backends->list[index]->routed_version = next->version;
     }

@@ -57,7 +57,8 @@ struct journal_write {
     void *context;
     uint64_t fleet;
     uint64_t deadline;
-    uint64_t sync; /* The value of `syncs_done` that it waits for. */
+    uint64_t sync;      /* The value of `syncs_done` that it waits for. */
+    uint64_t least_age; /* That of an outage in which the value may live long. */
     uint32_t lifetime;
     unsigned outstanding;
     bool has_failed;
@@ -196,7 +197,7 @@ static void append(struct journal_hint *hint)
     struct outage_choice choice =
         outages_choose(&hint->absent->outages, hint->write->fleet, hint->place->shared_id);
     /* Another proxy may yet overwrite the key on the absent server, and then lose that too. */
-    if (!choice.is_known_to_all && hint->is_on_stand_in)
+    if (choice.age < hint->write->least_age && hint->is_on_stand_in)
         hint->write->lifetime = 1;
     if (choice.id == 0) {
         cluster_wake_fleets(thread_of(hint->write)->cluster);
@@ -349,11 +350,14 @@ bool journal_is_needed(const struct holders *holders)
 }
 
 struct journal_write *journal_begin(struct journal *journal, struct topology *topology,
-                                    const struct holders *holders, struct slice key)
+                                    const struct holders *holders, struct slice key,
+                                    bool overwrites)
 {
     struct journal_write *write =
         create(journal, topology, holders->pool, list_hints(holders, NULL));
     write->key = slice_between(write->key_bytes, slice_put(write->key_bytes, key));
+    /* A touch must not prolong a value of the first second, which may last into the next. */
+    write->least_age = overwrites ? FLEET_NOTICE_MS : 2 * FLEET_NOTICE_MS;
     list_hints(holders, write->hints);
     ARRAY_EACH (hint, write->hints, write->count) {
         hint->write = write;

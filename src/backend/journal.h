@@ -39,7 +39,8 @@ bool journal_is_needed(const struct holders *holders);
 
 /* The holders must be of `topology`, and stay pinned until the write has ended. */
 struct journal_write *journal_begin(struct journal *journal, struct topology *topology,
-                                    const struct holders *holders, struct slice key);
+                                    const struct holders *holders, struct slice key,
+                                    bool overwrites);
 
 /* Returns for how many seconds the write's value may live on a stand-in. */
 uint32_t journal_lifetime(const struct journal_write *write);

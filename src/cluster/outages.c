@@ -80,8 +80,7 @@ static struct outage_choice choose_in(struct outage_view *view, uint64_t place)
         if (known->server == place) {
             view->wants.used = view->facts.serial;
             return (struct outage_choice){view->facts.newest, known->gate_token,
-                                          clock_milliseconds() - view->confirmed_at >=
-                                              FLEET_NOTICE_MS};
+                                          clock_milliseconds() - view->confirmed_at};
         }
     }
     view->wants.journal = true;
@@ -119,6 +118,14 @@ struct outage_facts outages_facts(struct outages *outages, uint64_t fleet)
     }
     pthread_mutex_unlock(&outages->mutex);
     return facts;
+}
+
+bool outages_have_fleet(struct outages *outages)
+{
+    pthread_mutex_lock(&outages->mutex);
+    bool has_any = !list_is_empty(&outages->views);
+    pthread_mutex_unlock(&outages->mutex);
+    return has_any;
 }
 
 bool outages_want_flush(struct outages *outages)

@@ -69,7 +69,7 @@ struct outage_wants outages_wants(struct outages *outages, struct outage_view *v
 struct outage_choice {
     uint64_t id;
     uint64_t gate_token;
-    bool is_known_to_all; /* No proxy has the server in service any more. */
+    uint64_t age; /* The milliseconds for which this proxy has known that it is confirmed. */
 };
 
 /* Finds an outage with a journal on `place`. If there is none, asks for one and returns id 0. */
@@ -80,6 +80,8 @@ void outages_spend(struct outages *outages, uint64_t id);
 
 /* The result is zeroed if the fleet does not use the server. */
 struct outage_facts outages_facts(struct outages *outages, uint64_t fleet);
+
+bool outages_have_fleet(struct outages *outages);
 
 /* Asks each fleet to have the server flushed. Returns false if none uses it. */
 bool outages_want_flush(struct outages *outages);

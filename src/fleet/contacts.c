@@ -59,12 +59,20 @@ static int compare(const void *left, const void *right)
 
 void contacts_update(struct fleet *fleet, const struct config *config)
 {
-    CONTACTS_EACH (contact, fleet)
+    CONTACTS_EACH (contact, fleet) {
+        contact->was_member = contact->membership <= MEMBER_OF_OTHER_RING;
         contact->membership = MEMBER_OF_NOTHING;
+    }
     for (size_t index = 0; index < RING_COUNT; index++)
         add_ring(fleet, fleet->rings[index],
                  index == RING_CURRENT ? MEMBER_OF_CURRENT_RING : MEMBER_OF_OTHER_RING, config);
     add_ring(fleet, fleet->vote, MEMBER_OF_VOTE, config);
+    /* A server that joins may have another fleet's record, and then that fleet's items too. */
+    CONTACTS_EACH (contact, fleet) {
+        if (fleet->has_served && !contact->was_member &&
+            contact->membership <= MEMBER_OF_OTHER_RING)
+            contact->joined_in = fleet->round.number;
+    }
     if (fleet->contact_count > 1)
         qsort(fleet->contacts, fleet->contact_count, sizeof(struct contact *), compare);
     while (fleet->contact_count > 0 &&

@@ -5,6 +5,7 @@
 
 #include "backend/own_commands.h"
 #include "base/log.h"
+#include "fleet/rivals.h"
 
 #define MOST_ATTEMPTS 5
 
@@ -19,66 +20,6 @@ static struct record_key key_of(const struct fleet *fleet)
     return key;
 }
 
-/* Records of another origin */
-
-static void owe_flush(struct record *record, uint64_t server, const struct record *before)
-{
-    record_raise(record, server, DEBT_FLUSH_OWED,
-                 record_debt(before, server).counts[DEBT_FLUSH_OWED] + 1);
-}
-
-/* Writes were acknowledged that the younger record knows nothing of, by a ring that it may lack. */
-static void flush_all_servers(struct record *record)
-{
-    struct server_ids servers = record_servers(record, 0, RING_COUNT);
-    ARRAY_EACH (server, servers.items, servers.count) {
-        owe_flush(record, *server, record);
-        record_tidy(record);
-    }
-    free(servers.items);
-}
-
-static bool may_replace_ours(const struct contact *contact)
-{
-    /* A server that only this proxy lists may be another deployment's, by a typo. */
-    CONTACTS_EACH (other, contact->fleet) {
-        if (contact->membership == MEMBER_OF_VOTE && contact_is_member(other) && !other->is_slow)
-            return false;
-    }
-    return contact->is_vouched;
-}
-
-static void take_foreign(struct contact *contact, struct record *theirs)
-{
-    struct fleet *fleet = contact->fleet;
-    struct record *ours = &fleet->record;
-    bool is_founded = theirs->generation > 0;
-    bool wins = ours->origin == 0 ||
-                (is_founded != (ours->generation > 0) ? is_founded : theirs->origin > ours->origin);
-    bool is_conflict = ours->origin != 0;
-    if (wins && may_replace_ours(contact)) {
-        record_free(ours);
-        *ours = *theirs;
-        fleet->has_new_origin = true;
-        fleet->confirmed_at = 0;
-        if (fleet->has_served) {
-            log_limited(LOG_WARNING, "fleet %s was founded anew, so its servers are flushed",
-                        fleet_name(fleet));
-            flush_all_servers(ours);
-        }
-    } else {
-        if (is_founded && contact_is_member(contact)) {
-            log_limited(LOG_WARNING,
-                        "fleet %s: server %s has an earlier fleet's record, so it is flushed",
-                        fleet_name(fleet), contact->server->address.text);
-            owe_flush(ours, contact->server->shared_id, ours);
-        }
-        record_free(theirs);
-    }
-    if (ours->origin != 0)
-        fleet_note_change(fleet, is_conflict);
-}
-
 /* Returns false if the copy must not be replaced. One that is no record counts as missing. */
 static bool take_copy(struct contact *contact, struct slice text)
 {
@@ -88,7 +29,7 @@ static bool take_copy(struct contact *contact, struct slice text)
     if (status == RECORD_OF_LATER_FORMAT && contact_is_member(contact))
         fleet->later_format_at = clock_milliseconds();
     if (status == RECORD_VALID && theirs.origin != fleet->record.origin) {
-        take_foreign(contact, &theirs);
+        rivals_settle(contact, &theirs);
     } else if (status == RECORD_VALID) {
         contact->is_vouched = true;
         record_merge(&fleet->record, &theirs);
@@ -168,7 +109,7 @@ static void on_read(struct message *message, enum outcome outcome, const struct 
     contact->is_vouched |= is_ours;
     if (exists && fleet->revision > 0 && slice_equal(fleet_value(reply), fleet->text))
         copy->holds = fleet->revision;
-    if (copy->holds == 0 && may_store && fleet->revision > 0 && contact_is_member(contact))
+    if (copy->holds == 0 && may_store && fleet->revision > 0 && contact_keeps_record(contact))
         store(contact, exists, copy->cas);
     else
         end(contact, outcome);

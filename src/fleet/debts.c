@@ -6,8 +6,6 @@
 #define MARGIN_MS 40
 #define HOLDING_ROUND_MS 20
 #define WAITING_ROUND_MS 100
-/* memcached counts lifetimes in whole seconds of a clock that may lag. */
-#define EXPIRY_SLACK_MS (2 * SECOND_MS)
 
 void debts_collect(struct fleet *fleet)
 {
@@ -36,23 +34,6 @@ static void follow_cleanness(struct debt_state *state, struct debt debt, uint64_
     if (debt.counts[DEBT_OPENED] == state->pending.counts[DEBT_OPENED] &&
         debt.counts[DEBT_FLUSH_OWED] == state->pending.counts[DEBT_FLUSH_OWED])
         state->pending_at = read_at;
-}
-
-/* Returns whether the record has changed. */
-static bool follow_doubts(struct contact *contact, struct debt debt)
-{
-    struct debt_state *state = &contact->debt;
-    uint64_t doubts = debt.counts[DEBT_DOUBTS], now = clock_milliseconds();
-    if (doubts <= debt.counts[DEBT_DOUBTS_OVER])
-        return false;
-    if (doubts != state->doubts_seen) {
-        state->doubts_seen = doubts;
-        state->doubts_end = now + contact->monitor->longest_failover_ttl + EXPIRY_SLACK_MS;
-        contact->server->stand_ins_suspect_until = state->doubts_end;
-    }
-    if (now >= state->doubts_end)
-        record_raise(&contact->fleet->record, debt.server, DEBT_DOUBTS_OVER, doubts);
-    return now >= state->doubts_end;
 }
 
 /* A journal is used only once it is confirmed, for only then is every sweep sure to know of it. */
@@ -103,16 +84,20 @@ void debts_follow(struct fleet *fleet, bool is_confirmed)
     CONTACTS_EACH (contact, fleet) {
         if (fleet->has_new_origin)
             forget_origin(contact);
+        if (contact->joined_in != 0 && contact->copy.read_in > contact->joined_in) {
+            contact->joined_in = 0;
+            contact->debt = (struct debt_state){.wants_flush = contact->debt.wants_flush};
+        }
         struct debt debt = contact_debt(contact);
         /* The record was read after the flush_all, so no flush for this count can have come before.
          */
         bool owes_flush = contact->debt.wants_flush && contact->membership != MEMBER_OF_VOTE;
-        if (owes_flush)
+        contact->debt.wants_flush = false;
+        if (owes_flush) {
             record_raise(&fleet->record, debt.server, DEBT_FLUSH_OWED,
                          debt.counts[DEBT_FLUSH_OWED] + 1);
-        contact->debt.wants_flush = false;
-        if (follow_doubts(contact, debt) || owes_flush)
             fleet_note_change(fleet, true);
+        }
         debt = contact_debt(contact);
         follow_cleanness(&contact->debt, debt, fleet->round.began);
         if (owes_flush)
@@ -133,7 +118,8 @@ static enum clearance bar_of(const struct contact *contact, uint64_t now)
 {
     return contact->membership == MEMBER_OF_VOTE ? CLEARANCE_GRANTED
            : !contact->is_vouched                ? CLEARANCE_NEVER
-           : contact->fleet->is_blind || now + MARGIN_MS >= deadline_of(contact)
+           : contact->fleet->is_blind || contact->joined_in != 0 ||
+                   now + MARGIN_MS >= deadline_of(contact)
                ? CLEARANCE_LATER
                : CLEARANCE_GRANTED;
 }

@@ -2,10 +2,14 @@
  * This proxy's part in one fleet, which is one pool's. docs/fleet.md describes the protocol.
  * fleet/fleets.h owns it, and all of this folder runs on the control thread.
  *
- *     rounds.h     reads and restores the copies of the record (copy.h), and then calls on:
- *       debts.h    what the record says that servers are owed, and who may serve meanwhile
- *       opening.h  new outages            sweep.h  the repair that closes them
- *       steps.h    the rings              votes.h  whether they should change
+ * rounds.h reads and restores the copies of the record (copy.h, rivals.h), and then calls on these:
+ *
+ *     doubts.h    how long stand-ins are distrusted after hints were lost
+ *     debts.h     what the record says that servers are owed, and who may serve meanwhile
+ *     opening.h   new outages
+ *     sweep.h     the repair that closes them
+ *     steps.h     the rings
+ *     votes.h     whether they should change
  */
 #pragma once
 
@@ -45,8 +49,6 @@ struct debt_state {
     struct debt pending;  /* Once these are paid, it is clean as of `pending_at`. */
     uint64_t pending_at;
     uint64_t owed_since;
-    uint64_t doubts_seen;
-    uint64_t doubts_end;
     bool wants_flush;
 };
 
@@ -61,7 +63,9 @@ struct contact {
     bool is_vouched; /* This proxy's list has had it, or it has been seen to hold the record. */
     bool is_slow;    /* It has failed or kept a round waiting, and has not answered since. */
     bool is_anchor;
-    bool is_asked; /* The running stage of a round has sent it something. */
+    bool was_member;    /* Before the latest change of rings or vote, it was in some ring. */
+    uint64_t joined_in; /* It joined the rings in this round, and its copy is still unread; or 0. */
+    bool is_asked;      /* The running stage of a round has sent it something. */
     uint64_t created_at;
     uint64_t retry_at;
     uint64_t used_at;
@@ -162,6 +166,11 @@ struct fleet {
     struct problem obstacle;     /* Why the record cannot be followed. Usually it is empty. */
     uint64_t obstacle_revision;
 
+    uint64_t doubts_sum; /* That of the record's counts of doubts, which it has had since then. */
+    uint64_t doubts_since;
+    uint64_t delay_logged_for; /* The serial of the proposal that is known to wait for them. */
+    uint64_t sought_since;     /* When this proxy first found no record, or 0. */
+
     bool has_served;
     bool is_blind;  /* No copy can be read or followed, so every server is kept out of service. */
     bool is_stored; /* At the end of the last round, some anchor held the record. */
@@ -196,6 +205,13 @@ static inline struct debt contact_debt(const struct contact *contact)
 static inline bool contact_is_member(const struct contact *contact)
 {
     return contact->is_vouched && contact->membership <= MEMBER_OF_OTHER_RING;
+}
+
+/* The same, also while the rings of a record that was just found are not in force here yet. */
+static inline bool contact_keeps_record(const struct contact *contact)
+{
+    return contact_is_member(contact) &&
+           record_has_server(&contact->fleet->record, contact->server->shared_id);
 }
 
 /* Returns the number that names an item of this fleet, such as one of an outage. It is not 0. */

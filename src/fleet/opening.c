@@ -1,7 +1,7 @@
 #include "fleet/opening.h"
 
 #include "backend/own_commands.h"
-#include "base/log.h"
+#include "fleet/doubts.h"
 
 #define UNCONFIRMED_GATE_SECONDS 10
 #define NEW_PLACE_SPACING_MS 200
@@ -155,8 +155,8 @@ static void open_outage(struct contact *absent)
     /* The oldest outage makes room, and counts as lost. */
     if (absent->opening > debt.counts[DEBT_CLOSED] + RECORD_MOST_OPEN_OUTAGES) {
         record_raise(record, debt.server, DEBT_CLOSED, absent->opening - RECORD_MOST_OPEN_OUTAGES);
-        record_raise(record, debt.server, DEBT_FLUSH_OWED, debt.counts[DEBT_FLUSH_OWED] + 1);
-        record_raise(record, debt.server, DEBT_DOUBTS, debt.counts[DEBT_DOUBTS] + 1);
+        record_owe_flush(record, debt.server, 0);
+        doubts_raise(absent);
     }
     absent->unextended = absent->opening;
     counters_add(fleet->recovery->counters, COUNTER_OUTAGES_OPENED, !absent->needs_new_place);

@@ -83,6 +83,14 @@ bool server_ids_have(struct server_ids ids, uint64_t server)
            bsearch(&server, ids.items, ids.count, sizeof server, compare_numbers) != NULL;
 }
 
+bool record_has_server(const struct record *record, uint64_t server)
+{
+    struct server_ids ids = record_servers(record, 0, RING_COUNT);
+    bool has = server_ids_have(ids, server);
+    free(ids.items);
+    return has;
+}
+
 struct debt record_debt(const struct record *record, uint64_t server)
 {
     const struct debt *debt =
@@ -171,6 +179,15 @@ void record_tidy(struct record *record)
             record->journals[kept++] = *journal;
     }
     record->journal_count = kept;
+}
+
+void record_owe_flush(struct record *record, uint64_t server, uint64_t least)
+{
+    record_tidy(record);
+    uint64_t count = MAX(record_debt(record, server).counts[DEBT_FLUSH_OWED] + 1, least);
+    record_raise(record, server, DEBT_FLUSH_OWED, count);
+    record_raise(record, server, DEBT_FLUSH_VITAL, count);
+    record_tidy(record);
 }
 
 /* Merging */

@@ -44,10 +44,11 @@ enum debt_count {
     DEBT_CLOSED,
     DEBT_FLUSH_OWED,
     DEBT_FLUSH_DONE,
-    DEBT_DOUBTS, /* Journals were lost, so stand-ins may have copies that nothing records. */
+    DEBT_DOUBTS, /* These two are in seconds. See fleet/doubts.h. */
     DEBT_DOUBTS_OVER,
-    DEBT_SEALED, /* Outages up to this serial take no more hints, and get no more journals. */
-    DEBT_LEFT,   /* The generation in which it last left the rings, or 0. */
+    DEBT_SEALED,      /* Outages up to this serial take no more hints, and get no more journals. */
+    DEBT_FLUSH_VITAL, /* The latest flush that is owed for more than a client's flush_all. */
+    DEBT_LEFT,        /* The generation in which it last left the rings, or 0. */
     DEBT_COUNTS,
 };
 
@@ -107,6 +108,11 @@ struct debt record_debt(const struct record *record, uint64_t server);
 /* Raises a count to at least `value`. The record must then be tidied before it is read. */
 void record_raise(struct record *record, uint64_t server, enum debt_count count, uint64_t value);
 void record_add_journal(struct record *record, struct journal_place journal);
+
+/* Owes a vital flush whose count is at least `least`, and tidies the record. */
+void record_owe_flush(struct record *record, uint64_t server, uint64_t least);
+
+bool record_has_server(const struct record *record, uint64_t server);
 
 /* Returns the sorted ids of the servers of `count` rings from `first` on. The caller frees them. */
 struct server_ids {

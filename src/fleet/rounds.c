@@ -3,6 +3,7 @@
 #include "base/log.h"
 #include "fleet/copy.h"
 #include "fleet/debts.h"
+#include "fleet/doubts.h"
 #include "fleet/opening.h"
 #include "fleet/steps.h"
 #include "fleet/sweep.h"
@@ -18,6 +19,7 @@
 #define IDLE_CONNECTION_MS (3 * SECOND_MS)
 #define UNCONFIRMED_MS 10
 #define RESOLVING_MS 300
+#define LONGEST_SEARCH_MS (10 * SECOND_MS)
 #define LATER_FORMAT_MS (10 * SECOND_MS)
 
 static void enter(struct fleet *fleet, enum round_stage stage)
@@ -138,7 +140,8 @@ static void begin(struct timer *timer)
     CONTACTS_EACH (contact, fleet) {
         close_if_idle(contact, now);
         contact->is_asked = false;
-        if (contact->is_anchor)
+        if (contact->is_anchor ||
+            (contact->joined_in != 0 && !contact->is_slow && contact_is_member(contact)))
             ask(contact);
     }
     /* A rival founder may have chosen other anchors. */
@@ -193,9 +196,20 @@ static void set_blind(struct fleet *fleet, bool is_blind, const char *cause)
     debts_enforce(fleet);
 }
 
+/* The servers that are out of reach may have the record, and a rival would have all flushed. */
+static bool may_found(struct fleet *fleet)
+{
+    uint64_t now = clock_milliseconds();
+    size_t answers = 0;
+    CONTACTS_EACH (contact, fleet)
+        answers += has_answered(contact);
+    fleet->sought_since = fleet->sought_since != 0 ? fleet->sought_since : now;
+    return 2 * answers >= fleet->contact_count || now - fleet->sought_since >= LONGEST_SEARCH_MS;
+}
+
 static void conclude_without_record(struct fleet *fleet)
 {
-    if (!fleet->is_visitor)
+    if (!fleet->is_visitor && may_found(fleet))
         steps_found(fleet);
     fleet->is_missing = fleet->record.origin == 0;
     set_blind(fleet, fleet->is_missing, NULL);
@@ -205,6 +219,7 @@ static void act(struct fleet *fleet)
 {
     bool confirms = is_confirmed(fleet);
     if (fleet->followed > 0 && (confirms || fleet->has_served)) {
+        doubts_follow(fleet);
         debts_follow(fleet, confirms && fleet->is_stored);
         fleet->has_served = true;
         fleet->read_at = fleet->round.began;

@@ -4,6 +4,7 @@
 #include <stdlib.h>
 
 #include "base/log.h"
+#include "fleet/doubts.h"
 #include "fleet/votes.h"
 #include "migration/migration.h"
 #include "migration/ring_change.h"
@@ -12,6 +13,7 @@
 /* In this time a running proxy restores a record that was flushed, and a rival founder is seen. */
 #define FOUNDING_MS 300
 #define LONGEST_FOUNDING_MS (5 * SECOND_MS)
+#define LONGEST_WAIT_FOR_DOUBTS_SECONDS 600
 #define SHORTEST_WRITE_MS 500
 #define LONGEST_WRITE_MS (2 * SECOND_MS)
 
@@ -157,26 +159,14 @@ static void establish(struct fleet *fleet)
     fleet->record.generation++;
 }
 
-static bool has_doubts(const struct record *record)
-{
-    ARRAY_EACH (debt, record->debts, record->debt_count) {
-        if (debt->counts[DEBT_DOUBTS] > debt->counts[DEBT_DOUBTS_OVER])
-            return true;
-    }
-    return false;
-}
-
 /* A copy that no journal records must not become the item on a key's owner. */
 static void flush_doubted_stand_ins(struct fleet *fleet)
 {
     const struct config *before = cluster_config(fleet->recovery->cluster);
     CONTACTS_EACH (contact, fleet) {
         if (contact->membership == MEMBER_OF_CURRENT_RING &&
-            ring_change_may_give_keys(before, fleet->vote.config, &contact->server->address)) {
-            record_raise(&fleet->record, contact->server->shared_id, DEBT_FLUSH_OWED,
-                         contact_debt(contact).counts[DEBT_FLUSH_OWED] + 1);
-            record_tidy(&fleet->record);
-        }
+            ring_change_may_give_keys(before, fleet->vote.config, &contact->server->address))
+            record_owe_flush(&fleet->record, contact->server->shared_id, 0);
     }
 }
 
@@ -184,7 +174,7 @@ static void announce(struct fleet *fleet)
 {
     struct record *record = &fleet->record;
     const struct pool_config *pool = fleet->vote.pool;
-    if (has_doubts(record))
+    if (doubts_left(fleet) > 0)
         flush_doubted_stand_ins(fleet);
     struct server_ids members = record_servers(record, 0, RING_COUNT);
     record->generation++;
@@ -224,8 +214,7 @@ static void finish_migration(struct fleet *fleet)
     CONTACTS_EACH (contact, fleet) {
         struct debt debt = contact_debt(contact);
         if (server_ids_have(fleet->undrained, debt.server))
-            record_raise(record, debt.server, DEBT_FLUSH_OWED,
-                         MAX(debt.counts[DEBT_FLUSH_OWED] + 1, record->generation << 32));
+            record_owe_flush(record, debt.server, record->generation << 32);
         if (contact->membership == MEMBER_OF_OTHER_RING) {
             record_raise(record, debt.server, DEBT_LEFT, record->generation);
             record_raise(record, debt.server, DEBT_CLOSED, debt.counts[DEBT_OPENED]);
@@ -253,10 +242,24 @@ static bool may_finish(const struct fleet *fleet)
            clock_milliseconds() - fleet->drained_at >= key_lock_lifetime(fleet->vote.pool);
 }
 
-static bool may_announce(const struct fleet *fleet)
+/* Otherwise the change would flush every server that gains keys. */
+static bool awaits_doubts(struct fleet *fleet)
+{
+    uint64_t left = doubts_left(fleet);
+    bool waits = left > 0 && left <= LONGEST_WAIT_FOR_DOUBTS_SECONDS;
+    if (waits && fleet->delay_logged_for != fleet->record.proposal.serial)
+        log_warning("fleet %s: the change waits about %" PRIu64 " s, until copies that lost hints "
+                    "have left on stand-ins have expired",
+                    fleet_name(fleet), left);
+    fleet->delay_logged_for = waits ? fleet->record.proposal.serial : 0;
+    return waits;
+}
+
+static bool may_announce(struct fleet *fleet)
 {
     bool is_forced = fleet->forces && id_of(fleet->vote) != id_of(fleet->rings[RING_CURRENT]);
-    return (is_forced || votes_are_won(fleet)) && !has_ring(fleet, RING_COUNT - 1);
+    return (is_forced || (votes_are_won(fleet) && !awaits_doubts(fleet))) &&
+           !has_ring(fleet, RING_COUNT - 1);
 }
 
 /* After this, every proxy follows the generation, and what it sent before that has landed. */

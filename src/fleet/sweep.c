@@ -6,10 +6,12 @@
 #include "base/log.h"
 #include "cluster/holders.h"
 #include "fleet/copy.h"
+#include "fleet/doubts.h"
 
 #define LOST_HINTS "some of its hints were evicted, lost in a restart or flush, or too many"
 
 #define CLAIM_SECONDS 3
+#define REFUSED_SECONDS 10
 /* A proxy that cannot reach the server opens the next outage at once, so sweeps are spaced. */
 #define SHORTEST_OUTAGE_MS 200
 /* A server that has thawed first runs the writes that were left on its connections. */
@@ -67,6 +69,7 @@ struct sweep {
     bool awaits_seal;
     bool has_failed;
     bool is_blocked;
+    bool is_refused; /* The server will not be flushed. */
     const char *gap; /* Why hints are missing, or NULL. */
 };
 
@@ -269,18 +272,20 @@ static void on_flushed(struct message *message, enum outcome outcome, const stru
 {
     struct sweep *sweep = message->context;
     const char *name = message->server->address.text;
+    const char *cause = sweep->gap != NULL ? sweep->gap : "the record says that it is owed a flush";
+    bool is_vital = sweep->gap != NULL ||
+                    sweep->debt.counts[DEBT_FLUSH_VITAL] > sweep->debt.counts[DEBT_FLUSH_DONE];
     if (reply != NULL && reply->kind == REPLY_OK) {
         server_note_flush(message->server);
         counters_increment(sweep->fleet->recovery->counters, COUNTER_FLEET_FLUSHES);
         log_limited(LOG_WARNING, "fleet %s: server %s was flushed, because %s",
-                    fleet_name(sweep->fleet), name,
-                    sweep->gap != NULL ? sweep->gap : "the record says that it is owed a flush");
-    } else if (reply != NULL && sweep->gap != NULL && !forgets(sweep)) {
-        sweep->has_failed = true;
+                    fleet_name(sweep->fleet), name, cause);
+    } else if (reply != NULL && is_vital && !forgets(sweep)) {
+        sweep->has_failed = sweep->is_refused = true;
         log_limited(LOG_ERROR,
                     "server %s stays down: %s, and it refuses flush_all; allow that there, or "
                     "restart it and reload with hint_overflow = forget",
-                    name, sweep->gap);
+                    name, cause);
     } else if (reply != NULL) {
         log_limited(LOG_WARNING, "server %s was not flushed: it answered \"%s\"", name,
                     log_escape(reply->line).text);
@@ -315,8 +320,7 @@ static void close_outages(struct sweep *sweep)
     struct record *record = &sweep->fleet->record;
     const struct debt *debt = &sweep->debt;
     if (sweep->gap != NULL && !forgets(sweep))
-        record_raise(record, debt->server, DEBT_DOUBTS,
-                     contact_debt(sweep->contact).counts[DEBT_DOUBTS] + 1);
+        doubts_raise(sweep->contact);
     record_raise(record, debt->server, DEBT_CLOSED, debt->counts[DEBT_OPENED]);
     record_raise(record, debt->server, DEBT_FLUSH_DONE, debt->counts[DEBT_FLUSH_OWED]);
     fleet_note_change(sweep->fleet, true);
@@ -345,8 +349,11 @@ static void give_up(struct sweep *sweep)
     if (sweep->is_busy)
         return;
     contact->next_sweep = sweep->is_blocked ? now : now + RETRY_MS;
-    contact_send(contact, own_delete(blocks_of(sweep), slice_of(claim_key(sweep).text)), NULL,
-                 NULL);
+    /* Each attempt begins a new outage, whose first values do not last, so no proxy hurries. */
+    contact_send(contact,
+                 own_classic(blocks_of(sweep), sweep->is_refused ? VERB_TOUCH : VERB_DELETE,
+                             slice_of(claim_key(sweep).text), REFUSED_SECONDS, 0),
+                 NULL, NULL);
 }
 
 static void destroy(struct sweep *sweep)

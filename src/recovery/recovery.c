@@ -205,7 +205,7 @@ static void receive_failure(void *payload)
     struct failure_report *report = &((struct posted_failure *)payload)->report;
     struct monitor *monitor = monitor_find(recovery, report->server->id);
     /* Other proxies may keep using the server, so what it has not got yet must never arrive. */
-    bool discards = recovery->clearance != NULL && report->descriptor >= 0 &&
+    bool discards = report->descriptor >= 0 && outages_have_fleet(&report->server->outages) &&
                     socket_undelivered(report->descriptor) > 0;
     if (monitor != NULL && report->descriptor >= 0 && !discards)
         fence_raise(&monitor->fences, recovery->loop, report->server, report->descriptor);

@@ -104,13 +104,20 @@ static void on_applied_at_home(struct message *message, enum outcome outcome,
                    (reply != NULL ? !reply_is(reply, UNCHANGED) : message->needs_noop));
 }
 
-/* Whether every command overwrites the item, and can do so on every secondary. */
-static bool can_apply_everywhere(const struct write_batch *batch)
+static bool only_overwrites(const struct write_batch *batch)
 {
     LIST_EACH (node, &batch->writes) {
         if (!(pending_at(node)->message->traits & TRAIT_OVERWRITES))
             return false;
     }
+    return true;
+}
+
+/* Whether every command overwrites the item, and can do so on every secondary. */
+static bool can_apply_everywhere(const struct write_batch *batch)
+{
+    if (!only_overwrites(batch))
+        return false;
     HOLDERS_EACH (holder, &batch->lock.holders) {
         if ((holder == batch->home || batch_is_secondary(batch, holder)) &&
             !server_has(holder->server, batch->needs))
@@ -199,7 +206,8 @@ static void begin_journalling(struct write_batch *batch)
         return;
     bool is_early = batch->stage == BATCH_LOCK && passes_over_lock(batch);
     batch->journalling = is_early ? JOURNALLING_EARLY : JOURNALLING_BEGUN;
-    batch->journal_write = journal_begin(batch->journal, lock->topology, &lock->holders, lock->key);
+    batch->journal_write = journal_begin(batch->journal, lock->topology, &lock->holders, lock->key,
+                                         only_overwrites(batch));
 }
 
 static void on_journalled(void *context, enum journal_result result)

@@ -14,11 +14,11 @@
  *                time; after anything else the item is read back and spread to them
  *     READ_BACK  does that again if the secondaries are still outdated
  *     CLEAN      deletes the leftovers, unless they could go along with the commands
- *     DELETE_LATE  deletes the key everywhere, if the outage that it was written in has ended
  *     *_RIVAL    are for a write to which a full server has refused the lock
  *
  * In a fleet, a write that goes past a server is journalled from LOCK on, and REPLY waits for that.
- * If it goes past the first, FETCH waits for an open outage too.
+ * If it goes past the first, FETCH waits for an open outage too. Should that end meanwhile,
+ * DELETE_LATE deletes the key everywhere, and REPLY waits again.
  *
  * No copy is made without the lock, and a write is acknowledged only when every live holder has it
  * or has nothing. So a reader needs no lock, except for a hit on a secondary under a smaller

@@ -73,9 +73,9 @@ static void fail_over(struct request *request, const struct route *route)
     request->message.lifetime_cap = (uint32_t)(route->holders.pool->failover_ttl / SECOND_MS);
     if (!journal_is_needed(&route->holders))
         return;
-    failover->journal_write =
-        journal_begin(&request->pipeline->router->replicator->journal, thread->topology,
-                      &route->holders, request->message.key);
+    failover->journal_write = journal_begin(&request->pipeline->router->replicator->journal,
+                                            thread->topology, &route->holders, request->message.key,
+                                            request->message.traits & TRAIT_OVERWRITES);
     request->message.lifetime_cap = journal_lifetime(failover->journal_write);
 }
 

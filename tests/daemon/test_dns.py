@@ -10,6 +10,7 @@ import pytest
 UNSHARE = ["unshare", "--mount", "--net"] + ["--map-root-user"] * (os.geteuid() != 0)
 
 
+@pytest.mark.mostly_waits
 def test_against_a_real_dns_server(lab):
     if subprocess.run([*UNSHARE, "true"]).returncode != 0:
         pytest.skip("this system does not let this user create namespaces")

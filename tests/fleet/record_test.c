@@ -32,7 +32,7 @@ static void the_format_is_fixed(void **state)
                                "announced 2 server=b:1\n"
                                "former 3 server=c:1\n"
                                "proposal 4 6 host (pid 1)\n"
-                               "debt 211031183913156 2 1 3 2 1 0 1 0\n"
+                               "debt 211031183913156 2 1 3 2 1 0 1 3 0\n"
                                "journals 211031183913156 2 9 7 8\n";
     struct record record;
     assert_int_equal(record_parse(&record, slice_of(text)), RECORD_VALID);

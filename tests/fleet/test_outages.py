@@ -1,14 +1,17 @@
 """Servers fail and return under a fleet."""
 
+import re
 import time
 
 import pytest
 
-from fleets import (KEYS, RECORD, Witness, await_outage, await_repair, delete_all, fleet, member,
-                    read_all, record_on, status)
+from fleets import (KEYS, RECORD, Witness, await_outage, await_repair, await_ring, delete_all,
+                    fleet, member, read_all, record_on, status)
 from harness import direct, storage
 from pools import held_by
 from processes import wait_for
+
+pytestmark = pytest.mark.mostly_waits
 
 
 def owned_by(proxy, server, keys=KEYS):
@@ -148,6 +151,65 @@ def test_a_server_whose_hints_are_lost_is_flushed_and_its_stand_ins_are_doubted(
     assert set(read_all(other, keys).values()) <= {b"newest"}
 
 
+def lose_hints(proxy, servers):
+    servers[0].cut()
+    await_outage(proxy, servers[0])
+    proxy.client().set_many(KEYS, "new")
+    with direct(servers[1].server) as backend:
+        delete_all(backend, journal_items(servers[1], "index"))
+    servers[0].restore()
+
+
+def test_a_server_that_refuses_its_flush_stays_down(lab):
+    servers = [lab.relay(lab.server("-F")), *lab.relays(2)]
+    (proxy,) = fleet(lab, servers, 1)
+    client, key = proxy.client(), proxy.keys_on(servers[0], prefix="busy")[0]
+    client.set_many(KEYS, "old")
+    lose_hints(proxy, servers)
+    proxy.wait_for_log("it refuses flush_all")
+
+    def retry_at_once():
+        with direct(servers[0].server) as backend:
+            delete_all(backend, journal_items(servers[0], "sweep") + ["none"])
+        assert client.set(key, "x") == b"STORED" and proxy.state(servers[0]) != "up"
+        return "stays down: the record says" in proxy.log()
+
+    wait_for(retry_at_once, "the outage with the gap to make room", 60)
+    assert b"old" not in read_all(proxy).values()
+
+
+def test_doubts_end_among_short_lived_proxies_and_a_change_waits_for_that(lab):
+    servers = lab.relays(4)
+    (proxy,) = fleet(lab, servers, 1, failover_ttl="15s")
+    lose_hints(proxy, servers)
+    await_repair([proxy])
+    proxy.client().set_many(KEYS, "value")
+    waited = False
+    while not status(proxy)["step"] == "announced":
+        proxy.crash()
+        (proxy,) = fleet(lab, servers[1:], 1, failover_ttl="15s")
+        wait_for(lambda: "the change waits" in proxy.log() or status(proxy)["step"] != "steady")
+        waited |= "the change waits" in proxy.log()
+    await_ring([proxy], servers[1:])
+    assert waited and read_all(proxy) == dict.fromkeys(KEYS, b"value")
+
+
+def test_a_touch_cannot_prolong_a_value_from_the_first_second(lab):
+    servers = lab.relays(2)
+    (proxy,) = fleet(lab, servers, 1)
+    key, client = proxy.key_on(servers[0]), proxy.client()
+    chunks = servers[1].record()
+    servers[0].cut()
+
+    def lifetimes():
+        return re.findall(rb"(set|touch) %s (?:0 )?(\d+)" % key.encode(), b"".join(chunks))
+
+    wait_for(lambda: client.exchange(storage("set", key, "x") + b"touch %s 60\r\n" % key.encode())
+             and (b"touch", b"60") in lifetimes())
+    sent = lifetimes()
+    assert (b"touch", b"1") in sent[sent.index((b"set", b"300")):]
+
+
 def test_full_servers_that_evict_cost_misses_at_most(lab):
     servers = lab.relays(3, "-m", "4", "-I", "1m")
     writer, other = fleet(lab, servers, 2)
@@ -197,7 +259,7 @@ def test_a_server_that_returns_with_the_only_copy_of_an_earlier_record_is_flushe
     wait_for(lambda: status(newcomer)["owed"])
     servers[0].restore()
     await_repair([newcomer])
-    assert not read_all(newcomer) and "has an earlier fleet's record" in newcomer.log()
+    assert not read_all(newcomer) and "has another fleet's record" in newcomer.log()
 
 
 def test_every_proxy_restarts_during_an_outage(lab):
@@ -236,6 +298,17 @@ def test_a_fleet_without_servers_does_not_hold_up_other_pools(lab):
     proxy = member(lab, [dead], more=f"[pool other]\nprefix = o:\nserver = {alive.address}\n")
     assert proxy.client().set("o:key", "value") == b"STORED"
     assert proxy.client().get("key") is None
+
+
+def test_a_fleet_whose_servers_hang_does_not_hold_up_other_pools(lab):
+    hanging, alive = lab.relays(2)
+    (proxy,) = fleet(lab, [hanging], 1, timeout="1h", probe_interval="1h",
+                     more=f"[pool other]\nprefix = o:\nserver = {alive.address}\n")
+    client = proxy.client()
+    hanging.stall()
+    lease_end = time.monotonic() + 1.5
+    wait_for(lambda: client.set("o:key", "value") == b"STORED" and time.monotonic() > lease_end)
+    hanging.restore()
 
 
 def test_a_failed_over_write_is_one_round_trip_and_a_key_is_journalled_once(lab):

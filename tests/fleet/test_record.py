@@ -5,9 +5,19 @@ import re
 
 import pytest
 
-from fleets import KEYS, RECORD, await_ring, fleet, member, read_all, record_on, status
+from fleets import KEYS, RECORD, Witness, await_ring, fleet, member, read_all, record_on, status
 from harness import BINARY, Client, direct, mcring, pool_text, storage
 from processes import Process, free_port, wait_for
+
+pytestmark = pytest.mark.mostly_waits
+
+
+def flushes(servers):
+    counts = []
+    for server in servers:
+        with direct(server) as backend:
+            counts.append(backend.stats()["cmd_flush"])
+    return counts
 
 
 def store_record(servers, text):
@@ -52,6 +62,48 @@ def test_proxies_that_start_at_once_with_different_lists_found_one_fleet(lab):
     for proxy in proxies:
         assert read_all(proxy) == dict.fromkeys(KEYS, b"value")
     assert not any(proxy.stats()["fleet_flushes"] for proxy in proxies)
+
+
+def test_a_server_of_another_deployment_is_added_like_any_other(lab):
+    servers = lab.servers(4)
+    proxies = fleet(lab, servers[:3], 2)
+    (stray,) = fleet(lab, servers[3:], 1)
+    stray.client().set_many(KEYS, "stray")
+    stray.crash()
+    with Witness(proxies) as witness:
+        canary = member(lab, servers)
+        witness.use([*proxies, canary])
+        wait_for(lambda: (status(canary)["pending"] or {}).get("held_up_by"))
+        assert flushes(servers) == [0, 0, 0, 0]
+        for proxy in proxies:
+            proxy.reload(servers)
+        await_ring([*proxies, canary], servers)
+    witness.assert_flawless()
+    assert flushes(servers[:3]) == [0, 0, 0] and flushes(servers[3:]) != [0]
+
+
+def test_a_proxy_whose_wrong_list_is_corrected_joins_without_a_flush(lab):
+    servers = lab.servers(7)
+    (proxy,) = fleet(lab, servers[:3], 1)
+    proxy.client().set_many(KEYS, "value")
+    (canary,) = fleet(lab, servers[3:], 1)
+    canary.reload(servers[:3])
+    await_ring([canary, proxy], servers[:3])
+    assert read_all(canary) == dict.fromkeys(KEYS, b"value") and flushes(servers[:3]) == [0, 0, 0]
+
+
+def test_a_proxy_that_reaches_only_a_new_server_founds_no_rival(lab):
+    servers = lab.relays(4)
+    (proxy,) = fleet(lab, servers[:3], 1)
+    proxy.client().set_many(KEYS, "value")
+    proxy.crash()
+    for server in servers[:3]:
+        server.cut()
+    newcomer = member(lab, servers)
+    assert newcomer.client().get("key") is None and record_on(servers[3]) is None
+    for server in servers[:3]:
+        server.restore()
+    wait_for(lambda: read_all(newcomer) == dict.fromkeys(KEYS, b"value"))
 
 
 def test_a_ring_cannot_lead_a_proxy_to_a_stranger_or_a_unix_socket(lab, tmp_path):

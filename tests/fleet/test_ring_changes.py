@@ -11,6 +11,8 @@ from harness import mcring, pool_text
 from pools import assert_only_on_owners, held_by
 from processes import wait_for
 
+pytestmark = pytest.mark.mostly_waits
+
 
 def safe_to_switch_off(proxy):
     return json.loads(proxy.http("/status")[1])["safe_to_switch_off"]

@@ -68,7 +68,7 @@ $(UNIT_TESTS): %: %.o $(TEST_SUPPORT) $(OBJECTS)
 $(BUILD)/tests/fuzz/%: $(BUILD)/tests/fuzz/%.o $(OBJECTS)
 	$(COMPILE) -fsanitize=fuzzer $(LDFLAGS) $^ $(LIBRARIES) -o $@
 
-$(BUILD)/load $(BUILD)/resize: $(BUILD)/%: $(BUILD)/tests/bench/%.o
+$(BUILD)/load $(BUILD)/resize $(BUILD)/counter: $(BUILD)/%: $(BUILD)/tests/bench/%.o
 	$(COMPILE) $(LDFLAGS) $^ -o $@
 
 $(BUILD)/placement-bench: $(BUILD)/tests/bench/placement.o $(OBJECTS)

@@ -70,6 +70,13 @@ groups:
         annotations:
           summary: A migration has moved nothing for 15 minutes; see migration_sources in /status
 
+      - alert: McringCopiesMissing
+        expr: max by (job, pool, server) (mcring_server_copies_complete) == 0
+        for: 1h
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.server }} has lacked copies for an hour; see copies in /status"
+
       - alert: McringFleetChangeHeldUp
         expr: max by (job) (mcring_fleet_changes_held_up) > 0
         for: 30m

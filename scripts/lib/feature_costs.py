@@ -6,6 +6,7 @@ from typing import Callable
 
 from measuring import WORKLOADS, Bench, Proxy, compare, print_row, run_load
 from processes import connect
+from replica_costs import measure_counter, measure_delay
 
 ZIPF = replace(WORKLOADS["pipeline"], name="zipf", set_percent=0, keys=100000, is_zipf=True)
 
@@ -81,6 +82,7 @@ def measure_threads(bench: Bench) -> None:
 
 
 Measurements = dict[str, Callable[[Bench], None]]
-FEATURES: Measurements = {"replicas": measure_replicas, "zipf": measure_zipf, "tls": measure_tls}
+FEATURES: Measurements = {"replicas": measure_replicas, "counter": measure_counter,
+                          "delay": measure_delay, "zipf": measure_zipf, "tls": measure_tls}
 GROWTH: Measurements = {"servers": measure_servers, "clients": measure_clients,
                         "threads": measure_threads}

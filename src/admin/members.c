@@ -17,14 +17,27 @@ const struct member_metric member_metrics[] = {
      FIELD(hints)},
     {"ejections", "server_ejections_total", "Times that the server was marked down.",
      FIELD(ejections)},
+    {"copies_complete", "server_copies_complete",
+     "1 if the server is a replica that needs no refill.", FIELD(filled)},
 };
 
 const size_t member_metric_count = COUNT_OF(member_metrics);
 
+const struct member_metric zone_metrics[] = {
+    {"sent_bytes", "zone_sent_bytes_total", "Bytes sent to the zone's servers, before TLS.",
+     offsetof(struct zone_traffic, sent)},
+    {"received_bytes", "zone_received_bytes_total",
+     "Bytes received from the zone's servers, after TLS.", offsetof(struct zone_traffic, received)},
+};
+
+const size_t zone_metric_count = COUNT_OF(zone_metrics);
+
 static void fill(struct member_view *view, struct cluster *cluster, size_t pool, size_t member)
 {
     const struct topology *topology = cluster->topology;
-    struct server *server = topology->servers[topology->current.members[pool][member]].server;
+    const struct topology_server *entry =
+        &topology->servers[topology->current.members[pool][member]];
+    struct server *server = entry->server;
     view->pool = &topology->current.config->pools[pool];
     view->config = &view->pool->servers.items[member];
     view->state = server->state;
@@ -37,6 +50,8 @@ static void fill(struct member_view *view, struct cluster *cluster, size_t pool,
     view->requests = (double)histogram_count(&view->latency);
     view->items = view->up != 0 ? (double)server->items : -1;
     view->hints = (double)hints_count(&server->hints);
+    view->copies = topology_copies_of(entry);
+    view->filled = view->copies == NULL ? -1 : strcmp(view->copies, "complete") == 0;
     view->ejections = (double)server->ejections;
 }
 

@@ -113,6 +113,18 @@ static void put_members(FILE *out, const struct member_view *views, size_t count
         put_histogram(out, name, labels_of(view, labels), &view->latency);
 }
 
+static void put_zones(FILE *out, const struct cluster *cluster)
+{
+    uint64_t own = cluster_config(cluster)->proxy.zone.id;
+    ARRAY_EACH (metric, zone_metrics, zone_metric_count) {
+        put_family(out, metric->name, NULL, metric->help);
+        for (const struct zone_traffic *zone = cluster->zones; zone != NULL; zone = zone->next)
+            fprintf(out, "mcring_%s{zone=\"%s\",local=\"%s\"} %" PRIu64 "\n", metric->name,
+                    zone->zone.name, zone->zone.id == own ? "true" : "false",
+                    zone_value(zone, metric));
+    }
+}
+
 int prometheus_write(FILE *out, const struct admin *admin)
 {
     struct cluster *cluster = admin->cluster;
@@ -122,6 +134,7 @@ int prometheus_write(FILE *out, const struct admin *admin)
     put_requests(out, cluster);
     put_pools(out, cluster_config(cluster));
     put_members(out, views, count);
+    put_zones(out, cluster);
     free(views);
     return 200;
 }

@@ -24,12 +24,27 @@ static void put_release(struct json *json, const struct release *release)
     json_flag(json, "has_leftovers", release->mark.cas != 0);
 }
 
+static void put_zones(struct json *json, const struct cluster *cluster)
+{
+    json_open(json, "zones", '[');
+    for (const struct zone_traffic *zone = cluster->zones; zone != NULL; zone = zone->next) {
+        json_open(json, NULL, '{');
+        json_text(json, "zone", zone_name(&zone->zone));
+        ARRAY_EACH (metric, zone_metrics, zone_metric_count)
+            json_count(json, metric->status_name, zone_value(zone, metric));
+        json_close(json, '}');
+    }
+    json_close(json, ']');
+}
+
 static void put_member(struct json *json, const struct member_view *view)
 {
     json_open(json, NULL, '{');
     json_text(json, "address", view->config->address.text);
     json_text(json, "name", view->config->name);
+    json_text(json, "zone", zone_name(&view->config->zone));
     json_text(json, "state", server_state_name(view->state));
+    json_text(json, "copies", view->copies);
     put_release(json, &view->release);
     json_number(json, "weight", (double)view->config->weight / WEIGHT_ONE);
     ARRAY_EACH (metric, member_metrics, member_metric_count) {
@@ -184,6 +199,8 @@ int status_write(FILE *out, const struct admin *admin)
     json_flag(&json, "ready", cluster_is_ready(cluster));
     ARRAY_EACH (metric, metrics, metric_count)
         json_count(&json, metric->stats_name, metric_read(metric, cluster, cluster->topology));
+    json_text(&json, "zone", zone_name(&config->proxy.zone));
+    put_zones(&json, cluster);
     put_sources(&json, admin->migration->mover);
     put_removable(&json, admin);
     json_open(&json, "fleets", '[');

@@ -45,18 +45,10 @@ static bool pin_if_out(struct backend *backend)
 struct backend *backends_find(const struct backends *backends, const struct server *server)
 {
     const struct topology *topology = backends->thread->topology;
-    size_t low = 0, high = backends->thread->loop.stopping ? 0 : topology->server_count;
-    while (low < high) {
-        size_t middle = (low + high) / 2;
-        const struct server *candidate = topology->servers[middle].server;
-        if (candidate == server)
-            return backends->list[middle];
-        if (candidate->id < server->id)
-            low = middle + 1;
-        else
-            high = middle;
-    }
-    return NULL;
+    const struct topology_server *entry = topology_entry_of(topology, server);
+    return entry != NULL && !backends->thread->loop.stopping
+               ? backends->list[entry - topology->servers]
+               : NULL;
 }
 
 /* A server that a reload has dropped counts as live: its messages get lost, and leave hints. */
@@ -110,7 +102,8 @@ void backends_send(struct backends *backends, struct server *server, struct mess
 void backends_give_back_win(struct backends *backends, const struct message *message,
                             const struct reply *reply)
 {
-    if (reply == NULL || reply->kind != REPLY_META_VALUE ||
+    if (reply == NULL ||
+        !reply_is(reply, REPLY_BIT(REPLY_META_VALUE) | REPLY_BIT(REPLY_META_DONE)) ||
         meta_find_flag(reply->line, 'W').length == 0)
         return;
     char flags[32] = "I";
@@ -183,6 +176,19 @@ static void evacuate(struct backend *backend, const struct connection_failure *f
     }
 }
 
+/* A whole zone may have gone silent, and its servers would stand in and time out one by one. */
+static void probe_zone(struct backends *backends, const struct zone_traffic *zone)
+{
+    struct thread_context *thread = backends->thread;
+    for (size_t index = 0; zone != NULL && index < thread->topology->server_count; index++) {
+        struct connection *connection = &backends->list[index]->connection;
+        if (connection->server->zone == zone && connection_is_idle(connection))
+            backends_send(backends, connection->server,
+                          own_classic(&thread->loop.blocks, VERB_VERSION, SLICE(""), 0, 0), NULL,
+                          NULL);
+    }
+}
+
 static void on_failure(struct connection *connection, const struct connection_failure *failure)
 {
     struct backend *backend = CONTAINER_OF(connection, struct backend, connection);
@@ -190,11 +196,13 @@ static void on_failure(struct connection *connection, const struct connection_fa
     /* A quick restart shows no other sign. */
     if (failure == NULL || failure->went_stale ||
         (failure->is_forgiven && failure->kind == COUNTER_CONNECTIONS_LOST))
-        topology_open_refill_window(thread->topology, connection->server);
+        topology_note_disruption(thread->topology, connection->server);
     if (failure != NULL) {
         counters_increment(thread->counters, failure->kind);
         evacuate(backend, failure);
     }
+    if (failure != NULL && failure->kind == COUNTER_TIMEOUTS && !failure->is_forgiven)
+        probe_zone(backend->owner, connection->server->zone);
 }
 
 /* Waiting for a fleet's record */

@@ -152,7 +152,9 @@ static bool continue_handshake(struct connection *connection)
 static void on_readable(evutil_socket_t descriptor, short events, void *context)
 {
     struct connection *connection = context;
+    uint64_t before = connection->stream.bytes_read;
     enum stream_status status = stream_read(&connection->stream, READ_SIZE);
+    zone_traffic_count(connection->server->zone, 0, connection->stream.bytes_read - before);
     if (status == STREAM_ENDED || status == STREAM_FAILED) {
         lose(connection, status == STREAM_FAILED ? errno : 0);
         return;
@@ -243,7 +245,10 @@ static void write_output(struct connection *connection, uint64_t deadline)
         if (is_writable(connection) && needs_proof_of_life(connection) &&
             matcher_expect_version(&connection->matcher))
             stream_queue(stream, SLICE("version\r\n"));
-        if (stream_flush(stream) == STREAM_FAILED) {
+        uint64_t before = stream->bytes_written;
+        enum stream_status status = stream_flush(stream);
+        zone_traffic_count(connection->server->zone, stream->bytes_written - before, 0);
+        if (status == STREAM_FAILED) {
             lose(connection, errno);
             return;
         }

@@ -59,6 +59,7 @@ struct journal_write {
     uint64_t deadline;
     uint64_t sync;      /* The value of `syncs_done` that it waits for. */
     uint64_t least_age; /* That of an outage in which the value may live long. */
+    const struct server *lost_place;
     uint32_t lifetime;
     unsigned outstanding;
     bool has_failed;
@@ -140,10 +141,12 @@ static void on_done(struct message *message, enum outcome outcome, const struct 
 {
     struct journal_hint *hint = message->context;
     struct journal_write *write = hint->write;
-    write->has_failed |= outcome != OUTCOME_ANSWERED;
-    /* The segment may not exist, or the index not list it. */
-    if (outcome != OUTCOME_ANSWERED)
+    if (outcome != OUTCOME_ANSWERED) {
+        write->has_failed = true;
+        write->lost_place = hint->place;
+        /* The segment may not exist, or the index not list it. */
         hint->cursor->room = 0;
+    }
     if (--write->outstanding == 0)
         loop_defer(&thread_of(write)->loop, &write->task);
 }
@@ -199,6 +202,11 @@ static void append(struct journal_hint *hint)
     /* Another proxy may yet overwrite the key on the absent server, and then lose that too. */
     if (choice.age < hint->write->least_age && hint->is_on_stand_in)
         hint->write->lifetime = 1;
+    /* No journal will be created on a server that is down, so it is no use waiting for one. */
+    if (choice.id == 0 && hint->place->state == SERVER_DOWN) {
+        hint->write->has_failed = true;
+        hint->write->lost_place = hint->place;
+    }
     if (choice.id == 0) {
         cluster_wake_fleets(thread_of(hint->write)->cluster);
         return;
@@ -369,6 +377,11 @@ struct journal_write *journal_begin(struct journal *journal, struct topology *to
 uint32_t journal_lifetime(const struct journal_write *write)
 {
     return write->lifetime;
+}
+
+const struct server *journal_lost_place(const struct journal_write *write)
+{
+    return write->lost_place;
 }
 
 void journal_check(struct journal_write *write, journal_callback *done, void *context)

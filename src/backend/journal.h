@@ -45,6 +45,9 @@ struct journal_write *journal_begin(struct journal *journal, struct topology *to
 /* Returns for how many seconds the write's value may live on a stand-in. */
 uint32_t journal_lifetime(const struct journal_write *write);
 
+/* After JOURNAL_FAILED, returns the holder that failed under the journal, or NULL if none did. */
+const struct server *journal_lost_place(const struct journal_write *write);
+
 /* The callback never runs before this returns. After it, a write may be checked again. */
 void journal_check(struct journal_write *write, journal_callback *done, void *context);
 

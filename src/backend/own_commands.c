@@ -55,6 +55,14 @@ struct message *own_inspect(struct blocks *blocks, struct slice key, const struc
     return own_command(blocks, &command, SLICE(""));
 }
 
+/* The CAS value is for backends_give_back_win(). */
+struct message *own_use(struct blocks *blocks, struct slice key, const struct server *server)
+{
+    return server_has(server, FEATURE_META) || !token_can_hold(key)
+               ? own_meta(blocks, VERB_META_GET, key, "c")
+               : own_classic(blocks, VERB_GET, key, 0, 0);
+}
+
 bool own_found_item(const struct reply *reply)
 {
     return reply != NULL && reply_is(reply, REPLY_BIT(REPLY_META_DEBUG) | REPLY_BIT(REPLY_VALUE));

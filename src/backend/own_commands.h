@@ -30,6 +30,9 @@ struct message *own_delete(struct blocks *blocks, struct slice key);
 struct message *own_fetch(struct blocks *blocks, struct slice key, const struct server *server);
 struct message *own_inspect(struct blocks *blocks, struct slice key, const struct server *server);
 
+/* A read that counts as a use of the item, and leaves its value out if the server can do that. */
+struct message *own_use(struct blocks *blocks, struct slice key, const struct server *server);
+
 /* Whether the reply to own_inspect() shows an item. */
 bool own_found_item(const struct reply *reply);
 

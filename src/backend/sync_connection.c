@@ -3,6 +3,7 @@
 #include "base/memory.h"
 
 #define CANCEL_CHECK_MS 20
+#define LARGEST_VALUE (8 * KIB)
 
 static void on_failure(struct connection *connection, const struct connection_failure *failure)
 {
@@ -21,7 +22,7 @@ bool sync_open(struct sync_connection *sync, struct server *server, uint64_t tim
     if (!loop_init(&sync->loop, &sync->buffer_bytes))
         return problem_set(&sync->problem, "%m");
     connection_init(&sync->connection, &sync->loop, server, on_failure);
-    connection_configure(&sync->connection, timeout, 1, KIB);
+    connection_configure(&sync->connection, timeout, 1, LARGEST_VALUE);
     sync->connection.handshake.skips_probes = true;
     return true;
 }

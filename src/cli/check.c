@@ -5,6 +5,26 @@
 #include "config/load.h"
 #include "config/pool.h"
 #include "config/settings.h"
+#include "config/zones.h"
+
+#define SAMPLES 50000
+
+static void print_advice(const char *advice)
+{
+    fprintf(stderr, "warning: %s\n", advice);
+}
+
+static void print_zones(const struct pool_config *pool)
+{
+    size_t count;
+    double *copy_shares = placement_sample_copies(pool->placement, SAMPLES);
+    struct zone_share *zones = zones_add_up(pool, copy_shares, &count);
+    ARRAY_EACH (zone, zones, count)
+        printf("  zone %s: %zu server%s, %.0f%% of the copies\n", zone_label(zone->zone),
+               zone->servers, zone->servers == 1 ? "" : "s", 100 * zone->copy_share);
+    free(zones);
+    free(copy_shares);
+}
 
 static bool check_pool(const struct config *config, const struct pool_config *pool,
                        const char *path)
@@ -19,10 +39,11 @@ static bool check_pool(const struct config *config, const struct pool_config *po
         if (is_error)
             return false;
     }
-    if (pool_advice(pool, &problem))
-        fprintf(stderr, "warning: %s\n", problem.text);
+    pool_advise(config, pool, print_advice);
     printf("pool %s: %zu server%s, placement %s\n", pool->name, pool->servers.count,
            pool->servers.count == 1 ? "" : "s", schemes[pool->scheme].name);
+    if (zones_are_used(pool))
+        print_zones(pool);
     return true;
 }
 

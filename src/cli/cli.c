@@ -32,6 +32,7 @@ static const char usage[] =
     "MCRING_FLEET, MCRING_LISTEN, MCRING_ADMIN_LISTEN and MCRING_LOG_FORMAT stand in for the\n"
     "options, with commas between addresses. With no servers given, MCRING_CONFIG stands in for "
     "-c.\n"
+    "--zone NAME, or MCRING_ZONE, says where this proxy runs, and also overrules a file.\n"
     "\n"
     "Exit status: 0, 1 for a failure or an invalid configuration, 2 for wrong usage.\n";
 

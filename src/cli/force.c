@@ -63,6 +63,12 @@ static void print_plan(const struct fleet *fleet)
     if (before->replicas != after->replicas)
         printf("  keep %" PRIu64 " replicas instead of %" PRIu64 "\n", after->replicas,
                before->replicas);
+    ARRAY_EACH (server, after->servers.items, after->servers.count) {
+        const struct server_config *same = config_find_server(&before->servers, &server->address);
+        if (same != NULL && same->zone.id != server->zone.id)
+            printf("  put %s in zone %s, which moves copies too\n", server->address.text,
+                   zone_label(&server->zone));
+    }
     fflush(stdout);
 }
 
@@ -124,6 +130,8 @@ static int force(struct config *config, const char *path)
     struct problem problem;
     config->proxy.threads = 1;
     config->proxy.log_level = LOG_ERROR;
+    ARRAY_EACH (pool, config->pools, config->pool_count)
+        pool->refill = false;
     signal(SIGPIPE, SIG_IGN);
     if (!control_start(control, config, &problem)) {
         forcing.status = cli_fail("%s", problem.text);

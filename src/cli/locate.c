@@ -7,12 +7,29 @@ struct query {
     size_t wanted;
 };
 
+/* A replica's stand-ins come from its own zone first. */
+static void order_stand_ins(const struct pool_config *pool, uint16_t *list, size_t count)
+{
+    const struct server_config *servers = pool->servers.items;
+    for (size_t replica = 0, end = pool->replicas; replica < pool->replicas && end < count;
+         replica++) {
+        for (size_t place = end; place < count; place++) {
+            uint16_t server = list[place];
+            if (servers[server].zone.id != servers[list[replica]].zone.id)
+                continue;
+            memmove(list + end + 1, list + end, (place - end) * sizeof *list);
+            list[end++] = server;
+        }
+    }
+}
+
 static void print_servers(void *context, struct slice key)
 {
     const struct query *query = context;
     const struct pool_config *pool = &query->config->pools[config_pool_of(query->config, key)];
     uint16_t list[PLACEMENT_MOST_MEMBERS];
     size_t count = placement_list(pool->placement, key, list, query->wanted);
+    order_stand_ins(pool, list, count);
     fwrite(key.data, 1, key.length, stdout);
     for (size_t index = 0; index < count; index++) {
         putchar('\t');

@@ -1,155 +1,16 @@
-/* `mcring plan` counts the keys that two configurations put at different addresses. */
+/* `mcring plan` reports the keys that two configurations put at different addresses. */
 #include <inttypes.h>
 #include <stdarg.h>
 #include <stdlib.h>
 
-#include "base/decimal.h"
 #include "base/json.h"
-#include "base/memory.h"
 #include "cli/cli.h"
+#include "cli/movement.h"
 #include "config/changes.h"
 #include "config/settings.h"
+#include "config/zones.h"
 
 #define MOVES_SHOWN 20
-#define SAMPLES 1000000
-#define FEWEST_SAMPLES 20000
-
-struct move {
-    const char *from;
-    const char *to;
-    uint64_t keys;
-};
-
-/* A key space is the keys with one prefix, which have one pool in each configuration. */
-struct key_space {
-    struct slice prefix; /* This is NUL-terminated, and empty for the keys that match no prefix. */
-    const struct pool_config *old;
-    const struct pool_config *new;
-    uint64_t keys;
-    uint64_t *pairs; /* This matrix counts keys by old server and new server. */
-
-    /* summarise() sets the remaining fields. */
-    uint64_t moved;
-    double least;       /* This fraction must move for each server to have its fair share. */
-    struct move *moves; /* The largest move comes first. */
-    size_t move_count;
-};
-
-/* A movement borrows both configurations. */
-struct movement {
-    struct key_space *spaces;
-    size_t count;
-};
-
-/* Counting */
-
-static void add_space(struct movement *movement, struct slice prefix, const struct config *old,
-                      const struct config *new)
-{
-    ARRAY_EACH (space, movement->spaces, movement->count) {
-        if (slice_equal(space->prefix, prefix))
-            return;
-    }
-    struct key_space *space = &movement->spaces[movement->count++];
-    space->prefix = prefix;
-    space->old = &old->pools[config_pool_of(old, prefix)];
-    space->new = &new->pools[config_pool_of(new, prefix)];
-    space->pairs =
-        memory_zeroed(space->old->servers.count * space->new->servers.count, sizeof *space->pairs);
-}
-
-static void movement_init(struct movement *movement, const struct config *old,
-                          const struct config *new)
-{
-    *movement = (struct movement){
-        memory_zeroed(1 + old->route_count + new->route_count, sizeof *movement->spaces)};
-    add_space(movement, SLICE(""), old, new);
-    ARRAY_EACH (route, old->routes, old->route_count)
-        add_space(movement, route->prefix, old, new);
-    for (size_t index = 0; index < new->route_count; index++)
-        add_space(movement, new->routes[index].prefix, old, new);
-}
-
-static void movement_free(struct movement *movement)
-{
-    ARRAY_EACH (space, movement->spaces, movement->count) {
-        free(space->pairs);
-        free(space->moves);
-    }
-    free(movement->spaces);
-}
-
-static void add_to_space(struct key_space *space, struct slice key)
-{
-    size_t from = placement_owner(space->old->placement, key);
-    space->pairs[from * space->new->servers.count + placement_owner(space->new->placement, key)]++;
-    space->keys++;
-}
-
-static void movement_add(void *context, struct slice key)
-{
-    struct movement *movement = context;
-    struct key_space *best = &movement->spaces[0];
-    for (struct key_space *space = best; space < movement->spaces + movement->count; space++) {
-        if (space->prefix.length > best->prefix.length && slice_starts_with(key, space->prefix))
-            best = space;
-    }
-    add_to_space(best, key);
-}
-
-/* Adds about a million made-up keys, equally many to each space. */
-static void movement_add_samples(struct movement *movement)
-{
-    ARRAY_EACH (space, movement->spaces, movement->count) {
-        char key[PLACEMENT_LONGEST_KEY];
-        char *number = slice_put(key, space->prefix);
-        /* Consecutive numbers would show up the weak hashes more than real keys do. */
-        for (uint64_t sample = 0; sample < SAMPLES / movement->count || sample < FEWEST_SAMPLES;
-             sample++)
-            add_to_space(space, slice_between(key, decimal_put(number, hash_mix(sample))));
-    }
-}
-
-static int largest_first(const void *left_move, const void *right_move)
-{
-    const struct move *left = left_move, *right = right_move;
-    int order = (left->keys < right->keys) - (left->keys > right->keys);
-    order = order != 0 ? order : strcmp(left->from, right->from);
-    return order != 0 ? order : strcmp(left->to, right->to);
-}
-
-static double least_movement(const struct pool_config *old, const struct pool_config *new)
-{
-    double gains = 0;
-    for (size_t index = 0; index < new->servers.count; index++) {
-        const struct server_config *before =
-            config_find_server(&old->servers, &new->servers.items[index].address);
-        double gain = placement_fair_share(new->placement, index);
-        if (before != NULL)
-            gain -= placement_fair_share(old->placement, (size_t)(before - old->servers.items));
-        gains += gain > 0 ? gain : 0;
-    }
-    return gains;
-}
-
-static void summarise(struct key_space *space)
-{
-    const struct server_list *old = &space->old->servers, *new = &space->new->servers;
-    size_t pair_count = old->count * new->count;
-    space->moves = memory_zeroed(MIN(pair_count, space->keys), sizeof *space->moves);
-    for (size_t pair = 0; pair < pair_count; pair++) {
-        const struct address *from = &old->items[pair / new->count].address;
-        const struct address *to = &new->items[pair % new->count].address;
-        if (space->pairs[pair] == 0 || address_equal(from, to))
-            continue;
-        space->moves[space->move_count++] = (struct move){from->text, to->text, space->pairs[pair]};
-        space->moved += space->pairs[pair];
-    }
-    qsort(space->moves, space->move_count, sizeof *space->moves, largest_first);
-    space->least = least_movement(space->old, space->new);
-}
-
-/* Reporting */
 
 /* Warnings go into `json` if that is set, and otherwise into lines of text. */
 struct report {
@@ -163,6 +24,14 @@ static double fraction(uint64_t part, uint64_t whole)
     return whole > 0 ? (double)part / (double)whole : 0;
 }
 
+static void put_warning(struct json *json, const char *text)
+{
+    if (json != NULL)
+        json_text(json, NULL, text);
+    else
+        printf("warning: %s\n", text);
+}
+
 __attribute__((format(printf, 2, 3))) static void warn(struct report *report, const char *format,
                                                        ...)
 {
@@ -173,10 +42,7 @@ __attribute__((format(printf, 2, 3))) static void warn(struct report *report, co
     va_end(arguments);
     problem_prefix(&warning, "pool %s", report->space->new->name);
     report->warnings++;
-    if (report->json != NULL)
-        json_text(report->json, NULL, warning.text);
-    else
-        printf("warning: %s\n", warning.text);
+    put_warning(report->json, warning.text);
 }
 
 static void warn_of_settings(struct report *report)
@@ -242,6 +108,9 @@ static void warn_of_everything(const struct movement *movement, struct json *jso
                  "placement %s moves keys needlessly for this change: %.1f%% where %.1f%% would do",
                  schemes[space->new->scheme].name, 100 * fraction(space->moved, space->keys),
                  100 * space->least);
+        struct problem advice;
+        if (zones_are_unequal(space->new, &advice))
+            put_warning(json, advice.text);
     }
 }
 
@@ -251,6 +120,8 @@ static struct key_space total_of(const struct movement *movement)
     ARRAY_EACH (space, movement->spaces, movement->count) {
         total.keys += space->keys;
         total.moved += space->moved;
+        total.copies_made += space->copies_made;
+        total.copies_dropped += space->copies_dropped;
         total.least += space->least * (double)space->keys;
     }
     total.least /= total.keys > 0 ? (double)total.keys : 1;
@@ -272,6 +143,12 @@ static void print_space(const struct key_space *space, bool has_others)
         printf(space->prefix.length > 0 ? " (prefix %s)" : " (no prefix)", space->prefix.data);
     fputs(": ", stdout);
     print_figures(space);
+    if (space->old->replicas > 1 || space->new->replicas > 1)
+        printf("  replicas %" PRIu64 " -> %" PRIu64
+               ": for every 100 keys, %.2f copies are made and %.2f dropped\n",
+               space->old->replicas, space->new->replicas,
+               100 * fraction(space->copies_made, space->keys),
+               100 * fraction(space->copies_dropped, space->keys));
     for (size_t index = 0; index < space->move_count && index < MOVES_SHOWN; index++) {
         const struct move *move = &space->moves[index];
         printf("  %7.3f%%  %s -> %s\n", 100 * fraction(move->keys, space->keys), move->from,
@@ -299,6 +176,8 @@ static void put_figures(struct json *json, const struct key_space *space)
     json_count(json, "keys", space->keys);
     json_number(json, "moved", fraction(space->moved, space->keys));
     json_number(json, "least_possible", space->least);
+    json_number(json, "copies_made", fraction(space->copies_made, space->keys));
+    json_number(json, "copies_dropped", fraction(space->copies_dropped, space->keys));
 }
 
 static void put_space(struct json *json, const struct key_space *space)
@@ -338,13 +217,17 @@ static void print_json(const struct movement *movement)
 static bool compare(const struct config *old, const struct config *new, const char *keys_path,
                     bool as_json)
 {
+    /* A change that is only announced moves nothing yet, but it is the one that is asked about. */
+    if (new->step == STEP_ANNOUNCED) {
+        old = old->step == STEP_ANNOUNCED ? old->other_step : old;
+        new = new->other_step;
+    }
     struct movement movement;
     movement_init(&movement, old, new);
     if (keys_path == NULL)
         movement_add_samples(&movement);
     bool counted = keys_path == NULL || keys_read_file(keys_path, movement_add, &movement);
-    ARRAY_EACH (space, movement.spaces, movement.count)
-        summarise(space);
+    movement_summarise(&movement);
     if (counted && as_json)
         print_json(&movement);
     else if (counted)
@@ -369,7 +252,7 @@ int plan_main(int count, char **arguments)
         return cli_misuse("usage: mcring plan OLD NEW [--keys FILE] [--json]");
     struct config *old = cli_load(arguments[optind]);
     struct config *new = cli_load(arguments[optind + 1]);
-    bool succeeded = old != NULL && new != NULL &&compare(old, new, keys_path, as_json);
+    bool succeeded = new != NULL &&old != NULL &&compare(old, new, keys_path, as_json);
     config_free(old);
     config_free(new);
     return succeeded ? EXIT_SUCCESS : EXIT_FAILURE;

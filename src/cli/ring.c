@@ -6,6 +6,7 @@
 #include "base/json.h"
 #include "base/memory.h"
 #include "cli/cli.h"
+#include "cli/copies.h"
 #include "config/quantity.h"
 
 #define BAR_WIDTH 40
@@ -14,11 +15,14 @@
 #define PANEL_HEIGHT 410
 #define ROW_HEIGHT 22
 #define PARTS 1440
+#define SAMPLES 200000
 
 struct shares {
     const struct pool_config *pool;
     uint64_t *counts; /* This counts the given keys by server. It is NULL if none were given. */
     uint64_t total;
+    double
+        *copies; /* Each server's fraction of the copies; at first, its count of the given ones. */
 };
 
 static double shares_of(const struct shares *shares, size_t server)
@@ -37,8 +41,25 @@ static void count_key(void *context, struct slice key)
 {
     const struct distribution *distribution = context;
     struct shares *shares = &distribution->pools[config_pool_of(distribution->config, key)];
-    shares->counts[placement_owner(shares->pool->placement, key)]++;
+    uint16_t list[MOST_REPLICAS];
+    size_t count = placement_list(shares->pool->placement, key, list, shares->pool->replicas);
+    shares->counts[list[0]]++;
     shares->total++;
+    ARRAY_EACH (server, list, count)
+        shares->copies[*server] += 1 / (double)count;
+}
+
+static void find_copy_shares(struct shares *shares)
+{
+    const struct pool_config *pool = shares->pool;
+    if (shares->counts == NULL && pool->replicas > 1) {
+        free(shares->copies);
+        shares->copies = placement_sample_copies(pool->placement, SAMPLES);
+        return;
+    }
+    for (size_t index = 0; index < pool->servers.count; index++)
+        shares->copies[index] = shares->total > 0 ? shares->copies[index] / (double)shares->total
+                                                  : shares_of(shares, index);
 }
 
 /* Returns the standard deviation of each server's share divided by its fair share. */
@@ -92,6 +113,7 @@ static void print_pool(const struct shares *shares)
     for (size_t index = 0; index < pool->servers.count; index++)
         print_server(shares, index, width, largest);
     printf("standard deviation: %.2f%% of the fair share\n", 100 * standard_deviation(shares));
+    copies_print(pool, shares->copies, width);
 }
 
 static void put_pool(struct json *json, const struct shares *shares)
@@ -102,12 +124,16 @@ static void put_pool(struct json *json, const struct shares *shares)
     json_text(json, "placement", schemes[pool->scheme].name);
     json_text(json, "hash", hash_functions[pool->hash].name);
     json_number(json, "standard_deviation", standard_deviation(shares));
+    json_count(json, "replicas", pool->replicas);
+    copies_put_zones(json, pool, shares->copies);
     json_open(json, "servers", '[');
     for (size_t index = 0; index < pool->servers.count; index++) {
         const struct server_config *server = &pool->servers.items[index];
         json_open(json, NULL, '{');
         json_text(json, "address", server->address.text);
         json_text(json, "name", server->name);
+        json_text(json, "zone", zone_name(&server->zone));
+        json_number(json, "copy_share", shares->copies[index]);
         json_number(json, "weight", (double)server->weight / WEIGHT_ONE);
         json_number(json, "share", shares_of(shares, index));
         json_number(json, "fair_share", placement_fair_share(pool->placement, index));
@@ -247,15 +273,21 @@ static bool show_distribution(struct config *config, const char *keys_path, int 
         config, memory_zeroed(config->pool_count, sizeof *distribution.pools)};
     for (size_t index = 0; index < config->pool_count; index++) {
         distribution.pools[index].pool = &config->pools[index];
+        distribution.pools[index].copies =
+            memory_zeroed(config->pools[index].servers.count, sizeof(double));
         if (keys_path != NULL)
             distribution.pools[index].counts =
                 memory_zeroed(config->pools[index].servers.count, sizeof(uint64_t));
     }
     bool counted = keys_path == NULL || keys_read_file(keys_path, count_key, &distribution);
+    ARRAY_EACH (pool, distribution.pools, config->pool_count)
+        find_copy_shares(pool);
     if (counted)
         print_distribution(&distribution, format);
-    ARRAY_EACH (pool, distribution.pools, config->pool_count)
+    ARRAY_EACH (pool, distribution.pools, config->pool_count) {
         free(pool->counts);
+        free(pool->copies);
+    }
     free(distribution.pools);
     return counted;
 }

@@ -5,6 +5,7 @@
 #include "cli/cli.h"
 #include "config/load.h"
 #include "config/text.h"
+#include "config/zones.h"
 #include "daemon/daemon.h"
 
 /* The settings that can be given without a file. Their options come first in `options`. */
@@ -21,6 +22,7 @@ static const struct {
 
 struct choices {
     const char *path;
+    const char *zone; /* Unlike the values, it may go with a file, which pods of all zones share. */
     char *values[COUNT_OF(shortcuts)]; /* Each is comma-separated, or NULL. */
     bool has_values;
     bool version;
@@ -35,12 +37,15 @@ static void read_options(int count, char **arguments, struct choices *choices)
         {"admin-listen", required_argument, NULL, 2},
         {"log-format", required_argument, NULL, 3},
         {"fleet", required_argument, NULL, 4},
+        {"zone", required_argument, NULL, 'z'},
         {"version", no_argument, NULL, 'v'},
         OPTIONS_END,
     };
     for (int option; (option = cli_option(count, arguments, options)) != -1;) {
         if (option == 'c') {
             choices->path = optarg;
+        } else if (option == 'z') {
+            choices->zone = optarg;
         } else if (option == 'v') {
             choices->version = true;
         } else {
@@ -55,7 +60,8 @@ static void read_options(int count, char **arguments, struct choices *choices)
 
 static struct config *configure_without_file(const struct choices *choices, struct problem *problem)
 {
-    struct assignment assignments[COUNT_OF(shortcuts)];
+    struct assignment assignments[COUNT_OF(shortcuts) + 1];
+    assignments[COUNT_OF(shortcuts)] = (struct assignment){"zone", choices->zone};
     for (size_t index = 0; index < COUNT_OF(shortcuts); index++) {
         const char *value = choices->values[index];
         assignments[index] =
@@ -75,13 +81,15 @@ static int serve(const struct choices *choices)
     if (path == NULL && choices->values[0] == NULL && cli_variable("MCRING_SERVERS") == NULL)
         return cli_misuse("no servers: give -c FILE, --server ADDR or MCRING_SERVERS");
 
-    daemon_defer_signals();
     struct problem problem;
-    struct config *config =
-        path != NULL
-            ? config_load(path, &(struct config_context){.resolves = true, .loads_access = true},
-                          &problem)
-            : configure_without_file(choices, &problem);
+    if (choices->zone != NULL &&
+        !zone_parse(text_trim(slice_of(choices->zone)), &(struct zone){0}, &problem))
+        return cli_fail("--zone or MCRING_ZONE: %s", problem.text);
+
+    daemon_defer_signals();
+    struct config_context context = {.resolves = true, .loads_access = true, .zone = choices->zone};
+    struct config *config = path != NULL ? config_load(path, &context, &problem)
+                                         : configure_without_file(choices, &problem);
     if (config == NULL)
         return cli_fail("%s%s", problem.text,
                         path != choices->path ? "\nSet MCRING_SERVERS, or provide that file." : "");
@@ -90,7 +98,7 @@ static int serve(const struct choices *choices)
 
 int serve_main(int count, char **arguments)
 {
-    struct choices choices = {0};
+    struct choices choices = {.zone = cli_variable("MCRING_ZONE")};
     read_options(count, arguments, &choices);
     int status = EXIT_SUCCESS;
     if (optind < count)

@@ -30,6 +30,7 @@ void cluster_destroy(struct cluster *cluster)
         free(cluster->counters[index]);
     free(cluster->counters);
     free(cluster->hot_reports);
+    zone_traffic_free(cluster->zones);
     free((void *)cluster->write_counters);
 }
 

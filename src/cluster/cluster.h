@@ -37,6 +37,12 @@ struct fleet_state {
     _Atomic uint64_t records_unusable;
 };
 
+/* What is left on the server whose keys are being copied. */
+struct progress {
+    _Atomic uint64_t keys;
+    _Atomic uint64_t bytes;
+};
+
 struct cluster {
     _Atomic uint64_t version; /* The version of `topology`. */
     pthread_mutex_t topology_mutex;
@@ -45,9 +51,13 @@ struct cluster {
     /* Workers call this on their own threads, with `failure_context`. */
     void (*report_failure)(void *context, const struct failure_report *report);
     void *failure_context;
+    /* The same for this, when a server needs a refill. */
+    void (*want_refill)(void *context);
+    void *refill_context;
 
     struct fleet_state fleets;
     struct hint_budget hint_budget;
+    struct zone_traffic *zones;
     uint64_t started; /* In milliseconds, by base/clock.h. */
     size_t worker_count;
     struct counters **counters;        /* Each worker's, and then the control thread's. */
@@ -69,10 +79,9 @@ struct cluster {
     struct hot_report *hot_reports;   /* One for each worker. */
     _Atomic uint32_t *write_counters; /* See routing/hot_cache.h. */
 
-    /* The mover's progress. Keys and bytes are those of the server that it is working on. */
     _Atomic uint64_t servers_to_move;
-    _Atomic uint64_t keys_to_move;
-    _Atomic uint64_t bytes_to_move;
+    struct progress move_progress;
+    struct progress refill_progress;
 };
 
 void cluster_init(struct cluster *cluster, size_t worker_count);

@@ -48,6 +48,8 @@
     X(MOVED_IN_BACKGROUND, "migration_keys_moved_in_background", "migration_keys_moved_total", "by=\"mover\"", NULL) \
     X(BYTES_MOVED, "migration_bytes_moved", "migration_bytes_moved_total", NULL, "Bytes of the values copied.") \
     X(REPLICAS_REPAIRED, "replica_repairs", "replica_repairs_total", NULL, "Items copied to a replica that lacked them.") \
+    X(REPLICAS_REFILLED, "refill_keys_copied", "refill_keys_copied_total", NULL, "Those of them that a refill copied in the background.") \
+    X(REPLICAS_WARMED, "replica_warming_reads", "replica_warming_reads_total", NULL, "Reads sent to a replica only to keep its copy from being evicted.") \
     X(LOCK_WAITS, "lock_waits", "lock_waits_total", NULL, "Times that another worker or proxy held a key's lock.") \
     X(HOT_HITS, "hot_cache_hits", "hot_cache_reads_total", "result=\"hit\"", "Reads that the hot cache took, by what it did with them.") \
     X(HOT_MERGED, "hot_cache_merged", "hot_cache_reads_total", "result=\"merged\"", NULL) \

@@ -1,5 +1,9 @@
 #include "cluster/holders.h"
 
+#include "protocol/item.h"
+
+#define MOST_TRIED_IN_A_ZONE 8
+
 struct search {
     struct holders *holders;
     const struct topology *topology;
@@ -50,32 +54,106 @@ static void note_other(struct holders *holders, struct holder *holder, bool is_r
         holders->next_primary = holder->server;
 }
 
+/* One layout's preference list, as far as it has been needed. */
+struct walk {
+    const struct search *search;
+    const struct layout *layout;
+    const struct pool_config *pool;
+    const uint32_t *members;
+    size_t listed;
+    uint16_t list[MOST_HOLDERS];
+    uint64_t added[MOST_HOLDERS / 64]; /* A bit for each place of the list. */
+};
+
+static void list_up_to(struct walk *walk, size_t wanted)
+{
+    walk->listed = placement_list(walk->pool->placement, walk->search->key, walk->list,
+                                  MIN(wanted, MOST_HOLDERS));
+}
+
+static uint64_t zone_at(const struct walk *walk, size_t place)
+{
+    return walk->pool->servers.items[walk->list[place]].zone.id;
+}
+
+/* Returns whether that has added a live holder. */
+static bool add_place(struct walk *walk, size_t place)
+{
+    const struct search *search = walk->search;
+    const struct topology *topology = search->topology;
+    struct server *server = topology->servers[walk->members[walk->list[place]]].server;
+    uint64_t bit = UINT64_C(1) << place % 64;
+    if ((walk->added[place / 64] & bit) || server->id == walk->layout->absent)
+        return false;
+    walk->added[place / 64] |= bit;
+    struct holder *holder = get_or_add(search, server);
+    if (holder == NULL)
+        return false;
+    if (walk->layout == &topology->current) {
+        uint64_t own_zone = topology->current.config->proxy.zone.id;
+        holder->is_in_own_zone = own_zone != 0 && zone_at(walk, place) == own_zone;
+        note_current(search->holders, holder, place < walk->pool->replicas);
+    } else {
+        note_other(search->holders, holder, place < walk->pool->replicas,
+                   walk->layout == &topology->others.announced);
+    }
+    return holder->is_live;
+}
+
+/* Each one that is out costs every write a hint, so not all of a large zone are tried. */
+static bool add_stand_in_of_zone(struct walk *walk, uint64_t zone)
+{
+    size_t tried = 0;
+    for (size_t place = walk->pool->replicas; place < walk->listed && tried < MOST_TRIED_IN_A_ZONE;
+         place++) {
+        if (zone_at(walk, place) != zone)
+            continue;
+        if (add_place(walk, place))
+            return true;
+        tried++;
+    }
+    return false;
+}
+
+/*
+ * Hints rely on two facts here. A stand-in never ceases to be one because another server fails, and
+ * if it does because one returns, that one came before it among the holders.
+ */
+static void add_stand_ins(struct walk *walk, const bool *is_live)
+{
+    size_t missing = 0, replicas = walk->listed;
+    bool has_zones = placement_has_zones(walk->pool->placement);
+    if (has_zones)
+        list_up_to(walk, MOST_HOLDERS);
+    for (size_t place = 0; place < replicas; place++)
+        missing +=
+            !is_live[place] && !(has_zones && add_stand_in_of_zone(walk, zone_at(walk, place)));
+    for (size_t place = replicas; missing > 0; place++) {
+        if (place == walk->listed)
+            list_up_to(walk, 4 * place);
+        if (place == walk->listed)
+            return;
+        missing -= add_place(walk, place);
+    }
+}
+
 static void add_layout(const struct search *search, const struct layout *layout)
 {
-    const struct topology *topology = search->topology;
-    struct slice key = search->key;
-    size_t index = config_pool_of(layout->config, key);
-    const struct pool_config *pool = &layout->config->pools[index];
-    if (pool->placement == NULL)
+    size_t index = config_pool_of(layout->config, search->key);
+    struct walk walk;
+    walk.search = search;
+    walk.layout = layout;
+    walk.pool = &layout->config->pools[index];
+    walk.members = layout->members[index];
+    if (walk.pool->placement == NULL)
         return;
-    uint16_t list[MOST_HOLDERS];
-    size_t listed = placement_list(pool->placement, key, list, pool->replicas);
-    for (size_t place = 0, live = 0; live < pool->replicas; place++) {
-        if (place == listed && pool->failover)
-            listed = placement_list(pool->placement, key, list, MIN(4 * listed, MOST_HOLDERS));
-        if (place == listed)
-            return;
-        struct server *server = topology->servers[layout->members[index][list[place]]].server;
-        struct holder *holder = server->id != layout->absent ? get_or_add(search, server) : NULL;
-        if (holder == NULL)
-            continue;
-        if (layout == &topology->current)
-            note_current(search->holders, holder, place < pool->replicas);
-        else
-            note_other(search->holders, holder, place < pool->replicas,
-                       layout == &topology->others.announced);
-        live += holder->is_live;
-    }
+    memset(walk.added, 0, sizeof walk.added);
+    list_up_to(&walk, walk.pool->replicas);
+    bool is_live[MOST_REPLICAS], are_live = true;
+    for (size_t place = 0; place < walk.listed; place++)
+        are_live &= is_live[place] = add_place(&walk, place);
+    if (!are_live && walk.pool->failover)
+        add_stand_ins(&walk, is_live);
 }
 
 void holders_find_by(struct holders *holders, const struct topology *topology, struct slice key,
@@ -160,4 +238,16 @@ const char *holders_primary_name(const struct topology *topology, struct slice k
     struct holders holders;
     holders_find(&holders, topology, key);
     return holders.primary != NULL ? holders.primary->server->address.text : NULL;
+}
+
+void holders_note_deletion(const struct topology *topology, struct server *server, struct slice key)
+{
+    if (!topology->has_refill || !pool_refills(topology_pool_of(topology, key)) ||
+        server->fill.must_unmark || slice_starts_with(key, SLICE(OWN_KEY_PREFIX)))
+        return;
+    struct holders holders;
+    holders_find(&holders, topology, key);
+    const struct holder *holder = holders_get(&holders, server);
+    if (holder != NULL && holder->role == ROLE_REPLICA)
+        fill_add_to_backlog(&server->fill, key);
 }

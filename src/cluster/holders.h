@@ -4,6 +4,8 @@
  *     its preference list, up to the R-th live server     replicas, and then their stand-ins
  *     the same for each other layout                      leftovers
  *
+ * With zones, a stand-in is first sought in the zone of the replica that it replaces.
+ *
  * The first live one that is no leftover is the *primary*. Failover, replication, read repair and
  * migration are all rules over this list. Any thread may make one; it borrows from the topology.
  */
@@ -25,6 +27,7 @@ struct holder {
     uint8_t former_replica_count; /* In how many former layouts it is a replica. */
     bool is_former;               /* A former layout may have put the key there. */
     bool is_live;
+    bool is_in_own_zone;  /* It is in the zone that this proxy runs in. */
     bool is_suspect;      /* Its copy may be outdated and cannot be checked, so is never read. */
     bool may_be_outdated; /* The key does not belong there, and the server has a leftover mark. */
     bool has_refused;     /* It has failed to take the replicated write that uses this list. */
@@ -89,3 +92,7 @@ static inline bool holder_is_new_replica(const struct holder *holder,
 
 /* Whether a leftover is only another name for a server that must keep the key. */
 bool holders_is_alias(const struct holders *holders, const struct holder *leftover);
+
+/* Call when a hint has had the key deleted from `server`. A replica is to get it back. */
+void holders_note_deletion(const struct topology *topology, struct server *server,
+                           struct slice key);

@@ -14,8 +14,10 @@ READER(clients, cluster->clients)
 READER(migrating, topology->others.former_count > 0)
 READER(announced, topology->others.announced.config != NULL)
 READER(servers_to_move, cluster->servers_to_move)
-READER(keys_to_move, cluster->keys_to_move)
-READER(bytes_to_move, cluster->bytes_to_move)
+READER(keys_to_move, cluster->move_progress.keys)
+READER(bytes_to_move, cluster->move_progress.bytes)
+READER(has_all_copies, topology_has_all_copies(topology))
+READER(keys_to_refill, cluster->refill_progress.keys)
 READER(changes_pending, cluster->fleets.changes_pending)
 READER(changes_held_up, cluster->fleets.changes_held_up)
 READER(servers_owed, cluster->fleets.servers_owed)
@@ -105,6 +107,11 @@ const struct metric metrics[] = {
      "Keys left on the server that this proxy is working on.", keys_to_move},
     {"migration_bytes_remaining", "migration_bytes_remaining", NULL, "The size of those items.",
      bytes_to_move},
+    {"replicas_complete", "replicas_complete", NULL,
+     "1 while every replica is up and refilled, so that a server may be restarted.",
+     has_all_copies},
+    {"refill_keys_remaining", "refill_keys_remaining", NULL,
+     "Keys left to check on the server that this proxy is refilling from.", keys_to_refill},
     {"fleet_changes_pending", "fleet_changes_pending", NULL,
      "Fleets in which some proxy asks for another ring.", changes_pending},
     {"fleet_changes_held_up", "fleet_changes_held_up", NULL,

@@ -20,6 +20,7 @@ struct server *server_create(const struct address *address, uint32_t id, struct 
     server->shared_id = outages_shared_id(address);
     server->references = 1;
     outages_init(&server->outages);
+    fill_init(&server->fill);
     hints_init(&server->hints, budget, server->address.text);
     pthread_mutex_init(&server->options_mutex, NULL);
     pthread_mutex_init(&server->release_mutex, NULL);
@@ -37,6 +38,7 @@ void server_release(struct server *server)
     if (--server->references > 0)
         return;
     hints_destroy(&server->hints);
+    fill_destroy(&server->fill);
     access_release(server->options.access);
     pthread_mutex_destroy(&server->options_mutex);
     pthread_mutex_destroy(&server->release_mutex);

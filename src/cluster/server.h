@@ -18,8 +18,10 @@
 #include <stdatomic.h>
 
 #include "cluster/counters.h"
+#include "cluster/fill.h"
 #include "cluster/hints.h"
 #include "cluster/outages.h"
+#include "cluster/zone_traffic.h"
 #include "config/access.h"
 #include "net/tls.h"
 #include "protocol/release.h"
@@ -57,6 +59,8 @@ struct server {
     uint64_t cas_offset;
     uint64_t shared_id; /* The number by which the proxies of a fleet know it. */
 
+    _Atomic(struct zone_traffic *) zone; /* It is NULL unless the server has a zone. */
+
     _Atomic uint32_t references;
     _Atomic uint32_t pins;          /* Writes that went past it and have not left their hint yet. */
     _Atomic uint32_t fences;        /* Failed connections whose writes it may still execute. */
@@ -66,6 +70,7 @@ struct server {
     _Atomic uint64_t stand_ins_suspect_until;
     struct hints hints;
     struct outages outages;
+    struct fill fill;
 
     pthread_mutex_t options_mutex;
     struct connect_options options;

@@ -26,6 +26,8 @@ static uint32_t *join_pool(struct topology *topology, const struct pool_config *
         members[member] = (uint32_t)(entry - topology->servers);
         if (entry->pool == NULL)
             *entry = (struct topology_server){entry->server, pool, is_current};
+        if (entry->refill_pool == NULL && is_current && pool_refills(pool))
+            entry->refill_pool = pool;
     }
     return members;
 }
@@ -75,6 +77,7 @@ struct topology *topology_create(const struct topology *previous, struct config 
     ARRAY_EACH (pool, config->pools, config->pool_count) {
         topology->has_hot_cache |= pool->hot_cache_ttl > 0;
         topology->has_fleet |= pool->fleet != NULL;
+        topology->has_refill |= pool_refills(pool);
         topology->has_replicas |= pool->replicas > 1;
         if (pool->replicas > 1 && pool->refill_window > topology->refill_window)
             topology->refill_window = pool->refill_window;
@@ -111,6 +114,23 @@ void topology_release(struct topology *topology)
     free(topology);
 }
 
+const struct topology_server *topology_entry_of(const struct topology *topology,
+                                                const struct server *server)
+{
+    size_t low = 0, high = topology->server_count;
+    while (low < high) {
+        size_t middle = (low + high) / 2;
+        const struct server *candidate = topology->servers[middle].server;
+        if (candidate == server)
+            return &topology->servers[middle];
+        if (candidate->id < server->id)
+            low = middle + 1;
+        else
+            high = middle;
+    }
+    return NULL;
+}
+
 size_t topology_live_servers(const struct topology *topology)
 {
     size_t count = 0;
@@ -132,4 +152,47 @@ void topology_open_refill_window(const struct topology *topology, struct server 
 {
     if (topology->refill_window > 0)
         server->refills_until = clock_milliseconds() + topology->refill_window;
+}
+
+void topology_note_disruption(const struct topology *topology, struct server *server)
+{
+    topology_open_refill_window(topology, server);
+    server->fill.was_disrupted = true;
+    fill_doubt(&server->fill);
+}
+
+static enum fill_state copies_of(const struct topology_server *entry)
+{
+    struct server *server = entry->server;
+    enum fill_state state = fill_state(&server->fill);
+    uint64_t fleet = entry->refill_pool->fleet_id;
+    if (!server_state_takes_requests(server->state) ||
+        (fleet != 0 && outages_facts(&server->outages, fleet).is_behind))
+        return FILL_WAITING;
+    bool has_backlog = server->fill.unfinished > 0 || server->fill.must_unmark;
+    /* The backlog is emptied only after the state has been doubted, so that is read again. */
+    return state != FILL_COMPLETE ? state : has_backlog ? FILL_RUNNING : fill_state(&server->fill);
+}
+
+const char *topology_copies_of(const struct topology_server *entry)
+{
+    static const char *const words[] = {"unknown", "complete", "missing", "refilling", "waiting"};
+    return entry->refill_pool != NULL ? words[copies_of(entry)] : NULL;
+}
+
+bool topology_has_all_copies(const struct topology *topology)
+{
+    const struct config *config = topology->current.config;
+    for (size_t index = 0; index < config->pool_count; index++) {
+        const struct pool_config *pool = &config->pools[index];
+        if (pool->replicas == 1)
+            continue;
+        if (topology->is_changing || pool->servers.count < pool->replicas || !pool->refill)
+            return false;
+        ARRAY_EACH (member, topology->current.members[index], pool->servers.count) {
+            if (copies_of(&topology->servers[*member]) != FILL_COMPLETE)
+                return false;
+        }
+    }
+    return true;
 }

@@ -29,6 +29,7 @@ struct topology_server {
     struct server *server;
     const struct pool_config *pool; /* The first pool that lists it, whose timings it follows. */
     bool is_current;                /* The current layout has it, and not only another. */
+    const struct pool_config *refill_pool; /* The first current one that refills it, or NULL. */
 };
 
 struct topology {
@@ -41,6 +42,7 @@ struct topology {
     bool is_changing; /* There are other layouts. */
     bool has_hot_cache;
     bool has_replicas;
+    bool has_refill;
     bool has_fleet;
     uint64_t refill_window;          /* The longest of any pool that has replicas. */
     struct topology_server *servers; /* Those of every layout, each once, in order of id. */
@@ -62,13 +64,26 @@ void topology_release(struct topology *topology);
 /* Returns the current layout, then the former ones, then the announced one, and then NULL. */
 const struct layout *topology_layout(const struct topology *topology, size_t index);
 
+/* Returns NULL if the topology does not have `server`. */
+const struct topology_server *topology_entry_of(const struct topology *topology,
+                                                const struct server *server);
+
 size_t topology_live_servers(const struct topology *topology);
 
 /* Whether a former layout is there to move keys from stand-ins back to `server`. */
 bool topology_hands_back(const struct topology *topology, const struct server *server);
 
-/* Call when the server may have lost items. See replication/refill.h. */
+/* Call when the server has failed, and may have lost items. */
+void topology_note_disruption(const struct topology *topology, struct server *server);
+
+/* See replication/refill.h. */
 void topology_open_refill_window(const struct topology *topology, struct server *server);
+
+/* Returns a word for whether the server has all its copies, or NULL if that is not watched. */
+const char *topology_copies_of(const struct topology_server *entry);
+
+/* Whether every key of each pool with replicas has all its copies, as far as is known. */
+bool topology_has_all_copies(const struct topology *topology);
 
 /* The index of the first server on the key's list in `layout`; SIZE_MAX if its pool has none. */
 static inline size_t layout_owner(const struct layout *layout, struct slice key)

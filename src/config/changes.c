@@ -52,7 +52,10 @@ static size_t log_server(const char *where, const struct server_config *old,
         log_info("%s: weight of server %s changed from %s to %s", where, address,
                  quantity_format(QUANTITY_WEIGHT, old->weight).text,
                  quantity_format(QUANTITY_WEIGHT, new->weight).text);
-    return (size_t)renamed + (old->weight != new->weight);
+    if (old->zone.id != new->zone.id)
+        log_info("%s: zone of server %s changed from %s to %s", where, address,
+                 zone_label(&old->zone), zone_label(&new->zone));
+    return (size_t)renamed + (old->weight != new->weight) + (old->zone.id != new->zone.id);
 }
 
 static size_t log_servers(const char *where, const struct server_list *old,
@@ -73,8 +76,8 @@ static size_t log_servers(const char *where, const struct server_list *old,
 
 bool changes_secret(const struct pool_config *old, const struct pool_config *new)
 {
-    return old->hash ==
-           new->hash &&memcmp(&old->hash_secret, &new->hash_secret, sizeof old->hash_secret) != 0;
+    return new->hash ==
+           old->hash &&memcmp(&old->hash_secret, &new->hash_secret, sizeof old->hash_secret) != 0;
 }
 
 bool changes_positions(const struct pool_config *old, const struct pool_config *new)

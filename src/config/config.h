@@ -13,11 +13,12 @@
 #include "placement/placement.h"
 
 #define DEFAULT_PORT 11211
-#define SETTING_LIMIT 64
+#define SETTING_LIMIT 72
 #define THREADS_AUTO 0
 #define QUORUM_ALL 0
 #define MOST_REPLICAS 8
 #define LONGEST_FLEET_NAME 64
+#define LONGEST_ZONE_NAME 63
 
 enum hint_overflow {
     HINT_OVERFLOW_FLUSH,
@@ -50,6 +51,17 @@ enum failed_read {
 enum cas_tokens {
     CAS_TOKENS_UNIQUE,
     CAS_TOKENS_SERVER,
+};
+
+enum read_from {
+    READ_FROM_REPLICAS,
+    READ_FROM_PRIMARY,
+};
+
+/* A zeroed one stands for no zone. */
+struct zone {
+    uint64_t id; /* This is a hash of the name. */
+    char name[LONGEST_ZONE_NAME + 1];
 };
 
 /* Each kind of section starts with this. The arrays are indexed like `settings`. */
@@ -87,6 +99,8 @@ struct proxy_config {
     struct access *access; /* This holds a reference, or NULL if nothing is secured or loaded. */
     uint64_t handshake_timeout;
     struct address_list admin_listen;
+    char *zone_text; /* This is NULL if unset, and belongs to the section. */
+    struct zone zone;
     uint64_t threads;
     uint64_t watch;
     uint64_t stop_grace;
@@ -113,6 +127,7 @@ struct server_config {
     char *name;                          /* A server without a name has NULL. */
     const struct address *discovered_as; /* This is the `discover` name that gave it, or NULL. */
     uint64_t weight;
+    struct zone zone;
     unsigned line;
     enum change_step step;
     bool is_added; /* The marked change adds this server, rather than removing it. */
@@ -131,10 +146,10 @@ struct text_list {
 struct pool_config {
     struct section section;
     char *name;
-    char *fleet;                /* This is NULL if unset, and belongs to the section. */
-    uint64_t fleet_id;          /* This is a hash of that name, or 0 if there is none. */
-    struct server_list servers; /* The listed servers come before the discovered ones. */
-    struct address_list discover;
+    char *fleet;                 /* This is NULL if unset, and belongs to the section. */
+    uint64_t fleet_id;           /* This is a hash of that name, or 0 if there is none. */
+    struct server_list servers;  /* The listed servers come before the discovered ones. */
+    struct server_list discover; /* Each has only a name to look up, and maybe a zone. */
     uint64_t refresh_interval;
     struct text_list prefixes;
     uint64_t scheme;
@@ -153,6 +168,8 @@ struct pool_config {
     uint64_t cas_tokens;
     uint64_t replicas;
     uint64_t write_quorum;
+    uint64_t read_from;
+    uint64_t refill;
     uint64_t refill_window;
     uint64_t hot_cache_ttl;
     uint64_t hot_spread;
@@ -187,6 +204,7 @@ struct config {
     _Atomic uint32_t extra_references;
     struct slice source; /* The file's bytes are kept for loading again with other discoveries. */
     struct file_stamp stamp;
+    const char *given_zone; /* That of the context, which is kept for the same purpose. */
     struct discovery_list discoveries;
     enum change_step step;
     struct config *other_step; /* This owns the file's ring at the other step, or is NULL. */
@@ -207,6 +225,7 @@ struct config_context {
     const struct config *secrets; /* If set, this load of the same text supplies the secrets. */
     bool loads_access;            /* Read certificates and passwords, which only serving needs. */
     bool is_other_step;
+    const char *zone; /* If set, it overrules the text's, and must outlive the configuration. */
 };
 
 struct config *config_retain(struct config *config);
@@ -247,6 +266,18 @@ static inline bool pool_replies_early(const struct pool_config *pool)
     return pool->write_quorum != QUORUM_ALL && pool->write_quorum < pool->replicas;
 }
 
+/* Returns whether the pool's servers are refilled in the background when they have lost copies. */
+static inline bool pool_refills(const struct pool_config *pool)
+{
+    return pool->refill && pool->replicas > 1 && pool->servers.count > 1;
+}
+
+/* Returns the number in the keys of the pool's fill marks, which is the same on all its proxies. */
+static inline uint64_t pool_mark_owner(const struct pool_config *pool)
+{
+    return pool->fleet != NULL ? pool->fleet_id : hash_of(HASH_XXH3, slice_of(pool->name));
+}
+
 /* Returns the milliseconds that a server may leave a request unanswered before it is down. */
 static inline uint64_t pool_patience(const struct pool_config *pool)
 {
@@ -262,4 +293,15 @@ const struct server_config *config_find_server(const struct server_list *servers
 static inline const char *server_label(const struct server_config *server)
 {
     return server->name != NULL ? server->name : server->address.text;
+}
+
+/* Returns NULL for no zone. */
+static inline const char *zone_name(const struct zone *zone)
+{
+    return zone->id != 0 ? zone->name : NULL;
+}
+
+static inline const char *zone_label(const struct zone *zone)
+{
+    return zone->id != 0 ? zone->name : "(none)";
 }

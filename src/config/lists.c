@@ -6,6 +6,7 @@
 #include "base/memory.h"
 #include "config/quantity.h"
 #include "config/text.h"
+#include "config/zones.h"
 
 #define LONGEST_NAME 255
 #define LONGEST_PREFIX 200
@@ -34,14 +35,6 @@ bool lists_add_address_with_port(void *field, struct slice item, struct problem 
     if (address_parse(item, 0, &address, problem) && address.port == 0 &&
         address.kind != ADDRESS_UNIX)
         return problem_set(problem, "the port is missing; write something like 127.0.0.1:9150");
-    return lists_add_address(field, item, problem);
-}
-
-bool lists_add_name(void *field, struct slice item, struct problem *problem)
-{
-    struct address address;
-    if (address_parse(item, DEFAULT_PORT, &address, problem) && address.kind != ADDRESS_NAME)
-        return problem_set(problem, "%s is not a host name; list it with server =", address.text);
     return lists_add_address(field, item, problem);
 }
 
@@ -84,13 +77,14 @@ static bool refuse_option(struct slice option, struct problem *problem)
     struct suggestion suggestion = {.typo = option};
     suggestion_offer(&suggestion, "weight");
     suggestion_offer(&suggestion, "name");
+    suggestion_offer(&suggestion, "zone");
     suggestion_offer(&suggestion, "state");
     if (suggestion.word != NULL)
         return problem_set(problem, "unknown option \"%s\"; did you mean \"%s\"?",
                            log_escape(option).text, suggestion.word);
     return problem_set(problem,
-                       "unexpected \"%s\" after the address; the options are weight=N, name=TEXT "
-                       "and state=WORD, and commas separate servers",
+                       "unexpected \"%s\" after the address; the options are weight=N, name=TEXT, "
+                       "zone=NAME and state=WORD, and commas separate servers",
                        log_escape(option).text);
 }
 
@@ -98,6 +92,7 @@ static const char *find_option(struct slice word)
 {
     return text_is(word, "weight")  ? "weight"
            : text_is(word, "name")  ? "name"
+           : text_is(word, "zone")  ? "zone"
            : text_is(word, "state") ? "state"
                                     : NULL;
 }
@@ -119,6 +114,8 @@ static bool take_option(struct slice *rest, struct server_config *server, struct
         return problem_set(problem, "%s= needs a value", name);
     if (text_is(option, "name") && server->name == NULL)
         return set_name(server, value, problem);
+    if (text_is(option, "zone") && server->zone.id == 0)
+        return zone_parse(value, &server->zone, problem);
     if (text_is(option, "state") && server->step == STEP_NONE)
         return set_state(server, value, problem);
     if (text_is(option, "weight") && server->weight == 0)
@@ -137,8 +134,6 @@ static bool parse_server(struct slice item, struct server_config *server, struct
         if (!take_option(&item, server, problem))
             return false;
     }
-    if (server->weight == 0)
-        server->weight = WEIGHT_ONE;
     return true;
 }
 
@@ -169,8 +164,30 @@ bool lists_add_server(void *field, struct slice item, struct problem *problem)
         free(server.name);
         return false;
     }
+    server.weight = server.weight != 0 ? server.weight : WEIGHT_ONE;
     list->items = memory_resize(list->items, list->count + 1, sizeof server);
     list->items[list->count++] = server;
+    return true;
+}
+
+bool lists_add_name(void *field, struct slice item, struct problem *problem)
+{
+    struct server_list *list = field;
+    struct server_config name = {.line = problem->line};
+    bool is_parsed = parse_server(item, &name, problem);
+    bool has_other_option = name.name != NULL || name.weight != 0 || name.step != STEP_NONE;
+    free(name.name);
+    if (has_other_option)
+        return problem_set(problem, "its only option is zone=NAME");
+    if (!is_parsed)
+        return false;
+    if (name.address.kind != ADDRESS_NAME)
+        return problem_set(problem,
+                           "%s is not a host name; list it with server =", name.address.text);
+    if (config_find_server(list, &name.address) != NULL)
+        return problem_set(problem, "duplicate address %s", name.address.text);
+    list->items = memory_resize(list->items, list->count + 1, sizeof name);
+    list->items[list->count++] = name;
     return true;
 }
 

@@ -6,16 +6,18 @@
 
 #include "config/config.h"
 
-/* For these three functions, `field` is a struct address_list. */
+/* For these two functions, `field` is a struct address_list. */
 bool lists_add_address(void *field, struct slice item, struct problem *problem);
 bool lists_add_address_with_port(void *field, struct slice item, struct problem *problem);
-bool lists_add_name(void *field, struct slice item, struct problem *problem);
 
 /* The caller frees the copy's `items`. */
 struct address_list lists_copy_addresses(const struct address_list *list);
 
-/* Adds "ADDRESS [weight=N] [name=TEXT] [state=WORD]" to a struct server_list. */
+/* Adds "ADDRESS [weight=N] [name=TEXT] [zone=NAME] [state=WORD]" to a struct server_list. */
 bool lists_add_server(void *field, struct slice item, struct problem *problem);
+
+/* Adds "HOST[:PORT] [zone=NAME]" to a struct server_list. */
+bool lists_add_name(void *field, struct slice item, struct problem *problem);
 
 /* Adds a key prefix to a struct text_list. */
 bool lists_add_prefix(void *field, struct slice item, struct problem *problem);

@@ -11,6 +11,7 @@
 #include "config/pool.h"
 #include "config/settings.h"
 #include "config/text.h"
+#include "config/zones.h"
 
 #define LARGEST_FILE (4 * MIB)
 #define MOST_POOLS 256
@@ -186,11 +187,22 @@ static bool read_ini(struct builder *builder, struct slice bytes, struct problem
     return !reader.failed;
 }
 
+static bool finish_zone(struct config *config, const char *given, struct problem *problem)
+{
+    struct proxy_config *proxy = &config->proxy;
+    if (settings_is_set(&proxy->section, "zone", problem) &&
+        !zone_parse(slice_of(proxy->zone_text), &proxy->zone, problem))
+        return problem_prefix(problem, "zone");
+    config->given_zone = given;
+    return given == NULL || zone_parse(text_trim(slice_of(given)), &proxy->zone, problem);
+}
+
 static bool finish(struct config *config, const char *file_name,
                    const struct config_context *context, struct problem *problem)
 {
     settings_apply_defaults(&config->proxy.section, SECTION_PROXY);
-    return pools_finish(config, file_name, context, problem) &&
+    return finish_zone(config, context->zone, problem) &&
+           pools_finish(config, file_name, context, problem) &&
            access_finish(config, file_name, context, problem);
 }
 

@@ -7,6 +7,7 @@
 #include "config/discovery.h"
 #include "config/lists.h"
 #include "config/settings.h"
+#include "config/zones.h"
 
 #define FINGERPRINT_KEYS 256
 
@@ -143,14 +144,15 @@ static bool build_placement(struct pool_config *pool, struct problem *problem)
     for (size_t index = 0; index < pool->servers.count; index++) {
         const struct server_config *server = &pool->servers.items[index];
         const struct address *address = &server->address;
-        members[index] = (struct member){server->name, address->text, address->host, address->port,
-                                         server->weight};
+        members[index] = (struct member){server->name,  address->text,  address->host,
+                                         address->port, server->weight, server->zone.id};
     }
     struct placement_plan plan = {
         .scheme = (enum scheme_kind)pool->scheme,
         .hash = (enum hash_kind)pool->hash,
         .secret = pool->hash_secret,
         .vnodes = (uint32_t)pool->vnodes,
+        .replicas = pool->replicas,
         .tag = pool->hash_tag,
         .skipped_prefixes = pool->hash_skip_prefixes.items,
         .skipped_prefix_count = pool->hash_skip_prefixes.count,
@@ -172,7 +174,8 @@ static uint32_t fingerprint_of(const struct pool_config *pool, size_t prefix_cou
 {
     uint64_t sum = pool->replicas - 1;
     ARRAY_EACH (server, pool->servers.items, pool->servers.count) {
-        sum += fold(fold(server->weight, server->address.text), server_label(server));
+        sum += fold(fold(server->weight + server->zone.id, server->address.text),
+                    server_label(server));
     }
     for (size_t index = 0; index < prefix_count; index++)
         sum += fold(0, pool->prefixes.items[index]);
@@ -222,13 +225,14 @@ static bool add_discovered(struct pool_config *pool, struct discovery_list *disc
     struct server_list *servers = &pool->servers;
     ARRAY_EACH (name, pool->discover.items, pool->discover.count) {
         const struct discovery *discovery =
-            discovery_find(discoveries, name, context->known, context->resolves);
+            discovery_find(discoveries, &name->address, context->known, context->resolves);
         ARRAY_EACH (address, discovery->found.items, discovery->found.count) {
             if (config_find_server(servers, address) != NULL)
                 continue;
             if (!lists_add_server(servers, slice_of(address->text), problem))
                 return problem_prefix(problem, "discover %s", discovery->name.text);
-            servers->items[servers->count - 1].discovered_as = name;
+            servers->items[servers->count - 1].discovered_as = &name->address;
+            servers->items[servers->count - 1].zone = name->zone;
         }
     }
     return true;
@@ -366,7 +370,7 @@ bool pools_finish(struct config *config, const char *file_name,
 
 /* Checks of a finished pool */
 
-bool pool_advice(const struct pool_config *pool, struct problem *advice)
+static bool find_advice(const struct pool_config *pool, struct problem *advice)
 {
     if (pool->tls && !pool->tls_verify)
         return !problem_set(
@@ -392,6 +396,18 @@ bool pool_advice(const struct pool_config *pool, struct problem *advice)
                                 pool->name, server->address.text);
     }
     return false;
+}
+
+void pool_advise(const struct config *config, const struct pool_config *pool,
+                 void (*advise)(const char *advice))
+{
+    struct problem advice;
+    if (find_advice(pool, &advice))
+        advise(advice.text);
+    if (zones_advice(config, pool, &advice))
+        advise(advice.text);
+    if (zones_are_unequal(pool, &advice))
+        advise(advice.text);
 }
 
 static bool is_loopback(const struct address *address)

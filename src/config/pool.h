@@ -19,8 +19,9 @@ bool pool_finish_ring(struct pool_config *pool, struct problem *problem);
 /* Sets `fingerprint` and `ring_id` from the rest of the pool. */
 void pool_set_fingerprints(struct pool_config *pool);
 
-/* Returns true and sets `advice` if a valid pool may not do what its author expects. */
-bool pool_advice(const struct pool_config *pool, struct problem *advice);
+/* Calls `advise` for each way in which a valid pool may not do what its author expects. */
+void pool_advise(const struct config *config, const struct pool_config *pool,
+                 void (*advise)(const char *advice));
 
 /* Fails if the proxy would send requests to itself. `file_name` may be NULL. */
 bool pool_check_for_loop(const struct pool_config *pool, const struct address_list *listening,

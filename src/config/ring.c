@@ -11,6 +11,7 @@
 #include "config/pool.h"
 #include "config/settings.h"
 #include "config/text.h"
+#include "config/zones.h"
 
 #define LONGEST_VALUE 300
 #define LARGEST_WEIGHT (1000000 * WEIGHT_ONE)
@@ -50,6 +51,8 @@ char *ring_describe(const struct pool_config *pool)
             fprintf(out, " weight=%" PRIu64, server->weight);
         if (server->name != NULL)
             put_word(out, "name", server->name);
+        if (server->zone.id != 0)
+            put_word(out, "zone", server->zone.name);
     }
     fclose(out);
     return text;
@@ -96,31 +99,42 @@ bool ring_next_server(struct slice *text, struct address *address)
     return false;
 }
 
-static bool add_server(struct server_list *list, struct slice text, const struct pool_config *own,
-                       struct problem *problem)
+/* A server that this proxy has not found yet is likely to be under the name for its zone. */
+static const struct address *discovered_as(const struct server_config *server,
+                                           const struct pool_config *own)
+{
+    const struct server_config *listed = config_find_server(&own->servers, &server->address);
+    if (listed != NULL)
+        return listed->discovered_as;
+    if (server->address.kind == ADDRESS_NAME || own->discover.count == 0)
+        return NULL;
+    ARRAY_EACH (name, own->discover.items, own->discover.count) {
+        if (name->zone.id == server->zone.id)
+            return &name->address;
+    }
+    return &own->discover.items[0].address;
+}
+
+static bool add_server(struct server_list *list, struct slice text, struct problem *problem)
 {
     struct server_config server = {.weight = WEIGHT_ONE};
     if (!address_parse(text, DEFAULT_PORT, &server.address, problem))
         return false;
     if (list->count == PLACEMENT_MOST_MEMBERS || config_find_server(list, &server.address) != NULL)
         return problem_set(problem, "it has too many servers, or one of them twice");
-    const struct server_config *listed = config_find_server(&own->servers, &server.address);
-    if (listed != NULL)
-        server.discovered_as = listed->discovered_as;
-    else if (server.address.kind != ADDRESS_NAME)
-        server.discovered_as = own->discover.items;
     list->items = memory_resize(list->items, list->count + 1, sizeof server);
     list->items[list->count++] = server;
     return true;
 }
 
-static bool apply_word(struct pool_config *pool, const struct word *word,
-                       const struct pool_config *own, struct problem *problem)
+static bool apply_word(struct pool_config *pool, const struct word *word, struct problem *problem)
 {
     struct server_list *list = &pool->servers;
     struct server_config *last = list->count > 0 ? &list->items[list->count - 1] : NULL;
     if (slice_equal(word->name, SLICE("server")))
-        return add_server(list, word->value, own, problem);
+        return add_server(list, word->value, problem);
+    if (last != NULL && last->zone.id == 0 && slice_equal(word->name, SLICE("zone")))
+        return zone_parse(word->value, &last->zone, problem);
     if (last != NULL && slice_equal(word->name, SLICE("weight")) &&
         decimal_parse(word->value, &last->weight) && last->weight > 0 &&
         last->weight <= LARGEST_WEIGHT)
@@ -148,8 +162,10 @@ bool ring_build(struct ring *ring, struct slice text, struct ring own, struct pr
     pool->hash_secret_file = pool->name; /* The checks only ask whether there is one. */
     bool is_valid = true;
     for (struct word word; is_valid && text.length > 0;)
-        is_valid = take_word(&text, &word) ? apply_word(pool, &word, own.pool, problem)
+        is_valid = take_word(&text, &word) ? apply_word(pool, &word, problem)
                                            : problem_set(problem, "it is malformed");
+    ARRAY_EACH (server, pool->servers.items, pool->servers.count)
+        server->discovered_as = discovered_as(server, own.pool);
     if (is_valid && (pool->servers.count > 0 || problem_set(problem, "it has no server")) &&
         pool_finish_ring(pool, problem)) {
         *ring = (struct ring){config, pool};

@@ -4,7 +4,7 @@
  * ring than its own. fleet/ calls it, on the control thread. A line is treated as hostile.
  *
  * The line has words of the form NAME=VALUE, with %XX for a blank, % and bytes outside ASCII. A
- * `weight`, in millionths, and a `name` belong to the `server` before them.
+ * `weight`, in millionths, a `name` and a `zone` belong to the `server` before them.
  */
 #pragma once
 

@@ -26,6 +26,7 @@ CHOICE(format_words, [LOG_FORMAT_TEXT] = "text", [LOG_FORMAT_JSON] = "json")
 CHOICE(migration_words, [MIGRATION_MOVE] = "move", [MIGRATION_READ_THROUGH] = "read-through",
        [MIGRATION_OFF] = "off")
 CHOICE(failed_read_words, [FAILED_READ_MISS] = "miss", [FAILED_READ_ERROR] = "error")
+CHOICE(read_from_words, [READ_FROM_REPLICAS] = "replicas", [READ_FROM_PRIMARY] = "primary")
 CHOICE(token_words, [CAS_TOKENS_UNIQUE] = "unique", [CAS_TOKENS_SERVER] = "server")
 
 static const char *scheme_words(size_t index)
@@ -56,6 +57,7 @@ const struct setting settings[] = {
     {PROXY("handshake_timeout", handshake_timeout), "10s", DURATION(100, HOUR_MS)},
     {PROXY("admin_listen", admin_listen), NULL, .add = lists_add_address_with_port,
      .needs_restart = true},
+    {PROXY("zone", zone_text), NULL},
     {PROXY("threads", threads), "1", COUNT(1, 256), .choice = thread_words, .needs_restart = true},
     {PROXY("watch", watch), "off", .choice = switch_words},
     {PROXY("stop_grace", stop_grace), "5s", DURATION(0, HOUR_MS)},
@@ -97,6 +99,8 @@ const struct setting settings[] = {
     {POOL("cas_tokens", cas_tokens), "unique", .choice = token_words},
     {POOL("replicas", replicas), "1", COUNT(1, MOST_REPLICAS)},
     {POOL("write_quorum", write_quorum), "all", COUNT(1, MOST_REPLICAS), .choice = quorum_words},
+    {POOL("read_from", read_from), "replicas", .choice = read_from_words},
+    {POOL("refill", refill), "on", .choice = switch_words},
     {POOL("refill_window", refill_window), "10m", DURATION(0, 30 * DAY_MS)},
     {POOL("hot_cache_ttl", hot_cache_ttl), "off", DURATION(0, HOUR_MS), .choice = off_word},
     {POOL("hot_spread", hot_spread), "off", .choice = switch_words},

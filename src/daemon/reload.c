@@ -29,6 +29,11 @@ struct load {
     struct problem problem;
 };
 
+static void log_advice(const char *advice)
+{
+    log_warning("%s", advice);
+}
+
 static bool can_serve(const struct reloader *reloader, const struct config *config,
                       struct problem *problem)
 {
@@ -39,8 +44,7 @@ static bool can_serve(const struct reloader *reloader, const struct config *conf
         if (!pool_check_for_loop(pool, &reloader->listening, reloader->path, problem) ||
             !pool_check_for_loop(pool, &reloader->listening_tls, reloader->path, problem))
             return false;
-        if (pool_advice(pool, problem))
-            log_warning("%s", problem->text);
+        pool_advise(config, pool, log_advice);
     }
     if (access_advice(config, problem))
         log_warning("%s", problem->text);
@@ -94,9 +98,11 @@ static void build(struct job *job)
 {
     struct load *load = CONTAINER_OF(job, struct load, job);
     const struct discovery_list *known = &load->previous->discoveries;
+    const char *zone = load->previous->given_zone;
     if (load->reason != REASON_DISCOVERY) {
         load->config = config_load(
-            load->path, &(struct config_context){known, .resolves = true, .loads_access = true},
+            load->path,
+            &(struct config_context){known, .resolves = true, .loads_access = true, .zone = zone},
             &load->problem);
         return;
     }
@@ -105,7 +111,8 @@ static void build(struct job *job)
     if (!discovery_lists_equal(&load->found, known))
         load->config = config_parse(
             load->previous->source, load->path,
-            &(struct config_context){&load->found, .secrets = load->previous}, &load->problem);
+            &(struct config_context){&load->found, .secrets = load->previous, .zone = zone},
+            &load->problem);
 }
 
 static size_t put_in_force(struct load *load)

@@ -3,6 +3,7 @@
 #define POLL_MS 5
 #define LONGEST_DRAIN_MS (10 * SECOND_MS)
 #define LONGEST_REPAIR_MS (5 * SECOND_MS)
+#define LAST_BACKLOG_MS (3 * SECOND_MS)
 
 /* It is long enough for a request to time out on its owner and on a stand-in. */
 static uint64_t drain_time(const struct config *config)
@@ -13,14 +14,34 @@ static uint64_t drain_time(const struct config *config)
     return MIN(3 * longest, LONGEST_DRAIN_MS);
 }
 
-static bool stage_is_done(const struct shutdown *shutdown)
+/* What is not copied soon is left to another proxy's refill. */
+static bool has_backlog(struct shutdown *shutdown, const struct topology *topology)
+{
+    bool has_any = false, is_late = clock_milliseconds() + LAST_BACKLOG_MS >= shutdown->deadline;
+    bool drops = is_late && !shutdown->has_dropped_backlogs;
+    shutdown->has_dropped_backlogs = is_late;
+    ARRAY_EACH (entry, topology->servers, topology->server_count) {
+        struct fill *fill = &entry->server->fill;
+        if (entry->refill_pool == NULL || entry->server->state != SERVER_UP ||
+            (!fill->must_unmark && fill->unfinished == 0))
+            continue;
+        if (drops)
+            fill->must_unmark = true;
+        has_any = true;
+    }
+    return has_any;
+}
+
+static bool stage_is_done(struct shutdown *shutdown)
 {
     struct control *control = shutdown->acceptor->control;
     if (shutdown->stage == SHUTDOWN_GRACE)
         return control->cluster.clients == 0;
     if (shutdown->stage == SHUTDOWN_DRAINING)
         return control->cluster.unfinished_clients == 0 && control->cluster.key_locks == 0;
-    return !recovery_has_work_left(&control->recovery) && !migration_hurry(&control->migration);
+    bool is_refilling = has_backlog(shutdown, control->cluster.topology);
+    return !recovery_has_work_left(&control->recovery) && !migration_hurry(&control->migration) &&
+           !is_refilling;
 }
 
 static void on_poll(struct timer *timer)

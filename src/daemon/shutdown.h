@@ -16,6 +16,7 @@ struct shutdown {
     struct acceptor *acceptor;
     enum shutdown_stage stage;
     uint64_t deadline;
+    bool has_dropped_backlogs;
     struct timer poll;
 };
 

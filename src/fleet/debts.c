@@ -67,6 +67,9 @@ static void tell_workers(struct contact *contact, struct debt debt, bool is_conf
     struct outage_place *places = is_open ? memory_zeroed(most, sizeof *places) : NULL;
     /* It rises on both sides of the change, since a copy may begin or end in between. */
     fleet->recovery->cluster->fleets.debt_changes += is_news;
+    /* Another proxy's sweep may have flushed the server. */
+    if (is_news && !facts.is_behind)
+        fill_doubt(&contact->server->fill);
     outages_tell(&contact->server->outages, view, facts, places,
                  is_open ? list_places(contact, facts.serial, is_confirmed, places) : 0);
     fleet->recovery->cluster->fleets.debt_changes += is_news;

@@ -248,6 +248,8 @@ static void delete_keys(struct sweep *sweep)
         for (struct slice key; sweep->keys < end && journal_take_hint(&fetched->rest, &key);
              sweep->keys++) {
             send_to(sweep, sweep->contact, own_delete(blocks_of(sweep), key), on_deleted);
+            holders_note_deletion(sweep->fleet->recovery->cluster->topology, sweep->contact->server,
+                                  key);
             if (place != NULL && !is_replica(place, key))
                 send_to(sweep, place, own_delete(blocks_of(sweep), key), on_deleted);
         }

@@ -8,7 +8,6 @@
 
 #define LARGEST_DUMP (32 * MIB)
 #define RANGE_LENGTH (LARGEST_DUMP / 3)
-#define ALL_HASHES (UINT64_C(1) << 32)
 /* A crawler that is short of CPU, or told to sleep, takes long to fill its first buffer. */
 #define SILENCE_MS (2 * MINUTE_MS)
 /* Keys with one destination are moved together, which makes for fewer and larger writes. */
@@ -99,15 +98,32 @@ static void add_leaving(struct key_dump *dump, const struct dumped_item *item, u
         record(dump, item, destination, dump->range.width > 0 ? LARGEST_DUMP / 2 : LARGEST_DUMP);
 }
 
+static void consider_for_refill(struct key_dump *dump, const struct holders *holders,
+                                const struct holder *here, const struct dumped_item *item)
+{
+    if (here->role != ROLE_REPLICA || !pool_refills(holders->pool))
+        return;
+    HOLDERS_EACH (holder, holders) {
+        if (holder != here && holder->role == ROLE_REPLICA && holder->server->fill.is_target) {
+            add_staying(dump, item, holder->server->id, false);
+            return;
+        }
+    }
+}
+
 /* A key that no layout put here is somebody else's, or of unknown age, and is left alone. */
 static void consider(struct key_dump *dump, const struct topology *topology,
-                     const struct server *server, const struct dumped_item *item)
+                     const struct dumped_item *item)
 {
     struct slice key = item->key;
     struct holders holders;
     holders_find(&holders, topology, key);
-    const struct holder *here = holders_get(&holders, server);
-    if (here == NULL || !here->is_former || slice_starts_with(key, SLICE(OWN_KEY_PREFIX)))
+    const struct holder *here = holders_get(&holders, dump->source);
+    if (here == NULL || slice_starts_with(key, SLICE(OWN_KEY_PREFIX)))
+        return;
+    if (dump->is_for_refill)
+        consider_for_refill(dump, &holders, here, item);
+    if (dump->is_for_refill || !here->is_former)
         return;
     bool misses_new_replica = count_new_replicas(&holders, topology, here, false) > 0;
     bool has_new_replica =
@@ -136,6 +152,11 @@ struct hash_range key_dump_next_range(const struct key_dump *dump, bool is_moved
     return range;
 }
 
+bool key_dump_is_oversized(const struct key_dump *dump)
+{
+    return dump->length > 2 * RANGE_LENGTH;
+}
+
 static enum key_dump_status status_of_last_line(struct slice line, struct problem *problem)
 {
     /* An older release does not start to crawl if it has no items. */
@@ -151,12 +172,17 @@ static enum key_dump_status status_of_last_line(struct slice line, struct proble
                : DUMP_FAILED;
 }
 
+struct reading {
+    struct line_stream lines;
+    struct server *source;
+    struct lease *lease;
+};
+
 static bool keeps_waiting(void *context)
 {
-    struct lease *lease = context;
-    lease_keep_alive(lease);
-    return !*lease->sync.cancelled &&
-           server_state_takes_requests(lease->sync.connection.server->state);
+    struct reading *reading = context;
+    lease_keep_alive(reading->lease);
+    return !*reading->lease->sync.cancelled && server_state_takes_requests(reading->source->state);
 }
 
 static bool log_in(struct line_stream *lines, const char *credentials)
@@ -173,14 +199,15 @@ static bool log_in(struct line_stream *lines, const char *credentials)
     return stage != LOGIN_FAILED;
 }
 
-static bool connect_to_server(struct line_stream *lines, struct lease *lease)
+static bool connect_to_server(struct reading *reading)
 {
-    struct connect_options options = server_connect_options(lease->sync.connection.server);
+    struct line_stream *lines = &reading->lines;
+    struct connect_options options = server_connect_options(reading->source);
     const char *credentials = connect_options_credentials(&options);
     bool is_open = line_stream_open(lines, &options.endpoint, connect_options_tls(&options),
-                                    lease->sync.timeout);
+                                    reading->lease->sync.timeout);
     lines->keeps_waiting = keeps_waiting;
-    lines->context = lease;
+    lines->context = reading;
     is_open = is_open && (credentials == NULL || log_in(lines, credentials));
     access_release(options.access);
     lines->timeout = SILENCE_MS;
@@ -190,24 +217,26 @@ static bool connect_to_server(struct line_stream *lines, struct lease *lease)
 enum key_dump_status key_dump_read(struct key_dump *dump, const struct topology *topology,
                                    struct lease *lease, struct problem *problem)
 {
-    struct line_stream lines;
+    struct reading reading = {.source = dump->source, .lease = lease};
+    struct line_stream *lines = &reading.lines;
     enum key_dump_status status = DUMP_FAILED;
     bool is_open =
-        connect_to_server(&lines, lease) &&
-        line_stream_printf(&lines, "lru_crawler metadump %s\r\n", dump->walks_lru ? "all" : "hash");
-    for (struct slice line; is_open && (is_open = line_stream_read(&lines, &line));) {
+        connect_to_server(&reading) &&
+        line_stream_printf(lines, "lru_crawler metadump %s\r\n", dump->walks_lru ? "all" : "hash");
+    for (struct slice line; is_open && (is_open = line_stream_read(lines, &line));) {
         char storage[KEY_MAX_LENGTH];
         struct dumped_item item;
         if (item_parse_dump_line(line, storage, &item)) {
             dump->lines++;
-            consider(dump, topology, lease->sync.connection.server, &item);
+            consider(dump, topology, &item);
         } else if (!slice_equal(line, SLICE("OK")) && !slice_starts_with(line, SLICE("key="))) {
             status = status_of_last_line(line, problem);
             break;
         }
     }
     if (!is_open)
-        *problem = lines.problem;
-    line_stream_close(&lines);
+        *problem = lines->problem;
+    zone_traffic_count(dump->source->zone, lines->stream.bytes_written, lines->stream.bytes_read);
+    line_stream_close(lines);
     return status;
 }

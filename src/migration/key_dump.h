@@ -1,7 +1,8 @@
 /*
  * Reads `lru_crawler metadump` from one server, and keeps the keys that a former layout put there
- * and that now belong elsewhere, or also on a new replica. It blocks, on the mover's thread, and
- * has its own connection, since the crawler holds an item lock while it waits for its reader.
+ * and that now belong elsewhere, or also on a new replica. For a refill it keeps instead those of
+ * which a target is another replica. It blocks, on the mover's or a refill job's thread, and has
+ * its own connection, since the crawler holds an item lock while it waits for its reader.
  */
 #pragma once
 
@@ -18,10 +19,17 @@ struct hash_range {
     uint64_t width;
 };
 
-/* Start from zero with the first two fields set. The caller frees `records`. */
+#define ALL_HASHES (UINT64_C(1) << 32)
+
+/* One walk of the LRU lists can miss an item that is in use, but hardly this many in a row. */
+#define LRU_WALKS 3
+
+/* Start from zero with the first four fields set. The caller frees `records`. */
 struct key_dump {
+    struct server *source;
     struct hash_range range;
     bool walks_lru; /* The server cannot walk its hash table, so the dump misses items in use. */
+    bool is_for_refill;
     uint64_t staying_length; /* What the records of all ranges from this one on would take. */
     bool range_must_wait;    /* A new replica is down. */
     bool range_is_cut_short;
@@ -45,7 +53,7 @@ enum key_dump_status {
     DUMP_FAILED,
 };
 
-/* Dumps the keys of the lease's server, and keeps the lease alive meanwhile. */
+/* Dumps the keys of `dump->source`, and keeps the lease alive meanwhile. */
 enum key_dump_status key_dump_read(struct key_dump *dump, const struct topology *topology,
                                    struct lease *lease, struct problem *problem);
 
@@ -54,3 +62,6 @@ bool key_dump_next(struct key_dump *dump, struct dumped_item *item);
 
 /* Returns the range for the next dump. `is_moved` says whether every recorded key was moved. */
 struct hash_range key_dump_next_range(const struct key_dump *dump, bool is_moved);
+
+/* Whether the range has so many keys that it should be narrowed before they are copied. */
+bool key_dump_is_oversized(const struct key_dump *dump);

@@ -88,14 +88,14 @@ static bool is_ours(const struct lease *lease, const struct own_item *item)
 
 static bool delete_lease(struct lease *lease)
 {
-    send_classic(lease, VERB_DELETE, SLICE(LEASE_KEY), 0, NULL, NULL);
+    send_classic(lease, VERB_DELETE, lease->key, 0, NULL, NULL);
     return sync_wait(&lease->sync);
 }
 
 /* Takes a lease that is free, or replaces the conclusion with that CAS value. */
 static enum lease_status take(struct lease *lease, uint64_t cas, struct own_item *item)
 {
-    struct command command = {cas != 0 ? VERB_CAS : VERB_ADD, .key = SLICE(LEASE_KEY),
+    struct command command = {cas != 0 ? VERB_CAS : VERB_ADD, .key = lease->key,
                               .exptime = HOLDING_SECONDS, .number = cas};
     lease->cas = 0;
     if (!store(lease, command, "\r\n", item))
@@ -125,7 +125,7 @@ void lease_keep_alive(struct lease *lease)
     uint64_t now = clock_milliseconds();
     if (lease->cas != 0 && now - lease->renewed_at >= SECOND_MS) {
         lease->renewed_at = now;
-        send_classic(lease, VERB_TOUCH, SLICE(LEASE_KEY), HOLDING_SECONDS, NULL, NULL);
+        send_classic(lease, VERB_TOUCH, lease->key, HOLDING_SECONDS, NULL, NULL);
     }
     if (!connection_is_idle(&lease->sync.connection))
         loop_run_once(&lease->sync.loop, 0);
@@ -136,7 +136,7 @@ static bool is_still_held(struct lease *lease)
     struct own_item item = {lease};
     if (lease->cas == 0)
         return false;
-    send_classic(lease, VERB_GETS, SLICE(LEASE_KEY), 0, on_read, &item);
+    send_classic(lease, VERB_GETS, lease->key, 0, on_read, &item);
     if (!sync_wait(&lease->sync) || item.cas != lease->cas || !is_ours(lease, &item))
         lease->cas = 0;
     return lease->cas != 0;
@@ -160,7 +160,7 @@ bool lease_conclude(struct lease *lease, uint64_t change, uint64_t began)
     char value[64];
     snprintf(value, sizeof value, "n%" PRIu64 " b%" PRIu64 "\r\n", change,
              began != NO_CLOCK ? began : lease->cas);
-    struct command cas = {VERB_CAS, .key = SLICE(LEASE_KEY), .exptime = CONCLUSION_SECONDS,
+    struct command cas = {VERB_CAS, .key = lease->key, .exptime = CONCLUSION_SECONDS,
                           .number = lease->cas};
     struct own_item item;
     /* If a full server refuses this, other proxies only have to look for themselves. */

@@ -1,7 +1,7 @@
 /*
- * An item on a server that lets one proxy of a fleet at a time dump that server's keys. The mover
- * owns each lease and uses it on its own thread, where these calls block. They use classic commands
- * only, so that they work on every release.
+ * An item on a server that lets one proxy of a fleet at a time dump that server's keys, or refill
+ * it. The mover or a refill job owns each lease and uses it on its own thread, where these calls
+ * block. They use classic commands only, so that they work on every release.
  *
  * The item is empty while somebody holds it, which proxies that have only announced a change do
  * too. Its client flags say who that is. A holder that finds nothing left writes a *conclusion*:
@@ -18,10 +18,11 @@
 /* The time of a server that stores nothing, or has CAS off. */
 #define NO_CLOCK UINT64_MAX
 
-/* Start from zero, with `owner` set and `sync` open. */
+/* Start from zero, with `owner` and `key` set and `sync` open. */
 struct lease {
     struct sync_connection sync; /* Its problem also says why, after a refusal. */
     uint32_t owner;              /* It is not 0, and differs in each process. */
+    struct slice key;            /* It is borrowed. */
     uint64_t held_since;         /* Without a break, in milliseconds. */
     uint64_t renewed_at;
     uint64_t cas; /* It is 0 unless the lease is held. */

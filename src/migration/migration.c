@@ -222,6 +222,7 @@ static void follow_topology(struct migration *migration)
     else if (migration->mover != NULL)
         migration->mover->transfer.rate = settings->migration_rate;
     follow_announcement(migration);
+    refiller_follow(&migration->refiller);
 }
 
 bool migration_hurry(struct migration *migration)
@@ -236,13 +237,14 @@ bool migration_hurry(struct migration *migration)
 void migration_init(struct migration *migration, struct recovery *recovery)
 {
     *migration = (struct migration){recovery};
+    refiller_init(&migration->refiller, recovery->loop, recovery->cluster);
     timer_init(&migration->window, recovery->loop, on_window_over);
     timer_init(&migration->announcement, recovery->loop, announce);
 }
 
 void migration_start(struct migration *migration, struct replicator *replicator)
 {
-    migration->replicator = replicator;
+    migration->replicator = migration->refiller.replicator = replicator;
     follow_topology(migration);
 }
 
@@ -250,6 +252,7 @@ void migration_stop(struct migration *migration)
 {
     timer_stop(&migration->window);
     timer_stop(&migration->announcement);
+    refiller_stop(&migration->refiller);
     if (migration->mover != NULL) {
         migration->mover->transfer.cancelled = true;
         mover_join(migration->mover);

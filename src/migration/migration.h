@@ -6,13 +6,15 @@
 #pragma once
 
 #include "migration/mover.h"
+#include "migration/refiller.h"
 #include "recovery/recovery.h"
 
 struct migration {
     struct recovery *recovery;
     struct replicator *replicator; /* That of the worker which moves keys; NULL until that runs. */
     struct mover *mover;           /* NULL unless its thread runs. */
-    uint64_t change;               /* The fingerprint of the change that is under way, or 0. */
+    struct refiller refiller;
+    uint64_t change; /* The fingerprint of the change that is under way, or 0. */
     uint64_t started;
     struct timer window;
     struct timer announcement;

@@ -11,8 +11,6 @@
 #define DEAD_PATIENCE_MS (10 * SECOND_MS)
 /* A dump costs the server, so those after the first few are a second apart. */
 #define HASTY_DUMPS 3
-/* One walk of the LRU lists can miss an item that is in use, but hardly this many in a row. */
-#define LRU_WALKS 3
 #define MOST_VAIN_PASSES 3
 
 const char *source_state_name(enum source_state state)
@@ -138,8 +136,8 @@ static enum key_dump_status dump_keys(struct mover *mover, struct source *source
     source->dumps++;
     source->last_dumped = clock_milliseconds();
     source->walks_lru |= status == DUMP_NO_HASH_WALK;
-    mover->cluster->keys_to_move = dump->keys;
-    mover->cluster->bytes_to_move = dump->bytes;
+    mover->cluster->move_progress.keys = dump->keys;
+    mover->cluster->move_progress.bytes = dump->bytes;
     if (status == DUMP_COMPLETE || status == DUMP_FORBIDDEN)
         server_note_dump(server, status == DUMP_FORBIDDEN);
     if (status == DUMP_COMPLETE)
@@ -160,7 +158,7 @@ static bool make_pass(struct mover *mover, struct source *source, struct lease *
         return false;
     if (lease->held_since != held_since)
         return true;
-    struct key_dump dump = {source->range};
+    struct key_dump dump = {source->entry->server, source->range};
     struct problem problem, obstacle;
     enum key_dump_status status = dump_keys(mover, source, &dump, lease, &problem);
     bool goes_on = status == DUMP_NO_HASH_WALK && !dump.walks_lru;
@@ -224,7 +222,7 @@ static void note_lease(struct mover *mover, struct source *source, enum lease_st
 static void visit(struct mover *mover, struct source *source, bool only_clock)
 {
     const struct topology_server *entry = source->entry;
-    struct lease lease = {.owner = mover->lease_owner};
+    struct lease lease = {.owner = mover->lease_owner, .key = SLICE(LEASE_KEY)};
     enum lease_status status = LEASE_FAILED;
     if (sync_open(&lease.sync, entry->server, pool_patience(entry->pool),
                   &mover->transfer.cancelled) &&
@@ -309,8 +307,8 @@ static void *run(void *context)
     visit_all(mover, true);
     while (visit_all(mover, false) > 0)
         sleep_until(mover, clock_milliseconds() + RETRY_MS);
-    mover->cluster->servers_to_move = mover->cluster->keys_to_move = mover->cluster->bytes_to_move =
-        0;
+    mover->cluster->servers_to_move = mover->cluster->move_progress.keys =
+        mover->cluster->move_progress.bytes = 0;
     mover->ended(mover->context);
     return NULL;
 }
@@ -340,7 +338,8 @@ struct mover *mover_start(struct cluster *cluster, struct replicator *replicator
                           void (*ended)(void *context), void *context)
 {
     struct mover *mover = memory_zeroed(1, sizeof *mover);
-    *mover = (struct mover){cluster_topology(cluster), cluster, {cluster, replicator}};
+    *mover = (struct mover){
+        cluster_topology(cluster), cluster, {cluster, replicator, &cluster->move_progress}};
     mover->ended = ended;
     mover->context = context;
     mover->change = ring_change_fingerprint(mover->topology);

@@ -1,6 +1,7 @@
 #include "migration/ring_change.h"
 
 #include "config/settings.h"
+#include "config/zones.h"
 
 uint64_t ring_change_fingerprint(const struct topology *topology)
 {
@@ -63,11 +64,12 @@ static bool hashes_alike(const struct pool_config *one, const struct pool_config
            memcmp(&one->hash_secret, &other->hash_secret, sizeof one->hash_secret) == 0;
 }
 
-/* Under these placements a server's rank for a key does not depend on the other servers. */
+/* Under these placements, and without zones, a server's rank does not depend on the others. */
 static bool only_adds_servers(const struct pool_config *before, const struct pool_config *after)
 {
     if ((after->scheme != SCHEME_KETAMA && after->scheme != SCHEME_RENDEZVOUS) ||
-        !hashes_alike(before, after))
+        !hashes_alike(before, after) ||
+        (after->replicas > 1 && (zones_are_used(before) || zones_are_used(after))))
         return false;
     ARRAY_EACH (old, before->servers.items, before->servers.count) {
         const struct server_config *now = config_find_server(&after->servers, &old->address);

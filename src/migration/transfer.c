@@ -5,6 +5,7 @@
 #include <stdlib.h>
 
 #include "base/log.h"
+#include "replication/refill.h"
 
 #define NAP_MS 20
 #define PROGRESS_LOG_MS (10 * SECOND_MS)
@@ -16,8 +17,11 @@
 #define LINES_PER_MOVE 10
 #define FEWEST_VAIN_MOVES 1000
 #define BYTES_PER_KEY (8 * KIB)
+/* A key that a refill finds in place costs the servers about this much less than a copy. */
+#define CHECKS_PER_COPY 4
 
-/* A few keys that are posted to the worker together. Both threads hold a reference. */
+/* A few keys that are posted to the worker together. The poster, the post and the keys each hold a
+ * reference. */
 struct chunk {
     _Atomic unsigned references;
     _Atomic bool has_failed;
@@ -52,11 +56,35 @@ static void on_moved(struct message *message, enum outcome outcome, const struct
     }
 }
 
+/* Returns NULL unless just one replica other than the source is a target of the refill. */
+static struct server *only_target(const struct replicator *replicator, const struct chunk_key *key)
+{
+    struct holders holders;
+    struct server *target = NULL;
+    holders_find(&holders, replicator->thread->topology, key->key);
+    HOLDERS_EACH (holder, &holders) {
+        if (holder->role != ROLE_REPLICA || holder->server == key->dumped.server ||
+            !holder->server->fill.is_target)
+            continue;
+        if (target != NULL)
+            return NULL;
+        target = holder->server;
+    }
+    return target;
+}
+
 static void receive_chunk(void *payload)
 {
     struct chunk *chunk = *(struct chunk **)payload;
-    ARRAY_EACH (key, chunk->keys, chunk->count)
-        replicator_move(chunk->replicator, key->key, &key->dumped, on_moved, chunk);
+    struct replicator *replicator = chunk->replicator;
+    ARRAY_EACH (key, chunk->keys, chunk->count) {
+        if (key->dumped.is_refill)
+            refill_key(replicator, key->key, only_target(replicator, key), &key->dumped, on_moved,
+                       chunk);
+        else
+            replicator_move(replicator, key->key, &key->dumped, on_moved, chunk);
+    }
+    release_chunk(chunk);
 }
 
 void transfer_sleep_until(const struct transfer *transfer, uint64_t nanoseconds)
@@ -80,19 +108,19 @@ static void wait_for_chunk(const struct transfer *transfer, struct chunk *chunk)
 }
 
 /* Returns what the keys cost against the throttle, in which a large item counts as several. */
-static uint64_t fill_chunk(struct transfer *transfer, const struct server *source,
-                           struct key_dump *dump, struct chunk *chunk)
+static uint64_t fill_chunk(struct transfer *transfer, struct key_dump *dump, struct chunk *chunk)
 {
     uint64_t cost = 0;
     for (struct dumped_item item; chunk->count < LARGEST_CHUNK &&
                                   cost * CHUNKS_PER_SECOND < transfer->rate &&
                                   key_dump_next(dump, &item);) {
         struct chunk_key *key = &chunk->keys[chunk->count++];
-        key->dumped = (struct dump_entry){source, item.cas, item.exptime};
+        key->dumped =
+            (struct dump_entry){dump->source, item.cas, item.exptime, dump->is_for_refill};
         key->key = slice_between(key->bytes, slice_put(key->bytes, item.key));
         cost += 1 + item.size / BYTES_PER_KEY;
-        transfer->cluster->keys_to_move--;
-        transfer->cluster->bytes_to_move -= item.size;
+        transfer->progress->keys--;
+        transfer->progress->bytes -= item.size;
     }
     return cost;
 }
@@ -107,21 +135,26 @@ static uint64_t cost_of_requests(struct transfer *transfer, uint64_t own_cost)
 }
 
 /* Moves the next few keys, and takes as long as the throttle asks. False if there were none. */
-static bool move_some(struct transfer *transfer, const struct server *source, struct key_dump *dump)
+static bool move_some(struct transfer *transfer, struct key_dump *dump)
 {
     uint64_t start = clock_nanoseconds();
     struct chunk *chunk = memory_zeroed(1, sizeof *chunk);
     chunk->replicator = transfer->replicator;
-    uint64_t cost = fill_chunk(transfer, source, dump, chunk);
+    uint64_t cost = fill_chunk(transfer, dump, chunk);
     if (cost == 0) {
         free(chunk);
         return false;
     }
-    chunk->references = 2;
+    uint64_t refilled_before = cluster_total(transfer->cluster, COUNTER_REPLICAS_REFILLED);
+    chunk->references = 3;
     sem_init(&chunk->finished, 0, 0);
     loop_post(&transfer->replicator->thread->loop, receive_chunk, &chunk, sizeof(struct chunk *));
     wait_for_chunk(transfer, chunk);
     transfer->has_failures |= chunk->has_failed;
+    uint64_t refilled =
+        cluster_total(transfer->cluster, COUNTER_REPLICAS_REFILLED) - refilled_before;
+    if (dump->is_for_refill && refilled < chunk->count)
+        cost = cost * refilled / chunk->count + (chunk->count - refilled) / CHECKS_PER_COPY;
     release_chunk(chunk);
     cost += cost_of_requests(transfer, cost);
     /* The rate can be raised meanwhile. */
@@ -141,17 +174,34 @@ static bool is_outdated(const struct key_dump *dump, uint64_t moved)
     return dump->range.width == 0 && in_vain > dump->lines / LINES_PER_MOVE + FEWEST_VAIN_MOVES;
 }
 
+static void log_progress(const struct transfer *transfer, const struct key_dump *dump)
+{
+    const struct cluster *cluster = transfer->cluster;
+    uint64_t keys = transfer->progress->keys, bytes = transfer->progress->bytes;
+    if (dump->is_for_refill)
+        log_limited(LOG_INFO,
+                    "refill: %" PRIu64 " keys (%" PRIu64 " bytes) remain to be checked on %s", keys,
+                    bytes, dump->source->address.text);
+    else
+        log_limited(LOG_INFO,
+                    "migration: %" PRIu64 " keys (%" PRIu64 " bytes) remain on %s; %" PRIu64
+                    " keys (%" PRIu64 " bytes) moved since start-up",
+                    keys, bytes, dump->source->address.text,
+                    cluster_total(cluster, COUNTER_MOVED_IN_BACKGROUND) +
+                        cluster_total(cluster, COUNTER_MOVED_ON_DEMAND),
+                    cluster_total(cluster, COUNTER_BYTES_MOVED));
+}
+
 bool transfer_keys(struct transfer *transfer, struct key_dump *dump, struct lease *lease,
                    uint64_t *reached_at)
 {
     struct cluster *cluster = transfer->cluster;
-    const struct server *source = lease->sync.connection.server;
     uint64_t renewed = 0, logged = 0;
     uint64_t moved_before = cluster_total(cluster, COUNTER_MOVED_IN_BACKGROUND);
     transfer->has_failures = false;
-    for (bool has_more = dump->length > 0; has_more; has_more = move_some(transfer, source, dump)) {
+    for (bool has_more = dump->length > 0; has_more; has_more = move_some(transfer, dump)) {
         uint64_t now = clock_milliseconds();
-        if (transfer->cancelled || source->state != SERVER_UP)
+        if (transfer->cancelled || dump->source->state != SERVER_UP)
             return false;
         if (now - renewed >= SECOND_MS && !lease_renew(lease))
             return false;
@@ -161,14 +211,7 @@ bool transfer_keys(struct transfer *transfer, struct key_dump *dump, struct leas
             break;
         if (now - logged >= PROGRESS_LOG_MS) {
             logged = now;
-            log_limited(LOG_INFO,
-                        "migration: %" PRIu64 " keys (%" PRIu64 " bytes) remain on %s; %" PRIu64
-                        " keys (%" PRIu64 " bytes) moved since start-up",
-                        (uint64_t)cluster->keys_to_move, (uint64_t)cluster->bytes_to_move,
-                        source->address.text,
-                        cluster_total(cluster, COUNTER_MOVED_IN_BACKGROUND) +
-                            cluster_total(cluster, COUNTER_MOVED_ON_DEMAND),
-                        cluster_total(cluster, COUNTER_BYTES_MOVED));
+            log_progress(transfer, dump);
         }
     }
     return !transfer->has_failures;

@@ -1,7 +1,7 @@
 /*
  * Hands the keys of a key dump to a worker's replicator, a few at a time and no faster than
- * `migration_rate`. The mover owns it, and it blocks on the mover's thread. Only `rate` and
- * `cancelled` may be set from another.
+ * `migration_rate`. The mover or a refill job owns it, and it blocks on that thread. Only `rate`
+ * and `cancelled` may be set from another.
  */
 #pragma once
 
@@ -11,6 +11,7 @@
 struct transfer {
     struct cluster *cluster;
     struct replicator *replicator;
+    struct progress *progress;
     _Atomic uint64_t rate;
     _Atomic bool cancelled;
     uint64_t moved_on_demand; /* That counter's total after the last chunk of keys. */
@@ -21,7 +22,7 @@ struct transfer {
 void transfer_sleep_until(const struct transfer *transfer, uint64_t nanoseconds);
 
 /*
- * Keeps `lease` renewed, and `*reached_at` at the last time that its server was known to answer.
+ * Keeps `lease` renewed, and `*reached_at` at the last time that the source was known to answer.
  * Returns false if some key failed, or the server or the lease was lost.
  */
 bool transfer_keys(struct transfer *transfer, struct key_dump *dump, struct lease *lease,

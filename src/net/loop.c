@@ -58,6 +58,7 @@ static void defer_all(struct loop *loop, struct list *tasks)
 static void on_patience_spent(struct timer *timer)
 {
     struct loop *loop = CONTAINER_OF(timer, struct loop, patience);
+    loop->is_patience_short = false;
     defer_all(loop, &loop->patient_tasks);
 }
 
@@ -68,6 +69,14 @@ void loop_defer_patiently(struct loop *loop, struct task *task)
     if (list_is_empty(&loop->patient_tasks) && !timer_is_running(&loop->patience))
         timer_start(&loop->patience, PATIENCE_MS);
     list_append(&loop->patient_tasks, &task->node);
+}
+
+void loop_defer_briefly(struct loop *loop, struct task *task)
+{
+    loop_defer_patiently(loop, task);
+    if (!loop->is_patience_short)
+        timer_start(&loop->patience, 1);
+    loop->is_patience_short = true;
 }
 
 void loop_gather(struct loop *loop, struct task *task)

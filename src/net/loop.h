@@ -33,6 +33,7 @@ struct loop {
     struct list tasks;
     struct list patient_tasks;
     struct timer patience;
+    bool is_patience_short; /* loop_defer_briefly() has started that timer. */
     bool stopping;
 
     bool measures; /* Somebody wants latencies. */
@@ -86,6 +87,9 @@ void loop_gather(struct loop *loop, struct task *task);
 
 /* Runs `task` within a few milliseconds, unless loop_defer() runs it sooner. */
 void loop_defer_patiently(struct loop *loop, struct task *task);
+
+/* Like loop_defer_patiently(), but within about a millisecond. */
+void loop_defer_briefly(struct loop *loop, struct task *task);
 
 static inline void task_cancel(struct task *task)
 {

@@ -27,6 +27,9 @@ struct placement {
     uint16_t *node_of_member;
     size_t count;
     uint64_t total_weight;
+    uint16_t *zone_of_member;
+    uint16_t *zone_sizes;
+    size_t zone_count;
     struct ring ring;
     uint16_t *table;
 };

@@ -5,7 +5,7 @@
 
 #include "base/decimal.h"
 #include "base/memory.h"
-#include "placement/method.h"
+#include "placement/zones.h"
 
 /* docs/placement.md specifies each scheme. None may ever change. */
 const struct scheme schemes[] = {
@@ -104,6 +104,7 @@ struct placement *placement_build(const struct placement_plan *plan, struct prob
     placement->hash = &hash_functions[plan->hash];
     placement->count = plan->count;
     build_nodes(placement, plan->members);
+    zones_build(placement, plan->members);
     const struct method *method = placement->scheme->method;
     if (method->build == NULL || method->build(placement, problem))
         return placement;
@@ -119,6 +120,8 @@ void placement_free(struct placement *placement)
         free(node->label);
     free(placement->nodes);
     free(placement->node_of_member);
+    free(placement->zone_of_member);
+    free(placement->zone_sizes);
     free(placement->table);
     ring_free(&placement->ring);
     free(placement);
@@ -146,8 +149,8 @@ size_t placement_owner(const struct placement *placement, struct slice key)
     return placement->nodes[placement->scheme->method->first(placement, key)].member;
 }
 
-size_t placement_list(const struct placement *placement, struct slice key, uint16_t *list,
-                      size_t wanted)
+static size_t list_without_zones(const struct placement *placement, struct slice key,
+                                 uint16_t *list, size_t wanted)
 {
     struct preferences preferences = {list, .wanted = MIN(wanted, placement->count)};
     placement->scheme->method->list(placement, hashed_part(&placement->plan, key), &preferences);
@@ -156,6 +159,42 @@ size_t placement_list(const struct placement *placement, struct slice key, uint1
     for (size_t index = 0; index < preferences.count; index++)
         list[index] = placement->nodes[list[index]].member;
     return preferences.count;
+}
+
+size_t placement_list(const struct placement *placement, struct slice key, uint16_t *list,
+                      size_t wanted)
+{
+    if (placement->zone_count == 1 || placement->plan.replicas <= 1 || wanted == 1)
+        return list_without_zones(placement, key, list, wanted);
+    uint16_t longer[PLACEMENT_MOST_MEMBERS];
+    size_t length = MAX(wanted, placement->plan.replicas + 1);
+    while (!zones_choose_replicas(placement, longer,
+                                  list_without_zones(placement, key, longer, length)))
+        length *= 2;
+    wanted = MIN(wanted, placement->count);
+    memcpy(list, longer, wanted * sizeof *list);
+    return wanted;
+}
+
+bool placement_has_zones(const struct placement *placement)
+{
+    return placement->zone_count > 1;
+}
+
+double *placement_sample_copies(const struct placement *placement, size_t samples)
+{
+    double *shares = memory_zeroed(placement->count, sizeof *shares);
+    for (uint64_t sample = 0; sample < samples; sample++) {
+        char digits[DECIMAL_MAX_DIGITS];
+        uint16_t list[PLACEMENT_MOST_MEMBERS];
+        struct slice key = slice_between(digits, decimal_put(digits, hash_mix(sample)));
+        size_t count = placement_list(placement, key, list, placement->plan.replicas);
+        ARRAY_EACH (member, list, count)
+            shares[*member]++;
+    }
+    ARRAY_EACH (share, shares, placement->count)
+        *share /= (double)(MIN(placement->plan.replicas, placement->count) * samples);
+    return shares;
 }
 
 double placement_share(const struct placement *placement, size_t member)

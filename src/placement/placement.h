@@ -23,6 +23,12 @@ size_t placement_owner(const struct placement *placement, struct slice key);
 size_t placement_list(const struct placement *placement, struct slice key, uint16_t *list,
                       size_t wanted);
 
+/* Whether the members are in more than one zone. */
+bool placement_has_zones(const struct placement *placement);
+
+/* Returns each member's fraction of the copies of that many made-up keys. The caller frees it. */
+double *placement_sample_copies(const struct placement *placement, size_t samples);
+
 /* Returns the fraction of all possible keys that a member owns. */
 double placement_share(const struct placement *placement, size_t member);
 

@@ -95,6 +95,7 @@ struct member {
     const char *host;    /* This is the host without brackets, or a socket's path. */
     uint16_t port;       /* A Unix socket has port 0. */
     uint64_t weight;
+    uint64_t zone; /* It is equal for the members of one zone. */
 };
 
 /* The settings must suit the scheme, as its row in `schemes` says. */
@@ -103,6 +104,7 @@ struct placement_plan {
     enum hash_kind hash;
     struct hash_secret secret;
     uint32_t vnodes;
+    size_t replicas;
     const char *tag; /* This is an opening and a closing character, or NULL. */
     char *const *skipped_prefixes;
     size_t skipped_prefix_count;

@@ -30,8 +30,11 @@ static enum repair_status delete_slice(struct monitor *monitor)
     struct hint_repair *repair = &monitor->repair;
     repair->stage = REPAIR_STAGE_DELETING;
     choose_slice(repair);
-    for (size_t offset = repair->batch.done; offset < repair->slice_end;)
-        round_invalidate(monitor, monitor, hint_batch_read(&repair->batch, &offset).key);
+    for (size_t offset = repair->batch.done; offset < repair->slice_end;) {
+        struct slice key = hint_batch_read(&repair->batch, &offset).key;
+        round_invalidate(monitor, monitor, key);
+        holders_note_deletion(monitor->recovery->cluster->topology, monitor->server, key);
+    }
     return REPAIR_BUSY;
 }
 

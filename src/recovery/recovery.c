@@ -129,6 +129,7 @@ struct monitor *recovery_watch(struct recovery *recovery, const struct server_co
     struct monitor *monitor = find_or_create(recovery, &server->address);
     if (monitor->listed_in != version) {
         monitor->listed_in = version;
+        monitor->server->zone = zone_traffic_find(&recovery->cluster->zones, &server->zone);
         set_access(monitor->server, server, pool, current);
         follow_pool(monitor, pool);
     }

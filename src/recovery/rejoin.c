@@ -142,7 +142,8 @@ static void put_in_service(struct monitor *monitor)
         monitor->server->stand_ins_suspect_until =
             now + monitor->longest_failover_ttl + EXPIRY_SLACK_MS;
     if (monitor->is_ejected || repair->repaired_keys > 0)
-        topology_open_refill_window(monitor->recovery->cluster->topology, monitor->server);
+        topology_note_disruption(monitor->recovery->cluster->topology, monitor->server);
+    fill_doubt(&monitor->server->fill);
     close_idle_connections(monitor->recovery);
     if (!monitor_change_state(monitor, SERVER_HOLDING, SERVER_UP)) {
         monitor_wake(monitor);

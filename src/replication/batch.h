@@ -17,6 +17,9 @@ struct dump_entry {
     const struct server *server; /* NULL if there is no entry. */
     uint64_t cas;                /* The server's own number. */
     int32_t exptime;             /* As in a dumped_item. */
+    bool is_refill;              /* The item is wanted for a refill, with or without an entry. */
+    const struct server
+        *target; /* The replica that the refill wants it on, if there is just one. */
 };
 
 /* A message that waits for its key's lock. It may also be a read, or have no command at all. */
@@ -55,6 +58,13 @@ enum secondaries {
     SECONDARIES_UPDATED, /* All that they need has been sent. */
 };
 
+/* Whether the primary has lost the item between saying that it has it and running the commands. */
+enum eviction {
+    EVICTION_NONE,
+    EVICTION_FOUND,
+    EVICTION_HANDLED,
+};
+
 /* Another writer who was granted the lock that this batch was refused. */
 enum rival {
     RIVAL_NONE,
@@ -91,6 +101,7 @@ struct write_batch {
     enum batch_stage stage;
     enum item_search item;
     enum secondaries secondaries;
+    enum eviction eviction;
     enum rival rival;
     enum journalling journalling;
     struct journal *journal;
@@ -106,6 +117,9 @@ struct write_batch {
     uint64_t digest;         /* That of the item at the home, while others are compared with it. */
     bool knows_exptime;
     bool has_writers;
+    bool has_changed_item; /* Some command may have. */
+    bool leaves_item;      /* The home is known to have an item after the commands. */
+    bool is_copy_barred;   /* A fleet has forbidden some copy, or had it taken back. */
     bool keeps_home; /* The home is a leftover that must stay, as the primary lacks its item. */
     bool has_rejournalled; /* What was sent before that may have had no outage. */
     bool lost_home;

@@ -66,8 +66,20 @@ static enum batch_stage clean(struct write_batch *batch)
     return writes_unlocked(batch) ? BATCH_SEEK_RIVAL : BATCH_REPLY;
 }
 
+static enum batch_stage fetch_again(struct write_batch *batch)
+{
+    batch->eviction = EVICTION_HANDLED;
+    batch->item = ITEM_NOT_FOUND;
+    batch->source = batch->home;
+    LIST_EACH (node, &batch->writes)
+        pending_at(node)->may_have_run = false;
+    return BATCH_FETCH;
+}
+
 static enum batch_stage read_back(struct write_batch *batch)
 {
+    if (batch->eviction == EVICTION_FOUND)
+        return fetch_again(batch);
     return batch->secondaries == SECONDARIES_OUTDATED && copying_read_back(batch) ? BATCH_CLEAN
                                                                                   : clean(batch);
 }
@@ -84,6 +96,7 @@ static void take_reply(struct message *message, enum outcome outcome, const stru
         quorum_keep_reply(&batch->thread->loop.blocks, write, reply);
         copying_note_reply(batch, message, reply);
     }
+    batch->has_changed_item |= outdates_secondaries;
     if (outdates_secondaries)
         batch->secondaries = SECONDARIES_OUTDATED;
     fanout_count_reply(batch, message, outcome);
@@ -132,6 +145,7 @@ static void send_command(struct write_batch *batch, struct pending_write *write,
     struct blocks *blocks = &batch->thread->loop.blocks;
     struct message *message = message_copy(blocks, write->message);
     message->context = write;
+    quorum_forget_reply(blocks, write);
     if (batch->home == holders->primary && batch->home != holders->list)
         counters_increment(batch->thread->counters, COUNTER_FAILOVERS);
     fanout_write(batch, batch->home, message,
@@ -161,6 +175,9 @@ static enum batch_stage apply(struct write_batch *batch)
     batch->secondaries = everywhere    ? SECONDARIES_UPDATED
                          : must_spread ? SECONDARIES_OUTDATED
                                        : SECONDARIES_UNCHANGED;
+    batch->has_changed_item |= everywhere;
+    batch->leaves_item =
+        everywhere && pending_at(batch->writes.previous)->message->value_length > 0;
     if (!everywhere)
         copying_read_back(batch);
     return BATCH_READ_BACK;
@@ -176,6 +193,9 @@ static enum batch_stage fetch(struct write_batch *batch)
             return BATCH_FETCH;
         }
     }
+    /* Commands that have missed an evicted item are sent again only if it has been found. */
+    if (batch->eviction == EVICTION_HANDLED && batch->item == ITEM_NOT_FOUND)
+        return BATCH_READ_BACK;
     return apply(batch);
 }
 
@@ -201,26 +221,51 @@ static bool passes_over_lock(const struct write_batch *batch)
 static void begin_journalling(struct write_batch *batch)
 {
     struct key_lock *lock = &batch->lock;
+    bool is_first = batch->stage == BATCH_LOCK || batch->journalling == JOURNALLING_EARLY;
+    batch->has_rejournalled |= !is_first;
     stop_journalling(batch, JOURNALLING_NEEDLESS);
     if (!batch->has_writers || !journal_is_needed(&lock->holders))
         return;
-    bool is_early = batch->stage == BATCH_LOCK && passes_over_lock(batch);
-    batch->journalling = is_early ? JOURNALLING_EARLY : JOURNALLING_BEGUN;
+    batch->journalling =
+        is_first && passes_over_lock(batch) ? JOURNALLING_EARLY : JOURNALLING_BEGUN;
     batch->journal_write = journal_begin(batch->journal, lock->topology, &lock->holders, lock->key,
                                          only_overwrites(batch));
+}
+
+/* A stand-in may well have failed along with the server that it replaces, as in a whole zone. */
+static void note_journal_failure(struct write_batch *batch)
+{
+    const struct server *place = journal_lost_place(batch->journal_write);
+    if (place != NULL)
+        fanout_note_loss(batch, holders_get(&batch->lock.holders, place));
+    stop_journalling(batch, batch->lost_secondary ? batch->journalling : JOURNALLING_FAILED);
+}
+
+/* Running a `set` again keeps the item that deleting it would lose. */
+static bool can_run_again(const struct write_batch *batch)
+{
+    LIST_EACH (node, &batch->writes) {
+        const struct pending_write *write = pending_at(node);
+        if (write->message->value_length == 0 ||
+            clock_milliseconds() - write->since >= pool_patience(batch->lock.holders.pool))
+            return false;
+    }
+    return only_overwrites(batch);
 }
 
 static void on_journalled(void *context, enum journal_result result)
 {
     struct write_batch *batch = context;
-    if (result == JOURNAL_FAILED)
-        stop_journalling(batch, JOURNALLING_FAILED);
-    else if (batch->journalling == JOURNALLING_EARLY)
+    if (result == JOURNAL_FAILED) {
+        note_journal_failure(batch);
+    } else if (batch->journalling == JOURNALLING_EARLY) {
         batch->journalling = JOURNALLING_BEGUN;
-    else if ((result == JOURNAL_LATE || batch->has_rejournalled) && passes_over_lock(batch))
+    } else if ((result == JOURNAL_LATE || batch->has_rejournalled) && passes_over_lock(batch)) {
         batch->stage = BATCH_DELETE_LATE;
-    else
+        batch->lost_home |= can_run_again(batch);
+    } else {
         stop_journalling(batch, JOURNALLING_DONE);
+    }
     loop_defer(&batch->thread->loop, &batch->task);
 }
 
@@ -308,7 +353,6 @@ static bool replace_secondaries(struct write_batch *batch)
     batch->item = batch->item == ITEM_FETCHED ? ITEM_AT_HOME : batch->item;
     batch->secondaries = SECONDARIES_OUTDATED;
     batch->lost_secondary = batch->has_cleaned = false;
-    batch->has_rejournalled = true;
     begin_journalling(batch);
     return batch->home != NULL && batch->home->is_live;
 }
@@ -330,7 +374,8 @@ static void advance(struct task *task)
     /* The extra count keeps a message that is lost at once from ending a stage that still sends. */
     for (batch->outstanding = 1; batch->outstanding == 1;) {
         bool regroups = batch->lost_secondary;
-        bool is_due = batch->stage == BATCH_REPLY && !regroups;
+        bool is_due = batch->stage == BATCH_REPLY && !regroups &&
+                      !(batch->lost_home && batch->journalling == JOURNALLING_FAILED);
         if (batch->journal_write != NULL && (is_due || batch->journalling == JOURNALLING_EARLY)) {
             journal_check(batch->journal_write, on_journalled, batch);
             return;
@@ -356,9 +401,9 @@ static void advance(struct task *task)
     batch->outstanding--;
 }
 
-void coordinator_start(struct write_batch *batch, struct list *waiting, const size_t *key_count,
-                       struct journal *journal,
-                       void (*ended)(struct write_batch *batch, enum batch_result result))
+static void reset(struct write_batch *batch, struct list *waiting, const size_t *key_count,
+                  struct journal *journal,
+                  void (*ended)(struct write_batch *batch, enum batch_result result))
 {
     memset(batch, 0, offsetof(struct write_batch, lock));
     batch->task.run = advance;
@@ -368,5 +413,33 @@ void coordinator_start(struct write_batch *batch, struct list *waiting, const si
     batch->key_count = key_count;
     batch->journal = journal;
     list_init(&batch->writes);
+}
+
+void coordinator_start(struct write_batch *batch, struct list *waiting, const size_t *key_count,
+                       struct journal *journal,
+                       void (*ended)(struct write_batch *batch, enum batch_result result))
+{
+    reset(batch, waiting, key_count, journal, ended);
+    advance(&batch->task);
+}
+
+bool coordinator_can_continue(const struct write_batch *batch)
+{
+    const struct key_lock *lock = &batch->lock;
+    const struct cluster *cluster = batch->thread->cluster;
+    HOLDERS_EACH (holder, &lock->holders) {
+        if (holder->role != ROLE_REPLICA || !holder->is_live || holder->has_refused)
+            return false;
+    }
+    return batch->leaves_item && batch->home == lock->holders.primary &&
+           key_lock_is_exclusive(lock) && !batch->thread->loop.stopping &&
+           cluster->flushes_running == 0 && cluster->version == lock->topology->version;
+}
+
+void coordinator_continue(struct write_batch *batch)
+{
+    reset(batch, batch->waiting, batch->key_count, batch->journal, batch->ended);
+    batch->lock_items_asked = batch->lock.item_count;
+    batch->item = ITEM_AT_HOME;
     advance(&batch->task);
 }

@@ -12,13 +12,14 @@
  *     FETCH      gets a missing item from the next holder that has it, and adds it to the primary
  *     (apply)    runs the commands at the home. Sets and deletes go to the secondaries at the same
  *                time; after anything else the item is read back and spread to them
- *     READ_BACK  does that again if the secondaries are still outdated
+ *     READ_BACK  does that again if the secondaries are still outdated. If the primary has evicted
+ *                the item since LOCK, so that no command had an effect, it goes back to FETCH once
  *     CLEAN      deletes the leftovers, unless they could go along with the commands
  *     *_RIVAL    are for a write to which a full server has refused the lock
  *
  * In a fleet, a write that goes past a server is journalled from LOCK on, and REPLY waits for that.
  * If it goes past the first, FETCH waits for an open outage too. Should that end meanwhile,
- * DELETE_LATE deletes the key everywhere, and REPLY waits again.
+ * DELETE_LATE deletes the key everywhere, and REPLY waits again. Sets are run again instead.
  *
  * No copy is made without the lock, and a write is acknowledged only when every live holder has it
  * or has nothing. So a reader needs no lock, except for a hit on a secondary under a smaller
@@ -32,3 +33,9 @@
 void coordinator_start(struct write_batch *batch, struct list *waiting, const size_t *key_count,
                        struct journal *journal,
                        void (*ended)(struct write_batch *batch, enum batch_result result));
+
+/* Whether another batch may follow under the lock of this one, which is done. */
+bool coordinator_can_continue(const struct write_batch *batch);
+
+/* Starts that batch, which needs no round trip for its LOCK stage. */
+void coordinator_continue(struct write_batch *batch);

@@ -79,15 +79,17 @@ static struct outage_facts outages_of(const struct write_batch *batch, const str
 }
 
 /* An outage may also have come and gone since the item was asked for. */
-static bool fleet_allows_copy(const struct write_batch *batch, const struct holder *source,
+static bool fleet_allows_copy(struct write_batch *batch, const struct holder *source,
                               const struct holder *target)
 {
-    return batch->lock.holders.pool->fleet == NULL ||
-           (!outages_of(batch, source).is_behind && !outages_of(batch, target).is_behind &&
-            batch->debt_changes == batch->thread->cluster->fleets.debt_changes);
+    bool allows = batch->lock.holders.pool->fleet == NULL ||
+                  (!outages_of(batch, source).is_behind && !outages_of(batch, target).is_behind &&
+                   batch->debt_changes == batch->thread->cluster->fleets.debt_changes);
+    batch->is_copy_barred |= !allows;
+    return allows;
 }
 
-static bool can_copy(const struct write_batch *batch, const struct item *item,
+static bool can_copy(struct write_batch *batch, const struct item *item,
                      const struct holder *source, const struct holder *target)
 {
     return item->has_lifetime && key_lock_is_exclusive(&batch->lock) &&
@@ -117,6 +119,7 @@ static void stay_at_source(struct write_batch *batch)
 
 static void take_copy_back(struct write_batch *batch, const struct holder *target)
 {
+    batch->is_copy_barred = true;
     fanout_delete(batch, target);
     if (target == batch->lock.holders.primary && batch->stage == BATCH_FETCH)
         stay_at_source(batch);
@@ -176,7 +179,8 @@ static void send_item(struct write_batch *batch, const struct holder *source,
 static void count_copy(struct write_batch *batch, const struct message *message, bool is_migration)
 {
     struct counters *counters = batch->thread->counters;
-    bool is_by_mover = batch->dumped.server != NULL;
+    bool is_by_mover = batch->dumped.server != NULL && !batch->dumped.is_refill;
+    counters_add(counters, COUNTER_REPLICAS_REFILLED, batch->dumped.is_refill && !is_migration);
     counters_increment(counters, is_by_mover    ? COUNTER_MOVED_IN_BACKGROUND
                                  : is_migration ? COUNTER_MOVED_ON_DEMAND
                                                 : COUNTER_REPLICAS_REPAIRED);
@@ -265,6 +269,40 @@ static void repeat_and_compare(struct write_batch *batch, const struct holder *h
     ask_for_item(batch, holder, on_compared);
 }
 
+static void on_counted(struct message *message, enum outcome outcome, const struct reply *reply)
+{
+    const struct pending_write *write = message->context;
+    struct write_batch *batch = write->batch;
+    if (reply != NULL && !slice_equal(reply->line, write->reply.line))
+        fanout_delete(batch, holders_get(&batch->lock.holders, message->server));
+    fanout_count_reply(batch, message, outcome);
+}
+
+/* The replies must still be there when the secondaries' come, so there may be no early reply. */
+static bool only_counted(const struct write_batch *batch)
+{
+    LIST_EACH (node, &batch->writes) {
+        const struct pending_write *write = pending_at(node);
+        if (verbs[write->message->verb].syntax != SYNTAX_ARITHMETIC || write->reply.length == 0 ||
+            write->reply.kind != REPLY_NUMBER)
+            return false;
+    }
+    return !list_is_empty(&batch->writes) && !batch->has_spread &&
+           batch->lock.holders.pool->write_quorum == QUORUM_ALL &&
+           key_lock_is_exclusive(&batch->lock);
+}
+
+/* The home has evicted a counter just after counting, so the secondaries have the only copies. */
+static void count_again(struct write_batch *batch, const struct holder *holder)
+{
+    LIST_EACH (node, &batch->writes) {
+        struct message *message =
+            message_copy(&batch->thread->loop.blocks, pending_at(node)->message);
+        message->context = pending_at(node);
+        fanout_send(batch, holder->server, message, on_counted);
+    }
+}
+
 /* Spreading */
 
 static bool needs_copy(const struct write_batch *batch, const struct holder *holder)
@@ -302,10 +340,21 @@ static void spread(struct write_batch *batch, const struct reply *reply)
             send_item(batch, batch->home, holder, item, replaces, on_copied);
         else if (repeats)
             repeat_and_compare(batch, holder);
+        else if (!is_hit(reply) && only_counted(batch))
+            count_again(batch, holder);
         else if (batch->has_writers)
             fanout_delete(batch, holder);
     }
     batch->has_spread = true;
+}
+
+static bool shows_eviction(const struct write_batch *batch, const struct reply *reply)
+{
+    return (reply == NULL || reply->kind == REPLY_META_MISS) && batch->has_writers &&
+           !batch->has_changed_item && batch->item == ITEM_AT_HOME &&
+           batch->home == batch->lock.holders.primary && batch->home->role == ROLE_REPLICA &&
+           batch->eviction == EVICTION_NONE && batch->stage == BATCH_READ_BACK &&
+           !batch->has_rejournalled;
 }
 
 static void on_read_back(struct message *message, enum outcome outcome, const struct reply *reply)
@@ -313,7 +362,10 @@ static void on_read_back(struct message *message, enum outcome outcome, const st
     struct write_batch *batch = message->context;
     backends_give_back_win(batch->lock.backends, message, reply);
     batch->lost_home |= !key_lock_has_time(&batch->lock);
-    if (outcome == OUTCOME_ANSWERED && !batch->lost_home) {
+    batch->leaves_item = is_hit(reply);
+    if (outcome == OUTCOME_ANSWERED && shows_eviction(batch, reply)) {
+        batch->eviction = EVICTION_FOUND;
+    } else if (outcome == OUTCOME_ANSWERED && !batch->lost_home) {
         if (batch->secondaries == SECONDARIES_OUTDATED)
             spread(batch, reply);
         batch->secondaries = SECONDARIES_UPDATED;

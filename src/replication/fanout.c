@@ -35,7 +35,7 @@ void fanout_delete(struct write_batch *batch, const struct holder *holder)
                 fanout_on_done);
 }
 
-static void note_loss(struct write_batch *batch, struct holder *holder)
+void fanout_note_loss(struct write_batch *batch, struct holder *holder)
 {
     struct backends *backends = batch->lock.backends;
     if (batch->has_writers)
@@ -53,7 +53,7 @@ void fanout_count_reply(struct write_batch *batch, const struct message *message
     struct holder *holder = holders_get(&batch->lock.holders, message->server);
     holder->unanswered--;
     if (outcome != OUTCOME_ANSWERED)
-        note_loss(batch, holder);
+        fanout_note_loss(batch, holder);
     if (--batch->outstanding == 0)
         loop_defer(&batch->thread->loop, &batch->task);
     else if (!list_is_empty(&batch->writes) && quorum_allows_early_reply(batch))

@@ -16,6 +16,9 @@ void fanout_write(struct write_batch *batch, const struct holder *holder, struct
 
 void fanout_delete(struct write_batch *batch, const struct holder *holder);
 
+/* Has the batch replace a holder that has failed, or end if that is its primary or home. */
+void fanout_note_loss(struct write_batch *batch, struct holder *holder);
+
 /* Every callback of a batch's message must end by calling this. */
 void fanout_count_reply(struct write_batch *batch, const struct message *message,
                         enum outcome outcome);

@@ -38,6 +38,18 @@ static bool has_quorum(const struct holders *holders)
     return count >= holders->pool->write_quorum;
 }
 
+/* Whether a refill should try the key again, since something that will pass has hindered it. */
+static bool is_refill_hindered(const struct write_batch *batch, const struct dump_entry *dumped)
+{
+    HOLDERS_EACH (holder, &batch->lock.holders) {
+        if (holder->role == ROLE_REPLICA && !holder->is_live &&
+            (!batch->leaves_item || holder->server == dumped->target ||
+             holder->server->fill.is_target))
+            return true;
+    }
+    return batch->is_copy_barred;
+}
+
 void quorum_reply(struct write_batch *batch)
 {
     const struct holders *holders = &batch->lock.holders;
@@ -50,8 +62,10 @@ void quorum_reply(struct write_batch *batch)
         bool is_short = (write->message->traits & TRAIT_WRITES) && !has_enough && !has_failed;
         bool is_unjournalled =
             (write->message->traits & TRAIT_WRITES) && batch->journalling == JOURNALLING_FAILED;
+        bool is_hindered = write->dumped.is_refill && is_refill_hindered(batch, &write->dumped);
         quorum_finish(&batch->thread->loop.blocks, write,
                       holders->primary == NULL ? OUTCOME_NO_SERVER
+                      : is_hindered            ? OUTCOME_DECLINED
                       : is_unjournalled        ? OUTCOME_UNKNOWN
                       : is_short               ? OUTCOME_NO_QUORUM
                                                : OUTCOME_ANSWERED);
@@ -91,7 +105,8 @@ void quorum_admit(struct write_batch *batch)
         list_remove(&write->node);
         list_append(&batch->writes, &write->node);
         write->batch = batch;
-        batch->dumped = write->dumped.server != NULL ? write->dumped : batch->dumped;
+        if (write->dumped.server != NULL || write->dumped.is_refill)
+            batch->dumped = write->dumped;
         batch->needs |= write->message->needs;
         batch->has_writers |= (write->message->traits & TRAIT_WRITES) != 0;
     }

@@ -13,31 +13,40 @@ static bool choose(struct read_through *read, const struct holders *holders,
     return true;
 }
 
-bool read_through_next(struct read_through *read, const struct holders *holders,
-                       const struct message *message)
+static bool choose_next(struct read_through *read, const struct holders *holders,
+                        const struct message *message)
 {
     while (read->next < holders->count) {
-        if (choose(read, holders, message, &holders->list[read->next++]))
+        const struct holder *holder = &holders->list[read->next++];
+        if (holder != read->chosen && choose(read, holders, message, holder))
             return true;
     }
     return false;
 }
 
-bool read_through_begin_at(struct read_through *read, const struct holders *holders,
-                           const struct message *message, size_t index)
+bool read_through_begin(struct read_through *read, const struct holders *holders,
+                        const struct message *message)
 {
-    read->began_at_other_replica = index > 0 && index < holders->count &&
-                                   holders->list[index].role == ROLE_REPLICA &&
-                                   choose(read, holders, message, &holders->list[index]);
-    return read->began_at_other_replica;
+    read->asked = read->chosen =
+        warming_choose(read->warming, read->replicator->thread, holders, message, &read->reach);
+    return read->chosen != NULL || choose_next(read, holders, message);
+}
+
+static void note_hit(const struct read_through *read, const struct holders *holders,
+                     struct slice key)
+{
+    if (read->chosen != NULL && read->chosen != read->asked)
+        warming_note_gap(read->warming, read->replicator, key, read->asked);
+    else
+        warming_note_hit(read->warming, read->replicator, holders, key, read->asked, read->reach);
 }
 
 /* Only a plain get can do with another holder's reply: other reads show or change the primary's. */
 static enum read_verdict judge_hit_past_primary(const struct read_through *read,
-                                                struct replicator *replicator,
                                                 const struct holders *holders,
                                                 const struct message *message)
 {
+    struct replicator *replicator = read->replicator;
     if (!holders_have_live_replica(holders))
         return READ_DELIVER;
     /* After an early reply, a replica may not have seen a delete yet. */
@@ -55,25 +64,25 @@ static enum read_verdict judge_hit_past_primary(const struct read_through *read,
     return READ_DELIVER;
 }
 
-enum read_verdict read_through_judge(struct read_through *read, struct replicator *replicator,
-                                     const struct holders *holders, bool are_current,
-                                     const struct message *message, const struct reply *reply)
+enum read_verdict read_through_judge(struct read_through *read, const struct holders *holders,
+                                     bool are_current, const struct message *message,
+                                     const struct reply *reply)
 {
     bool is_miss = reply == NULL || reply->kind == REPLY_META_MISS;
-    bool is_spread = read->next == 0, is_primary = !is_spread && read->asked == holders->primary;
+    bool is_primary = read->asked == holders->primary;
     /* Another holder that does not know the command has no say in the reply. */
     if (!is_miss && reply_is(reply, REPLY_ERRORS))
         return reply->kind == REPLY_ERROR && !is_primary ? READ_UNDER_LOCK : READ_DELIVER;
-    if (!is_miss && (is_primary || is_spread)) {
-        if (is_primary && read->began_at_other_replica && replicator_has_room(replicator))
-            replicator_repair(replicator, message->key);
+    if (!is_miss && (is_primary || read->asked == read->chosen)) {
+        if (are_current)
+            note_hit(read, holders, message->key);
         return READ_DELIVER;
     }
     if (!are_current)
         return READ_ROUTE_AGAIN;
     if (!is_miss)
-        return judge_hit_past_primary(read, replicator, holders, message);
-    if (read_through_next(read, holders, message))
+        return judge_hit_past_primary(read, holders, message);
+    if (choose_next(read, holders, message))
         return READ_ASK_NEXT;
     /* The item may have been on its way from the leftover to the primary. */
     return read->has_asked_leftover && holders_have_live_replica(holders) ? READ_UNDER_LOCK

@@ -5,23 +5,22 @@
  */
 #pragma once
 
-#include "replication/replicator.h"
+#include "replication/warming.h"
 
-/* Start from zero. */
+/* Start from zero, with the first three fields set. */
 struct read_through {
+    struct replicator *replicator;
+    struct warming *warming;
+    enum read_reach reach;
     const struct holder *asked;
-    uint8_t next; /* The index of the holder to ask after a miss. */
-    bool began_at_other_replica;
+    const struct holder *chosen; /* The secondary that was asked before the primary, or NULL. */
+    uint8_t next;                /* The index of the holder to ask after a miss. */
     bool has_asked_leftover;
 };
 
-/* Sets `asked` to the next holder that can answer `message`. Returns false if none is left. */
-bool read_through_next(struct read_through *read, const struct holders *holders,
-                       const struct message *message);
-
-/* Spreads a hot key's load: begins with the holder at `index`, if that is a usable secondary. */
-bool read_through_begin_at(struct read_through *read, const struct holders *holders,
-                           const struct message *message, size_t index);
+/* Sets `asked` to the first holder to ask. Returns false if none can answer `message`. */
+bool read_through_begin(struct read_through *read, const struct holders *holders,
+                        const struct message *message);
 
 enum read_verdict {
     READ_DELIVER,
@@ -34,6 +33,6 @@ enum read_verdict {
  * Judges the reply of the holder that was asked, and may start a repair in the background. Unless
  * `are_current`, only the positions in `holders` are used, as its servers may be gone.
  */
-enum read_verdict read_through_judge(struct read_through *read, struct replicator *replicator,
-                                     const struct holders *holders, bool are_current,
-                                     const struct message *message, const struct reply *reply);
+enum read_verdict read_through_judge(struct read_through *read, const struct holders *holders,
+                                     bool are_current, const struct message *message,
+                                     const struct reply *reply);

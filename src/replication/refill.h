@@ -1,7 +1,10 @@
 /*
- * A replica that has just returned may be empty, and reads that hit on the primary would never show
- * that. So for `refill_window`, a key's first read also has its other replicas checked. Each
- * worker's router owns one of these, and calls it for every replicated read.
+ * Gives single keys back to a replica that may have lost them, on a worker's thread. A refill job
+ * and the fill watch ask for that key by key.
+ *
+ * They take a while, and some servers cannot list their keys. So until a replica is complete again,
+ * and at most for `refill_window`, a key's first read also has that replica checked. Each worker's
+ * router owns a struct refill for this, and calls it for every replicated read.
  */
 #pragma once
 
@@ -21,3 +24,14 @@ bool refill_check(struct refill *refill, struct replicator *replicator,
 
 /* Call now and then. */
 void refill_close_windows(const struct topology *topology);
+
+/* Whether a fleet forbids copies from or to the server for now. */
+bool refill_is_barred(const struct pool_config *pool, struct server *server);
+
+/*
+ * Has the key copied to each replica, unless `target`, which may be NULL, turns out to have it.
+ * `done` gets a message with the key, and an outcome other than OUTCOME_ANSWERED if this should be
+ * tried again. It may be called before this returns. `dumped` is as for replicator_move().
+ */
+void refill_key(struct replicator *replicator, struct slice key, struct server *target,
+                const struct dump_entry *dumped, message_callback *done, void *context);

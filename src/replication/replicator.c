@@ -3,10 +3,18 @@
 #include "backend/own_commands.h"
 #include "replication/coordinator.h"
 #include "replication/quorum.h"
+#include "replication/turns.h"
 
 #define MOST_BACKGROUND_REPAIRS 256
 /* A lock is usually gone within a few round trips. */
 #define HASTY_ATTEMPTS 4
+/* After this many, its holder has probably died. */
+#define BRISK_ATTEMPTS 32
+#define TURN_MS 5
+/* A nap takes about a millisecond. */
+#define NAPS_FOR_A_MESSAGE 2
+#define WAITERS_IN_A_NAP 4
+#define MOST_NAPS 20
 #define UNLOCKED (REPLY_BIT(REPLY_META_DONE) | REPLY_BIT(REPLY_STORED) | REPLY_BIT(REPLY_DELETED))
 
 struct key_queue {
@@ -17,6 +25,17 @@ struct key_queue {
     unsigned attempts; /* The batches in a row that were not completed. */
     unsigned unlocks;  /* The removals of lock items that are in flight. */
     bool is_parked;    /* It waits for those; or, if it is empty, for a new message. */
+    bool has_written;  /* Some batch under the present lock has. */
+
+    /* These matter only while others want the key too. */
+    struct turn turn;
+    unsigned naps;       /* Those that are left before it goes on. */
+    bool is_contended;   /* It has had to wait for its present or last turn. */
+    bool needs_turn;     /* It may not ask for the lock before its ticket is next. */
+    bool awaits_message; /* It is empty after a turn, and stays for its naps in case more comes. */
+    bool is_eager;       /* More did come that soon, last time. */
+    bool keeps_lock;     /* It has the lock, and no batch is running. */
+
     char key[KEY_MAX_LENGTH];
     struct write_batch batch;
 };
@@ -92,26 +111,148 @@ static void on_unlocked_after_writing(struct message *message, enum outcome outc
     on_unlocked(message, outcome, reply);
 }
 
+static void unlock(struct key_queue *queue)
+{
+    struct key_lock *lock = &queue->batch.lock;
+    queue->unlocks += key_lock_items_held(lock);
+    key_lock_end(lock, queue->has_written ? on_unlocked_after_writing : on_unlocked, queue);
+    queue->has_written = queue->keeps_lock = false;
+}
+
+/* Taking turns */
+
+static void nap(struct key_queue *queue, unsigned count)
+{
+    queue->naps = count - 1;
+    loop_defer_briefly(&queue->replicator->thread->loop, &queue->task);
+}
+
+static void on_turn_read(struct message *message, enum outcome outcome, const struct reply *reply)
+{
+    struct key_queue *queue = message->context;
+    bool has_line = turn_note_reply(&queue->turn, reply);
+    uint32_t ahead = turn_waiters_ahead(&queue->turn);
+    queue->needs_turn = has_line && (queue->turn.ticket == 0 || ahead > 0);
+    queue->is_contended |= ahead > 0;
+    if (ahead > 0)
+        nap(queue, MIN(1 + ahead / WAITERS_IN_A_NAP, MOST_NAPS));
+    else
+        loop_defer(&queue->replicator->thread->loop, &queue->task);
+}
+
+static void ask_for_turn(struct key_queue *queue)
+{
+    struct backends *backends = queue->replicator->backends;
+    struct holders holders;
+    backends_find_holders(backends, &holders, backends->thread->topology, queue->entry.key, false);
+    if (holders.primary != NULL) {
+        turn_ask(&queue->turn, backends, holders.primary->server, queue->entry.key, on_turn_read,
+                 queue);
+    } else {
+        queue->needs_turn = false;
+        loop_defer(&backends->thread->loop, &queue->task);
+    }
+}
+
+static void retry_later(struct key_queue *queue, enum batch_result result)
+{
+    struct loop *loop = &queue->replicator->thread->loop;
+    queue->attempts++;
+    queue->is_contended |= result == BATCH_LOCK_BUSY;
+    queue->needs_turn =
+        result == BATCH_LOCK_BUSY && queue->turn.ticket == 0 && queue->attempts >= HASTY_ATTEMPTS;
+    if (queue->attempts <= HASTY_ATTEMPTS)
+        loop_defer(loop, &queue->task);
+    else if (result == BATCH_LOCK_BUSY && queue->attempts <= BRISK_ATTEMPTS)
+        loop_defer_briefly(loop, &queue->task);
+    else
+        loop_defer_patiently(loop, &queue->task);
+}
+
+/* Handing the lock on takes longer than a batch, so it is not done after each. */
+static bool may_keep_lock(const struct key_queue *queue)
+{
+    const struct write_batch *batch = &queue->batch;
+    return queue->is_contended && coordinator_can_continue(batch) &&
+           clock_milliseconds() - batch->lock.began < TURN_MS &&
+           (queue->is_eager || !list_is_empty(&queue->waiting));
+}
+
+static void end_turn(struct key_queue *queue)
+{
+    unlock(queue);
+    queue->needs_turn = queue->awaits_message = queue->is_contended;
+    queue->naps = queue->awaits_message ? NAPS_FOR_A_MESSAGE : 0;
+    queue->is_contended = false;
+    /* Asking for the lock right behind its removal would leave other proxies no chance. */
+    if (queue->unlocks > 0 && !queue->needs_turn)
+        queue->is_parked = true;
+    else
+        loop_defer(&queue->replicator->thread->loop, &queue->task);
+}
+
+/* Running batches */
+
 static void on_batch_ended(struct write_batch *batch, enum batch_result result)
 {
     struct key_queue *queue = CONTAINER_OF(batch, struct key_queue, batch);
-    bool has_written = batch_has_written(batch);
-    queue->unlocks += key_lock_items_held(&batch->lock);
-    key_lock_end(&batch->lock, has_written ? on_unlocked_after_writing : on_unlocked, queue);
-    queue->attempts = result == BATCH_DONE ? 0 : queue->attempts + 1;
+    const struct holder *primary = batch->lock.holders.primary;
+    bool has_written = queue->has_written |= batch_has_written(batch);
+    if (result != BATCH_LOCK_BUSY && primary != NULL)
+        turn_take(&queue->turn, queue->replicator->backends, primary->server, queue->entry.key);
+    if (result == BATCH_DONE) {
+        queue->attempts = 0;
+        queue->keeps_lock = queue->awaits_message = may_keep_lock(queue);
+        queue->naps = queue->keeps_lock ? NAPS_FOR_A_MESSAGE : 0;
+        if (queue->keeps_lock)
+            loop_defer(&batch->thread->loop, &queue->task);
+        else
+            end_turn(queue);
+        return;
+    }
+    unlock(queue);
     if (result == BATCH_LOCK_BUSY)
         counters_increment(batch->thread->counters, COUNTER_LOCK_WAITS);
     if (result == BATCH_ABORTED)
         requeue(queue, &batch->writes);
     if (result == BATCH_ABORTED && has_written)
         replicator_repair(queue->replicator, queue->entry.key);
-    /* Asking for the lock right behind its removal would leave other proxies no chance. */
-    if (result == BATCH_DONE && queue->unlocks > 0)
-        queue->is_parked = true;
-    else if (queue->attempts > HASTY_ATTEMPTS)
-        loop_defer_patiently(&batch->thread->loop, &queue->task);
-    else
-        loop_defer(&batch->thread->loop, &queue->task);
+    retry_later(queue, result);
+}
+
+/* Returns whether the queue still waits for its naps to pass. */
+static bool goes_on_napping(struct key_queue *queue)
+{
+    bool has_message = !list_is_empty(&queue->waiting);
+    if (queue->naps > 0 && !(queue->awaits_message && has_message) &&
+        !queue->replicator->thread->loop.stopping) {
+        nap(queue, queue->naps);
+        return true;
+    }
+    if (queue->awaits_message)
+        queue->is_eager = has_message;
+    queue->awaits_message = false;
+    queue->naps = 0;
+    return false;
+}
+
+static void start_batch(struct key_queue *queue)
+{
+    struct replicator *replicator = queue->replicator;
+    struct thread_context *thread = replicator->thread;
+    if (!thread_layouts_are_settled(thread)) {
+        /* Other requests' timeouts bound this wait, and may be longer than this pool's. */
+        LIST_EACH (node, &queue->waiting)
+            pending_at(node)->since = clock_milliseconds();
+        loop_defer_patiently(&thread->loop, &queue->task);
+    } else if (queue->needs_turn) {
+        ask_for_turn(queue);
+    } else if (key_lock_begin(&queue->batch.lock, replicator->backends, queue->entry.key)) {
+        coordinator_start(&queue->batch, &queue->waiting, &replicator->queues.count,
+                          &replicator->journal, on_batch_ended);
+    } else {
+        loop_defer_patiently(&thread->loop, &queue->task);
+    }
 }
 
 static void next_batch(struct task *task)
@@ -119,26 +260,26 @@ static void next_batch(struct task *task)
     struct key_queue *queue = CONTAINER_OF(task, struct key_queue, task);
     struct replicator *replicator = queue->replicator;
     struct thread_context *thread = replicator->thread;
+    if (goes_on_napping(queue))
+        return;
     if (!list_is_empty(&queue->waiting)) {
         if (!thread->loop.stopping)
             backends_refresh(replicator->backends);
         drop_overdue(queue);
     }
-    if (list_is_empty(&queue->waiting) && queue->unlocks > 0) {
+    bool is_empty = list_is_empty(&queue->waiting);
+    if (queue->keeps_lock && !is_empty && may_keep_lock(queue)) {
+        queue->keeps_lock = false;
+        coordinator_continue(&queue->batch);
+    } else if (queue->keeps_lock) {
+        end_turn(queue);
+    } else if (!is_empty) {
+        start_batch(queue);
+    } else if (queue->unlocks > 0) {
         queue->is_parked = true;
-    } else if (list_is_empty(&queue->waiting)) {
+    } else {
         table_remove(&replicator->queues, &queue->entry);
         blocks_give(&thread->loop.blocks, queue, sizeof *queue);
-    } else if (!thread_layouts_are_settled(thread)) {
-        /* Other requests' timeouts bound this wait, and may be longer than this pool's. */
-        LIST_EACH (node, &queue->waiting)
-            pending_at(node)->since = clock_milliseconds();
-        loop_defer_patiently(&thread->loop, task);
-    } else if (key_lock_begin(&queue->batch.lock, replicator->backends, queue->entry.key)) {
-        coordinator_start(&queue->batch, &queue->waiting, &replicator->queues.count,
-                          &replicator->journal, on_batch_ended);
-    } else {
-        loop_defer_patiently(&thread->loop, task);
     }
 }
 
@@ -165,7 +306,9 @@ static struct pending_write *enqueue(struct replicator *replicator, struct messa
     struct key_queue *queue = find_or_create(replicator, message->key);
     struct pending_write *write = blocks_take(&replicator->thread->loop.blocks, sizeof *write);
     *write = (struct pending_write){.message = message, .since = clock_milliseconds()};
-    if (list_is_empty(&queue->waiting))
+    if (queue->awaits_message)
+        loop_defer(&replicator->thread->loop, &queue->task);
+    else if (list_is_empty(&queue->waiting))
         unpark(queue);
     list_append(&queue->waiting, &write->node);
     return write;
@@ -210,18 +353,25 @@ void replicator_repair(struct replicator *replicator, struct slice key)
     replicator_move(replicator, key, NULL, on_repaired, replicator);
 }
 
-static void on_inspected(struct message *message, enum outcome outcome, const struct reply *reply)
+static void on_checked(struct message *message, enum outcome outcome, const struct reply *reply)
 {
-    on_repaired(message, outcome, reply);
+    struct replicator *replicator = message->context;
+    backends_give_back_win(replicator->backends, message, reply);
+    replicator->background_repairs--;
+}
+
+static void on_checked_for_repair(struct message *message, enum outcome outcome,
+                                  const struct reply *reply)
+{
+    on_checked(message, outcome, reply);
     if (outcome == OUTCOME_ANSWERED && (reply == NULL || reply->kind == REPLY_META_MISS))
         replicator_repair(message->context, message->key);
 }
 
-void replicator_repair_if_missing(struct replicator *replicator, struct slice key,
-                                  struct server *replica)
+void replicator_check(struct replicator *replicator, struct server *replica, struct message *read,
+                      bool repairs)
 {
     replicator->background_repairs++;
-    backends_send(replicator->backends, replica,
-                  own_inspect(&replicator->thread->loop.blocks, key, replica), on_inspected,
+    backends_send(replicator->backends, replica, read, repairs ? on_checked_for_repair : on_checked,
                   replicator);
 }

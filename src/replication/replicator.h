@@ -5,6 +5,8 @@
  *
  * It has a queue for each key in hand. All messages that wait there share the next write batch
  * (replication/coordinator.h), so a key that many clients write costs one lock for each batch.
+ * Where other workers or proxies want the key too, they take turns (replication/turns.h), and a
+ * turn lasts for a few milliseconds if the batches follow each other closely.
  */
 #pragma once
 
@@ -36,9 +38,9 @@ void replicator_move(struct replicator *replicator, struct slice key,
 /* Like replicator_move(), in the background. */
 void replicator_repair(struct replicator *replicator, struct slice key);
 
-/* Like replicator_repair(), but only if `replica` turns out to lack the item. */
-void replicator_repair_if_missing(struct replicator *replicator, struct slice key,
-                                  struct server *replica);
+/* Sends `replica` one of the proxy's own reads. With `repairs`, a miss has that key repaired. */
+void replicator_check(struct replicator *replicator, struct server *replica, struct message *read,
+                      bool repairs);
 
 /* Whether another repair may be started in the background. */
 bool replicator_has_room(const struct replicator *replicator);

@@ -24,6 +24,7 @@ struct router {
     struct backends *backends;
     struct replicator *replicator;
     struct refill refill;
+    struct warming warming;
     struct hot_cache hot_cache;
 };
 

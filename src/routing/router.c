@@ -24,6 +24,7 @@ void router_destroy(struct router *router)
     hot_cache_trim(&router->hot_cache);
     journal_trim(&router->replicator->journal);
     free(router->refill.checked);
+    free(router->warming.keys);
 }
 
 bool router_route(struct pipeline *pipeline, bool has_in_flight, struct slice key, uint8_t traits,

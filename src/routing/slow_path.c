@@ -108,20 +108,30 @@ static void ask_holder(struct request *request)
     request_send(request, backends_find(router->backends, holder->server), REQUEST_READING);
 }
 
-static void read_from_holders(struct request *request, const struct holders *found, bool spreads)
+static void read_from_holders(struct request *request, const struct holders *found,
+                              enum read_reach reach)
 {
     struct router *router = router_of(request);
     struct slow_path *path = request->slow_path;
     request_forget_holders(request);
     path->holders =
         holders_copy(blocks_take(&router->thread->loop.blocks, holders_size(found)), found);
-    path->read = (struct read_through){0};
-    size_t first = spreads ? hot_keys_random(&router->thread->hot_keys) % found->pool->replicas : 0;
-    if (read_through_begin_at(&path->read, path->holders, &request->message, first) ||
-        read_through_next(&path->read, path->holders, &request->message))
+    path->read = (struct read_through){router->replicator, &router->warming, reach};
+    if (read_through_begin(&path->read, path->holders, &request->message))
         ask_holder(request);
     else
         request_answer(request, OUTCOME_NO_SERVER, NULL);
+}
+
+/* Other reads show or change what only the primary has, and a secondary may lag an early reply. */
+static enum read_reach reach_of(const struct pool_config *pool, bool is_plain, bool is_hot_read)
+{
+    if (is_hot_read && pool->hot_spread)
+        return REACH_ALL;
+    return is_plain && pool->replicas > 1 && pool->read_from == READ_FROM_REPLICAS &&
+                   !pool_replies_early(pool)
+               ? REACH_OWN_ZONE
+               : REACH_PRIMARY;
 }
 
 /* The route of a read pins nothing, so it needs no release. */
@@ -139,22 +149,27 @@ static void start_read(struct request *request, struct route *route)
         return;
     }
     const struct pool_config *pool = holders->pool;
-    bool is_hot_read = (pool->hot_cache_ttl > 0 || pool->hot_spread) && hot_cache_suits(message) &&
+    bool is_plain = hot_cache_suits(message);
+    bool is_hot_read = (pool->hot_cache_ttl > 0 || pool->hot_spread) && is_plain &&
                        is_hot(router->thread, message->key);
     if (is_hot_read && pool->hot_cache_ttl > 0 && !request->slow_path->skips_hot_cache) {
+        /* The hot cache fetches from the primary only. */
+        if (holders->primary != NULL)
+            warming_note_hit(&router->warming, router->replicator, holders, message->key,
+                             holders->primary, REACH_PRIMARY);
         request_enter(request, REQUEST_IN_HOT_CACHE);
         if (hot_cache_take(&router->hot_cache, holders->primary, message))
             return;
     }
-    read_from_holders(request, holders, is_hot_read && pool->hot_spread);
+    read_from_holders(request, holders, reach_of(pool, is_plain, is_hot_read));
 }
 
 void slow_path_take_reply(struct request *request, const struct reply *reply)
 {
     struct router *router = router_of(request);
     struct slow_path *path = request->slow_path;
-    switch (read_through_judge(&path->read, router->replicator, path->holders,
-                               path->epoch == router->backends->epoch, &request->message, reply)) {
+    switch (read_through_judge(&path->read, path->holders, path->epoch == router->backends->epoch,
+                               &request->message, reply)) {
     case READ_DELIVER:
         request_answer(request, OUTCOME_ANSWERED, reply);
         break;

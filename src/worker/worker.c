@@ -4,6 +4,7 @@
 #include <stdlib.h>
 
 #include "client/clients.h"
+#include "replication/fill_watch.h"
 #include "routing/router.h"
 
 struct worker {
@@ -14,7 +15,14 @@ struct worker {
     pthread_t id;
     struct router router;
     struct replicator replicator;
+    struct fill_watch fill_watch;
 };
+
+static void watch_fill_marks(struct worker *worker)
+{
+    if (worker->thread.index + 1 == worker->thread.cluster->worker_count)
+        fill_watch_run(&worker->fill_watch);
+}
 
 static void maintain(struct timer *timer)
 {
@@ -33,7 +41,9 @@ static void *run(void *context)
 {
     struct worker *worker = context;
     timer_start(&worker->maintenance, HOT_KEYS_PERIOD_MS);
+    watch_fill_marks(worker);
     loop_run(&worker->thread.loop);
+    fill_watch_stop(&worker->fill_watch);
     timer_stop(&worker->maintenance);
     clients_close(&worker->clients);
     backends_close(&worker->backends);
@@ -64,6 +74,7 @@ struct worker *worker_start(struct cluster *cluster, size_t index)
     hot_keys_init(&thread->hot_keys, cluster->seed, clock_milliseconds());
     backends_init(&worker->backends, thread);
     replicator_init(&worker->replicator, &worker->backends);
+    fill_watch_init(&worker->fill_watch, &worker->replicator);
     router_init(&worker->router, &worker->backends, &worker->replicator);
     clients_init(&worker->clients, &worker->router);
     timer_init(&worker->maintenance, &thread->loop, maintain);
@@ -83,13 +94,19 @@ struct replicator *worker_replicator(struct worker *worker)
     return &worker->replicator;
 }
 
+static void follow_servers(struct worker *worker)
+{
+    backends_observe_all(&worker->backends);
+    watch_fill_marks(worker);
+}
+
 static void receive(void *payload)
 {
     struct worker_event *event = payload;
     if (event->kind == WORKER_NEW_CLIENT)
         clients_add(&event->worker->clients, event->descriptor, event->is_tls);
     else if (event->kind == WORKER_SERVERS_CHANGED)
-        backends_observe_all(&event->worker->backends);
+        follow_servers(event->worker);
     else if (event->kind == WORKER_DRAIN)
         clients_drain(&event->worker->clients);
     else

@@ -105,3 +105,14 @@ tests:
         exp_alerts:
           - exp_labels: {job: bad, instance: "1", severity: critical}
             exp_annotations: {summary: 1 serves only misses for a pool; see its log}
+
+  - interval: 1m
+    input_series:
+      - {series: 'mcring_server_copies_complete{job="bad", pool="p", server="a"}', values: 1 0+0x70}
+      - {series: 'mcring_server_copies_complete{job="ok", pool="p", server="a"}', values: 0+0x50 1 0+0x20}
+    alert_rule_test:
+      - eval_time: 65m
+        alertname: McringCopiesMissing
+        exp_alerts:
+          - exp_labels: {job: bad, pool: p, server: a, severity: warning}
+            exp_annotations: {summary: a has lacked copies for an hour; see copies in /status}

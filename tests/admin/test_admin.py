@@ -139,11 +139,16 @@ def test_alert_rules():
     promtool("test", "rules", ROOT / "tests/admin/alerts_test.yaml")
 
 
-def test_the_kubernetes_example_has_a_valid_configuration(lab):
-    documents = yaml.safe_load_all((ROOT / "conf/kubernetes.yaml").read_text())
+@pytest.mark.parametrize("name", ["kubernetes.yaml", "kubernetes-zones.yaml"])
+def test_the_kubernetes_examples_have_valid_configurations(lab, name):
+    documents = list(yaml.safe_load_all((ROOT / "conf" / name).read_text()))
     text, = (each["data"]["mcring.ini"] for each in documents if each["kind"] == "ConfigMap")
-    path = lab.file(text.replace("discover = memcached:11211", "discover = localhost:1"))
-    assert mcring("check", "-c", path).returncode == 0
+    services = [each["metadata"]["name"] for each in documents if each["kind"] == "Service"]
+    for port, service in enumerate(services, 1):
+        text = text.replace(f"discover = {service}:11211", f"discover = localhost:{port}")
+    assert text.count("discover = localhost") == text.count("discover = ") == len(services)
+    result = mcring("check", "-c", lab.file(text))
+    assert (result.returncode, result.err) == (0, "")
 
 
 def test_logs_have_levels_and_a_json_form(lab):

@@ -110,3 +110,77 @@ def test_bad_input_fails_without_a_report(lab):
         assert (result.returncode, result.out) == (1, "") and cause in result.err
     assert mcring("plan", good).returncode == 2
     assert mcring("ring", "-c", good, "--json", "--svg").returncode == 2
+
+
+def zoned(zones, **settings):
+    return pool_text([f"{server} zone={zone}" for server, zone in zip(SERVERS, zones)], **settings)
+
+
+def test_ring_shows_the_shares_of_copies_by_server_and_zone(lab):
+    path = lab.file(zoned("aaab", replicas=2))
+    lists = mcring("locate", "-c", path, "--all", stdin=KEYS.encode()).out.splitlines()
+    counts = collections.Counter(place for line in lists for place in line.split("\t")[1:3])
+    for options, error in [([], 0.01), (["--keys", lab.file(KEYS, "keys")], 1e-5)]:
+        pool, = json.loads(mcring("ring", "-c", path, "--json", *options).out)["pools"]
+        assert {server["address"]: server["copy_share"] for server in pool["servers"]} == (
+            pytest.approx({server: count / 60000 for server, count in counts.items()}, abs=error))
+        assert [(zone["name"], zone["servers"], round(zone["copy_share"], 6), zone["fair_share"])
+                for zone in pool["zones"]] == [("a", 3, 0.5, 0.75), ("b", 1, 0.5, 0.25)]
+    assert "copies of each key: 2" in mcring("ring", "-c", path).out
+
+
+@pytest.mark.parametrize("zones, replicas, warns", [
+    ("aaab", 2, True), ("aabb", 2, False), ("aaab", 1, False), ("abc", 2, False),
+    ("aaabc", 3, True)])
+def test_every_tool_warns_of_a_zone_that_will_evict_much_sooner(lab, zones, replicas, warns):
+    path = lab.file(zoned(zones, replicas=replicas))
+    for arguments in (["check", "-c", path], ["ring", "-c", path], ["plan", path, path]):
+        result = mcring(*arguments)
+        assert result.returncode == 0
+        assert ("evict much sooner than zone a" in result.out + result.err) == warns
+
+
+@pytest.mark.parametrize("text, warning", [
+    (pool_text(["a zone=x", "b"]), "server b:11211 has no zone"),
+    ("[proxy]\nzone = c\n" + zoned("ab", replicas=2), "no server is in this proxy's zone"),
+    ("[proxy]\nzone = a\n" + zoned("ab", replicas=2, write_quorum=1), "reads go to the primary")],
+    ids=range(3))
+def test_check_warns_of_zones_that_will_not_work_as_expected(lab, text, warning):
+    result = mcring("check", "-c", lab.file(text))
+    assert result.returncode == 0 and warning in result.err
+
+
+@pytest.mark.parametrize("line, complaint", [
+    ("server = a zone=x/y", "is no zone's name"), (f"server = a zone={'x' * 64}", "up to 63"),
+    ("server = a zone=", "zone"), ("server = a zone=x zone=y", "zone"),
+    ("server = a zoen=x", 'did you mean "zone"'), ("discover = a weight=2", "only option is zone"),
+    ("server = a\n[proxy]\nzone = x y", "is no zone's name")], ids=range(7))
+def test_a_bad_zone_is_refused(lab, line, complaint):
+    result = mcring("check", "-c", lab.file(f"[pool main]\n{line}\n"))
+    assert result.returncode == 1 and complaint in result.err and "test.ini:" in result.err
+
+
+def test_a_bad_zone_from_the_environment_is_refused():
+    result = mcring("--server", "127.0.0.1:1", MCRING_ZONE="$(ZONE)")
+    assert result.returncode == 1 and "MCRING_ZONE" in result.err
+
+
+@pytest.mark.parametrize("before, after, figures", [(1, 2, (1, 1, 0)), (1, 3, (1, 2, 0)),
+                                                    (3, 2, (0, 0, 1))])
+def test_plan_counts_the_copies_of_a_change_of_replicas(lab, before, after, figures):
+    report = plan(lab, pool_text(SERVERS, replicas=before), pool_text(SERVERS, replicas=after))
+    assert (report["moved"], report["copies_made"], report["copies_dropped"]) == figures
+    assert report["warnings"] == []
+
+
+def test_plan_counts_the_copies_that_zones_would_move(lab):
+    report = plan(lab, pool_text(SERVERS[:4], replicas=2), zoned("aabb", replicas=2))
+    assert report["moved"] == report["copies_made"] == pytest.approx(1 / 3, abs=0.02)
+    assert plan(lab, pool_text(SERVERS[:4]), zoned("aabb"))["moved"] == 0
+
+
+@pytest.mark.parametrize("state, before, after", [("joining", 4, 5), ("leaving", 5, 4)])
+def test_plan_counts_a_change_that_is_only_announced(lab, state, before, after):
+    marked = pool_text([*SERVERS[:4], f"{SERVERS[4]} state={state}"])
+    assert plan(lab, pool_text(SERVERS[:before]), marked)["moved"] == plan(
+        lab, pool_text(SERVERS[:before]), pool_text(SERVERS[:after]))["moved"] > 0.15

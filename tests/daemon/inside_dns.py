@@ -6,6 +6,7 @@ import pytest
 
 from fleets import Witness, await_ring, fleet, member, status
 from harness import direct, mcring
+from pools import held_by
 from processes import Process, wait_for
 from traffic import Traffic
 
@@ -25,9 +26,10 @@ class Dns(Process):
     def reads(self):
         return self.log_path.read_text().count(f"read {self.hosts}")
 
-    def answer(self, *hosts):
+    def answer(self, *hosts, **others):
         before = self.reads()
-        self.hosts.write_text("".join(f"127.0.1.{host} cache.test\n" for host in hosts))
+        self.hosts.write_text("".join(f"127.0.1.{host} {name}.test\n" for name, some
+                                      in {"cache": hosts, **others}.items() for host in some))
         self.child.send_signal(signal.SIGHUP)
         wait_for(lambda: self.reads() > before)
 
@@ -96,6 +98,19 @@ def test_a_fleet_scales_when_all_its_proxies_have_seen_the_answer(lab, dns):
         dns.answer()
         witness.advance()
     witness.assert_flawless()
+
+
+def test_each_name_gives_its_zone_to_the_servers_that_it_finds(lab, dns):
+    servers = [lab.server(address=f"127.0.1.{host}:11211") for host in range(1, 6)]
+    dns.answer(east=[1, 2], west=[3])
+    proxy, = fleet(lab, [], 1, discover="east.test zone=east, west.test:11211 zone=west",
+                   replicas=2, refresh_interval="50ms")
+    proxy.client().set_many(KEYS, "v")
+    assert held_by(servers[2], KEYS) == set(KEYS)
+    dns.answer(east=[1, 2], west=[3, 4, 5])
+    await_ring([proxy], servers)
+    for zone in (servers[:2], servers[2:]):
+        assert sorted(key for server in zone for key in held_by(server, KEYS)) == sorted(KEYS)
 
 
 def test_starting_before_the_name_exists(lab, dns):

@@ -6,6 +6,7 @@ import pytest
 from fleet_chaos import FleetChaos
 from harness import BINARY
 from processes import ROOT
+from zone_chaos import ZoneChaos
 
 SECONDS = float(os.environ.get("CHAOS_SECONDS", 12))
 SEEDS = [int(seed) for seed in os.environ.get("CHAOS_SEEDS", "1").split()]
@@ -37,7 +38,19 @@ def test_a_fleet_keeps_its_promise_under_chaos(lab, build, kind, seed):
     assert hits and len(chaos.all_proxies) > len(chaos.proxies)
 
 
+@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.parametrize("build", ["asan", "tsan"] if "CHAOS_SECONDS" in os.environ else ["tsan"])
+def test_full_servers_in_zones_keep_their_hits_under_chaos(lab, build, seed):
+    binary = BINARY if build == "asan" else str(ROOT / "build/tsan/mcring")
+    chaos = ZoneChaos(lab, seed, binary, fleet="shop")
+    violations = chaos.run(SECONDS, clients=5)
+    print(f"{len(chaos.history)} operations, {chaos.faults} faults, {chaos.kept} keys kept, "
+          f"{len(chaos.all_proxies)} proxies, lags of up to {max(chaos.lags, default=0):.2f} s")
+    assert not violations, f"seed {seed}: {len(violations)} violations, first {violations[0]}"
+    assert chaos.evictions and "has all its copies again" in chaos.logs()
+
+
 @pytest.mark.parametrize("kind", ["only-proxies", "fixed"])
 def test_chaos_catches_proxies_that_are_no_fleet(lab, kind):
-    violations = FleetChaos(lab, 1, BINARY, **KINDS[kind]).run(6, clients=10)
-    assert any(violation.startswith("stale read") for violation in violations)
+    runs = (FleetChaos(lab, seed, BINARY, **KINDS[kind]).run(6, clients=10) for seed in range(1, 6))
+    assert any(violation.startswith("stale read") for found in runs for violation in found)

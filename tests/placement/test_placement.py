@@ -192,3 +192,23 @@ def test_pools_are_chosen_by_the_longest_prefix(lab):
     proxy.more = ""
     assert "removed pool admins" in proxy.reload()
     assert client.set(admin, "v") == b"STORED"
+
+
+@pytest.mark.parametrize("placement", NATIVE + COMPATIBLE)
+@pytest.mark.parametrize("zones, replicas", [("aabbbcc", 2), ("aaaaaab", 4), ("abbbbbc", 3)])
+def test_zones_reorder_the_lists_as_specified(lab, placement, zones, replicas):
+    zone_of = dict(zip(SERVERS, zones))
+
+    def reorder(rest):
+        chosen = []
+        while len(chosen) < replicas:
+            used = collections.Counter(zone_of[server] for server in chosen)
+            chosen.append(min(rest, key=lambda server: used[zone_of[server]]))
+            rest.remove(chosen[-1])
+        order = [zone_of[server] for server in chosen] + list(zones)
+        return chosen + sorted(rest, key=lambda server: min(order.index(zone_of[server]), replicas))
+
+    options = {"placement": placement, "replicas": replicas}
+    plain = lists(lab, list(zone_of), KEYS[:300], "--all", **options)
+    assert lists(lab, [f"{server} zone={zone}" for server, zone in zone_of.items()], KEYS[:300],
+                 "--all", **options) == [reorder(servers) for servers in plain]

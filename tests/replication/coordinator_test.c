@@ -95,6 +95,56 @@ static void an_incr_runs_once_and_its_result_is_copied(void **state)
     assert_answer(incr, OUTCOME_ANSWERED, "8");
 }
 
+static void an_incr_counts_on_if_the_primary_evicts_the_item_just_before_it(void **state)
+{
+    struct rig_request *incr = locked_incr();
+    rig_expect(0, 0, "incr k 1", "NOT_FOUND");
+    rig_expect(0, 0, "mg k", "EN");
+    rig_expect(0, 1, "mg k", "VA 1 f0 t-1 c2 kk\r\n7");
+    rig_expect(0, 0, "add k 0 0 1=7", "STORED");
+    rig_expect(0, 0, "incr k 1", "8");
+    rig_expect(0, 0, "mg k", "VA 1 f0 t-1 c3 kk\r\n8");
+    rig_expect(0, 1, "set k 0 0 1=8", "STORED");
+    assert_answer(incr, OUTCOME_ANSWERED, "8");
+}
+
+static void a_secondary_counts_on_if_the_primary_evicts_the_item_just_after(void **state)
+{
+    struct rig_request *incr = locked_incr();
+    rig_expect(0, 0, "incr k 1", "8");
+    rig_expect(0, 0, "mg k", "EN");
+    rig_expect(0, 1, "incr k 1", "8");
+    rig_expect_nothing(0, 1);
+    assert_answer(incr, OUTCOME_ANSWERED, "8");
+}
+
+static void a_secondary_that_then_counts_otherwise_loses_its_item(void **state)
+{
+    struct rig_request *incr = locked_incr();
+    rig_expect(0, 0, "incr k 1", "8");
+    rig_expect(0, 0, "mg k", "EN");
+    rig_expect(0, 1, "incr k 1", "5");
+    assert_false(incr->is_answered);
+    rig_expect(0, 1, "delete k", "DELETED");
+    assert_answer(incr, OUTCOME_ANSWERED, "8");
+}
+
+static void a_lock_that_stays_busy_is_waited_for_in_line(void **state)
+{
+    rig_start(3, "replicas = 2");
+    rig_request(0, "set k 0 0 1=v");
+    while (strncmp(rig_next(0, 0), LOCK, strlen(LOCK)) == 0)
+        rig_reply(0, 0, "NS");
+    /* The upper half of the number is the ticket, 1000. The lower half is the last one served. */
+    rig_expect(0, 0, "add mcring:own:turns:", "NOT_STORED");
+    rig_expect(0, 0, "incr mcring:own:turns:", "4294967296000");
+    while (rig_next(0, 0)[0] == '\0')
+        rig_wait();
+    rig_expect(0, 0, "incr mcring:own:turns:", "4294967296999");
+    rig_expect(0, 0, LOCK, "HD c1");
+    rig_expect(0, 0, "set k", "STORED");
+}
+
 static void an_incr_that_a_lost_primary_may_have_run_is_not_repeated(void **state)
 {
     struct rig_request *incr = locked_incr();
@@ -171,6 +221,13 @@ static void a_write_that_was_refused_its_lock_outwaits_a_rival(void **state)
 int main(void)
 {
     const struct CMUnitTest tests[] = {
+        cmocka_unit_test_teardown(an_incr_counts_on_if_the_primary_evicts_the_item_just_before_it,
+                                  rig_teardown),
+        cmocka_unit_test_teardown(a_secondary_counts_on_if_the_primary_evicts_the_item_just_after,
+                                  rig_teardown),
+        cmocka_unit_test_teardown(a_secondary_that_then_counts_otherwise_loses_its_item,
+                                  rig_teardown),
+        cmocka_unit_test_teardown(a_lock_that_stays_busy_is_waited_for_in_line, rig_teardown),
         cmocka_unit_test_teardown(a_set_is_answered_when_every_replica_has_it, rig_teardown),
         cmocka_unit_test_teardown(a_quorum_answers_early_but_keeps_the_lock, rig_teardown),
         cmocka_unit_test_teardown(a_quorum_without_the_primary_does_not_answer, rig_teardown),

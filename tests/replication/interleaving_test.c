@@ -13,6 +13,7 @@
 struct model {
     uint64_t value; /* It is 0 if there is no item. */
     bool is_locked;
+    uint64_t turns;
 };
 
 struct run {
@@ -32,11 +33,26 @@ static size_t choose(struct run *run, size_t count)
     return hash_mix(++run->random) % count;
 }
 
+static const char *keep_turns(struct model *model, struct slice verb, struct slice rest)
+{
+    static char reply[DECIMAL_MAX_DIGITS + 1];
+    uint64_t amount;
+    if (slice_equal(verb, SLICE("add")))
+        return "NOT_STORED";
+    if (slice_equal(verb, SLICE("delete")))
+        return "NOT_FOUND";
+    assert_true(decimal_parse(token_next(&rest), &amount));
+    *decimal_put(reply, model->turns += amount) = '\0';
+    return reply;
+}
+
 static const char *execute(struct run *run, struct model *model, const char *command)
 {
     static char reply[64];
-    struct slice text = slice_of(command), verb = token_next(&text);
-    bool is_lock = slice_starts_with(token_next(&text), SLICE(OWN_KEY_PREFIX));
+    struct slice text = slice_of(command), verb = token_next(&text), key = token_next(&text);
+    if (slice_starts_with(key, SLICE(OWN_KEY_PREFIX "turns:")))
+        return keep_turns(model, verb, text);
+    bool is_lock = slice_starts_with(key, SLICE(OWN_KEY_PREFIX));
     if (is_lock && slice_equal(verb, SLICE("ms"))) {
         bool is_granted = !model->is_locked || run->grants_every_lock;
         model->is_locked = true;

@@ -96,7 +96,7 @@ def test_the_first_replica_alone_decides(lab):
     assert not any(data.startswith(b"cas ") for data in seen)
     if HAS_LIFETIMES:
         assert [data.split()[0] in (b"set", b"ms") for data in seen
-                if key.encode() in data] == [True] * 2
+                if key.encode() in data and not data.startswith(b"mg ")] == [True] * 2
 
 
 def test_a_command_finds_an_item_that_only_a_later_replica_has(lab):
@@ -108,7 +108,7 @@ def test_a_command_finds_an_item_that_only_a_later_replica_has(lab):
     assert client.call(storage("add", keys[0], 2)) == b"NOT_STORED"
     assert client.call(f"incr {keys[1]} 1") == b"2"
     assert client.call(f"delete {keys[2]}") == b"DELETED" and client.get(keys[2]) is None
-    assert client.exchange(f"{'mg %s v' if HAS_META else 'gat 0 %s'}\r\n".encode()
+    assert client.exchange(f"{'mg %s v c' if HAS_META else 'gat 0 %s'}\r\n".encode()
                            % keys[3].encode()).split(b"\r\n")[1] == b"1"
     token = token_of(client, keys[4])
     assert client.call(storage("cas", keys[4], 3, tail=b" " + token)) == b"STORED"
@@ -141,7 +141,8 @@ def test_concurrent_writers_on_several_proxies_leave_the_replicas_alike(lab):
 @needs_lifetimes
 def test_a_delayed_repair_does_not_revive_a_key_that_another_proxy_deletes(lab):
     first, second = lab.relays(2)
-    reading, deleting = (lab.proxy([first, second], replicas=2) for _ in range(2))
+    reading, deleting = (lab.proxy([first, second], replicas=2, read_from="primary", refill="off")
+                         for _ in range(2))
     reader, deleter, key = reading.client(), deleting.client(), reading.key_on(first)
     direct(second.server).set(key, "old")
     first.tap = lambda earlier, data: is_copy(data) and first.hold_existing()
@@ -195,7 +196,7 @@ def test_a_replica_that_fails_under_a_write_costs_no_error(lab):
 
 def test_a_lock_is_not_left_behind_when_its_removal_is_lost(lab):
     first, second = lab.relays(2)
-    proxy = lab.proxy([first, second], replicas=2, timeout="1h")
+    proxy = lab.proxy([first, second], replicas=2, timeout="1h", refill="off")
     client, key = proxy.client(), proxy.key_on(first)
     first.tap = lambda earlier, data: (data.startswith((b"md mcring:own:", b"cas mcring:own:"))
                                        and first.hold_existing())
@@ -211,7 +212,7 @@ def test_a_lock_is_not_left_behind_when_its_removal_is_lost(lab):
 
 def test_a_quorum_is_enough_and_too_few_is_an_error(lab):
     first, second, third = relays = lab.relays(3)
-    proxy = lab.proxy(relays, replicas=3, write_quorum=2)
+    proxy = lab.proxy(relays, replicas=3, write_quorum=2, refill="off")
     client, keys = proxy.client(), proxy.keys_on(*relays, count=2)
     client.set_many(keys, 1)
     wait_for_unlocking(first, keys)
@@ -230,7 +231,7 @@ def test_a_quorum_is_enough_and_too_few_is_an_error(lab):
 
 def test_by_default_a_write_waits_for_every_live_replica(lab):
     first, second = lab.relays(2)
-    proxy = lab.proxy([first, second], replicas=2)
+    proxy = lab.proxy([first, second], replicas=2, read_from="primary")
     client, key = proxy.client(), proxy.key_on(first)
     second.stall()
     client.send(storage("set", key, "v"))
@@ -244,7 +245,8 @@ def test_by_default_a_write_waits_for_every_live_replica(lab):
 
 def test_a_deleted_key_stays_deleted_while_a_replica_lags(lab):
     first, second = lab.relays(2)
-    proxy = lab.proxy([first, second], replicas=2, write_quorum=1, proxy={"threads": 2})
+    proxy = lab.proxy([first, second], replicas=2, write_quorum=1, refill="off",
+                      proxy={"threads": 2})
     writer, reader, key = proxy.client(), proxy.client(), proxy.key_on(first)
     writer.set(key, "old")
     wait_for_unlocking(first, [key])

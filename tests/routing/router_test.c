@@ -7,6 +7,12 @@ static size_t hints_of(size_t server)
     return hints_count(&rig_server(server)->hints);
 }
 
+/* Returns which of the two replicas has a message from worker 0. */
+static size_t asked_server(void)
+{
+    return rig_next(0, 0)[0] == '\0';
+}
+
 static void a_request_goes_to_its_owner_alone(void **state)
 {
     rig_start(3, "");
@@ -83,13 +89,61 @@ static void a_read_waits_for_its_clients_replicated_write(void **state)
     rig_expect_nothing(0, 0);
     rig_expect(0, 1, "set k", "STORED");
     rig_expect(0, 0, "md mcring:own:", "HD");
+    rig_expect(0, asked_server(), "get k", HIT);
+    assert_answer(get, OUTCOME_ANSWERED, HIT);
+}
+
+static void plain_reads_take_the_replicas_in_turn(void **state)
+{
+    size_t reads[2] = {0};
+    rig_start(3, "replicas = 2");
+    for (size_t count = 0; count < 6; count++) {
+        struct rig_request *get = rig_request(0, "get k");
+        size_t server = asked_server();
+        rig_expect(0, server, "get k", HIT);
+        assert_answer(get, OUTCOME_ANSWERED, HIT);
+        reads[server]++;
+        rig_expect_nothing(0, 1 - server);
+    }
+    assert_int_equal(reads[0], reads[1]);
+}
+
+static void a_miss_on_a_secondary_is_asked_of_the_primary_and_repaired(void **state)
+{
+    rig_start(3, "replicas = 2");
+    struct rig_request *get = rig_request(0, "get k");
+    if (asked_server() == 0) {
+        rig_expect(0, 0, "get k", HIT);
+        get = rig_request(0, "get k");
+    }
+    rig_expect(0, 1, "get k", NULL);
     rig_expect(0, 0, "get k", HIT);
     assert_answer(get, OUTCOME_ANSWERED, HIT);
+    rig_expect(0, 0, "ms mcring:own:", "HD c1");
+}
+
+static void a_read_that_needs_the_primary_keeps_the_secondary_warm(void **state)
+{
+    rig_start(3, "replicas = 2");
+    rig_request(0, "gets k");
+    rig_expect_nothing(0, 1);
+    rig_expect(0, 0, "gets k", "VALUE k 0 1 9\r\nv");
+    rig_expect(0, 1, "mg k c", "EN");
+    rig_expect(0, 0, "ms mcring:own:", "HD c1");
+}
+
+static void a_secondary_that_may_lag_is_not_read_first(void **state)
+{
+    rig_start(3, "replicas = 2\nwrite_quorum = 1");
+    for (size_t count = 0; count < 4; count++) {
+        rig_request(0, "get k");
+        rig_expect(0, 0, "get k", HIT);
+    }
 }
 
 static void a_hit_on_a_secondary_answers_a_get_and_starts_a_repair(void **state)
 {
-    rig_start(3, "replicas = 2");
+    rig_start(3, "replicas = 2\nread_from = primary");
     struct rig_request *get = rig_request(0, "get k");
     rig_expect(0, 0, "get k", NULL);
     rig_expect(0, 1, "get k", HIT);
@@ -111,7 +165,7 @@ static void a_cas_token_never_comes_from_a_secondary(void **state)
 
 static void a_read_starts_over_if_its_holders_change_between_two_of_them(void **state)
 {
-    rig_start(3, "replicas = 2");
+    rig_start(3, "replicas = 2\nread_from = primary");
     struct rig_request *get = rig_request(0, "get k");
     rig_fail(1, 1, 0);
     rig_expect(0, 0, "get k", NULL);
@@ -152,7 +206,7 @@ static void no_key_is_locked_while_a_write_of_the_old_ring_is_in_flight(void **s
 
 static void a_read_does_not_wait_for_a_secondary_that_fails_as_it_begins(void **state)
 {
-    rig_start(3, "replicas = 2");
+    rig_start(3, "replicas = 2\nread_from = primary");
     topology_open_refill_window(rig_cluster()->topology, rig_server(1));
     rig_mark_down_after_routing(1);
     struct rig_request *get = rig_request(0, "get k");
@@ -182,6 +236,12 @@ static void a_stopping_worker_acknowledges_no_flush(void **state)
 int main(void)
 {
     const struct CMUnitTest tests[] = {
+        cmocka_unit_test_teardown(plain_reads_take_the_replicas_in_turn, rig_teardown),
+        cmocka_unit_test_teardown(a_miss_on_a_secondary_is_asked_of_the_primary_and_repaired,
+                                  rig_teardown),
+        cmocka_unit_test_teardown(a_read_that_needs_the_primary_keeps_the_secondary_warm,
+                                  rig_teardown),
+        cmocka_unit_test_teardown(a_secondary_that_may_lag_is_not_read_first, rig_teardown),
         cmocka_unit_test_teardown(a_request_goes_to_its_owner_alone, rig_teardown),
         cmocka_unit_test_teardown(lost_requests_are_retried_in_order_unless_they_may_have_run,
                                   rig_teardown),

@@ -93,7 +93,8 @@ def stale_reads(history, is_excused=lambda write, read: False):
                 writes.append(read)
                 continue
             sources = [by_number[version] for version in read.versions]
-            if any(source.key != key or read.precedes(source) for source in sources):
+            if (any(source.key != key or read.precedes(source) for source in sources)
+                    or len(set(read.versions)) < len(read.versions)):
                 yield f"wrong value: {read} returned {sources}"
             recent = itertools.takewhile(lambda write: write.start >= sources[0].start,
                                          reversed(writes))
@@ -122,6 +123,7 @@ class Chaos:
         self.most_runs = pool.get("replicas", 1) + resizes if lacks_lifetimes else 1
         self.flush_is_exact = HAS_EXACT_FLUSH and not (
             versions and os.environ.get("MEMCACHED_RELEASES"))
+        self.most_sends = 1
         self.sent = []
         for relay in self.relays:
             relay.tap = functools.partial(self.tap, relay)
@@ -207,8 +209,8 @@ class Chaos:
         for number, server in self.sent:
             servers[number].append(server)
         return [f"operation {number} was sent to {places}" for number, places in servers.items()
-                if len(set(places)) < len(places)
-                or len(places) > (self.most_runs if number in appends else 1)]
+                if max(map(places.count, places)) > self.most_sends
+                or len(set(places)) > (self.most_runs if number in appends else 1)]
 
     def run(self, seconds, clients=6):
         """Returns a description of each violation."""

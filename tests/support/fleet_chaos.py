@@ -37,22 +37,31 @@ def outages_in(log):
 class FleetChaos(Chaos):
     """With `breaks_servers` false, only proxies fail, so hardly any lag is excused."""
 
-    def __init__(self, lab, seed, binary, resizes=True, breaks_servers=True, **options):
+    def __init__(self, lab, seed, binary, resizes=True, breaks_servers=True, count=5, **options):
         self.breaks_servers = breaks_servers
-        super().__init__(lab, seed, binary, resizes, count=5, **options)
+        super().__init__(lab, seed, binary, resizes, count=count, **options)
 
     def start(self, lab, binary, pool):
         # A flush_all during a copy has a window of its own.
         self.FLUSHES = 0 if self.resizes or "replicas" in pool else 0.0002
         self.is_fleet = "fleet" in pool
         self.launch = lambda servers: lab.proxy(
-            servers, binary=binary, admin=True, proxy={"threads": 2}, probe_interval="50ms",
+            servers, binary=binary, admin=True, proxy=self.proxy_settings(), probe_interval="50ms",
             timeout="250ms" if self.breaks_servers else "600ms", failover_ttl="30d", **pool)
-        self.wanted = self.relays
+        # Another proxy's sweep can delete an item just before a command, which then gets it from
+        # another replica and is sent again.
+        self.most_sends = 2 if "replicas" in pool else 1
+        self.wanted = self.lines(self.relays)
         self.proxies = [self.launch(self.wanted) for _ in range(PROXIES)]
         self.all_proxies = list(self.proxies)
         self.proxy_of = {}
         self.connections = itertools.count()
+
+    def lines(self, relays):
+        return relays
+
+    def proxy_settings(self):
+        return {"threads": 2}
 
     def use(self, proxy, chooser):
         """What a killed proxy has not answered may or may not have happened, at any time."""
@@ -79,7 +88,7 @@ class FleetChaos(Chaos):
 
     def some_list(self, chooser):
         if not self.resizes:
-            return self.relays
+            return self.wanted
         # Any two lists have three servers in common.
         common, rest = self.relays[:3], self.relays[3:]
         return common + chooser.choice([rest, rest[:1], rest[1:]])
@@ -148,7 +157,7 @@ class FleetChaos(Chaos):
         """Reads every key with each server out in turn, to find what is left on its stand-ins."""
         identity = next(self.connections)
         proxy = self.proxy_of[identity] = self.proxies[0]
-        for relay in self.wanted:
+        for relay in self.wanted if self.resizes else self.relays:
             relay.cut()
             with Client(proxy.address) as client:
                 yield from perform(client, [Operation(identity, next(self.numbers), "get", key)

@@ -36,3 +36,21 @@ def copies(servers, key):
 
 def token_of(client, key):
     return client.exchange(f"gets {key}\r\n".encode()).split()[4]
+
+
+def await_copies(*proxies):
+    wait_for(lambda: all(proxy.stats()["replicas_complete"] for proxy in proxies),
+             "every key to have all its copies", 60)
+
+
+def restart(server, *proxies):
+    """Returns when each proxy knows of it, as an operator would by the time a server is back."""
+    server.kill()
+    wait_for(lambda: not any(proxy.stats()["replicas_complete"] for proxy in proxies),
+             "the loss to be noticed")
+    server.start()
+
+
+def in_zones(servers, zones):
+    """The lines for those servers, with one letter of `zones` for each."""
+    return [f"{server.address} zone={zone}" for server, zone in zip(servers, zones)]

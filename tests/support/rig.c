@@ -169,6 +169,7 @@ void rig_start(size_t count, const char *pool_settings)
     log_configure(LOG_ERROR, false);
     rig = memory_zeroed(1, sizeof *rig);
     cluster_init(&rig->cluster, WORKERS);
+    rig->cluster.seed = 1;
     hint_budget_configure(&rig->cluster.hint_budget, 100, false);
     assert_true(loop_init(&rig->loop, &rig->cluster.buffer_bytes));
     rig->notify_workers.run = notify_workers;

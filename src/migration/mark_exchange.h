@@ -1,0 +1,31 @@
+/*
+ * Reads or stores one server's fill mark, over a connection that lasts only for the call. A refill
+ * job calls it on its own thread, where it blocks. `cancelled` ends a wait early.
+ */
+#pragma once
+
+#include "cluster/topology.h"
+#include "protocol/fill_mark.h"
+
+/* It must not be copied while `mark.done` is still needed from the copy. */
+struct found_mark {
+    bool exists;
+    bool has_lease;
+    uint64_t digest; /* A hash of the value, or 0 if there is none. */
+    struct fill_mark mark;
+    char done[PLACEMENT_MOST_MEMBERS];
+};
+
+/* Returns false if the server is out or did not answer. */
+bool mark_read(const struct topology_server *entry, const _Atomic bool *cancelled,
+               struct found_mark *found);
+
+enum mark_status {
+    MARK_STORED,
+    MARK_NOT_STORED, /* The condition of `verb` did not hold, or the server did not answer. */
+    MARK_REFUSED,    /* The server has no room. */
+};
+
+/* `verb` is VERB_ADD or VERB_REPLACE. */
+enum mark_status mark_store(const struct topology_server *entry, const _Atomic bool *cancelled,
+                            enum verb verb, const struct fill_mark *mark);

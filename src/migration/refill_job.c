@@ -1,0 +1,304 @@
+#include "migration/refill_job.h"
+
+#include <inttypes.h>
+#include <stdlib.h>
+
+#include "backend/own_commands.h"
+#include "base/log.h"
+#include "migration/mark_exchange.h"
+
+#define RETRY_MS 300
+#define MOST_ATTEMPTS 10
+#define RETRY_SECONDS 3
+
+static const char *name_of(const struct topology_server *entry)
+{
+    return entry->server->address.text;
+}
+
+static bool is_target(const struct topology_server *entry)
+{
+    return entry->server->fill.is_target;
+}
+
+/* Choosing sources and targets */
+
+static bool shares_pool(const struct config *config, const struct server *one,
+                        const struct server *other)
+{
+    ARRAY_EACH (pool, config->pools, config->pool_count) {
+        if (pool_refills(pool) && config_find_server(&pool->servers, &one->address) != NULL &&
+            config_find_server(&pool->servers, &other->address) != NULL)
+            return true;
+    }
+    return false;
+}
+
+/* Servers that are refilled together must have the same sources. */
+static bool is_in_same_pools(const struct config *config, const struct server *one,
+                             const struct server *other)
+{
+    ARRAY_EACH (pool, config->pools, config->pool_count) {
+        if (pool_refills(pool) && (config_find_server(&pool->servers, &one->address) == NULL) !=
+                                      (config_find_server(&pool->servers, &other->address) == NULL))
+            return false;
+    }
+    return true;
+}
+
+static int by_shared_id(const void *left, const void *right)
+{
+    uint64_t ours = (*(const struct topology_server *const *)left)->server->shared_id;
+    uint64_t theirs = (*(const struct topology_server *const *)right)->server->shared_id;
+    return (ours > theirs) - (ours < theirs);
+}
+
+static void find_sources(struct refill_job *job)
+{
+    const struct topology *topology = job->topology;
+    job->sources = memory_zeroed(topology->server_count, sizeof(struct topology_server *));
+    ARRAY_EACH (entry, topology->servers, topology->server_count) {
+        if (job->source_count < sizeof job->done &&
+            shares_pool(topology->current.config, job->first->server, entry->server))
+            job->sources[job->source_count++] = entry;
+    }
+    qsort(job->sources, job->source_count, sizeof(struct topology_server *), by_shared_id);
+}
+
+/* Returns false if another proxy is at work. Sets whether nothing shows that any copy is lost. */
+static bool find_targets(struct refill_job *job, const struct found_mark *first, bool *is_new_pool)
+{
+    *is_new_pool = true;
+    ARRAY_EACH (source, job->sources, job->source_count) {
+        struct server *server = (*source)->server;
+        struct found_mark found = *first;
+        bool is_read =
+            *source == job->first || mark_read(*source, &job->transfer.cancelled, &found);
+        lease_keep_alive(&job->lease);
+        if (is_read && found.has_lease && *source != job->first)
+            return false;
+        *is_new_pool &= is_read && !found.exists && !server->fill.was_disrupted;
+        server->fill.is_target =
+            is_read && found.digest == first->digest &&
+            is_in_same_pools(job->topology->current.config, job->first->server, server);
+    }
+    return true;
+}
+
+static void resume_from(struct refill_job *job, const struct found_mark *found)
+{
+    uint64_t ring = job->first->refill_pool->ring_id, now = (uint64_t)time(NULL);
+    bool is_usable = found->mark.ring == ring && found->mark.done.length == job->source_count;
+    job->mark = is_usable ? found->mark : (struct fill_mark){.began = now, .ring = ring};
+    for (size_t index = 0; index < job->source_count; index++)
+        job->done[index] = is_usable && found->mark.done.data[index] == '1' ? '1' : '0';
+    job->mark.done = (struct slice){job->done, job->source_count};
+    job->mark.awaits_servers = false;
+    job->mark.not_before = 0;
+}
+
+/* A server that does not take the mark ceases to be a target. Returns whether the job goes on. */
+static bool store_marks(struct refill_job *job, enum verb verb)
+{
+    if (job->transfer.cancelled || !lease_renew(&job->lease))
+        return false;
+    ARRAY_EACH (source, job->sources, job->source_count) {
+        if (!is_target(*source))
+            continue;
+        enum mark_status status = mark_store(*source, &job->transfer.cancelled, verb, &job->mark);
+        lease_keep_alive(&job->lease);
+        (*source)->server->fill.is_target = status == MARK_STORED;
+        fill_doubt(&(*source)->server->fill);
+        job->is_refused |= status == MARK_REFUSED;
+        if (status == MARK_REFUSED)
+            log_limited(LOG_WARNING, "refill: server %s is too full to be refilled",
+                        name_of(*source));
+    }
+    return is_target(job->first);
+}
+
+/* Copying from one source */
+
+enum source_result {
+    SOURCE_COPIED,
+    SOURCE_FAILED,
+    SOURCE_UNLISTABLE,
+    SOURCE_ABANDONED, /* The whole job must end. */
+};
+
+static enum key_dump_status dump_range(struct refill_job *job, struct key_dump *dump,
+                                       struct problem *problem)
+{
+    enum key_dump_status status = key_dump_read(dump, job->topology, &job->lease, problem);
+    if (status == DUMP_COMPLETE || status == DUMP_FORBIDDEN)
+        server_note_dump(dump->source, status == DUMP_FORBIDDEN);
+    job->transfer.progress->keys = dump->keys;
+    job->transfer.progress->bytes = dump->bytes;
+    return status;
+}
+
+/* Returns false if some key was not copied. It leaves a range that is too large for a later dump.
+ */
+static bool copy_range(struct refill_job *job, struct key_dump *dump, struct hash_range *range,
+                       unsigned *walks)
+{
+    uint64_t reached_at;
+    if (key_dump_is_oversized(dump)) {
+        *range = key_dump_next_range(dump, false);
+        return true;
+    }
+    if (!transfer_keys(&job->transfer, dump, &job->lease, &reached_at))
+        return false;
+    if (!dump->walks_lru || ++*walks % LRU_WALKS == 0) {
+        range->start =
+            dump->staying_length > dump->length ? range->start + range->width : ALL_HASHES;
+        range->width = MIN(range->width, ALL_HASHES - range->start);
+    }
+    return true;
+}
+
+static enum source_result copy_from(struct refill_job *job, size_t index, struct problem *problem)
+{
+    struct server *source = job->sources[index]->server;
+    uint64_t start = job->mark.source == index ? MIN(job->mark.position, ALL_HASHES) : 0;
+    struct hash_range range = {start, ALL_HASHES - start};
+    bool walks_lru = !server_has(source, FEATURE_HASH_DUMP);
+    for (unsigned attempts = 0, walks = 0; range.start < ALL_HASHES;) {
+        struct key_dump dump = {source, range, walks_lru, .is_for_refill = true};
+        problem_set(problem, "some of them could not be copied");
+        enum key_dump_status status = dump_range(job, &dump, problem);
+        bool has_advanced = status == DUMP_COMPLETE && copy_range(job, &dump, &range, &walks);
+        free(dump.records);
+        job->mark.source = index;
+        job->mark.position = range.start;
+        walks_lru |= status == DUMP_NO_HASH_WALK;
+        attempts = has_advanced ? 0 : attempts + 1;
+        if (!store_marks(job, VERB_REPLACE))
+            return SOURCE_ABANDONED;
+        if (status == DUMP_FORBIDDEN)
+            return SOURCE_UNLISTABLE;
+        if (attempts == MOST_ATTEMPTS || !server_state_takes_requests(source->state))
+            return SOURCE_FAILED;
+        if (!has_advanced)
+            transfer_sleep_until(&job->transfer,
+                                 clock_nanoseconds() + RETRY_MS * UINT64_C(1000000));
+    }
+    return SOURCE_COPIED;
+}
+
+/* Refilling */
+
+static bool has_other_target(const struct refill_job *job, const struct topology_server *source)
+{
+    ARRAY_EACH (other, job->sources, job->source_count) {
+        if (*other != source && is_target(*other))
+            return true;
+    }
+    return false;
+}
+
+/* Reads copy what they use, so after `refill_window` a source that cannot be listed is left out. */
+static bool gives_up_on(const struct refill_job *job, const struct topology_server *source,
+                        uint64_t *deadline)
+{
+    *deadline = job->mark.began + job->first->refill_pool->refill_window / SECOND_MS;
+    bool is_overdue = (uint64_t)time(NULL) >= *deadline;
+    log_limited(LOG_WARNING,
+                is_overdue
+                    ? "refill: the keys of %s cannot be listed, so those that were not used "
+                      "lately stay without their other copies"
+                    : "refill: the keys of %s cannot be listed, so they are copied only when "
+                      "used, for refill_window",
+                name_of(source));
+    return is_overdue;
+}
+
+/* Returns false if the job must end. Lowers `*retry` if the source is worth trying then. */
+static bool visit(struct refill_job *job, size_t index, uint64_t *retry)
+{
+    const struct topology_server *source = job->sources[index];
+    struct problem problem = {"it has not answered yet"};
+    uint64_t when = (uint64_t)time(NULL) + RETRY_SECONDS;
+    enum source_result result =
+        !has_other_target(job, source) ? SOURCE_COPIED
+        : !server_state_takes_requests(source->server->state) || !server_is_known(source->server)
+            ? SOURCE_FAILED
+        : !server_has(source->server, FEATURE_KEY_DUMP | FEATURE_FLUSH)
+            ? SOURCE_UNLISTABLE
+            : copy_from(job, index, &problem);
+    if (result == SOURCE_ABANDONED)
+        return false;
+    if (result == SOURCE_COPIED ||
+        (result == SOURCE_UNLISTABLE && gives_up_on(job, source, &when))) {
+        job->done[index] = '1';
+    } else if (server_state_takes_requests(source->server->state)) {
+        if (result == SOURCE_FAILED) {
+            when = (uint64_t)time(NULL) + RETRY_SECONDS;
+            log_limited(LOG_WARNING, "refill: the keys of %s are left for later: %s",
+                        name_of(source), problem.text);
+        }
+        *retry = *retry == 0 ? when : MIN(*retry, when);
+    }
+    return true;
+}
+
+static void log_targets(const struct refill_job *job, const char *news)
+{
+    ARRAY_EACH (source, job->sources, job->source_count) {
+        if (is_target(*source))
+            log_info("refill: server %s %s", name_of(*source), news);
+    }
+}
+
+static void refill(struct refill_job *job)
+{
+    uint64_t retry = 0;
+    for (size_t index = 0; index < job->source_count; index++) {
+        if (job->done[index] == '0' && !visit(job, index, &retry))
+            return;
+    }
+    job->mark.is_complete = memchr(job->done, '0', job->source_count) == NULL;
+    job->mark.not_before = retry;
+    job->mark.awaits_servers = retry == 0;
+    if (store_marks(job, VERB_REPLACE) && job->mark.is_complete)
+        log_targets(job, "has all its copies again");
+}
+
+static void work_with_lease(struct refill_job *job)
+{
+    struct found_mark first;
+    bool is_new_pool;
+    if (!mark_read(job->first, &job->transfer.cancelled, &first) || first.mark.is_complete ||
+        !find_targets(job, &first, &is_new_pool))
+        return;
+    resume_from(job, &first);
+    /* Such a pool is new, or has just been flushed or upgraded. */
+    job->mark.is_complete = is_new_pool;
+    if (!store_marks(job, first.exists ? VERB_REPLACE : VERB_ADD) || is_new_pool)
+        return;
+    if (!first.exists)
+        log_targets(job, "may lack copies, and gets them from the other replicas");
+    refill(job);
+}
+
+void *refill_job_run(void *context)
+{
+    struct refill_job *job = context;
+    const struct pool_config *pool = job->first->refill_pool;
+    struct fill_key key = fill_lease_key(pool_mark_owner(pool));
+    job->lease.key = slice_of(key.text);
+    job->lease.owner = (uint32_t)hash_mix(job->transfer.cluster->seed) | 1;
+    find_sources(job);
+    if (sync_open(&job->lease.sync, job->first->server, pool_patience(pool),
+                  &job->transfer.cancelled) &&
+        lease_acquire(&job->lease, 0, NO_CLOCK) <= LEASE_REFUSED)
+        work_with_lease(job);
+    lease_release(&job->lease);
+    sync_close(&job->lease.sync);
+    ARRAY_EACH (source, job->sources, job->source_count)
+        (*source)->server->fill.is_target = false;
+    free(job->sources);
+    job->transfer.progress->keys = job->transfer.progress->bytes = 0;
+    job->ended(job->context);
+    return NULL;
+}

@@ -1,0 +1,33 @@
+/*
+ * A thread that refills the servers which lack a complete fill mark (protocol/fill_mark.h), its
+ * *targets*. It dumps the keys of each server of their pool, a *source*, and has a worker copy
+ * those that a target lacks. migration/refiller.h owns it, and meanwhile only sets the rate or
+ * cancels.
+ *
+ * One proxy at a time refills a pool: it takes a lease on its first target, and gives up if another
+ * server has one too. It stores its progress in the marks, so that any proxy can go on from there.
+ * A mark is only ever replaced, so a target that loses it again has its refill begun anew.
+ */
+#pragma once
+
+#include "migration/transfer.h"
+#include "protocol/fill_mark.h"
+
+struct refill_job {
+    struct topology *topology; /* One reference. */
+    const struct topology_server *first;
+    struct transfer transfer;     /* Its `cancelled` ends the job. */
+    void (*ended)(void *context); /* The thread calls this as its last act. */
+    void *context;
+    bool is_refused; /* A target has no room for its mark. It may be read after the end. */
+
+    /* The rest belongs to the job's thread. */
+    const struct topology_server **sources; /* In an order that all proxies share. */
+    size_t source_count;
+    struct lease lease;
+    struct fill_mark mark;
+    char done[PLACEMENT_MOST_MEMBERS];
+};
+
+/* The function of the thread. Start from zero, with the fields up to `context` set. */
+void *refill_job_run(void *job);

@@ -1,0 +1,39 @@
+/*
+ * A *fill mark* is an item that says whether its server has the copies that it should. A restart or
+ * a flush removes it, and that is how any proxy can tell that the server needs a refill. It is
+ * pure, so any thread may use it, and it treats a value as hostile.
+ *
+ * The value is `complete`, or the progress of a refill as words that each start with a letter. One
+ * that cannot be read counts as a refill that has not begun.
+ */
+#pragma once
+
+#include "placement/scheme.h"
+#include "protocol/item.h"
+
+#define FILL_MARK_LIMIT (PLACEMENT_MOST_MEMBERS + 160)
+
+struct fill_mark {
+    bool is_complete;
+    bool awaits_servers; /* All that is left is on servers that were down. */
+    uint64_t not_before; /* The Unix time before which another attempt is pointless, or 0. */
+    uint64_t began;      /* A Unix time. */
+    uint64_t ring;       /* The rest holds only for this ring, whose servers it numbers. */
+    uint64_t source;     /* The keys of this server are done up to the hash `position`. */
+    uint64_t position;
+    struct slice done; /* It has a 1 for each server whose keys are done, and a 0 for the others. */
+};
+
+struct fill_key {
+    char text[sizeof OWN_KEY_PREFIX "refill:" + 16];
+};
+
+/* `owner` keeps deployments that share a server apart. One proxy at a time holds the lease. */
+struct fill_key fill_mark_key(uint64_t owner);
+struct fill_key fill_lease_key(uint64_t owner);
+
+/* `hit` is the reply to a `get`, and the result points into it. */
+struct fill_mark fill_mark_parse(const struct reply *hit);
+
+/* Returns the value, with its terminator. */
+struct slice fill_mark_put(char out[FILL_MARK_LIMIT], const struct fill_mark *mark);

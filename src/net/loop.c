@@ -3,11 +3,13 @@
 #include <stdlib.h>
 #include <sys/eventfd.h>
 #include <sys/prctl.h>
+#include <sys/timerfd.h>
 #include <unistd.h>
 
 #include "base/memory.h"
 
 #define PATIENCE_MS 5
+#define BRIEF_WAIT_NS 500000
 #define MOST_GATHERED_PASSES 3
 #define SHORTEST_PAUSE_NS 10000
 #define TIMER_SLACK_NS 1000
@@ -58,7 +60,6 @@ static void defer_all(struct loop *loop, struct list *tasks)
 static void on_patience_spent(struct timer *timer)
 {
     struct loop *loop = CONTAINER_OF(timer, struct loop, patience);
-    loop->is_patience_short = false;
     defer_all(loop, &loop->patient_tasks);
 }
 
@@ -71,12 +72,27 @@ void loop_defer_patiently(struct loop *loop, struct task *task)
     list_append(&loop->patient_tasks, &task->node);
 }
 
+static void on_brief_wait_over(evutil_socket_t descriptor, short events, void *context)
+{
+    struct loop *loop = context;
+    defer_all(loop, &loop->patient_tasks);
+}
+
+/* libevent's own timers go by a coarse clock, and so take up to a tick of the kernel longer. */
 void loop_defer_briefly(struct loop *loop, struct task *task)
 {
     loop_defer_patiently(loop, task);
-    if (!loop->is_patience_short)
-        timer_start(&loop->patience, 1);
-    loop->is_patience_short = true;
+    if (loop->brief_descriptor < 0) {
+        loop->brief_descriptor = timerfd_create(CLOCK_MONOTONIC, TFD_NONBLOCK | TFD_CLOEXEC);
+        event_assign(&loop->brief_wait, loop->base, loop->brief_descriptor, EV_READ,
+                     on_brief_wait_over, loop);
+    }
+    if (loop->brief_descriptor < 0 || event_pending(&loop->brief_wait, EV_READ, NULL))
+        return;
+    /* Setting the timer also clears its last expiry, so it is never read. */
+    timerfd_settime(loop->brief_descriptor, 0,
+                    &(struct itimerspec){.it_value.tv_nsec = BRIEF_WAIT_NS}, NULL);
+    event_add(&loop->brief_wait, NULL);
 }
 
 void loop_gather(struct loop *loop, struct task *task)
@@ -126,7 +142,7 @@ static void on_inbox(evutil_socket_t descriptor, short events, void *loop)
 
 bool loop_init(struct loop *loop, _Atomic ptrdiff_t *buffer_total)
 {
-    *loop = (struct loop){.blocks.total = buffer_total};
+    *loop = (struct loop){.blocks.total = buffer_total, .brief_descriptor = -1};
     loop->inbox_descriptor = eventfd(0, EFD_NONBLOCK | EFD_CLOEXEC);
     if (loop->inbox_descriptor < 0)
         return false;
@@ -150,6 +166,10 @@ bool loop_init(struct loop *loop, _Atomic ptrdiff_t *buffer_total)
 void loop_destroy(struct loop *loop)
 {
     timer_stop(&loop->patience);
+    if (loop->brief_descriptor >= 0) {
+        event_del(&loop->brief_wait);
+        close(loop->brief_descriptor);
+    }
     event_del(&loop->inbox_arrived);
     event_base_free(loop->base);
     close(loop->inbox_descriptor);

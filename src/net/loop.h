@@ -33,7 +33,8 @@ struct loop {
     struct list tasks;
     struct list patient_tasks;
     struct timer patience;
-    bool is_patience_short; /* loop_defer_briefly() has started that timer. */
+    int brief_descriptor; /* The timer of loop_defer_briefly(), or -1 before its first use. */
+    struct event brief_wait;
     bool stopping;
 
     bool measures; /* Somebody wants latencies. */
@@ -88,7 +89,7 @@ void loop_gather(struct loop *loop, struct task *task);
 /* Runs `task` within a few milliseconds, unless loop_defer() runs it sooner. */
 void loop_defer_patiently(struct loop *loop, struct task *task);
 
-/* Like loop_defer_patiently(), but within about a millisecond. */
+/* Like loop_defer_patiently(), but within half a millisecond. */
 void loop_defer_briefly(struct loop *loop, struct task *task);
 
 static inline void task_cancel(struct task *task)

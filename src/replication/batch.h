@@ -65,6 +65,22 @@ enum eviction {
     EVICTION_HANDLED,
 };
 
+/* Whether the secondaries were given the result of the commands before the home has answered. */
+enum prediction {
+    PREDICTION_NONE,
+    PREDICTION_SENT,
+    PREDICTION_STORED, /* Some secondary has it. */
+};
+
+/* An item that is a number, as the last batch under the same lock has left it on the primary. */
+struct known_count {
+    bool is_known;
+    int32_t exptime; /* That of a copy. */
+    uint64_t flags;
+    uint64_t value;
+    uint64_t debt_changes; /* The fleets' count when the item was asked for. */
+};
+
 /* Another writer who was granted the lock that this batch was refused. */
 enum rival {
     RIVAL_NONE,
@@ -102,6 +118,7 @@ struct write_batch {
     enum item_search item;
     enum secondaries secondaries;
     enum eviction eviction;
+    enum prediction prediction;
     enum rival rival;
     enum journalling journalling;
     struct journal *journal;
@@ -128,7 +145,8 @@ struct write_batch {
     bool has_cleaned;
     bool has_counted_copy;
 
-    struct key_lock lock;
+    struct key_lock lock; /* From here on, the fields last from one batch to the next. */
+    struct known_count count;
 };
 
 static inline struct pending_write *pending_at(struct list *node)

@@ -2,6 +2,7 @@
 
 #include "backend/own_commands.h"
 #include "replication/copying.h"
+#include "replication/counting.h"
 #include "replication/fanout.h"
 #include "replication/quorum.h"
 
@@ -78,6 +79,8 @@ static enum batch_stage fetch_again(struct write_batch *batch)
 
 static enum batch_stage read_back(struct write_batch *batch)
 {
+    if (batch->prediction != PREDICTION_NONE)
+        counting_verify(batch);
     if (batch->eviction == EVICTION_FOUND)
         return fetch_again(batch);
     return batch->secondaries == SECONDARIES_OUTDATED && copying_read_back(batch) ? BATCH_CLEAN
@@ -91,13 +94,14 @@ static void take_reply(struct message *message, enum outcome outcome, const stru
 {
     struct pending_write *write = message->context;
     struct write_batch *batch = write->batch;
-    write->may_have_run = outcome == OUTCOME_ANSWERED || message->was_sent;
+    bool is_predicted = batch->prediction != PREDICTION_NONE;
+    write->may_have_run = outcome == OUTCOME_ANSWERED || message->was_sent || is_predicted;
     if (reply != NULL) {
         quorum_keep_reply(&batch->thread->loop.blocks, write, reply);
         copying_note_reply(batch, message, reply);
     }
-    batch->has_changed_item |= outdates_secondaries;
-    if (outdates_secondaries)
+    batch->has_changed_item |= outdates_secondaries || is_predicted;
+    if (outdates_secondaries && !is_predicted)
         batch->secondaries = SECONDARIES_OUTDATED;
     fanout_count_reply(batch, message, outcome);
 }
@@ -178,7 +182,9 @@ static enum batch_stage apply(struct write_batch *batch)
     batch->has_changed_item |= everywhere;
     batch->leaves_item =
         everywhere && pending_at(batch->writes.previous)->message->value_length > 0;
-    if (!everywhere)
+    if (counting_predict(batch))
+        batch->secondaries = SECONDARIES_UPDATED;
+    else if (!everywhere)
         copying_read_back(batch);
     return BATCH_READ_BACK;
 }
@@ -420,6 +426,7 @@ void coordinator_start(struct write_batch *batch, struct list *waiting, const si
                        void (*ended)(struct write_batch *batch, enum batch_result result))
 {
     reset(batch, waiting, key_count, journal, ended);
+    batch->count.is_known = false;
     advance(&batch->task);
 }
 

@@ -1,6 +1,7 @@
 #include "replication/copying.h"
 
 #include "backend/own_commands.h"
+#include "base/decimal.h"
 #include "protocol/fleet_items.h"
 #include "replication/fanout.h"
 
@@ -322,11 +323,22 @@ static void on_copied(struct message *message, enum outcome outcome, const struc
     fanout_on_replicated(message, outcome, reply);
 }
 
+static void note_count(struct write_batch *batch, const struct item *item)
+{
+    struct known_count *count = &batch->count;
+    struct slice digits = {item->value.data, item->value.length - 2};
+    *count = (struct known_count){false, item->exptime, item->flags, 0, batch->debt_changes};
+    count->is_known = item->has_lifetime && item->is_worth_copying && !item->is_base64 &&
+                      decimal_parse(digits, &count->value) &&
+                      (digits.length == 1 || digits.data[0] != '0');
+}
+
 static void spread(struct write_batch *batch, const struct reply *reply)
 {
     struct item item = is_hit(reply) ? item_on(batch, batch->home, reply) : (struct item){0};
     /* A copy that outlived its original would be fetched back, and so never expire. */
     item_shorten(&item);
+    note_count(batch, &item);
     bool is_wanted = item.is_worth_copying && has_memory_for(batch, &item);
     bool repeats = is_hit(reply) && !item.has_lifetime && key_lock_is_exclusive(&batch->lock);
     /* The item may have been touched since the dump, and each replica has its copy if so. */
@@ -382,4 +394,26 @@ bool copying_read_back(struct write_batch *batch)
         }
     }
     return false;
+}
+
+bool copying_replace(struct write_batch *batch, const struct item *item, message_callback *done)
+{
+    HOLDERS_EACH (holder, &batch->lock.holders) {
+        if (holder != batch->home && !can_copy(batch, item, batch->home, holder))
+            return false;
+    }
+    struct command command = {VERB_REPLACE, .key = batch->lock.key, .flags = item->flags,
+                              .exptime = item->exptime};
+    command.traits = verbs[VERB_REPLACE].traits;
+    command.has_value = true;
+    command.value_length = (uint32_t)item->value.length - 2;
+    HOLDERS_EACH (holder, &batch->lock.holders) {
+        if (holder == batch->home)
+            continue;
+        fanout_write(batch, holder, own_command(&batch->thread->loop.blocks, &command, item->value),
+                     done);
+        seek_gate(batch, holder, outages_of(batch, batch->home).next, on_target_asked);
+    }
+    batch->has_spread = true;
+    return true;
 }

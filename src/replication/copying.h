@@ -24,3 +24,9 @@ void copying_note_reply(struct write_batch *batch, const struct message *message
  * false, and sends nothing, if no secondary may lack the item.
  */
 bool copying_read_back(struct write_batch *batch);
+
+/*
+ * Stores `item` on each holder but the home, if that has an item already. All of them must be live
+ * replicas. Returns false, and sends nothing, if some copy may not be made.
+ */
+bool copying_replace(struct write_batch *batch, const struct item *item, message_callback *done);

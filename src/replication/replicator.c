@@ -9,11 +9,9 @@
 /* A lock is usually gone within a few round trips. */
 #define HASTY_ATTEMPTS 4
 /* After this many, its holder has probably died. */
-#define BRISK_ATTEMPTS 32
-#define TURN_MS 5
-/* A nap takes about a millisecond. */
+#define BRISK_ATTEMPTS 64
+/* A nap takes up to half a millisecond. */
 #define NAPS_FOR_A_MESSAGE 2
-#define WAITERS_IN_A_NAP 4
 #define MOST_NAPS 20
 #define UNLOCKED (REPLY_BIT(REPLY_META_DONE) | REPLY_BIT(REPLY_STORED) | REPLY_BIT(REPLY_DELETED))
 
@@ -135,7 +133,7 @@ static void on_turn_read(struct message *message, enum outcome outcome, const st
     queue->needs_turn = has_line && (queue->turn.ticket == 0 || ahead > 0);
     queue->is_contended |= ahead > 0;
     if (ahead > 0)
-        nap(queue, MIN(1 + ahead / WAITERS_IN_A_NAP, MOST_NAPS));
+        nap(queue, MIN(1 + ahead, MOST_NAPS));
     else
         loop_defer(&queue->replicator->thread->loop, &queue->task);
 }
@@ -174,7 +172,7 @@ static bool may_keep_lock(const struct key_queue *queue)
 {
     const struct write_batch *batch = &queue->batch;
     return queue->is_contended && coordinator_can_continue(batch) &&
-           clock_milliseconds() - batch->lock.began < TURN_MS &&
+           clock_milliseconds() - batch->lock.began < turn_length(&queue->turn) &&
            (queue->is_eager || !list_is_empty(&queue->waiting));
 }
 

@@ -9,8 +9,11 @@
 /* The item's number has the tickets taken in its upper half, and those served in its lower. */
 #define ONE_TICKET (UINT64_C(1) << 32)
 #define LINE_SECONDS 10
+#define LONGEST_TURN_MS 8
+/* The turns of a whole line take about this long. */
+#define ROUND_MS 24
 /* A waiter is passed over once the line has stood still for this long. */
-#define LONGEST_TURN_MS 20
+#define STANDSTILL_MS 20
 
 struct line_key {
     char text[sizeof OWN_KEY_PREFIX "turns:" + 16];
@@ -57,12 +60,13 @@ bool turn_note_reply(struct turn *turn, const struct reply *reply)
     if (!had_ticket || turn->served != (uint32_t)number)
         turn->moved_at = clock_milliseconds();
     turn->served = (uint32_t)number;
+    turn->waiters = (uint32_t)(number / ONE_TICKET) - turn->served;
     return true;
 }
 
 uint32_t turn_waiters_ahead(const struct turn *turn)
 {
-    uint64_t passed_over = (clock_milliseconds() - turn->moved_at) / LONGEST_TURN_MS;
+    uint64_t passed_over = (clock_milliseconds() - turn->moved_at) / STANDSTILL_MS;
     uint64_t next = (uint64_t)turn->served + 1 + passed_over;
     return turn->ticket > next ? (uint32_t)(turn->ticket - next) : 0;
 }
@@ -74,5 +78,10 @@ void turn_take(struct turn *turn, struct backends *backends, struct server *prim
     if (turn->ticket > turn->served)
         backends_send(backends, primary, increment(backends, key, turn->ticket - turn->served),
                       NULL, NULL);
-    *turn = (struct turn){0};
+    *turn = (struct turn){.waiters = turn->waiters};
+}
+
+uint64_t turn_length(const struct turn *turn)
+{
+    return MIN(ROUND_MS / MAX(turn->waiters, 1), LONGEST_TURN_MS);
 }

@@ -14,6 +14,7 @@
 struct turn {
     uint32_t ticket; /* It is 0 while there is none. */
     uint32_t served;
+    uint32_t waiters;  /* The length of the line when it was last read, also after the turn. */
     uint64_t moved_at; /* When `served` was last seen to change, in milliseconds. */
 };
 
@@ -26,6 +27,9 @@ bool turn_note_reply(struct turn *turn, const struct reply *reply);
 
 /* Returns how many waiters are ahead, or 0 if the lock may be asked for. */
 uint32_t turn_waiters_ahead(const struct turn *turn);
+
+/* Returns for how many milliseconds the lock may be kept, which is less in a long line. */
+uint64_t turn_length(const struct turn *turn);
 
 /* Call with the lock. It lets the next waiter move up, and gives up the ticket, if there is one. */
 void turn_take(struct turn *turn, struct backends *backends, struct server *primary,

@@ -17,6 +17,8 @@
  *     CLEAN      deletes the leftovers, unless they could go along with the commands
  *     *_RIVAL    are for a write to which a full server has refused the lock
  *
+ * A batch that follows another under the same lock starts at (apply): see replication/counting.h.
+ *
  * In a fleet, a write that goes past a server is journalled from LOCK on, and REPLY waits for that.
  * If it goes past the first, FETCH waits for an open outage too. Should that end meanwhile,
  * DELETE_LATE deletes the key everywhere, and REPLY waits again. Sets are run again instead.

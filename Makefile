@@ -8,7 +8,7 @@
 #
 # VARIANT=asan, tsan or fuzz builds into build/VARIANT with that instrumentation.
 
-PACKAGES := libevent_core libevent_extra libxxhash inih libssl libcrypto
+PACKAGES := libevent_core libevent_extra libxxhash inih libssl libcrypto yaml-0.1
 PREFIX ?= /usr/local
 SYSCONFDIR ?= $(if $(filter /usr,$(PREFIX)),/etc,$(PREFIX)/etc)
 VARIANT ?=

@@ -62,7 +62,7 @@ static void put_process(FILE *out, struct cluster *cluster)
         fprintf(out, "mcring_%s", metric->name);
         if (metric->label != NULL)
             fprintf(out, "{%s}", metric->label);
-        fprintf(out, " %" PRIu64 "\n", metric_read(metric, cluster, cluster->topology));
+        fprintf(out, " %" PRIu64 "\n", metric_read(metric, cluster, cluster->topology, NULL));
     }
 }
 

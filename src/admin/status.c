@@ -198,7 +198,8 @@ int status_write(FILE *out, const struct admin *admin)
     json_text(&json, "version", MCRING_VERSION);
     json_flag(&json, "ready", cluster_is_ready(cluster));
     ARRAY_EACH (metric, metrics, metric_count)
-        json_count(&json, metric->stats_name, metric_read(metric, cluster, cluster->topology));
+        json_count(&json, metric->stats_name,
+                   metric_read(metric, cluster, cluster->topology, NULL));
     json_text(&json, "zone", zone_name(&config->proxy.zone));
     put_zones(&json, cluster);
     put_sources(&json, admin->migration->mover);

@@ -65,9 +65,10 @@ static bool is_live_or_pin(void *backends, const struct server *server)
 }
 
 void backends_find_holders(struct backends *backends, struct holders *holders,
-                           const struct topology *topology, struct slice key, bool pins)
+                           const struct topology *topology, pool_scope scope, struct slice key,
+                           bool pins)
 {
-    holders_find_by(holders, topology, key, pins ? is_live_or_pin : is_live, backends);
+    holders_find_by(holders, topology, scope, key, pins ? is_live_or_pin : is_live, backends);
 }
 
 bool backends_hint_if_out(struct backends *backends, struct server *server, struct slice key,

@@ -69,7 +69,8 @@ struct backend *backends_find(const struct backends *backends, const struct serv
 
 /* With `pins`, holders that are out cannot return to service until holders_unpin(). */
 void backends_find_holders(struct backends *backends, struct holders *holders,
-                           const struct topology *topology, struct slice key, bool pins);
+                           const struct topology *topology, pool_scope scope, struct slice key,
+                           bool pins);
 
 /* If `server` is out or gone, leaves it the hint for `key`, or for `flush`, and returns true. */
 bool backends_hint_if_out(struct backends *backends, struct server *server, struct slice key,

@@ -408,8 +408,8 @@ void journal_end(struct journal_write *write)
 void journal_await_sync(struct journal *journal, journal_callback *done, void *context)
 {
     struct thread_context *thread = journal->backends->thread;
-    struct journal_write *write =
-        create(journal, thread->topology, topology_pool_of(thread->topology, SLICE("")), 0);
+    struct journal_write *write = create(
+        journal, thread->topology, topology_pool_of(thread->topology, SCOPE_SHARED, SLICE("")), 0);
     write->sync = ++thread->cluster->fleets.syncs_wanted;
     cluster_wake_fleets(thread->cluster);
     journal_check(write, done, context);

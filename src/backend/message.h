@@ -44,6 +44,7 @@ struct message {
     uint32_t lifetime_cap; /* In seconds, or 0 for none. */
     uint32_t queued_tick;  /* By its connection's watchdog. */
     uint32_t queued_at;    /* By loop_tick(). */
+    uint32_t scope;        /* The pool_scope of its key, for whoever finds its holders. */
     int32_t exptime;
     uint16_t header_size; /* The line and the value follow at this offset. */
     feature_set needs;    /* See command_needs(). */

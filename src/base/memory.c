@@ -36,6 +36,8 @@ void memory_setup(void)
 #ifdef __GLIBC__
     /* Left alone, glibc raises this threshold after a burst and then keeps the memory. */
     mallopt(M_MMAP_THRESHOLD, 128 * KIB);
+    /* Under a sanitizer nothing else sets glibc's allocator up, and threads would race to do so. */
+    malloc_trim(0);
 #endif
 }
 

@@ -2,6 +2,7 @@
 
 #include "cli/cli.h"
 #include "config/access.h"
+#include "config/listeners.h"
 #include "config/load.h"
 #include "config/pool.h"
 #include "config/settings.h"
@@ -27,14 +28,15 @@ static void print_zones(const struct pool_config *pool)
 }
 
 static bool check_pool(const struct config *config, const struct pool_config *pool,
-                       const char *path)
+                       const struct address_list *plain, const char *path)
 {
     struct problem problem;
-    if (!pool_check_for_loop(pool, &config->proxy.listen, path, &problem) ||
+    if (!pool_check_for_loop(pool, plain, path, &problem) ||
         !pool_check_for_loop(pool, &config->proxy.listen_tls, path, &problem)) {
         /* A file without `listen` may be meant only for locate, ring and plan. */
         bool is_error = settings_line(&config->proxy.section, "listen") != 0 ||
-                        config->proxy.listen_tls.count > 0;
+                        config->proxy.listen_tls.count > 0 ||
+                        plain->count > config->proxy.listen.count;
         fprintf(stderr, "%s%s\n", is_error ? "" : "warning: ", problem.text);
         if (is_error)
             return false;
@@ -66,15 +68,16 @@ int check_main(int count, char **arguments)
             fprintf(stderr, "warning: discover: %s\n",
                     config->discoveries.items[index].failure.text);
     }
+    struct address_list plain = is_valid ? listeners_without_tls(config) : (struct address_list){0};
     for (size_t index = 0; is_valid && index < config->pool_count; index++)
-        is_valid = check_pool(config, &config->pools[index], path);
-    if (is_valid && access_is_exposed(&config->proxy, &config->proxy.listen,
-                                      &config->proxy.listen_tls, &problem))
+        is_valid = check_pool(config, &config->pools[index], &plain, path);
+    if (is_valid && access_is_exposed(&config->proxy, &plain, &config->proxy.listen_tls, &problem))
         fprintf(stderr, "warning: %s\n", problem.text);
     if (is_valid && access_advice(config, &problem))
         fprintf(stderr, "warning: %s\n", problem.text);
     if (is_valid)
         puts("configuration ok");
+    free(plain.items);
     config_free(config);
     return is_valid ? EXIT_SUCCESS : EXIT_FAILURE;
 }

@@ -16,7 +16,8 @@ static const char usage[] =
     "  mcring --server ADDR... [--listen ADDR]  serve without a file; also --fleet NAME,\n"
     "                                           --admin-listen ADDR and --log-format json\n"
     "  mcring check -c FILE                     validate FILE\n"
-    "  mcring locate -c FILE [--all] [KEY...]   print KEY<TAB>SERVER; --all lists the stand-ins\n"
+    "  mcring locate -c FILE [--all] [--pool NAME] [KEY...]\n"
+    "                                           print KEY<TAB>SERVER; --all lists the stand-ins\n"
     "                                           too; keys come from standard input if none given\n"
     "  mcring ring -c FILE [--keys FILE] [--json | --svg]\n"
     "                                           show each server's share of the keys\n"
@@ -25,6 +26,9 @@ static const char usage[] =
     "  mcring ping [[--tls] ADDR | -c FILE]     exit 0 if a running proxy answers\n"
     "  mcring fleet force -c FILE               put FILE's ring in force in its fleet, without\n"
     "                                           waiting for every proxy to have it\n"
+    "  mcring import-twemproxy FILE [--pool NAME] [--directory DIR]\n"
+    "                                           print twemproxy's pools as one configuration, or\n"
+    "                                           write one for each pool into DIR\n"
     "  mcring --help | --version\n"
     "\n"
     "ADDR is HOST[:PORT], [IPV6][:PORT] or unix:PATH. The port defaults to 11211, and mcring\n"
@@ -92,6 +96,16 @@ struct config *cli_load(const char *path)
     fprintf(stderr, "%s\n", problem.text);
     config_free(config);
     return NULL;
+}
+
+bool cli_choose_scope(const struct config *config, const char *pool_name, pool_scope *scope)
+{
+    const struct pool_config *pool = pool_name != NULL ? config_find_pool(config, pool_name) : NULL;
+    *scope = pool != NULL ? pool->scope : SCOPE_SHARED;
+    if (pool_name != NULL && pool == NULL)
+        return !cli_fail("there is no pool %s", log_escape(slice_of(pool_name)).text);
+    return pool != NULL || config->pool_count == 1 || config_has_shared_listener(config) ||
+           !cli_fail("each pool has its own listener; say which is meant with --pool NAME");
 }
 
 const char *cli_variable(const char *name)

@@ -18,6 +18,7 @@ int ring_main(int count, char **arguments);
 int plan_main(int count, char **arguments);
 int ping_main(int count, char **arguments);
 int force_main(int count, char **arguments);
+int import_main(int count, char **arguments);
 
 /*
  * Returns the `val` of the next of `options`; only -c and -h have a short form. Returns -1 after
@@ -28,6 +29,10 @@ int cli_option(int count, char **arguments, const struct option *options);
 #define OPTION_CONFIG                          \
     {                                          \
         "config", required_argument, NULL, 'c' \
+    }
+#define OPTION_POOL                          \
+    {                                        \
+        "pool", required_argument, NULL, 'p' \
     }
 #define OPTIONS_END                   \
     {"help", no_argument, NULL, 'h'}, \
@@ -43,6 +48,9 @@ __attribute__((format(printf, 1, 2))) int cli_fail(const char *format, ...);
 
 /* Loads a configuration whose servers are all known, or prints why not and returns NULL. */
 struct config *cli_load(const char *path);
+
+/* Finds the scope of the pool that --pool names, which may be NULL; or prints why not. */
+bool cli_choose_scope(const struct config *config, const char *pool_name, pool_scope *scope);
 
 /* Returns NULL if the environment variable is unset or empty. */
 const char *cli_variable(const char *name);

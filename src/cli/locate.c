@@ -5,6 +5,7 @@
 struct query {
     struct config *config;
     size_t wanted;
+    pool_scope scope;
 };
 
 /* A replica's stand-ins come from its own zone first. */
@@ -26,7 +27,8 @@ static void order_stand_ins(const struct pool_config *pool, uint16_t *list, size
 static void print_servers(void *context, struct slice key)
 {
     const struct query *query = context;
-    const struct pool_config *pool = &query->config->pools[config_pool_of(query->config, key)];
+    const struct pool_config *pool =
+        &query->config->pools[config_pool_of(query->config, query->scope, key)];
     uint16_t list[PLACEMENT_MOST_MEMBERS];
     size_t count = placement_list(pool->placement, key, list, query->wanted);
     order_stand_ins(pool, list, count);
@@ -41,20 +43,26 @@ static void print_servers(void *context, struct slice key)
 int locate_main(int count, char **arguments)
 {
     static const struct option options[] = {
-        OPTION_CONFIG, {"all", no_argument, NULL, 'a'}, OPTIONS_END};
-    const char *path = NULL;
+        OPTION_CONFIG, {"all", no_argument, NULL, 'a'}, OPTION_POOL, OPTIONS_END};
+    const char *path = NULL, *pool = NULL;
     struct query query = {.wanted = 1};
     for (int option; (option = cli_option(count, arguments, options)) != -1;) {
         if (option == 'c')
             path = optarg;
+        else if (option == 'p')
+            pool = optarg;
         else
             query.wanted = PLACEMENT_MOST_MEMBERS;
     }
     if (path == NULL)
-        return cli_misuse("usage: mcring locate -c FILE [--all] [KEY...]");
+        return cli_misuse("usage: mcring locate -c FILE [--all] [--pool NAME] [KEY...]");
     query.config = cli_load(path);
     if (query.config == NULL)
         return EXIT_FAILURE;
+    if (!cli_choose_scope(query.config, pool, &query.scope)) {
+        config_free(query.config);
+        return EXIT_FAILURE;
+    }
     bool all_valid = optind < count || keys_read(stdin, print_servers, &query);
     for (int index = optind; index < count; index++)
         all_valid &= keys_visit(slice_of(arguments[index]), print_servers, &query);

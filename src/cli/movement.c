@@ -10,17 +10,18 @@
 #define SAMPLES 1000000
 #define FEWEST_SAMPLES 20000
 
-static void add_space(struct movement *movement, struct slice prefix, const struct config *old,
-                      const struct config *new)
+static void add_space(struct movement *movement, pool_scope scope, struct slice prefix,
+                      const struct config *old, const struct config *new)
 {
     ARRAY_EACH (space, movement->spaces, movement->count) {
-        if (slice_equal(space->prefix, prefix))
+        if (space->scope == scope && slice_equal(space->prefix, prefix))
             return;
     }
     struct key_space *space = &movement->spaces[movement->count++];
     space->prefix = prefix;
-    space->old = &old->pools[config_pool_of(old, prefix)];
-    space->new = &new->pools[config_pool_of(new, prefix)];
+    space->scope = scope;
+    space->old = &old->pools[config_pool_of(old, scope, prefix)];
+    space->new = &new->pools[config_pool_of(new, scope, prefix)];
     space->pairs =
         memory_zeroed(space->old->servers.count * space->new->servers.count, sizeof *space->pairs);
     const struct server_list *before = &space->old->servers, *after = &space->new->servers;
@@ -33,13 +34,19 @@ static void add_space(struct movement *movement, struct slice prefix, const stru
 
 void movement_init(struct movement *movement, const struct config *old, const struct config *new)
 {
-    *movement = (struct movement){
-        memory_zeroed(1 + old->route_count + new->route_count, sizeof *movement->spaces)};
-    add_space(movement, SLICE(""), old, new);
+    *movement = (struct movement){memory_zeroed(
+        1 + old->route_count + new->route_count + new->pool_count, sizeof *movement->spaces)};
+    ARRAY_EACH (pool, new->pools, new->pool_count) {
+        if (pool->listen.count > 0 && config_pool_of(old, pool->scope, SLICE("")) != SIZE_MAX)
+            add_space(movement, pool->scope, SLICE(""), old, new);
+    }
+    if (movement->count > 0 && !config_has_shared_listener(new))
+        return;
+    add_space(movement, SCOPE_SHARED, SLICE(""), old, new);
     ARRAY_EACH (route, old->routes, old->route_count)
-        add_space(movement, route->prefix, old, new);
+        add_space(movement, SCOPE_SHARED, route->prefix, old, new);
     for (size_t index = 0; index < new->route_count; index++)
-        add_space(movement, new->routes[index].prefix, old, new);
+        add_space(movement, SCOPE_SHARED, new->routes[index].prefix, old, new);
 }
 
 void movement_free(struct movement *movement)
@@ -86,12 +93,16 @@ static void add_to_space(struct key_space *space, struct slice key)
 void movement_add(void *context, struct slice key)
 {
     struct movement *movement = context;
-    struct key_space *best = &movement->spaces[0];
-    for (struct key_space *space = best; space < movement->spaces + movement->count; space++) {
-        if (space->prefix.length > best->prefix.length && slice_starts_with(key, space->prefix))
+    struct key_space *best = NULL;
+    ARRAY_EACH (space, movement->spaces, movement->count) {
+        if (space->scope != SCOPE_SHARED)
+            add_to_space(space, key);
+        else if (slice_starts_with(key, space->prefix) &&
+                 (best == NULL || space->prefix.length > best->prefix.length))
             best = space;
     }
-    add_to_space(best, key);
+    if (best != NULL)
+        add_to_space(best, key);
 }
 
 void movement_add_samples(struct movement *movement)

@@ -15,6 +15,7 @@ struct move {
 /* A key space is the keys with one prefix, which have one pool in each configuration. */
 struct key_space {
     struct slice prefix; /* This is NUL-terminated, and empty for the keys that match no prefix. */
+    pool_scope scope;    /* Unless this is SCOPE_SHARED, it has every key of one pool's listener. */
     const struct pool_config *old;
     const struct pool_config *new;
     size_t *old_place; /* For each new server, its place in the old list, or SIZE_MAX. */

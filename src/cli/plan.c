@@ -139,7 +139,9 @@ static void print_space(const struct key_space *space, bool has_others)
     printf("pool %s", space->old->name);
     if (strcmp(space->old->name, space->new->name) != 0)
         printf(" -> %s", space->new->name);
-    if (has_others)
+    if (space->scope != SCOPE_SHARED)
+        fputs(" (its listener)", stdout);
+    else if (has_others)
         printf(space->prefix.length > 0 ? " (prefix %s)" : " (no prefix)", space->prefix.data);
     fputs(": ", stdout);
     print_figures(space);

@@ -37,16 +37,26 @@ struct distribution {
     struct shares *pools;
 };
 
-static void count_key(void *context, struct slice key)
+static void count_in_pool(struct shares *shares, struct slice key)
 {
-    const struct distribution *distribution = context;
-    struct shares *shares = &distribution->pools[config_pool_of(distribution->config, key)];
     uint16_t list[MOST_REPLICAS];
     size_t count = placement_list(shares->pool->placement, key, list, shares->pool->replicas);
     shares->counts[list[0]]++;
     shares->total++;
     ARRAY_EACH (server, list, count)
         shares->copies[*server] += 1 / (double)count;
+}
+
+/* A pool with its own listener could get any key, so all are counted for it. */
+static void count_key(void *context, struct slice key)
+{
+    const struct distribution *distribution = context;
+    const struct config *config = distribution->config;
+    size_t shared = config_pool_of(config, SCOPE_SHARED, key);
+    for (size_t index = 0; index < config->pool_count; index++) {
+        if (index == shared || config->pools[index].listen.count > 0)
+            count_in_pool(&distribution->pools[index], key);
+    }
 }
 
 static void find_copy_shares(struct shares *shares)

@@ -32,6 +32,8 @@ struct client {
     struct stream stream;
     struct thread_context *thread;
     struct clients *owner;
+    struct scope *scope;
+    struct counters *traffic; /* This worker's set for that scope. */
     struct list node;
     struct task service;
     struct list newcomer_node;

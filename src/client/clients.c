@@ -20,6 +20,7 @@ static void client_close(struct client *client)
         return;
     stream_close(&client->stream);
     client->thread->cluster->clients--;
+    client->scope->clients--;
     list_remove(&client->node);
     newcomer_end(client);
     client_wake(client);
@@ -141,7 +142,7 @@ void clients_init(struct clients *clients, struct router *router)
     list_init(&clients->newcomers);
 }
 
-void clients_add(struct clients *clients, int descriptor, bool is_tls)
+void clients_add(struct clients *clients, int descriptor, bool is_tls, struct scope *scope)
 {
     struct thread_context *thread = clients->router->thread;
     backends_refresh(clients->router->backends);
@@ -149,8 +150,10 @@ void clients_add(struct clients *clients, int descriptor, bool is_tls)
     struct client *client = memory_zeroed(1, sizeof *client);
     client->thread = thread;
     client->owner = clients;
+    client->scope = scope;
+    client->traffic = &scope->counters[thread->index];
     client->service.run = service;
-    client->pipeline = (struct pipeline){clients->router, replies_take_answer};
+    client->pipeline = (struct pipeline){clients->router, replies_take_answer, scope->id};
     stream_init(&client->stream, &thread->loop);
     stream_open(&client->stream, descriptor, tls, on_readable, on_writable, client);
     newcomer_begin(client);

@@ -9,7 +9,7 @@
 void clients_init(struct clients *clients, struct router *router);
 
 /* Takes ownership of `descriptor`, which the cluster has already counted. */
-void clients_add(struct clients *clients, int descriptor, bool is_tls);
+void clients_add(struct clients *clients, int descriptor, bool is_tls, struct scope *scope);
 
 /* Closes clients that are too slow to log in, or hoard memory when it is short. Call it often. */
 void clients_maintain(struct clients *clients);

@@ -100,7 +100,7 @@ static bool take_keyed(struct client *client, const struct command *command, str
     if (!find_route(client, key, command->traits, &route))
         return false;
     if (command->has_value)
-        counters_increment(client->thread->counters, COUNTER_STORES);
+        counters_increment(client->traffic, COUNTER_STORES);
     struct reply_slot *slot = replies_add_slot(client, command, value);
     slot->refusal = refusal;
     router_send(&slot->request, &route);
@@ -121,6 +121,30 @@ static bool take_refused(struct client *client, const struct frame *frame)
     return true;
 }
 
+static void flush_servers(struct client *client, const struct command *command)
+{
+    const struct topology *topology = client->thread->topology;
+    size_t left = 0, live = 0;
+    ARRAY_EACH (entry, topology->servers, topology->server_count) {
+        bool is_meant = topology_server_is_in_scope(entry, client->scope->id);
+        left += is_meant;
+        live += is_meant && entry->is_current && server_state_takes_requests(entry->server->state);
+    }
+    if (left == 0)
+        replies_refuse(client, command, ERROR_NO_SERVER);
+    for (const struct topology_server *entry = topology->servers; left > 0; entry++) {
+        if (!topology_server_is_in_scope(entry, client->scope->id))
+            continue;
+        struct reply_slot *slot = replies_add_slot(client, command, SLICE(""));
+        slot->in_group = true;
+        slot->ends_group = --left == 0;
+        slot->refusal = live == 0 ? ERROR_NO_SERVER : NULL;
+        router_flush(&slot->request, entry->server);
+        /* A request that is answered at once ends the flushing. */
+        replies_set_flushing(client, left > 0 || client->in_flight > 0);
+    }
+}
+
 static bool take_flush(struct client *client, const struct command *command)
 {
     struct thread_context *thread = client->thread;
@@ -138,23 +162,12 @@ static bool take_flush(struct client *client, const struct command *command)
         loop_defer_patiently(&thread->loop, &client->service);
         return false;
     }
-    counters_increment(thread->counters, COUNTER_FLUSHES);
+    counters_increment(client->traffic, COUNTER_FLUSHES);
     int64_t now = time(NULL);
     int64_t delay = lifetime_remaining(command->exptime, now);
     thread->cluster->flush_due = delay > 0 ? now + delay : 0;
     backends_observe_all(client->pipeline.router->backends);
-    if (thread->topology->server_count == 0)
-        replies_refuse(client, command, ERROR_NO_SERVER);
-    bool is_hopeless = topology_live_servers(thread->topology) == 0;
-    for (size_t index = 0, count = thread->topology->server_count; index < count; index++) {
-        struct reply_slot *slot = replies_add_slot(client, command, SLICE(""));
-        slot->in_group = true;
-        slot->ends_group = index + 1 == count;
-        slot->refusal = is_hopeless ? ERROR_NO_SERVER : NULL;
-        router_flush(&slot->request, thread->topology->servers[index].server);
-        /* A request that is answered at once ends the flushing. */
-        replies_set_flushing(client, index + 1 < count || client->in_flight > 0);
-    }
+    flush_servers(client, command);
     return true;
 }
 
@@ -164,7 +177,7 @@ static bool take_stats(struct client *client, const struct command *command)
     if (client->in_flight > 0)
         return false;
     struct buffer text = {0};
-    stats_write(client->thread, command->arguments, &text);
+    stats_write(client->thread, client->scope, command->arguments, &text);
     replies_say(client, command, buffer_contents(&text));
     buffer_clear(&text, &client->thread->loop.blocks);
     return true;

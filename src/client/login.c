@@ -40,7 +40,7 @@ static void try_login(struct client *client, struct slice value)
     /* The log leaves out the user too, because people type their password there. */
     log_limited(LOG_WARNING, "client %s gave a wrong user or password",
                 socket_peer(client->stream.descriptor).text);
-    counters_increment(client->thread->counters, COUNTER_LOGINS_FAILED);
+    counters_increment(client->traffic, COUNTER_LOGINS_FAILED);
     stream_queue(&client->stream, SLICE(ERROR_LOGIN));
     client->input_ended |= ++client->failed_logins == MOST_FAILED_LOGINS;
 }
@@ -107,7 +107,7 @@ struct client *newcomer_overdue(struct clients *clients)
         log_limited(LOG_WARNING, "closing client %s: %s timed out",
                     socket_peer(client->stream.descriptor).text,
                     stream_is_ready(&client->stream) ? "its login" : "its TLS handshake");
-        counters_increment(client->thread->counters, COUNTER_HANDSHAKES_TIMED_OUT);
+        counters_increment(client->traffic, COUNTER_HANDSHAKES_TIMED_OUT);
         return client;
     }
     return NULL;

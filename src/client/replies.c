@@ -57,7 +57,8 @@ struct reply_slot *replies_add_slot(struct client *client, const struct command 
         message_create(blocks_of(client), sizeof(struct reply_slot), command, value);
     struct reply_slot *slot = CONTAINER_OF(message, struct reply_slot, request.message);
     if ((message->shows_cas || message->sends_cas) &&
-        topology_pool_of(client->thread->topology, message->key)->cas_tokens == CAS_TOKENS_SERVER)
+        topology_pool_of(client->thread->topology, client->scope->id, message->key)->cas_tokens ==
+            CAS_TOKENS_SERVER)
         message_keep_tokens(message);
     slot->taken_at = client->thread->loop.now;
     slot->noreply = command->noreply;
@@ -210,7 +211,7 @@ static void note_answer(const struct reply_slot *slot, struct slice text)
 {
     struct thread_context *thread = client_of(slot)->thread;
     if (slot->failed)
-        counters_increment(thread->counters, cause_of(text));
+        counters_increment(client_of(slot)->traffic, cause_of(text));
     if (thread->loop.measures && slot->request.message.verb != VERB_UNKNOWN)
         histogram_observe(&thread->counters->durations[slot->request.message.traits & TRAIT_WRITES],
                           thread->loop.now - slot->taken_at);
@@ -253,7 +254,7 @@ void replies_say(struct client *client, const struct command *command, struct sl
 
 void replies_refuse(struct client *client, const struct command *command, const char *error)
 {
-    counters_increment(client->thread->counters, cause_of(slice_of(error)));
+    counters_increment(client->traffic, cause_of(slice_of(error)));
     replies_say(client, command, slice_of(error));
 }
 
@@ -264,8 +265,8 @@ static void note_fetch(const struct reply_slot *slot, bool is_hit, size_t length
     if (length > client->typical_value)
         client->typical_value = length;
     if (!slot->refetched) {
-        counters_increment(client->thread->counters, COUNTER_READS);
-        counters_increment(client->thread->counters, is_hit ? COUNTER_HITS : COUNTER_MISSES);
+        counters_increment(client->traffic, COUNTER_READS);
+        counters_increment(client->traffic, is_hit ? COUNTER_HITS : COUNTER_MISSES);
     }
 }
 
@@ -288,8 +289,8 @@ static bool may_pass_for_miss(const struct reply_slot *slot)
     const struct message *message = &slot->request.message;
     bool is_read = (message->traits & TRAIT_FETCHES) || message->verb == VERB_META_DEBUG;
     return is_read && !(message->traits & TRAIT_ONCE) &&
-           topology_pool_of(client_of(slot)->thread->topology, message->key)->failed_read ==
-               FAILED_READ_MISS;
+           topology_pool_of(client_of(slot)->thread->topology, message->scope, message->key)
+                   ->failed_read == FAILED_READ_MISS;
 }
 
 static void take_failure(struct reply_slot *slot, enum outcome outcome)
@@ -303,7 +304,7 @@ static void take_failure(struct reply_slot *slot, enum outcome outcome)
                                                     : SLICE(ERROR_OUTCOME_UNKNOWN));
         return;
     }
-    counters_increment(client_of(slot)->thread->counters, COUNTER_NO_SERVER);
+    counters_increment(client_of(slot)->traffic, COUNTER_NO_SERVER);
     if (message_is_retrieval(&slot->request.message) || slot->quiet) {
         answer(slot, SLICE(""));
     } else {

@@ -11,6 +11,7 @@
 
 struct report {
     struct thread_context *thread;
+    struct scope *scope;
     struct buffer *out;
 };
 
@@ -43,9 +44,10 @@ static void put_general(const struct report *report)
     put_text(report, "mcring_version", SLICE(MCRING_VERSION));
     put_number(report, "pointer_size", 8 * sizeof(void *));
     for (size_t index = 0; index < metric_count; index++) {
-        uint64_t at_reset = index < COUNTER_COUNT ? cluster->counters_at_reset.values[index] : 0;
+        uint64_t at_reset = index < COUNTER_COUNT ? report->scope->at_reset.values[index] : 0;
         put_number(report, metrics[index].stats_name,
-                   metric_read(&metrics[index], cluster, report->thread->topology) - at_reset);
+                   metric_read(&metrics[index], cluster, report->thread->topology, report->scope) -
+                       at_reset);
     }
 }
 
@@ -54,6 +56,8 @@ static void put_servers(const struct report *report)
     const struct topology *topology = report->thread->topology;
     ARRAY_EACH (entry, topology->servers, topology->server_count) {
         struct server *server = entry->server;
+        if (!topology_server_is_in_scope(entry, report->scope->id))
+            continue;
         char name[ADDRESS_TEXT_SIZE + 16];
         snprintf(name, sizeof name, "%s:state", server->address.text);
         put_text(report, name, slice_of(server_state_name(server->state)));
@@ -101,13 +105,14 @@ static void put_nothing(const struct report *report)
 {
 }
 
-static void reset(struct cluster *cluster)
+static void reset(const struct cluster *cluster, struct scope *scope)
 {
     for (enum counter counter = 0; counter < COUNTER_COUNT; counter++)
-        cluster->counters_at_reset.values[counter] = cluster_total(cluster, counter);
+        scope->at_reset.values[counter] = cluster_total_for(cluster, scope, counter);
 }
 
-void stats_write(struct thread_context *thread, struct slice arguments, struct buffer *out)
+void stats_write(struct thread_context *thread, struct scope *scope, struct slice arguments,
+                 struct buffer *out)
 {
     /* Monitoring agents ask for the empty ones, and take an error for a broken server. */
     static const struct {
@@ -118,7 +123,7 @@ void stats_write(struct thread_context *thread, struct slice arguments, struct b
         {"items", put_nothing}, {"slabs", put_nothing},     {"sizes", put_nothing},
         {"conns", put_nothing}, {"cachedump", put_nothing}, {"hotkeys", put_hot_keys},
     };
-    struct report report = {thread, out};
+    struct report report = {thread, scope, out};
     struct slice group = token_next(&arguments);
     ARRAY_EACH (known, groups, COUNT_OF(groups)) {
         if (slice_equal(group, slice_of(known->name))) {
@@ -129,6 +134,6 @@ void stats_write(struct thread_context *thread, struct slice arguments, struct b
     }
     bool resets = slice_equal(group, SLICE("reset"));
     if (resets)
-        reset(thread->cluster);
+        reset(thread->cluster, scope);
     append(&report, resets ? SLICE("RESET\r\n") : SLICE(ERROR_UNKNOWN));
 }

@@ -8,4 +8,5 @@
 #include "net/buffer.h"
 
 /* Appends the whole reply to `stats ARGUMENTS`. The caller owns `out`. */
-void stats_write(struct thread_context *thread, struct slice arguments, struct buffer *out);
+void stats_write(struct thread_context *thread, struct scope *scope, struct slice arguments,
+                 struct buffer *out);

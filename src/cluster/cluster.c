@@ -23,8 +23,32 @@ void cluster_init(struct cluster *cluster, size_t worker_count)
     cluster->write_counters = memory_zeroed(WRITE_COUNTERS, sizeof *cluster->write_counters);
 }
 
+static void add_scope(struct cluster *cluster, const struct pool_config *pool)
+{
+    struct scope *scope = &cluster->scopes[cluster->scope_count++];
+    scope->id = pool != NULL ? pool->scope : SCOPE_SHARED;
+    scope->pool_name = pool != NULL ? memory_string(slice_of(pool->name)) : NULL;
+    scope->counters = memory_zeroed(cluster->worker_count + 1, sizeof *scope->counters);
+}
+
+void cluster_add_scopes(struct cluster *cluster, const struct config *config)
+{
+    cluster->scopes = memory_zeroed(config->pool_count + 1, sizeof *cluster->scopes);
+    if (config_has_shared_listener(config))
+        add_scope(cluster, NULL);
+    ARRAY_EACH (pool, config->pools, config->pool_count) {
+        if (pool->listen.count > 0)
+            add_scope(cluster, pool);
+    }
+}
+
 void cluster_destroy(struct cluster *cluster)
 {
+    ARRAY_EACH (scope, cluster->scopes, cluster->scope_count) {
+        free(scope->pool_name);
+        free(scope->counters);
+    }
+    free(cluster->scopes);
     topology_release(cluster->topology);
     for (size_t index = 0; index <= cluster->worker_count; index++)
         free(cluster->counters[index]);
@@ -62,12 +86,21 @@ bool cluster_is_ready(const struct cluster *cluster)
     return !cluster->is_stopping;
 }
 
-uint64_t cluster_total(const struct cluster *cluster, enum counter counter)
+uint64_t cluster_total_for(const struct cluster *cluster, const struct scope *scope,
+                           enum counter counter)
 {
     uint64_t total = 0;
-    for (size_t index = 0; index <= cluster->worker_count; index++)
+    for (size_t index = 0; index <= cluster->worker_count; index++) {
         total += cluster->counters[index]->values[counter];
+        ARRAY_EACH (each, cluster->scopes, cluster->scope_count)
+            total += scope == NULL || each == scope ? each->counters[index].values[counter] : 0;
+    }
     return total;
+}
+
+uint64_t cluster_total(const struct cluster *cluster, enum counter counter)
+{
+    return cluster_total_for(cluster, NULL, counter);
 }
 
 bool cluster_is_settled(const struct cluster *cluster, uint64_t version)

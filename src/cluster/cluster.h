@@ -43,6 +43,15 @@ struct progress {
     _Atomic uint64_t bytes;
 };
 
+/* The clients of one scope: of the listeners of [proxy], or of those of one pool. */
+struct scope {
+    pool_scope id;
+    char *pool_name; /* It is NULL for SCOPE_SHARED. */
+    _Atomic uint64_t clients;
+    struct counters *counters; /* Their traffic, with one set for each thread. */
+    struct counters at_reset;  /* What `stats` on those listeners showed at `stats reset`. */
+};
+
 struct cluster {
     _Atomic uint64_t version; /* The version of `topology`. */
     pthread_mutex_t topology_mutex;
@@ -58,10 +67,12 @@ struct cluster {
     struct fleet_state fleets;
     struct hint_budget hint_budget;
     struct zone_traffic *zones;
-    uint64_t started; /* In milliseconds, by base/clock.h. */
+    struct scope *scopes; /* They are fixed before the workers start. */
+    size_t scope_count;
+    _Atomic uint32_t listings; /* The key listings that clients have under way. */
+    uint64_t started;          /* In milliseconds, by base/clock.h. */
     size_t worker_count;
-    struct counters **counters;        /* Each worker's, and then the control thread's. */
-    struct counters counters_at_reset; /* The totals at the last `stats reset`. */
+    struct counters **counters; /* Each worker's, and then the control thread's. */
     bool measures;    /* There is an admin server, which shows latencies and item counts. */
     bool is_stopping; /* Only the control thread uses this. */
     _Atomic bool last_reload_failed;
@@ -85,6 +96,9 @@ struct cluster {
 };
 
 void cluster_init(struct cluster *cluster, size_t worker_count);
+/* Call once, before any worker starts. */
+void cluster_add_scopes(struct cluster *cluster, const struct config *config);
+
 void cluster_destroy(struct cluster *cluster);
 
 /* Takes over a reference. Workers adopt the topology before they next read a request. */
@@ -110,6 +124,10 @@ static inline void cluster_wake_fleets(struct cluster *cluster)
         cluster->fleets.wake(cluster->fleets.context);
 }
 
+uint64_t cluster_total_for(const struct cluster *cluster, const struct scope *scope,
+                           enum counter counter);
+
+/* The same, with the traffic of every scope. */
 uint64_t cluster_total(const struct cluster *cluster, enum counter counter);
 
 /* Whether all work that was routed by a topology before `version` has ended. */

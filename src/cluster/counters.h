@@ -25,6 +25,21 @@
     X(READS, "cmd_get", NULL, NULL, NULL) \
     X(STORES, "cmd_set", NULL, NULL, NULL) \
     X(FLUSHES, "cmd_flush", NULL, NULL, NULL) \
+    X(TOUCHES, "cmd_touch", NULL, NULL, NULL) \
+    X(TOUCH_HITS, "touch_hits", NULL, NULL, NULL) \
+    X(TOUCH_MISSES, "touch_misses", NULL, NULL, NULL) \
+    X(DELETE_HITS, "delete_hits", NULL, NULL, NULL) \
+    X(DELETE_MISSES, "delete_misses", NULL, NULL, NULL) \
+    X(INCR_HITS, "incr_hits", NULL, NULL, NULL) \
+    X(INCR_MISSES, "incr_misses", NULL, NULL, NULL) \
+    X(DECR_HITS, "decr_hits", NULL, NULL, NULL) \
+    X(DECR_MISSES, "decr_misses", NULL, NULL, NULL) \
+    X(CAS_HITS, "cas_hits", NULL, NULL, NULL) \
+    X(CAS_MISSES, "cas_misses", NULL, NULL, NULL) \
+    X(CAS_CONFLICTS, "cas_badval", NULL, NULL, NULL) \
+    X(BYTES_READ, "bytes_read", NULL, NULL, NULL) \
+    X(BYTES_WRITTEN, "bytes_written", NULL, NULL, NULL) \
+    X(LOGINS, "auth_cmds", NULL, NULL, NULL) \
     X(HITS, "get_hits", "hits_total", NULL, "Keys read and found.") \
     X(MISSES, "get_misses", "misses_total", NULL, "Keys read and not found.") \
     X(BAD_REQUESTS, "errors_bad_request", "errors_total", "cause=\"bad_request\"", "Requests that failed, by cause.") \

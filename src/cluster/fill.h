@@ -23,15 +23,19 @@ enum fill_state {
     FILL_NEEDED,
     FILL_RUNNING, /* Some proxy holds the lease of a refill on it. */
     FILL_WAITING, /* Its refill waits for a server that is down or cannot list its keys. */
+    FILL_BACKLOG, /* Some proxy is copying its backlog back. */
 };
 
 struct fill {
     _Atomic uint32_t doubts;
     _Atomic uint32_t doubts_settled; /* What `doubts` was when the mark was last asked for. */
     _Atomic enum fill_state state;
-    _Atomic bool was_disrupted;  /* It has failed since its mark last said that it is complete. */
-    _Atomic bool is_target;      /* This proxy's refill copies to it. */
-    _Atomic bool must_unmark;    /* The backlog has lost keys, so the mark is to be deleted. */
+    _Atomic bool was_disrupted; /* It has failed since its mark last said that it is complete. */
+    _Atomic bool is_target;     /* This proxy's refill copies to it. */
+    _Atomic bool must_unmark;   /* The backlog has lost keys, so the mark is to be deleted. */
+    _Atomic bool is_announced;  /* The mark says that this proxy has a backlog. */
+    _Atomic uint64_t
+        refused_until;           /* It has no room for a mark, so no refill is tried till then. */
     _Atomic uint32_t unfinished; /* The backlog's keys, and the messages that are out for it. */
 
     pthread_mutex_t mutex;
@@ -42,7 +46,8 @@ struct fill {
     bool is_being_read; /* This and the rest belong to the worker. */
     uint32_t doubts_asked;
     enum fill_state found;
-    uint64_t retry_at; /* When the backlog may go on after a failure, in milliseconds. */
+    uint64_t renewed_at; /* When the backlog was last shown to be alive, in milliseconds. */
+    uint64_t retry_at;   /* When the backlog may go on after a failure, in milliseconds. */
 };
 
 void fill_init(struct fill *fill);
@@ -57,6 +62,11 @@ static inline void fill_doubt(struct fill *fill)
 static inline enum fill_state fill_state(const struct fill *fill)
 {
     return fill->doubts_settled == fill->doubts ? fill->state : FILL_UNKNOWN;
+}
+
+static inline bool fill_has_backlog(const struct fill *fill)
+{
+    return fill->unfinished > 0 || fill->must_unmark || fill->is_announced;
 }
 
 void fill_add_to_backlog(struct fill *fill, struct slice key);

@@ -1,7 +1,5 @@
 #include "cluster/holders.h"
 
-#include "protocol/item.h"
-
 #define MOST_TRIED_IN_A_ZONE 8
 
 struct search {
@@ -139,7 +137,9 @@ static void add_stand_ins(struct walk *walk, const bool *is_live)
 
 static void add_layout(const struct search *search, const struct layout *layout)
 {
-    size_t index = config_pool_of(layout->config, search->key);
+    size_t index = config_pool_of(layout->config, search->holders->scope, search->key);
+    if (index == SIZE_MAX)
+        return;
     struct walk walk;
     walk.search = search;
     walk.layout = layout;
@@ -156,12 +156,13 @@ static void add_layout(const struct search *search, const struct layout *layout)
         add_stand_ins(&walk, is_live);
 }
 
-void holders_find_by(struct holders *holders, const struct topology *topology, struct slice key,
-                     liveness_test *is_live, void *context)
+void holders_find_by(struct holders *holders, const struct topology *topology, pool_scope scope,
+                     struct slice key, liveness_test *is_live, void *context)
 {
     struct search search = {holders, topology, key, is_live, context};
     memset(holders, 0, offsetof(struct holders, list));
-    holders->pool = topology_pool_of(topology, key);
+    holders->pool = topology_pool_of(topology, scope, key);
+    holders->scope = scope;
     holders->is_degraded = holders->pool->placement == NULL;
     const struct layout *layout;
     for (size_t index = 0; (layout = topology_layout(topology, index)) != NULL; index++)
@@ -180,9 +181,10 @@ static bool takes_requests(void *context, const struct server *server)
     return server_state_takes_requests(server->state);
 }
 
-void holders_find(struct holders *holders, const struct topology *topology, struct slice key)
+void holders_find(struct holders *holders, const struct topology *topology, pool_scope scope,
+                  struct slice key)
 {
-    holders_find_by(holders, topology, key, takes_requests, NULL);
+    holders_find_by(holders, topology, scope, key, takes_requests, NULL);
 }
 
 void holders_unpin(const struct holders *holders)
@@ -235,19 +237,31 @@ bool holders_is_alias(const struct holders *holders, const struct holder *leftov
 
 const char *holders_primary_name(const struct topology *topology, struct slice key)
 {
+    const struct config *config = topology->current.config;
+    ARRAY_EACH (pool, config->pools, config->pool_count) {
+        if (pool->listen.count > 0 && config->pool_count > 1)
+            return NULL;
+    }
     struct holders holders;
-    holders_find(&holders, topology, key);
+    holders_find(&holders, topology, SCOPE_SHARED, key);
     return holders.primary != NULL ? holders.primary->server->address.text : NULL;
 }
 
-void holders_note_deletion(const struct topology *topology, struct server *server, struct slice key)
+size_t holders_count_scopes(const struct topology *topology, const struct server *server,
+                            struct slice key, pool_scope *scope)
 {
-    if (!topology->has_refill || !pool_refills(topology_pool_of(topology, key)) ||
-        server->fill.must_unmark || slice_starts_with(key, SLICE(OWN_KEY_PREFIX)))
-        return;
-    struct holders holders;
-    holders_find(&holders, topology, key);
-    const struct holder *holder = holders_get(&holders, server);
-    if (holder != NULL && holder->role == ROLE_REPLICA)
-        fill_add_to_backlog(&server->fill, key);
+    const struct topology_server *entry = topology_entry_of(topology, server);
+    const struct pool_config *last = NULL;
+    size_t count = 0;
+    for (size_t index = 0; entry != NULL && index < entry->scope_count; index++) {
+        struct holders holders;
+        holders_find(&holders, topology, entry->scopes[index], key);
+        const struct holder *holder = holders_get(&holders, server);
+        if (holder == NULL || holder->role != ROLE_REPLICA || !pool_refills(holders.pool))
+            continue;
+        count += holders.pool != last;
+        last = holders.pool;
+        *scope = holders.scope;
+    }
+    return count;
 }

@@ -36,6 +36,7 @@ struct holder {
 
 struct holders {
     const struct pool_config *pool;
+    pool_scope scope;
     struct holder *primary;      /* NULL if there is none. */
     struct server *next_primary; /* The primary under the announced layout, or NULL. */
     bool is_degraded;            /* A replica is out, or the pool is empty. */
@@ -50,11 +51,12 @@ struct holders {
 typedef bool liveness_test(void *context, const struct server *server);
 
 /* Asks `is_live` once about each holder. */
-void holders_find_by(struct holders *holders, const struct topology *topology, struct slice key,
-                     liveness_test *is_live, void *context);
+void holders_find_by(struct holders *holders, const struct topology *topology, pool_scope scope,
+                     struct slice key, liveness_test *is_live, void *context);
 
 /* Goes by the servers' shared states. Workers route by backends_find_holders() instead. */
-void holders_find(struct holders *holders, const struct topology *topology, struct slice key);
+void holders_find(struct holders *holders, const struct topology *topology, pool_scope scope,
+                  struct slice key);
 
 /* Call after a write, with the holders pinned. It leaves a hint with each that is out. */
 void holders_leave_hints(const struct holders *holders, struct slice key);
@@ -71,7 +73,8 @@ static inline size_t holders_size(const struct holders *holders)
 /* Returns `to`, which needs only holders_size() bytes. */
 struct holders *holders_copy(struct holders *to, const struct holders *from);
 
-/* Returns the address of the key's primary, borrowed from the topology, or NULL if it has none. */
+/* Returns the address of the key's primary, borrowed from the topology. It is NULL if there is
+ * none, or if listeners have pools of their own, so that the key alone does not say. */
 const char *holders_primary_name(const struct topology *topology, struct slice key);
 
 /* Returns NULL if `server` is not among them. */
@@ -93,6 +96,7 @@ static inline bool holder_is_new_replica(const struct holder *holder,
 /* Whether a leftover is only another name for a server that must keep the key. */
 bool holders_is_alias(const struct holders *holders, const struct holder *leftover);
 
-/* Call when a hint has had the key deleted from `server`. A replica is to get it back. */
-void holders_note_deletion(const struct topology *topology, struct server *server,
-                           struct slice key);
+/* Returns in how many pools with refills `server` is a replica of the key. Sets the scope of one.
+ */
+size_t holders_count_scopes(const struct topology *topology, const struct server *server,
+                            struct slice key, pool_scope *scope);

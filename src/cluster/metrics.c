@@ -3,14 +3,15 @@
 #include "base/clock.h"
 
 #define READER(function, expression)                                                   \
-    static uint64_t function(struct cluster *cluster, const struct topology *topology) \
+    static uint64_t function(struct cluster *cluster, const struct topology *topology, \
+                             const struct scope *scope)                                \
     {                                                                                  \
         return (uint64_t)(expression);                                                 \
     }
 
 READER(uptime, (clock_milliseconds() - cluster->started) / SECOND_MS)
 READER(threads, cluster->worker_count)
-READER(clients, cluster->clients)
+READER(clients, scope != NULL ? scope->clients : cluster->clients)
 READER(migrating, topology->others.former_count > 0)
 READER(announced, topology->others.announced.config != NULL)
 READER(servers_to_move, cluster->servers_to_move)
@@ -28,18 +29,22 @@ READER(buffer_limit, topology->current.config->proxy.max_buffer_memory)
 READER(ring_version, topology->ring_version)
 READER(last_reload_succeeded, !cluster->last_reload_failed)
 
-static uint64_t count_servers(const struct topology *topology, bool only_up)
+static uint64_t count_servers(const struct topology *topology, const struct scope *scope,
+                              bool only_up)
 {
     uint64_t count = 0;
     ARRAY_EACH (entry, topology->servers, topology->server_count)
-        count += entry->is_current && (!only_up || entry->server->state == SERVER_UP);
+        count += entry->is_current &&
+                 (scope == NULL || topology_server_is_in_scope(entry, scope->id)) &&
+                 (!only_up || entry->server->state == SERVER_UP);
     return count;
 }
 
-READER(servers, count_servers(topology, false))
-READER(servers_up, count_servers(topology, true))
+READER(servers, count_servers(topology, scope, false))
+READER(servers_up, count_servers(topology, scope, true))
 
-static uint64_t hints_pending(struct cluster *cluster, const struct topology *topology)
+static uint64_t hints_pending(struct cluster *cluster, const struct topology *topology,
+                              const struct scope *scope)
 {
     uint64_t count = 0;
     ARRAY_EACH (entry, topology->servers, topology->server_count)
@@ -47,7 +52,8 @@ static uint64_t hints_pending(struct cluster *cluster, const struct topology *to
     return count;
 }
 
-static uint64_t hot_cache_bytes(struct cluster *cluster, const struct topology *topology)
+static uint64_t hot_cache_bytes(struct cluster *cluster, const struct topology *topology,
+                                const struct scope *scope)
 {
     uint64_t bytes = 0;
     for (size_t index = 0; index < cluster->worker_count; index++)
@@ -56,7 +62,8 @@ static uint64_t hot_cache_bytes(struct cluster *cluster, const struct topology *
 }
 
 /* Workers mostly find the same keys hot. */
-static uint64_t hot_keys(struct cluster *cluster, const struct topology *topology)
+static uint64_t hot_keys(struct cluster *cluster, const struct topology *topology,
+                         const struct scope *scope)
 {
     uint64_t most = 0;
     for (size_t index = 0; index < cluster->worker_count; index++) {
@@ -66,7 +73,8 @@ static uint64_t hot_keys(struct cluster *cluster, const struct topology *topolog
     return most;
 }
 
-static uint64_t hottest_rate(struct cluster *cluster, const struct topology *topology)
+static uint64_t hottest_rate(struct cluster *cluster, const struct topology *topology,
+                             const struct scope *scope)
 {
     struct hot_list list;
     hot_keys_merge(&list, cluster->hot_reports, cluster->worker_count);
@@ -129,8 +137,9 @@ const struct metric metrics[] = {
 const size_t metric_count = COUNT_OF(metrics);
 
 uint64_t metric_read(const struct metric *metric, struct cluster *cluster,
-                     const struct topology *topology)
+                     const struct topology *topology, const struct scope *scope)
 {
-    return metric->read != NULL ? metric->read(cluster, topology)
-                                : cluster_total(cluster, (enum counter)(metric - metrics));
+    return metric->read != NULL
+               ? metric->read(cluster, topology, scope)
+               : cluster_total_for(cluster, scope, (enum counter)(metric - metrics));
 }

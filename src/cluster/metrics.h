@@ -13,12 +13,14 @@ struct metric {
     const char *label; /* NULL if there is none. */
     const char *help;  /* NULL if the row has the same name as the row before. */
     /* NULL for a counter. */
-    uint64_t (*read)(struct cluster *cluster, const struct topology *topology);
+    uint64_t (*read)(struct cluster *cluster, const struct topology *topology,
+                     const struct scope *scope);
 };
 
 /* Starts with one row for each enum counter. */
 extern const struct metric metrics[];
 extern const size_t metric_count;
 
+/* With a scope, which may be NULL, traffic and servers are only that scope's. */
 uint64_t metric_read(const struct metric *metric, struct cluster *cluster,
-                     const struct topology *topology);
+                     const struct topology *topology, const struct scope *scope);

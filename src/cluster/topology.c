@@ -15,8 +15,16 @@ const struct layout *topology_layout(const struct topology *topology, size_t ind
                : NULL;
 }
 
-static uint32_t *join_pool(struct topology *topology, const struct pool_config *pool,
-                           bool is_current)
+static void add_scope(struct topology_server *entry, pool_scope scope)
+{
+    if (topology_server_is_in_scope(entry, scope))
+        return;
+    entry->scopes = memory_resize(entry->scopes, entry->scope_count + 1, sizeof scope);
+    entry->scopes[entry->scope_count++] = scope;
+}
+
+static uint32_t *join_pool(struct topology *topology, const struct config *config,
+                           const struct pool_config *pool, bool is_current)
 {
     uint32_t *members = memory_zeroed(pool->servers.count, sizeof *members);
     for (size_t member = 0; member < pool->servers.count; member++) {
@@ -28,6 +36,10 @@ static uint32_t *join_pool(struct topology *topology, const struct pool_config *
             *entry = (struct topology_server){entry->server, pool, is_current};
         if (entry->refill_pool == NULL && is_current && pool_refills(pool))
             entry->refill_pool = pool;
+        if (config_shares_pool(config, pool))
+            add_scope(entry, SCOPE_SHARED);
+        if (pool->listen.count > 0)
+            add_scope(entry, pool->scope);
     }
     return members;
 }
@@ -38,7 +50,7 @@ static void join_layout(struct topology *topology, struct layout *layout)
     layout->members = memory_zeroed(config->pool_count, sizeof *layout->members);
     for (size_t index = 0; index < config->pool_count; index++)
         layout->members[index] =
-            join_pool(topology, &config->pools[index], layout == &topology->current);
+            join_pool(topology, config, &config->pools[index], layout == &topology->current);
 }
 
 static bool has_same_layouts(const struct topology *one, const struct topology *other)
@@ -101,8 +113,10 @@ void topology_release(struct topology *topology)
 {
     if (topology == NULL || --topology->references > 0)
         return;
-    ARRAY_EACH (entry, topology->servers, topology->server_count)
+    ARRAY_EACH (entry, topology->servers, topology->server_count) {
         server_release(entry->server);
+        free(entry->scopes);
+    }
     const struct layout *layout;
     for (size_t index = 0; (layout = topology_layout(topology, index)) != NULL; index++) {
         for (size_t pool = 0; pool < layout->config->pool_count; pool++)
@@ -164,19 +178,20 @@ void topology_note_disruption(const struct topology *topology, struct server *se
 static enum fill_state copies_of(const struct topology_server *entry)
 {
     struct server *server = entry->server;
-    enum fill_state state = fill_state(&server->fill);
     uint64_t fleet = entry->refill_pool->fleet_id;
-    if (!server_state_takes_requests(server->state) ||
+    if (server->state != SERVER_UP ||
         (fleet != 0 && outages_facts(&server->outages, fleet).is_behind))
         return FILL_WAITING;
-    bool has_backlog = server->fill.unfinished > 0 || server->fill.must_unmark;
-    /* The backlog is emptied only after the state has been doubted, so that is read again. */
-    return state != FILL_COMPLETE ? state : has_backlog ? FILL_RUNNING : fill_state(&server->fill);
+    /* The state is doubted before a server is up or a backlog is given up, so it is read last. */
+    bool has_backlog = fill_has_backlog(&server->fill);
+    enum fill_state state = fill_state(&server->fill);
+    return state == FILL_COMPLETE && has_backlog ? FILL_BACKLOG : state;
 }
 
 const char *topology_copies_of(const struct topology_server *entry)
 {
-    static const char *const words[] = {"unknown", "complete", "missing", "refilling", "waiting"};
+    static const char *const words[] = {"unknown",   "complete", "missing",
+                                        "refilling", "waiting",  "refilling"};
     return entry->refill_pool != NULL ? words[copies_of(entry)] : NULL;
 }
 

@@ -30,6 +30,8 @@ struct topology_server {
     const struct pool_config *pool; /* The first pool that lists it, whose timings it follows. */
     bool is_current;                /* The current layout has it, and not only another. */
     const struct pool_config *refill_pool; /* The first current one that refills it, or NULL. */
+    pool_scope *scopes;                    /* Those whose keys it may hold, under any layout. */
+    size_t scope_count;
 };
 
 struct topology {
@@ -68,6 +70,16 @@ const struct layout *topology_layout(const struct topology *topology, size_t ind
 const struct topology_server *topology_entry_of(const struct topology *topology,
                                                 const struct server *server);
 
+static inline bool topology_server_is_in_scope(const struct topology_server *entry,
+                                               pool_scope scope)
+{
+    ARRAY_EACH (own, entry->scopes, entry->scope_count) {
+        if (*own == scope)
+            return true;
+    }
+    return false;
+}
+
 size_t topology_live_servers(const struct topology *topology);
 
 /* Whether a former layout is there to move keys from stand-ins back to `server`. */
@@ -86,16 +98,18 @@ const char *topology_copies_of(const struct topology_server *entry);
 bool topology_has_all_copies(const struct topology *topology);
 
 /* The index of the first server on the key's list in `layout`; SIZE_MAX if its pool has none. */
-static inline size_t layout_owner(const struct layout *layout, struct slice key)
+static inline size_t layout_owner(const struct layout *layout, pool_scope scope, struct slice key)
 {
-    size_t pool = config_pool_of(layout->config, key);
+    size_t pool = config_pool_of(layout->config, scope, key);
     const struct placement *placement = layout->config->pools[pool].placement;
     return placement != NULL ? layout->members[pool][placement_owner(placement, key)] : SIZE_MAX;
 }
 
+/* A reload never takes away the pool of a listener, but other scopes may be of a former layout. */
 static inline const struct pool_config *topology_pool_of(const struct topology *topology,
-                                                         struct slice key)
+                                                         pool_scope scope, struct slice key)
 {
     const struct config *config = topology->current.config;
-    return &config->pools[config_pool_of(config, key)];
+    size_t pool = config_pool_of(config, scope, key);
+    return &config->pools[pool != SIZE_MAX ? pool : config->default_pool];
 }

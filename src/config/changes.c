@@ -110,7 +110,10 @@ static size_t log_unnamed_changes(const char *where, const struct pool_config *o
         log_info("%s: the hash secret changed", where);
     if (positions)
         log_info("%s: servers changed their positions in the list", where);
-    return log_access(where, old->access, new->access) + secret + positions;
+    bool shards = old->shards.count + new->shards.count > 0 && old->ring_id != new->ring_id;
+    if (shards)
+        log_info("%s: the ring changed, in which some server has several names", where);
+    return log_access(where, old->access, new->access) + secret + positions + shards;
 }
 
 /* Either pool may be NULL. */
@@ -125,6 +128,8 @@ static size_t log_pool(const struct pool_config *old, const struct pool_config *
         return count + log_servers(where, &old->servers, &new->servers);
     }
     log_info("%s %s", old == NULL ? "added" : "removed", where);
+    if (old == NULL && new->listen.count > 0)
+        log_warning("%s: its listener is opened only by a restart", where);
     return 1 + log_servers(where, old != NULL ? &old->servers : &none,
                            new != NULL ? &new->servers : &none);
 }

@@ -76,8 +76,10 @@ static void free_texts(struct text_list *list)
 
 static void free_pool(struct pool_config *pool)
 {
-    ARRAY_EACH (server, pool->servers.items, pool->servers.count)
+    ARRAY_EACH (server, pool_members(pool)->items, pool_members(pool)->count)
         free(server->name);
+    free(pool->shards.items);
+    free(pool->listen.items);
     free(pool->servers.items);
     free(pool->name);
     free(pool->discover.items);

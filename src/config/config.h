@@ -58,6 +58,13 @@ enum read_from {
     READ_FROM_PRIMARY,
 };
 
+/*
+ * Says which pool a key belongs to. That of a pool's own listener is a hash of the pool's name, so
+ * it means the same in every configuration. Under SCOPE_SHARED, the key's prefix decides.
+ */
+typedef uint32_t pool_scope;
+#define SCOPE_SHARED 0
+
 /* A zeroed one stands for no zone. */
 struct zone {
     uint64_t id; /* This is a hash of the name. */
@@ -108,6 +115,7 @@ struct proxy_config {
     uint64_t log_format;
     uint64_t pacing;
     uint64_t flush_all;
+    uint64_t key_listing;
     uint64_t max_clients;
     uint64_t max_value_size;
     uint64_t max_line_length;
@@ -146,9 +154,12 @@ struct text_list {
 struct pool_config {
     struct section section;
     char *name;
+    pool_scope scope;
+    struct address_list listen;
     char *fleet;                 /* This is NULL if unset, and belongs to the section. */
     uint64_t fleet_id;           /* This is a hash of that name, or 0 if there is none. */
     struct server_list servers;  /* The listed servers come before the discovered ones. */
+    struct server_list shards;   /* If an address has several names, this has and owns each line. */
     struct server_list discover; /* Each has only a name to look up, and maybe a zone. */
     uint64_t refresh_interval;
     struct text_list prefixes;
@@ -213,7 +224,7 @@ struct config {
     size_t pool_count;
     struct prefix_route *routes; /* The longest prefix comes first. */
     size_t route_count;
-    size_t default_pool;
+    size_t default_pool;       /* It is 0, and of no use, if only pools have listeners. */
     struct config *lenders[2]; /* It points into these, and retains them. See config/ring.h. */
     bool is_view;              /* It owns nothing but the array of its pools. */
 };
@@ -250,9 +261,31 @@ void discovery_list_free(struct discovery_list *list);
 /* Configurations that put the same keys at the same addresses have equal fingerprints. */
 uint64_t config_fingerprint(const struct config *config);
 
-/* Returns the index of the pool that holds `key`. */
-static inline size_t config_pool_of(const struct config *config, struct slice key)
+static inline bool config_has_shared_listener(const struct config *config)
 {
+    return config->proxy.listen.count + config->proxy.listen_tls.count > 0;
+}
+
+/* Whether keys from the listeners of [proxy] can belong to the pool. */
+static inline bool config_shares_pool(const struct config *config, const struct pool_config *pool)
+{
+    return pool->prefixes.count > 0 ||
+           (pool == config->pools + config->default_pool && config_has_shared_listener(config));
+}
+
+static inline bool config_pool_is_in_scope(const struct config *config,
+                                           const struct pool_config *pool, pool_scope scope)
+{
+    return scope == SCOPE_SHARED ? config_shares_pool(config, pool) : pool->scope == scope;
+}
+
+/* Returns the index of the pool that holds `key`, or SIZE_MAX if no pool has that scope. */
+static inline size_t config_pool_of(const struct config *config, pool_scope scope, struct slice key)
+{
+    for (size_t index = 0; scope != SCOPE_SHARED; index++) {
+        if (index == config->pool_count || config->pools[index].scope == scope)
+            return index < config->pool_count ? index : SIZE_MAX;
+    }
     ARRAY_EACH (route, config->routes, config->route_count) {
         if (slice_starts_with(key, route->prefix))
             return route->pool;
@@ -282,6 +315,12 @@ static inline uint64_t pool_mark_owner(const struct pool_config *pool)
 static inline uint64_t pool_patience(const struct pool_config *pool)
 {
     return pool->timeout * pool->failure_limit;
+}
+
+/* Returns the lines that make up the ring, among which an address may come more than once. */
+static inline const struct server_list *pool_members(const struct pool_config *pool)
+{
+    return pool->shards.count > 0 ? &pool->shards : &pool->servers;
 }
 
 /* Both return NULL if there is no such pool or server. */

@@ -29,6 +29,25 @@ bool lists_add_address(void *field, struct slice item, struct problem *problem)
     return true;
 }
 
+bool lists_add_listener(void *field, struct slice item, struct problem *problem)
+{
+    const char *blank = memrchr(item.data, ' ', item.length);
+    if (blank == NULL || !slice_starts_with(slice_between(blank, slice_end(item)), SLICE(" mode=")))
+        return lists_add_address(field, item, problem);
+    struct slice address = text_trim(slice_between(item.data, blank));
+    if (!text_unquote(&address, problem) || !lists_add_address(field, address, problem))
+        return false;
+    struct address_list *list = field;
+    struct address *added = &list->items[list->count - 1];
+    if (added->kind != ADDRESS_UNIX)
+        return problem_set(problem, "only a Unix socket has a mode");
+    const char *digit = blank + strlen(" mode=");
+    for (; digit < slice_end(item) && *digit >= '0' && *digit <= '7' && added->mode < 0100; digit++)
+        added->mode = (uint16_t)(8 * added->mode + *digit - '0');
+    return (digit == slice_end(item) && added->mode != 0) ||
+           problem_set(problem, "a mode is an octal number from 1 to 777, such as 0660");
+}
+
 bool lists_add_address_with_port(void *field, struct slice item, struct problem *problem)
 {
     struct address address;
@@ -141,9 +160,14 @@ static bool check_distinct(const struct server_list *list, const struct server_c
                            struct problem *problem)
 {
     const struct server_config *twin = config_find_server(list, &server->address);
-    if (twin != NULL)
-        return problem_set(problem, "duplicate server %s; it is also on line %u",
+    if (twin != NULL && (server->name == NULL || twin->name == NULL))
+        return problem_set(problem,
+                           "duplicate server %s; it is also on line %u, and only lines that each "
+                           "have a name= may share an address",
                            server->address.text, twin->line);
+    if (twin != NULL && twin->zone.id != server->zone.id)
+        return problem_set(problem, "server %s has another zone on line %u", server->address.text,
+                           twin->line);
     ARRAY_EACH (other, list->items, list->count) {
         /* A server may hand its name to its replacement. */
         bool is_replacement = other->step != STEP_NONE && server->step != STEP_NONE &&

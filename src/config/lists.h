@@ -6,8 +6,9 @@
 
 #include "config/config.h"
 
-/* For these two functions, `field` is a struct address_list. */
+/* For these three functions, `field` is a struct address_list. */
 bool lists_add_address(void *field, struct slice item, struct problem *problem);
+bool lists_add_listener(void *field, struct slice item, struct problem *problem);
 bool lists_add_address_with_port(void *field, struct slice item, struct problem *problem);
 
 /* The caller frees the copy's `items`. */

@@ -5,6 +5,7 @@
 #include "base/decimal.h"
 #include "base/memory.h"
 #include "config/discovery.h"
+#include "config/listeners.h"
 #include "config/lists.h"
 #include "config/settings.h"
 #include "config/zones.h"
@@ -111,11 +112,6 @@ static bool check_hashing(const struct pool_config *pool, struct problem *proble
     if (scheme->fixed_hash && pool->hash != scheme->hash)
         return problem_set(problem, "placement %s always uses hash %s", scheme->name,
                            hash_functions[scheme->hash].name);
-    if (pool->hash == HASH_CRC32 && scheme->points == POINTS_MD5_WORDS)
-        return problem_set(problem,
-                           "hash crc32 has 15 bits, so placement %s would put nearly every key on "
-                           "one server; did you mean crc32a?",
-                           scheme->name);
     return pool->hash != HASH_SIPHASH || pool->hash_secret_file != NULL ||
            problem_set(problem, "hash siphash needs hash_secret_file");
 }
@@ -138,14 +134,42 @@ static bool check_replication(const struct pool_config *pool, struct problem *pr
                        "hot_spread needs write_quorum = all, or a read could miss a write");
 }
 
+/* Leaves one server for each address, with the first of its names and the sum of their weights. */
+static void merge_shards(struct pool_config *pool)
+{
+    struct server_list merged = {memory_zeroed(pool->servers.count, sizeof *merged.items)};
+    ARRAY_EACH (shard, pool->servers.items, pool->servers.count) {
+        const struct server_config *first = config_find_server(&merged, &shard->address);
+        if (first != NULL)
+            merged.items[first - merged.items].weight += shard->weight;
+        else
+            merged.items[merged.count++] = *shard;
+    }
+    if (merged.count == pool->servers.count) {
+        free(merged.items);
+        return;
+    }
+    pool->shards = pool->servers;
+    pool->servers = merged;
+}
+
 static bool build_placement(struct pool_config *pool, struct problem *problem)
 {
-    struct member *members = memory_zeroed(pool->servers.count, sizeof *members);
-    for (size_t index = 0; index < pool->servers.count; index++) {
-        const struct server_config *server = &pool->servers.items[index];
-        const struct address *address = &server->address;
-        members[index] = (struct member){server->name,  address->text,  address->host,
-                                         address->port, server->weight, server->zone.id};
+    merge_shards(pool);
+    const struct server_list *lines = pool_members(pool);
+    struct member *members = memory_zeroed(lines->count, sizeof *members);
+    for (size_t index = 0; index < lines->count; index++) {
+        const struct server_config *line = &lines->items[index];
+        const struct address *address = &line->address;
+        const struct server_config *server =
+            pool->shards.count > 0 ? config_find_server(&pool->servers, address) : line;
+        members[index] = (struct member){line->name,
+                                         address->text,
+                                         address->host,
+                                         address->port,
+                                         line->weight,
+                                         server->zone.id,
+                                         (size_t)(server - pool->servers.items)};
     }
     struct placement_plan plan = {
         .scheme = (enum scheme_kind)pool->scheme,
@@ -157,7 +181,7 @@ static bool build_placement(struct pool_config *pool, struct problem *problem)
         .skipped_prefixes = pool->hash_skip_prefixes.items,
         .skipped_prefix_count = pool->hash_skip_prefixes.count,
         .members = members,
-        .count = pool->servers.count,
+        .count = lines->count,
     };
     pool->placement = placement_build(&plan, problem);
     free(members);
@@ -173,7 +197,7 @@ static uint64_t fold(uint64_t sum, const char *text)
 static uint32_t fingerprint_of(const struct pool_config *pool, size_t prefix_count)
 {
     uint64_t sum = pool->replicas - 1;
-    ARRAY_EACH (server, pool->servers.items, pool->servers.count) {
+    ARRAY_EACH (server, pool_members(pool)->items, pool_members(pool)->count) {
         sum += fold(fold(server->weight + server->zone.id, server->address.text),
                     server_label(server));
     }
@@ -197,6 +221,8 @@ void pool_set_fingerprints(struct pool_config *pool)
     pool->fingerprint = fingerprint_of(pool, pool->prefixes.count);
     uint32_t ring_id = pool->prefixes.count > 0 ? fingerprint_of(pool, 0) : pool->fingerprint;
     pool->ring_id = pool->placement != NULL ? MAX(ring_id, 1) : 0;
+    /* As with a prefix, the pool's name then says which keys it gets. */
+    pool->fingerprint += pool->listen.count > 0 ? pool->scope : 0;
 }
 
 bool pool_finish_ring(struct pool_config *pool, struct problem *problem)
@@ -247,8 +273,7 @@ static bool finish_pool(struct pool_config *pool, struct discovery_list *discove
     if (pool->servers.count == 0 && pool->discover.count == 0)
         return problem_set(problem, "pool %s has no server; add \"server = HOST:PORT\"",
                            pool->name);
-    if (!check_weights(pool, problem) || !check_hashing(pool, problem) ||
-        !check_replication(pool, problem))
+    if (!check_weights(pool, problem) || !check_hashing(pool, problem))
         return false;
     if (settings_is_set(&pool->section, "hash_secret_file", problem) &&
         !load_secret(pool, file_name, context, problem))
@@ -257,8 +282,10 @@ static bool finish_pool(struct pool_config *pool, struct discovery_list *discove
         !add_discovered(pool, discoveries, context, problem))
         return false;
     problem->line = pool->section.line;
-    if (pool->servers.count > 0 && !build_placement(pool, problem))
+    if ((pool->servers.count > 0 && !build_placement(pool, problem)) ||
+        !check_replication(pool, problem))
         return false;
+    pool->scope = (pool_scope)hash_of(HASH_XXH3, slice_of(pool->name)) | 1;
     pool_set_fingerprints(pool);
     return true;
 }
@@ -310,25 +337,39 @@ static int longest_first(const void *left_route, const void *right_route)
     return order != 0 ? order : (int)left->pool - (int)right->pool;
 }
 
-static bool find_default_pool(struct config *config, struct problem *problem)
+/* A pool with a listener of its own takes the other keys only if no other pool is there for that.
+ */
+static bool find_default_pool(struct config *config, bool may_listen, struct problem *problem)
 {
     const struct pool_config *found = NULL;
-    for (size_t index = 0; index < config->pool_count; index++) {
-        const struct pool_config *pool = &config->pools[index];
+    ARRAY_EACH (pool, config->pools, config->pool_count) {
         problem->line = pool->section.line;
-        if (pool->prefixes.count > 0)
+        if (pool->prefixes.count > 0 || (pool->listen.count > 0 && !may_listen))
             continue;
+        if (found != NULL && may_listen)
+            return problem_set(problem,
+                               "pools %s and %s each have a listener, so neither takes the "
+                               "keys from that of [proxy]; add a pool without listen and prefix",
+                               found->name, pool->name);
         if (found != NULL)
             return problem_set(
                 problem,
                 "pool %s needs a prefix: pool %s on line %u already takes the keys that match none",
                 pool->name, found->name, found->section.line);
         found = pool;
-        config->default_pool = index;
+        config->default_pool = (size_t)(pool - config->pools);
     }
     return found != NULL ||
            problem_set(problem,
                        "every pool has a prefix; leave one without, to take the other keys");
+}
+
+static bool choose_default_pool(struct config *config, struct problem *problem)
+{
+    bool has_plain = false;
+    ARRAY_EACH (pool, config->pools, config->pool_count)
+        has_plain |= pool->prefixes.count + pool->listen.count == 0;
+    return !config_has_shared_listener(config) || find_default_pool(config, !has_plain, problem);
 }
 
 static bool build_routes(struct config *config, struct problem *problem)
@@ -350,7 +391,7 @@ static bool build_routes(struct config *config, struct problem *problem)
             return problem_set(problem, "duplicate prefix %s; pool %s has it already",
                                route->prefix.data, config->pools[route[-1].pool].name);
     }
-    return find_default_pool(config, problem);
+    return choose_default_pool(config, problem);
 }
 
 bool pools_finish(struct config *config, const char *file_name,
@@ -365,7 +406,7 @@ bool pools_finish(struct config *config, const char *file_name,
             !check_fleet(config, pool, problem))
             return false;
     }
-    return build_routes(config, problem);
+    return listeners_finish(config, problem) && build_routes(config, problem);
 }
 
 /* Checks of a finished pool */
@@ -376,6 +417,13 @@ static bool find_advice(const struct pool_config *pool, struct problem *advice)
         return !problem_set(
             advice, "pool %s: with tls_verify = off, anybody on the way can pose as its servers",
             pool->name);
+    if (pool->hash == HASH_CRC32 && schemes[pool->scheme].points == POINTS_MD5_WORDS &&
+        pool->servers.count > 1)
+        return !problem_set(
+            advice,
+            "pool %s: hash crc32 has 15 bits, so placement %s puts nearly every key "
+            "on one server; a change to crc32a would spread them",
+            pool->name, schemes[pool->scheme].name);
     if (pool->discover.count == 0 && pool->replicas > pool->servers.count)
         return !problem_set(advice,
                             "pool %s: replicas is %u, but each key has only as many copies as "
@@ -403,6 +451,8 @@ void pool_advise(const struct config *config, const struct pool_config *pool,
 {
     struct problem advice;
     if (find_advice(pool, &advice))
+        advise(advice.text);
+    if (listeners_advice(config, pool, &advice))
         advise(advice.text);
     if (zones_advice(config, pool, &advice))
         advise(advice.text);

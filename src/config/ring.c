@@ -45,7 +45,7 @@ char *ring_describe(const struct pool_config *pool)
         for (size_t index = 0; index < (setting->add != NULL ? list->count : 1); index++)
             put_word(out, setting->name, setting->add != NULL ? list->items[index] : value);
     }
-    ARRAY_EACH (server, pool->servers.items, pool->servers.count) {
+    ARRAY_EACH (server, pool_members(pool)->items, pool_members(pool)->count) {
         put_word(out, "server", server->address.text);
         if (server->weight != WEIGHT_ONE)
             fprintf(out, " weight=%" PRIu64, server->weight);
@@ -120,7 +120,8 @@ static bool add_server(struct server_list *list, struct slice text, struct probl
     struct server_config server = {.weight = WEIGHT_ONE};
     if (!address_parse(text, DEFAULT_PORT, &server.address, problem))
         return false;
-    if (list->count == PLACEMENT_MOST_MEMBERS || config_find_server(list, &server.address) != NULL)
+    const struct server_config *twin = config_find_server(list, &server.address);
+    if (list->count == PLACEMENT_MOST_MEMBERS || (twin != NULL && twin->name == NULL))
         return problem_set(problem, "it has too many servers, or one of them twice");
     list->items = memory_resize(list->items, list->count + 1, sizeof server);
     list->items[list->count++] = server;
@@ -190,6 +191,7 @@ static void lend_ring(struct pool_config *pool, const struct pool_config *lender
             lender->section.setting_texts[setting - settings];
     }
     pool->servers = lender->servers;
+    pool->shards = lender->shards;
     pool->hash_secret = lender->hash_secret;
     pool->placement = lender->placement;
     pool->write_quorum = MIN(pool->write_quorum, MIN(pool->replicas, pool->servers.count));

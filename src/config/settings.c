@@ -47,9 +47,9 @@ static const char *hash_words(size_t index)
 
 /* docs/configuration.md describes each setting, and a test checks that none is missing there. */
 const struct setting settings[] = {
-    {PROXY("listen", listen), "127.0.0.1:11211", .add = lists_add_address, .needs_restart = true,
+    {PROXY("listen", listen), "127.0.0.1:11211", .add = lists_add_listener, .needs_restart = true,
      .yields_to = "listen_tls"},
-    {PROXY("listen_tls", listen_tls), NULL, .add = lists_add_address, .needs_restart = true},
+    {PROXY("listen_tls", listen_tls), NULL, .add = lists_add_listener, .needs_restart = true},
     {PROXY("listen_tls_cert", files.certificate), NULL},
     {PROXY("listen_tls_key", files.key), NULL},
     {PROXY("listen_tls_client_ca", files.authorities), NULL},
@@ -65,6 +65,7 @@ const struct setting settings[] = {
     {PROXY("log_format", log_format), "text", .choice = format_words},
     {PROXY("pacing", pacing), "on", .choice = switch_words},
     {PROXY("flush_all", flush_all), "on", .choice = switch_words},
+    {PROXY("key_listing", key_listing), "on", .choice = switch_words},
     {PROXY("max_clients", max_clients), "65536", COUNT(1, 10000000)},
     {PROXY("max_value_size", max_value_size), "32MiB", SIZE(KIB, GIB)},
     {PROXY("max_line_length", max_line_length), "8MiB", SIZE(KIB, GIB)},
@@ -83,6 +84,7 @@ const struct setting settings[] = {
     {POOL("fleet", fleet), NULL},
     {POOL("refresh_interval", refresh_interval), "10s", DURATION(50, DAY_MS)},
     {POOL("prefix", prefixes), NULL, .add = lists_add_prefix},
+    {POOL("listen", listen), NULL, .add = lists_add_listener, .needs_restart = true},
     {POOL("placement", scheme), "ketama", .choice = scheme_words, .moves_keys = true},
     {POOL("hash", hash), NULL, .choice = hash_words, .moves_keys = true},
     {POOL("hash_secret_file", hash_secret_file), NULL},
@@ -118,13 +120,20 @@ static_assert(COUNT_OF(settings) <= SETTING_LIMIT, "raise SETTING_LIMIT");
 
 static const char *const section_headers[] = {"[proxy]", "[pool NAME]"};
 
+/* A name may be that of a setting in each kind of section. The one of `kind` is preferred. */
+static const struct setting *find_setting_of(enum section_kind kind, struct slice name)
+{
+    const struct setting *found = NULL;
+    ARRAY_EACH (setting, settings, setting_count) {
+        if (text_is(name, setting->name) && (found == NULL || setting->section == kind))
+            found = setting;
+    }
+    return found;
+}
+
 static const struct setting *find_setting(struct slice name)
 {
-    for (size_t index = 0; index < setting_count; index++) {
-        if (text_is(name, settings[index].name))
-            return &settings[index];
-    }
-    return NULL;
+    return find_setting_of(SECTION_PROXY, name);
 }
 
 static bool refuse_name(struct slice name, struct problem *problem)
@@ -232,7 +241,7 @@ static bool set_value(struct section *section, const struct setting *setting, st
 bool settings_apply(struct section *section, enum section_kind kind, struct slice name,
                     struct slice value, struct problem *problem)
 {
-    const struct setting *setting = find_setting(name);
+    const struct setting *setting = find_setting_of(kind, name);
     if (setting == NULL)
         return refuse_name(name, problem);
     if (section == NULL || setting->section != kind)
@@ -274,6 +283,13 @@ void settings_default(struct section *section, const char *name, const char *tex
         abort();
 }
 
+void settings_forget(struct section *section, const char *name)
+{
+    char **text = &section->setting_texts[find_setting(slice_of(name)) - settings];
+    free(*text);
+    *text = NULL;
+}
+
 void settings_apply_defaults(struct section *section, enum section_kind kind)
 {
     ARRAY_EACH (setting, settings, setting_count) {
@@ -297,7 +313,8 @@ enum section_kind settings_section_of(const char *name)
 
 unsigned settings_line(const struct section *section, const char *name)
 {
-    return section->setting_lines[find_setting(slice_of(name)) - settings];
+    return section->setting_lines[find_setting_of(SECTION_PROXY, slice_of(name)) - settings] |
+           section->setting_lines[find_setting_of(SECTION_POOL, slice_of(name)) - settings];
 }
 
 bool settings_is_set(const struct section *section, const char *name, struct problem *problem)

@@ -57,3 +57,6 @@ unsigned settings_line(const struct section *section, const char *name);
 
 /* Returns whether the file sets `name`. If so, points `problem->line` at that setting. */
 bool settings_is_set(const struct section *section, const char *name, struct problem *problem);
+
+/* Makes a setting of [proxy] read as unset in the log and in `stats settings`. */
+void settings_forget(struct section *section, const char *name);

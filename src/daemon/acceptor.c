@@ -33,8 +33,10 @@ static void refuse(struct acceptor *acceptor, int descriptor, const char *limit_
     close(descriptor);
 }
 
-static void admit(struct acceptor *acceptor, int descriptor, bool is_tls)
+static void admit(void *context, int descriptor)
 {
+    const struct client_listener *listener = context;
+    struct acceptor *acceptor = listener->acceptor;
     struct control *control = acceptor->control;
     size_t clients = control->cluster.clients;
     size_t configured = cluster_config(&control->cluster)->proxy.max_clients;
@@ -46,56 +48,60 @@ static void admit(struct acceptor *acceptor, int descriptor, bool is_tls)
     } else {
         control->cluster.clients++;
         control->cluster.unfinished_clients++;
-        counters_increment(control->counters, COUNTER_CLIENTS_ACCEPTED);
+        listener->scope->clients++;
+        counters_increment(&listener->scope->counters[control->cluster.worker_count],
+                           COUNTER_CLIENTS_ACCEPTED);
         struct worker *worker =
             control->workers[acceptor->next_worker++ % control->running_workers];
-        worker_post((struct worker_event){worker, WORKER_NEW_CLIENT, descriptor, is_tls});
+        worker_post((struct worker_event){worker, WORKER_NEW_CLIENT, descriptor, listener->is_tls,
+                                          listener->scope});
     }
 }
 
-static void on_accepted(void *acceptor, int descriptor)
+static bool listen_on(struct client_listener kind, const struct address_list *addresses,
+                      struct problem *problem)
 {
-    admit(acceptor, descriptor, false);
-}
-
-static void on_accepted_for_tls(void *acceptor, int descriptor)
-{
-    admit(acceptor, descriptor, true);
-}
-
-static bool listen_on(struct acceptor *acceptor, const struct address_list *addresses,
-                      listener_callback *accepted, struct problem *problem)
-{
+    struct acceptor *acceptor = kind.acceptor;
+    const char *pool = kind.scope->pool_name;
     ARRAY_EACH (address, addresses->items, addresses->count) {
-        struct listener *listener =
-            listener_open(&acceptor->control->loop, address, accepted, acceptor, problem);
-        if (listener == NULL)
+        struct client_listener *next = &acceptor->listeners[acceptor->count];
+        *next = kind;
+        next->listener = listener_open(&acceptor->control->loop, address, admit, next, problem);
+        if (next->listener == NULL)
             return false;
-        acceptor->listeners[acceptor->count++] = listener;
+        acceptor->count++;
+        log_info("listening on %s%s%s", address->text,
+                 kind.is_tls    ? " with TLS"
+                 : pool != NULL ? " for pool "
+                                : "",
+                 pool != NULL ? pool : "");
     }
     return true;
 }
 
 bool acceptor_open(struct acceptor *acceptor, struct control *control, struct problem *problem)
 {
-    const struct address_list *plain = &cluster_config(&control->cluster)->proxy.listen;
-    const struct address_list *secure = &cluster_config(&control->cluster)->proxy.listen_tls;
-    *acceptor = (struct acceptor){.control = control};
-    acceptor->listeners = memory_zeroed(plain->count + secure->count, sizeof(struct listener *));
-    if (!listen_on(acceptor, plain, on_accepted, problem) ||
-        !listen_on(acceptor, secure, on_accepted_for_tls, problem))
-        return false;
-    for (size_t index = 0; index < plain->count; index++)
-        log_info("listening on %s", plain->items[index].text);
-    for (size_t index = 0; index < secure->count; index++)
-        log_info("listening on %s with TLS", secure->items[index].text);
+    const struct config *config = cluster_config(&control->cluster);
+    size_t count = config->proxy.listen.count + config->proxy.listen_tls.count;
+    ARRAY_EACH (pool, config->pools, config->pool_count)
+        count += pool->listen.count;
+    *acceptor = (struct acceptor){control, memory_zeroed(count, sizeof *acceptor->listeners)};
+    ARRAY_EACH (scope, control->cluster.scopes, control->cluster.scope_count) {
+        struct client_listener plain = {acceptor, NULL, scope},
+                               secure = {acceptor, NULL, scope, true};
+        if (scope->id != SCOPE_SHARED
+                ? !listen_on(plain, &config_find_pool(config, scope->pool_name)->listen, problem)
+                : !listen_on(plain, &config->proxy.listen, problem) ||
+                      !listen_on(secure, &config->proxy.listen_tls, problem))
+            return false;
+    }
     return true;
 }
 
 void acceptor_close(struct acceptor *acceptor)
 {
     while (acceptor->count > 0)
-        listener_close(acceptor->listeners[--acceptor->count]);
+        listener_close(acceptor->listeners[--acceptor->count].listener);
     free(acceptor->listeners);
     acceptor->listeners = NULL;
 }

@@ -6,9 +6,17 @@
 
 #include "daemon/control.h"
 
+/* One listener, and what its clients are. */
+struct client_listener {
+    struct acceptor *acceptor;
+    struct listener *listener;
+    struct scope *scope;
+    bool is_tls;
+};
+
 struct acceptor {
     struct control *control;
-    struct listener **listeners;
+    struct client_listener *listeners;
     size_t count;
     size_t next_worker;
 };

@@ -27,6 +27,7 @@ bool control_start(struct control *control, struct config *config, struct proble
     size_t count = config->proxy.threads == THREADS_AUTO ? cpus_available() : config->proxy.threads;
     *control = (struct control){.notify_workers.run = notify_workers};
     cluster_init(&control->cluster, count);
+    cluster_add_scopes(&control->cluster, config);
     control->cluster.measures = config->proxy.admin_listen.count > 0;
     control->counters = control->cluster.counters[count];
     control->workers = memory_zeroed(count, sizeof(struct worker *));

@@ -6,6 +6,7 @@
 #include "config/access.h"
 #include "config/changes.h"
 #include "config/discovery.h"
+#include "config/listeners.h"
 #include "config/lists.h"
 #include "config/load.h"
 #include "config/pool.h"
@@ -34,12 +35,34 @@ static void log_advice(const char *advice)
     log_warning("%s", advice);
 }
 
+/* The listeners stay as they were opened, so each must still have pools to send its keys to. */
+static bool serves_every_listener(const struct reloader *reloader, const struct config *config,
+                                  struct problem *problem)
+{
+    const struct cluster *cluster = &reloader->control->cluster;
+    ARRAY_EACH (scope, cluster->scopes, cluster->scope_count) {
+        size_t pool = config_pool_of(config, scope->id, SLICE(""));
+        if (scope->id == SCOPE_SHARED && !config_has_shared_listener(config))
+            return problem_set(problem,
+                               "%s: the listener of [proxy] can be removed only by a restart",
+                               reloader->path);
+        if (scope->id != SCOPE_SHARED &&
+            (pool == SIZE_MAX || config->pools[pool].listen.count == 0))
+            return problem_set(problem,
+                               "%s: the listener of pool %s can be removed only by a restart",
+                               reloader->path, scope->pool_name);
+    }
+    return true;
+}
+
 static bool can_serve(const struct reloader *reloader, const struct config *config,
                       struct problem *problem)
 {
     if (reloader->listening_tls.count > 0 && config->proxy.listen_tls.count == 0)
         return problem_set(problem, "%s: listen_tls can be removed only by a restart",
                            reloader->path);
+    if (!serves_every_listener(reloader, config, problem))
+        return false;
     ARRAY_EACH (pool, config->pools, config->pool_count) {
         if (!pool_check_for_loop(pool, &reloader->listening, reloader->path, problem) ||
             !pool_check_for_loop(pool, &reloader->listening_tls, reloader->path, problem))
@@ -219,9 +242,8 @@ bool reloader_init(struct reloader *reloader, struct control *control, const cha
                    struct problem *problem)
 {
     const struct config *config = control->fleets.config;
-    *reloader =
-        (struct reloader){control, path, .listening = lists_copy_addresses(&config->proxy.listen),
-                          .listening_tls = lists_copy_addresses(&config->proxy.listen_tls)};
+    *reloader = (struct reloader){control, path, .listening = listeners_without_tls(config),
+                                  .listening_tls = lists_copy_addresses(&config->proxy.listen_tls)};
     changes_remember(&reloader->started, config);
     file_watch_init(&reloader->watch, &control->loop, path, on_file_changed);
     reloader->watch.handled = config->stamp;

@@ -23,7 +23,7 @@ static bool has_backlog(struct shutdown *shutdown, const struct topology *topolo
     ARRAY_EACH (entry, topology->servers, topology->server_count) {
         struct fill *fill = &entry->server->fill;
         if (entry->refill_pool == NULL || entry->server->state != SERVER_UP ||
-            (!fill->must_unmark && fill->unfinished == 0))
+            !fill_has_backlog(fill))
             continue;
         if (drops)
             fill->must_unmark = true;

@@ -2,6 +2,7 @@
 
 #include <stdlib.h>
 
+#include "backend/backlog.h"
 #include "backend/own_commands.h"
 #include "base/log.h"
 #include "cluster/holders.h"
@@ -235,9 +236,22 @@ static void on_deleted(struct message *message, enum outcome outcome, const stru
 static bool is_replica(const struct contact *place, struct slice key)
 {
     struct holders holders;
-    holders_find(&holders, place->fleet->recovery->cluster->topology, key);
+    const struct pool_config *pool = place->fleet->vote.pool;
+    holders_find(&holders, place->fleet->recovery->cluster->topology,
+                 pool->listen.count > 0 ? pool->scope : SCOPE_SHARED, key);
     const struct holder *holder = holders_get(&holders, place->server);
     return holder != NULL && holder->role == ROLE_REPLICA;
+}
+
+static void delete_on_server(struct sweep *sweep, struct slice key)
+{
+    struct message *notes[2];
+    size_t count =
+        backlog_note_deletion(blocks_of(sweep), sweep->fleet->recovery->cluster->topology,
+                              sweep->contact->server, key, notes);
+    for (size_t index = 0; index < count; index++)
+        send_to(sweep, sweep->contact, notes[index], on_done);
+    send_to(sweep, sweep->contact, own_delete(blocks_of(sweep), key), on_deleted);
 }
 
 static void delete_keys(struct sweep *sweep)
@@ -247,9 +261,7 @@ static void delete_keys(struct sweep *sweep)
         struct contact *place = find_place(sweep, fetched->place);
         for (struct slice key; sweep->keys < end && journal_take_hint(&fetched->rest, &key);
              sweep->keys++) {
-            send_to(sweep, sweep->contact, own_delete(blocks_of(sweep), key), on_deleted);
-            holders_note_deletion(sweep->fleet->recovery->cluster->topology, sweep->contact->server,
-                                  key);
+            delete_on_server(sweep, key);
             if (place != NULL && !is_replica(place, key))
                 send_to(sweep, place, own_delete(blocks_of(sweep), key), on_deleted);
         }

@@ -1,15 +1,10 @@
 #include "migration/key_dump.h"
 
-#include "base/log.h"
 #include "base/memory.h"
 #include "cluster/holders.h"
-#include "net/line_stream.h"
-#include "protocol/login.h"
 
 #define LARGEST_DUMP (32 * MIB)
 #define RANGE_LENGTH (LARGEST_DUMP / 3)
-/* A crawler that is short of CPU, or told to sleep, takes long to fill its first buffer. */
-#define SILENCE_MS (2 * MINUTE_MS)
 /* Keys with one destination are moved together, which makes for fewer and larger writes. */
 #define GROUPS 16
 
@@ -18,6 +13,7 @@ struct __attribute__((packed)) record_header {
     uint64_t cas;
     uint32_t size;
     int32_t exptime;
+    pool_scope scope;
     uint8_t group;
     uint8_t key_length;
 };
@@ -35,6 +31,7 @@ bool key_dump_next(struct key_dump *dump, struct dumped_item *item)
                                              header.cas,
                                              header.size,
                                              header.exptime};
+                dump->scope = header.scope;
                 dump->given++;
                 return true;
             }
@@ -46,8 +43,8 @@ bool key_dump_next(struct key_dump *dump, struct dumped_item *item)
 static bool record(struct key_dump *dump, const struct dumped_item *item, uint32_t destination,
                    size_t limit)
 {
-    struct record_header header = {item->cas, item->size, item->exptime, destination % GROUPS,
-                                   (uint8_t)item->key.length};
+    struct record_header header = {item->cas,   item->size,           item->exptime,
+                                   dump->scope, destination % GROUPS, (uint8_t)item->key.length};
     size_t end = dump->length + sizeof header + item->key.length;
     if (end > limit)
         return false;
@@ -117,7 +114,7 @@ static void consider(struct key_dump *dump, const struct topology *topology,
 {
     struct slice key = item->key;
     struct holders holders;
-    holders_find(&holders, topology, key);
+    holders_find(&holders, topology, dump->scope, key);
     const struct holder *here = holders_get(&holders, dump->source);
     if (here == NULL || slice_starts_with(key, SLICE(OWN_KEY_PREFIX)))
         return;
@@ -140,12 +137,17 @@ static void consider(struct key_dump *dump, const struct topology *topology,
         add_leaving(dump, item, destination, holders.is_degraded || is_behind);
 }
 
+static uint64_t range_length(const struct key_dump *dump)
+{
+    return dump->range_length > 0 ? MIN(dump->range_length, RANGE_LENGTH) : RANGE_LENGTH;
+}
+
 struct hash_range key_dump_next_range(const struct key_dump *dump, bool is_moved)
 {
     struct hash_range range = dump->range;
     if (dump->range_must_wait || dump->staying_length == 0)
         return (struct hash_range){range.start};
-    uint64_t ranges = 1 + dump->staying_length / RANGE_LENGTH;
+    uint64_t ranges = 1 + dump->staying_length / range_length(dump);
     uint64_t width = (ALL_HASHES - range.start + ranges - 1) / ranges;
     range.start += is_moved && !dump->range_is_cut_short ? range.width : 0;
     range.width = MIN(width, ALL_HASHES - range.start);
@@ -154,27 +156,13 @@ struct hash_range key_dump_next_range(const struct key_dump *dump, bool is_moved
 
 bool key_dump_is_oversized(const struct key_dump *dump)
 {
-    return dump->length > 2 * RANGE_LENGTH;
-}
-
-static enum key_dump_status status_of_last_line(struct slice line, struct problem *problem)
-{
-    /* An older release does not start to crawl if it has no items. */
-    if (slice_equal(line, SLICE("END")) || slice_starts_with(line, SLICE("NOTSTARTED")))
-        return DUMP_COMPLETE;
-    problem_set(problem, "it answered lru_crawler metadump with \"%s\"", log_escape(line).text);
-    if (slice_starts_with(line, SLICE("BUSY")) || slice_starts_with(line, SLICE("ERROR locked")))
-        return DUMP_BUSY;
-    if (slice_starts_with(line, SLICE("BADCLASS")))
-        return DUMP_NO_HASH_WALK;
-    return slice_starts_with(line, SLICE("ERROR")) || slice_starts_with(line, SLICE("CLIENT_ERROR"))
-               ? DUMP_FORBIDDEN
-               : DUMP_FAILED;
+    return dump->length > 2 * range_length(dump);
 }
 
 struct reading {
-    struct line_stream lines;
-    struct server *source;
+    struct key_dump *dump;
+    const struct topology *topology;
+    const struct topology_server *source;
     struct lease *lease;
 };
 
@@ -182,61 +170,25 @@ static bool keeps_waiting(void *context)
 {
     struct reading *reading = context;
     lease_keep_alive(reading->lease);
-    return !*reading->lease->sync.cancelled && server_state_takes_requests(reading->source->state);
+    return !*reading->lease->sync.cancelled &&
+           server_state_takes_requests(reading->dump->source->state);
 }
 
-static bool log_in(struct line_stream *lines, const char *credentials)
+static void visit(void *context, const struct dumped_item *item, struct slice line)
 {
-    enum login_stage stage = LOGIN_ASKING;
-    for (struct slice line; stage == LOGIN_ASKING || stage == LOGIN_SENT;
-         stage = login_advance(stage, line, &lines->problem)) {
-        if (!line_stream_printf(lines, "%s",
-                                stage == LOGIN_ASKING ? LOGIN_QUESTION
-                                                      : login_request(credentials).text) ||
-            !line_stream_read(lines, &line))
-            return false;
+    const struct reading *reading = context;
+    reading->dump->lines++;
+    ARRAY_EACH (scope, reading->source->scopes, reading->source->scope_count) {
+        reading->dump->scope = *scope;
+        consider(reading->dump, reading->topology, item);
     }
-    return stage != LOGIN_FAILED;
-}
-
-static bool connect_to_server(struct reading *reading)
-{
-    struct line_stream *lines = &reading->lines;
-    struct connect_options options = server_connect_options(reading->source);
-    const char *credentials = connect_options_credentials(&options);
-    bool is_open = line_stream_open(lines, &options.endpoint, connect_options_tls(&options),
-                                    reading->lease->sync.timeout);
-    lines->keeps_waiting = keeps_waiting;
-    lines->context = reading;
-    is_open = is_open && (credentials == NULL || log_in(lines, credentials));
-    access_release(options.access);
-    lines->timeout = SILENCE_MS;
-    return is_open;
 }
 
 enum key_dump_status key_dump_read(struct key_dump *dump, const struct topology *topology,
                                    struct lease *lease, struct problem *problem)
 {
-    struct reading reading = {.source = dump->source, .lease = lease};
-    struct line_stream *lines = &reading.lines;
-    enum key_dump_status status = DUMP_FAILED;
-    bool is_open =
-        connect_to_server(&reading) &&
-        line_stream_printf(lines, "lru_crawler metadump %s\r\n", dump->walks_lru ? "all" : "hash");
-    for (struct slice line; is_open && (is_open = line_stream_read(lines, &line));) {
-        char storage[KEY_MAX_LENGTH];
-        struct dumped_item item;
-        if (item_parse_dump_line(line, storage, &item)) {
-            dump->lines++;
-            consider(dump, topology, &item);
-        } else if (!slice_equal(line, SLICE("OK")) && !slice_starts_with(line, SLICE("key="))) {
-            status = status_of_last_line(line, problem);
-            break;
-        }
-    }
-    if (!is_open)
-        *problem = lines->problem;
-    zone_traffic_count(dump->source->zone, lines->stream.bytes_written, lines->stream.bytes_read);
-    line_stream_close(lines);
-    return status;
+    struct reading reading = {dump, topology, topology_entry_of(topology, dump->source), lease};
+    struct dump_reader reader = {dump->source, dump->walks_lru, lease->sync.timeout,
+                                 visit,        keeps_waiting,   &reading};
+    return dump_reader_run(&reader, problem);
 }

@@ -1,11 +1,11 @@
 /*
  * Reads `lru_crawler metadump` from one server, and keeps the keys that a former layout put there
  * and that now belong elsewhere, or also on a new replica. For a refill it keeps instead those of
- * which a target is another replica. It blocks, on the mover's or a refill job's thread, and has
- * its own connection, since the crawler holds an item lock while it waits for its reader.
+ * which a target is another replica. It blocks, on the mover's or a refill job's thread.
  */
 #pragma once
 
+#include "backend/dump_reader.h"
 #include "cluster/topology.h"
 #include "migration/lease.h"
 #include "protocol/item.h"
@@ -21,17 +21,16 @@ struct hash_range {
 
 #define ALL_HASHES (UINT64_C(1) << 32)
 
-/* One walk of the LRU lists can miss an item that is in use, but hardly this many in a row. */
-#define LRU_WALKS 3
-
-/* Start from zero with the first four fields set. The caller frees `records`. */
+/* Start from zero with the first five fields set. The caller frees `records`. */
 struct key_dump {
     struct server *source;
     struct hash_range range;
     bool walks_lru; /* The server cannot walk its hash table, so the dump misses items in use. */
     bool is_for_refill;
+    uint64_t range_length;   /* If set, the bytes of records that a range should have at most. */
     uint64_t staying_length; /* What the records of all ranges from this one on would take. */
-    bool range_must_wait;    /* A new replica is down. */
+    pool_scope scope; /* That of the key which was last recorded, or given by key_dump_next(). */
+    bool range_must_wait; /* A new replica is down. */
     bool range_is_cut_short;
     char *records; /* As many keys as fit its limit. The rest wait for the next dump. */
     size_t length;
@@ -43,14 +42,6 @@ struct key_dump {
     uint64_t keys;  /* All that have to move, recorded or not. */
     uint64_t bytes;
     uint64_t stuck; /* Those of `keys` that must wait for a replica that is down. */
-};
-
-enum key_dump_status {
-    DUMP_COMPLETE,
-    DUMP_BUSY, /* The server is crawling for somebody else. */
-    DUMP_FORBIDDEN,
-    DUMP_NO_HASH_WALK, /* Try again with `walks_lru`. */
-    DUMP_FAILED,
 };
 
 /* Dumps the keys of `dump->source`, and keeps the lease alive meanwhile. */

@@ -131,7 +131,7 @@ void lease_keep_alive(struct lease *lease)
         loop_run_once(&lease->sync.loop, 0);
 }
 
-static bool is_still_held(struct lease *lease)
+bool lease_is_still_held(struct lease *lease)
 {
     struct own_item item = {lease};
     if (lease->cas == 0)
@@ -144,7 +144,7 @@ static bool is_still_held(struct lease *lease)
 
 bool lease_renew(struct lease *lease)
 {
-    if (is_still_held(lease)) {
+    if (lease_is_still_held(lease)) {
         lease_keep_alive(lease);
         return true;
     }
@@ -155,7 +155,7 @@ bool lease_renew(struct lease *lease)
 
 bool lease_conclude(struct lease *lease, uint64_t change, uint64_t began)
 {
-    if (!is_still_held(lease))
+    if (!lease_is_still_held(lease))
         return false;
     char value[64];
     snprintf(value, sizeof value, "n%" PRIu64 " b%" PRIu64 "\r\n", change,
@@ -169,7 +169,7 @@ bool lease_conclude(struct lease *lease, uint64_t change, uint64_t began)
 
 void lease_release(struct lease *lease)
 {
-    if (is_still_held(lease))
+    if (lease_is_still_held(lease))
         delete_lease(lease);
     lease->cas = 0;
 }

@@ -58,3 +58,6 @@ void lease_release(struct lease *lease);
 
 /* Stores the leftover mark, and sets `mark->cas`: to 0 if it was refused. False on failure. */
 bool lease_store_mark(struct lease *lease, struct leftover_mark *mark);
+
+/* Asks the server, and does not take the lease again if it is gone. */
+bool lease_is_still_held(struct lease *lease);

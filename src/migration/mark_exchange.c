@@ -20,9 +20,9 @@ static void on_mark(struct message *message, enum outcome outcome, const struct 
     found->mark.done = slice_between(found->done, slice_put(found->done, done));
 }
 
-static void on_lease(struct message *message, enum outcome outcome, const struct reply *reply)
+static void on_sought(struct message *message, enum outcome outcome, const struct reply *reply)
 {
-    ((struct found_mark *)message->context)->has_lease = is_hit(reply);
+    *(bool *)message->context = is_hit(reply);
 }
 
 bool mark_read(const struct topology_server *entry, const _Atomic bool *cancelled,
@@ -39,7 +39,10 @@ bool mark_read(const struct topology_server *entry, const _Atomic bool *cancelle
         sync_send(&sync, own_classic(blocks, VERB_GET, slice_of(fill_mark_key(owner).text), 0, 0),
                   on_mark, found);
         sync_send(&sync, own_classic(blocks, VERB_GET, slice_of(fill_lease_key(owner).text), 0, 0),
-                  on_lease, found);
+                  on_sought, &found->has_lease);
+        sync_send(&sync,
+                  own_classic(blocks, VERB_GET, slice_of(fill_backlog_key(owner).text), 0, 0),
+                  on_sought, &found->has_backlog);
     }
     bool is_read = is_open && sync_wait(&sync);
     sync_close(&sync);

@@ -11,7 +11,8 @@
 struct found_mark {
     bool exists;
     bool has_lease;
-    uint64_t digest; /* A hash of the value, or 0 if there is none. */
+    bool has_backlog; /* Some proxy is still working one off. */
+    uint64_t digest;  /* A hash of the value, or 0 if there is none. */
     struct fill_mark mark;
     char done[PLACEMENT_MOST_MEMBERS];
 };

@@ -9,7 +9,13 @@
 
 #define RETRY_MS 300
 #define MOST_ATTEMPTS 10
-#define RETRY_SECONDS 3
+#define SHORTEST_RETRY_SECONDS 3
+#define LONGEST_RETRY_SECONDS 300
+#define REFUSED_RETRY_MS MINUTE_MS
+/* Progress is stored after each range, which so should take about this long. */
+#define RANGE_SECONDS 30
+#define TYPICAL_RECORD 64
+#define RELEASE_MS 200
 
 static const char *name_of(const struct topology_server *entry)
 {
@@ -19,6 +25,13 @@ static const char *name_of(const struct topology_server *entry)
 static bool is_target(const struct topology_server *entry)
 {
     return entry->server->fill.is_target;
+}
+
+/* Each attempt costs the sources a dump, so a refill that drags on is tried less and less often. */
+static uint64_t seconds_to_next_attempt(const struct refill_job *job)
+{
+    uint64_t now = (uint64_t)time(NULL), age = now - MIN(job->mark.began, now);
+    return MIN(MAX(age / 4, SHORTEST_RETRY_SECONDS), LONGEST_RETRY_SECONDS);
 }
 
 /* Choosing sources and targets */
@@ -88,8 +101,12 @@ static bool find_targets(struct refill_job *job, const struct found_mark *first,
 static void resume_from(struct refill_job *job, const struct found_mark *found)
 {
     uint64_t ring = job->first->refill_pool->ring_id, now = (uint64_t)time(NULL);
-    bool is_usable = found->mark.ring == ring && found->mark.done.length == job->source_count;
+    bool is_usable = found->mark.ring == ring && found->mark.backlogs == 0 &&
+                     found->mark.done.length == job->source_count;
     job->mark = is_usable ? found->mark : (struct fill_mark){.began = now, .ring = ring};
+    /* Keys that a lapsed backlog had are missing under every ring. */
+    job->mark.complete[0] = found->mark.backlogs == 0 ? found->mark.complete[0] : 0;
+    job->mark.complete[1] = 0;
     for (size_t index = 0; index < job->source_count; index++)
         job->done[index] = is_usable && found->mark.done.data[index] == '1' ? '1' : '0';
     job->mark.done = (struct slice){job->done, job->source_count};
@@ -109,10 +126,10 @@ static bool store_marks(struct refill_job *job, enum verb verb)
         lease_keep_alive(&job->lease);
         (*source)->server->fill.is_target = status == MARK_STORED;
         fill_doubt(&(*source)->server->fill);
-        job->is_refused |= status == MARK_REFUSED;
-        if (status == MARK_REFUSED)
-            log_limited(LOG_WARNING, "refill: server %s is too full to be refilled",
-                        name_of(*source));
+        if (status != MARK_REFUSED)
+            continue;
+        (*source)->server->fill.refused_until = clock_milliseconds() + REFUSED_RETRY_MS;
+        log_limited(LOG_WARNING, "refill: server %s is too full to be refilled", name_of(*source));
     }
     return is_target(job->first);
 }
@@ -164,8 +181,10 @@ static enum source_result copy_from(struct refill_job *job, size_t index, struct
     struct hash_range range = {start, ALL_HASHES - start};
     bool walks_lru = !server_has(source, FEATURE_HASH_DUMP);
     for (unsigned attempts = 0, walks = 0; range.start < ALL_HASHES;) {
-        struct key_dump dump = {source, range, walks_lru, .is_for_refill = true};
-        problem_set(problem, "some of them could not be copied");
+        struct key_dump dump = {source, range, walks_lru, true,
+                                job->transfer.rate * RANGE_SECONDS * TYPICAL_RECORD};
+        problem_set(problem,
+                    "some of them could not be copied; a server may be out, or full under -M");
         enum key_dump_status status = dump_range(job, &dump, problem);
         bool has_advanced = status == DUMP_COMPLETE && copy_range(job, &dump, &range, &walks);
         free(dump.records);
@@ -177,7 +196,9 @@ static enum source_result copy_from(struct refill_job *job, size_t index, struct
             return SOURCE_ABANDONED;
         if (status == DUMP_FORBIDDEN)
             return SOURCE_UNLISTABLE;
-        if (attempts == MOST_ATTEMPTS || !server_state_takes_requests(source->state))
+        if (attempts >=
+                (seconds_to_next_attempt(job) > SHORTEST_RETRY_SECONDS ? 2 : MOST_ATTEMPTS) ||
+            !server_state_takes_requests(source->state))
             return SOURCE_FAILED;
         if (!has_advanced)
             transfer_sleep_until(&job->transfer,
@@ -218,7 +239,7 @@ static bool visit(struct refill_job *job, size_t index, uint64_t *retry)
 {
     const struct topology_server *source = job->sources[index];
     struct problem problem = {"it has not answered yet"};
-    uint64_t when = (uint64_t)time(NULL) + RETRY_SECONDS;
+    uint64_t when = (uint64_t)time(NULL) + seconds_to_next_attempt(job);
     enum source_result result =
         !has_other_target(job, source) ? SOURCE_COPIED
         : !server_state_takes_requests(source->server->state) || !server_is_known(source->server)
@@ -233,7 +254,7 @@ static bool visit(struct refill_job *job, size_t index, uint64_t *retry)
         job->done[index] = '1';
     } else if (server_state_takes_requests(source->server->state)) {
         if (result == SOURCE_FAILED) {
-            when = (uint64_t)time(NULL) + RETRY_SECONDS;
+            when = (uint64_t)time(NULL) + seconds_to_next_attempt(job);
             log_limited(LOG_WARNING, "refill: the keys of %s are left for later: %s",
                         name_of(source), problem.text);
         }
@@ -250,6 +271,11 @@ static void log_targets(const struct refill_job *job, const char *news)
     }
 }
 
+static void note_completion(struct refill_job *job)
+{
+    job->mark = (struct fill_mark){{job->mark.ring, job->mark.complete[0]}};
+}
+
 static void refill(struct refill_job *job)
 {
     uint64_t retry = 0;
@@ -257,28 +283,65 @@ static void refill(struct refill_job *job)
         if (job->done[index] == '0' && !visit(job, index, &retry))
             return;
     }
-    job->mark.is_complete = memchr(job->done, '0', job->source_count) == NULL;
+    bool is_complete = memchr(job->done, '0', job->source_count) == NULL;
     job->mark.not_before = retry;
     job->mark.awaits_servers = retry == 0;
-    if (store_marks(job, VERB_REPLACE) && job->mark.is_complete)
+    if (is_complete)
+        note_completion(job);
+    if (store_marks(job, VERB_REPLACE) && is_complete)
         log_targets(job, "has all its copies again");
+}
+
+/* Returns false if there is nothing for this job to do. */
+static bool survey(struct refill_job *job, struct found_mark *first, bool *is_new_pool)
+{
+    if (!mark_read(job->first, &job->transfer.cancelled, first))
+        return false;
+    bool has_lapsed = first->mark.backlogs > 0 && !first->has_backlog;
+    return (has_lapsed || !fill_mark_covers(&first->mark, job->first->refill_pool->ring_id)) &&
+           find_targets(job, first, is_new_pool);
+}
+
+/* A flush_all that has taken one mark must be through with the sources before they are copied. */
+static void outwait_flush(struct refill_job *job)
+{
+    uint64_t end = clock_milliseconds() + pool_patience(job->first->refill_pool) + RETRY_MS;
+    while (clock_milliseconds() < end && !job->transfer.cancelled) {
+        transfer_sleep_until(&job->transfer, clock_nanoseconds() + RETRY_MS * UINT64_C(1000000));
+        lease_keep_alive(&job->lease);
+    }
 }
 
 static void work_with_lease(struct refill_job *job)
 {
     struct found_mark first;
     bool is_new_pool;
-    if (!mark_read(job->first, &job->transfer.cancelled, &first) || first.mark.is_complete ||
-        !find_targets(job, &first, &is_new_pool))
+    if (!survey(job, &first, &is_new_pool))
         return;
+    if (!first.exists && !is_new_pool && !job->first->server->fill.was_disrupted) {
+        outwait_flush(job);
+        if (!survey(job, &first, &is_new_pool))
+            return;
+    }
     resume_from(job, &first);
     /* Such a pool is new, or has just been flushed or upgraded. */
-    job->mark.is_complete = is_new_pool;
+    if (is_new_pool)
+        note_completion(job);
     if (!store_marks(job, first.exists ? VERB_REPLACE : VERB_ADD) || is_new_pool)
         return;
-    if (!first.exists)
+    if (first.mark.ring == 0)
         log_targets(job, "may lack copies, and gets them from the other replicas");
     refill(job);
+}
+
+/* Another proxy would otherwise have to wait for the lease of a cancelled job to expire. */
+static void release_lease(struct refill_job *job)
+{
+    static const _Atomic bool never = false;
+    job->lease.sync.cancelled = &never;
+    if (job->transfer.cancelled && job->lease.cas != 0)
+        connection_configure(&job->lease.sync.connection, RELEASE_MS, 1, KIB);
+    lease_release(&job->lease);
 }
 
 void *refill_job_run(void *context)
@@ -293,7 +356,7 @@ void *refill_job_run(void *context)
                   &job->transfer.cancelled) &&
         lease_acquire(&job->lease, 0, NO_CLOCK) <= LEASE_REFUSED)
         work_with_lease(job);
-    lease_release(&job->lease);
+    release_lease(job);
     sync_close(&job->lease.sync);
     ARRAY_EACH (source, job->sources, job->source_count)
         (*source)->server->fill.is_target = false;

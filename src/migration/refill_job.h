@@ -19,7 +19,6 @@ struct refill_job {
     struct transfer transfer;     /* Its `cancelled` ends the job. */
     void (*ended)(void *context); /* The thread calls this as its last act. */
     void *context;
-    bool is_refused; /* A target has no room for its mark. It may be read after the end. */
 
     /* The rest belongs to the job's thread. */
     const struct topology_server **sources; /* In an order that all proxies share. */

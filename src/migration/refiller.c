@@ -5,13 +5,9 @@
 #include "base/log.h"
 #include "base/memory.h"
 
-#define REFUSED_RETRY_MS MINUTE_MS
-
 static void join(struct refiller *refiller)
 {
     pthread_join(refiller->thread, NULL);
-    if (refiller->job->is_refused)
-        refiller->not_before = clock_milliseconds() + REFUSED_RETRY_MS;
     topology_release(refiller->job->topology);
     free(refiller->job);
     refiller->job = NULL;
@@ -47,6 +43,7 @@ static const struct topology_server *first_in_need(const struct topology *topolo
     ARRAY_EACH (entry, topology->servers, topology->server_count) {
         if (entry->refill_pool == pool && entry->server->state == SERVER_UP &&
             fill_state(&entry->server->fill) == FILL_NEEDED &&
+            clock_milliseconds() >= entry->server->fill.refused_until &&
             (first == NULL || entry->server->shared_id < first->server->shared_id))
             first = entry;
     }
@@ -78,7 +75,7 @@ static void receive_wish(void *payload)
     struct refiller *refiller = *(struct refiller **)payload;
     const struct topology *topology = refiller->cluster->topology;
     if (refiller->replicator == NULL || refiller->job != NULL || topology->is_changing ||
-        refiller->cluster->is_stopping || clock_milliseconds() < refiller->not_before)
+        refiller->cluster->is_stopping)
         return;
     const struct config *config = topology->current.config;
     for (size_t tried = 0; tried < config->pool_count && refiller->job == NULL; tried++) {

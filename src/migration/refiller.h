@@ -12,8 +12,7 @@ struct refiller {
     struct replicator *replicator; /* It is NULL unless the workers run. */
     struct refill_job *job;        /* It is NULL unless its thread runs. */
     pthread_t thread;
-    uint64_t not_before; /* In milliseconds. */
-    size_t next;         /* Where to look for a server, so that each pool gets its turn. */
+    size_t next; /* Where to look for a server, so that each pool gets its turn. */
 };
 
 /* Sets the cluster's `want_refill`. */

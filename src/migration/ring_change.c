@@ -68,7 +68,7 @@ static bool hashes_alike(const struct pool_config *one, const struct pool_config
 static bool only_adds_servers(const struct pool_config *before, const struct pool_config *after)
 {
     if ((after->scheme != SCHEME_KETAMA && after->scheme != SCHEME_RENDEZVOUS) ||
-        !hashes_alike(before, after) ||
+        !hashes_alike(before, after) || before->shards.count + after->shards.count > 0 ||
         (after->replicas > 1 && (zones_are_used(before) || zones_are_used(after))))
         return false;
     ARRAY_EACH (old, before->servers.items, before->servers.count) {

@@ -30,6 +30,7 @@ struct chunk {
     size_t count;
     size_t done;
     struct chunk_key {
+        pool_scope scope;
         struct dump_entry dumped;
         struct slice key;
         char bytes[KEY_MAX_LENGTH];
@@ -61,7 +62,7 @@ static struct server *only_target(const struct replicator *replicator, const str
 {
     struct holders holders;
     struct server *target = NULL;
-    holders_find(&holders, replicator->thread->topology, key->key);
+    holders_find(&holders, replicator->thread->topology, key->scope, key->key);
     HOLDERS_EACH (holder, &holders) {
         if (holder->role != ROLE_REPLICA || holder->server == key->dumped.server ||
             !holder->server->fill.is_target)
@@ -79,10 +80,10 @@ static void receive_chunk(void *payload)
     struct replicator *replicator = chunk->replicator;
     ARRAY_EACH (key, chunk->keys, chunk->count) {
         if (key->dumped.is_refill)
-            refill_key(replicator, key->key, only_target(replicator, key), &key->dumped, on_moved,
-                       chunk);
+            refill_key(replicator, key->scope, key->key, only_target(replicator, key), &key->dumped,
+                       on_moved, chunk);
         else
-            replicator_move(replicator, key->key, &key->dumped, on_moved, chunk);
+            replicator_move(replicator, key->scope, key->key, &key->dumped, on_moved, chunk);
     }
     release_chunk(chunk);
 }
@@ -115,6 +116,7 @@ static uint64_t fill_chunk(struct transfer *transfer, struct key_dump *dump, str
                                   cost * CHUNKS_PER_SECOND < transfer->rate &&
                                   key_dump_next(dump, &item);) {
         struct chunk_key *key = &chunk->keys[chunk->count++];
+        key->scope = dump->scope;
         key->dumped =
             (struct dump_entry){dump->source, item.cas, item.exptime, dump->is_for_refill};
         key->key = slice_between(key->bytes, slice_put(key->bytes, item.key));
@@ -154,7 +156,8 @@ static bool move_some(struct transfer *transfer, struct key_dump *dump)
     uint64_t refilled =
         cluster_total(transfer->cluster, COUNTER_REPLICAS_REFILLED) - refilled_before;
     if (dump->is_for_refill && refilled < chunk->count)
-        cost = cost * refilled / chunk->count + (chunk->count - refilled) / CHECKS_PER_COPY;
+        cost = cost * refilled / chunk->count +
+               (chunk->count - refilled + CHECKS_PER_COPY - 1) / CHECKS_PER_COPY;
     release_chunk(chunk);
     cost += cost_of_requests(transfer, cost);
     /* The rate can be raised meanwhile. */
@@ -202,6 +205,9 @@ bool transfer_keys(struct transfer *transfer, struct key_dump *dump, struct leas
     for (bool has_more = dump->length > 0; has_more; has_more = move_some(transfer, dump)) {
         uint64_t now = clock_milliseconds();
         if (transfer->cancelled || dump->source->state != SERVER_UP)
+            return false;
+        /* A flush_all takes the lease, and may not have reached the source yet. */
+        if (dump->is_for_refill && lease->cas != 0 && !lease_is_still_held(lease))
             return false;
         if (now - renewed >= SECOND_MS && !lease_renew(lease))
             return false;

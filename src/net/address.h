@@ -23,6 +23,7 @@ enum address_kind {
 struct address {
     enum address_kind kind;
     uint16_t port;
+    uint16_t mode; /* The permissions of a Unix socket that is listened on, or 0 for the umask's. */
     char host[ADDRESS_HOST_SIZE]; /* The host as written, without brackets; or a socket's path. */
     char text[ADDRESS_TEXT_SIZE]; /* HOST:PORT, [V6]:PORT or unix:PATH */
 };

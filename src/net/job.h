@@ -1,6 +1,6 @@
 /*
  * A job runs something slow on a short-lived thread, and reports back on its loop's thread. The
- * control thread starts jobs to resolve names and to load configurations.
+ * control thread starts jobs to resolve names and to load configurations, and workers to list keys.
  */
 #pragma once
 

@@ -1,5 +1,5 @@
 /*
- * A blocking connection that is read line by line, for the mover's key dumps and for `mcring ping`.
+ * A blocking connection that is read line by line, for key dumps and for `mcring ping`.
  * It runs a private loop while it waits. The caller owns it, and must not move it.
  */
 #pragma once

@@ -66,7 +66,7 @@ static void remove_abandoned_path(const struct endpoint *endpoint)
         unlink(path);
 }
 
-static int listen_on(const struct endpoint *endpoint)
+static int listen_on(const struct endpoint *endpoint, const struct address *address)
 {
     int descriptor = open_socket(endpoint);
     if (descriptor < 0)
@@ -79,6 +79,7 @@ static int listen_on(const struct endpoint *endpoint)
     if (endpoint->socket.ss_family == AF_INET6)
         set_option(descriptor, IPPROTO_IPV6, IPV6_V6ONLY, 1);
     if (bind(descriptor, (const struct sockaddr *)&endpoint->socket, endpoint->length) < 0 ||
+        (address->mode != 0 && chmod(address->host, address->mode) < 0) ||
         listen(descriptor, SOMAXCONN) < 0)
         return close_keeping_errno(descriptor);
     return descriptor;
@@ -103,7 +104,7 @@ size_t socket_listen(const struct address *address, int descriptors[SOCKET_MOST_
     for (size_t index = 0; index < found && count < SOCKET_MOST_LISTENING && !failed; index++) {
         if (is_repeat(endpoints, index))
             continue;
-        descriptors[count] = listen_on(&endpoints[index]);
+        descriptors[count] = listen_on(&endpoints[index], address);
         if (descriptors[count] >= 0) {
             count++;
             continue;

@@ -12,6 +12,7 @@
 #include <stdlib.h>
 #include <xxhash.h>
 
+#include "base/list.h"
 #include "base/memory.h"
 
 /* Reads up to four bytes from `index` on, as a little-endian number. */
@@ -100,12 +101,93 @@ static uint64_t sha1(struct slice bytes, const struct hash_secret *unused)
     return be32toh(words[0]);
 }
 
-/* Computes only the low half, which is all that twemproxy and libmemcached keep. */
+static uint32_t fnv(struct slice bytes, uint32_t hash, uint32_t prime, bool multiplies_first)
+{
+    for (size_t index = 0; index < bytes.length; index++) {
+        uint32_t byte = widened(bytes.data[index]);
+        hash = multiplies_first ? hash * prime ^ byte : (hash ^ byte) * prime;
+    }
+    return hash;
+}
+
+/* The 64-bit kinds compute only the low half, which is all that twemproxy and libmemcached keep. */
 static uint64_t fnv1a_64(struct slice bytes, const struct hash_secret *unused)
 {
-    uint32_t hash = 0x84222325;
-    for (size_t index = 0; index < bytes.length; index++)
-        hash = (hash ^ widened(bytes.data[index])) * 0x1b3;
+    return fnv(bytes, 0x84222325, 0x1b3, false);
+}
+
+static uint64_t fnv1_64(struct slice bytes, const struct hash_secret *unused)
+{
+    return fnv(bytes, 0x84222325, 0x1b3, true);
+}
+
+static uint64_t fnv1a_32(struct slice bytes, const struct hash_secret *unused)
+{
+    return fnv(bytes, 0x811c9dc5, 0x1000193, false);
+}
+
+static uint64_t fnv1_32(struct slice bytes, const struct hash_secret *unused)
+{
+    return fnv(bytes, 0x811c9dc5, 0x1000193, true);
+}
+
+/* Paul Hsieh's SuperFastHash, begun from 0. Of a three-byte tail, the last byte is signed. */
+static uint64_t hsieh(struct slice bytes, const struct hash_secret *unused)
+{
+    uint32_t hash = 0;
+    size_t index = 0;
+    for (; index + 4 <= bytes.length; index += 4) {
+        uint32_t word = word_at(bytes, index);
+        hash += word & 0xffff;
+        hash ^= hash << 16 ^ word >> 16 << 11;
+        hash += hash >> 11;
+    }
+    static const unsigned shifts[4][2] = {{0}, {10, 1}, {11, 17}, {16, 11}};
+    size_t tail = bytes.length - index;
+    if (tail > 0) {
+        hash += word_at(bytes, index) & 0xffff;
+        hash ^= hash << shifts[tail][0] ^ (tail == 3 ? widened(bytes.data[index + 2]) << 18 : 0);
+        hash += hash >> shifts[tail][1];
+    }
+    static const unsigned avalanche[3][2] = {{3, 5}, {4, 17}, {25, 6}};
+    for (size_t round = 0; round < 3; round++) {
+        hash ^= hash << avalanche[round][0];
+        hash += hash >> avalanche[round][1];
+    }
+    return hash;
+}
+
+/* Bob Jenkins's lookup3, with 13 as the seed. Each of its steps takes the three words in rotation.
+ */
+static uint64_t jenkins(struct slice bytes, const struct hash_secret *unused)
+{
+    static const unsigned mixing[] = {4, 6, 8, 16, 19, 4}, ending[] = {14, 11, 25, 16, 4, 14, 24};
+    uint32_t start = 0xdeadbeef + (uint32_t)bytes.length + 13, words[3] = {start, start, start};
+    for (size_t index = 0; index < bytes.length; index += 12) {
+        for (size_t word = 0; word < 3 && index + 4 * word < bytes.length; word++)
+            words[word] += word_at(bytes, index + 4 * word);
+        for (size_t step = 0; index + 12 < bytes.length && step < COUNT_OF(mixing); step++) {
+            uint32_t *target = &words[step % 3], *before = &words[(step + 2) % 3];
+            *target = (*target - *before) ^ rotated(*before, mixing[step]);
+            *before += words[(step + 1) % 3];
+        }
+    }
+    for (size_t step = 0; bytes.length > 0 && step < COUNT_OF(ending); step++) {
+        uint32_t *target = &words[(step + 2) % 3], before = words[(step + 1) % 3];
+        *target = (*target ^ before) - rotated(before, ending[step]);
+    }
+    return words[2];
+}
+
+/* This is CRC-16/XMODEM. twemproxy keeps it in 32 bits, and never clears the upper half. */
+static uint64_t crc16(struct slice bytes, const struct hash_secret *unused)
+{
+    uint32_t hash = 0;
+    for (size_t index = 0; index < bytes.length; index++) {
+        uint32_t top = (hash >> 8 ^ (unsigned char)bytes.data[index]) & 0xff;
+        top ^= top >> 4;
+        hash = hash << 8 ^ ((top << 12 ^ top << 5 ^ top) & 0xffff);
+    }
     return hash;
 }
 
@@ -199,4 +281,10 @@ const struct hash_function hash_functions[] = {
     [HASH_CRC32A] = {"crc32a", 32, crc32a},
     [HASH_ONE_AT_A_TIME] = {"one_at_a_time", 32, one_at_a_time},
     [HASH_SIPHASH] = {"siphash", 64, siphash},
+    [HASH_CRC16] = {"crc16", 32, crc16},
+    [HASH_FNV1_64] = {"fnv1_64", 32, fnv1_64},
+    [HASH_FNV1_32] = {"fnv1_32", 32, fnv1_32},
+    [HASH_FNV1A_32] = {"fnv1a_32", 32, fnv1a_32},
+    [HASH_HSIEH] = {"hsieh", 32, hsieh},
+    [HASH_JENKINS] = {"jenkins", 32, jenkins},
 };

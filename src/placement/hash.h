@@ -19,6 +19,12 @@ enum hash_kind {
     HASH_CRC32A,
     HASH_ONE_AT_A_TIME,
     HASH_SIPHASH,
+    HASH_CRC16,
+    HASH_FNV1_64,
+    HASH_FNV1_32,
+    HASH_FNV1A_32,
+    HASH_HSIEH,
+    HASH_JENKINS,
     HASH_COUNT,
 };
 

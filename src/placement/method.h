@@ -16,7 +16,8 @@ struct node {
     uint64_t weight;
     uint64_t slots_end; /* This sums the whole weights up to and including this node's. */
     double share;
-    uint16_t member;
+    uint16_t position; /* That of its member in the plan. */
+    uint16_t server;
 };
 
 struct placement {
@@ -24,10 +25,12 @@ struct placement {
     const struct scheme *scheme;
     const struct hash_function *hash;
     struct node *nodes;
-    uint16_t *node_of_member;
     size_t count;
+    size_t server_count; /* It is lower than `count` if some address has several names. */
+    double *shares;      /* This and the next have one for each server. */
+    uint64_t *weights;
     uint64_t total_weight;
-    uint16_t *zone_of_member;
+    uint16_t *zone_of_server;
     uint16_t *zone_sizes;
     size_t zone_count;
     struct ring ring;

@@ -68,20 +68,23 @@ static int compare_nodes(const void *left_node, const void *right_node, void *sc
     if (result == 0 && order != ORDER_LISTED && order != ORDER_LISTED_LAST_FIRST)
         result = strcmp(left->label, right->label);
     if (result == 0)
-        result = left->member - right->member;
+        result = left->position - right->position;
     return order == ORDER_LISTED_LAST_FIRST || order == ORDER_LABEL_LAST_FIRST ? -result : result;
 }
 
 static void build_nodes(struct placement *placement, const struct member *members)
 {
     placement->nodes = memory_zeroed(placement->count, sizeof *placement->nodes);
-    placement->node_of_member = memory_zeroed(placement->count, sizeof *placement->node_of_member);
+    placement->weights = memory_zeroed(placement->count, sizeof *placement->weights);
     for (size_t index = 0; index < placement->count; index++) {
         struct node *node = &placement->nodes[index];
         node->label = label_of(&members[index], placement->scheme->label);
         node->seed = hash_of(HASH_XXH3, slice_of(node->label));
         node->weight = members[index].weight;
-        node->member = (uint16_t)index;
+        node->position = (uint16_t)index;
+        node->server = (uint16_t)members[index].server;
+        placement->server_count = MAX(placement->server_count, members[index].server + 1);
+        placement->weights[node->server] += node->weight;
         placement->total_weight += node->weight;
     }
     qsort_r(placement->nodes, placement->count, sizeof *placement->nodes, compare_nodes,
@@ -89,9 +92,8 @@ static void build_nodes(struct placement *placement, const struct member *member
     uint64_t slots = 0;
     for (size_t index = 0; index < placement->count; index++) {
         struct node *node = &placement->nodes[index];
-        placement->node_of_member[node->member] = (uint16_t)index;
         node->slots_end = slots += node->weight / WEIGHT_ONE;
-        node->share = placement_fair_share(placement, node->member);
+        node->share = (double)node->weight / (double)placement->total_weight;
     }
 }
 
@@ -106,10 +108,14 @@ struct placement *placement_build(const struct placement_plan *plan, struct prob
     build_nodes(placement, plan->members);
     zones_build(placement, plan->members);
     const struct method *method = placement->scheme->method;
-    if (method->build == NULL || method->build(placement, problem))
-        return placement;
-    placement_free(placement);
-    return NULL;
+    if (method->build != NULL && !method->build(placement, problem)) {
+        placement_free(placement);
+        return NULL;
+    }
+    placement->shares = memory_zeroed(placement->server_count, sizeof *placement->shares);
+    ARRAY_EACH (node, placement->nodes, placement->count)
+        placement->shares[node->server] += node->share;
+    return placement;
 }
 
 void placement_free(struct placement *placement)
@@ -119,8 +125,9 @@ void placement_free(struct placement *placement)
     ARRAY_EACH (node, placement->nodes, placement->count)
         free(node->label);
     free(placement->nodes);
-    free(placement->node_of_member);
-    free(placement->zone_of_member);
+    free(placement->shares);
+    free(placement->weights);
+    free(placement->zone_of_server);
     free(placement->zone_sizes);
     free(placement->table);
     ring_free(&placement->ring);
@@ -146,19 +153,36 @@ static struct slice hashed_part(const struct placement_plan *plan, struct slice 
 size_t placement_owner(const struct placement *placement, struct slice key)
 {
     key = hashed_part(&placement->plan, key);
-    return placement->nodes[placement->scheme->method->first(placement, key)].member;
+    return placement->nodes[placement->scheme->method->first(placement, key)].server;
 }
 
-static size_t list_without_zones(const struct placement *placement, struct slice key,
-                                 uint16_t *list, size_t wanted)
+static size_t list_nodes(const struct placement *placement, struct slice key, uint16_t *list,
+                         size_t wanted)
 {
     struct preferences preferences = {list, .wanted = MIN(wanted, placement->count)};
     placement->scheme->method->list(placement, hashed_part(&placement->plan, key), &preferences);
     for (size_t node = 0; preferences.count < preferences.wanted; node++)
         preferences_offer(&preferences, node);
     for (size_t index = 0; index < preferences.count; index++)
-        list[index] = placement->nodes[list[index]].member;
+        list[index] = placement->nodes[list[index]].server;
     return preferences.count;
+}
+
+/* A server with several names is listed at the first of them. */
+static size_t list_without_zones(const struct placement *placement, struct slice key,
+                                 uint16_t *list, size_t wanted)
+{
+    size_t repeats = placement->count - placement->server_count;
+    if (repeats == 0)
+        return list_nodes(placement, key, list, wanted);
+    uint16_t named[PLACEMENT_MOST_MEMBERS];
+    struct preferences servers = {list, .wanted = MIN(wanted, placement->server_count)};
+    for (size_t length = wanted; servers.count < servers.wanted; length *= 2) {
+        size_t count = list_nodes(placement, key, named, length);
+        for (size_t index = 0; index < count && preferences_offer(&servers, named[index]);)
+            index++;
+    }
+    return servers.count;
 }
 
 size_t placement_list(const struct placement *placement, struct slice key, uint16_t *list,
@@ -171,7 +195,7 @@ size_t placement_list(const struct placement *placement, struct slice key, uint1
     while (!zones_choose_replicas(placement, longer,
                                   list_without_zones(placement, key, longer, length)))
         length *= 2;
-    wanted = MIN(wanted, placement->count);
+    wanted = MIN(wanted, placement->server_count);
     memcpy(list, longer, wanted * sizeof *list);
     return wanted;
 }
@@ -183,7 +207,7 @@ bool placement_has_zones(const struct placement *placement)
 
 double *placement_sample_copies(const struct placement *placement, size_t samples)
 {
-    double *shares = memory_zeroed(placement->count, sizeof *shares);
+    double *shares = memory_zeroed(placement->server_count, sizeof *shares);
     for (uint64_t sample = 0; sample < samples; sample++) {
         char digits[DECIMAL_MAX_DIGITS];
         uint16_t list[PLACEMENT_MOST_MEMBERS];
@@ -192,20 +216,19 @@ double *placement_sample_copies(const struct placement *placement, size_t sample
         ARRAY_EACH (member, list, count)
             shares[*member]++;
     }
-    ARRAY_EACH (share, shares, placement->count)
-        *share /= (double)(MIN(placement->plan.replicas, placement->count) * samples);
+    ARRAY_EACH (share, shares, placement->server_count)
+        *share /= (double)(MIN(placement->plan.replicas, placement->server_count) * samples);
     return shares;
 }
 
 double placement_share(const struct placement *placement, size_t member)
 {
-    return placement->nodes[placement->node_of_member[member]].share;
+    return placement->shares[member];
 }
 
 double placement_fair_share(const struct placement *placement, size_t member)
 {
-    return (double)placement->nodes[placement->node_of_member[member]].weight /
-           (double)placement->total_weight;
+    return (double)placement->weights[member] / (double)placement->total_weight;
 }
 
 size_t placement_owner_of_part(const struct placement *placement, uint32_t part, uint32_t count)
@@ -213,7 +236,7 @@ size_t placement_owner_of_part(const struct placement *placement, uint32_t part,
     const struct ring *ring = &placement->ring;
     if (ring->count > 0) {
         uint32_t middle = (uint32_t)(((UINT64_C(2) * part + 1) << 31) / count);
-        return placement->nodes[ring_owner(ring, ring_find(ring, middle))].member;
+        return placement->nodes[ring_owner(ring, ring_find(ring, middle))].server;
     }
     char key[DECIMAL_MAX_DIGITS];
     return placement_owner(placement, slice_between(key, decimal_put(key, part)));

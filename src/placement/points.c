@@ -101,6 +101,19 @@ static void add_numbered_points(struct placement *placement, size_t node, uint64
     }
 }
 
+/* The originals compare a short hash with 32-bit points, so keys fall at the ring's very start. */
+static bool crowds_ring(const struct placement *placement)
+{
+    return placement->hash->bits < 32 && placement->scheme->points == POINTS_MD5_WORDS;
+}
+
+static void measure_crowded(const struct placement *placement, double *shares)
+{
+    uint32_t count = UINT32_C(1) << placement->hash->bits;
+    for (uint32_t position = 0; position < count; position++)
+        shares[ring_owner(&placement->ring, ring_find(&placement->ring, position))] += 1.0 / count;
+}
+
 static bool build(struct placement *placement, struct problem *problem)
 {
     uint64_t total = 0;
@@ -122,7 +135,10 @@ static bool build(struct placement *placement, struct problem *problem)
     }
     ring_finish(&placement->ring);
     double shares[PLACEMENT_MOST_MEMBERS] = {0};
-    ring_measure(&placement->ring, shares);
+    if (crowds_ring(placement))
+        measure_crowded(placement, shares);
+    else
+        ring_measure(&placement->ring, shares);
     for (size_t node = 0; node < placement->count; node++)
         placement->nodes[node].share = shares[node];
     return true;
@@ -130,7 +146,9 @@ static bool build(struct placement *placement, struct problem *problem)
 
 static size_t first_point(const struct placement *placement, struct slice key)
 {
-    unsigned bits = placement->scheme->widens_hash ? 64 : placement->hash->bits;
+    unsigned bits = placement->scheme->widens_hash ? 64
+                    : crowds_ring(placement)       ? 32
+                                                   : placement->hash->bits;
     return ring_find(&placement->ring, position_of(placement, method_hash(placement, key), bits));
 }
 

@@ -96,6 +96,7 @@ struct member {
     uint16_t port;       /* A Unix socket has port 0. */
     uint64_t weight;
     uint64_t zone; /* It is equal for the members of one zone. */
+    size_t server; /* It counts from 0, and is equal for the members that have one address. */
 };
 
 /* The settings must suit the scheme, as its row in `schemes` says. */

@@ -3,6 +3,7 @@
 #include <inttypes.h>
 #include <stdio.h>
 
+#include "base/list.h"
 #include "protocol/fleet_items.h"
 
 static struct fill_key key_of(const char *kind, uint64_t owner)
@@ -22,11 +23,16 @@ struct fill_key fill_lease_key(uint64_t owner)
     return key_of("refill", owner);
 }
 
+struct fill_key fill_backlog_key(uint64_t owner)
+{
+    return key_of("backlog", owner);
+}
+
 struct fill_mark fill_mark_parse(const struct reply *hit)
 {
     struct slice value = fleet_value(hit), done = meta_find_flag(value, 'd');
-    return (struct fill_mark){
-        .is_complete = slice_equal(value, SLICE("complete")),
+    struct fill_mark mark = {
+        .complete = {meta_number(value, 'c'), meta_number(value, 'e')},
         .awaits_servers = meta_number(value, 'w') != 0,
         .not_before = meta_number(value, 'n'),
         .began = meta_number(value, 'b'),
@@ -35,16 +41,21 @@ struct fill_mark fill_mark_parse(const struct reply *hit)
         .position = meta_number(value, 'p'),
         .done = done.length > 0 ? slice_after(done, 1) : SLICE(""),
     };
+    for (struct slice word; (word = token_next(&value)).length > 0;) {
+        mark.has_signs |= word.data[0] == '+' || word.data[0] == '-';
+        mark.backlogs += word.data[0] == '+';
+        mark.backlogs -= word.data[0] == '-' && mark.backlogs > 0;
+    }
+    return mark;
 }
 
 struct slice fill_mark_put(char out[FILL_MARK_LIMIT], const struct fill_mark *mark)
 {
-    if (mark->is_complete)
-        return slice_between(out, slice_put(out, SLICE("complete\r\n")));
-    int length =
-        snprintf(out, FILL_MARK_LIMIT,
-                 "b%" PRIu64 " r%" PRIu64 " w%d n%" PRIu64 " s%" PRIu64 " p%" PRIu64 " d%.*s\r\n",
-                 mark->began, mark->ring, mark->awaits_servers, mark->not_before, mark->source,
-                 mark->position, (int)mark->done.length, mark->done.data);
-    return (struct slice){out, (size_t)length};
+    char *end = out + sprintf(out, "c%" PRIu64 " e%" PRIu64, mark->complete[0], mark->complete[1]);
+    if (mark->ring != 0)
+        end += sprintf(
+            end, " b%" PRIu64 " r%" PRIu64 " w%d n%" PRIu64 " s%" PRIu64 " p%" PRIu64 " d%.*s",
+            mark->began, mark->ring, mark->awaits_servers, mark->not_before, mark->source,
+            mark->position, (int)MIN(mark->done.length, PLACEMENT_MOST_MEMBERS), mark->done.data);
+    return slice_between(out, slice_put(end, SLICE("\r\n")));
 }

@@ -3,18 +3,24 @@
  * a flush removes it, and that is how any proxy can tell that the server needs a refill. It is
  * pure, so any thread may use it, and it treats a value as hostile.
  *
- * The value is `complete`, or the progress of a refill as words that each start with a letter. One
- * that cannot be read counts as a refill that has not begun.
+ * The value has words that each start with a letter: the rings under which the server is complete,
+ * and the progress of a refill. A proxy appends a `+` before hints delete keys that it will copy
+ * back, and a `-` afterwards. A value that cannot be read counts as a refill that has not begun.
  */
 #pragma once
 
 #include "placement/scheme.h"
 #include "protocol/item.h"
 
-#define FILL_MARK_LIMIT (PLACEMENT_MOST_MEMBERS + 160)
+#define FILL_MARK_LIMIT (PLACEMENT_MOST_MEMBERS + 240)
+
+#define BACKLOG_BEGINS " +\r\n"
+#define BACKLOG_ENDS " -\r\n"
 
 struct fill_mark {
-    bool is_complete;
+    uint64_t complete[2]; /* The ids of the last two rings under which it had all copies, or 0. */
+    size_t backlogs;      /* The `+` that no `-` has followed. */
+    bool has_signs;
     bool awaits_servers; /* All that is left is on servers that were down. */
     uint64_t not_before; /* The Unix time before which another attempt is pointless, or 0. */
     uint64_t began;      /* A Unix time. */
@@ -25,12 +31,21 @@ struct fill_mark {
 };
 
 struct fill_key {
-    char text[sizeof OWN_KEY_PREFIX "refill:" + 16];
+    char text[sizeof OWN_KEY_PREFIX "backlog:" + 16];
 };
 
 /* `owner` keeps deployments that share a server apart. One proxy at a time holds the lease. */
 struct fill_key fill_mark_key(uint64_t owner);
 struct fill_key fill_lease_key(uint64_t owner);
+
+/* This item lives for a few seconds after the last sign of life from a proxy with a backlog. */
+struct fill_key fill_backlog_key(uint64_t owner);
+
+/* Two rings are kept, since proxies without a fleet may have either during a rollout. */
+static inline bool fill_mark_covers(const struct fill_mark *mark, uint64_t ring)
+{
+    return mark->complete[0] == ring || mark->complete[1] == ring;
+}
 
 /* `hit` is the reply to a `get`, and the result points into it. */
 struct fill_mark fill_mark_parse(const struct reply *hit);

@@ -2,6 +2,7 @@
 
 #include <stdlib.h>
 
+#include "backend/backlog.h"
 #include "base/log.h"
 #include "cluster/holders.h"
 #include "recovery/round.h"
@@ -25,6 +26,12 @@ static void choose_slice(struct hint_repair *repair)
         hint_batch_read(&repair->batch, &repair->slice_end);
 }
 
+/* A full server may refuse the note, which is no reason to keep it down. */
+static void on_noted(struct message *message, enum outcome outcome, const struct reply *reply)
+{
+    round_on_done(message, outcome, NULL);
+}
+
 static enum repair_status delete_slice(struct monitor *monitor)
 {
     struct hint_repair *repair = &monitor->repair;
@@ -32,8 +39,13 @@ static enum repair_status delete_slice(struct monitor *monitor)
     choose_slice(repair);
     for (size_t offset = repair->batch.done; offset < repair->slice_end;) {
         struct slice key = hint_batch_read(&repair->batch, &offset).key;
+        struct message *notes[2];
+        size_t count = backlog_note_deletion(&monitor->recovery->loop->blocks,
+                                             monitor->recovery->cluster->topology, monitor->server,
+                                             key, notes);
+        for (size_t index = 0; index < count; index++)
+            round_send(monitor, monitor, notes[index], on_noted);
         round_invalidate(monitor, monitor, key);
-        holders_note_deletion(monitor->recovery->cluster->topology, monitor->server, key);
     }
     return REPAIR_BUSY;
 }
@@ -50,12 +62,12 @@ static bool is_past_another(const struct holders *holders, const struct holder *
 }
 
 /* A stand-in keeps its copy if it has since become a replica, or the copy will be handed back. */
-static bool keeps_its_copy(const struct monitor *monitor, const struct server *stand_in,
-                           struct slice key)
+static bool keeps_copy_in_scope(const struct monitor *monitor, const struct server *stand_in,
+                                pool_scope scope, struct slice key)
 {
     const struct topology *topology = monitor->recovery->cluster->topology;
     struct holders holders;
-    holders_find(&holders, topology, key);
+    holders_find(&holders, topology, scope, key);
     const struct holder *copy = holders_get(&holders, stand_in);
     const struct holder *returning = holders_get(&holders, monitor->server);
     return copy != NULL &&
@@ -63,6 +75,19 @@ static bool keeps_its_copy(const struct monitor *monitor, const struct server *s
             (copy->is_former && !is_past_another(&holders, copy, returning) && returning != NULL &&
              returning->role == ROLE_REPLICA && monitor->repair.hands_back &&
              !monitor->is_last_chance && topology_hands_back(topology, monitor->server)));
+}
+
+/* A hint does not say through which listener its key was written. */
+static bool keeps_its_copy(const struct monitor *monitor, const struct server *stand_in,
+                           struct slice key)
+{
+    const struct topology_server *entry =
+        topology_entry_of(monitor->recovery->cluster->topology, stand_in);
+    for (size_t index = 0; entry != NULL && index < entry->scope_count; index++) {
+        if (!keeps_copy_in_scope(monitor, stand_in, entry->scopes[index], key))
+            return false;
+    }
+    return entry != NULL;
 }
 
 /* A copy left behind would be served, by then outdated, in the next outage. */

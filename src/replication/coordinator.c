@@ -252,11 +252,14 @@ static bool can_run_again(const struct write_batch *batch)
 {
     LIST_EACH (node, &batch->writes) {
         const struct pending_write *write = pending_at(node);
-        if (write->message->value_length == 0 ||
-            clock_milliseconds() - write->since >= pool_patience(batch->lock.holders.pool))
+        const struct message *message = write->message;
+        bool is_set = (message->traits & TRAIT_OVERWRITES) && message->value_length > 0;
+        if ((message->traits & TRAIT_WRITES) &&
+            (!is_set ||
+             clock_milliseconds() - write->since >= pool_patience(batch->lock.holders.pool)))
             return false;
     }
-    return only_overwrites(batch);
+    return true;
 }
 
 static void on_journalled(void *context, enum journal_result result)

@@ -23,6 +23,11 @@ static bool is_hit(const struct reply *reply)
     return reply != NULL && reply_is(reply, HITS);
 }
 
+static bool is_out_of_memory(const struct reply *reply)
+{
+    return reply != NULL && slice_starts_with(reply->line, SLICE("SERVER_ERROR out of memory"));
+}
+
 /* Whatever changes the lifetime of a leftover also moves it, so its CAS value need not match. */
 static bool is_as_dumped(const struct write_batch *batch, const struct holder *holder,
                          const struct item *item)
@@ -93,6 +98,7 @@ static bool fleet_allows_copy(struct write_batch *batch, const struct holder *so
 static bool can_copy(struct write_batch *batch, const struct item *item,
                      const struct holder *source, const struct holder *target)
 {
+    batch->is_copy_refused |= !key_lock_is_exclusive(&batch->lock);
     return item->has_lifetime && key_lock_is_exclusive(&batch->lock) &&
            fleet_allows_copy(batch, source, target) &&
            item_fits(batch->lock.key, item, target->server->features);
@@ -196,6 +202,7 @@ static void on_primary_filled(struct message *message, enum outcome outcome,
                               const struct reply *reply)
 {
     struct write_batch *batch = message->context;
+    batch->is_copy_refused |= is_out_of_memory(reply);
     if (reply != NULL && reply_is(reply, REPLY_ERRORS))
         stay_at_source(batch);
     else if (reply != NULL)
@@ -316,11 +323,27 @@ static void on_copied(struct message *message, enum outcome outcome, const struc
 {
     struct write_batch *batch = message->context;
     bool is_stored = reply != NULL && reply_is(reply, STORED);
+    batch->is_copy_refused |= is_out_of_memory(reply);
     if (is_stored && message->server == batch->lock.holders.primary->server)
         batch->keeps_home = false;
     if (is_stored && !batch->has_writers && !batch->has_counted_copy)
         count_copy(batch, message, false);
     fanout_on_replicated(message, outcome, reply);
+}
+
+/*
+ * A command that set the lifetime since the dump has reached every live replica. So where the item
+ * is still missing, it has only been counted or added to, and the dump's lifetime holds.
+ */
+static void add_as_dumped(struct write_batch *batch, const struct holder *holder, struct item item)
+{
+    const struct dump_entry *dumped = &batch->dumped;
+    if (!dumped->is_refill || dumped->server != batch->home->server || dumped->exptime < 0)
+        return;
+    item_set_lifetime(&item, dumped->exptime, time(NULL));
+    item_shorten(&item);
+    if (item.is_worth_copying && can_copy(batch, &item, batch->home, holder))
+        send_item(batch, batch->home, holder, item, false, on_copied);
 }
 
 static void note_count(struct write_batch *batch, const struct item *item)
@@ -356,7 +379,10 @@ static void spread(struct write_batch *batch, const struct reply *reply)
             count_again(batch, holder);
         else if (batch->has_writers)
             fanout_delete(batch, holder);
+        if (repeats)
+            add_as_dumped(batch, holder, item);
     }
+    batch->is_copy_refused |= is_hit(reply) && !key_lock_is_exclusive(&batch->lock);
     batch->has_spread = true;
 }
 

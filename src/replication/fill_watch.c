@@ -1,5 +1,6 @@
 #include "replication/fill_watch.h"
 
+#include "backend/backlog.h"
 #include "backend/own_commands.h"
 #include "protocol/fill_mark.h"
 #include "replication/refill.h"
@@ -61,30 +62,67 @@ static void on_lease_read(struct message *message, enum outcome outcome, const s
     conclude(message->context, message->server, outcome);
 }
 
-static enum fill_state state_in(const struct reply *reply, const struct topology *topology)
+/* Returns the entry of a server whose mark is still wanted. Otherwise ends the reading. */
+static const struct topology_server *go_on_reading(struct fill_watch *watch, struct server *server,
+                                                   enum outcome outcome)
 {
-    if (reply == NULL || reply->kind != REPLY_VALUE)
-        return FILL_NEEDED;
-    struct fill_mark mark = fill_mark_parse(reply);
-    bool waits =
-        mark.not_before > (uint64_t)time(NULL) || (mark.awaits_servers && !are_all_up(topology));
-    return mark.is_complete ? FILL_COMPLETE : waits ? FILL_WAITING : FILL_NEEDED;
+    const struct topology_server *entry = topology_entry_of(thread_of(watch)->topology, server);
+    server->fill.is_being_read =
+        outcome == OUTCOME_ANSWERED && entry != NULL && entry->refill_pool != NULL;
+    return server->fill.is_being_read ? entry : NULL;
+}
+
+static void seek_lease(struct fill_watch *watch, const struct topology_server *entry)
+{
+    entry->server->fill.found = FILL_NEEDED;
+    send_classic(watch, entry->server, VERB_GET,
+                 fill_lease_key(pool_mark_owner(entry->refill_pool)), on_lease_read);
+}
+
+static void on_backlog_read(struct message *message, enum outcome outcome,
+                            const struct reply *reply)
+{
+    const struct topology_server *entry = go_on_reading(message->context, message->server, outcome);
+    message->server->fill.found = FILL_BACKLOG;
+    if (entry != NULL && reply != NULL)
+        conclude(message->context, message->server, outcome);
+    else if (entry != NULL)
+        seek_lease(message->context, entry);
+}
+
+/* The signs of backlogs that have ended would otherwise pile up. */
+static void drop_signs(struct fill_watch *watch, const struct message *read,
+                       const struct reply *reply, const struct fill_mark *mark)
+{
+    char text[FILL_MARK_LIMIT];
+    backends_send(watch->replicator->backends, read->server,
+                  own_store(&thread_of(watch)->loop.blocks, VERB_CAS, read->key, 0,
+                            cas_in_reply(reply), fill_mark_put(text, mark)),
+                  NULL, NULL);
 }
 
 static void on_mark_read(struct message *message, enum outcome outcome, const struct reply *reply)
 {
     struct fill_watch *watch = message->context;
     struct server *server = message->server;
-    const struct topology *topology = thread_of(watch)->topology;
-    const struct topology_server *entry = topology_entry_of(topology, server);
-    server->fill.found = state_in(reply, topology);
-    if (entry == NULL || entry->refill_pool == NULL)
-        server->fill.is_being_read = false;
-    else if (outcome == OUTCOME_ANSWERED && server->fill.found == FILL_NEEDED)
-        send_classic(watch, server, VERB_GET, fill_lease_key(pool_mark_owner(entry->refill_pool)),
-                     on_lease_read);
-    else
+    const struct topology_server *entry = go_on_reading(watch, server, outcome);
+    if (entry == NULL)
+        return;
+    bool is_hit = reply != NULL && reply->kind == REPLY_VALUE;
+    struct fill_mark mark = is_hit ? fill_mark_parse(reply) : (struct fill_mark){0};
+    bool covers = fill_mark_covers(&mark, entry->refill_pool->ring_id);
+    bool waits = mark.not_before > (uint64_t)time(NULL) ||
+                 (mark.awaits_servers && !are_all_up(thread_of(watch)->topology));
+    server->fill.found = covers ? FILL_COMPLETE : FILL_WAITING;
+    if (covers && mark.backlogs > 0)
+        send_classic(watch, server, VERB_GET, fill_backlog_key(pool_mark_owner(entry->refill_pool)),
+                     on_backlog_read);
+    else if (covers || waits)
         conclude(watch, server, outcome);
+    else
+        seek_lease(watch, entry);
+    if (mark.has_signs && mark.backlogs == 0)
+        drop_signs(watch, message, reply, &mark);
 }
 
 static bool can_be_read(const struct topology_server *entry)
@@ -98,8 +136,8 @@ static void read_mark(struct fill_watch *watch, const struct topology_server *en
     struct fill *fill = &entry->server->fill;
     fill->is_being_read = true;
     fill->doubts_asked = fill->doubts;
-    send_classic(watch, entry->server, VERB_GET, fill_mark_key(pool_mark_owner(entry->refill_pool)),
-                 on_mark_read);
+    send_classic(watch, entry->server, VERB_GETS,
+                 fill_mark_key(pool_mark_owner(entry->refill_pool)), on_mark_read);
 }
 
 static void read_in_turn(struct fill_watch *watch, const struct topology *topology)
@@ -131,7 +169,7 @@ static void unmark(struct fill_watch *watch, const struct topology_server *entry
     fill->was_disrupted = true;
     fill_doubt(fill);
     fill->unfinished++;
-    fill->must_unmark = false;
+    fill->must_unmark = fill->is_announced = false;
     while (fill_take_from_backlog(fill, storage).length > 0)
         fill->unfinished--;
     send_classic(watch, entry->server, VERB_DELETE,
@@ -141,7 +179,10 @@ static void unmark(struct fill_watch *watch, const struct topology_server *entry
 static void on_copied(struct message *message, enum outcome outcome, const struct reply *reply)
 {
     struct server *server = message->context;
-    if (outcome != OUTCOME_ANSWERED) {
+    /* A refill knows how to wait for a server that is full. */
+    if (outcome == OUTCOME_NO_QUORUM) {
+        server->fill.must_unmark = true;
+    } else if (outcome != OUTCOME_ANSWERED) {
         fill_add_to_backlog(&server->fill, message->key);
         server->fill.retry_at = clock_milliseconds() + RETRY_MS;
     }
@@ -150,11 +191,12 @@ static void on_copied(struct message *message, enum outcome outcome, const struc
 }
 
 /* A refill can wait for a server, and learns lifetimes from key dumps. */
-static bool needs_refill(struct fill_watch *watch, const struct server *server, struct slice key)
+static bool needs_refill(struct fill_watch *watch, const struct server *server, pool_scope scope,
+                         struct slice key)
 {
     struct holders holders;
-    backends_find_holders(watch->replicator->backends, &holders, thread_of(watch)->topology, key,
-                          false);
+    backends_find_holders(watch->replicator->backends, &holders, thread_of(watch)->topology, scope,
+                          key, false);
     HOLDERS_EACH (holder, &holders) {
         if (holder->role == ROLE_REPLICA && holder->is_live && holder->server != server &&
             server_has(holder->server, FEATURE_META))
@@ -176,9 +218,37 @@ static void copy_backlog(struct fill_watch *watch, const struct topology_server 
         if (key.length == 0)
             return;
         watch->copy_due += NANOSECONDS / thread_of(watch)->settings->migration_rate;
-        if (needs_refill(watch, server, key))
+        pool_scope scope;
+        if (holders_count_scopes(thread_of(watch)->topology, server, key, &scope) == 0) {
+            server->fill.unfinished--;
+            continue;
+        }
+        if (needs_refill(watch, server, scope, key))
             server->fill.must_unmark = true;
-        refill_key(watch->replicator, key, server, NULL, on_copied, server_retain(server));
+        refill_key(watch->replicator, scope, key, server, NULL, on_copied, server_retain(server));
+    }
+}
+
+static void on_backlog_ended(struct message *message, enum outcome outcome,
+                             const struct reply *reply)
+{
+    fill_doubt(&message->server->fill);
+    message->server->fill.unfinished--;
+}
+
+static void show_backlog(struct fill_watch *watch, const struct topology_server *entry)
+{
+    struct backends *backends = watch->replicator->backends;
+    struct blocks *blocks = &thread_of(watch)->loop.blocks;
+    struct fill *fill = &entry->server->fill;
+    if (fill->unfinished == 0 && atomic_exchange(&fill->is_announced, false)) {
+        /* A key that was added just now has found the backlog announced. */
+        if (fill->unfinished++ > 0)
+            fill->must_unmark = true;
+        backends_send(backends, entry->server, backlog_end(blocks, entry), on_backlog_ended, NULL);
+    } else if (fill->is_announced && clock_milliseconds() - fill->renewed_at >= SECOND_MS) {
+        fill->renewed_at = clock_milliseconds();
+        backends_send(backends, entry->server, backlog_renew(blocks, entry), NULL, NULL);
     }
 }
 
@@ -191,9 +261,12 @@ void fill_watch_run(struct fill_watch *watch)
         return;
     /* A message that is lost can make the worker adopt another topology. */
     struct topology *topology = topology_retain(thread->topology);
-    bool has_backlog = false;
+    bool has_backlog = false, is_new_ring = topology->ring_version != watch->ring_version;
+    watch->ring_version = topology->ring_version;
     ARRAY_EACH (entry, topology->servers, topology->server_count) {
-        const struct fill *fill = &entry->server->fill;
+        struct fill *fill = &entry->server->fill;
+        if (is_new_ring)
+            fill_doubt(fill);
         if (entry->refill_pool == NULL || entry->server->state != SERVER_UP)
             continue;
         if (fill->must_unmark)
@@ -202,6 +275,7 @@ void fill_watch_run(struct fill_watch *watch)
             read_mark(watch, entry);
         if (fill->unfinished > 0)
             copy_backlog(watch, entry);
+        show_backlog(watch, entry);
         has_backlog |= fill->unfinished > 0;
     }
     if (clock_milliseconds() - watch->read_at + PERIOD_MS / 2 >= TURN_MS) {

@@ -13,7 +13,8 @@
 struct fill_watch {
     struct replicator *replicator;
     struct timer timer;
-    uint64_t read_at; /* When a mark was last read in turn, in milliseconds. */
+    uint64_t read_at;      /* When a mark was last read in turn, in milliseconds. */
+    uint64_t ring_version; /* That for which the marks were read. */
     size_t reads;
     size_t next[2]; /* Where to go on among all servers, and among those that are not complete. */
     uint64_t copy_due; /* When the next key of a backlog may be copied, in nanoseconds. */

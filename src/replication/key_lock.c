@@ -20,7 +20,8 @@ static bool primary_is_clear(const struct holders *holders)
     return server_state_takes_requests(holders->primary->server->state);
 }
 
-bool key_lock_begin(struct key_lock *lock, struct backends *backends, struct slice key)
+bool key_lock_begin(struct key_lock *lock, struct backends *backends, pool_scope scope,
+                    struct slice key)
 {
     struct thread_context *thread = backends->thread;
     struct holders *holders = &lock->holders;
@@ -30,7 +31,7 @@ bool key_lock_begin(struct key_lock *lock, struct backends *backends, struct sli
     lock->work_stamp = thread_begin_work(thread);
     lock->began = clock_milliseconds();
     lock->item_count = 0;
-    backends_find_holders(backends, holders, lock->topology, key, true);
+    backends_find_holders(backends, holders, lock->topology, scope, key, true);
     /* Like every such counter, these rise before the state that they guard is read. */
     thread->cluster->key_locks++;
     if (holders->primary != NULL) {
@@ -121,7 +122,8 @@ void key_lock_note_reply(struct key_lock *lock, const struct message *message,
 bool key_lock_renew_holders(struct key_lock *lock)
 {
     struct holders found;
-    backends_find_holders(lock->backends, &found, lock->topology, lock->key, true);
+    backends_find_holders(lock->backends, &found, lock->topology, lock->holders.scope, lock->key,
+                          true);
     bool is_same = found.primary != NULL && found.primary->server == lock->holders.primary->server;
     holders_unpin(is_same ? &lock->holders : &found);
     if (is_same)

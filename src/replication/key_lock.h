@@ -42,7 +42,8 @@ struct key_lock {
  * Finds the holders of `key`, which is borrowed, but sends nothing. Returns false while a flush
  * runs, the worker's topology is outdated, or a failed primary of the key still has locks.
  */
-bool key_lock_begin(struct key_lock *lock, struct backends *backends, struct slice key);
+bool key_lock_begin(struct key_lock *lock, struct backends *backends, pool_scope scope,
+                    struct slice key);
 
 /* Makes the messages that ask for `item`, and returns their number. */
 size_t key_lock_ask(const struct key_lock *lock, struct lock_item *item, struct message *out[2]);

@@ -63,9 +63,11 @@ void quorum_reply(struct write_batch *batch)
         bool is_unjournalled =
             (write->message->traits & TRAIT_WRITES) && batch->journalling == JOURNALLING_FAILED;
         bool is_hindered = write->dumped.is_refill && is_refill_hindered(batch, &write->dumped);
+        bool is_refused = write->dumped.is_refill && batch->is_copy_refused;
         quorum_finish(&batch->thread->loop.blocks, write,
                       holders->primary == NULL ? OUTCOME_NO_SERVER
                       : is_hindered            ? OUTCOME_DECLINED
+                      : is_refused             ? OUTCOME_NO_QUORUM
                       : is_unjournalled        ? OUTCOME_UNKNOWN
                       : is_short               ? OUTCOME_NO_QUORUM
                                                : OUTCOME_ANSWERED);

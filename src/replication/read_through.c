@@ -36,7 +36,7 @@ static void note_hit(const struct read_through *read, const struct holders *hold
                      struct slice key)
 {
     if (read->chosen != NULL && read->chosen != read->asked)
-        warming_note_gap(read->warming, read->replicator, key, read->asked);
+        warming_note_gap(read->warming, read->replicator, holders->scope, key, read->asked);
     else
         warming_note_hit(read->warming, read->replicator, holders, key, read->asked, read->reach);
 }
@@ -60,7 +60,7 @@ static enum read_verdict judge_hit_past_primary(const struct read_through *read,
         return READ_DELIVER;
     if (!replicator_has_room(replicator))
         return READ_UNDER_LOCK;
-    replicator_repair(replicator, message->key);
+    replicator_repair(replicator, message->scope, message->key);
     return READ_DELIVER;
 }
 

@@ -31,7 +31,7 @@ bool refill_check(struct refill *refill, struct replicator *replicator,
         return false;
     HOLDERS_EACH (holder, holders) {
         if (window_of(holder) != 0)
-            replicator_check(replicator, holder->server,
+            replicator_check(replicator, holders->scope, holder->server,
                              own_inspect(&replicator->thread->loop.blocks, key, holder->server),
                              true);
     }
@@ -54,6 +54,7 @@ void refill_close_windows(const struct topology *topology)
 /* It is a block. */
 struct key_refill {
     struct replicator *replicator;
+    pool_scope scope;
     struct dump_entry dumped;
     message_callback *done;
     void *context;
@@ -82,18 +83,20 @@ static void on_inspected(struct message *message, enum outcome outcome, const st
 {
     struct key_refill *refill = message->context;
     if (outcome == OUTCOME_ANSWERED && !own_found_item(reply))
-        replicator_move(refill->replicator, message->key, &refill->dumped, on_moved, refill);
+        replicator_move(refill->replicator, refill->scope, message->key, &refill->dumped, on_moved,
+                        refill);
     else
         finish(message, outcome);
 }
 
-void refill_key(struct replicator *replicator, struct slice key, struct server *target,
-                const struct dump_entry *dumped, message_callback *done, void *context)
+void refill_key(struct replicator *replicator, pool_scope scope, struct slice key,
+                struct server *target, const struct dump_entry *dumped, message_callback *done,
+                void *context)
 {
     struct thread_context *thread = replicator->thread;
     struct key_refill *refill = blocks_take(&thread->loop.blocks, sizeof *refill);
-    *refill = (struct key_refill){replicator, dumped != NULL ? *dumped : (struct dump_entry){0},
-                                  done, context};
+    *refill = (struct key_refill){replicator, scope,
+                                  dumped != NULL ? *dumped : (struct dump_entry){0}, done, context};
     refill->dumped.is_refill = true;
     refill->dumped.target = target;
     replicator->background_repairs++;
@@ -101,5 +104,5 @@ void refill_key(struct replicator *replicator, struct slice key, struct server *
         backends_send(replicator->backends, target, own_inspect(&thread->loop.blocks, key, target),
                       on_inspected, refill);
     else
-        replicator_move(replicator, key, &refill->dumped, on_moved, refill);
+        replicator_move(replicator, scope, key, &refill->dumped, on_moved, refill);
 }

@@ -16,7 +16,8 @@
 #define UNLOCKED (REPLY_BIT(REPLY_META_DONE) | REPLY_BIT(REPLY_STORED) | REPLY_BIT(REPLY_DELETED))
 
 struct key_queue {
-    struct table_entry entry;
+    struct table_entry entry; /* Its hash includes the scope. */
+    pool_scope scope;
     struct task task;
     struct replicator *replicator;
     struct list waiting;
@@ -42,7 +43,8 @@ struct key_queue {
 static void drop_overdue(struct key_queue *queue)
 {
     struct thread_context *thread = queue->replicator->thread;
-    const struct pool_config *pool = topology_pool_of(thread->topology, queue->entry.key);
+    const struct pool_config *pool =
+        topology_pool_of(thread->topology, queue->scope, queue->entry.key);
     uint64_t now = clock_milliseconds();
     LIST_EACH (node, &queue->waiting) {
         uint64_t patience = pending_at(node)->message->traits & TRAIT_WRITES
@@ -57,7 +59,8 @@ static void drop_overdue(struct key_queue *queue)
 static void requeue(struct key_queue *queue, struct list *writes)
 {
     struct thread_context *thread = queue->replicator->thread;
-    uint64_t timeout = pool_patience(topology_pool_of(thread->topology, queue->entry.key));
+    uint64_t timeout =
+        pool_patience(topology_pool_of(thread->topology, queue->scope, queue->entry.key));
     uint64_t now = clock_milliseconds();
     list_append_all(writes, &queue->waiting);
     list_append_all(&queue->waiting, writes);
@@ -105,7 +108,7 @@ static void on_unlocked_after_writing(struct message *message, enum outcome outc
     struct key_queue *queue = message->context;
     if (reply != NULL && !reply_is(reply, UNLOCKED) &&
         (!reply_is(reply, REPLY_ERRORS) || message->verb == VERB_DELETE))
-        replicator_repair(queue->replicator, queue->entry.key);
+        replicator_repair(queue->replicator, queue->scope, queue->entry.key);
     on_unlocked(message, outcome, reply);
 }
 
@@ -142,7 +145,8 @@ static void ask_for_turn(struct key_queue *queue)
 {
     struct backends *backends = queue->replicator->backends;
     struct holders holders;
-    backends_find_holders(backends, &holders, backends->thread->topology, queue->entry.key, false);
+    backends_find_holders(backends, &holders, backends->thread->topology, queue->scope,
+                          queue->entry.key, false);
     if (holders.primary != NULL) {
         turn_ask(&queue->turn, backends, holders.primary->server, queue->entry.key, on_turn_read,
                  queue);
@@ -214,7 +218,7 @@ static void on_batch_ended(struct write_batch *batch, enum batch_result result)
     if (result == BATCH_ABORTED)
         requeue(queue, &batch->writes);
     if (result == BATCH_ABORTED && has_written)
-        replicator_repair(queue->replicator, queue->entry.key);
+        replicator_repair(queue->replicator, queue->scope, queue->entry.key);
     retry_later(queue, result);
 }
 
@@ -245,7 +249,8 @@ static void start_batch(struct key_queue *queue)
         loop_defer_patiently(&thread->loop, &queue->task);
     } else if (queue->needs_turn) {
         ask_for_turn(queue);
-    } else if (key_lock_begin(&queue->batch.lock, replicator->backends, queue->entry.key)) {
+    } else if (key_lock_begin(&queue->batch.lock, replicator->backends, queue->scope,
+                              queue->entry.key)) {
         coordinator_start(&queue->batch, &queue->waiting, &replicator->queues.count,
                           &replicator->journal, on_batch_ended);
     } else {
@@ -281,9 +286,10 @@ static void next_batch(struct task *task)
     }
 }
 
-static struct key_queue *find_or_create(struct replicator *replicator, struct slice key)
+static struct key_queue *find_or_create(struct replicator *replicator, pool_scope scope,
+                                        struct slice key)
 {
-    uint64_t hash = cluster_hash(replicator->thread->cluster, key);
+    uint64_t hash = cluster_hash(replicator->thread->cluster, key) + scope;
     struct table_entry *entry = table_find(&replicator->queues, key, hash);
     if (entry != NULL)
         return CONTAINER_OF(entry, struct key_queue, entry);
@@ -291,6 +297,7 @@ static struct key_queue *find_or_create(struct replicator *replicator, struct sl
     memset(queue, 0, offsetof(struct key_queue, key));
     queue->entry =
         (struct table_entry){NULL, slice_between(queue->key, slice_put(queue->key, key)), hash};
+    queue->scope = scope;
     queue->task.run = next_batch;
     queue->replicator = replicator;
     queue->is_parked = true;
@@ -301,7 +308,7 @@ static struct key_queue *find_or_create(struct replicator *replicator, struct sl
 
 static struct pending_write *enqueue(struct replicator *replicator, struct message *message)
 {
-    struct key_queue *queue = find_or_create(replicator, message->key);
+    struct key_queue *queue = find_or_create(replicator, message->scope, message->key);
     struct pending_write *write = blocks_take(&replicator->thread->loop.blocks, sizeof *write);
     *write = (struct pending_write){.message = message, .since = clock_milliseconds()};
     if (queue->awaits_message)
@@ -323,11 +330,12 @@ void replicator_submit(struct replicator *replicator, struct message *message)
     enqueue(replicator, message);
 }
 
-void replicator_move(struct replicator *replicator, struct slice key,
+void replicator_move(struct replicator *replicator, pool_scope scope, struct slice key,
                      const struct dump_entry *dumped, message_callback *done, void *context)
 {
     struct message *message =
         own_classic(&replicator->thread->loop.blocks, VERB_UNKNOWN, key, 0, 0);
+    message->scope = scope;
     message->done = done;
     message->context = context;
     enqueue(replicator, message)->dumped = dumped != NULL ? *dumped : (struct dump_entry){0};
@@ -345,10 +353,10 @@ static void on_repaired(struct message *message, enum outcome outcome, const str
     ((struct replicator *)message->context)->background_repairs--;
 }
 
-void replicator_repair(struct replicator *replicator, struct slice key)
+void replicator_repair(struct replicator *replicator, pool_scope scope, struct slice key)
 {
     replicator->background_repairs++;
-    replicator_move(replicator, key, NULL, on_repaired, replicator);
+    replicator_move(replicator, scope, key, NULL, on_repaired, replicator);
 }
 
 static void on_checked(struct message *message, enum outcome outcome, const struct reply *reply)
@@ -363,13 +371,14 @@ static void on_checked_for_repair(struct message *message, enum outcome outcome,
 {
     on_checked(message, outcome, reply);
     if (outcome == OUTCOME_ANSWERED && (reply == NULL || reply->kind == REPLY_META_MISS))
-        replicator_repair(message->context, message->key);
+        replicator_repair(message->context, message->scope, message->key);
 }
 
-void replicator_check(struct replicator *replicator, struct server *replica, struct message *read,
-                      bool repairs)
+void replicator_check(struct replicator *replicator, pool_scope scope, struct server *replica,
+                      struct message *read, bool repairs)
 {
     replicator->background_repairs++;
+    read->scope = scope;
     backends_send(replicator->backends, replica, read, repairs ? on_checked_for_repair : on_checked,
                   replicator);
 }

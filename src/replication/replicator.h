@@ -32,15 +32,15 @@ void replicator_submit(struct replicator *replicator, struct message *message);
  * Has the key's item put on each of its replicas, and taken off other servers. `done` gets a
  * message that has no command. `dumped` is what a key dump said of the item, or NULL.
  */
-void replicator_move(struct replicator *replicator, struct slice key,
+void replicator_move(struct replicator *replicator, pool_scope scope, struct slice key,
                      const struct dump_entry *dumped, message_callback *done, void *context);
 
 /* Like replicator_move(), in the background. */
-void replicator_repair(struct replicator *replicator, struct slice key);
+void replicator_repair(struct replicator *replicator, pool_scope scope, struct slice key);
 
 /* Sends `replica` one of the proxy's own reads. With `repairs`, a miss has that key repaired. */
-void replicator_check(struct replicator *replicator, struct server *replica, struct message *read,
-                      bool repairs);
+void replicator_check(struct replicator *replicator, pool_scope scope, struct server *replica,
+                      struct message *read, bool repairs);
 
 /* Whether another repair may be started in the background. */
 bool replicator_has_room(const struct replicator *replicator);

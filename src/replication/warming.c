@@ -78,12 +78,12 @@ static bool can_be_copied_from(const struct holder *source)
     return server_has(source->server, FEATURE_META);
 }
 
-static void warm(struct replicator *replicator, struct slice key, const struct holder *source,
-                 struct server *replica)
+static void warm(struct replicator *replicator, pool_scope scope, struct slice key,
+                 const struct holder *source, struct server *replica)
 {
     struct message *use = own_use(&replicator->thread->loop.blocks, key, replica);
     counters_increment(replicator->thread->counters, COUNTER_REPLICAS_WARMED);
-    replicator_check(replicator, replica, use, can_be_copied_from(source));
+    replicator_check(replicator, scope, replica, use, can_be_copied_from(source));
 }
 
 void warming_note_hit(struct warming *warming, struct replicator *replicator,
@@ -103,7 +103,7 @@ void warming_note_hit(struct warming *warming, struct replicator *replicator,
         if (holder == source || !is_live_replica(holder) ||
             (reach == REACH_OWN_ZONE && holder->is_in_own_zone))
             continue;
-        warm(replicator, key, source, holder->server);
+        warm(replicator, holders->scope, key, source, holder->server);
         /* The random part keeps a client that cycles through its keys from skipping some always. */
         if (reach == REACH_OWN_ZONE)
             warming->far_debt += HITS_FOR_A_FAR_READ + hot_keys_random(&thread->hot_keys) % 16;
@@ -111,11 +111,11 @@ void warming_note_hit(struct warming *warming, struct replicator *replicator,
 }
 
 /* Some items cannot be copied, and must not cost a lock at every read. */
-void warming_note_gap(struct warming *warming, struct replicator *replicator, struct slice key,
-                      const struct holder *source)
+void warming_note_gap(struct warming *warming, struct replicator *replicator, pool_scope scope,
+                      struct slice key, const struct holder *source)
 {
     warming->hits++;
     if (can_be_copied_from(source) && replicator_has_room(replicator) &&
         is_due(warming, replicator->thread, key))
-        replicator_repair(replicator, key);
+        replicator_repair(replicator, scope, key);
 }

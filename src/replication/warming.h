@@ -33,5 +33,5 @@ void warming_note_hit(struct warming *warming, struct replicator *replicator,
                       enum read_reach reach);
 
 /* Call instead when a replica lacked the key and `source` had it. */
-void warming_note_gap(struct warming *warming, struct replicator *replicator, struct slice key,
-                      const struct holder *source);
+void warming_note_gap(struct warming *warming, struct replicator *replicator, pool_scope scope,
+                      struct slice key, const struct holder *source);

@@ -16,6 +16,7 @@ struct copy {
     struct table_entry entry;
     struct list node; /* It is linked while the copy is in the table. */
     struct hot_cache *cache;
+    pool_scope scope;
     enum copy_state state;
     bool asks_primary;
     uint64_t version;    /* The sum of the counters of everything that could outdate it. */
@@ -174,7 +175,8 @@ static void fetch(struct copy *copy)
     struct thread_context *thread = copy->cache->thread;
     struct backends *backends = copy->cache->backends;
     struct holders holders;
-    backends_find_holders(backends, &holders, thread->topology, copy->entry.key, false);
+    backends_find_holders(backends, &holders, thread->topology, copy->scope, copy->entry.key,
+                          false);
     bool has_asked = copy->next_holder > 0;
     while (copy->next_holder < holders.count) {
         const struct holder *holder = &holders.list[copy->next_holder++];
@@ -192,15 +194,17 @@ static void fetch(struct copy *copy)
     conclude(copy, is_certain ? COPY_MISS : COPY_UNCACHEABLE, is_certain);
 }
 
-static struct copy *create(struct hot_cache *cache, struct slice key, uint64_t hash, uint64_t now)
+static struct copy *create(struct hot_cache *cache, pool_scope scope, struct slice key,
+                           uint64_t hash, uint64_t now)
 {
     struct thread_context *thread = cache->thread;
     struct copy *copy = blocks_take(&thread->loop.blocks, sizeof *copy);
     *copy = (struct copy){
         .cache = cache,
+        .scope = scope,
         .version = version_of(thread, hash),
         .fetched_at = now,
-        .expires_at = now + topology_pool_of(thread->topology, key)->hot_cache_ttl,
+        .expires_at = now + topology_pool_of(thread->topology, scope, key)->hot_cache_ttl,
     };
     copy->entry =
         (struct table_entry){NULL, slice_between(copy->key, slice_put(copy->key, key)), hash};
@@ -217,10 +221,10 @@ static bool is_good(const struct copy *copy, uint64_t now)
            copy->version == version_of(copy->cache->thread, copy->entry.hash);
 }
 
-static bool is_flush_near(const struct thread_context *thread, struct slice key)
+static bool is_flush_near(const struct thread_context *thread, pool_scope scope, struct slice key)
 {
     int64_t due = thread->cluster->flush_due;
-    uint64_t ttl = topology_pool_of(thread->topology, key)->hot_cache_ttl;
+    uint64_t ttl = topology_pool_of(thread->topology, scope, key)->hot_cache_ttl;
     return due != 0 && time(NULL) <= due + FLUSH_MARGIN_SECONDS + (int64_t)(ttl / SECOND_MS) &&
            time(NULL) >= due - FLUSH_MARGIN_SECONDS;
 }
@@ -230,14 +234,14 @@ bool hot_cache_take(struct hot_cache *cache, const struct holder *primary, struc
     struct thread_context *thread = cache->thread;
     struct slice key = message->key;
     if (!can_answer_for(primary, message) || thread->cluster->flushes_running > 0 ||
-        is_flush_near(thread, key))
+        is_flush_near(thread, message->scope, key))
         return false;
     uint64_t hash = cluster_hash(thread->cluster, key), now = clock_milliseconds();
     message->joined_at = now;
     struct table_entry *entry = table_find(&cache->table, key, hash);
     struct copy *copy = entry != NULL ? CONTAINER_OF(entry, struct copy, entry) : NULL;
     if (copy != NULL && is_good(copy, now)) {
-        if (copy->state == COPY_UNCACHEABLE)
+        if (copy->state == COPY_UNCACHEABLE || copy->scope != message->scope)
             return false;
         counters_increment(thread->counters,
                            copy->state == COPY_FETCHING ? COUNTER_HOT_MERGED : COUNTER_HOT_HITS);
@@ -253,7 +257,7 @@ bool hot_cache_take(struct hot_cache *cache, const struct holder *primary, struc
     if (!cluster_is_settled(thread->cluster, thread->topology->version))
         return false;
     counters_increment(thread->counters, COUNTER_HOT_FETCHES);
-    copy = create(cache, key, hash, now);
+    copy = create(cache, message->scope, key, hash, now);
     message_queue_push(&copy->readers, message);
     fetch(copy);
     return true;

@@ -62,11 +62,12 @@ struct request {
     uint8_t timeouts;
 };
 
-/* Start from zero, with the first two fields set. */
+/* Start from zero, with the first three fields set. */
 struct pipeline {
     struct router *router;
     /* Gets each request's answer, as a message_callback would, and may free the request. */
     void (*answered)(struct request *request, enum outcome outcome, const struct reply *reply);
+    pool_scope scope;
     struct request *first;
     struct request *last;
     uint32_t last_sequence;
@@ -85,6 +86,7 @@ static inline bool request_writes(const struct request *request)
 static inline void pipeline_append(struct pipeline *pipeline, struct request *request)
 {
     request->pipeline = pipeline;
+    request->message.scope = pipeline->scope;
     request->sequence = ++pipeline->last_sequence;
     /* Sequence numbers wrap, so the mark is kept near them. */
     if (request_writes(request) || pipeline->last == NULL)

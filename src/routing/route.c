@@ -5,7 +5,7 @@ static void find_among_holders(struct route *route, struct backends *backends, s
 {
     struct holders *holders = &route->holders;
     bool writes = traits & TRAIT_WRITES;
-    backends_find_holders(backends, holders, backends->thread->topology, key, writes);
+    backends_find_holders(backends, holders, backends->thread->topology, route->scope, key, writes);
     route->has_holders = true;
     if (holders->pool->replicas > 1 || holders->may_be_elsewhere) {
         route->kind = ROUTE_SEVERAL;
@@ -22,13 +22,17 @@ static void find_among_holders(struct route *route, struct backends *backends, s
     route->is_pinned = writes && holders->is_degraded;
 }
 
-void route_find(struct route *route, struct backends *backends, struct slice key, uint8_t traits)
+void route_find(struct route *route, struct backends *backends, pool_scope scope, struct slice key,
+                uint8_t traits)
 {
     const struct topology *topology = backends->thread->topology;
-    bool is_replicated = topology->has_replicas && topology_pool_of(topology, key)->replicas > 1;
-    size_t owner =
-        is_replicated || topology->is_changing ? SIZE_MAX : layout_owner(&topology->current, key);
+    bool is_replicated =
+        topology->has_replicas && topology_pool_of(topology, scope, key)->replicas > 1;
+    size_t owner = is_replicated || topology->is_changing
+                       ? SIZE_MAX
+                       : layout_owner(&topology->current, scope, key);
     route->has_holders = route->is_pinned = false;
+    route->scope = scope;
     route->backend = NULL;
     if (owner != SIZE_MAX && backend_observe(backends->list[owner])) {
         route->kind = ROUTE_OWNER;
@@ -45,7 +49,8 @@ const struct holders *route_holders(struct route *route, struct backends *backen
                                     struct slice key)
 {
     if (!route->has_holders)
-        backends_find_holders(backends, &route->holders, backends->thread->topology, key, false);
+        backends_find_holders(backends, &route->holders, backends->thread->topology, route->scope,
+                              key, false);
     route->has_holders = true;
     return &route->holders;
 }

@@ -15,6 +15,7 @@ enum route_kind {
 
 struct route {
     enum route_kind kind;
+    pool_scope scope;
     struct backend *backend; /* The one server. It is NULL if there is none, or are several. */
     bool has_holders;        /* They are found only when something needs them. */
     bool is_pinned;          /* It is a write that goes past holders that are out. */
@@ -22,7 +23,8 @@ struct route {
 };
 
 /* This may advance the epoch of `backends`. */
-void route_find(struct route *route, struct backends *backends, struct slice key, uint8_t traits);
+void route_find(struct route *route, struct backends *backends, pool_scope scope, struct slice key,
+                uint8_t traits);
 
 const struct holders *route_holders(struct route *route, struct backends *backends,
                                     struct slice key);

@@ -31,7 +31,7 @@ bool router_route(struct pipeline *pipeline, bool has_in_flight, struct slice ke
                   struct route *route)
 {
     struct backends *backends = pipeline->router->backends;
-    route_find(route, backends, key, traits);
+    route_find(route, backends, pipeline->scope, key, traits);
     if (pipeline->epoch != backends->epoch && has_in_flight) {
         route_release(route);
         return false;
@@ -111,8 +111,8 @@ void router_resend(struct request *request)
         slow_path_defer(request);
         return;
     }
-    route_find(&route, request->pipeline->router->backends, request->message.key,
-               request->message.traits);
+    route_find(&route, request->pipeline->router->backends, request->message.scope,
+               request->message.key, request->message.traits);
     router_send(request, &route);
 }
 

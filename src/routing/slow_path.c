@@ -27,7 +27,8 @@ bool slow_path_is_needed(struct request *request, const struct route *route)
     return route->kind == ROUTE_SEVERAL || request->message.orders_cas ||
            route_may_be_outdated(route) || (may_race_locks(thread) && request_writes(request)) ||
            (!request_writes(request) && thread->topology->has_hot_cache &&
-            topology_pool_of(thread->topology, key)->hot_cache_ttl > 0 && is_hot(thread, key)) ||
+            topology_pool_of(thread->topology, route->scope, key)->hot_cache_ttl > 0 &&
+            is_hot(thread, key)) ||
            (request->pipeline->slow_paths > 0 && request_must_wait(request));
 }
 
@@ -227,7 +228,8 @@ static void resume(struct task *task)
     struct route route;
     if (!may_start(request))
         return;
-    route_find(&route, router_of(request)->backends, request->message.key, request->message.traits);
+    route_find(&route, router_of(request)->backends, request->message.scope, request->message.key,
+               request->message.traits);
     start(request, &route);
 }
 

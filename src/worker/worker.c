@@ -104,7 +104,7 @@ static void receive(void *payload)
 {
     struct worker_event *event = payload;
     if (event->kind == WORKER_NEW_CLIENT)
-        clients_add(&event->worker->clients, event->descriptor, event->is_tls);
+        clients_add(&event->worker->clients, event->descriptor, event->is_tls, event->scope);
     else if (event->kind == WORKER_SERVERS_CHANGED)
         follow_servers(event->worker);
     else if (event->kind == WORKER_DRAIN)

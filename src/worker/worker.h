@@ -23,6 +23,7 @@ struct worker_event {
     } kind;
     int descriptor;
     bool is_tls;
+    struct scope *scope;
 };
 
 /* The worker handles its events on its own thread, in order. */

@@ -31,7 +31,8 @@ static void make_inputs(void)
         snprintf(hosts[index], sizeof hosts[index], "10.0.%u.%u", index / 250, index % 250 + 1);
         snprintf(addresses[index], sizeof addresses[index], "10.0.%u.%u:11211", index / 250,
                  index % 250 + 1);
-        members[index] = (struct member){NULL, addresses[index], hosts[index], 11211, WEIGHT_ONE};
+        members[index] = (struct member){NULL,  addresses[index], hosts[index],
+                                         11211, WEIGHT_ONE,       .server = index};
     }
 }
 

@@ -6,7 +6,7 @@ import time
 import pytest
 
 from fleets import Witness, await_repair, fleet, read_all
-from harness import HAS_LIFETIMES, PLAIN_BINARY, direct, pool_text, ttl
+from harness import HAS_LIFETIMES, PLAIN_BINARY, direct, pool_text, storage, ttl
 from pools import KEYS, assert_only_on_owners, await_copies, copies, held_by, restart, settle
 from processes import wait_for
 
@@ -18,6 +18,16 @@ def filled(lab, servers, keys=SOME, **options):
     await_copies(proxy)
     proxy.client().set_many(keys, "v")
     return proxy
+
+
+def fill_up(server):
+    """Leaves a server under -M no room for a small item."""
+    with direct(server) as backend:
+        for size in (1, 30):
+            for start in range(0, 40000, 2000):
+                backend.exchange(b"".join(storage("add", f"filler{size // 30 * 50000 + number}",
+                                                  "x" * size)
+                                          for number in range(start, start + 2000)))
 
 
 def copies_of(proxy):
@@ -78,7 +88,7 @@ def test_the_status_follows_a_refill_that_keeps_to_the_migration_rate(lab):
 
 def test_a_flush_of_one_server_behind_the_proxy_is_made_good(lab):
     first, second = lab.servers(2)
-    filled(lab, [first, second])
+    filled(lab, [first, second], timeout="2s")
     direct(second).call("flush_all")
     wait_for(lambda: held_by(second, SOME) == set(SOME))
 
@@ -93,12 +103,109 @@ def test_a_flush_through_the_proxy_is_not_undone(lab):
     assert not read_all(proxy, SOME)
 
 
+@pytest.mark.mostly_waits
+def test_a_flush_that_reaches_one_server_late_is_not_undone_by_another_proxy(lab):
+    relays = lab.relays(3)
+    flushing, other = fleet(lab, relays, count=2, replicas=2, timeout="4s")
+    await_copies(flushing, other)
+    flushing.client().set_many(KEYS, "v")
+    noticed = []
+
+    def hold_back(earlier, data):
+        if b"flush_all" in data:
+            wait_for(lambda: "refilling" in copies_of(other).values()
+                     or "refilling" in copies_of(flushing).values())
+            noticed.append(other.stats()["refill_keys_copied"])
+
+    relays[0].tap = hold_back
+    assert flushing.client().call("flush_all") == b"OK"
+    await_copies(flushing, other)
+    assert noticed and not read_all(other)
+
+
+@pytest.mark.mostly_waits
+def test_a_source_that_is_too_full_to_lock_keeps_the_refill_open(lab):
+    source, target = lab.server("-m", "2", "-M"), lab.server()
+    proxy = filled(lab, [source, target])
+    fill_up(source)
+    restart(target, proxy)
+    proxy.wait_for_log("or full under -M")
+    assert not proxy.stats()["replicas_complete"]
+    direct(source).exchange(b"".join(b"delete filler%d\r\n" % (base + number)
+                                     for base in (0, 50000) for number in range(100)))
+    await_copies(proxy)
+    assert held_by(target, SOME) == set(SOME)
+
+
+def test_a_server_that_is_too_full_for_its_mark_holds_no_other_up(lab):
+    full, others = lab.servers(3, "-m", "2", "-M"), lab.servers(2)
+    for server in full:
+        fill_up(server)
+    proxy = lab.proxy(full + others, replicas=2, admin=True, timeout="500ms")
+    wait_for(lambda: all(f"server {server.address} is too full" in proxy.log()
+                         or copies_of(proxy)[server.address] == "missing" for server in full)
+             and {copies_of(proxy)[server.address] for server in others} == {"complete"})
+
+
+@pytest.mark.mostly_waits
+def test_the_backlog_of_a_killed_proxy_is_made_good(lab):
+    first, (second,) = lab.server(), lab.relays(1)
+    proxy = filled(lab, [first, second], proxy={"migration_rate": 50})
+    second.cut()
+    proxy.client().set_many(SOME, "new")
+    second.restore()
+    wait_for(lambda: proxy.stats()["refill_keys_copied"])
+    other = lab.proxy([first, second], replicas=2, admin=True)
+    wait_for(lambda: copies_of(other)[second.address] == "refilling")
+    proxy.crash()
+    await_copies(other)
+    assert held_by(second, SOME) == set(SOME)
+
+
+def test_counters_in_use_are_refilled_from_a_server_that_shows_no_lifetimes(lab):
+    servers = [lab.release("1.5.22") for _ in range(2)]
+    proxy = filled(lab, servers, proxy={"migration_rate": 1000})
+    client, counters = proxy.client(), [f"counter{number}" for number in range(30)]
+    client.set_many(counters, 0)
+    for server in servers:
+        restart(getattr(server, "server", server), proxy)
+        wait_for(lambda: b"NOT_FOUND" in client.exchange(
+            "".join(f"incr {key} 1\r\n" for key in counters).encode())
+            or proxy.stats()["replicas_complete"])
+    assert held_by(servers[0], counters) == held_by(servers[1], counters) == set(counters)
+
+
+def test_a_dead_server_that_a_redeploy_takes_off_the_list_has_its_copies_replaced(lab):
+    dead, *servers = lab.servers(3)
+    filled(lab, [dead, *servers]).crash()
+    dead.kill()
+    proxy = lab.proxy(servers, replicas=2)
+    await_copies(proxy)
+    assert_only_on_owners(proxy, servers, SOME)
+
+
+def test_a_proxy_that_stops_gives_its_lease_back(lab):
+    first, second = lab.servers(2)
+    proxy = filled(lab, [first, second], proxy={"migration_rate": 100})
+    restart(second, proxy)
+    wait_for(lambda: proxy.stats()["refill_keys_copied"])
+
+    def leases():
+        keys = wait_for(lambda: direct(second).dump())
+        return [key for key in keys if key.startswith("mcring:own:refill:")]
+
+    wait_for(leases)
+    proxy.stop()
+    proxy.was_killed = True
+    assert not leases()
+
+
 def test_a_proxy_that_did_not_see_the_restart_refills(lab):
     servers = lab.servers(3)
     filled(lab, servers).crash()
     servers[1].kill()
     servers[1].start()
-    proxy = lab.proxy(servers, replicas=2)
+    proxy = lab.proxy(servers, replicas=2, timeout="2s")
     await_copies(proxy)
     assert_only_on_owners(proxy, servers, SOME)
 
@@ -208,7 +315,7 @@ def test_more_keys_than_one_listing_holds_are_refilled(lab):
 
 def test_a_ring_change_in_the_middle_of_a_refill_loses_no_copy(lab):
     servers = lab.servers(4)
-    proxy = filled(lab, servers[:3], proxy={"migration_rate": 1000})
+    proxy = filled(lab, servers[:3], timeout="2s", proxy={"migration_rate": 1000})
     restart(servers[0], proxy)
     wait_for(lambda: proxy.stats()["refill_keys_copied"])
     proxy.reload(servers)
@@ -220,8 +327,9 @@ def test_a_ring_change_in_the_middle_of_a_refill_loses_no_copy(lab):
 def test_each_pool_is_refilled(lab):
     servers = lab.servers(3)
     keys = SOME + [f"other:{key}" for key in SOME]
-    proxy = filled(lab, servers[:2], keys,
-                   more=pool_text(servers[1:], name="other", prefix="other:", replicas=2))
+    proxy = filled(lab, servers[:2], keys, timeout="2s",
+                   more=pool_text(servers[1:], name="other", prefix="other:", replicas=2,
+                                  timeout="2s"))
     restart(servers[1], proxy)
     await_copies(proxy)
     assert held_by(servers[1], keys) == set(keys)

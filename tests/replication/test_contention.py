@@ -60,8 +60,9 @@ def test_a_proxy_that_dies_in_the_line_is_passed_over(lab):
     backend = direct(first.server)
 
     def tickets():
-        lines = [name for name in backend.dump() if name.startswith("mcring:own:turns:")]
-        return lines and int(backend.get(lines[0])) >> 32
+        lines = [name for name in direct(first.server).dump()
+                 if name.startswith("mcring:own:turns:")]
+        return lines and int(direct(first.server).get(lines[0])) >> 32
 
     second.stall()
     holder.send(f"incr {key} 1\r\n".encode())

@@ -6,7 +6,7 @@ import re
 import pytest
 
 from fleets import Witness, await_repair, fleet, read_all, status
-from harness import HAS_LIFETIMES, HAS_META, direct, storage
+from harness import HAS_LIFETIMES, HAS_META, direct, needs_lifetimes, storage
 from pools import KEYS, await_copies, held_by, in_zones, settle, token_of
 from processes import wait_for
 
@@ -91,6 +91,7 @@ def test_a_read_leaves_the_zone_on_a_miss_or_a_failure_or_for_a_token(lab):
 
 
 @pytest.mark.mostly_waits
+@needs_lifetimes
 @pytest.mark.parametrize("fault", ["cut", "stall"])
 def test_losing_a_zone_loses_no_hit_and_refuses_no_write(lab, fault):
     relays = lab.relays(6)

@@ -78,7 +78,7 @@ def perform(client, operations, lacks_meta=not HAS_META):
     return operations
 
 
-def stale_reads(history, is_excused=lambda write, read: False):
+def stale_reads(history, is_excused=lambda source, write, read: False):
     """A hit is stale if it lacks a write that came after its value and before the read."""
     by_number = {operation.number: operation for operation in history}
     by_key = collections.defaultdict(list)
@@ -100,7 +100,7 @@ def stale_reads(history, is_excused=lambda write, read: False):
                                          reversed(writes))
             for write in recent:
                 if (write.number not in read.versions and sources[0].precedes(write)
-                        and write.precedes(read) and not is_excused(write, read)):
+                        and write.precedes(read) and not is_excused(sources[0], write, read)):
                     yield f"stale read: {read} returned {sources[0]} after {write}"
                     break
 
@@ -123,7 +123,7 @@ class Chaos:
         self.most_runs = pool.get("replicas", 1) + resizes if lacks_lifetimes else 1
         self.flush_is_exact = HAS_EXACT_FLUSH and not (
             versions and os.environ.get("MEMCACHED_RELEASES"))
-        self.most_sends = 1
+        self.resends = 0
         self.sent = []
         for relay in self.relays:
             relay.tap = functools.partial(self.tap, relay)
@@ -209,8 +209,8 @@ class Chaos:
         for number, server in self.sent:
             servers[number].append(server)
         return [f"operation {number} was sent to {places}" for number, places in servers.items()
-                if max(map(places.count, places)) > self.most_sends
-                or len(set(places)) > (self.most_runs if number in appends else 1)]
+                if len(places) - len(set(places)) > self.resends
+                or len(places) - self.resends > (self.most_runs if number in appends else 1)]
 
     def run(self, seconds, clients=6):
         """Returns a description of each violation."""

@@ -2,8 +2,9 @@
 The chaos test for a fleet. Proxies are also killed, frozen, cut off from single servers and given
 different lists, and the one history of all their clients is checked against the fleet's promise.
 
-A read may lag a write by a second only if they went through different proxies, and one of the two
-had a server out of service at that moment, by its own log.
+A read may lag a write by a second only where proxies disagree: the write went through another proxy
+than the read, or than the value that it replaced, and one of the two had a server out of service at
+that moment, by its own log.
 """
 
 import itertools
@@ -50,7 +51,7 @@ class FleetChaos(Chaos):
             timeout="250ms" if self.breaks_servers else "600ms", failover_ttl="30d", **pool)
         # Another proxy's sweep can delete an item just before a command, which then gets it from
         # another replica and is sent again.
-        self.most_sends = 2 if "replicas" in pool else 1
+        self.resends = int("replicas" in pool)
         self.wanted = self.lines(self.relays)
         self.proxies = [self.launch(self.wanted) for _ in range(PROXIES)]
         self.all_proxies = list(self.proxies)
@@ -174,10 +175,13 @@ class FleetChaos(Chaos):
             return any(start < operation.end and operation.start < end
                        for start, end in spans[self.proxy_of[operation.client]])
 
-        def is_excused(write, read):
+        def disagree(one, other):
+            return (self.proxy_of[one.client] is not self.proxy_of[other.client]
+                    and (is_in_outage(one) or is_in_outage(other)))
+
+        def is_excused(source, write, read):
             lag = read.start - write.end
-            if (lag > 1 or self.proxy_of[write.client] is self.proxy_of[read.client]
-                    or not (is_in_outage(write) or is_in_outage(read))):
+            if lag > 1 or not (disagree(write, read) or disagree(source, write)):
                 return False
             self.lags.append(lag)
             return True

@@ -1,0 +1,75 @@
+#include "backend/dump_reader.h"
+
+#include "base/log.h"
+#include "net/line_stream.h"
+#include "protocol/login.h"
+
+/* A crawler that is short of CPU, or told to sleep, takes long to fill its first buffer. */
+#define SILENCE_MS (2 * MINUTE_MS)
+
+static enum key_dump_status status_of_last_line(struct slice line, struct problem *problem)
+{
+    /* An older release does not start to crawl if it has no items. */
+    if (slice_equal(line, SLICE("END")) || slice_starts_with(line, SLICE("NOTSTARTED")))
+        return DUMP_COMPLETE;
+    problem_set(problem, "it answered lru_crawler metadump with \"%s\"", log_escape(line).text);
+    if (slice_starts_with(line, SLICE("BUSY")) || slice_starts_with(line, SLICE("ERROR locked")))
+        return DUMP_BUSY;
+    if (slice_starts_with(line, SLICE("BADCLASS")))
+        return DUMP_NO_HASH_WALK;
+    return slice_starts_with(line, SLICE("ERROR")) || slice_starts_with(line, SLICE("CLIENT_ERROR"))
+               ? DUMP_FORBIDDEN
+               : DUMP_FAILED;
+}
+
+static bool log_in(struct line_stream *lines, const char *credentials)
+{
+    enum login_stage stage = LOGIN_ASKING;
+    for (struct slice line; stage == LOGIN_ASKING || stage == LOGIN_SENT;
+         stage = login_advance(stage, line, &lines->problem)) {
+        if (!line_stream_printf(lines, "%s",
+                                stage == LOGIN_ASKING ? LOGIN_QUESTION
+                                                      : login_request(credentials).text) ||
+            !line_stream_read(lines, &line))
+            return false;
+    }
+    return stage != LOGIN_FAILED;
+}
+
+static bool connect_to_server(const struct dump_reader *reader, struct line_stream *lines)
+{
+    struct connect_options options = server_connect_options(reader->server);
+    const char *credentials = connect_options_credentials(&options);
+    bool is_open =
+        line_stream_open(lines, &options.endpoint, connect_options_tls(&options), reader->timeout);
+    lines->keeps_waiting = reader->keeps_waiting;
+    lines->context = reader->context;
+    is_open = is_open && (credentials == NULL || log_in(lines, credentials));
+    access_release(options.access);
+    lines->timeout = SILENCE_MS;
+    return is_open;
+}
+
+enum key_dump_status dump_reader_run(const struct dump_reader *reader, struct problem *problem)
+{
+    struct line_stream lines;
+    enum key_dump_status status = DUMP_FAILED;
+    bool is_open = connect_to_server(reader, &lines) &&
+                   line_stream_printf(&lines, "lru_crawler metadump %s\r\n",
+                                      reader->walks_lru ? "all" : "hash");
+    for (struct slice line; is_open && (is_open = line_stream_read(&lines, &line));) {
+        char storage[KEY_MAX_LENGTH];
+        struct dumped_item item;
+        if (item_parse_dump_line(line, storage, &item)) {
+            reader->visit(reader->context, &item, line);
+        } else if (!slice_equal(line, SLICE("OK")) && !slice_starts_with(line, SLICE("key="))) {
+            status = status_of_last_line(line, problem);
+            break;
+        }
+    }
+    if (!is_open)
+        *problem = lines.problem;
+    zone_traffic_count(reader->server->zone, lines.stream.bytes_written, lines.stream.bytes_read);
+    line_stream_close(&lines);
+    return status;
+}

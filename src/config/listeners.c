@@ -1,0 +1,82 @@
+#include "config/listeners.h"
+
+#include <stdlib.h>
+
+#include "base/memory.h"
+#include "config/lists.h"
+#include "config/settings.h"
+
+static bool includes(const struct address_list *list, const struct address *address)
+{
+    ARRAY_EACH (other, list->items, list->count) {
+        if (address_equal(other, address))
+            return true;
+    }
+    return false;
+}
+
+static bool check_pool(const struct config *config, const struct pool_config *pool,
+                       struct problem *problem)
+{
+    settings_is_set(&pool->section, "listen", problem);
+    ARRAY_EACH (address, pool->listen.items, pool->listen.count) {
+        if (includes(&config->proxy.listen, address) ||
+            includes(&config->proxy.listen_tls, address))
+            return problem_set(problem, "[proxy] listens on %s too; give it another listen address",
+                               address->text);
+        for (const struct pool_config *earlier = config->pools; earlier < pool; earlier++) {
+            if (includes(&earlier->listen, address))
+                return problem_set(problem, "pool %s listens on %s already", earlier->name,
+                                   address->text);
+        }
+    }
+    for (const struct pool_config *earlier = config->pools; earlier < pool; earlier++) {
+        if (earlier->scope == pool->scope && earlier->listen.count + pool->listen.count > 0)
+            return problem_set(problem, "pools %s and %s have names with the same hash; rename one",
+                               earlier->name, pool->name);
+    }
+    return true;
+}
+
+bool listeners_finish(struct config *config, struct problem *problem)
+{
+    bool needs_default = settings_line(&config->proxy.section, "listen") != 0;
+    ARRAY_EACH (pool, config->pools, config->pool_count)
+        needs_default |= pool->listen.count == 0 || pool->prefixes.count > 0;
+    if (!needs_default) {
+        config->proxy.listen.count = 0;
+        settings_forget(&config->proxy.section, "listen");
+    }
+    ARRAY_EACH (pool, config->pools, config->pool_count) {
+        if (!check_pool(config, pool, problem))
+            return false;
+    }
+    return true;
+}
+
+struct address_list listeners_without_tls(const struct config *config)
+{
+    struct address_list all = lists_copy_addresses(&config->proxy.listen);
+    ARRAY_EACH (pool, config->pools, config->pool_count) {
+        all.items = memory_resize(all.items, all.count + pool->listen.count, sizeof *all.items);
+        ARRAY_EACH (address, pool->listen.items, pool->listen.count)
+            all.items[all.count++] = *address;
+    }
+    return all;
+}
+
+bool listeners_advice(const struct config *config, const struct pool_config *pool,
+                      struct problem *advice)
+{
+    for (const struct pool_config *earlier = config->pools; earlier < pool; earlier++) {
+        ARRAY_EACH (server, pool->servers.items,
+                    earlier->listen.count + pool->listen.count > 0 ? pool->servers.count : 0) {
+            if (config_find_server(&earlier->servers, &server->address) != NULL)
+                return !problem_set(advice,
+                                    "pool %s: pool %s has server %s too, so they share its items; "
+                                    "a flush or a ring change of one costs the other hits",
+                                    pool->name, earlier->name, server->address.text);
+        }
+    }
+    return false;
+}

@@ -52,11 +52,14 @@ struct message *message_create(struct blocks *blocks, size_t header_size,
     if (tagged)
         end = slice_put(decimal_put(slice_put(end - 2, SLICE(" O")), ++last_tag), SLICE("\r\n"));
     size_t line_length = (size_t)(end - line);
+    bool is_bare = command->has_value && value.length == command->value_length;
+    struct slice ending = is_bare ? SLICE("\r\n") : SLICE("");
     struct message *message = allocate(blocks, header_size, command, command_raw_key(command, key),
-                                       line_length + value.length);
-    slice_put(slice_put((char *)message + header_size, slice_between(line, end)), value);
+                                       line_length + value.length + ending.length);
+    slice_put(slice_put(slice_put((char *)message + header_size, slice_between(line, end)), value),
+              ending);
     message->line_length = (uint32_t)line_length;
-    message->value_length = (uint32_t)value.length;
+    message->value_length = (uint32_t)(value.length + ending.length);
     message->needs =
         command_needs(command) | (line_length > SHORT_LINE_LIMIT ? FEATURE_LONG_LINES : 0);
     message->needs_noop = command_needs_noop(command);
@@ -100,6 +103,12 @@ void message_fail_all(struct blocks *blocks, struct message *first, enum outcome
 static struct slice line_of(const struct message *message)
 {
     return (struct slice){wire_of(message).data, message->line_length - 2};
+}
+
+struct slice message_value(const struct message *message)
+{
+    return (struct slice){wire_of(message).data + message->line_length,
+                          message->value_length - MIN(message->value_length, 2)};
 }
 
 struct command message_command(const struct message *message)

@@ -91,7 +91,8 @@ static inline struct message *message_queue_pop(struct message_queue *queue)
     return message;
 }
 
-/* Allocates `header_size` zeroed bytes that start with a message. `value` has its terminator. */
+/* Allocates `header_size` zeroed bytes that start with a message. `value` may lack its terminator.
+ */
 struct message *message_create(struct blocks *blocks, size_t header_size,
                                const struct command *command, struct slice value);
 
@@ -130,6 +131,9 @@ static inline bool message_keeps_lifetime(const struct message *message)
 
 /* Returns the command of a message that is no retrieval. It points into the message. */
 struct command message_command(const struct message *message);
+
+/* Returns the value that it stores, without the terminator. */
+struct slice message_value(const struct message *message);
 
 /* Makes the CAS tokens in a new message and in its reply the server's own numbers. */
 static inline void message_keep_tokens(struct message *message)

@@ -3,16 +3,31 @@
 
 #include "base/log.h"
 #include "cli/cli.h"
+#include "config/listeners.h"
 #include "config/load.h"
 #include "net/line_stream.h"
 #include "protocol/login.h"
 
 #define WAIT_MS 2000
+#define MOST_STATS 1000
+#define OWN_STAT "STAT mcring_version "
 
 struct target {
     struct address address;
     bool is_tls;
 };
+
+/* Leaves `line` at the first line that is no STAT, or else at the one that only mcring has. */
+static bool ask_for_stats(struct line_stream *lines, const char *command, struct slice *line)
+{
+    bool heard = line_stream_printf(lines, "%s\r\n", command) && line_stream_read(lines, line);
+    for (size_t count = 0;
+         heard && count < MOST_STATS && slice_starts_with(*line, SLICE("STAT ")) &&
+         !slice_starts_with(*line, SLICE(OWN_STAT));
+         count++)
+        heard = line_stream_read(lines, line);
+    return heard;
+}
 
 /* It has no password and no certificate, so being asked for one is an answer too. */
 static bool ask(const struct endpoint *endpoint, struct tls_choice tls, bool *is_known,
@@ -20,13 +35,16 @@ static bool ask(const struct endpoint *endpoint, struct tls_choice tls, bool *is
 {
     struct line_stream lines;
     struct slice line;
+    /* A plain `stats` would have every server asked, but earlier releases know no other. */
     bool heard = line_stream_open(&lines, endpoint, tls, WAIT_MS) &&
-                 line_stream_printf(&lines, "version\r\n") && line_stream_read(&lines, &line);
-    *is_known = heard && slice_starts_with(line, SLICE("VERSION ")) &&
-                memmem(line.data, line.length, "mcring", 6) != NULL;
+                 ask_for_stats(&lines, "stats mcring", &line) &&
+                 (!slice_equal(line, SLICE("ERROR")) || ask_for_stats(&lines, "stats", &line));
+    *is_known = heard && slice_starts_with(line, SLICE(OWN_STAT));
     bool answered = heard ? *is_known || login_is_demanded(line)
                           : strstr(lines.problem.text, "certificate required") != NULL;
-    if (heard)
+    if (heard && slice_equal(line, SLICE("END")))
+        problem_set(problem, "its stats are those of another program");
+    else if (heard)
         problem_set(problem, "it answered \"%s\"", log_escape(line).text);
     else
         *problem = lines.problem;
@@ -65,8 +83,10 @@ static bool find_address(const char *path, const char *text, struct target *targ
     struct config *config = config_load(path, &(struct config_context){0}, problem);
     if (config == NULL)
         return false;
-    target->is_tls = config->proxy.listen.count == 0;
-    target->address = (target->is_tls ? config->proxy.listen_tls : config->proxy.listen).items[0];
+    struct address_list plain = listeners_without_tls(config);
+    target->is_tls = plain.count == 0;
+    target->address = (target->is_tls ? config->proxy.listen_tls : plain).items[0];
+    free(plain.items);
     config_free(config);
     return true;
 }

@@ -5,12 +5,25 @@
  *     input -> login.h -> commands.h -> [ pipeline of reply slots ] -> replies.h -> output
  *                                           |                 ^
  *                                           `--> routing/ ----'
+ *
+ * A binary client's requests pass through binary_commands.h, and its replies binary_replies.h.
  */
 #pragma once
 
+#include "client/binary_state.h"
+#include "client/storage_stats.h"
 #include "net/stream.h"
 #include "protocol/framer.h"
 #include "routing/request.h"
+
+/* The last result of client/offer.h. */
+struct offer {
+    const struct scope *scope;
+    uint64_t topology_version;
+    uint64_t found_at; /* In milliseconds. */
+    uint64_t number;
+    bool is_complete; /* Every server in service has said what it is. */
+};
 
 /* All the clients of one worker, which owns this. */
 struct clients {
@@ -18,6 +31,8 @@ struct clients {
     struct list all;
     struct list newcomers; /* Those that are not let in yet; the oldest is first. */
     size_t newcomer_count;
+    struct offer offer;
+    struct storage_stats storage_stats;
 };
 
 /* The keys of a retrieval that are still at the start of the input. */
@@ -43,9 +58,14 @@ struct client {
 
     struct framer framer;
     struct key_cursor cursor;
-    bool stalled;     /* Its input waits for room, and so does the socket. */
-    bool input_ended; /* Nothing more will be read. */
-    bool is_flushing; /* It counts in the cluster's `flushes_running`. */
+    struct binary_state binary;
+    struct listing *listing; /* It is NULL unless one is under way. */
+    uint64_t stats_asked_at; /* In nanoseconds, while a `stats` waits for the servers. */
+    uint64_t bytes_counted;  /* Those of its output that are in `traffic`. */
+    bool is_dismissed;       /* The command that is being taken is its last. */
+    bool stalled;            /* Its input waits for room, and so does the socket. */
+    bool input_ended;        /* Nothing more will be read. */
+    bool is_flushing;        /* It counts in the cluster's `flushes_running`. */
 
     struct pipeline pipeline;
     struct buffer group_error; /* The first error in the group of replies that is going out. */
@@ -61,4 +81,17 @@ struct client {
 static inline void client_wake(struct client *client)
 {
     loop_defer(&client->thread->loop, &client->service);
+}
+
+#define WORTH_A_WRITE (32 * KIB)
+
+/* Adds both to the client's output. A large `text` is written from where it is, if possible. */
+static inline void client_write(struct client *client, struct slice text, struct slice ending)
+{
+    if (text.length >= WORTH_A_WRITE) {
+        stream_send(&client->stream, text, ending);
+    } else {
+        stream_queue(&client->stream, text);
+        stream_queue(&client->stream, ending);
+    }
 }

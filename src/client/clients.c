@@ -5,14 +5,15 @@
 
 #include "base/log.h"
 #include "client/commands.h"
+#include "client/listing.h"
 #include "client/login.h"
 #include "client/replies.h"
 #include "net/socket.h"
+#include "protocol/binary.h"
 
 #define READ_SIZE (256 * KIB)
 #define READ_SIZE_WITHOUT_MEMORY (4 * KIB)
 #define HOARD_SIZE (16 * KIB)
-#define BINARY_MAGIC '\x80'
 
 static void client_close(struct client *client)
 {
@@ -78,10 +79,13 @@ static void service(struct task *task)
     struct client *client = CONTAINER_OF(task, struct client, service);
     if (stream_is_open(&client->stream) && !client->stream.congested)
         write_output(client);
+    counters_add(client->traffic, COUNTER_BYTES_WRITTEN,
+                 client->stream.bytes_written - client->bytes_counted);
+    client->bytes_counted = client->stream.bytes_written;
     replies_resume(client);
     if (stream_is_open(&client->stream)) {
         keep_serving(client);
-    } else if (client->pipeline.first == NULL) {
+    } else if (listing_end(client) && client->pipeline.first == NULL) {
         task_cancel(task);
         replies_set_flushing(client, false);
         buffer_clear(&client->group_error, &client->thread->loop.blocks);
@@ -96,18 +100,6 @@ static void on_writable(evutil_socket_t descriptor, short events, void *client)
     client_wake(client);
 }
 
-/* Waiting for a newline that never comes would leave such a client hanging. */
-static void refuse_binary(struct client *client)
-{
-    log_limited(LOG_WARNING,
-                "client %s speaks the binary protocol, which mcring does not. Switch it to text: "
-                "PHP sessions, memcached.sess_binary_protocol=0; PHP, OPT_BINARY_PROTOCOL off; "
-                "pylibmc, binary=False; dalli 3.2 or later, protocol: :meta; spymemcached, no "
-                "BinaryConnectionFactory",
-                socket_peer(client->stream.descriptor).text);
-    client_close(client);
-}
-
 static void on_readable(evutil_socket_t descriptor, short events, void *context)
 {
     struct client *client = context;
@@ -117,16 +109,17 @@ static void on_readable(evutil_socket_t descriptor, short events, void *context)
         stream_set_reading(stream, false);
         return;
     }
-    bool is_new = stream->bytes_read == 0;
+    uint64_t before = stream->bytes_read;
     bool has_memory = thread_spare_memory(client->thread) >= READ_SIZE;
     size_t most = has_memory ? READ_SIZE : READ_SIZE_WITHOUT_MEMORY;
     enum stream_status status =
         stream_read(stream, client_is_newcomer(client) ? NEWCOMER_READ_SIZE : most);
     if (status == STREAM_FAILED) {
         close_after_failure(client);
-    } else if (is_new && status == STREAM_MOVED && stream->input.block[0] == BINARY_MAGIC) {
-        refuse_binary(client);
     } else {
+        if (before == 0 && status == STREAM_MOVED && stream->input.block[0] == BINARY_REQUEST_MAGIC)
+            client->binary.tag.part = PART_WHOLE;
+        counters_add(client->traffic, COUNTER_BYTES_READ, stream->bytes_read - before);
         client->input_ended = status == STREAM_ENDED;
         backends_refresh(client->owner->router->backends);
         commands_take(client);
@@ -174,6 +167,7 @@ void clients_close(struct clients *clients)
 {
     LIST_EACH (node, &clients->all)
         client_close(CONTAINER_OF(node, struct client, node));
+    storage_stats_stop(&clients->storage_stats);
 }
 
 /* A hoarder holds much memory, and has hardly used its socket since the last check. */
@@ -196,11 +190,26 @@ static void evict_if_hoarding(struct client *client)
     replies_resume(client);
 }
 
+static void evict_stuck_listers(struct clients *clients)
+{
+    LIST_EACH (node, &clients->all) {
+        struct client *client = CONTAINER_OF(node, struct client, node);
+        if (!listing_is_stuck(client))
+            continue;
+        log_limited(LOG_WARNING, "closing client %s: it has stopped reading its list of keys",
+                    socket_peer(client->stream.descriptor).text);
+        counters_increment(client->thread->counters, COUNTER_CLIENTS_EVICTED);
+        client_close(client);
+    }
+}
+
 void clients_maintain(struct clients *clients)
 {
     const struct thread_context *thread = clients->router->thread;
     for (struct client *client; (client = newcomer_overdue(clients)) != NULL;)
         client_close(client);
+    if (thread->cluster->listings > 0)
+        evict_stuck_listers(clients);
     LIST_EACH (node, &clients->all) {
         if (thread_spare_memory(thread) > thread->settings->max_buffer_memory / 4)
             break;

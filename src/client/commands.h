@@ -1,7 +1,6 @@
 /*
- * Turns a client's input into requests and hands them to the router, as far as the client's share
- * of memory allows. It answers the commands that need no server itself. client/clients.h calls it,
- * on the worker's thread.
+ * Cuts a client's input into commands and has client/dispatch.h run them, as far as the client's
+ * share of memory allows. client/clients.h calls it, on the worker's thread.
  */
 #pragma once
 

@@ -1,6 +1,10 @@
 #include "client/login.h"
 
+#include <stdio.h>
+
 #include "base/log.h"
+#include "client/binary_replies.h"
+#include "client/offer.h"
 #include "net/socket.h"
 #include "protocol/login.h"
 
@@ -30,26 +34,81 @@ void newcomer_end(struct client *client)
     list_remove(&client->newcomer_node);
 }
 
-static void try_login(struct client *client, struct slice value)
+/* `credentials` is the user, a space and the password. */
+static bool try_login(struct client *client, struct slice credentials)
 {
-    if (users_include(users_of(client), (struct slice){value.data, value.length - 2})) {
-        stream_queue(&client->stream, SLICE("STORED\r\n"));
+    counters_increment(client->traffic, COUNTER_LOGINS);
+    if (users_include(users_of(client), credentials)) {
         newcomer_end(client);
-        return;
+        return true;
     }
     /* The log leaves out the user too, because people type their password there. */
     log_limited(LOG_WARNING, "client %s gave a wrong user or password",
                 socket_peer(client->stream.descriptor).text);
     counters_increment(client->traffic, COUNTER_LOGINS_FAILED);
-    stream_queue(&client->stream, SLICE(ERROR_LOGIN));
-    client->input_ended |= ++client->failed_logins == MOST_FAILED_LOGINS;
+    client->failed_logins++;
+    return false;
+}
+
+bool login_is_given_up(const struct client *client)
+{
+    return client->failed_logins >= MOST_FAILED_LOGINS;
+}
+
+/* PLAIN's message is an identity that is ignored, the user and the password, with NULs between. */
+static bool try_plain(struct client *client, struct slice message)
+{
+    char credentials[LOGIN_LONGEST_CREDENTIALS];
+    const char *start = memchr(message.data, '\0', message.length);
+    struct slice rest = start != NULL ? slice_between(start + 1, slice_end(message)) : SLICE("");
+    const char *middle = memchr(rest.data, '\0', rest.length);
+    if (middle == NULL || rest.length > sizeof credentials ||
+        memchr(rest.data, ' ', (size_t)(middle - rest.data)) != NULL)
+        return try_login(client, SLICE(""));
+    slice_put(credentials, rest);
+    credentials[middle - rest.data] = ' ';
+    return try_login(client, (struct slice){credentials, rest.length});
+}
+
+const char *login_by_sasl(struct client *client, const struct binary_request *request)
+{
+    if (users_of(client) == NULL)
+        return ERROR_UNKNOWN;
+    if (request->kind == BINARY_SASL_LIST)
+        return NULL;
+    bool is_plain = request->kind == BINARY_SASL_AUTH && slice_equal(request->key, SLICE("PLAIN"));
+    return try_plain(client, is_plain ? request->value : SLICE("")) ? NULL : ERROR_LOGIN;
+}
+
+static const struct framer_limits limits = {NEWCOMER_READ_SIZE / 2, LOGIN_LONGEST_CREDENTIALS,
+                                            NEWCOMER_READ_SIZE};
+
+/* As in memcached, anything but SASL and `version` ends the connection. */
+static bool take_binary_request(struct client *client)
+{
+    struct buffer *input = &client->stream.input;
+    struct binary_request request;
+    if (!binary_peek(&limits, buffer_contents(input), &request))
+        return false;
+    bool is_allowed = request.error == NULL &&
+                      (request.kind >= BINARY_SASL_LIST || request.kind == BINARY_VERSION);
+    char version[sizeof(struct release_text) + 16];
+    snprintf(version, sizeof version, "VERSION %s\r\n", offer_version(client).text);
+    const char *reply = !is_allowed                      ? ERROR_UNAUTHENTICATED
+                        : request.kind == BINARY_VERSION ? version
+                                                         : login_by_sasl(client, &request);
+    if (!request.is_ignored)
+        binary_reply(client, (struct binary_tag){request.opaque, request.opcode, PART_WHOLE}, NULL,
+                     reply != NULL ? slice_of(reply) : SLICE("OK\r\n"));
+    bool leaves = !is_allowed || login_is_given_up(client);
+    buffer_consume(input, leaves ? buffer_length(input) : request.length);
+    client->input_ended |= leaves;
+    return true;
 }
 
 /* Returns false when there is nothing more to take for now. */
 static bool take_command(struct client *client)
 {
-    static const struct framer_limits limits = {NEWCOMER_READ_SIZE / 2, LOGIN_LONGEST_CREDENTIALS,
-                                                NEWCOMER_READ_SIZE};
     struct buffer *input = &client->stream.input;
     struct frame frame;
     buffer_consume(input, framer_skip(&client->framer, buffer_contents(input)));
@@ -58,11 +117,14 @@ static bool take_command(struct client *client)
         return false;
     bool leaves = frame.command.verb == VERB_QUIT || frame.command.is_http;
     if (frame.command.verb == VERB_SET && frame.command.error == NULL)
-        try_login(client, frame.value);
+        stream_queue(&client->stream,
+                     try_login(client, (struct slice){frame.value.data, frame.value.length - 2})
+                         ? SLICE("STORED\r\n")
+                         : SLICE(ERROR_LOGIN));
     else if (!leaves)
         stream_queue(&client->stream, SLICE(ERROR_UNAUTHENTICATED));
     framer_accept(&client->framer, &frame);
-    leaves |= client->failed_logins == MOST_FAILED_LOGINS;
+    leaves |= login_is_given_up(client);
     buffer_consume(input, leaves ? buffer_length(input) : frame.length);
     client->input_ended |= leaves;
     return true;
@@ -85,7 +147,8 @@ void newcomer_read(struct client *client)
         newcomer_end(client);
     while (client_is_newcomer(client) && buffer_length(&client->stream.input) > 0) {
         client->stalled = buffer_length(&client->stream.output) >= NEWCOMER_READ_SIZE;
-        if (client->stalled || !take_command(client))
+        if (client->stalled || !(client->binary.tag.part != PART_NONE ? take_binary_request(client)
+                                                                      : take_command(client)))
             return;
     }
 }

@@ -6,6 +6,7 @@
 #pragma once
 
 #include "client/client.h"
+#include "protocol/binary.h"
 
 #define NEWCOMER_READ_SIZE ((size_t)2048)
 
@@ -28,3 +29,9 @@ struct client *newcomer_overdue(struct clients *clients);
 
 /* Whether a valid `set` from a client that is in is another login, which must not be stored. */
 bool client_logs_in_again(const struct client *client, const struct frame *frame);
+
+/* Runs a SASL request, whether the client is in or not. Returns an error line, or NULL. */
+const char *login_by_sasl(struct client *client, const struct binary_request *request);
+
+/* Whether the client has given a wrong password so often that its connection must end. */
+bool login_is_given_up(const struct client *client);

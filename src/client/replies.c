@@ -1,11 +1,10 @@
 #include "client/replies.h"
 
+#include "client/binary_replies.h"
+#include "client/outcomes.h"
 #include "routing/router.h"
 
-#define ERROR_NO_QUORUM "SERVER_ERROR too few live replicas for the write quorum\r\n"
-
 #define OUTPUT_LIMIT (256 * KIB)
-#define WORTH_A_WRITE (32 * KIB)
 #define NEGLIGIBLE_REPLY 256
 #define DROP_ABOVE (4 * CLIENT_BUDGET)
 
@@ -63,6 +62,10 @@ struct reply_slot *replies_add_slot(struct client *client, const struct command 
     slot->taken_at = client->thread->loop.now;
     slot->noreply = command->noreply;
     slot->quiet = command->quiet;
+    slot->tag = client->binary.tag;
+    /* The first meta commands had other flags, which a binary client cannot know. */
+    if (slot->tag.part != PART_NONE && verbs[command->verb].syntax == SYNTAX_META)
+        message->needs |= FEATURE_META_SET;
     pipeline_append(&client->pipeline, &slot->request);
     client->held += slot->request.message.size;
     client->queued++;
@@ -87,14 +90,13 @@ static void remove_first(struct client *client)
     message_free(blocks_of(client), &slot->request.message);
 }
 
-static void write_reply(struct client *client, struct slice text, struct slice ending)
+static void write_reply(struct client *client, const struct reply_slot *slot, struct slice text,
+                        struct slice ending)
 {
-    if (text.length >= WORTH_A_WRITE) {
-        stream_send(&client->stream, text, ending);
-    } else {
-        stream_queue(&client->stream, text);
-        stream_queue(&client->stream, ending);
-    }
+    if (slot->tag.part == PART_NONE)
+        client_write(client, text, ending);
+    else if (!slot->in_group || slot->ends_group)
+        binary_reply(client, slot->tag, &slot->request.message, slot->in_group ? ending : text);
 }
 
 /* A group ends with one line: its first error, or else END or OK. */
@@ -109,7 +111,7 @@ static void emit_in_group(struct client *client, const struct reply_slot *slot, 
         ending = buffer_contents(error);
     else if (slot->ends_group)
         ending = is_flush ? SLICE("OK\r\n") : SLICE("END\r\n");
-    write_reply(client, slot->failed || is_flush ? SLICE("") : text, ending);
+    write_reply(client, slot, slot->failed || is_flush ? SLICE("") : text, ending);
     if (slot->ends_group && error->block != NULL)
         buffer_clear(error, blocks_of(client));
 }
@@ -128,7 +130,7 @@ static void emit_first(struct client *client, struct slice text)
         if (slot->in_group)
             emit_in_group(client, slot, text);
         else
-            write_reply(client, text, SLICE(""));
+            write_reply(client, slot, text, SLICE(""));
     }
     /* Replies to one batch come from several servers; writing them together saves system calls. */
     if (slot->ends_batch || buffer_length(&client->stream.output) >= WORTH_A_WRITE ||
@@ -264,7 +266,7 @@ static void note_fetch(const struct reply_slot *slot, bool is_hit, size_t length
     client->typical_value -= client->typical_value / 8;
     if (length > client->typical_value)
         client->typical_value = length;
-    if (!slot->refetched) {
+    if (!slot->refetched && slot->tag.part != PART_TOKEN) {
         counters_increment(client->traffic, COUNTER_READS);
         counters_increment(client->traffic, is_hit ? COUNTER_HITS : COUNTER_MISSES);
     }
@@ -278,6 +280,8 @@ static void take_reply(struct reply_slot *slot, const struct reply *reply)
         if (!slot->quiet || !reply_is(reply, verbs[slot->request.message.verb].quiet_hides))
             text = reply_bytes(reply);
     }
+    if (request_writes(&slot->request) && slot->refusal == NULL)
+        outcomes_count(client_of(slot)->traffic, &slot->request.message, reply);
     if (slot->request.message.traits & TRAIT_FETCHES)
         note_fetch(slot, reply != NULL && !slot->failed && reply->kind != REPLY_META_MISS,
                    text.length);

@@ -14,8 +14,6 @@
 /* What one client's requests, replies and output may occupy before its input has to wait. */
 #define CLIENT_BUDGET (2 * MIB)
 
-#define ERROR_NO_SERVER "SERVER_ERROR no server available\r\n"
-
 enum slot_state {
     SLOT_AWAITING,
     SLOT_FILLED,  /* Its reply waits for the earlier ones. */
@@ -29,6 +27,7 @@ struct reply_slot {
     char *reply;         /* A block, while the slot is filled. */
     uint32_t reply_length;
     uint32_t taken_at; /* By loop_tick(). */
+    struct binary_tag tag;
     uint8_t state;
     bool noreply;
     bool quiet;

@@ -1,10 +1,12 @@
 #include "client/stats.h"
 
 #include <stdio.h>
+#include <sys/resource.h>
 #include <unistd.h>
 
 #include "base/decimal.h"
 #include "base/version.h"
+#include "client/offer.h"
 #include "cluster/holders.h"
 #include "cluster/metrics.h"
 #include "config/settings.h"
@@ -13,6 +15,7 @@ struct report {
     struct thread_context *thread;
     struct scope *scope;
     struct buffer *out;
+    struct client *client;
 };
 
 static void append(const struct report *report, struct slice text)
@@ -35,20 +38,67 @@ static void put_number(const struct report *report, const char *name, uint64_t v
     put_text(report, name, slice_between(digits, decimal_put(digits, value)));
 }
 
-static void put_general(const struct report *report)
+static void put_seconds(const struct report *report, const char *name, struct timeval time)
+{
+    char text[48];
+    snprintf(text, sizeof text, "%lld.%06ld", (long long)time.tv_sec, (long)time.tv_usec);
+    put_text(report, name, slice_of(text));
+}
+
+static void put_own(const struct report *report)
 {
     struct cluster *cluster = report->thread->cluster;
     put_number(report, "pid", (uint64_t)getpid());
     put_number(report, "time", (uint64_t)time(NULL));
-    put_text(report, "version", SLICE(MCRING_PROTOCOL_VERSION));
+    put_text(report, "version", slice_of(offer_version(report->client).text));
+    put_text(report, "libevent", slice_of(event_get_version()));
     put_text(report, "mcring_version", SLICE(MCRING_VERSION));
     put_number(report, "pointer_size", 8 * sizeof(void *));
+    struct rusage usage;
+    getrusage(RUSAGE_SELF, &usage);
+    put_seconds(report, "rusage_user", usage.ru_utime);
+    put_seconds(report, "rusage_system", usage.ru_stime);
+    put_number(report, "max_connections", report->thread->settings->max_clients);
+    put_number(report, "connection_structures", cluster->unfinished_clients);
+    put_number(report, "accepting_conns", cluster->clients < report->thread->settings->max_clients);
     for (size_t index = 0; index < metric_count; index++) {
         uint64_t at_reset = index < COUNTER_COUNT ? report->scope->at_reset.values[index] : 0;
         put_number(report, metrics[index].stats_name,
                    metric_read(&metrics[index], cluster, report->thread->topology, report->scope) -
                        at_reset);
     }
+}
+
+static uint64_t total_of(const struct report *report, const char *name)
+{
+    size_t index = 0;
+    while (strcmp(storage_stat_names[index], name) != 0)
+        index++;
+    return storage_stats_total(report->thread->topology, report->scope->id, index);
+}
+
+static void put_general(const struct report *report)
+{
+    put_own(report);
+    for (size_t index = 0; index < STORAGE_STAT_COUNT; index++)
+        put_number(report, storage_stat_names[index], total_of(report, storage_stat_names[index]));
+}
+
+/* Scripts that list keys first ask which slab classes there are. The proxy shows one. */
+static void put_items(const struct report *report)
+{
+    if (total_of(report, "curr_items") == 0)
+        return;
+    put_number(report, "items:1:number", total_of(report, "curr_items"));
+    put_number(report, "items:1:evicted", total_of(report, "evictions"));
+}
+
+static void put_slabs(const struct report *report)
+{
+    if (total_of(report, "curr_items") == 0)
+        return;
+    put_number(report, "1:used_chunks", total_of(report, "curr_items"));
+    put_number(report, "active_slabs", 1);
 }
 
 static void put_servers(const struct report *report)
@@ -99,6 +149,7 @@ static void put_settings(const struct report *report)
         if (section->setting_texts[index] != NULL && !settings[index].needs_restart)
             put_text(report, settings[index].name, slice_of(section->setting_texts[index]));
     }
+    put_number(report, "maxconns", report->thread->settings->max_clients);
 }
 
 static void put_nothing(const struct report *report)
@@ -111,29 +162,52 @@ static void reset(const struct cluster *cluster, struct scope *scope)
         scope->at_reset.values[counter] = cluster_total_for(cluster, scope, counter);
 }
 
-void stats_write(struct thread_context *thread, struct scope *scope, struct slice arguments,
-                 struct buffer *out)
+/* Monitoring agents ask for the empty ones, and take an error for a broken server. */
+static const struct group {
+    const char *name;
+    void (*put)(const struct report *report);
+    bool has_storage;
+} groups[] = {
+    {"", put_general, true},   {"items", put_items, true}, {"slabs", put_slabs, true},
+    {"mcring", put_own},       {"servers", put_servers},   {"settings", put_settings},
+    {"hotkeys", put_hot_keys}, {"sizes", put_nothing},     {"conns", put_nothing},
+};
+
+static const struct group *find_group(struct slice name)
 {
-    /* Monitoring agents ask for the empty ones, and take an error for a broken server. */
-    static const struct {
-        const char *name;
-        void (*put)(const struct report *report);
-    } groups[] = {
-        {"", put_general},      {"servers", put_servers},   {"settings", put_settings},
-        {"items", put_nothing}, {"slabs", put_nothing},     {"sizes", put_nothing},
-        {"conns", put_nothing}, {"cachedump", put_nothing}, {"hotkeys", put_hot_keys},
-    };
-    struct report report = {thread, scope, out};
-    struct slice group = token_next(&arguments);
-    ARRAY_EACH (known, groups, COUNT_OF(groups)) {
-        if (slice_equal(group, slice_of(known->name))) {
-            known->put(&report);
-            append(&report, SLICE("END\r\n"));
-            return;
-        }
+    ARRAY_EACH (group, groups, COUNT_OF(groups)) {
+        if (slice_equal(name, slice_of(group->name)))
+            return group;
     }
-    bool resets = slice_equal(group, SLICE("reset"));
-    if (resets)
-        reset(thread->cluster, scope);
-    append(&report, resets ? SLICE("RESET\r\n") : SLICE(ERROR_UNKNOWN));
+    return NULL;
+}
+
+bool stats_are_ready(struct client *client, struct slice arguments)
+{
+    const struct group *group = find_group(token_next(&arguments));
+    if (group == NULL || !group->has_storage)
+        return true;
+    if (client->stats_asked_at == 0)
+        client->stats_asked_at = clock_nanoseconds();
+    if (!storage_stats_refresh(&client->owner->storage_stats, client->thread,
+                               client->stats_asked_at) ||
+        !offer_is_known(client))
+        return false;
+    client->stats_asked_at = 0;
+    return true;
+}
+
+void stats_write(struct client *client, struct slice arguments, struct buffer *out)
+{
+    struct report report = {client->thread, client->scope, out, client};
+    struct slice name = token_next(&arguments);
+    const struct group *group = find_group(name);
+    bool resets = slice_equal(name, SLICE("reset"));
+    if (group != NULL)
+        group->put(&report);
+    else if (resets)
+        reset(client->thread->cluster, client->scope);
+    append(&report, group != NULL ? SLICE("END\r\n")
+                    : resets      ? SLICE("RESET\r\n")
+                                  : SLICE(ERROR_UNKNOWN));
 }

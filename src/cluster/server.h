@@ -26,6 +26,8 @@
 #include "net/tls.h"
 #include "protocol/release.h"
 
+#define STORAGE_STAT_COUNT 12
+
 enum server_state {
     SERVER_UP,
     SERVER_HOLDING,
@@ -71,6 +73,7 @@ struct server {
     struct hints hints;
     struct outages outages;
     struct fill fill;
+    _Atomic uint64_t storage_stats[STORAGE_STAT_COUNT]; /* See client/storage_stats.h. */
 
     pthread_mutex_t options_mutex;
     struct connect_options options;

@@ -6,8 +6,6 @@
 #include "base/decimal.h"
 #include "protocol/cas.h"
 
-#define LONGEST_BASE64_KEY (KEY_MAX_LENGTH / 4 * 3)
-
 uint64_t item_cas_in_line(struct slice line)
 {
     return cas_in_reply(&(struct reply){REPLY_VALUE, line});

@@ -80,3 +80,15 @@ struct feature_list {
     char text[FEATURE_COUNT * 16];
 };
 struct feature_list release_lacks(feature_set present);
+
+#define RELEASE_NUMBER(major, minor, patch) \
+    ((major)*UINT64_C(1000000) + (minor)*UINT64_C(1000) + (patch))
+#define FIRST_WITH_META_SET RELEASE_NUMBER(1, 6, 10)
+
+/* Returns the server's number, or a lower one if it lacks what clients would expect from that. */
+uint64_t release_promise(const struct release *release);
+
+struct release_text {
+    char text[16];
+};
+struct release_text release_number_text(uint64_t number);

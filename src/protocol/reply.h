@@ -26,6 +26,8 @@
 #define ERROR_NO_MEMORY_TO_READ "SERVER_ERROR out of memory reading request\r\n"
 #define ERROR_NO_MEMORY_TO_REPLY "SERVER_ERROR out of memory writing get response\r\n"
 #define ERROR_TOO_MANY_CLIENTS "ERROR Too many open connections\r\n"
+#define ERROR_NO_SERVER "SERVER_ERROR no server available\r\n"
+#define ERROR_NO_QUORUM "SERVER_ERROR too few live replicas for the write quorum\r\n"
 #define ERROR_OUTCOME_UNKNOWN "SERVER_ERROR server failed; the outcome is unknown\r\n"
 
 enum reply_kind {

@@ -9,6 +9,8 @@
 #include "base/slice.h"
 
 #define KEY_MAX_LENGTH 250
+/* memcached applies that limit to the encoded text. */
+#define LONGEST_BASE64_KEY (KEY_MAX_LENGTH / 4 * 3)
 
 static inline struct slice token_skip_spaces(struct slice text)
 {

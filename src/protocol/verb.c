@@ -50,6 +50,7 @@ const struct verb_facts verbs[] = {
     [VERB_VERSION] = {SLICE_INIT("version"), SYNTAX_BARE, 0, BIT(VERSION)},
     [VERB_VERBOSITY] = {SLICE_INIT("verbosity"), SYNTAX_VERBOSITY},
     [VERB_STATS] = {SLICE_INIT("stats"), SYNTAX_STATS, 0, BIT(END) | REPLY_ERRORS},
+    [VERB_LRU_CRAWLER] = {SLICE_INIT("lru_crawler"), SYNTAX_STATS},
     [VERB_QUIT] = {SLICE_INIT("quit"), SYNTAX_BARE},
     [VERB_UNKNOWN] = {SLICE_INIT("unknown"), SYNTAX_BARE},
 };

@@ -32,6 +32,7 @@ enum verb {
     VERB_VERSION,
     VERB_VERBOSITY,
     VERB_STATS,
+    VERB_LRU_CRAWLER,
     VERB_QUIT,
     VERB_UNKNOWN,
 };

@@ -8,7 +8,8 @@ import pylibmc
 import pymemcache
 import pytest
 
-from harness import Client, mcring
+from harness import BINARY, Client, mcring
+from pools import assert_only_on_owners
 from processes import ROOT, Process, free_port
 
 KEYS = [f"item:{number}" for number in range(500)]
@@ -93,29 +94,86 @@ def import_twemproxy(lab, text, *options):
                           capture_output=True, text=True, cwd=lab.directory)
 
 
-@pytest.mark.parametrize("settings", [
-    "", "hash: md5", "hash: murmur\n  hash_tag: '::'", "distribution: modula\n  hash: crc32"])
-def test_twemproxy_through_the_importer(lab, servers, settings):
+HASHES = ["one_at_a_time", "md5", "crc16", "crc32", "crc32a", "fnv1_64", "fnv1a_64", "fnv1_32",
+          "fnv1a_32", "hsieh", "murmur", "jenkins"]
+
+
+def random_keys(seed):
+    chooser = random.Random(seed)
+    return list({"".join(chooser.choices("abcXYZ019:{}_\xe9\u044e\u4e16", k=chooser.randint(1, 40)))
+                 for _ in range(300)})
+
+
+def assert_carried_over(lab, pools):
+    """`pools` has the listener and the other YAML of each. twemproxy fills them, and then stops."""
+    path = lab.file("".join(f"pool{number}:\n  listen: {listen}\n  {rest}\n"
+                            for number, (listen, rest) in enumerate(pools)), "in.yml")
+    imported = mcring("import-twemproxy", path)
+    assert imported.returncode == 0 and "MOVE" not in imported.err, imported.err
+    addresses = [f"unix:{listen.split()[0]}" if listen.startswith("/") else listen
+                 for listen, _ in pools]
+    twemproxy = lab.own(Process([shutil.which("nutcracker") or "/usr/sbin/nutcracker", "-c", path,
+                                 "-a", "127.0.0.1", "-s", str(free_port())]))
+    for number, address in enumerate(addresses):
+        twemproxy.wait_until_listening(address)
+        with Client(address) as client:
+            client.set_many(random_keys(number), "v")
+    twemproxy.kill()
+    proxy = lab.own(Process([BINARY, "-c", lab.file(imported.out)]))
+    for number, address in enumerate(addresses):
+        proxy.wait_until_listening(address)
+        with Client(address) as client:
+            assert set(client.get_many(random_keys(number))) == set(random_keys(number)), number
+    assert mcring("ping", "-c", lab.directory / "test.ini").returncode == 0
+    return imported
+
+
+def server_list(lines):
+    return "timeout: 10000\n  servers:\n" + "".join(f"   - {line}\n" for line in lines)
+
+
+@pytest.mark.parametrize("distribution", ["ketama", "modula"])
+def test_every_hash_of_twemproxy_with_a_pool_on_each_port(lab, servers, distribution):
     lab.server(address=f"unix:{lab.directory}/socket")
-    listen = f"127.0.0.1:{free_port()}"
     names = ["", " server10", " server9", "", " a#b:11211"]
     lines = [f"{server}:{weight}{name}" for server, weight, name in zip(servers, WEIGHTS, names)]
-    imported = import_twemproxy(
-        lab, f"cache:\n  listen: {listen}\n  {settings}\n  servers:\n"
-        + "".join(f"   - {line}\n" for line in [*lines, f"{lab.directory}/socket:2"]))
-    assert imported.returncode == 0, imported.stderr
+    settings = [f"hash: {name}" for name in HASHES] + ["hash_tag: '::'", "hash_tag: '{}'"]
+    imported = assert_carried_over(lab, [
+        (f"127.0.0.1:{free_port()}", f"distribution: {distribution}\n  {setting}\n  "
+         + server_list([*lines, f"{lab.directory}/socket:2"])) for setting in settings])
+    assert ("nearly every key on one server" in imported.err) == (distribution == "ketama")
 
-    keys = KEYS + [f"caf\xe9:{number}:x" for number in range(100)]
-    twemproxy = lab.own(Process([shutil.which("nutcracker") or "/usr/sbin/nutcracker", "-c",
-                                 lab.directory / "in.yml", "-a", "127.0.0.1", "-s",
-                                 str(free_port())]))
-    twemproxy.wait_until_listening(listen)
-    with Client(listen) as client:
-        client.set_many(keys, "v")
-    proxy = lab.proxy(servers)
-    proxy.path.write_text(imported.stdout)
-    assert "reloaded" in proxy.hang_up()
-    assert list(proxy.client().get_many(keys)) == keys
+
+@pytest.mark.parametrize("distribution", ["ketama", "modula"])
+@pytest.mark.parametrize("ejects", ["true", "false"])
+def test_one_address_under_several_names(lab, servers, distribution, ejects):
+    lines = [f"{servers[number % 3]}:{1 + number % 2} shard{number}" for number in range(11)]
+    imported = assert_carried_over(lab, [(
+        f"{lab.directory}/cache.sock 0606", f"distribution: {distribution}\n  auto_eject_hosts: "
+        f"{ejects}\n  server_failure_limit: 3\n  {server_list(lines)}")])
+    assert (lab.directory / "cache.sock").stat().st_mode & 0o777 == 0o606
+    assert {"failure_limit = 3", f"failover = {'on' if ejects == 'true' else 'off'}"} <= set(
+        imported.out.splitlines())
+
+
+@pytest.mark.parametrize("options", [{}, {"replicas": 2}, {"fleet": "shop", "timeout": "1s"}],
+                         ids=str)
+def test_a_name_moves_to_a_new_server_with_its_keys(lab, options):
+    first, second, new = lab.servers(3)
+    lines = [f"{first.address} name=a", f"{first.address} name=b", f"{second.address} name=c"]
+    proxy = lab.proxy(lines, **options)
+    proxy.client().set_many(KEYS, "v")
+    assert all(len(places) == len(set(places)) == 2 for places in proxy.lists(KEYS).values())
+    assert_only_on_owners(proxy, [first, second], KEYS)
+    proxy.reload([lines[0], f"{new.address} name=b", lines[2]])
+    proxy.wait_for_log("migration finished")
+    assert_only_on_owners(proxy, [first, second, new], KEYS)
+
+
+def test_a_pool_of_one_server_moves_no_key_whatever_its_distribution(lab):
+    result = mcring("import-twemproxy", lab.file(
+        "a: {listen: 'h:1', distribution: random, servers: ['h:2:1 x', 'h:2:1 y']}"))
+    assert result.returncode == 0 and "MOVE" not in result.err
 
 
 def test_the_importer_names_what_it_cannot_carry_over(lab):
@@ -123,17 +181,17 @@ def test_the_importer_names_what_it_cannot_carry_over(lab):
         sessions: {listen: "/tmp/s.sock 0666", timeout: 400, auto_eject_hosts: true,
                    preconnect: true, client_connections: 50, servers: ["::1:11211:1"]}
         queue: {listen: "127.0.0.1:1", redis: true, servers: ["127.0.0.1:6379:1"]}
-        odd: {listen: "127.0.0.1:2", hash: hsieh, servers: ["127.0.0.1:3:1"]}"""
+        odd: {listen: "127.0.0.1:2", distribution: random, servers: ["a:3:1", "b:3:1"]}"""
     result = import_twemproxy(lab, text)
     assert result.returncode == 1
-    for note in ["permissions 0666", "preconnect", "redis pool", "hsieh; KEYS WILL MOVE"]:
+    for note in ["preconnect", "redis pool", "random with hash fnv1a_64; KEYS WILL MOVE"]:
         assert note in result.stderr
     for name in ["sessions.ini", "odd.ini"]:
         assert mcring("check", "-c", lab.directory / name).returncode == 0
     assert "would be overwritten" in import_twemproxy(lab, text).stderr
     lines = import_twemproxy(lab, text, "--pool", "sessions").stdout.splitlines()
     assert {"timeout = 400ms", "failover = on", "max_clients = 50", "server = [::1]:11211",
-            "listen = unix:/tmp/s.sock"} <= set(lines)
+            "listen = unix:/tmp/s.sock mode=0666"} <= set(lines)
 
 
 @pytest.mark.parametrize("text, cause", [

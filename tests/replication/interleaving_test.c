@@ -151,8 +151,10 @@ static bool is_consistent(uint64_t seed, bool grants_every_lock)
     /* The primary, the secondary or neither has evicted the item. */
     run.models[choose(&run, SERVERS)].value = 0;
     size_t failure_at = choose(&run, 40), events = 0;
+    /* A line for the lock that stands still moves on by the clock, not after a count of events. */
+    uint64_t deadline = clock_milliseconds() + 30 * SECOND_MS;
     for (bool is_busy = true; is_busy || !is_finished(&run); events++) {
-        assert_in_range(events, 0, 10000);
+        assert_true(clock_milliseconds() < deadline);
         if (events == failure_at)
             fail_connection(&run);
         else if (run.count < REQUESTS && choose(&run, 4) == 0)

@@ -226,7 +226,8 @@ class Proxy(Process):
         self.clients.append(Client(self.address))
         return self.clients[-1]
 
-    def stats(self, group=""):
+    def stats(self, group="mcring"):
+        """Unlike a plain `stats`, that group sends the servers nothing."""
         with Client(self.address) as client:
             return client.stats(group)
 

@@ -4,6 +4,7 @@ import os
 
 import pytest
 
+from binary import Conversation
 from harness import HAS_META
 from random_commands import Commands, converse
 
@@ -26,3 +27,15 @@ def test_same_bytes_as_one_memcached(lab, seed):
         pytest.fail(f"seed {seed}, byte {same}:\n{actual[around]}\n{expected[around]}")
     assert expected.count(b"VALUE ") > 100 and (expected.count(b"VA ") > 10 or not HAS_META)
     assert proxy.stats()["ejections"] == 0
+
+
+@pytest.mark.parametrize("seed", range(int(os.environ.get("TRANSPARENCY_SEEDS", 16)) // 2))
+def test_same_binary_responses_as_one_memcached(lab, seed):
+    is_old = seed % 4 == 3
+    servers = [lab.release("1.5.22"), *lab.servers(2)] if is_old else lab.servers(3)
+    proxy = lab.proxy(servers, **[{}, {"replicas": 2}, {"fleet": "shop"}, {}][seed % 4])
+    expected, actual = (list(Conversation(address, seed, HAS_META and not is_old).run(300))
+                        for address in (lab.server().address, proxy.address))
+    for index, ((request, theirs), (_, ours)) in enumerate(zip(expected, actual)):
+        assert ours == theirs, "\n".join(map(str, [*expected[:index][-30:], request]))
+    assert len(actual) == len(expected) > 1500 and proxy.stats()["ejections"] == 0

@@ -163,6 +163,7 @@ struct fleet {
     bool is_drained;               /* This proxy's mover has ended. */
     uint64_t drained_at;
     struct server_ids undrained; /* It has given these up. */
+    bool has_unreached;          /* It could not reach one of them. */
     struct problem obstacle;     /* Why the record cannot be followed. Usually it is empty. */
     uint64_t obstacle_revision;
 

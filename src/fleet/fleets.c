@@ -173,7 +173,9 @@ static void note_drained(struct fleet *fleet, const struct mover *mover)
     fleet->drained_at = clock_milliseconds();
     ids->items = memory_resize(ids->items, mover->source_count + 1, sizeof *ids->items);
     ids->count = 0;
+    fleet->has_unreached = false;
     ARRAY_EACH (source, mover->sources, mover->source_count) {
+        fleet->has_unreached |= source->is_out_of_reach;
         if (source->state == SOURCE_GIVEN_UP)
             ids->items[ids->count++] = source->entry->server->shared_id;
     }

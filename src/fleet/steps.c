@@ -234,7 +234,8 @@ static bool may_finish(const struct fleet *fleet)
 {
     CONTACTS_EACH (contact, fleet) {
         if (server_ids_have(fleet->undrained, contact->server->shared_id) &&
-            contact->server->state != SERVER_UP && !votes_show_no_drainer(fleet))
+            (fleet->has_unreached || contact->server->state != SERVER_UP) &&
+            !votes_show_no_drainer(fleet))
             return false;
     }
     /* A copy whose original was evicted is in no dump, and may be under way until its lock ends. */

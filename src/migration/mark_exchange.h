@@ -7,6 +7,8 @@
 #include "cluster/topology.h"
 #include "protocol/fill_mark.h"
 
+_Static_assert(PLACEMENT_MOST_MEMBERS <= FILL_MARK_MOST_SERVERS, "a mark must cover a whole pool");
+
 /* It must not be copied while `mark.done` is still needed from the copy. */
 struct found_mark {
     bool exists;

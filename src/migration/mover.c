@@ -270,6 +270,7 @@ static void give_up_if_hopeless(struct mover *mover, struct source *source)
         (is_blocked ? !is_overdue(mover, source)
                     : clock_milliseconds() - source->last_reached < patience))
         return;
+    source->is_out_of_reach = !is_blocked;
     enter(source, SOURCE_GIVEN_UP);
     log_warning(
         "migration: gave up draining %s, because its keys %s. Those that are left are lost, "

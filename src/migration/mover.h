@@ -33,8 +33,9 @@ struct source {
     uint64_t last_progress; /* A good reason to wait counts as progress. */
     uint64_t last_dumped;
     uint64_t next_attempt;
-    uint64_t marked_at; /* When it was seen to have this ring's leftover mark, or 0. */
-    uint64_t keys_left; /* By the last dump. */
+    uint64_t marked_at;   /* When it was seen to have this ring's leftover mark, or 0. */
+    uint64_t keys_left;   /* By the last dump. */
+    bool is_out_of_reach; /* That is why it was given up. */
     unsigned dumps;
     unsigned empty_dumps_in_a_row;
     unsigned vain_passes_in_a_row;

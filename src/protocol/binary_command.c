@@ -98,12 +98,14 @@ static char *put_read_flags(char *out, const struct binary_request *request)
 
 static char *put_store_flags(char *out, const struct binary_request *request)
 {
-    static const char *const modes[] = {
-        [BINARY_SET] = " c",       [BINARY_ADD] = " c ME",     [BINARY_REPLACE] = " c MR",
-        [BINARY_APPEND] = " c MA", [BINARY_PREPEND] = " c MP", [BINARY_DELETE] = " T-1"};
-    bool is_plain_cas = request->cas != 0 && has_flags(request);
+    enum binary_kind kind = request->cas != 0 && has_flags(request) ? BINARY_SET : request->kind;
     out = put_flag(out, "", request->value.length);
-    out = slice_put(out, slice_of(modes[is_plain_cas ? BINARY_SET : request->kind]));
+    out = slice_put(out, kind == BINARY_ADD       ? SLICE(" c ME")
+                         : kind == BINARY_REPLACE ? SLICE(" c MR")
+                         : kind == BINARY_APPEND  ? SLICE(" c MA")
+                         : kind == BINARY_PREPEND ? SLICE(" c MP")
+                         : kind == BINARY_DELETE  ? SLICE(" T-1")
+                                                  : SLICE(" c"));
     if (!has_flags(request))
         return out;
     out = put_flag(out, "F", binary_number(request->extras, 0, 4));

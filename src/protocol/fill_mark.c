@@ -56,6 +56,6 @@ struct slice fill_mark_put(char out[FILL_MARK_LIMIT], const struct fill_mark *ma
         end += sprintf(
             end, " b%" PRIu64 " r%" PRIu64 " w%d n%" PRIu64 " s%" PRIu64 " p%" PRIu64 " d%.*s",
             mark->began, mark->ring, mark->awaits_servers, mark->not_before, mark->source,
-            mark->position, (int)MIN(mark->done.length, PLACEMENT_MOST_MEMBERS), mark->done.data);
+            mark->position, (int)MIN(mark->done.length, FILL_MARK_MOST_SERVERS), mark->done.data);
     return slice_between(out, slice_put(end, SLICE("\r\n")));
 }

@@ -9,10 +9,10 @@
  */
 #pragma once
 
-#include "placement/scheme.h"
 #include "protocol/item.h"
 
-#define FILL_MARK_LIMIT (PLACEMENT_MOST_MEMBERS + 240)
+#define FILL_MARK_MOST_SERVERS 4096
+#define FILL_MARK_LIMIT (FILL_MARK_MOST_SERVERS + 240)
 
 #define BACKLOG_BEGINS " +\r\n"
 #define BACKLOG_ENDS " -\r\n"

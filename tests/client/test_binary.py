@@ -116,7 +116,8 @@ def test_limits_apply(lab):
 def test_a_client_that_does_not_read_its_large_values_still_gets_them_all(lab):
     proxy = lab.proxy(lab.servers(3), proxy={"max_buffer_memory": "32MiB"})
     proxy.client().set_many(KEYS[:20], b"v" * 500000)
-    responses = connect(lab, proxy).exchange(b"".join(packet(b.GETKQ, key) for key in KEYS[:20] * 8))
+    requests = b"".join(packet(b.GETKQ, key) for key in KEYS[:20] * 8)
+    responses = connect(lab, proxy).exchange(requests)
     assert [(response.key.decode(), len(response.value)) for response in responses] == [
         (key, 500000) for key in KEYS[:20] * 8]
 

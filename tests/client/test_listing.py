@@ -38,7 +38,8 @@ def test_real_tools_list_each_key_once(lab, options):
 
 
 def test_a_listing_comes_in_its_place_among_the_replies(client):
-    assert re.fullmatch(rb"STORED\r\nITEM a \[\d+ b; \d{10} s\]\r\nEND\r\nEND\r\nDELETED\r\nEND\r\n",
+    assert re.fullmatch(rb"STORED\r\nITEM a \[\d+ b; \d{10} s\]\r\nEND\r\n"
+                        rb"END\r\nDELETED\r\nEND\r\n",
                         client.exchange(storage("set", "a", "v", 1000) + b"stats cachedump 1 0\r\n"
                                         b"stats cachedump 2 0\r\ndelete a\r\n"
                                         b"lru_crawler metadump all\r\n"))
@@ -146,9 +147,11 @@ def test_stats_count_as_memcached_does(lab):
         token = token_of(client, "key1")
         client.exchange(b"".join(storage("cas", key, 6, tail=b" " + token)
                                  for key in ("key1", "key1", "key1", "none"))
-                        + b"".join(f"{verb} {key} 1\r\n".encode() * times for key in ("key2", "none")
+                        + b"".join(f"{verb} {key} 1\r\n".encode() * times
+                                   for key in ("key2", "none")
                                    for times, verb in enumerate(["incr", "decr"], 1))
-                        + b"touch key3 0\r\ntouch none 0\r\ndelete key4\r\ndelete key4\r\nget none\r\n")
+                        + b"touch key3 0\r\ntouch none 0\r\n"
+                        + b"delete key4\r\ndelete key4\r\nget none\r\n")
         stats = client.stats()
         return {name: stats[name] for name in names}, stats
 

@@ -160,7 +160,7 @@ def test_a_server_returns_under_a_new_address_and_later_under_its_old_one(lab, c
 def test_a_proxy_that_alone_cannot_reach_a_removed_server_does_not_give_it_up_for_all(lab):
     servers = lab.relays(3)
     sick = fleet(lab, servers, 1, proxy={"migration_window": "1s"})[0]
-    other = fleet(lab, servers, 1, proxy={"migration_rate": 80})[0]
+    other = fleet(lab, servers, 1, proxy={"migration_rate": 45})[0]
     other.client().set_many(KEYS, "value")
     reload_all([sick, other], servers[1:])
     await_ring([sick, other], servers[1:], "switched")

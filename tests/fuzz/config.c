@@ -25,7 +25,7 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
         assert(count == pool->servers.count);
         assert(list[0] == placement_owner(pool->placement, SLICE("key")));
     }
-    assert(config_pool_of(config, SLICE("key")) < config->pool_count);
+    assert(config_pool_of(config, SCOPE_SHARED, SLICE("key")) < config->pool_count);
     config_free(config);
     return 0;
 }

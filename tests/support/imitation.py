@@ -62,7 +62,8 @@ class Imitation(Listener):
 
     def next_command(self, pending):
         start = pending.find(b"\n") + 1
-        words, size = re.findall(b"[^ ]+", pending[:start].removesuffix(b"\n").removesuffix(b"\r")), 0
+        words = re.findall(b"[^ ]+", pending[:start].removesuffix(b"\n").removesuffix(b"\r"))
+        size = 0
         if len(words) > 4 and words[0] in STORAGE:
             size = int(words[4]) + 2
         elif len(words) > 2 and words[0] == b"ms" and self.release >= (1, 6, 10):

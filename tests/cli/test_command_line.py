@@ -107,7 +107,7 @@ def test_ping(lab, proxy):
     assert mcring("ping", MCRING_CONFIG=str(proxy.path)).returncode == 0
     assert mcring("ping", MCRING_LISTEN=proxy.address).returncode == 0
     for address, cause in [(f"127.0.0.1:{free_port()}", "refused"),
-                           (proxy.servers[0].address, "it answered")]:
+                           (proxy.servers[0].address, "another program")]:
         result = mcring("ping", address)
         assert result.returncode == 1 and cause in result.err
     proxy.freeze()

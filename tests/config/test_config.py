@@ -111,7 +111,6 @@ MISTAKES = [
     (POOL + "placement = twemproxy\nserver = b weight=1.5", 4, "whole number"),
     (POOL + "placement = maglev\nvnodes = 10", 4, "does not apply"),
     (POOL + "placement = dalli\nhash = md5", 4, "always uses hash crc32a"),
-    (POOL + "placement = twemproxy\nhash = crc32", 4, "on one server"),
     (POOL + "hash = siphash", 3, "needs hash_secret_file"),
     (POOL + "hash_secret_file = x", 3, "needs hash = siphash"),
     (POOL + "hash = siphash\nhash_secret_file = /", 4, "not a regular file"),

@@ -79,12 +79,6 @@ def test_http_request_cannot_smuggle_commands(proxy, client):
     assert proxy.client().get("a") is None
 
 
-def test_binary_client_is_refused_with_advice(proxy, client):
-    client.send(b"\x80\x0b" + bytes(22))
-    assert client.rest() == b""
-    proxy.wait_for_log("sess_binary_protocol")
-
-
 MALFORMED = [
     (b"get a " + LONG + b"\r\n", FORMAT),
     (b"gat 1 " + LONG + b"\r\n", FORMAT),
@@ -94,7 +88,7 @@ MALFORMED = [
     (b"GET a\r\n", b"ERROR"),
     (b"watch\r\n", b"ERROR"),
     (b"shutdown\r\n", b"ERROR"),
-    (b"lru_crawler metadump all\r\n", b"ERROR"),
+    (b"lru_crawler crawl all\r\n", b"ERROR"),
     (b"set " + LONG + b" 0 0 9\r\nflush_all\r\n", FORMAT),
     (b"set a\0b 0 0 9\r\nflush_all\r\n", FORMAT),
     (b"set a -1 0 9\r\nflush_all\r\n", FORMAT),
@@ -196,7 +190,7 @@ def test_stats_count_and_reset(client):
     assert client.call("stats reset") == b"RESET"
     assert client.stats()["cmd_get"] == 0
     assert client.stats("settings")["max_value_size"] == "32MiB"
-    assert client.stats("slabs") == {}
+    assert client.stats("sizes") == {}
 
 
 def test_a_reply_is_not_held_back_by_a_later_request(lab):

@@ -145,7 +145,7 @@ class Imitation(Listener):
         line, _, rest = reply.partition(b"\r\n")
         if verb in META:
             return re.sub(rb"(?<= )(c|cas=|f)(\d+)", self.shown, line) + b"\r\n" * bool(line) + rest
-        return re.sub(rb"(?m)^(VALUE \S+ )(\d+)( \d+)( \d+)?(?=\r)", lambda match: (
+        return re.sub(rb"(?m)^(VALUE [^ ]+ )(\d+)( \d+)( \d+)?(?=\r)", lambda match: (
             match[1] + self.widened(match[2]) + match[3]
             + (b" " + self.explicit.get(match[4][1:], match[4][1:]) if match[4] else b"")), reply)
 
@@ -183,7 +183,7 @@ def ask(upstream, words, value=b""):
     upstream.send(b" ".join(words) + b"\r\n" + value + b"version\r\n")
     reply = b""
     while not (line := upstream.line()).startswith(b"VERSION "):
-        size = re.match(rb"(?:VALUE \S+ \d+|VA) (\d+)", line)
+        size = re.match(rb"(?:VALUE [^ ]+ \d+|VA) (\d+)", line)
         reply += line + b"\r\n" + (upstream.file.read(int(size[1]) + 2) if size else b"")
     return reply
 

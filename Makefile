@@ -8,7 +8,7 @@
 #
 # VARIANT=asan, tsan or fuzz builds into build/VARIANT with that instrumentation.
 
-PACKAGES := libevent_core libevent_extra libxxhash inih libssl libcrypto yaml-0.1
+PACKAGES := libevent_core libevent_extra libxxhash inih libssl libcrypto libcares yaml-0.1
 PREFIX ?= /usr/local
 SYSCONFDIR ?= $(if $(filter /usr,$(PREFIX)),/etc,$(PREFIX)/etc)
 VARIANT ?=
@@ -31,7 +31,7 @@ WARNINGS := -Wall -Wextra -Wshadow -Wformat=2 -Wvla -Wstrict-prototypes -Wmissin
 	-Wno-unused-parameter -Wno-missing-field-initializers -Wno-format-nonliteral
 LANGUAGE = -std=gnu11 -D_GNU_SOURCE -Isrc -Itests $(shell pkg-config --cflags $(PACKAGES))
 COMPILE := $(CC) $(LANGUAGE) -pthread $(WARNINGS) $(CPPFLAGS) $(CFLAGS) $(SANITIZE_$(VARIANT))
-LIBRARIES := $(shell pkg-config --libs $(PACKAGES)) -lm
+LIBRARIES := $(shell pkg-config --libs $(PACKAGES)) -lm -lresolv
 
 SOURCES := $(wildcard src/*/*.c)
 OBJECTS := $(SOURCES:%.c=$(BUILD)/%.o)

@@ -6,7 +6,7 @@ metadata:
   name: memcached-a
 spec:
   clusterIP: None
-  selector: {app: memcached-a}
+  selector: {app: memcached-a, in-ring: "yes"}
   ports:
     - {name: memcache, port: 11211}
 ---
@@ -23,7 +23,7 @@ spec:
     matchLabels: {app: memcached-a}
   template:
     metadata:
-      labels: {app: memcached-a}
+      labels: {app: memcached-a, in-ring: "yes"}
     spec:
       nodeSelector: {topology.kubernetes.io/zone: us-east-1a}
       containers:
@@ -38,7 +38,7 @@ metadata:
   name: memcached-b
 spec:
   clusterIP: None
-  selector: {app: memcached-b}
+  selector: {app: memcached-b, in-ring: "yes"}
   ports:
     - {name: memcache, port: 11211}
 ---
@@ -55,7 +55,7 @@ spec:
     matchLabels: {app: memcached-b}
   template:
     metadata:
-      labels: {app: memcached-b}
+      labels: {app: memcached-b, in-ring: "yes"}
     spec:
       nodeSelector: {topology.kubernetes.io/zone: us-east-1b}
       containers:
@@ -79,8 +79,8 @@ data:
     [pool main]
     fleet = application
     replicas = 2
-    discover = memcached-a:11211 zone=us-east-1a
-    discover = memcached-b:11211 zone=us-east-1b
+    discover_srv = _memcache._tcp.memcached-a zone=us-east-1a
+    discover_srv = _memcache._tcp.memcached-b zone=us-east-1b
 ---
 apiVersion: apps/v1
 kind: Deployment

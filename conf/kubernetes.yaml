@@ -6,7 +6,8 @@ metadata:
   name: memcached
 spec:
   clusterIP: None
-  selector: {app: memcached}
+  # To drain a pod before a scale-down, take the second label off it: see docs/kubernetes.md.
+  selector: {app: memcached, in-ring: "yes"}
   ports:
     - {name: memcache, port: 11211}
 ---
@@ -21,13 +22,16 @@ spec:
     matchLabels: {app: memcached}
   template:
     metadata:
-      labels: {app: memcached}
+      labels: {app: memcached, in-ring: "yes"}
     spec:
       containers:
         - name: memcached
           image: memcached:1.6
           ports:
             - {name: memcache, containerPort: 11211}
+          readinessProbe:
+            tcpSocket: {port: memcache}
+            periodSeconds: 2
 ---
 apiVersion: v1
 kind: ConfigMap
@@ -43,9 +47,8 @@ data:
 
     [pool main]
     fleet = application
-    ; Follows the number of replicas. To keep a pod's place on the ring when its address changes,
-    ; list the pods instead: server = memcached-0.memcached, memcached-1.memcached
-    discover = memcached:11211
+    ; Follows the number of replicas. A pod's place on the ring comes from its name.
+    discover_srv = _memcache._tcp.memcached
 ---
 apiVersion: apps/v1
 kind: Deployment

@@ -1,6 +1,7 @@
 #include "base/list.h"
 #include "base/memory.h"
 #include "cli/cli.h"
+#include "net/tls.h"
 
 static const struct {
     const char *name;
@@ -18,6 +19,7 @@ static const struct {
 int main(int count, char **arguments)
 {
     memory_setup();
+    tls_setup();
     for (size_t index = 0; count > 1 && index < COUNT_OF(subcommands); index++) {
         if (strcmp(arguments[1], subcommands[index].name) == 0)
             return cli_finish(subcommands[index].run(count - 1, arguments + 1));

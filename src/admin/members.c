@@ -41,6 +41,7 @@ static void fill(struct member_view *view, struct cluster *cluster, size_t pool,
     view->pool = &topology->current.config->pools[pool];
     view->config = &view->pool->servers.items[member];
     view->state = server->state;
+    view->endpoint = server_endpoint(server);
     view->release = server_release_of(server);
     for (size_t worker = 0; worker < cluster->worker_count; worker++)
         histogram_merge(&view->latency, &server->latencies[worker]);

@@ -11,6 +11,7 @@ struct member_view {
     const struct pool_config *pool;
     const struct server_config *config;
     enum server_state state;
+    struct endpoint endpoint;
     const char *copies; /* See topology_copies_of(). */
     struct release release;
     struct histogram latency;

@@ -6,6 +6,7 @@
 #include "base/version.h"
 #include "cluster/holders.h"
 #include "cluster/metrics.h"
+#include "config/discovery.h"
 #include "fleet/steps.h"
 #include "fleet/votes.h"
 
@@ -37,12 +38,61 @@ static void put_zones(struct json *json, const struct cluster *cluster)
     json_close(json, ']');
 }
 
-static void put_member(struct json *json, const struct member_view *view)
+static void put_time(struct json *json, const char *name, int64_t time)
+{
+    if (time != 0)
+        json_count(json, name, (uint64_t)time);
+    else
+        json_text(json, name, NULL);
+}
+
+static void put_discoveries(struct json *json, const struct discovery_list *list)
+{
+    json_open(json, "discovery", '[');
+    ARRAY_EACH (discovery, list->items, list->count) {
+        json_open(json, NULL, '{');
+        json_text(json, "setting", discovery_setting(discovery->kind));
+        json_text(json, "name", discovery->name.text);
+        json_count(json, "servers", discovery->count);
+        json_flag(json, "failing", discovery->has_failed || discovery->is_refused);
+        put_time(json, "last_answer_time", discovery->answered_at);
+        put_time(json, "last_failure_time", discovery->failed_at);
+        json_text(json, "last_failure", discovery->failed_at != 0 ? discovery->failure.text : NULL);
+        json_close(json, '}');
+    }
+    json_close(json, ']');
+}
+
+static void put_origin(struct json *json, const struct admin *admin, const struct member_view *view)
+{
+    const struct address *address = &view->config->address;
+    const struct pool_config *own = config_find_pool(admin->fleets->config, view->pool->name);
+    const struct server_config *listed = config_find_server(&own->servers, address);
+    const struct server_config *line = listed != NULL ? listed->found_by : NULL;
+    const struct discovered_server *found =
+        line != NULL ? discovery_find_server(admin->recovery->discoveries, address) : NULL;
+    json_text(json, "source",
+              line != NULL     ? discovery_setting(line->kind)
+              : listed != NULL ? "server"
+                               : "fleet");
+    json_text(json, "source_name", line != NULL ? line->address.text : NULL);
+    put_time(json, "missing_since",
+             found != NULL && found->missing_since != 0
+                 ? time(NULL) - (int64_t)((clock_milliseconds() - found->missing_since) / SECOND_MS)
+                 : 0);
+    json_text(json, "endpoint",
+              view->endpoint.length > 0 && address->kind != ADDRESS_UNIX
+                  ? address_of_endpoint(&view->endpoint).text
+                  : NULL);
+}
+
+static void put_member(struct json *json, const struct admin *admin, const struct member_view *view)
 {
     json_open(json, NULL, '{');
     json_text(json, "address", view->config->address.text);
     json_text(json, "name", view->config->name);
     json_text(json, "zone", zone_name(&view->config->zone));
+    put_origin(json, admin, view);
     json_text(json, "state", server_state_name(view->state));
     json_text(json, "copies", view->copies);
     put_release(json, &view->release);
@@ -61,7 +111,7 @@ static void put_member(struct json *json, const struct member_view *view)
     json_close(json, '}');
 }
 
-static void put_pool(struct json *json, const struct pool_config *pool,
+static void put_pool(struct json *json, const struct admin *admin, const struct pool_config *pool,
                      const struct member_view *views)
 {
     json_open(json, NULL, '{');
@@ -76,7 +126,7 @@ static void put_pool(struct json *json, const struct pool_config *pool,
     json_close(json, ']');
     json_open(json, "servers", '[');
     for (size_t index = 0; index < pool->servers.count; index++)
-        put_member(json, &views[index]);
+        put_member(json, admin, &views[index]);
     json_close(json, ']');
     json_open(json, "ring", '[');
     for (uint32_t part = 0; part < RING_PARTS && pool->placement != NULL; part++)
@@ -202,6 +252,7 @@ int status_write(FILE *out, const struct admin *admin)
                    metric_read(metric, cluster, cluster->topology, NULL));
     json_text(&json, "zone", zone_name(&config->proxy.zone));
     put_zones(&json, cluster);
+    put_discoveries(&json, admin->recovery->discoveries);
     put_sources(&json, admin->migration->mover);
     put_removable(&json, admin);
     json_open(&json, "fleets", '[');
@@ -219,7 +270,7 @@ int status_write(FILE *out, const struct admin *admin)
     json_open(&json, "pools", '[');
     for (size_t pool = 0, first = 0; pool < config->pool_count;
          first += config->pools[pool++].servers.count)
-        put_pool(&json, &config->pools[pool], views + first);
+        put_pool(&json, admin, &config->pools[pool], views + first);
     free(views);
     fputs("]}\n", out);
     return 200;

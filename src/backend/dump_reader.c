@@ -1,8 +1,7 @@
 #include "backend/dump_reader.h"
 
+#include "backend/line_login.h"
 #include "base/log.h"
-#include "net/line_stream.h"
-#include "protocol/login.h"
 
 /* A crawler that is short of CPU, or told to sleep, takes long to fill its first buffer. */
 #define SILENCE_MS (2 * MINUTE_MS)
@@ -22,29 +21,11 @@ static enum key_dump_status status_of_last_line(struct slice line, struct proble
                : DUMP_FAILED;
 }
 
-static bool log_in(struct line_stream *lines, const char *credentials)
-{
-    enum login_stage stage = LOGIN_ASKING;
-    for (struct slice line; stage == LOGIN_ASKING || stage == LOGIN_SENT;
-         stage = login_advance(stage, line, &lines->problem)) {
-        if (!line_stream_printf(lines, "%s",
-                                stage == LOGIN_ASKING ? LOGIN_QUESTION
-                                                      : login_request(credentials).text) ||
-            !line_stream_read(lines, &line))
-            return false;
-    }
-    return stage != LOGIN_FAILED;
-}
-
 static bool connect_to_server(const struct dump_reader *reader, struct line_stream *lines)
 {
     struct connect_options options = server_connect_options(reader->server);
-    const char *credentials = connect_options_credentials(&options);
     bool is_open =
-        line_stream_open(lines, &options.endpoint, connect_options_tls(&options), reader->timeout);
-    lines->keeps_waiting = reader->keeps_waiting;
-    lines->context = reader->context;
-    is_open = is_open && (credentials == NULL || log_in(lines, credentials));
+        line_login_open(lines, &options, reader->timeout, reader->keeps_waiting, reader->context);
     access_release(options.access);
     lines->timeout = SILENCE_MS;
     return is_open;

@@ -2,11 +2,13 @@
 
 #include "cli/cli.h"
 #include "config/access.h"
+#include "config/discovery.h"
 #include "config/listeners.h"
 #include "config/load.h"
 #include "config/pool.h"
 #include "config/settings.h"
 #include "config/zones.h"
+#include "discovery/resolver.h"
 
 #define SAMPLES 50000
 
@@ -58,15 +60,16 @@ int check_main(int count, char **arguments)
     if (path == NULL || optind < count)
         return cli_misuse("usage: mcring check -c FILE");
     struct problem problem;
-    struct config *config = config_load(
-        path, &(struct config_context){.resolves = true, .loads_access = true}, &problem);
+    struct config *config = resolver_complete(
+        config_load(path, &(struct config_context){.loads_access = true}, &problem), path,
+        &problem);
     bool is_valid = config != NULL;
     if (!is_valid)
         fprintf(stderr, "%s\n", problem.text);
     for (size_t index = 0; is_valid && index < config->discoveries.count; index++) {
-        if (config->discoveries.items[index].failed)
-            fprintf(stderr, "warning: discover: %s\n",
-                    config->discoveries.items[index].failure.text);
+        const struct discovery *name = &config->discoveries.items[index];
+        if (name->has_failed)
+            fprintf(stderr, "warning: %s: %s\n", discovery_setting(name->kind), name->failure.text);
     }
     struct address_list plain = is_valid ? listeners_without_tls(config) : (struct address_list){0};
     for (size_t index = 0; is_valid && index < config->pool_count; index++)

@@ -6,6 +6,7 @@
 #include "base/log.h"
 #include "config/discovery.h"
 #include "config/load.h"
+#include "discovery/resolver.h"
 #include "protocol/token.h"
 
 static const char usage[] =
@@ -13,8 +14,13 @@ static const char usage[] =
     "\n"
     "Usage:\n"
     "  mcring -c FILE                           serve; SIGHUP reloads FILE\n"
-    "  mcring --server ADDR... [--listen ADDR]  serve without a file; also --fleet NAME,\n"
+    "  mcring --server ADDR... [--listen ADDR]  serve without a file; also --fleet NAME, --tls,\n"
     "                                           --admin-listen ADDR and --log-format json\n"
+    "  mcring --discover NAME[:PORT] | --discover-srv NAME | --discover-cluster ADDR\n"
+    "                                           the same, with the servers that are found by a\n"
+    "                                           name's addresses, by its SRV records, or by a\n"
+    "                                           configuration endpoint; also --discover-grace "
+    "TIME\n"
     "  mcring check -c FILE                     validate FILE\n"
     "  mcring locate -c FILE [--all] [--pool NAME] [KEY...]\n"
     "                                           print KEY<TAB>SERVER; --all lists the stand-ins\n"
@@ -33,9 +39,10 @@ static const char usage[] =
     "\n"
     "ADDR is HOST[:PORT], [IPV6][:PORT] or unix:PATH. The port defaults to 11211, and mcring\n"
     "listens on 127.0.0.1:11211 unless told otherwise. Without -c, the variables MCRING_SERVERS,\n"
-    "MCRING_FLEET, MCRING_LISTEN, MCRING_ADMIN_LISTEN and MCRING_LOG_FORMAT stand in for the\n"
-    "options, with commas between addresses. With no servers given, MCRING_CONFIG stands in for "
-    "-c.\n"
+    "MCRING_DISCOVER, MCRING_DISCOVER_SRV, MCRING_DISCOVER_CLUSTER, MCRING_DISCOVER_GRACE,\n"
+    "MCRING_FLEET, MCRING_TLS, MCRING_LISTEN, MCRING_ADMIN_LISTEN and MCRING_LOG_FORMAT stand in\n"
+    "for the options, with commas between addresses. With no servers given or to be discovered,\n"
+    "MCRING_CONFIG stands in for -c.\n"
     "--zone NAME, or MCRING_ZONE, says where this proxy runs, and also overrules a file.\n"
     "\n"
     "Exit status: 0, 1 for a failure or an invalid configuration, 2 for wrong usage.\n";
@@ -83,19 +90,41 @@ int cli_option(int count, char **arguments, const struct option *options)
     return option;
 }
 
+struct config *cli_discover(struct config *config, const char *path, struct problem *problem)
+{
+    config = resolver_complete(config, path, problem);
+    const struct discovery *unknown =
+        config != NULL ? discovery_first_unknown(&config->discoveries) : NULL;
+    if (unknown == NULL)
+        return config;
+    problem_set(problem, "%s: %s: %s", path, discovery_setting(unknown->kind),
+                unknown->failure.text);
+    config_free(config);
+    return NULL;
+}
+
+static bool needs_access(const struct config *config)
+{
+    ARRAY_EACH (discovery, config->discoveries.items, config->discoveries.count) {
+        const struct pool_config *pool = &config->pools[discovery->pool];
+        if (discovery->kind == DISCOVER_CLUSTER && (pool->tls || pool->files.users != NULL))
+            return true;
+    }
+    return false;
+}
+
 struct config *cli_load(const char *path)
 {
     struct problem problem;
-    struct config *config = config_load(path, &(struct config_context){.resolves = true}, &problem);
-    const struct discovery *unknown =
-        config != NULL ? discovery_first_unknown(&config->discoveries) : NULL;
-    if (config != NULL && unknown == NULL)
-        return config;
-    if (unknown != NULL)
-        problem_set(&problem, "%s: discover: %s", path, unknown->failure.text);
-    fprintf(stderr, "%s\n", problem.text);
-    config_free(config);
-    return NULL;
+    struct config *config = config_load(path, &(struct config_context){0}, &problem);
+    if (config != NULL && needs_access(config)) {
+        config_free(config);
+        config = config_load(path, &(struct config_context){.loads_access = true}, &problem);
+    }
+    config = cli_discover(config, path, &problem);
+    if (config == NULL)
+        fprintf(stderr, "%s\n", problem.text);
+    return config;
 }
 
 bool cli_choose_scope(const struct config *config, const char *pool_name, pool_scope *scope)
@@ -114,9 +143,16 @@ const char *cli_variable(const char *name)
     return value != NULL && value[0] != '\0' ? value : NULL;
 }
 
+bool cli_variables_give_servers(void)
+{
+    return cli_variable("MCRING_SERVERS") != NULL || cli_variable("MCRING_DISCOVER") != NULL ||
+           cli_variable("MCRING_DISCOVER_SRV") != NULL ||
+           cli_variable("MCRING_DISCOVER_CLUSTER") != NULL;
+}
+
 const char *cli_default_config(void)
 {
-    return cli_variable("MCRING_SERVERS") == NULL ? cli_variable("MCRING_CONFIG") : NULL;
+    return !cli_variables_give_servers() ? cli_variable("MCRING_CONFIG") : NULL;
 }
 
 int cli_finish(int status)

@@ -46,6 +46,9 @@ __attribute__((format(printf, 1, 2))) int cli_misuse(const char *format, ...);
 /* Prints the complaint and returns EXIT_FAILURE. */
 __attribute__((format(printf, 1, 2))) int cli_fail(const char *format, ...);
 
+/* Like resolver_complete(), but a name under which no server is found is an error. */
+struct config *cli_discover(struct config *config, const char *path, struct problem *problem);
+
 /* Loads a configuration whose servers are all known, or prints why not and returns NULL. */
 struct config *cli_load(const char *path);
 
@@ -54,6 +57,9 @@ bool cli_choose_scope(const struct config *config, const char *pool_name, pool_s
 
 /* Returns NULL if the environment variable is unset or empty. */
 const char *cli_variable(const char *name);
+
+/* Whether the environment lists servers, or names something under which they are found. */
+bool cli_variables_give_servers(void);
 
 /* Returns the file that the environment asks to be served, or NULL. */
 const char *cli_default_config(void);

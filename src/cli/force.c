@@ -9,7 +9,6 @@
 #include "base/decimal.h"
 #include "base/log.h"
 #include "cli/cli.h"
-#include "config/discovery.h"
 #include "config/load.h"
 #include "daemon/control.h"
 
@@ -158,14 +157,8 @@ int force_main(int count, char **arguments)
     if (optind + 1 != count || strcmp(arguments[optind], "force") != 0 || path == NULL)
         return cli_misuse("the only fleet command is: mcring fleet force -c FILE");
     struct problem problem;
-    struct config *config = config_load(
-        path, &(struct config_context){.resolves = true, .loads_access = true}, &problem);
-    if (config == NULL)
-        return cli_fail("%s", problem.text);
-    const struct discovery *unknown = discovery_first_unknown(&config->discoveries);
-    if (unknown == NULL)
-        return force(config, path);
-    int status = cli_fail("%s: discover: %s", path, unknown->failure.text);
-    config_free(config);
-    return status;
+    struct config *config =
+        cli_discover(config_load(path, &(struct config_context){.loads_access = true}, &problem),
+                     path, &problem);
+    return config != NULL ? force(config, path) : cli_fail("%s", problem.text);
 }

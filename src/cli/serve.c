@@ -7,40 +7,51 @@
 #include "config/text.h"
 #include "config/zones.h"
 #include "daemon/daemon.h"
+#include "discovery/resolver.h"
 
-/* The settings that can be given without a file. Their options come first in `options`. */
+/* The settings that can be given without a file. The first few give servers. */
 static const struct {
     const char *setting;
+    const char *option;
     const char *variable;
+    const char *implied; /* The value of an option that takes none. */
 } shortcuts[] = {
-    {"server", "MCRING_SERVERS"},
-    {"listen", "MCRING_LISTEN"},
-    {"admin_listen", "MCRING_ADMIN_LISTEN"},
-    {"log_format", "MCRING_LOG_FORMAT"},
-    {"fleet", "MCRING_FLEET"},
+    {"server", "server", "MCRING_SERVERS"},
+    {"discover", "discover", "MCRING_DISCOVER"},
+    {"discover_srv", "discover-srv", "MCRING_DISCOVER_SRV"},
+    {"discover_cluster", "discover-cluster", "MCRING_DISCOVER_CLUSTER"},
+    {"discover_grace", "discover-grace", "MCRING_DISCOVER_GRACE"},
+    {"listen", "listen", "MCRING_LISTEN"},
+    {"admin_listen", "admin-listen", "MCRING_ADMIN_LISTEN"},
+    {"log_format", "log-format", "MCRING_LOG_FORMAT"},
+    {"fleet", "fleet", "MCRING_FLEET"},
+    {"tls", "tls", "MCRING_TLS", "on"},
 };
+
+#define SHORTCUTS_FOR_SERVERS 4
+#define OTHER_OPTIONS 3
 
 struct choices {
     const char *path;
     const char *zone; /* Unlike the values, it may go with a file, which pods of all zones share. */
     char *values[COUNT_OF(shortcuts)]; /* Each is comma-separated, or NULL. */
     bool has_values;
+    bool has_servers;
     bool version;
 };
 
 static void read_options(int count, char **arguments, struct choices *choices)
 {
-    static const struct option options[] = {
+    struct option options[OTHER_OPTIONS + COUNT_OF(shortcuts) + 2] = {
         OPTION_CONFIG,
-        {"server", required_argument, NULL, 0},
-        {"listen", required_argument, NULL, 1},
-        {"admin-listen", required_argument, NULL, 2},
-        {"log-format", required_argument, NULL, 3},
-        {"fleet", required_argument, NULL, 4},
         {"zone", required_argument, NULL, 'z'},
         {"version", no_argument, NULL, 'v'},
-        OPTIONS_END,
+        [OTHER_OPTIONS + COUNT_OF(shortcuts)] = OPTIONS_END,
     };
+    for (size_t index = 0; index < COUNT_OF(shortcuts); index++)
+        options[OTHER_OPTIONS + index] = (struct option){
+            shortcuts[index].option,
+            shortcuts[index].implied != NULL ? no_argument : required_argument, NULL, (int)index};
     for (int option; (option = cli_option(count, arguments, options)) != -1;) {
         if (option == 'c') {
             choices->path = optarg;
@@ -49,8 +60,11 @@ static void read_options(int count, char **arguments, struct choices *choices)
         } else if (option == 'v') {
             choices->version = true;
         } else {
-            text_append_item(&choices->values[option], slice_of(optarg));
+            const char *implied = shortcuts[option].implied;
+            text_append_item(&choices->values[option],
+                             slice_of(implied != NULL ? implied : optarg));
             choices->has_values = true;
+            choices->has_servers |= option < SHORTCUTS_FOR_SERVERS;
         }
     }
     /* --server A B C */
@@ -78,8 +92,9 @@ static int serve(const struct choices *choices)
     if (path != NULL && choices->has_values)
         return cli_misuse(
             "-c cannot be combined with --server, --listen and the like; put them in the file");
-    if (path == NULL && choices->values[0] == NULL && cli_variable("MCRING_SERVERS") == NULL)
-        return cli_misuse("no servers: give -c FILE, --server ADDR or MCRING_SERVERS");
+    if (path == NULL && !choices->has_servers && !cli_variables_give_servers())
+        return cli_misuse("no servers: give -c FILE, --server ADDR or MCRING_SERVERS, or one of "
+                          "the --discover options");
 
     struct problem problem;
     if (choices->zone != NULL &&
@@ -87,9 +102,10 @@ static int serve(const struct choices *choices)
         return cli_fail("--zone or MCRING_ZONE: %s", problem.text);
 
     daemon_defer_signals();
-    struct config_context context = {.resolves = true, .loads_access = true, .zone = choices->zone};
+    struct config_context context = {.loads_access = true, .zone = choices->zone};
     struct config *config = path != NULL ? config_load(path, &context, &problem)
                                          : configure_without_file(choices, &problem);
+    config = resolver_complete(config, path, &problem);
     if (config == NULL)
         return cli_fail("%s%s", problem.text,
                         path != choices->path ? "\nSet MCRING_SERVERS, or provide that file." : "");

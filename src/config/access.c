@@ -194,9 +194,10 @@ bool access_finish(struct config *config, const char *file_name,
 
 const char *access_name_of(const struct pool_config *pool, const struct server_config *server)
 {
-    return pool->tls_name != NULL          ? pool->tls_name
-           : server->discovered_as != NULL ? server->discovered_as->host
-                                           : server->address.host;
+    const struct server_config *line = server->found_by;
+    return pool->tls_name != NULL                             ? pool->tls_name
+           : line != NULL && line->kind == DISCOVER_ADDRESSES ? line->address.host
+                                                              : server->address.host;
 }
 
 static const struct address *first_beyond_loopback(const struct address_list *addresses)

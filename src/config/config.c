@@ -56,7 +56,7 @@ void section_free(struct section *section)
 void discovery_list_free(struct discovery_list *list)
 {
     for (size_t index = 0; index < list->count; index++)
-        free(list->items[index].found.items);
+        free(list->items[index].servers);
     free(list->items);
     *list = (struct discovery_list){0};
 }

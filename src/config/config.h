@@ -13,7 +13,7 @@
 #include "placement/placement.h"
 
 #define DEFAULT_PORT 11211
-#define SETTING_LIMIT 72
+#define SETTING_LIMIT 80
 #define THREADS_AUTO 0
 #define QUORUM_ALL 0
 #define MOST_REPLICAS 8
@@ -56,6 +56,13 @@ enum cas_tokens {
 enum read_from {
     READ_FROM_REPLICAS,
     READ_FROM_PRIMARY,
+};
+
+/* The settings that find servers. */
+enum discovery_kind {
+    DISCOVER_ADDRESSES,
+    DISCOVER_SRV,
+    DISCOVER_CLUSTER,
 };
 
 /*
@@ -132,11 +139,13 @@ struct proxy_config {
 
 struct server_config {
     struct address address;
-    char *name;                          /* A server without a name has NULL. */
-    const struct address *discovered_as; /* This is the `discover` name that gave it, or NULL. */
+    char *name; /* A server without a name has NULL. */
+    const struct server_config
+        *found_by; /* The item of its pool's `discover` that gave it, or NULL. */
     uint64_t weight;
     struct zone zone;
     unsigned line;
+    enum discovery_kind kind; /* Only for an item of a pool's `discover`. */
     enum change_step step;
     bool is_added; /* The marked change adds this server, rather than removing it. */
 };
@@ -160,7 +169,8 @@ struct pool_config {
     uint64_t fleet_id;           /* This is a hash of that name, or 0 if there is none. */
     struct server_list servers;  /* The listed servers come before the discovered ones. */
     struct server_list shards;   /* If an address has several names, this has and owns each line. */
-    struct server_list discover; /* Each has only a name to look up, and maybe a zone. */
+    struct server_list discover; /* Each has only a kind, a name to look up, and maybe a zone. */
+    uint64_t discover_grace;
     uint64_t refresh_interval;
     struct text_list prefixes;
     uint64_t scheme;
@@ -199,10 +209,26 @@ struct prefix_route {
     size_t pool;
 };
 
+struct discovered_server {
+    struct address address;
+    struct endpoint given;  /* Where the answer says that its name leads. Its length may be 0. */
+    uint64_t missing_since; /* When the answers began to lack it, in milliseconds, or 0. */
+};
+
+/* What is known of one name under which servers are found. See config/discovery.h. */
 struct discovery {
+    enum discovery_kind kind;
     struct address name;
-    struct address_list found; /* The addresses are sorted. */
-    bool failed;               /* The lookup failed, so `found` is from an earlier one. */
+    size_t pool;                       /* The first pool that has it, whose settings it follows. */
+    struct discovered_server *servers; /* They are sorted. */
+    size_t count;
+    uint64_t version;    /* That of a cluster's list of nodes. */
+    bool has_used_tcp;   /* DNS has answered over TCP, so an answer over UDP is not trusted. */
+    bool has_failed;     /* The last lookup did, so `servers` is from an earlier one. */
+    bool is_refused;     /* The last answer made no valid configuration. */
+    bool is_bypassed;    /* In the last lookup, a node answered in place of the endpoint. */
+    int64_t answered_at; /* These are Unix times, or 0 for never. */
+    int64_t failed_at;
     struct problem failure;
 };
 
@@ -213,7 +239,8 @@ struct discovery_list {
 
 struct config {
     _Atomic uint32_t extra_references;
-    struct slice source; /* The file's bytes are kept for loading again with other discoveries. */
+    struct slice source;  /* The file's bytes are kept for loading again with other discoveries. */
+    bool is_from_options; /* Then `source` has names and values, each ending in a NUL. */
     struct file_stamp stamp;
     const char *given_zone; /* That of the context, which is kept for the same purpose. */
     struct discovery_list discoveries;
@@ -229,10 +256,9 @@ struct config {
     bool is_view;              /* It owns nothing but the array of its pools. */
 };
 
-/* A load takes these inputs from outside the text. With a zeroed context it resolves no name. */
+/* A load takes these inputs from outside the text. It looks nothing up itself. */
 struct config_context {
-    const struct discovery_list *known; /* These addresses serve if a lookup is skipped or fails. */
-    bool resolves;                      /* `discover` names are resolved, which may block. */
+    const struct discovery_list *known; /* The servers that discovery has found, or NULL. */
     const struct config *secrets; /* If set, this load of the same text supplies the secrets. */
     bool loads_access;            /* Read certificates and passwords, which only serving needs. */
     bool is_other_step;

@@ -1,75 +1,146 @@
 #include "config/discovery.h"
 
 #include <stdlib.h>
+#include <time.h>
 
 #include "base/memory.h"
-#include "config/lists.h"
 
-static const struct discovery *find(const struct discovery_list *list, const struct address *name)
+const char *discovery_setting(enum discovery_kind kind)
+{
+    static const char *const names[] = {"discover", "discover_srv", "discover_cluster"};
+    return names[kind];
+}
+
+const struct discovery *discovery_find(const struct discovery_list *list, enum discovery_kind kind,
+                                       const struct address *name)
 {
     for (size_t index = 0; list != NULL && index < list->count; index++) {
-        if (address_equal(&list->items[index].name, name))
+        if (list->items[index].kind == kind && address_equal(&list->items[index].name, name))
             return &list->items[index];
     }
     return NULL;
 }
 
+/* A server starts with its address, so this compares either. */
 static int in_natural_order(const void *left, const void *right)
 {
     return strverscmp(((const struct address *)left)->text, ((const struct address *)right)->text);
 }
 
-/* The addresses are sorted, so that the order of the answer moves no key under any placement. */
-static void resolve(struct discovery *discovery)
+static const struct discovered_server *search(const struct discovered_server *servers, size_t count,
+                                              const struct address *address)
 {
-    struct endpoint *endpoints;
-    struct address_list *found = &discovery->found;
-    found->count = address_resolve(&discovery->name, &endpoints, &discovery->failure);
-    found->items = memory_zeroed(found->count, sizeof *found->items);
-    for (size_t index = 0; index < found->count; index++)
-        found->items[index] = address_of_endpoint(&endpoints[index]);
-    qsort(found->items, found->count, sizeof *found->items, in_natural_order);
-    discovery->failed = found->count == 0;
-    free(endpoints);
+    return count > 0 ? bsearch(address, servers, count, sizeof *servers, in_natural_order) : NULL;
 }
 
-const struct discovery *discovery_find(struct discovery_list *list, const struct address *name,
-                                       const struct discovery_list *known, bool resolves)
+const struct discovered_server *discovery_find_server(const struct discovery_list *list,
+                                                      const struct address *address)
 {
-    if (find(list, name) != NULL)
-        return find(list, name);
-    list->items = memory_resize(list->items, list->count + 1, sizeof *list->items);
-    struct discovery *discovery = &list->items[list->count++];
-    *discovery = (struct discovery){.name = *name};
-    if (resolves)
-        resolve(discovery);
-    const struct discovery *before = find(known, name);
-    if (discovery->found.count == 0 && before != NULL) {
-        free(discovery->found.items);
-        discovery->found = lists_copy_addresses(&before->found);
+    for (size_t index = 0; list != NULL && index < list->count; index++) {
+        const struct discovered_server *server =
+            search(list->items[index].servers, list->items[index].count, address);
+        if (server != NULL)
+            return server;
     }
-    return discovery;
+    return NULL;
+}
+
+static struct discovery copy_of(const struct discovery *discovery)
+{
+    struct discovery copy = *discovery;
+    copy.servers = memory_zeroed(copy.count, sizeof *copy.servers);
+    for (size_t index = 0; index < copy.count; index++)
+        copy.servers[index] = discovery->servers[index];
+    return copy;
+}
+
+const struct discovery *discovery_add(struct discovery_list *list, const struct server_config *line,
+                                      size_t pool, const struct discovery_list *known)
+{
+    const struct discovery *found = discovery_find(list, line->kind, &line->address);
+    if (found != NULL)
+        return found;
+    found = discovery_find(known, line->kind, &line->address);
+    list->items = memory_resize(list->items, list->count + 1, sizeof *list->items);
+    struct discovery *added = &list->items[list->count++];
+    *added = found != NULL ? copy_of(found) : (struct discovery){line->kind, line->address};
+    added->pool = pool;
+    return added;
+}
+
+struct discovery_list discovery_list_copy(const struct discovery_list *list)
+{
+    struct discovery_list copy = {memory_zeroed(list->count, sizeof *list->items), list->count};
+    for (size_t index = 0; index < list->count; index++)
+        copy.items[index] = copy_of(&list->items[index]);
+    return copy;
+}
+
+/* The order of an answer then moves no key under any placement. Returns the new count. */
+static size_t sort_and_drop_twins(struct discovered_server *servers, size_t count)
+{
+    size_t kept = 0;
+    qsort(servers, count, sizeof *servers, in_natural_order);
+    ARRAY_EACH (server, servers, count) {
+        if (kept == 0 || in_natural_order(&servers[kept - 1], server) != 0)
+            servers[kept++] = *server;
+    }
+    return kept;
+}
+
+void discovery_take_answer(struct discovery *discovery, struct discovered_server *servers,
+                           size_t count, uint64_t grace, uint64_t now)
+{
+    size_t answered = count = sort_and_drop_twins(servers, count);
+    servers = memory_resize(servers, count + discovery->count, sizeof *servers);
+    ARRAY_EACH (old, discovery->servers, discovery->count) {
+        uint64_t since = old->missing_since != 0 ? old->missing_since : now;
+        if (now - since < grace && count < PLACEMENT_MOST_MEMBERS &&
+            search(servers, answered, &old->address) == NULL)
+            servers[count++] = (struct discovered_server){old->address, .missing_since = since};
+    }
+    free(discovery->servers);
+    discovery->servers = servers;
+    discovery->count = sort_and_drop_twins(servers, count);
+}
+
+static bool has_same_servers(const struct discovery *ours, const struct discovery *theirs)
+{
+    for (size_t index = 0; index < ours->count && ours->count == theirs->count; index++) {
+        if (!address_equal(&ours->servers[index].address, &theirs->servers[index].address))
+            return false;
+    }
+    return ours->count == theirs->count;
 }
 
 bool discovery_lists_equal(const struct discovery_list *left, const struct discovery_list *right)
 {
-    for (size_t name = 0; name < left->count; name++) {
-        const struct address_list *ours = &left->items[name].found,
-                                  *theirs = &right->items[name].found;
-        if (ours->count != theirs->count)
+    for (size_t index = 0; index < left->count; index++) {
+        if (!has_same_servers(&left->items[index], &right->items[index]))
             return false;
-        for (size_t index = 0; index < ours->count; index++) {
-            if (!address_equal(&ours->items[index], &theirs->items[index]))
-                return false;
-        }
     }
     return true;
+}
+
+void discovery_list_refuse(struct discovery_list *list, const struct discovery_list *in_use,
+                           const struct problem *reason)
+{
+    ARRAY_EACH (discovery, list->items, list->count) {
+        const struct discovery *used = &in_use->items[discovery - list->items];
+        if (has_same_servers(discovery, used))
+            continue;
+        free(discovery->servers);
+        *discovery = copy_of(used);
+        discovery->is_refused = true;
+        discovery->failed_at = time(NULL);
+        discovery->failure = *reason;
+    }
 }
 
 const struct discovery *discovery_first_unknown(const struct discovery_list *list)
 {
     for (size_t index = 0; index < list->count; index++) {
-        if (list->items[index].found.count == 0)
+        if (list->items[index].count == 0)
             return &list->items[index];
     }
     return NULL;

@@ -194,25 +194,53 @@ bool lists_add_server(void *field, struct slice item, struct problem *problem)
     return true;
 }
 
-bool lists_add_name(void *field, struct slice item, struct problem *problem)
+static bool check_name(struct server_config *name, struct slice item, struct problem *problem)
 {
-    struct server_list *list = field;
-    struct server_config name = {.line = problem->line};
+    struct address *address = &name->address;
+    if (address->kind == ADDRESS_UNIX ||
+        (address->kind != ADDRESS_NAME && name->kind != DISCOVER_CLUSTER))
+        return problem_set(problem, "%s is not a host name; list it with server =", address->text);
+    if (name->kind != DISCOVER_SRV)
+        return true;
+    struct slice word = text_split(&item, " \t");
+    memcpy(address->text, address->host, sizeof address->host);
+    return memchr(word.data, ':', word.length) == NULL ||
+           problem_set(problem, "leave the port out; each record gives its own");
+}
+
+static bool add_discovery(struct server_list *list, enum discovery_kind kind, struct slice item,
+                          struct problem *problem)
+{
+    struct server_config name = {.line = problem->line, .kind = kind};
     bool is_parsed = parse_server(item, &name, problem);
     bool has_other_option = name.name != NULL || name.weight != 0 || name.step != STEP_NONE;
     free(name.name);
     if (has_other_option)
         return problem_set(problem, "its only option is zone=NAME");
-    if (!is_parsed)
+    if (!is_parsed || !check_name(&name, item, problem))
         return false;
-    if (name.address.kind != ADDRESS_NAME)
-        return problem_set(problem,
-                           "%s is not a host name; list it with server =", name.address.text);
-    if (config_find_server(list, &name.address) != NULL)
-        return problem_set(problem, "duplicate address %s", name.address.text);
+    const struct server_config *twin = config_find_server(list, &name.address);
+    if (twin != NULL)
+        return problem_set(problem, "duplicate address %s%s", name.address.text,
+                           twin->kind != kind ? "; it would find each server twice" : "");
     list->items = memory_resize(list->items, list->count + 1, sizeof name);
     list->items[list->count++] = name;
     return true;
+}
+
+bool lists_add_name(void *field, struct slice item, struct problem *problem)
+{
+    return add_discovery(field, DISCOVER_ADDRESSES, item, problem);
+}
+
+bool lists_add_service(void *field, struct slice item, struct problem *problem)
+{
+    return add_discovery(field, DISCOVER_SRV, item, problem);
+}
+
+bool lists_add_cluster(void *field, struct slice item, struct problem *problem)
+{
+    return add_discovery(field, DISCOVER_CLUSTER, item, problem);
 }
 
 bool lists_add_prefix(void *field, struct slice item, struct problem *problem)

@@ -17,8 +17,10 @@ struct address_list lists_copy_addresses(const struct address_list *list);
 /* Adds "ADDRESS [weight=N] [name=TEXT] [zone=NAME] [state=WORD]" to a struct server_list. */
 bool lists_add_server(void *field, struct slice item, struct problem *problem);
 
-/* Adds "HOST[:PORT] [zone=NAME]" to a struct server_list. */
+/* These add "NAME[:PORT] [zone=NAME]" to a struct server_list, each for its kind of discovery. */
 bool lists_add_name(void *field, struct slice item, struct problem *problem);
+bool lists_add_service(void *field, struct slice item, struct problem *problem);
+bool lists_add_cluster(void *field, struct slice item, struct problem *problem);
 
 /* Adds a key prefix to a struct text_list. */
 bool lists_add_prefix(void *field, struct slice item, struct problem *problem);

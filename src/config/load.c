@@ -254,24 +254,62 @@ struct config *config_load(const char *path, const struct config_context *contex
     return config;
 }
 
-struct config *config_from_assignments(const struct assignment *assignments, size_t count,
-                                       struct problem *problem)
+/* Options */
+
+static bool read_options(struct builder *builder, struct slice rest, struct problem *problem)
+{
+    struct section *proxy = &builder->config->proxy.section;
+    problem->line = 1;
+    bool is_valid = begin_pool(builder, SLICE(""), problem);
+    while (is_valid && rest.length > 0) {
+        struct slice name = slice_of(rest.data), value = slice_of(slice_end(name) + 1);
+        enum section_kind kind = settings_section_of(name.data);
+        is_valid = settings_apply(kind == SECTION_POOL ? builder->section : proxy, kind, name,
+                                  text_trim(value), problem);
+        rest = slice_after(rest, name.length + value.length + 2);
+    }
+    return is_valid;
+}
+
+static struct config *parse_options(struct slice source, const struct config_context *context,
+                                    struct problem *problem)
 {
     struct builder builder = {.config = memory_zeroed(1, sizeof *builder.config)};
-    problem->line = 1;
-    bool is_valid = begin_pool(&builder, SLICE(""), problem);
-    for (const struct assignment *next = assignments; is_valid && next < assignments + count;
-         next++) {
-        enum section_kind kind = settings_section_of(next->name);
-        struct section *section =
-            kind == SECTION_POOL ? builder.section : &builder.config->proxy.section;
-        is_valid = next->value == NULL || settings_apply(section, kind, slice_of(next->name),
-                                                         text_trim(slice_of(next->value)), problem);
-    }
-    is_valid = is_valid && finish(builder.config, "", &(struct config_context){0}, problem);
-    if (is_valid && (builder.config->step == STEP_NONE ||
-                     problem_set(problem, "state= needs a configuration file")))
+    builder.config->source = (struct slice){memory_string(source), source.length};
+    builder.config->is_from_options = true;
+    if (read_options(&builder, source, problem) && finish(builder.config, "", context, problem) &&
+        (builder.config->step == STEP_NONE ||
+         problem_set(problem, "state= needs a configuration file")))
         return builder.config;
     config_free(builder.config);
     return NULL;
+}
+
+struct config *config_from_assignments(const struct assignment *assignments, size_t count,
+                                       struct problem *problem)
+{
+    char *source;
+    size_t length;
+    FILE *out = memory_check(open_memstream(&source, &length));
+    ARRAY_EACH (next, assignments, count) {
+        if (next->value != NULL)
+            fprintf(out, "%s%c%s%c", next->name, '\0', next->value, '\0');
+    }
+    fclose(out);
+    struct config *config = parse_options((struct slice){source, length},
+                                          &(struct config_context){.loads_access = true}, problem);
+    free(source);
+    return config;
+}
+
+struct config *config_rediscovered(const struct config *config, const char *file_name,
+                                   const struct discovery_list *known, struct problem *problem)
+{
+    struct config_context context = {known, config, .zone = config->given_zone};
+    struct config *result = config->is_from_options
+                                ? parse_options(config->source, &context, problem)
+                                : config_parse(config->source, file_name, &context, problem);
+    if (result != NULL)
+        result->stamp = config->stamp;
+    return result;
 }

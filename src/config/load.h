@@ -18,3 +18,7 @@ struct config *config_parse(struct slice text, const char *file_name,
                             const struct config_context *context, struct problem *problem);
 struct config *config_from_assignments(const struct assignment *assignments, size_t count,
                                        struct problem *problem);
+
+/* Builds `config` again with the servers of `known`. It reads no file. */
+struct config *config_rediscovered(const struct config *config, const char *file_name,
+                                   const struct discovery_list *known, struct problem *problem);

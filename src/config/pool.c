@@ -245,28 +245,26 @@ static bool load_secret(struct pool_config *pool, const char *file_name,
     return true;
 }
 
-static bool add_discovered(struct pool_config *pool, struct discovery_list *discoveries,
-                           const struct config_context *context, struct problem *problem)
+static bool add_discovered(struct pool_config *pool, const struct server_config *line,
+                           const struct discovery *discovery, struct problem *problem)
 {
     struct server_list *servers = &pool->servers;
-    ARRAY_EACH (name, pool->discover.items, pool->discover.count) {
-        const struct discovery *discovery =
-            discovery_find(discoveries, &name->address, context->known, context->resolves);
-        ARRAY_EACH (address, discovery->found.items, discovery->found.count) {
-            if (config_find_server(servers, address) != NULL)
-                continue;
-            if (!lists_add_server(servers, slice_of(address->text), problem))
-                return problem_prefix(problem, "discover %s", discovery->name.text);
-            servers->items[servers->count - 1].discovered_as = &name->address;
-            servers->items[servers->count - 1].zone = name->zone;
-        }
+    problem->line = line->line;
+    ARRAY_EACH (found, discovery->servers, discovery->count) {
+        if (config_find_server(servers, &found->address) != NULL)
+            continue;
+        if (!lists_add_server(servers, slice_of(found->address.text), problem))
+            return problem_prefix(problem, "%s %s", discovery_setting(line->kind),
+                                  line->address.text);
+        struct server_config *added = &servers->items[servers->count - 1];
+        added->found_by = line;
+        added->zone = line->zone;
     }
     return true;
 }
 
-static bool finish_pool(struct pool_config *pool, struct discovery_list *discoveries,
-                        const char *file_name, const struct config_context *context,
-                        struct problem *problem)
+static bool finish_pool(struct config *config, struct pool_config *pool, const char *file_name,
+                        const struct config_context *context, struct problem *problem)
 {
     problem->line = pool->section.line;
     apply_defaults(pool);
@@ -278,9 +276,12 @@ static bool finish_pool(struct pool_config *pool, struct discovery_list *discove
     if (settings_is_set(&pool->section, "hash_secret_file", problem) &&
         !load_secret(pool, file_name, context, problem))
         return false;
-    if (settings_is_set(&pool->section, "discover", problem) &&
-        !add_discovered(pool, discoveries, context, problem))
-        return false;
+    ARRAY_EACH (line, pool->discover.items, pool->discover.count) {
+        const struct discovery *discovery = discovery_add(
+            &config->discoveries, line, (size_t)(pool - config->pools), context->known);
+        if (!add_discovered(pool, line, discovery, problem))
+            return false;
+    }
     problem->line = pool->section.line;
     if ((pool->servers.count > 0 && !build_placement(pool, problem)) ||
         !check_replication(pool, problem))
@@ -402,7 +403,7 @@ bool pools_finish(struct config *config, const char *file_name,
     if (!apply_marks(config, context->is_other_step, problem))
         return false;
     ARRAY_EACH (pool, config->pools, config->pool_count) {
-        if (!finish_pool(pool, &config->discoveries, file_name, context, problem) ||
+        if (!finish_pool(config, pool, file_name, context, problem) ||
             !check_fleet(config, pool, problem))
             return false;
     }
@@ -446,11 +447,29 @@ static bool find_advice(const struct pool_config *pool, struct problem *advice)
     return false;
 }
 
+/* This is how ElastiCache names a cluster's configuration endpoint. */
+static bool find_listed_endpoint(const struct pool_config *pool, const struct server_list *lines,
+                                 struct problem *advice)
+{
+    ARRAY_EACH (line, lines->items, lines->count) {
+        if (line->address.kind == ADDRESS_NAME && line->kind == DISCOVER_ADDRESSES &&
+            strcasestr(line->address.host, ".cfg.") != NULL)
+            return !problem_set(advice,
+                                "pool %s: %s looks like a configuration endpoint, which leads to "
+                                "another node each time; write discover_cluster = %s instead",
+                                pool->name, line->address.host, line->address.text);
+    }
+    return false;
+}
+
 void pool_advise(const struct config *config, const struct pool_config *pool,
                  void (*advise)(const char *advice))
 {
     struct problem advice;
     if (find_advice(pool, &advice))
+        advise(advice.text);
+    if (find_listed_endpoint(pool, &pool->servers, &advice) ||
+        find_listed_endpoint(pool, &pool->discover, &advice))
         advise(advice.text);
     if (listeners_advice(config, pool, &advice))
         advise(advice.text);

@@ -7,8 +7,9 @@
 #include "config/config.h"
 
 /*
- * Applies state marks and defaults, checks the settings, discovers servers, and builds placements
- * and prefix routes. Paths are relative to the file `file_name`. Sets `problem->line` on failure.
+ * Applies state marks and defaults, checks the settings, adds discovered servers, and builds
+ * placements and prefix routes. Paths are relative to the file `file_name`. Sets `problem->line` on
+ * failure.
  */
 bool pools_finish(struct config *config, const char *file_name,
                   const struct config_context *context, struct problem *problem);

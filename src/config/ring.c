@@ -100,19 +100,21 @@ bool ring_next_server(struct slice *text, struct address *address)
 }
 
 /* A server that this proxy has not found yet is likely to be under the name for its zone. */
-static const struct address *discovered_as(const struct server_config *server,
-                                           const struct pool_config *own)
+static const struct server_config *found_by(const struct server_config *server,
+                                            const struct pool_config *own)
 {
     const struct server_config *listed = config_find_server(&own->servers, &server->address);
     if (listed != NULL)
-        return listed->discovered_as;
-    if (server->address.kind == ADDRESS_NAME || own->discover.count == 0)
-        return NULL;
+        return listed->found_by;
+    const struct server_config *found = NULL;
     ARRAY_EACH (name, own->discover.items, own->discover.count) {
+        if (name->kind != DISCOVER_ADDRESSES || server->address.kind == ADDRESS_NAME)
+            continue;
         if (name->zone.id == server->zone.id)
-            return &name->address;
+            return name;
+        found = found != NULL ? found : name;
     }
-    return &own->discover.items[0].address;
+    return found;
 }
 
 static bool add_server(struct server_list *list, struct slice text, struct problem *problem)
@@ -166,7 +168,7 @@ bool ring_build(struct ring *ring, struct slice text, struct ring own, struct pr
         is_valid = take_word(&text, &word) ? apply_word(pool, &word, problem)
                                            : problem_set(problem, "it is malformed");
     ARRAY_EACH (server, pool->servers.items, pool->servers.count)
-        server->discovered_as = discovered_as(server, own.pool);
+        server->found_by = found_by(server, own.pool);
     if (is_valid && (pool->servers.count > 0 || problem_set(problem, "it has no server")) &&
         pool_finish_ring(pool, problem)) {
         *ring = (struct ring){config, pool};

@@ -81,6 +81,9 @@ const struct setting settings[] = {
 
     {POOL("server", servers), NULL, .add = lists_add_server},
     {POOL("discover", discover), NULL, .add = lists_add_name},
+    {POOL("discover_srv", discover), NULL, .add = lists_add_service},
+    {POOL("discover_cluster", discover), NULL, .add = lists_add_cluster},
+    {POOL("discover_grace", discover_grace), "1m", DURATION(0, 30 * DAY_MS)},
     {POOL("fleet", fleet), NULL},
     {POOL("refresh_interval", refresh_interval), "10s", DURATION(50, DAY_MS)},
     {POOL("prefix", prefixes), NULL, .add = lists_add_prefix},

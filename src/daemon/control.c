@@ -4,6 +4,7 @@
 
 #include "base/cpus.h"
 #include "base/log.h"
+#include "config/discovery.h"
 
 static void notify_workers(struct task *task)
 {
@@ -12,12 +13,20 @@ static void notify_workers(struct task *task)
         worker_post((struct worker_event){control->workers[index], WORKER_SERVERS_CHANGED});
 }
 
+void control_take_discoveries(struct control *control, struct discovery_list discoveries)
+{
+    discovery_list_free(&control->discoveries);
+    control->discoveries = discoveries;
+    recovery_follow_discoveries(&control->recovery);
+}
+
 void control_apply(struct control *control, struct config *config)
 {
     const struct proxy_config *settings = &config->proxy;
     hint_budget_configure(&control->cluster.hint_budget, settings->max_hints,
                           settings->hint_overflow == HINT_OVERFLOW_FORGET);
     log_configure((enum log_level)settings->log_level, settings->log_format == LOG_FORMAT_JSON);
+    control_take_discoveries(control, discovery_list_copy(&config->discoveries));
     fleets_apply(&control->fleets, config);
     config_free(config);
 }
@@ -36,9 +45,9 @@ bool control_start(struct control *control, struct config *config, struct proble
         config_free(config);
         return false;
     }
-    control->recovery =
-        (struct recovery){&control->loop,           &control->cluster,   control->counters,
-                          &control->notify_workers, migration_hand_back, &control->migration};
+    control->recovery = (struct recovery){
+        &control->loop,      &control->cluster,   control->counters,    &control->notify_workers,
+        migration_hand_back, &control->migration, &control->discoveries};
     recovery_init(&control->recovery);
     migration_init(&control->migration, &control->recovery);
     fleets_init(&control->fleets, &control->migration);
@@ -65,5 +74,6 @@ void control_stop(struct control *control)
         loop_destroy(&control->loop);
     }
     free(control->workers);
+    discovery_list_free(&control->discoveries);
     cluster_destroy(&control->cluster);
 }

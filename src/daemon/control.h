@@ -14,7 +14,8 @@ struct control {
     struct counters *counters;
     struct recovery recovery;
     struct migration migration;
-    struct fleets fleets; /* It has the configuration as it was loaded. */
+    struct fleets fleets;              /* It has the configuration as it was loaded. */
+    struct discovery_list discoveries; /* The latest, for the names of that configuration. */
     struct worker **workers;
     size_t running_workers;
     struct task notify_workers;
@@ -26,3 +27,6 @@ void control_stop(struct control *control);
 
 /* Takes over `config` and makes it the one in force. It cannot fail. */
 void control_apply(struct control *control, struct config *config);
+
+/* Takes over the list. Known servers get their addresses from it, but no ring changes. */
+void control_take_discoveries(struct control *control, struct discovery_list discoveries);

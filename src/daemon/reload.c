@@ -10,6 +10,7 @@
 #include "config/lists.h"
 #include "config/load.h"
 #include "config/pool.h"
+#include "discovery/events.h"
 #include "net/job.h"
 
 enum reason {
@@ -24,8 +25,8 @@ struct load {
     struct reloader *reloader;
     enum reason reason;
     const char *path;
-    struct config *previous;     /* One reference. */
-    struct discovery_list found; /* Only for REASON_DISCOVERY. */
+    struct config *previous; /* One reference. */
+    struct discovery_list known;
     struct config *config;
     struct problem problem;
 };
@@ -84,21 +85,11 @@ static void note_exposure(struct reloader *reloader, const struct config *config
         log_warning("%s", advice.text);
 }
 
-/* Says once that lookups fail, and once that they work again. */
-static void note_lookups(struct reloader *reloader, const struct discovery_list *list)
+static void note_lookups(struct control *control, const struct config *config,
+                         const struct discovery_list *before, const struct discovery_list *after)
 {
-    bool fails = false;
-    for (const struct discovery *name = list->items;
-         name != NULL && name < list->items + list->count; name++) {
-        if (name->failed && !reloader->discovery_fails)
-            log_warning("discover: %s; keeping its %zu known servers", name->failure.text,
-                        name->found.count);
-        counters_add(reloader->control->counters, COUNTER_RESOLVE_FAILURES, name->failed);
-        fails |= name->failed;
-    }
-    if (reloader->discovery_fails && !fails && list->count > 0)
-        log_info("discover: every name resolves again");
-    reloader->discovery_fails = fails;
+    counters_add(control->counters, COUNTER_RESOLVE_FAILURES,
+                 discovery_log_events(config, before, after));
 }
 
 static void follow_settings(struct reloader *reloader)
@@ -120,22 +111,14 @@ static void follow_settings(struct reloader *reloader)
 static void build(struct job *job)
 {
     struct load *load = CONTAINER_OF(job, struct load, job);
-    const struct discovery_list *known = &load->previous->discoveries;
-    const char *zone = load->previous->given_zone;
-    if (load->reason != REASON_DISCOVERY) {
-        load->config = config_load(
-            load->path,
-            &(struct config_context){known, .resolves = true, .loads_access = true, .zone = zone},
-            &load->problem);
-        return;
-    }
-    for (size_t index = 0; index < known->count; index++)
-        discovery_find(&load->found, &known->items[index].name, known, true);
-    if (!discovery_lists_equal(&load->found, known))
-        load->config = config_parse(
-            load->previous->source, load->path,
-            &(struct config_context){&load->found, .secrets = load->previous, .zone = zone},
-            &load->problem);
+    struct config_context context = {&load->known, .loads_access = true,
+                                     .zone = load->previous->given_zone};
+    if (load->reason == REASON_DISCOVERY)
+        load->config =
+            config_rediscovered(load->previous, load->path, &load->known, &load->problem);
+    else
+        load->config = resolver_complete(config_load(load->path, &context, &load->problem),
+                                         load->path, &load->problem);
 }
 
 static size_t put_in_force(struct load *load)
@@ -149,11 +132,14 @@ static size_t put_in_force(struct load *load)
 
 static void conclude_discovery(struct load *load)
 {
-    note_lookups(load->reloader, &load->found);
-    if (load->config != NULL && can_serve(load->reloader, load->config, &load->problem))
+    struct control *control = load->reloader->control;
+    if (load->config != NULL && can_serve(load->reloader, load->config, &load->problem)) {
         put_in_force(load);
-    else if (load->problem.text[0] != '\0')
-        log_limited(LOG_ERROR, "the discovered servers cannot be used: %s", load->problem.text);
+        return;
+    }
+    log_limited(LOG_ERROR, "the discovered servers cannot be used: %s", load->problem.text);
+    discovery_list_refuse(&control->discoveries, &control->fleets.config->discoveries,
+                          &load->problem);
 }
 
 static void conclude_file(struct load *load)
@@ -167,7 +153,7 @@ static void conclude_file(struct load *load)
     bool failed = load->config == NULL || !can_serve(reloader, load->config, &load->problem);
     size_t changes = 0;
     if (!failed) {
-        note_lookups(reloader, &load->config->discoveries);
+        note_lookups(control, load->config, &control->discoveries, &load->config->discoveries);
         changes = put_in_force(load);
     }
     control->cluster.last_reload_failed = failed;
@@ -197,7 +183,7 @@ static void release(struct job *job)
     struct load *load = CONTAINER_OF(job, struct load, job);
     config_free(load->config);
     config_free(load->previous);
-    discovery_list_free(&load->found);
+    discovery_list_free(&load->known);
     free(load);
 }
 
@@ -206,6 +192,8 @@ static void begin(struct reloader *reloader, enum reason reason)
 {
     if (reloader->load != NULL)
         return;
+    resolver_cancel(&reloader->resolver);
+    timer_stop(&reloader->rediscover);
     if (reason != REASON_DISCOVERY)
         reloader->watch.handled =
             reason == REASON_WATCH ? reloader->watch.seen : file_stamp(reloader->path);
@@ -214,7 +202,8 @@ static void begin(struct reloader *reloader, enum reason reason)
                                     reloader,
                                     reason,
                                     reloader->path,
-                                    config_retain(reloader->control->fleets.config)};
+                                    config_retain(reloader->control->fleets.config),
+                                    discovery_list_copy(&reloader->control->discoveries)};
     job_start(&reloader->load->job, &reloader->control->loop);
 }
 
@@ -235,7 +224,23 @@ static void on_file_changed(struct file_watch *watch)
 
 static void on_rediscover(struct timer *timer)
 {
-    begin(CONTAINER_OF(timer, struct reloader, rediscover), REASON_DISCOVERY);
+    struct reloader *reloader = CONTAINER_OF(timer, struct reloader, rediscover);
+    struct control *control = reloader->control;
+    resolver_start(&reloader->resolver, &control->loop, control->fleets.config,
+                   &control->discoveries);
+}
+
+static void on_resolved(struct resolver *resolver)
+{
+    struct reloader *reloader = CONTAINER_OF(resolver, struct reloader, resolver);
+    struct control *control = reloader->control;
+    const struct config *config = control->fleets.config;
+    note_lookups(control, config, &control->discoveries, &resolver->found);
+    control_take_discoveries(control, resolver->found);
+    if (discovery_lists_equal(&control->discoveries, &config->discoveries))
+        follow_settings(reloader);
+    else
+        begin(reloader, REASON_DISCOVERY);
 }
 
 bool reloader_init(struct reloader *reloader, struct control *control, const char *path,
@@ -248,7 +253,8 @@ bool reloader_init(struct reloader *reloader, struct control *control, const cha
     file_watch_init(&reloader->watch, &control->loop, path, on_file_changed);
     reloader->watch.handled = config->stamp;
     timer_init(&reloader->rediscover, &control->loop, on_rediscover);
-    note_lookups(reloader, &config->discoveries);
+    reloader->resolver.done = on_resolved;
+    note_lookups(control, config, NULL, &config->discoveries);
     follow_settings(reloader);
     return can_serve(reloader, config, problem);
 }
@@ -259,6 +265,7 @@ void reloader_destroy(struct reloader *reloader)
         return;
     if (reloader->load != NULL)
         job_cancel(&reloader->load->job);
+    resolver_cancel(&reloader->resolver);
     file_watch_set(&reloader->watch, false);
     timer_stop(&reloader->rediscover);
     section_free(&reloader->started);

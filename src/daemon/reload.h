@@ -1,11 +1,13 @@
 /*
  * Builds a new configuration on a short-lived thread, and puts it in force on the control thread:
- * when asked, when the watched file changes, and when a `discover` name does. The daemon owns it.
+ * when asked, when the watched file changes, and when discovery finds other servers. The daemon
+ * owns it.
  */
 #pragma once
 
 #include "daemon/control.h"
 #include "daemon/file_watch.h"
+#include "discovery/resolver.h"
 
 struct reloader {
     struct control *control; /* NULL if it was never initialised. */
@@ -18,7 +20,7 @@ struct reloader {
     bool is_wanted_again;
     struct file_watch watch;
     struct timer rediscover;
-    bool discovery_fails;
+    struct resolver resolver;
 };
 
 /* Remembers what only a restart can change. On failure too it must be destroyed. */

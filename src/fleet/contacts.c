@@ -2,6 +2,7 @@
 
 #include <stdlib.h>
 
+#include "fleet/addresses.h"
 #include "fleet/sweep.h"
 
 static struct contact *create(struct fleet *fleet, struct monitor *monitor)
@@ -42,9 +43,11 @@ static void add_ring(struct fleet *fleet, struct ring ring, enum membership memb
         struct contact *contact = fleet_contact(fleet, monitor->server->shared_id);
         contact = contact != NULL ? contact : create(fleet, monitor);
         contact->membership = MIN(contact->membership, membership);
+        contact->was_listed |= membership == MEMBER_OF_VOTE;
         /* Before there is a record, the ring is one that this proxy was configured with. */
         contact->is_vouched |= membership == MEMBER_OF_VOTE || fleet->record.origin == 0;
         connection_configure(&contact->connection, pool_patience(pool), 1, RECORD_LARGEST + KIB);
+        addresses_read_record(contact);
     }
 }
 

@@ -103,6 +103,7 @@ static void on_read(struct message *message, enum outcome outcome, const struct 
         return;
     }
     note_answer(contact);
+    contact->address.tagged_at *= exists;
     copy->cas = exists ? cas_in_reply(reply) : 0;
     bool is_ours = exists && fleet->revision > 0 && slice_equal(fleet_value(reply), fleet->text);
     bool may_store = !exists || is_ours || take_copy(contact, fleet_value(reply));

@@ -2,6 +2,8 @@
 
 #include <stdlib.h>
 
+#include "fleet/addresses.h"
+
 /* A server is taken out this much before the workers would stop sending to all of them. */
 #define MARGIN_MS 40
 #define HOLDING_ROUND_MS 20
@@ -117,12 +119,12 @@ static uint64_t deadline_of(const struct contact *contact)
     return contact->view.facts.is_behind ? contact->debt.clean_as_of + LEASE_MS : UINT64_MAX;
 }
 
-static enum clearance bar_of(const struct contact *contact, uint64_t now)
+static enum clearance bar_of(struct contact *contact, uint64_t now)
 {
     return contact->membership == MEMBER_OF_VOTE ? CLEARANCE_GRANTED
            : !contact->is_vouched                ? CLEARANCE_NEVER
            : contact->fleet->is_blind || contact->joined_in != 0 ||
-                   now + MARGIN_MS >= deadline_of(contact)
+                   !addresses_allow_requests(contact) || now + MARGIN_MS >= deadline_of(contact)
                ? CLEARANCE_LATER
                : CLEARANCE_GRANTED;
 }

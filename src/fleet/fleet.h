@@ -4,6 +4,7 @@
  *
  * rounds.h reads and restores the copies of the record (copy.h, rivals.h), and then calls on these:
  *
+ *     addresses.h which process each host name stands for
  *     doubts.h    how long stand-ins are distrusted after hints were lost
  *     debts.h     what the record says that servers are owed, and who may serve meanwhile
  *     opening.h   new outages
@@ -52,6 +53,21 @@ struct debt_state {
     bool wants_flush;
 };
 
+/* Whether a server's name leads this proxy to the right process. See fleet/addresses.h. */
+struct address_state {
+    struct server_address recorded;
+    uint64_t seen_at;
+    uint64_t confirmed_at;  /* When the record was first confirmed with that address, or 0. */
+    uint64_t flush_owed;    /* The count that was owed when the server was seen to have moved. */
+    struct endpoint proven; /* The tag was found there, or else its length is 0. */
+    uint64_t proven_ejections;
+    struct endpoint asked;
+    uint64_t asked_serial;
+    bool is_busy;
+    uint64_t retry_at;
+    uint64_t tagged_at; /* It is 0 if the tag may be missing. */
+};
+
 /* One server, as the fleet deals with it. */
 struct contact {
     struct fleet *fleet;
@@ -61,6 +77,7 @@ struct contact {
     enum membership membership;
     uint64_t rank;   /* Every proxy prefers the same servers as anchors. */
     bool is_vouched; /* This proxy's list has had it, or it has been seen to hold the record. */
+    bool was_listed; /* This proxy's list has had it. */
     bool is_slow;    /* It has failed or kept a round waiting, and has not answered since. */
     bool is_anchor;
     bool was_member;    /* Before the latest change of rings or vote, it was in some ring. */
@@ -71,6 +88,7 @@ struct contact {
     uint64_t used_at;
     struct copy_state copy;
     struct debt_state debt;
+    struct address_state address;
     struct outage_view view;
 
     unsigned creations; /* The unanswered messages that create journals on it. */

@@ -26,6 +26,7 @@ void record_free(struct record *record)
         free(ring->text);
     free(record->debts);
     free(record->journals);
+    free(record->addresses);
     *record = (struct record){0};
 }
 
@@ -44,6 +45,16 @@ static int compare_journals(const void *left, const void *right)
            : ours->serial != theirs->serial ? compare_numbers(&ours->serial, &theirs->serial)
            : ours->tokens != theirs->tokens ? compare_numbers(&ours->tokens, &theirs->tokens)
                                             : compare_numbers(&ours->place, &theirs->place);
+}
+
+/* The one that stands comes first among those of its server. */
+static int compare_addresses(const void *left, const void *right)
+{
+    const struct server_address *ours = left, *theirs = right;
+    return ours->server != theirs->server   ? compare_numbers(&ours->server, &theirs->server)
+           : ours->serial != theirs->serial ? compare_numbers(&theirs->serial, &ours->serial)
+                                            : strcmp(address_of_endpoint(&ours->endpoint).text,
+                                                     address_of_endpoint(&theirs->endpoint).text);
 }
 
 static void sort(void *items, size_t count, size_t size, int (*compare)(const void *, const void *))
@@ -119,7 +130,35 @@ void record_add_journal(struct record *record, struct journal_place journal)
     record->journals[record->journal_count++] = journal;
 }
 
+struct server_address record_address(const struct record *record, uint64_t server)
+{
+    const struct server_address *address =
+        record->address_count > 0 ? bsearch(&server, record->addresses, record->address_count,
+                                            sizeof *address, compare_numbers)
+                                  : NULL;
+    return address != NULL ? *address : (struct server_address){server};
+}
+
+void record_add_address(struct record *record, struct server_address address)
+{
+    address.serial = MIN(address.serial, LARGEST_NUMBER);
+    record->addresses = grow(record->addresses, record->address_count, sizeof address);
+    record->addresses[record->address_count++] = address;
+}
+
 /* Tidying */
+
+static void drop_old_addresses(struct record *record, struct server_ids members)
+{
+    size_t kept = 0;
+    sort(record->addresses, record->address_count, sizeof *record->addresses, compare_addresses);
+    ARRAY_EACH (address, record->addresses, record->address_count) {
+        if (server_ids_have(members, address->server) &&
+            (kept == 0 || record->addresses[kept - 1].server != address->server))
+            record->addresses[kept++] = *address;
+    }
+    record->address_count = kept;
+}
 
 static void join_debts(struct record *record)
 {
@@ -161,6 +200,7 @@ static void drop_departed(struct record *record)
         record->debts[kept++] = *debt;
     record->debt_count = kept;
     sort(record->debts, kept, sizeof *record->debts, compare_numbers);
+    drop_old_addresses(record, members);
     free(departed);
     free(members.items);
 }
@@ -226,6 +266,8 @@ void record_merge(struct record *record, struct record *other)
         add_debt(record, *debt);
     ARRAY_EACH (journal, other->journals, other->journal_count)
         record_add_journal(record, *journal);
+    ARRAY_EACH (address, other->addresses, other->address_count)
+        record_add_address(record, *address);
     record_free(other);
     record_tidy(record);
 }
@@ -262,6 +304,11 @@ struct slice record_format(const struct record *record)
         fprintf(out, "\ndebt %" PRIu64, debt->server);
         ARRAY_EACH (count, debt->counts, DEBT_COUNTS)
             fprintf(out, " %" PRIu64, *count);
+    }
+    ARRAY_EACH (entry, record->addresses, record->address_count) {
+        struct address address = address_of_endpoint(&entry->endpoint);
+        fprintf(out, "\naddress %" PRIu64 " %" PRIu64 " %.*s %u", entry->server, entry->serial,
+                (int)strcspn(address.host, "%"), address.host, address.port);
     }
     put_journals(out, record);
     fputs("\n\r\n", out);
@@ -309,6 +356,20 @@ static bool read_debt(struct record *record, struct slice line)
     return is_valid && line.length == 0;
 }
 
+static bool read_address(struct record *record, struct slice line)
+{
+    struct server_address address;
+    uint64_t port;
+    if (!take_number(&line, &address.server) || !take_number(&line, &address.serial))
+        return false;
+    struct slice ip = token_next(&line);
+    if (!take_number(&line, &port) || port > UINT16_MAX)
+        return false;
+    address.endpoint = endpoint_parse(ip, (uint16_t)port);
+    record_add_address(record, address);
+    return address.serial > 0 && address.endpoint.length > 0 && line.length == 0;
+}
+
 static bool read_journals(struct record *record, struct slice line)
 {
     struct journal_place journal;
@@ -341,6 +402,8 @@ static bool read_line(struct record *record, struct slice line)
         return read_proposal(&record->proposal, line);
     if (slice_equal(word, SLICE("debt")))
         return read_debt(record, line);
+    if (slice_equal(word, SLICE("address")))
+        return read_address(record, line);
     return slice_equal(word, SLICE("journals")) && read_journals(record, line);
 }
 

@@ -10,6 +10,7 @@
  *     former ID RING                   the newest first
  *     proposal SERIAL ID PROXY
  *     debt SERVER COUNT...             in the order of enum debt_count
+ *     address SERVER SERIAL IP PORT    for each server that has a host name
  *     journals SERVER SERIAL TOKENS PLACE...   for each open outage
  *
  * A server is named by outages_shared_id(). Generation 0 is a fleet that is being founded.
@@ -19,6 +20,7 @@
 #include <stdint.h>
 
 #include "base/memory.h"
+#include "net/address.h"
 
 #define RECORD_LARGEST (1000 * KIB)
 #define RECORD_MOST_FORMERS 8
@@ -64,6 +66,13 @@ struct journal_place {
     uint64_t place;
 };
 
+/* Where a server's name leads. Of two, the one with the higher serial stands. */
+struct server_address {
+    uint64_t server;
+    uint64_t serial; /* It is 0 if the record has no address for the server. */
+    struct endpoint endpoint;
+};
+
 struct proposal {
     uint64_t serial;
     uint64_t ring; /* It is 0 if the last one was carried out or withdrawn. */
@@ -76,10 +85,12 @@ struct record {
     uint64_t generation;
     struct ring_text rings[RING_COUNT];
     struct proposal proposal;
-    struct debt *debts; /* Both arrays are sorted once the record is tidied. */
+    struct debt *debts; /* The arrays are sorted once the record is tidied. */
     size_t debt_count;
     struct journal_place *journals;
     size_t journal_count;
+    struct server_address *addresses;
+    size_t address_count;
 };
 
 enum record_status {
@@ -104,10 +115,12 @@ void record_tidy(struct record *record);
 
 /* For a tidy record. The counts of a server that it does not mention are 0. */
 struct debt record_debt(const struct record *record, uint64_t server);
+struct server_address record_address(const struct record *record, uint64_t server);
 
 /* Raises a count to at least `value`. The record must then be tidied before it is read. */
 void record_raise(struct record *record, uint64_t server, enum debt_count count, uint64_t value);
 void record_add_journal(struct record *record, struct journal_place journal);
+void record_add_address(struct record *record, struct server_address address);
 
 /* Owes a vital flush whose count is at least `least`, and tidies the record. */
 void record_owe_flush(struct record *record, uint64_t server, uint64_t least);

@@ -1,6 +1,7 @@
 #include "fleet/rounds.h"
 
 #include "base/log.h"
+#include "fleet/addresses.h"
 #include "fleet/copy.h"
 #include "fleet/debts.h"
 #include "fleet/doubts.h"
@@ -219,6 +220,7 @@ static void act(struct fleet *fleet)
 {
     bool confirms = is_confirmed(fleet);
     if (fleet->followed > 0 && (confirms || fleet->has_served)) {
+        addresses_follow(fleet, confirms);
         doubts_follow(fleet);
         debts_follow(fleet, confirms && fleet->is_stored);
         fleet->has_served = true;

@@ -6,6 +6,7 @@
 #include "backend/own_commands.h"
 #include "base/log.h"
 #include "cluster/holders.h"
+#include "fleet/addresses.h"
 #include "fleet/copy.h"
 #include "fleet/doubts.h"
 
@@ -390,7 +391,7 @@ static bool is_outdated(const struct sweep *sweep)
 {
     const uint64_t *then = sweep->debt.counts;
     struct debt now = contact_debt(sweep->contact);
-    return sweep->fleet->record.origin != sweep->origin ||
+    return sweep->fleet->record.origin != sweep->origin || !addresses_allow_sweep(sweep->contact) ||
            now.counts[DEBT_FLUSH_DONE] != then[DEBT_FLUSH_DONE] ||
            (then[DEBT_OPENED] > then[DEBT_CLOSED] && now.counts[DEBT_CLOSED] >= then[DEBT_OPENED]);
 }
@@ -527,7 +528,8 @@ void sweeps_start(struct fleet *fleet)
         /* Only an outage that no proxy at all has been able to sweep counts as lost. */
         if (contact->blocked_since < contact->debt.owed_since || contact->is_slow)
             contact->blocked_since = 0;
-        if (!debt_is_owed(contact_debt(contact)) || !is_due(contact, now))
+        if (!debt_is_owed(contact_debt(contact)) || !is_due(contact, now) ||
+            !addresses_allow_sweep(contact))
             continue;
         /* Its copy of the record may show that it is owed more. */
         if (contact->is_slow || now - contact->copy.answered_at >= SECOND_MS) {

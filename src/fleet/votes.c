@@ -5,6 +5,7 @@
 
 #include "backend/own_commands.h"
 #include "base/log.h"
+#include "config/discovery.h"
 #include "migration/migration.h"
 
 #define CASTING_MS 1450
@@ -22,10 +23,26 @@ uint64_t votes_pending(const struct fleet *fleet)
     return record->proposal.ring != record->rings[target].id ? record->proposal.ring : 0;
 }
 
-/* A proxy that is stopping, or has discovered no server, abstains with 0. */
+/* A server that a young proxy has never discovered may be restarting, and still have its grace. */
+static bool is_undecided(const struct fleet *fleet)
+{
+    const struct pool_config *pool = fleet->vote.pool;
+    uint64_t grace = 0, now = clock_milliseconds();
+    ARRAY_EACH (name, pool->discover.items, pool->discover.count)
+        grace = MAX(grace, discovery_grace(pool, name->kind));
+    CONTACTS_EACH (contact, fleet) {
+        if (contact->membership == MEMBER_OF_CURRENT_RING && !contact->was_listed &&
+            now - contact->created_at < grace)
+            return true;
+    }
+    return false;
+}
+
+/* A proxy that is stopping or undecided, or has discovered no server, abstains with 0. */
 static uint64_t own_vote(const struct fleet *fleet)
 {
-    return fleet->recovery->cluster->is_stopping ? 0 : fleet->vote.pool->ring_id;
+    return fleet->recovery->cluster->is_stopping || is_undecided(fleet) ? 0
+                                                                        : fleet->vote.pool->ring_id;
 }
 
 bool votes_are_won(const struct fleet *fleet)

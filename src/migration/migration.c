@@ -4,7 +4,6 @@
 #include "base/log.h"
 #include "migration/layouts.h"
 #include "migration/ring_change.h"
-#include "recovery/refresh.h"
 #include "recovery/round.h"
 
 #define ANNOUNCEMENT_SECONDS 6
@@ -169,9 +168,10 @@ static void announce(struct timer *timer)
     struct blocks *blocks = &migration->recovery->loop->blocks;
     timer_start(timer, ANNOUNCEMENT_MS);
     LIST_EACH (node, &migration->recovery->monitors)
-        refresh_send(monitor_at(node),
-                     own_classic(blocks, VERB_SET, SLICE(LEASE_KEY), ANNOUNCEMENT_SECONDS, 0),
-                     round_on_done);
+        round_send_if_serving(
+            monitor_at(node),
+            own_classic(blocks, VERB_SET, SLICE(LEASE_KEY), ANNOUNCEMENT_SECONDS, 0),
+            round_on_done);
 }
 
 static void follow_announcement(struct migration *migration)

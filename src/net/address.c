@@ -192,6 +192,30 @@ struct address address_of_endpoint(const struct endpoint *endpoint)
     return address;
 }
 
+struct endpoint endpoint_of_bytes(const void *bytes, size_t size, uint16_t port)
+{
+    struct sockaddr_in four = {AF_INET, htons(port)};
+    struct sockaddr_in6 six = {AF_INET6, htons(port)};
+    bool is_four = size == sizeof four.sin_addr;
+    struct endpoint endpoint = {.length = is_four ? sizeof four : sizeof six};
+    memcpy(is_four ? (void *)&four.sin_addr : (void *)&six.sin6_addr, bytes, size);
+    memcpy(&endpoint.socket, is_four ? (void *)&four : (void *)&six, endpoint.length);
+    return endpoint;
+}
+
+struct endpoint endpoint_parse(struct slice text, uint16_t port)
+{
+    char host[INET6_ADDRSTRLEN];
+    struct in6_addr binary;
+    if (text.length >= sizeof host || memchr(text.data, '\0', text.length) != NULL)
+        return (struct endpoint){0};
+    *slice_put(host, text) = '\0';
+    if (inet_pton(AF_INET, host, &binary) == 1)
+        return endpoint_of_bytes(&binary, sizeof(struct in_addr), port);
+    return inet_pton(AF_INET6, host, &binary) == 1 ? endpoint_of_bytes(&binary, sizeof binary, port)
+                                                   : (struct endpoint){0};
+}
+
 bool address_is_local(const struct address *address)
 {
     struct in6_addr numeric;

@@ -55,6 +55,12 @@ size_t address_resolve(const struct address *address, struct endpoint **endpoint
 
 struct address address_of_endpoint(const struct endpoint *endpoint);
 
+/* `bytes` are the 4 of an IPv4 address or the 16 of an IPv6 one. */
+struct endpoint endpoint_of_bytes(const void *bytes, size_t size, uint16_t port);
+
+/* Reads a bare IP address. The result's length is 0 if the text is none. */
+struct endpoint endpoint_parse(struct slice text, uint16_t port);
+
 static inline bool endpoint_equal(const struct endpoint *left, const struct endpoint *right)
 {
     return left->length == right->length &&

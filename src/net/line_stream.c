@@ -66,11 +66,9 @@ bool line_stream_printf(struct line_stream *lines, const char *format, ...)
     return !lines->has_failed;
 }
 
-static bool read_more(struct line_stream *lines)
+bool line_stream_read_more(struct line_stream *lines)
 {
     uint64_t deadline = clock_milliseconds() + lines->timeout;
-    if (buffer_length(&lines->stream.input) > READ_SIZE)
-        return problem_set(&lines->problem, "it sent an endless line");
     for (uint64_t before = lines->stream.bytes_read; lines->stream.bytes_read == before;) {
         if (lines->has_failed)
             return false;
@@ -88,7 +86,9 @@ bool line_stream_read(struct line_stream *lines, struct slice *line)
     struct buffer *input = &lines->stream.input;
     const char *newline;
     while ((newline = memchr(buffer_contents(input).data, '\n', buffer_length(input))) == NULL) {
-        if (!read_more(lines))
+        if (buffer_length(input) > READ_SIZE)
+            return problem_set(&lines->problem, "it sent an endless line");
+        if (!line_stream_read_more(lines))
             return false;
     }
     *line = slice_between(buffer_contents(input).data, newline);

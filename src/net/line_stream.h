@@ -1,6 +1,6 @@
 /*
- * A blocking connection that is read line by line, for key dumps and for `mcring ping`.
- * It runs a private loop while it waits. The caller owns it, and must not move it.
+ * A blocking connection that is read line by line, for key dumps, for discovery and for `mcring
+ * ping`. It runs a private loop while it waits. The caller owns it, and must not move it.
  */
 #pragma once
 
@@ -32,3 +32,6 @@ __attribute__((format(printf, 2, 3))) bool line_stream_printf(struct line_stream
 
 /* `*line` lacks its terminator, and lasts until the next call. */
 bool line_stream_read(struct line_stream *lines, struct slice *line);
+
+/* Waits until `stream.input` has grown. The caller must limit how large it gets. */
+bool line_stream_read_more(struct line_stream *lines);

@@ -294,3 +294,9 @@ void tls_shutdown(struct tls *tls)
         SSL_shutdown(tls->session);
     ERR_clear_error();
 }
+
+/* A job's thread may still be using OpenSSL as the process exits, so that must not clean up. */
+void tls_setup(void)
+{
+    OPENSSL_init_crypto(OPENSSL_INIT_NO_ATEXIT, NULL);
+}

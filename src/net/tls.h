@@ -64,3 +64,6 @@ void tls_encrypt(struct tls *tls, struct slice plain);
 
 /* Adds to `wire` the close_notify alert, which says that nothing more will come. */
 void tls_shutdown(struct tls *tls);
+
+/* Call once, before anything uses OpenSSL. */
+void tls_setup(void);

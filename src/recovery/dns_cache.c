@@ -41,11 +41,12 @@ static void finish(struct job *job)
     struct dns_cache *dns = lookup->dns;
     dns->lookup = NULL;
     dns->resolved_at = clock_milliseconds();
+    dns->is_confirmed = lookup->count > 0;
     if (lookup->count > 0) {
-        free(dns->endpoints);
-        dns->endpoints = lookup->endpoints;
-        dns->count = lookup->count;
-        lookup->endpoints = NULL;
+        dns->count = dns->is_given + lookup->count;
+        dns->endpoints = memory_resize(dns->endpoints, dns->count, sizeof *dns->endpoints);
+        memcpy(dns->endpoints + dns->is_given, lookup->endpoints,
+               lookup->count * sizeof *dns->endpoints);
     }
     dns->resolved(dns, lookup->count > 0 ? NULL : lookup->problem.text);
 }
@@ -73,4 +74,28 @@ bool dns_cache_has(const struct dns_cache *dns, const struct endpoint *endpoint)
             return true;
     }
     return false;
+}
+
+bool dns_cache_confirms(const struct dns_cache *dns, const struct endpoint *endpoint)
+{
+    return (dns->is_given && endpoint_equal(dns->endpoints, endpoint)) ||
+           (dns->is_confirmed && dns_cache_has(dns, endpoint));
+}
+
+bool dns_cache_give(struct dns_cache *dns, const struct endpoint *given)
+{
+    bool was_given = dns->is_given;
+    if (dns->address->kind != ADDRESS_NAME)
+        return false;
+    dns->is_given = given != NULL && given->length > 0;
+    if (!dns->is_given) {
+        dns->is_confirmed &= !was_given;
+        return false;
+    }
+    if (was_given && endpoint_equal(dns->endpoints, given))
+        return false;
+    dns->endpoints = memory_resize(dns->endpoints, 1, sizeof *given);
+    dns->endpoints[0] = *given;
+    dns->count = 1;
+    return true;
 }

@@ -1,7 +1,7 @@
 /*
  * The addresses at which one server may be reached. A failed lookup keeps the last good ones. Each
  * monitor owns one, and uses it on the control thread. Lookups run getaddrinfo as a job, because
- * libevent's resolver truncates large answers and ignores nsswitch.
+ * only libc follows nsswitch. While discovery gives the server's address, that comes first.
  */
 #pragma once
 
@@ -14,6 +14,8 @@ struct dns_cache {
     size_t count;
     struct lookup *lookup; /* The one that is running, or NULL. It frees itself. */
     uint64_t resolved_at;
+    bool is_given;     /* The latest answer of discovery has the first endpoint. */
+    bool is_confirmed; /* The latest lookup has given the endpoints, other than a given one. */
     /* It is called after each lookup. `failure` is NULL if that found something. */
     void (*resolved)(struct dns_cache *dns, const char *failure);
 };
@@ -27,3 +29,9 @@ void dns_cache_destroy(struct dns_cache *dns);
 void dns_cache_refresh(struct dns_cache *dns, struct loop *loop, uint64_t spacing);
 
 bool dns_cache_has(const struct dns_cache *dns, const struct endpoint *endpoint);
+
+/* Whether the name is known to lead to `endpoint` now, and not only at some time in the past. */
+bool dns_cache_confirms(const struct dns_cache *dns, const struct endpoint *endpoint);
+
+/* Takes what discovery says now, which may be NULL. Returns whether the endpoints have changed. */
+bool dns_cache_give(struct dns_cache *dns, const struct endpoint *given);

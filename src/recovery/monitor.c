@@ -98,6 +98,16 @@ void monitor_check(struct monitor *monitor)
     monitor_hold(monitor, SERVER_UP);
 }
 
+void monitor_probe_again(struct monitor *monitor)
+{
+    if (monitor->phase == PHASE_SERVING) {
+        monitor_check(monitor);
+    } else if (monitor->phase == PHASE_WAITING || monitor->phase == PHASE_REPAIRING) {
+        timer_stop(&monitor->delay);
+        monitor_enter(monitor, PHASE_WAITING);
+    }
+}
+
 void monitor_flush(struct monitor *monitor)
 {
     hints_add_flush(&monitor->server->hints, 0);

@@ -25,7 +25,8 @@ enum clearance {
 
 struct monitor;
 
-/* All the monitors, and what they need of the control thread. The owner sets up to `context`. */
+/* All the monitors, and what they need of the control thread. The owner sets up to `discoveries`.
+ */
 struct recovery {
     struct loop *loop;
     struct cluster *cluster;
@@ -34,6 +35,7 @@ struct recovery {
     /* Has the keys that stand-ins hold for `server` moved back to it. False if that cannot be. */
     bool (*hand_back)(void *context, const struct server *server);
     void *context;
+    const struct discovery_list *discoveries; /* It may be NULL. */
     /* This is NULL unless there is a fleet. */
     enum clearance (*clearance)(void *fleets, struct monitor *monitor);
     void *fleets;
@@ -81,6 +83,17 @@ struct hint_repair {
     bool lost_track; /* Hints overflowed, so some copies on stand-ins are unknown. */
 };
 
+/* The state of recovery/location.h. An endpoint that is not known has length 0. */
+struct location {
+    struct endpoint served; /* Where the server was last repaired or used. */
+    struct endpoint shared; /* Where its fleet's record says that it is. */
+    uint64_t preferred_until;
+    uint64_t distrusted_until;
+    uint64_t token;       /* It names an item that was left at `served`, or is 0. */
+    bool is_same_process; /* The last probe has found that item. */
+    bool has_warned;
+};
+
 struct monitor {
     struct list node;
     struct recovery *recovery;
@@ -105,6 +118,7 @@ struct monitor {
     struct list fences;
     struct hint_repair repair;
     struct dns_cache dns;
+    struct location location;
     size_t next_endpoint;
 
     bool is_ejected;     /* The log has said that the server is down. */
@@ -164,6 +178,9 @@ void monitor_hold(struct monitor *monitor, enum server_state expected);
 
 /* Has a serving server probed and repaired. Its requests wait briefly, so that none misses. */
 void monitor_check(struct monitor *monitor);
+
+/* Has the server probed at once, whatever its phase, so that its address is chosen anew. */
+void monitor_probe_again(struct monitor *monitor);
 
 /* Has the server flushed before it serves again. */
 void monitor_flush(struct monitor *monitor);

@@ -4,8 +4,10 @@
 
 #include "base/log.h"
 #include "base/memory.h"
+#include "config/discovery.h"
 #include "net/socket.h"
 #include "recovery/fence.h"
+#include "recovery/location.h"
 #include "recovery/refresh.h"
 #include "recovery/rejoin.h"
 #include "recovery/round.h"
@@ -30,12 +32,19 @@ static void on_hold_deadline(struct timer *timer)
     struct monitor *monitor = CONTAINER_OF(timer, struct monitor, hold_deadline);
     enum clearance clearance = monitor_clearance(monitor);
     monitor_eject(monitor,
-                  monitor->dns.count == 0 ? "its name has not resolved yet"
+                  server_endpoint(monitor->server).length == 0 ? "its name has not resolved yet"
                   : clearance == CLEARANCE_NEVER
                       ? "this proxy's list lacks it, and the fleet's record was not found there"
                   : clearance != CLEARANCE_GRANTED && monitor->phase == PHASE_REPAIRING
                       ? CAUSE_WAITS_FOR_FLEET
                       : "timed out");
+}
+
+static void follow_discovery(struct monitor *monitor)
+{
+    const struct discovered_server *found =
+        discovery_find_server(monitor->recovery->discoveries, &monitor->server->address);
+    location_give(monitor, found != NULL ? &found->given : NULL);
 }
 
 static struct monitor *find_or_create(struct recovery *recovery, const struct address *address)
@@ -56,10 +65,11 @@ static struct monitor *find_or_create(struct recovery *recovery, const struct ad
     timer_init(&monitor->refresh, recovery->loop, refresh_on_timer);
     connection_init(&monitor->connection, recovery->loop, monitor->server, round_on_failure);
     list_init(&monitor->fences);
-    dns_cache_init(&monitor->dns, &monitor->server->address, refresh_on_resolved);
+    dns_cache_init(&monitor->dns, &monitor->server->address, location_on_resolved);
     if (monitor->dns.count > 0)
         server_set_endpoint(monitor->server, &monitor->dns.endpoints[0]);
     list_append(&recovery->monitors, &monitor->node);
+    follow_discovery(monitor);
     return monitor;
 }
 
@@ -102,7 +112,9 @@ static void follow_pool(struct monitor *monitor, const struct pool_config *pool)
         timer_start(&monitor->delayed_flush, (uint64_t)(flush_delay - 1) * SECOND_MS);
     monitor->round.lost = monitor->round.is_silent = false;
     monitor_enter(monitor, PHASE_SERVING);
-    if (monitor->server->state != SERVER_UP || has_hints(monitor) || monitor->dns.count == 0)
+    struct endpoint endpoint = server_endpoint(monitor->server);
+    if (monitor->server->state != SERVER_UP || has_hints(monitor) ||
+        !dns_cache_has(&monitor->dns, &endpoint))
         monitor_check(monitor);
 }
 
@@ -118,6 +130,12 @@ static void set_access(struct server *server, const struct server_config *listed
             "server %s was removed before pool %s had tls = on, so it is drained without TLS",
             server->address.text, pool->name);
     server_set_access(server, is_alike ? now->access : pool->access, access_name_of(pool, listed));
+}
+
+void recovery_follow_discoveries(struct recovery *recovery)
+{
+    LIST_EACH (node, &recovery->monitors)
+        follow_discovery(monitor_at(node));
 }
 
 /* Topologies */

@@ -2,40 +2,10 @@
 
 #include "backend/own_commands.h"
 #include "base/decimal.h"
-#include "base/log.h"
+#include "recovery/location.h"
 #include "recovery/round.h"
 
 #define MARK_RETRY_MS 20
-
-void refresh_on_resolved(struct dns_cache *dns, const char *failure)
-{
-    struct monitor *monitor = CONTAINER_OF(dns, struct monitor, dns);
-    struct endpoint current = server_endpoint(monitor->server);
-    if (failure != NULL) {
-        counters_increment(monitor->recovery->counters, COUNTER_RESOLVE_FAILURES);
-        log_limited(LOG_DEBUG, "%s", failure);
-        if (dns->count == 0)
-            monitor_eject(monitor, failure);
-    } else if (!dns_cache_has(dns, &current) && monitor->phase == PHASE_SERVING) {
-        log_info("server %s has moved from %s to %s", dns->address->text,
-                 address_of_endpoint(&current).text, address_of_endpoint(dns->endpoints).text);
-        monitor_check(monitor);
-    } else if (!dns_cache_has(dns, &current) && monitor->phase == PHASE_WAITING) {
-        timer_stop(&monitor->delay);
-        monitor_wake(monitor);
-    }
-}
-
-void refresh_send(struct monitor *monitor, struct message *message, message_callback *done)
-{
-    if (monitor->phase != PHASE_SERVING) {
-        message_free(&monitor->recovery->loop->blocks, message);
-        return;
-    }
-    if (monitor->round.outstanding == 0)
-        monitor->round = (struct round){0};
-    round_send(monitor, monitor, message, done);
-}
 
 /* A migration that has ended since the mark was sent needs a later one. */
 static void on_mark_read(struct message *message, enum outcome outcome, const struct reply *reply)
@@ -82,7 +52,12 @@ void refresh_on_timer(struct timer *timer)
     timer_start(timer, monitor->refresh_interval);
     if (monitor->phase != PHASE_SERVING)
         return;
-    dns_cache_refresh(&monitor->dns, loop, 0);
+    if (!monitor->dns.is_given)
+        dns_cache_refresh(&monitor->dns, loop, 0);
+    else
+        location_check(monitor);
+    if (monitor->phase != PHASE_SERVING)
+        return;
     /* The mark must be newer than the last write that was routed by a former layout. */
     if (monitor->server->owes_mark && monitor->round.outstanding == 0 &&
         cluster_is_settled(cluster, cluster->version))
@@ -91,9 +66,10 @@ void refresh_on_timer(struct timer *timer)
         timer_start(timer, MARK_RETRY_MS);
     /* Each of these makes a new connection, whose handshake reads the release and the mark. */
     else if (cluster->measures)
-        refresh_send(monitor, own_classic(&loop->blocks, VERB_STATS, SLICE(""), 0, 0), on_stats);
+        round_send_if_serving(monitor, own_classic(&loop->blocks, VERB_STATS, SLICE(""), 0, 0),
+                              on_stats);
     else if (!server_is_known(monitor->server) || server_may_have_leftovers(monitor->server) ||
              cluster->topology->is_changing)
-        refresh_send(monitor, own_classic(&loop->blocks, VERB_VERSION, SLICE(""), 0, 0),
-                     round_on_done);
+        round_send_if_serving(monitor, own_classic(&loop->blocks, VERB_VERSION, SLICE(""), 0, 0),
+                              round_on_done);
 }

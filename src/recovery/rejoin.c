@@ -5,6 +5,7 @@
 #include "base/log.h"
 #include "recovery/fence.h"
 #include "recovery/hint_repair.h"
+#include "recovery/location.h"
 #include "recovery/round.h"
 
 #define RESOLVE_SPACING_MS SECOND_MS
@@ -59,13 +60,16 @@ static bool is_held_back(struct monitor *monitor)
 
 static void probe(struct monitor *monitor)
 {
+    struct endpoint endpoint;
     monitor->probed_at = clock_milliseconds();
-    dns_cache_refresh(&monitor->dns, monitor->recovery->loop, RESOLVE_SPACING_MS);
-    if (monitor->next_endpoint >= monitor->dns.count || is_held_back(monitor)) {
+    if (!monitor->dns.is_given || monitor->is_ejected)
+        dns_cache_refresh(&monitor->dns, monitor->recovery->loop, RESOLVE_SPACING_MS);
+    if (!location_candidate(monitor, monitor->next_endpoint++, &endpoint) ||
+        is_held_back(monitor)) {
         monitor_wait_for_probe(monitor);
         return;
     }
-    server_set_endpoint(monitor->server, &monitor->dns.endpoints[monitor->next_endpoint++]);
+    server_set_endpoint(monitor->server, &endpoint);
     if (monitor_clearance(monitor) == CLEARANCE_NEVER) {
         monitor_wait_for_probe(monitor);
         return;
@@ -73,6 +77,7 @@ static void probe(struct monitor *monitor)
     monitor_enter(monitor, PHASE_PROBING);
     monitor->round = (struct round){0};
     round_ask(monitor, VERB_VERSION, round_on_done);
+    location_probe(monitor);
 }
 
 static void conclude_probe(struct monitor *monitor)
@@ -80,7 +85,7 @@ static void conclude_probe(struct monitor *monitor)
     if (!monitor->round.lost) {
         monitor_enter(monitor, PHASE_FENCING);
         monitor->answered_at = clock_milliseconds();
-    } else if (monitor->next_endpoint < monitor->dns.count) {
+    } else if (location_candidate(monitor, monitor->next_endpoint, &(struct endpoint){0})) {
         probe(monitor);
     } else {
         give_up(monitor, monitor->round.cause.text);
@@ -101,6 +106,7 @@ static void await_fences(struct monitor *monitor)
         return;
     }
     monitor_enter(monitor, PHASE_REPAIRING);
+    location_settle(monitor);
     monitor->repair.hands_back = cluster_config(recovery->cluster)->proxy.hand_back &&
                                  hints_count(&monitor->server->hints) > 0 &&
                                  recovery->hand_back(recovery->context, monitor->server);

@@ -12,6 +12,17 @@ void round_send(struct monitor *monitor, struct monitor *target, struct message 
     connection_send(&target->connection, message);
 }
 
+void round_send_if_serving(struct monitor *monitor, struct message *message, message_callback *done)
+{
+    if (monitor->phase != PHASE_SERVING) {
+        message_free(&monitor->recovery->loop->blocks, message);
+        return;
+    }
+    if (monitor->round.outstanding == 0)
+        monitor->round = (struct round){0};
+    round_send(monitor, monitor, message, done);
+}
+
 void round_ask(struct monitor *monitor, enum verb verb, message_callback *done)
 {
     round_send(monitor, monitor,

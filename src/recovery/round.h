@@ -10,6 +10,10 @@
 void round_send(struct monitor *monitor, struct monitor *target, struct message *message,
                 message_callback *done);
 
+/* If the server serves, sends it one of the proxy's own messages. Otherwise frees that. */
+void round_send_if_serving(struct monitor *monitor, struct message *message,
+                           message_callback *done);
+
 /* Sends a command that has no arguments. */
 void round_ask(struct monitor *monitor, enum verb verb, message_callback *done);
 

@@ -143,10 +143,11 @@ def test_alert_rules():
 def test_the_kubernetes_examples_have_valid_configurations(lab, name):
     documents = list(yaml.safe_load_all((ROOT / "conf" / name).read_text()))
     text, = (each["data"]["mcring.ini"] for each in documents if each["kind"] == "ConfigMap")
-    services = [each["metadata"]["name"] for each in documents if each["kind"] == "Service"]
+    services = [f'_{each["spec"]["ports"][0]["name"]}._tcp.{each["metadata"]["name"]}'
+                for each in documents if each["kind"] == "Service"]
     for port, service in enumerate(services, 1):
-        text = text.replace(f"discover = {service}:11211", f"discover = localhost:{port}")
-    assert text.count("discover = localhost") == text.count("discover = ") == len(services)
+        text = text.replace(f"discover_srv = {service}", f"discover = localhost:{port}")
+    assert text.count("discover = localhost") == text.count("discover") == len(services)
     result = mcring("check", "-c", lab.file(text))
     assert (result.returncode, result.err) == (0, "")
 

@@ -41,7 +41,7 @@ def test_an_old_server_refuses_only_what_it_cannot_do(lab, version):
     created = binary.call(count(b.INCR, "n", initial=5, exptime=1000))
     assert created.value == struct.pack("!Q", 5)
     assert created.cas == binary.call(packet(b.GET, "n")).cas != 0
-    assert 0 < ttl("n", server) <= 1000 or version < "1.6"
+    assert version < "1.6" or 0 < ttl("n", server) <= 1000
     for request in (store(b.SET, "a b", "v"), packet(b.GET, "a b"),
                     packet(b.APPEND, "n", "0", cas=created.cas),
                     count(b.INCR, "n", cas=created.cas)):

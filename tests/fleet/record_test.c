@@ -33,6 +33,7 @@ static void the_format_is_fixed(void **state)
                                "former 3 server=c:1\n"
                                "proposal 4 6 host (pid 1)\n"
                                "debt 211031183913156 2 1 3 2 1 0 1 3 0\n"
+                               "address 211031183913156 2 2001:db8::1 20680\n"
                                "journals 211031183913156 2 9 7 8\n";
     struct record record;
     assert_int_equal(record_parse(&record, slice_of(text)), RECORD_VALID);

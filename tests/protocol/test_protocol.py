@@ -185,7 +185,7 @@ def test_stats_count_and_reset(client):
     client.set("a", "v")
     client.get_many(["a", "b", "c"])
     stats = client.stats()
-    assert stats["version"].startswith("1.6.")
+    assert stats["version"] == client.call("version").split()[1].decode()
     assert stats.items() >= {"cmd_set": 1, "cmd_get": 3, "get_hits": 1, "get_misses": 2}.items()
     assert client.call("stats reset") == b"RESET"
     assert client.stats()["cmd_get"] == 0

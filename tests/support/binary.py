@@ -78,12 +78,13 @@ class Conversation:
         exptime = choose([0, 0, 1000, 2592000, 4000000000] + self.has_meta * [2592001])
         token = self.token(key)
         strict = {"cas": token * self.has_meta, "opaque": opaque}
+        # No value is all blanks, since memcached would count on from the memory behind it.
         return choose([
             *[packet(choose([GET, GETQ, GETK, GETKQ]), key, opaque=opaque)] * 5,
             *[store(choose([SET, SET, SETQ, ADD, ADDQ, REPLACE, REPLACEQ]), key, value,
                     choose([0, 5, 0xffffffff]), exptime, cas=token, opaque=opaque)] * 4,
-            packet(choose([APPEND, APPENDQ, PREPEND, PREPENDQ]), key, b" " + value[:300],
-                   **strict),
+            packet(choose([APPEND, APPENDQ, PREPEND, PREPENDQ]), key,
+                   b" " + (value[:300] or b"x"), **strict),
             packet(choose([DELETE, DELETEQ]), key, cas=token, opaque=opaque),
             *[count(choose([INCR, INCRQ, DECR, DECRQ]), key, choose([1, 93, 2 ** 64 - 1]),
                     choose([0, 10]), choose([0, 1000, 0xffffffff]), **strict)] * 2,

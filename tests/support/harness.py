@@ -135,8 +135,9 @@ class Client:
         """The line for each key; none if the server is busy with another dump."""
         self.send(b"lru_crawler metadump all\r\n")
         lines = {}
-        while (line := self.file.readline()).startswith(b"key="):
-            lines[unquote(line.split()[0][4:].decode())] = line
+        while (line := self.file.readline()).startswith((b"key=", b"OK\r")):
+            if line.startswith(b"key="):
+                lines[unquote(line.split()[0][4:].decode())] = line
         return lines
 
     def stats(self, group=""):

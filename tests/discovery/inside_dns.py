@@ -1,42 +1,15 @@
-"""Membership against dnsmasq. Only for test_dns.py, which gives it a network of its own."""
-
-import signal
+"""Host names and `discover`, against dnsmasq. test_dns.py gives it a network of its own."""
 
 import pytest
 
+from discovering import wait_for_failures
 from fleets import Witness, await_ring, fleet, member, status
 from harness import direct, mcring
 from pools import held_by
-from processes import Process, wait_for
+from processes import wait_for
 from traffic import Traffic
 
 KEYS = [f"key{number}" for number in range(300)]
-
-
-class Dns(Process):
-    def __init__(self, lab):
-        self.hosts = lab.file("", "hosts")
-        self.log_path = lab.directory / "dns.log"
-        super().__init__(["dnsmasq", "--no-daemon", "--conf-file=/dev/null", "--no-resolv",
-                          "--no-hosts", "--local=/test/", f"--addn-hosts={self.hosts}",
-                          "--listen-address=127.0.0.1", "--bind-interfaces"],
-                         log_path=self.log_path)
-        wait_for(self.reads)
-
-    def reads(self):
-        return self.log_path.read_text().count(f"read {self.hosts}")
-
-    def answer(self, *hosts, **others):
-        before = self.reads()
-        self.hosts.write_text("".join(f"127.0.1.{host} {name}.test\n" for name, some
-                                      in {"cache": hosts, **others}.items() for host in some))
-        self.child.send_signal(signal.SIGHUP)
-        wait_for(lambda: self.reads() > before)
-
-
-@pytest.fixture
-def dns(lab):
-    return lab.own(Dns(lab))
 
 
 def discovering(lab, **settings):
@@ -44,11 +17,6 @@ def discovering(lab, **settings):
     lab.server(address="0.0.0.0:11211")
     return lab.proxy([], admin=True, discover="cache.test", refresh_interval="50ms",
                      proxy={"listen": "127.0.0.1:11212", "migration": "off"}, **settings)
-
-
-def wait_for_failures(proxy):
-    failures = proxy.stats()["resolve_failures"]
-    wait_for(lambda: proxy.stats()["resolve_failures"] > failures + 1)
 
 
 @pytest.mark.parametrize("count", [3, 100])
@@ -83,7 +51,7 @@ def test_discovery_does_not_pick_up_an_edit_that_was_not_reloaded(lab, dns):
 
 def test_a_fleet_scales_when_all_its_proxies_have_seen_the_answer(lab, dns):
     servers = [lab.server(address=f"127.0.1.{host}:11211") for host in range(1, 5)]
-    options = {"discover": "cache.test", "refresh_interval": "50ms"}
+    options = {"discover": "cache.test", "refresh_interval": "50ms", "discover_grace": "0s"}
     early = member(lab, [], **options)
     assert early.client().get("a") is None
     dns.answer(1, 2, 3)

@@ -16,6 +16,8 @@
 #define REFUSED_SECONDS 10
 /* A proxy that cannot reach the server opens the next outage at once, so sweeps are spaced. */
 #define SHORTEST_OUTAGE_MS 200
+/* A write that has asked for an outage must get to use it, or it would ask for the next at once. */
+#define SHORTEST_OWN_OUTAGE_MS 50
 /* A server that has thawed first runs the writes that were left on its connections. */
 #define THAW_MS 100
 #define BLOCKED_PATIENCE_MS (10 * SECOND_MS)
@@ -513,6 +515,7 @@ static bool is_due(const struct contact *contact, uint64_t now)
     if (monitor->phase == PHASE_SERVING)
         return now - contact->debt.owed_since >= SHORTEST_OUTAGE_MS;
     return monitor->phase == PHASE_REPAIRING &&
+           now - contact->view.confirmed_at >= SHORTEST_OWN_OUTAGE_MS &&
            (!monitor->is_ejected || now - monitor->answered_at >= THAW_MS);
 }
 

@@ -1,12 +1,15 @@
 """Names that come to lead elsewhere. test_dns.py gives it a network of its own."""
 
+import os
+import random
 import socket
+import time
 from types import SimpleNamespace
 
 import pytest
 
 from discovering import Endpoint, members
-from fleets import KEYS, Witness, await_repair, fleet, read_all, status
+from fleets import KEYS, Witness, await_repair, fleet, member, read_all, status
 from harness import direct
 from pools import held_by
 from processes import wait_for
@@ -140,3 +143,37 @@ def test_a_node_is_placed_by_its_name_and_reached_by_the_address_in_the_list(lab
     dns.answer(a=[1], b=[2])
     read_all(proxy)
     await_address([proxy], 1, "a.test:11211")
+
+
+def test_no_read_lags_by_over_a_second_while_names_and_proxies_come_and_go(lab, dns):
+    """Each name has three processes, which keep their old values while it leads elsewhere."""
+    chooser = random.Random(os.environ.get("CHAOS_SEEDS", "1"))
+    servers = dict(enumerate(start_servers(lab, *range(1, 13)), 1))
+    places = {f"node{number}": [1 + 3 * number] for number in range(4)}
+    dns.answer(**places)
+
+    def launch():
+        return member(lab, [f"{name}.test" for name in places], timeout="300ms",
+                      refresh_interval=chooser.choice(["50ms", "700ms", "1d"]))
+
+    proxies = [launch() for _ in range(3)]
+    end = time.monotonic() + float(os.environ.get("CHAOS_SECONDS", 12))
+    with Witness(proxies, KEYS[:200]) as witness:
+        while time.monotonic() < end:
+            number = chooser.randrange(4)
+            old = servers[places[f"node{number}"][0]]
+            places[f"node{number}"] = [chooser.randint(1, 3) + 3 * number]
+            dns.answer(**places)
+            if chooser.random() < 0.3:
+                old.kill()
+                old.start()
+            if chooser.random() < 0.5:
+                proxies.append(launch())
+                witness.use(proxies[-3:])
+                proxies[-4].crash()
+            witness.advance(chooser.choice([100, 3000]))
+    moves = sum(proxy.log().count("will be flushed") for proxy in proxies)
+    print(f"{moves} moves, {witness.reads} reads, {witness.misses} misses, {len(witness.lags)} "
+          f"lags of up to {max(witness.lags, default=0):.2f} s, {len(witness.errors)} errors")
+    assert max(witness.lags, default=0) <= 1
+    assert moves > 1 and witness.misses < witness.reads / 2

@@ -138,6 +138,8 @@ def test_a_pod_that_returns_under_a_new_address_moves_no_key(lab, dns, options):
         dns.serve({0: 1, 1: 2, 2: 9})
         wait_for(lambda: all(proxy.stats()["servers_up"] == 3 for proxy in proxies))
     assert max(witness.lags, default=0) <= len(options)
+    # A write that waits for an outage must not have each one swept before it can use it.
+    assert sum(proxy.stats()["fleet_outages_opened"] for proxy in proxies) < 25
     assert len(held_by(servers[0], KEYS) | held_by(servers[1], KEYS)) > 0.6 * len(KEYS)
     proxies[0].client().set_many(KEYS, "v")
     assert held_by(new, KEYS) == {key for key, places in proxies[0].lists(KEYS).items()

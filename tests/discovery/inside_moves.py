@@ -160,7 +160,8 @@ def test_no_read_lags_by_over_a_second_while_names_and_proxies_come_and_go(lab, 
     end = time.monotonic() + float(os.environ.get("CHAOS_SECONDS", 12))
     with Witness(proxies, KEYS[:200]) as witness:
         while time.monotonic() < end:
-            number = chooser.randrange(4)
+            # Any two proxies must have one process in common, so the first name stays.
+            number = chooser.randrange(1, 4)
             old = servers[places[f"node{number}"][0]]
             places[f"node{number}"] = [chooser.randint(1, 3) + 3 * number]
             dns.answer(**places)

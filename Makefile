@@ -11,6 +11,7 @@
 PACKAGES := libevent_core libevent_extra libxxhash inih libssl libcrypto libcares yaml-0.1
 PREFIX ?= /usr/local
 SYSCONFDIR ?= $(if $(filter /usr,$(PREFIX)),/etc,$(PREFIX)/etc)
+UNITDIR ?= $(PREFIX)/lib/systemd/system
 VARIANT ?=
 BUILD := build$(if $(VARIANT),/$(VARIANT))
 
@@ -81,11 +82,15 @@ install: $(BUILD)/mcring
 	install -D $< "$(DESTDIR)$(PREFIX)/bin/mcring"
 	install -D scripts/import-twemproxy "$(DESTDIR)$(PREFIX)/bin/mcring-import-twemproxy"
 	install -D -m 644 docs/mcring.1 "$(DESTDIR)$(PREFIX)/share/man/man1/mcring.1"
+	echo ".so man1/mcring.1" | \
+		install -m 644 /dev/stdin "$(DESTDIR)$(PREFIX)/share/man/man1/mcring-import-twemproxy.1"
 	install -D -m 644 -t "$(DESTDIR)$(PREFIX)/share/doc/mcring" README.md
 	install -D -m 644 -t "$(DESTDIR)$(PREFIX)/share/doc/mcring/docs" $(filter-out %.1,$(wildcard docs/*))
-	install -D -m 644 -t "$(DESTDIR)$(PREFIX)/share/doc/mcring/conf" $(filter-out %.in,$(wildcard conf/*))
+	install -D -m 644 -t "$(DESTDIR)$(PREFIX)/share/doc/mcring/conf" $(filter-out %.in %.socket %.bash,$(wildcard conf/*))
+	install -D -m 644 conf/mcring.bash "$(DESTDIR)$(PREFIX)/share/bash-completion/completions/mcring"
+	install -D -m 644 -t "$(DESTDIR)$(UNITDIR)" conf/mcring.socket
 	sed 's|@BINDIR@|$(PREFIX)/bin|; s|@SYSCONFDIR@|$(SYSCONFDIR)|' conf/mcring.service.in | \
-		install -D -m 644 /dev/stdin "$(DESTDIR)$(PREFIX)/lib/systemd/system/mcring.service"
+		install -D -m 644 /dev/stdin "$(DESTDIR)$(UNITDIR)/mcring.service"
 	test -e "$(DESTDIR)$(SYSCONFDIR)/mcring/mcring.ini" || \
 		install -D -m 644 conf/mcring.ini "$(DESTDIR)$(SYSCONFDIR)/mcring/mcring.ini"
 

@@ -3,6 +3,8 @@
 #include <event2/http.h>
 #include <stdlib.h>
 
+#include "admin/inquiry.h"
+#include "admin/status.h"
 #include "base/log.h"
 #include "net/http.h"
 
@@ -90,16 +92,21 @@ bool admin_open(struct admin *admin, struct problem *problem)
 {
     const struct address_list *addresses = &cluster_config(admin->cluster)->proxy.admin_listen;
     admin->http = http_create(admin->recovery->loop, on_request, admin);
+    history_start(&admin->history, admin->cluster, admin->recovery->loop);
+    inquiry_open(admin);
     ARRAY_EACH (address, addresses->items, addresses->count) {
         if (!http_listen(admin->http, address, problem))
             return false;
-        log_info("status and metrics on %s", address->text);
+        log_detail("status and metrics on %s", address->text);
     }
     return true;
 }
 
 void admin_close(struct admin *admin)
 {
-    if (admin->http != NULL)
-        http_free(admin->http);
+    if (admin->http == NULL)
+        return;
+    http_free(admin->http);
+    timer_stop(&admin->history.timer);
+    inquiry_close(admin);
 }

@@ -1,6 +1,6 @@
 /*
- * Serves health, status and metrics over HTTP. The daemon owns it, and it runs on the control
- * thread. It only reads what it is given.
+ * Serves health, status and metrics over HTTP, and the status to `mcring status`. The daemon owns
+ * it, and it runs on the control thread. It only reads what it is given.
  */
 #pragma once
 

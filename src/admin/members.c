@@ -1,5 +1,7 @@
 #include "admin/members.h"
 
+#include <ctype.h>
+
 #include "base/memory.h"
 
 #define FIELD(name) offsetof(struct member_view, name)
@@ -32,41 +34,92 @@ const struct member_metric zone_metrics[] = {
 
 const size_t zone_metric_count = COUNT_OF(zone_metrics);
 
-static void fill(struct member_view *view, struct cluster *cluster, size_t pool, size_t member)
+static void fill_health(struct member_view *view, const struct monitor *monitor)
 {
-    const struct topology *topology = cluster->topology;
-    const struct topology_server *entry =
-        &topology->servers[topology->current.members[pool][member]];
+    uint64_t since = MAX(monitor->changed_at, monitor->watched_at);
+    view->since = time(NULL) - (int64_t)((clock_milliseconds() - since) / SECOND_MS);
+    memcpy(view->reason, monitor->cause, sizeof view->reason);
+    /* The system's messages start with a capital, and the proxy's own do not. */
+    if (islower((unsigned char)view->reason[1]))
+        view->reason[0] = (char)tolower((unsigned char)view->reason[0]);
+}
+
+static void fill_traffic(struct member_view *view, const struct cluster *cluster)
+{
+    const struct latency_sample *earlier = &view->server->samples[0];
+    history_total_of(cluster, view->server, &view->latency);
+    struct histogram recent = view->latency;
+    histogram_subtract(&recent, &earlier->total);
+    double count = (double)histogram_count(&recent);
+    view->requests = (double)histogram_count(&view->latency);
+    view->rate = count * SECOND_MS / (double)MAX(clock_milliseconds() - earlier->taken_at, 1);
+    view->mean_latency = count > 0 ? (double)recent.microseconds / count / 1e6 : -1;
+    view->p99_latency = histogram_p99(&recent);
+}
+
+static void fill(struct member_view *view, const struct admin *admin,
+                 const struct topology_server *entry)
+{
     struct server *server = entry->server;
-    view->pool = &topology->current.config->pools[pool];
-    view->config = &view->pool->servers.items[member];
+    view->server = server;
     view->state = server->state;
     view->endpoint = server_endpoint(server);
     view->release = server_release_of(server);
-    for (size_t worker = 0; worker < cluster->worker_count; worker++)
-        histogram_merge(&view->latency, &server->latencies[worker]);
     view->up = server_state_takes_requests(view->state);
-    view->share = placement_share(view->pool->placement, member);
-    view->fair_share = placement_fair_share(view->pool->placement, member);
-    view->requests = (double)histogram_count(&view->latency);
     view->items = view->up != 0 ? (double)server->items : -1;
     view->hints = (double)hints_count(&server->hints);
     view->copies = topology_copies_of(entry);
     view->filled = view->copies == NULL ? -1 : strcmp(view->copies, "complete") == 0;
     view->ejections = (double)server->ejections;
+    fill_health(view, monitor_find(admin->recovery, server->id));
+    fill_traffic(view, admin->cluster);
 }
 
-struct member_view *members_view(struct cluster *cluster, size_t *count)
+struct member_view *members_view(const struct admin *admin, size_t *count)
 {
-    const struct config *config = cluster_config(cluster);
+    const struct topology *topology = admin->cluster->topology;
+    const struct config *config = topology->current.config;
     size_t total = 0;
-    for (size_t pool = 0; pool < config->pool_count; pool++)
-        total += config->pools[pool].servers.count;
+    ARRAY_EACH (pool, config->pools, config->pool_count)
+        total += pool->servers.count;
     struct member_view *views = memory_zeroed(total, sizeof *views);
     *count = 0;
-    for (size_t pool = 0; pool < config->pool_count; pool++) {
-        for (size_t member = 0; member < config->pools[pool].servers.count; member++)
-            fill(&views[(*count)++], cluster, pool, member);
+    ARRAY_EACH (pool, config->pools, config->pool_count) {
+        for (size_t member = 0; member < pool->servers.count; member++) {
+            struct member_view *view = &views[(*count)++];
+            *view = (struct member_view){pool, &pool->servers.items[member]};
+            view->share = placement_share(pool->placement, member);
+            view->fair_share = placement_fair_share(pool->placement, member);
+            fill(view, admin,
+                 &topology->servers[topology->current.members[pool - config->pools][member]]);
+        }
+    }
+    return views;
+}
+
+static const char *role_of(const struct admin *admin, const struct topology_server *entry)
+{
+    const struct config *announced = admin->cluster->topology->others.announced.config;
+    for (size_t pool = 0; announced != NULL && pool < announced->pool_count; pool++) {
+        if (config_find_server(&announced->pools[pool].servers, &entry->server->address) != NULL)
+            return "joining";
+    }
+    return migration_has_drained(admin->migration, entry->server) ? "drained" : "draining";
+}
+
+struct member_view *members_view_others(const struct admin *admin, size_t *count)
+{
+    const struct topology *topology = admin->cluster->topology;
+    struct member_view *views = memory_zeroed(topology->server_count, sizeof *views);
+    *count = 0;
+    ARRAY_EACH (entry, topology->servers, topology->server_count) {
+        if (entry->is_current)
+            continue;
+        struct member_view *view = &views[(*count)++];
+        *view = (struct member_view){
+            entry->pool, config_find_server(&entry->pool->servers, &entry->server->address),
+            .role = role_of(admin, entry), .share = -1, .fair_share = -1};
+        fill(view, admin, entry);
     }
     return views;
 }

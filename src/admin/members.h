@@ -1,16 +1,23 @@
 /*
- * The figures of each server in each pool and of each zone, and their tables. /status and /metrics
- * both take them from here, on the control thread.
+ * The figures of each server in each pool and of each zone, and their tables. The status in each
+ * form and /metrics take them from here, on the control thread.
  */
 #pragma once
 
-#include "cluster/cluster.h"
+#include "admin/pages.h"
 
 /* A snapshot. It borrows from the topology in force, so lasts only until the loop runs again. */
 struct member_view {
     const struct pool_config *pool;
     const struct server_config *config;
+    const struct server *server;
+    const char
+        *role; /* It is NULL in the ring in force, or else "joining", "draining" or "drained". */
     enum server_state state;
+    char reason[sizeof(
+        (struct monitor){0}.cause)]; /* Why it is out, or last was. It may be empty. */
+    int64_t since;                   /* The Unix time from which it has been in service, or out. */
+    double rate, mean_latency, p99_latency; /* Those of the last seconds. Negative if unknown. */
     struct endpoint endpoint;
     const char *copies; /* See topology_copies_of(). */
     struct release release;
@@ -33,8 +40,12 @@ extern const size_t member_metric_count;
 extern const struct member_metric zone_metrics[];
 extern const size_t zone_metric_count;
 
-/* Returns them pool by pool, in the order of the file. The caller frees the result. */
-struct member_view *members_view(struct cluster *cluster, size_t *count);
+/* Returns those of the rings in force, pool by pool in the order of the file. The caller frees it.
+ */
+struct member_view *members_view(const struct admin *admin, size_t *count);
+
+/* The same for the servers that only a ring change has. They have no share. */
+struct member_view *members_view_others(const struct admin *admin, size_t *count);
 
 static inline double member_value(const struct member_view *view,
                                   const struct member_metric *metric)

@@ -1,21 +1,33 @@
 /*
- * The bodies that the admin server sends, which it asks for on the control thread. Each function
- * returns its HTTP status.
+ * What the admin side looks at, and the bodies that it makes of that. All of this folder runs on
+ * the control thread, and only reads the rest of the proxy.
  */
 #pragma once
 
 #include <stdio.h>
 
+#include "admin/history.h"
 #include "fleet/fleets.h"
 
-/* Start from zero, with the first four fields set. They are borrowed. */
-struct admin {
-    struct cluster *cluster;
-    const struct recovery *recovery;
-    const struct migration *migration;
-    const struct fleets *fleets;
-    struct http *http;
+/* The state of admin/inquiry.h. */
+struct inquiry {
+    struct timer poll;
+    uint64_t begun_at; /* By clock_nanoseconds(), or 0 between inquiries. */
+    bool is_closed;
 };
 
+/* Start from zero, with the fields up to `context` set. They are borrowed. */
+struct admin {
+    struct cluster *cluster;
+    struct recovery *recovery;
+    const struct migration *migration;
+    const struct fleets *fleets;
+    bool (*is_reloading)(const void *context); /* A changed configuration is not in force yet. */
+    const void *context;
+    struct http *http;
+    struct history history;
+    struct inquiry inquiry;
+};
+
+/* It returns its HTTP status. */
 int prometheus_write(FILE *out, const struct admin *admin);
-int status_write(FILE *out, const struct admin *admin);

@@ -129,7 +129,7 @@ int prometheus_write(FILE *out, const struct admin *admin)
 {
     struct cluster *cluster = admin->cluster;
     size_t count;
-    struct member_view *views = members_view(cluster, &count);
+    struct member_view *views = members_view(admin, &count);
     put_process(out, cluster);
     put_requests(out, cluster);
     put_pools(out, cluster_config(cluster));

@@ -1,7 +1,9 @@
+#include "admin/status.h"
+
 #include <stdlib.h>
 
+#include "admin/activity.h"
 #include "admin/members.h"
-#include "admin/pages.h"
 #include "base/json.h"
 #include "base/version.h"
 #include "cluster/holders.h"
@@ -67,14 +69,15 @@ static void put_origin(struct json *json, const struct admin *admin, const struc
 {
     const struct address *address = &view->config->address;
     const struct pool_config *own = config_find_pool(admin->fleets->config, view->pool->name);
-    const struct server_config *listed = config_find_server(&own->servers, address);
+    const struct server_config *listed =
+        own != NULL ? config_find_server(&own->servers, address) : NULL;
     const struct server_config *line = listed != NULL ? listed->found_by : NULL;
     const struct discovered_server *found =
         line != NULL ? discovery_find_server(admin->recovery->discoveries, address) : NULL;
     json_text(json, "source",
-              line != NULL     ? discovery_setting(line->kind)
-              : listed != NULL ? "server"
-                               : "fleet");
+              line != NULL                                  ? discovery_setting(line->kind)
+              : listed != NULL || view->pool->fleet == NULL ? "server"
+                                                            : "fleet");
     json_text(json, "source_name", line != NULL ? line->address.text : NULL);
     put_time(json, "missing_since",
              found != NULL && found->missing_since != 0
@@ -94,6 +97,15 @@ static void put_member(struct json *json, const struct admin *admin, const struc
     json_text(json, "zone", zone_name(&view->config->zone));
     put_origin(json, admin, view);
     json_text(json, "state", server_state_name(view->state));
+    json_text(json, "reason", view->reason[0] != '\0' ? view->reason : NULL);
+    put_time(json, "since", view->since);
+    if (view->role != NULL) {
+        json_text(json, "pool", view->pool->name);
+        json_text(json, "role", view->role);
+    }
+    json_figure(json, "rate", view->rate);
+    json_figure(json, "mean_latency_seconds", view->mean_latency);
+    json_figure(json, "p99_latency_seconds", view->p99_latency);
     json_text(json, "copies", view->copies);
     put_release(json, &view->release);
     json_number(json, "weight", (double)view->config->weight / WEIGHT_ONE);
@@ -156,8 +168,9 @@ static void put_removable(struct json *json, const struct admin *admin)
     json_open(json, "safe_to_switch_off", '[');
     LIST_EACH (node, &admin->recovery->monitors) {
         const struct monitor *monitor = monitor_at(node);
-        if (monitor->phase == PHASE_RETIRED ||
-            migration_has_drained(admin->migration, monitor->server))
+        if ((monitor->phase == PHASE_RETIRED ||
+             migration_has_drained(admin->migration, monitor->server)) &&
+            !topology_uses_process(admin->cluster->topology, monitor->server))
             json_text(json, NULL, monitor->server->address.text);
     }
     json_close(json, ']');
@@ -231,7 +244,7 @@ static void put_hot_keys(struct json *json, struct cluster *cluster)
     json_open(json, "hotkeys", '[');
     ARRAY_EACH (key, list.keys, list.count) {
         json_open(json, NULL, '{');
-        json_text(json, "key", hot_key_text(key).text);
+        json_text(json, "key", hot_key_text(hot_key_bytes(key)).text);
         json_number(json, "rate", key->rate);
         json_text(json, "server", holders_primary_name(cluster->topology, hot_key_bytes(key)));
         json_close(json, '}');
@@ -239,12 +252,35 @@ static void put_hot_keys(struct json *json, struct cluster *cluster)
     json_close(json, ']');
 }
 
-int status_write(FILE *out, const struct admin *admin)
+static void put_servers(struct json *json, const struct admin *admin)
+{
+    const struct config *config = cluster_config(admin->cluster);
+    size_t count;
+    struct member_view *views = members_view(admin, &count);
+    json_open(json, "pools", '[');
+    for (size_t pool = 0, first = 0; pool < config->pool_count;
+         first += config->pools[pool++].servers.count)
+        put_pool(json, admin, &config->pools[pool], views + first);
+    json_close(json, ']');
+    free(views);
+    views = members_view_others(admin, &count);
+    json_open(json, "other_servers", '[');
+    ARRAY_EACH (view, views, count)
+        put_member(json, admin, view);
+    json_close(json, ']');
+    free(views);
+}
+
+void status_write_with(FILE *out, const struct admin *admin, const struct assessment *verdict)
 {
     struct cluster *cluster = admin->cluster;
     const struct config *config = cluster_config(cluster);
     struct json json = {out};
     json_open(&json, NULL, '{');
+    json_text(&json, "health", health_name(verdict->health));
+    json_text(&json, "verdict", verdict->line);
+    json_flag(&json, "settled", verdict->is_settled);
+    put_time(&json, "time", time(NULL));
     json_text(&json, "version", MCRING_VERSION);
     json_flag(&json, "ready", cluster_is_ready(cluster));
     ARRAY_EACH (metric, metrics, metric_count)
@@ -264,14 +300,14 @@ int status_write(FILE *out, const struct admin *admin)
     for (size_t bucket = 0; bucket < LATENCY_BOUND_COUNT; bucket++)
         json_number(&json, NULL, latency_bounds[bucket] / 1e6);
     json_close(&json, ']');
+    activity_write(&json, admin);
+    put_servers(&json, admin);
+    fputs("}\n", out);
+}
 
-    size_t count;
-    struct member_view *views = members_view(cluster, &count);
-    json_open(&json, "pools", '[');
-    for (size_t pool = 0, first = 0; pool < config->pool_count;
-         first += config->pools[pool++].servers.count)
-        put_pool(&json, admin, &config->pools[pool], views + first);
-    free(views);
-    fputs("]}\n", out);
+int status_write(FILE *out, const struct admin *admin)
+{
+    struct assessment verdict = verdict_reach(admin);
+    status_write_with(out, admin, &verdict);
     return 200;
 }

@@ -278,8 +278,7 @@ static struct backend *create(struct backends *backends, struct server *server)
     struct backend *backend = memory_zeroed(1, sizeof *backend);
     *backend = (struct backend){.owner = backends, .seen_state = SERVER_UP, .review.run = review};
     connection_init(&backend->connection, &thread->loop, server_retain(server), on_failure);
-    if (thread->loop.measures)
-        backend->connection.latencies = &server->latencies[thread->index];
+    backend->connection.latencies = &server->latencies[thread->index];
     backend_observe(backend);
     return backend;
 }

@@ -143,6 +143,7 @@ static bool continue_handshake(struct connection *connection)
         return false;
     }
     if (status == HANDSHAKE_ADVANCED) {
+        connection->ready_at = connection->stream.loop->now;
         watchdog_excuse(&connection->watchdog);
         flush_soon(connection);
     }
@@ -354,6 +355,10 @@ void connection_send(struct connection *connection, struct message *message)
 
 void connection_hold(struct connection *connection, bool is_held)
 {
+    if (connection->is_held && !is_held) {
+        loop_tick(connection->stream.loop);
+        connection->ready_at = connection->stream.loop->now;
+    }
     connection->is_held = is_held;
     if (!is_held && next_to_write(connection) != NULL)
         flush_soon(connection);

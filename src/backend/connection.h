@@ -52,6 +52,7 @@ struct connection {
     uint64_t timed_since;
     struct round_trips round_trips;
     uint64_t read_when_idle;
+    uint32_t ready_at; /* When its last hold or handshake ended, by loop_tick(). */
     bool is_held;
     bool is_stalled; /* The next message waits for something to be read. */
     struct handshake handshake;

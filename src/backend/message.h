@@ -61,7 +61,9 @@ struct message {
     bool shows_cas;
     bool orders_cas; /* See cas_is_ordered_in_command(). */
     bool is_own;
-    bool was_sent; /* It was lost after the server may have got it. */
+    bool was_locked; /* A copy of it was sent under a key lock, which `server` and `queued_at` are
+                        of. */
+    bool was_sent;   /* It was lost after the server may have got it. */
 };
 
 /* A queue holds messages but does not own them. */

@@ -60,6 +60,11 @@ void json_number(struct json *json, const char *name, double number)
     fprintf(begin_value(json, name), "%.15g", number);
 }
 
+void json_figure(struct json *json, const char *name, double figure)
+{
+    fprintf(begin_value(json, name), figure >= 0 ? "%.6g" : "null", figure);
+}
+
 void json_flag(struct json *json, const char *name, bool flag)
 {
     fputs(flag ? "true" : "false", begin_value(json, name));

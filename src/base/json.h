@@ -21,4 +21,6 @@ void json_close(struct json *json, char bracket);
 void json_text(struct json *json, const char *name, const char *text);
 void json_count(struct json *json, const char *name, uint64_t count);
 void json_number(struct json *json, const char *name, double number);
+/* A negative figure stands for an unknown one, and is written as null. */
+void json_figure(struct json *json, const char *name, double figure);
 void json_flag(struct json *json, const char *name, bool flag);

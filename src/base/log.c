@@ -15,6 +15,13 @@ static _Atomic enum log_level threshold = LOG_INFO;
 static _Atomic bool writes_json;
 static pthread_mutex_t limit_mutex = PTHREAD_MUTEX_INITIALIZER;
 
+static struct {
+    pthread_mutex_t mutex;
+    struct log_event events[LOG_MOST_EVENTS];
+    size_t count; /* Of all that there have been. */
+    const struct log_limit *last_site;
+} recent = {PTHREAD_MUTEX_INITIALIZER};
+
 void log_configure(enum log_level most_verbose, bool as_json)
 {
     threshold = most_verbose;
@@ -73,10 +80,39 @@ static void write_json(const char *time_text, enum log_level level, const char *
     fputs(line, stderr);
 }
 
+/* A line that others can cause at will must not push every other out, so its repeats share one. */
+static void remember(enum log_level level, const struct log_limit *site, const char *message)
+{
+    struct log_event event = {time(NULL), level};
+    char *out = event.text;
+    for (; *message != '\0' && out + sizeof "\\xff" < event.text + sizeof event.text; message++) {
+        unsigned char byte = (unsigned char)*message;
+        out += snprintf(out, sizeof "\\xff", byte >= ' ' && byte <= '~' ? "%c" : "\\x%02x", byte);
+    }
+    pthread_mutex_lock(&recent.mutex);
+    if (site != NULL && site == recent.last_site)
+        event.repeats = recent.events[--recent.count % LOG_MOST_EVENTS].repeats + 1;
+    recent.events[recent.count++ % LOG_MOST_EVENTS] = event;
+    recent.last_site = site;
+    pthread_mutex_unlock(&recent.mutex);
+}
+
+size_t log_recent_events(struct log_event events[LOG_MOST_EVENTS])
+{
+    size_t count = 0;
+    pthread_mutex_lock(&recent.mutex);
+    for (; count < recent.count && count < LOG_MOST_EVENTS; count++)
+        events[count] = recent.events[(recent.count - 1 - count) % LOG_MOST_EVENTS];
+    pthread_mutex_unlock(&recent.mutex);
+    return count;
+}
+
 void log_write(enum log_level level, struct log_limit *limit, const char *format, ...)
 {
     unsigned suppressed = 0;
-    if (level > threshold || (limit != NULL && !limit_allows(limit, &suppressed)))
+    bool is_event = level <= LOG_INFO;
+    level = level == LOG_DETAIL ? LOG_INFO : level;
+    if ((level > threshold && !is_event) || (limit != NULL && !limit_allows(limit, &suppressed)))
         return;
 
     char message[1024];
@@ -84,6 +120,11 @@ void log_write(enum log_level level, struct log_limit *limit, const char *format
     va_start(arguments, format);
     vsnprintf(message, sizeof message, format, arguments);
     va_end(arguments);
+
+    if (is_event)
+        remember(level, limit, message);
+    if (level > threshold)
+        return;
 
     char note[64] = "";
     if (suppressed > 0)

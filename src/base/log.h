@@ -13,6 +13,7 @@ enum log_level {
     LOG_WARNING,
     LOG_INFO,
     LOG_DEBUG,
+    LOG_DETAIL, /* See log_detail(). */
 };
 
 /* Until this is called, lines are text and everything but LOG_DEBUG is written. */
@@ -42,6 +43,22 @@ __attribute__((format(printf, 3, 4))) void log_write(enum log_level level, struc
         static struct log_limit site_limit;         \
         log_write(level, &site_limit, __VA_ARGS__); \
     } while (0)
+
+/* This is for a routine line at level info, which is not worth a place among the recent events. */
+#define log_detail(...) log_write(LOG_DETAIL, NULL, __VA_ARGS__)
+
+#define LOG_MOST_EVENTS 50
+
+/* One of the latest lines down to level info, whether or not it was written. */
+struct log_event {
+    int64_t time; /* A Unix time. */
+    enum log_level level;
+    unsigned repeats; /* So many earlier lines of its kind came just before, and were replaced. */
+    char text[400];   /* Printable ASCII. */
+};
+
+/* Copies the recent events, the latest first, and returns their number. */
+size_t log_recent_events(struct log_event events[LOG_MOST_EVENTS]);
 
 struct escaped {
     char text[272];

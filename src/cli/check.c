@@ -1,6 +1,8 @@
 #include <stdlib.h>
 
 #include "cli/cli.h"
+#include "cli/connect.h"
+#include "cli/mistakes.h"
 #include "config/access.h"
 #include "config/discovery.h"
 #include "config/listeners.h"
@@ -29,58 +31,86 @@ static void print_zones(const struct pool_config *pool)
     free(copy_shares);
 }
 
-static bool check_pool(const struct config *config, const struct pool_config *pool,
-                       const struct address_list *plain, const char *path)
+static void find_loops(struct mistakes *mistakes, const struct config *config,
+                       const struct address_list *plain)
 {
-    struct problem problem;
-    if (!pool_check_for_loop(pool, plain, path, &problem) ||
-        !pool_check_for_loop(pool, &config->proxy.listen_tls, path, &problem)) {
-        /* A file without `listen` may be meant only for locate, ring and plan. */
-        bool is_error = settings_line(&config->proxy.section, "listen") != 0 ||
-                        config->proxy.listen_tls.count > 0 ||
-                        plain->count > config->proxy.listen.count;
-        fprintf(stderr, "%s%s\n", is_error ? "" : "warning: ", problem.text);
+    /* A file without `listen` may be meant only for locate, ring and plan. */
+    bool is_error = settings_line(&config->proxy.section, "listen") != 0 ||
+                    config->proxy.listen_tls.count > 0 || plain->count > config->proxy.listen.count;
+    ARRAY_EACH (pool, config->pools, config->pool_count) {
+        struct problem loop;
+        if (pool_check_for_loop(pool, plain, NULL, &loop) &&
+            pool_check_for_loop(pool, &config->proxy.listen_tls, NULL, &loop))
+            continue;
         if (is_error)
-            return false;
+            mistakes_add(mistakes, &loop);
+        else if (mistakes->count == 0)
+            fprintf(stderr, "warning: %s:%u: %s\n", mistakes->path, loop.line, loop.text);
     }
-    pool_advise(config, pool, print_advice);
-    printf("pool %s: %zu server%s, placement %s\n", pool->name, pool->servers.count,
-           pool->servers.count == 1 ? "" : "s", schemes[pool->scheme].name);
-    if (zones_are_used(pool))
-        print_zones(pool);
-    return true;
+}
+
+/* Returns how many names have failed. */
+static size_t describe(const struct config *config, const struct address_list *plain)
+{
+    struct problem advice;
+    size_t failures = 0;
+    ARRAY_EACH (name, config->discoveries.items, config->discoveries.count) {
+        if (name->has_failed)
+            fprintf(stderr, "warning: %s: %s\n", discovery_setting(name->kind), name->failure.text);
+        failures += name->has_failed;
+    }
+    ARRAY_EACH (pool, config->pools, config->pool_count) {
+        pool_advise(config, pool, print_advice);
+        printf("pool %s: %zu server%s, placement %s\n", pool->name, pool->servers.count,
+               pool->servers.count == 1 ? "" : "s", schemes[pool->scheme].name);
+        if (zones_are_used(pool))
+            print_zones(pool);
+    }
+    if (access_is_exposed(&config->proxy, plain, &config->proxy.listen_tls, &advice))
+        print_advice(advice.text);
+    if (access_advice(config, &advice))
+        print_advice(advice.text);
+    return failures;
+}
+
+static int check(const char *path, bool connects)
+{
+    struct mistakes mistakes = {path};
+    struct problem problem;
+    struct config *config = mistakes_find(&mistakes);
+    if (mistakes.count == 0 && (config = resolver_complete(config, path, &problem)) == NULL)
+        return cli_fail("%s", problem.text);
+    struct address_list plain = {0};
+    if (config != NULL) {
+        plain = listeners_without_tls(config);
+        listeners_find_clashes(config, mistakes_add, &mistakes);
+        find_loops(&mistakes, config, &plain);
+    }
+    bool is_valid = config != NULL && mistakes.count == 0;
+    mistakes_report(&mistakes);
+    size_t failures = is_valid ? describe(config, &plain) : 0;
+    failures = is_valid && connects ? failures + connect_to_servers(config) : 0;
+    if (is_valid)
+        printf(failures == 0
+                   ? "configuration ok\n"
+                   : "the configuration is valid, but %zu of its servers or names failed\n",
+               failures);
+    free(plain.items);
+    config_free(config);
+    return is_valid && failures == 0 ? EXIT_SUCCESS : EXIT_FAILURE;
 }
 
 int check_main(int count, char **arguments)
 {
-    static const struct option options[] = {OPTION_CONFIG, OPTIONS_END};
-    const char *path = NULL;
-    while (cli_option(count, arguments, options) != -1)
-        path = optarg;
-    if (path == NULL || optind < count)
-        return cli_misuse("usage: mcring check -c FILE");
-    struct problem problem;
-    struct config *config = resolver_complete(
-        config_load(path, &(struct config_context){.loads_access = true}, &problem), path,
-        &problem);
-    bool is_valid = config != NULL;
-    if (!is_valid)
-        fprintf(stderr, "%s\n", problem.text);
-    for (size_t index = 0; is_valid && index < config->discoveries.count; index++) {
-        const struct discovery *name = &config->discoveries.items[index];
-        if (name->has_failed)
-            fprintf(stderr, "warning: %s: %s\n", discovery_setting(name->kind), name->failure.text);
+    static const struct option options[] = {
+        OPTION_CONFIG, {"connect", no_argument, NULL, 'n'}, OPTIONS_END};
+    const char *path = cli_variable("MCRING_CONFIG");
+    bool connects = false;
+    for (int option; (option = cli_option(count, arguments, options)) != -1;) {
+        path = option == 'c' ? optarg : path;
+        connects |= option == 'n';
     }
-    struct address_list plain = is_valid ? listeners_without_tls(config) : (struct address_list){0};
-    for (size_t index = 0; is_valid && index < config->pool_count; index++)
-        is_valid = check_pool(config, &config->pools[index], &plain, path);
-    if (is_valid && access_is_exposed(&config->proxy, &plain, &config->proxy.listen_tls, &problem))
-        fprintf(stderr, "warning: %s\n", problem.text);
-    if (is_valid && access_advice(config, &problem))
-        fprintf(stderr, "warning: %s\n", problem.text);
-    if (is_valid)
-        puts("configuration ok");
-    free(plain.items);
-    config_free(config);
-    return is_valid ? EXIT_SUCCESS : EXIT_FAILURE;
+    if (path == NULL || optind < count)
+        return cli_misuse("usage: mcring check -c FILE [--connect]");
+    return check(path, connects);
 }

@@ -4,48 +4,12 @@
 #include <stdlib.h>
 
 #include "base/log.h"
+#include "base/version.h"
+#include "cli/help.h"
 #include "config/discovery.h"
 #include "config/load.h"
 #include "discovery/resolver.h"
 #include "protocol/token.h"
-
-static const char usage[] =
-    "mcring spreads memcached keys over many servers by consistent hashing.\n"
-    "\n"
-    "Usage:\n"
-    "  mcring -c FILE                           serve; SIGHUP reloads FILE\n"
-    "  mcring --server ADDR... [--listen ADDR]  serve without a file; also --fleet NAME, --tls,\n"
-    "                                           --admin-listen ADDR and --log-format json\n"
-    "  mcring --discover NAME[:PORT] | --discover-srv NAME | --discover-cluster ADDR\n"
-    "                                           the same, with the servers that are found by a\n"
-    "                                           name's addresses, by its SRV records, or by a\n"
-    "                                           configuration endpoint; also --discover-grace "
-    "TIME\n"
-    "  mcring check -c FILE                     validate FILE\n"
-    "  mcring locate -c FILE [--all] [--pool NAME] [KEY...]\n"
-    "                                           print KEY<TAB>SERVER; --all lists the stand-ins\n"
-    "                                           too; keys come from standard input if none given\n"
-    "  mcring ring -c FILE [--keys FILE] [--json | --svg]\n"
-    "                                           show each server's share of the keys\n"
-    "  mcring plan OLD NEW [--keys FILE] [--json]\n"
-    "                                           show what a change of configuration would move\n"
-    "  mcring ping [[--tls] ADDR | -c FILE]     exit 0 if a running proxy answers\n"
-    "  mcring fleet force -c FILE               put FILE's ring in force in its fleet, without\n"
-    "                                           waiting for every proxy to have it\n"
-    "  mcring import-twemproxy FILE [--pool NAME] [--directory DIR]\n"
-    "                                           print twemproxy's pools as one configuration, or\n"
-    "                                           write one for each pool into DIR\n"
-    "  mcring --help | --version\n"
-    "\n"
-    "ADDR is HOST[:PORT], [IPV6][:PORT] or unix:PATH. The port defaults to 11211, and mcring\n"
-    "listens on 127.0.0.1:11211 unless told otherwise. Without -c, the variables MCRING_SERVERS,\n"
-    "MCRING_DISCOVER, MCRING_DISCOVER_SRV, MCRING_DISCOVER_CLUSTER, MCRING_DISCOVER_GRACE,\n"
-    "MCRING_FLEET, MCRING_TLS, MCRING_LISTEN, MCRING_ADMIN_LISTEN and MCRING_LOG_FORMAT stand in\n"
-    "for the options, with commas between addresses. With no servers given or to be discovered,\n"
-    "MCRING_CONFIG stands in for -c.\n"
-    "--zone NAME, or MCRING_ZONE, says where this proxy runs, and also overrules a file.\n"
-    "\n"
-    "Exit status: 0, 1 for a failure or an invalid configuration, 2 for wrong usage.\n";
 
 static void complain(const char *format, va_list arguments)
 {
@@ -78,7 +42,8 @@ int cli_option(int count, char **arguments, const struct option *options)
     int option =
         getopt_long(count, arguments, options[0].val == 'c' ? ":c:h" : ":h", options, NULL);
     if (option == 'h') {
-        fputs(usage, stdout);
+        if (!help_print_for(arguments[0]))
+            help_print_overview();
         exit(cli_finish(EXIT_SUCCESS));
     }
     if (option == ':')
@@ -88,6 +53,27 @@ int cli_option(int count, char **arguments, const struct option *options)
     if (option == '?')
         exit(cli_misuse("unknown option %s", arguments[optind - 1]));
     return option;
+}
+
+int help_main(int count, char **arguments)
+{
+    static const struct option options[] = {OPTIONS_END};
+    cli_option(count, arguments, options);
+    if (optind == count)
+        help_print_overview();
+    else if (!help_print_for(arguments[optind]))
+        return cli_misuse("unknown command \"%s\"", arguments[optind]);
+    return EXIT_SUCCESS;
+}
+
+int version_main(int count, char **arguments)
+{
+    static const struct option options[] = {OPTIONS_END};
+    cli_option(count, arguments, options);
+    if (optind < count)
+        return cli_misuse("usage: mcring version");
+    puts("mcring " MCRING_VERSION);
+    return EXIT_SUCCESS;
 }
 
 struct config *cli_discover(struct config *config, const char *path, struct problem *problem)

@@ -19,6 +19,9 @@ int plan_main(int count, char **arguments);
 int ping_main(int count, char **arguments);
 int force_main(int count, char **arguments);
 int import_main(int count, char **arguments);
+int status_main(int count, char **arguments);
+int help_main(int count, char **arguments);
+int version_main(int count, char **arguments);
 
 /*
  * Returns the `val` of the next of `options`; only -c and -h have a short form. Returns -1 after

@@ -4,6 +4,7 @@
 #include "base/version.h"
 #include "cli/cli.h"
 #include "config/load.h"
+#include "config/settings.h"
 #include "config/text.h"
 #include "config/zones.h"
 #include "daemon/daemon.h"
@@ -29,11 +30,12 @@ static const struct {
 };
 
 #define SHORTCUTS_FOR_SERVERS 4
-#define OTHER_OPTIONS 3
+#define OTHER_OPTIONS 4
 
 struct choices {
     const char *path;
     const char *zone; /* Unlike the values, it may go with a file, which pods of all zones share. */
+    const char *threads;               /* So may this. */
     char *values[COUNT_OF(shortcuts)]; /* Each is comma-separated, or NULL. */
     bool has_values;
     bool has_servers;
@@ -45,6 +47,7 @@ static void read_options(int count, char **arguments, struct choices *choices)
     struct option options[OTHER_OPTIONS + COUNT_OF(shortcuts) + 2] = {
         OPTION_CONFIG,
         {"zone", required_argument, NULL, 'z'},
+        {"threads", required_argument, NULL, 't'},
         {"version", no_argument, NULL, 'v'},
         [OTHER_OPTIONS + COUNT_OF(shortcuts)] = OPTIONS_END,
     };
@@ -57,6 +60,8 @@ static void read_options(int count, char **arguments, struct choices *choices)
             choices->path = optarg;
         } else if (option == 'z') {
             choices->zone = optarg;
+        } else if (option == 't') {
+            choices->threads = optarg;
         } else if (option == 'v') {
             choices->version = true;
         } else {
@@ -85,6 +90,17 @@ static struct config *configure_without_file(const struct choices *choices, stru
     return config_from_assignments(assignments, COUNT_OF(assignments), problem);
 }
 
+static bool parse_threads(const char *text, uint64_t *threads, struct problem *problem)
+{
+    struct proxy_config proxy = {0};
+    problem->line = 1;
+    bool is_valid =
+        settings_apply(&proxy.section, SECTION_PROXY, SLICE("threads"), slice_of(text), problem);
+    *threads = proxy.threads;
+    section_free(&proxy.section);
+    return is_valid;
+}
+
 static int serve(const struct choices *choices)
 {
     const char *path =
@@ -100,8 +116,11 @@ static int serve(const struct choices *choices)
     if (choices->zone != NULL &&
         !zone_parse(text_trim(slice_of(choices->zone)), &(struct zone){0}, &problem))
         return cli_fail("--zone or MCRING_ZONE: %s", problem.text);
+    uint64_t threads = 0;
+    if (choices->threads != NULL && !parse_threads(choices->threads, &threads, &problem))
+        return cli_fail("--threads or MCRING_THREADS: %s", problem.text);
 
-    daemon_defer_signals();
+    daemon_prepare();
     struct config_context context = {.loads_access = true, .zone = choices->zone};
     struct config *config = path != NULL ? config_load(path, &context, &problem)
                                          : configure_without_file(choices, &problem);
@@ -109,12 +128,15 @@ static int serve(const struct choices *choices)
     if (config == NULL)
         return cli_fail("%s%s", problem.text,
                         path != choices->path ? "\nSet MCRING_SERVERS, or provide that file." : "");
+    if (choices->threads != NULL)
+        config->proxy.threads = threads;
     return daemon_run(config, path) ? EXIT_SUCCESS : EXIT_FAILURE;
 }
 
 int serve_main(int count, char **arguments)
 {
-    struct choices choices = {.zone = cli_variable("MCRING_ZONE")};
+    struct choices choices = {.zone = cli_variable("MCRING_ZONE"),
+                              .threads = cli_variable("MCRING_THREADS")};
     read_options(count, arguments, &choices);
     int status = EXIT_SUCCESS;
     if (optind < count)

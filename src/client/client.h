@@ -33,6 +33,7 @@ struct clients {
     size_t newcomer_count;
     struct offer offer;
     struct storage_stats storage_stats;
+    uint32_t slow_noted_at; /* When a request was last put in the slow log, by loop_tick(). */
 };
 
 /* The keys of a retrieval that are still at the start of the input. */

@@ -2,6 +2,7 @@
 
 #include "client/binary_replies.h"
 #include "client/outcomes.h"
+#include "client/slow_request.h"
 #include "routing/router.h"
 
 #define OUTPUT_LIMIT (256 * KIB)
@@ -214,9 +215,13 @@ static void note_answer(const struct reply_slot *slot, struct slice text)
     struct thread_context *thread = client_of(slot)->thread;
     if (slot->failed)
         counters_increment(client_of(slot)->traffic, cause_of(text));
-    if (thread->loop.measures && slot->request.message.verb != VERB_UNKNOWN)
-        histogram_observe(&thread->counters->durations[slot->request.message.traits & TRAIT_WRITES],
-                          thread->loop.now - slot->taken_at);
+    if (slot->request.message.verb == VERB_UNKNOWN)
+        return;
+    uint32_t elapsed = thread->loop.now - slot->taken_at;
+    histogram_observe(&thread->counters->durations[slot->request.message.traits & TRAIT_WRITES],
+                      elapsed);
+    if (slow_request_is_due(thread->settings, elapsed))
+        slow_request_note(client_of(slot), &slot->request, slot->taken_at);
 }
 
 static void answer(struct reply_slot *slot, struct slice text)

@@ -134,7 +134,7 @@ static void put_hot_keys(const struct report *report)
         const char *server = holders_primary_name(thread->topology, hot_key_bytes(key));
         char name[32];
         snprintf(name, sizeof name, "%zu:key", index + 1);
-        put_text(report, name, slice_of(hot_key_text(key).text));
+        put_text(report, name, slice_of(hot_key_text(hot_key_bytes(key)).text));
         snprintf(name, sizeof name, "%zu:rate", index + 1);
         put_number(report, name, (uint64_t)(key->rate + 0.5));
         snprintf(name, sizeof name, "%zu:server", index + 1);
@@ -152,6 +152,24 @@ static void put_settings(const struct report *report)
     put_number(report, "maxconns", report->thread->settings->max_clients);
 }
 
+static void put_report(const struct report *report, enum report_form form)
+{
+    struct reports *reports = &report->thread->cluster->reports;
+    pthread_mutex_lock(&reports->mutex);
+    append(report, reports->replies[form]);
+    pthread_mutex_unlock(&reports->mutex);
+}
+
+static void put_status(const struct report *report)
+{
+    put_report(report, REPORT_TEXT);
+}
+
+static void put_json(const struct report *report)
+{
+    put_report(report, REPORT_JSON);
+}
+
 static void put_nothing(const struct report *report)
 {
 }
@@ -166,11 +184,23 @@ static void reset(const struct cluster *cluster, struct scope *scope)
 static const struct group {
     const char *name;
     void (*put)(const struct report *report);
-    bool has_storage;
+    enum {
+        NEEDS_NOTHING,
+        NEEDS_STORAGE,
+        NEEDS_REPORTS
+    } needs;
 } groups[] = {
-    {"", put_general, true},   {"items", put_items, true}, {"slabs", put_slabs, true},
-    {"mcring", put_own},       {"servers", put_servers},   {"settings", put_settings},
-    {"hotkeys", put_hot_keys}, {"sizes", put_nothing},     {"conns", put_nothing},
+    {"", put_general, NEEDS_STORAGE},
+    {"items", put_items, NEEDS_STORAGE},
+    {"slabs", put_slabs, NEEDS_STORAGE},
+    {"status", put_status, NEEDS_REPORTS},
+    {"json", put_json, NEEDS_REPORTS},
+    {"mcring", put_own},
+    {"servers", put_servers},
+    {"settings", put_settings},
+    {"hotkeys", put_hot_keys},
+    {"sizes", put_nothing},
+    {"conns", put_nothing},
 };
 
 static const struct group *find_group(struct slice name)
@@ -185,13 +215,15 @@ static const struct group *find_group(struct slice name)
 bool stats_are_ready(struct client *client, struct slice arguments)
 {
     const struct group *group = find_group(token_next(&arguments));
-    if (group == NULL || !group->has_storage)
+    if (group == NULL || group->needs == NEEDS_NOTHING)
         return true;
     if (client->stats_asked_at == 0)
         client->stats_asked_at = clock_nanoseconds();
-    if (!storage_stats_refresh(&client->owner->storage_stats, client->thread,
-                               client->stats_asked_at) ||
-        !offer_is_known(client))
+    if (group->needs == NEEDS_REPORTS
+            ? !reports_are_fresh(&client->thread->cluster->reports, client->stats_asked_at)
+            : !storage_stats_refresh(&client->owner->storage_stats, client->thread,
+                                     client->stats_asked_at) ||
+                  !offer_is_known(client))
         return false;
     client->stats_asked_at = 0;
     return true;

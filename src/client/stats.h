@@ -6,7 +6,8 @@
 
 #include "client/client.h"
 
-/* Returns false if the servers are still being asked, so that the caller should try again soon. */
+/* Returns false if the servers or the control thread are still being asked, so that the caller
+ * should try again soon. */
 bool stats_are_ready(struct client *client, struct slice arguments);
 
 /* Appends the whole reply to `stats ARGUMENTS`. The caller owns `out`. */

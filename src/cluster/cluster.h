@@ -7,6 +7,8 @@
 
 #include "cluster/counters.h"
 #include "cluster/hot_keys.h"
+#include "cluster/reports.h"
+#include "cluster/slow_log.h"
 #include "cluster/topology.h"
 
 #define WRITE_COUNTERS 65536
@@ -67,13 +69,15 @@ struct cluster {
     struct fleet_state fleets;
     struct hint_budget hint_budget;
     struct zone_traffic *zones;
+    struct slow_log slow_log;
+    struct reports reports;
     struct scope *scopes; /* They are fixed before the workers start. */
     size_t scope_count;
     _Atomic uint32_t listings; /* The key listings that clients have under way. */
     uint64_t started;          /* In milliseconds, by base/clock.h. */
     size_t worker_count;
     struct counters **counters; /* Each worker's, and then the control thread's. */
-    bool measures;    /* There is an admin server, which shows latencies and item counts. */
+    bool has_admin;   /* There is an admin server, for which item counts are kept up to date. */
     bool is_stopping; /* Only the control thread uses this. */
     _Atomic bool last_reload_failed;
     _Atomic size_t clients;

@@ -52,6 +52,7 @@
     X(CONNECTIONS_LOST, "server_connections_lost", "connection_failures_total", "cause=\"lost\"", "Server connections that failed under a request, by cause.") \
     X(TIMEOUTS, "server_timeouts", "connection_failures_total", "cause=\"timeout\"", NULL) \
     X(BAD_REPLIES, "server_bad_replies", "connection_failures_total", "cause=\"bad_reply\"", NULL) \
+    X(SLOW_REQUESTS, "slow_requests", "slow_requests_total", NULL, "Keys whose request took longer than slow_log_threshold.") \
     X(FAILOVERS, "failovers", "failovers_total", NULL, "Requests sent to a stand-in.") \
     X(RETRIES, "retries", "retries_total", NULL, "Requests routed again after a connection failed.") \
     X(EJECTIONS, "ejections", "ejections_total", NULL, "Times that a server was marked down.") \
@@ -128,3 +129,9 @@ static inline void histogram_observe(struct histogram *histogram, uint32_t micro
 /* Adds `part` to `total`, which no other thread may write. */
 void histogram_merge(struct histogram *total, const struct histogram *part);
 uint64_t histogram_count(const struct histogram *histogram);
+
+/* Takes an earlier copy of it away from `total`, which no other thread may write. */
+void histogram_subtract(struct histogram *total, const struct histogram *earlier);
+
+/* Estimates the seconds that 99% took at most, up to the last bound. It is -1 if there are none. */
+double histogram_p99(const struct histogram *histogram);

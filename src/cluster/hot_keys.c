@@ -175,12 +175,12 @@ void hot_keys_merge(struct hot_list *list, struct hot_report *reports, size_t co
     free(all);
 }
 
-struct hot_key_text hot_key_text(const struct hot_key *key)
+struct hot_key_text hot_key_text(struct slice key)
 {
     struct hot_key_text result;
     char *out = result.text;
-    for (size_t index = 0; index < key->length; index++) {
-        unsigned char byte = (unsigned char)key->bytes[index];
+    for (size_t index = 0; index < key.length; index++) {
+        unsigned char byte = (unsigned char)key.data[index];
         if (byte > ' ' && byte < 0x7f && byte != '%')
             *out++ = (char)byte;
         else

@@ -83,7 +83,7 @@ void hot_keys_merge(struct hot_list *list, struct hot_report *reports, size_t co
 struct hot_key_text {
     char text[3 * KEY_MAX_LENGTH + 1];
 };
-struct hot_key_text hot_key_text(const struct hot_key *key);
+struct hot_key_text hot_key_text(struct slice key);
 
 static inline struct slice hot_key_bytes(const struct hot_key *key)
 {

@@ -14,6 +14,7 @@ struct server *server_create(const struct address *address, uint32_t id, struct 
     struct server *server =
         memory_zeroed(1, sizeof *server + worker_count * sizeof *server->latencies);
     server->items = -1;
+    server->samples[0].taken_at = server->samples[1].taken_at = clock_milliseconds();
     server->id = id;
     server->address = *address;
     server->cas_offset = cas_offset_of(hash_of(HASH_XXH3, slice_of(address->text)));
@@ -88,8 +89,8 @@ void server_set_access(struct server *server, struct access *access, const char 
 static void log_release(const struct server *server, const struct release *release)
 {
     static _Atomic feature_set explained;
-    log_info("server %s runs memcached %s and lacks: %s", server->address.text, release->version,
-             release_lacks(release->features).text);
+    log_detail("server %s runs memcached %s and lacks: %s", server->address.text, release->version,
+               release_lacks(release->features).text);
     feature_set news = ~release->features & ~atomic_fetch_or(&explained, ~release->features);
     for (size_t index = 0; index < FEATURE_COUNT; index++) {
         if ((news >> index & 1) && features[index].consequence != NULL)

@@ -54,6 +54,11 @@ static inline const char *connect_options_credentials(const struct connect_optio
     return options->access != NULL ? options->access->users.first : NULL;
 }
 
+struct latency_sample {
+    uint64_t taken_at; /* In milliseconds. */
+    struct histogram total;
+};
+
 struct server {
     _Atomic enum server_state state;
     uint32_t id; /* It is never NO_STAND_IN, and never reused. */
@@ -89,7 +94,8 @@ struct server {
 
     int64_t items; /* Only the control thread uses this. It is -1 if the count is unknown. */
     uint64_t ejections;
-    struct histogram latencies[]; /* One for each worker. */
+    struct latency_sample samples[2]; /* The older first. See admin/history.h. */
+    struct histogram latencies[];     /* One for each worker. */
 };
 
 /* Returns one reference. */

@@ -145,6 +145,15 @@ const struct topology_server *topology_entry_of(const struct topology *topology,
     return NULL;
 }
 
+bool topology_uses_process(const struct topology *topology, struct server *server)
+{
+    ARRAY_EACH (entry, topology->servers, topology->server_count) {
+        if (entry->is_current && server_is_same(entry->server, server))
+            return true;
+    }
+    return false;
+}
+
 size_t topology_live_servers(const struct topology *topology)
 {
     size_t count = 0;

@@ -80,6 +80,9 @@ static inline bool topology_server_is_in_scope(const struct topology_server *ent
     return false;
 }
 
+/* Whether the current layout has that server's process, under this name or another. */
+bool topology_uses_process(const struct topology *topology, struct server *server);
+
 size_t topology_live_servers(const struct topology *topology);
 
 /* Whether a former layout is there to move keys from stand-ins back to `server`. */

@@ -120,6 +120,8 @@ struct proxy_config {
     uint64_t stop_grace;
     uint64_t log_level;
     uint64_t log_format;
+    uint64_t slow_log_threshold;
+    uint64_t expand_variables;
     uint64_t pacing;
     uint64_t flush_all;
     uint64_t key_listing;
@@ -212,6 +214,7 @@ struct prefix_route {
 struct discovered_server {
     struct address address;
     struct endpoint given;  /* Where the answer says that its name leads. Its length may be 0. */
+    uint64_t seen_at;       /* When an answer last had it, in milliseconds. */
     uint64_t missing_since; /* When the answers began to lack it, in milliseconds, or 0. */
 };
 
@@ -242,7 +245,8 @@ struct config {
     struct slice source;  /* The file's bytes are kept for loading again with other discoveries. */
     bool is_from_options; /* Then `source` has names and values, each ending in a NUL. */
     struct file_stamp stamp;
-    const char *given_zone; /* That of the context, which is kept for the same purpose. */
+    unsigned unexpanded_line; /* The first whose ${ was taken as text, or 0. */
+    const char *given_zone;   /* That of the context, which is kept for the same purpose. */
     struct discovery_list discoveries;
     enum change_step step;
     struct config *other_step; /* This owns the file's ring at the other step, or is NULL. */
@@ -263,6 +267,7 @@ struct config_context {
     bool loads_access;            /* Read certificates and passwords, which only serving needs. */
     bool is_other_step;
     const char *zone; /* If set, it overrules the text's, and must outlive the configuration. */
+    bool *is_read;    /* If set, it gets whether every line was valid by itself. */
 };
 
 struct config *config_retain(struct config *config);

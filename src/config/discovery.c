@@ -93,6 +93,8 @@ void discovery_take_answer(struct discovery *discovery, struct discovered_server
 {
     size_t answered = count = sort_and_drop_twins(servers, count);
     servers = memory_resize(servers, count + discovery->count, sizeof *servers);
+    ARRAY_EACH (server, servers, answered)
+        server->seen_at = now;
     ARRAY_EACH (old, discovery->servers, discovery->count) {
         uint64_t since = old->missing_since != 0 ? old->missing_since : now;
         if (now - since < grace && count < PLACEMENT_MOST_MEMBERS &&
@@ -131,6 +133,8 @@ void discovery_list_refuse(struct discovery_list *list, const struct discovery_l
             continue;
         free(discovery->servers);
         *discovery = copy_of(used);
+        ARRAY_EACH (server, discovery->servers, discovery->count)
+            server->given.length = 0;
         discovery->is_refused = true;
         discovery->failed_at = time(NULL);
         discovery->failure = *reason;

@@ -65,6 +65,64 @@ struct address_list listeners_without_tls(const struct config *config)
     return all;
 }
 
+/* Clashes */
+
+struct listener_line {
+    const struct address *address;
+    const char *setting;
+    unsigned line;
+};
+
+static bool covers(const struct address *wide, const struct address *narrow)
+{
+    bool is_local_name = narrow->kind == ADDRESS_NAME && address_is_local(narrow);
+    return (strcmp(wide->host, "0.0.0.0") == 0 &&
+            (narrow->kind == ADDRESS_IPV4 || is_local_name)) ||
+           (strcmp(wide->host, "::") == 0 && narrow->kind == ADDRESS_IPV6) ||
+           (strcmp(wide->host, "127.0.0.1") == 0 && is_local_name);
+}
+
+static bool clashes(const struct address *one, const struct address *other)
+{
+    return address_equal(one, other) ||
+           (one->port == other->port && (covers(one, other) || covers(other, one)));
+}
+
+static size_t add_lines(struct listener_line **lines, size_t count, const struct section *section,
+                        const char *setting, const struct address_list *addresses)
+{
+    *lines = memory_resize(*lines, count + addresses->count, sizeof **lines);
+    ARRAY_EACH (address, addresses->items, addresses->count)
+        (*lines)[count++] =
+            (struct listener_line){address, setting, settings_line(section, setting)};
+    return count;
+}
+
+void listeners_find_clashes(const struct config *config,
+                            void (*report)(void *context, const struct problem *clash),
+                            void *context)
+{
+    const struct proxy_config *proxy = &config->proxy;
+    struct listener_line *lines = NULL;
+    size_t count = add_lines(&lines, 0, &proxy->section, "listen", &proxy->listen);
+    count = add_lines(&lines, count, &proxy->section, "listen_tls", &proxy->listen_tls);
+    count = add_lines(&lines, count, &proxy->section, "admin_listen", &proxy->admin_listen);
+    ARRAY_EACH (pool, config->pools, config->pool_count)
+        count = add_lines(&lines, count, &pool->section, "listen", &pool->listen);
+    ARRAY_EACH (later, lines, count) {
+        const struct listener_line *earlier = lines;
+        while (earlier < later && !clashes(earlier->address, later->address))
+            earlier++;
+        if (earlier == later)
+            continue;
+        struct problem clash = {.line = MAX(earlier->line, later->line)};
+        problem_set(&clash, "%s = %s and %s = %s cannot both listen; give one another port",
+                    earlier->setting, earlier->address->text, later->setting, later->address->text);
+        report(context, &clash);
+    }
+    free(lines);
+}
+
 bool listeners_advice(const struct config *config, const struct pool_config *pool,
                       struct problem *advice)
 {

@@ -11,6 +11,7 @@
 #include "config/pool.h"
 #include "config/settings.h"
 #include "config/text.h"
+#include "config/variables.h"
 #include "config/zones.h"
 
 #define LARGEST_FILE (4 * MIB)
@@ -23,6 +24,7 @@ struct builder {
     struct config *config;
     struct section *section; /* This is NULL before the first header. */
     enum section_kind kind;
+    bool expands_text; /* `expand_variables` is on. */
 };
 
 static bool fold_pool_name(char *name, struct problem *problem)
@@ -161,6 +163,30 @@ static char *next_line(char *out, int size, void *context)
     return NULL;
 }
 
+/* A setting that its variables leave empty is as if it were not there. */
+static bool apply_line(struct builder *builder, struct slice name, struct slice value,
+                       struct problem *problem)
+{
+    struct config *config = builder->config;
+    bool is_literal = !variables_are_in(value) || text_is(name, "expand_variables");
+    if (!is_literal && !builder->expands_text &&
+        variables_could_be_text(builder->kind, name, value)) {
+        is_literal = true;
+        config->unexpanded_line =
+            config->unexpanded_line != 0 ? config->unexpanded_line : problem->line;
+    }
+    if (is_literal)
+        return settings_apply(builder->section, builder->kind, name, value, problem);
+    char *text = variables_expand(value, problem);
+    if (text == NULL)
+        return problem_prefix(problem, "%s", log_escape(name).text);
+    value = text_trim(slice_of(text));
+    bool is_applied =
+        value.length == 0 || settings_apply(builder->section, builder->kind, name, value, problem);
+    free(text);
+    return is_applied;
+}
+
 static int on_setting(void *context, const char *section, const char *name, const char *unused)
 {
     struct reader *reader = context;
@@ -168,9 +194,26 @@ static int on_setting(void *context, const char *section, const char *name, cons
     if (name[0] == '\0')
         reader->failed = !begin_section(builder, text_trim(slice_of(section)), reader->problem);
     else
-        reader->failed = !settings_apply(builder->section, builder->kind, slice_of(name),
-                                         reader->value, reader->problem);
+        reader->failed = !apply_line(builder, slice_of(name), reader->value, reader->problem);
     return 1;
+}
+
+/* The setting applies to the whole file, wherever it stands and whatever mistakes come before it.
+ */
+static bool asks_for_expansion(struct slice rest)
+{
+    struct proxy_config proxy = {0};
+    struct problem ignored = {.line = 1};
+    while (rest.length > 0 && !proxy.expand_variables) {
+        struct slice line = {rest.data, strcspn(rest.data, "\n")};
+        rest = slice_after(rest, line.length + (line.length < rest.length));
+        line = text_strip_comment(text_trim(line));
+        struct slice name = text_split(&line, "=:");
+        if (text_is(name, "expand_variables"))
+            settings_apply(&proxy.section, SECTION_PROXY, name, line, &ignored);
+    }
+    section_free(&proxy.section);
+    return proxy.expand_variables;
 }
 
 static bool read_ini(struct builder *builder, struct slice bytes, struct problem *problem)
@@ -179,6 +222,7 @@ static bool read_ini(struct builder *builder, struct slice bytes, struct problem
     if (text == NULL)
         return false;
     struct reader reader = {.builder = builder, .rest = slice_of(text), .problem = problem};
+    builder->expands_text = asks_for_expansion(reader.rest);
     problem->line = 0;
     int status = ini_parse_stream(next_line, &reader, on_setting, &reader);
     if (status != 0 && !reader.failed)
@@ -211,7 +255,10 @@ static struct config *parse_one_side(struct slice text, const char *file_name,
 {
     struct builder builder = {.config = memory_zeroed(1, sizeof *builder.config)};
     builder.config->source = (struct slice){memory_string(text), text.length};
-    if (read_ini(&builder, text, problem) && finish(builder.config, file_name, context, problem))
+    bool is_read = read_ini(&builder, text, problem);
+    if (context->is_read != NULL)
+        *context->is_read = is_read;
+    if (is_read && finish(builder.config, file_name, context, problem))
         return builder.config;
     problem_prefix(problem, "%s:%u", file_name, problem->line > 0 ? problem->line : 1);
     config_free(builder.config);
@@ -232,24 +279,33 @@ struct config *config_parse(struct slice text, const char *file_name,
     return NULL;
 }
 
+char *config_read_file(const char *path, size_t *length, struct problem *problem)
+{
+    char *bytes = memory_zeroed(LARGEST_FILE + 1, 1);
+    FILE *file = fopen(path, "re");
+    *length = file != NULL ? fread(bytes, 1, LARGEST_FILE + 1, file) : 0;
+    bool is_read = (file != NULL && !ferror(file)) ||
+                   problem_set(problem, "%s: cannot read the file: %m", path);
+    if (file != NULL)
+        fclose(file);
+    if (is_read &&
+        (*length <= LARGEST_FILE ||
+         problem_set(problem, "%s: the file is larger than %zu MiB", path, LARGEST_FILE / MIB)))
+        return bytes;
+    free(bytes);
+    return NULL;
+}
+
 struct config *config_load(const char *path, const struct config_context *context,
                            struct problem *problem)
 {
-    struct config *config = NULL;
+    size_t length;
     struct file_stamp stamp = file_stamp(path);
-    char *bytes = memory_zeroed(LARGEST_FILE + 1, 1);
-    FILE *file = fopen(path, "re");
-    size_t length = file != NULL ? fread(bytes, 1, LARGEST_FILE + 1, file) : 0;
-    if (file == NULL || ferror(file))
-        problem_set(problem, "%s: cannot read the file: %m", path);
-    else if (length > LARGEST_FILE)
-        problem_set(problem, "%s: the file is larger than %zu MiB", path, LARGEST_FILE / MIB);
-    else
-        config = config_parse((struct slice){bytes, length}, path, context, problem);
+    char *bytes = config_read_file(path, &length, problem);
+    struct config *config =
+        bytes != NULL ? config_parse((struct slice){bytes, length}, path, context, problem) : NULL;
     if (config != NULL)
         config->stamp = stamp;
-    if (file != NULL)
-        fclose(file);
     free(bytes);
     return config;
 }

@@ -22,3 +22,6 @@ struct config *config_from_assignments(const struct assignment *assignments, siz
 /* Builds `config` again with the servers of `known`. It reads no file. */
 struct config *config_rediscovered(const struct config *config, const char *file_name,
                                    const struct discovery_list *known, struct problem *problem);
+
+/* Returns the file's bytes for the caller to free, or NULL with `problem` set. */
+char *config_read_file(const char *path, size_t *length, struct problem *problem);

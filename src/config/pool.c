@@ -468,6 +468,12 @@ void pool_advise(const struct config *config, const struct pool_config *pool,
     struct problem advice;
     if (find_advice(pool, &advice))
         advise(advice.text);
+    if (pool == config->pools && config->unexpanded_line != 0 &&
+        !problem_set(&advice,
+                     "line %u: its ${ is taken as text; if it is meant as a variable, set "
+                     "expand_variables = on in [proxy]",
+                     config->unexpanded_line))
+        advise(advice.text);
     if (find_listed_endpoint(pool, &pool->servers, &advice) ||
         find_listed_endpoint(pool, &pool->discover, &advice))
         advise(advice.text);
@@ -504,6 +510,7 @@ bool pool_check_for_loop(const struct pool_config *pool, const struct address_li
         problem_set(problem,
                     "server %s is where mcring itself listens; choose another listen address",
                     server->address.text);
+        problem->line = server->line;
         return file_name != NULL && problem_prefix(problem, "%s:%u", file_name, server->line);
     }
     return true;

@@ -21,6 +21,7 @@ CHOICE(switch_words, "off", "on")
 CHOICE(thread_words, [THREADS_AUTO] = "auto")
 CHOICE(quorum_words, [QUORUM_ALL] = "all")
 CHOICE(off_word, "off")
+CHOICE(expansion_words, "auto", "on")
 CHOICE(overflow_words, [HINT_OVERFLOW_FLUSH] = "flush", [HINT_OVERFLOW_FORGET] = "forget")
 CHOICE(format_words, [LOG_FORMAT_TEXT] = "text", [LOG_FORMAT_JSON] = "json")
 CHOICE(migration_words, [MIGRATION_MOVE] = "move", [MIGRATION_READ_THROUGH] = "read-through",
@@ -63,6 +64,9 @@ const struct setting settings[] = {
     {PROXY("stop_grace", stop_grace), "5s", DURATION(0, HOUR_MS)},
     {PROXY("log_level", log_level), "info", .choice = log_level_name},
     {PROXY("log_format", log_format), "text", .choice = format_words},
+    {PROXY("slow_log_threshold", slow_log_threshold), "100ms", DURATION(0, HOUR_MS),
+     .choice = off_word},
+    {PROXY("expand_variables", expand_variables), "auto", .choice = expansion_words},
     {PROXY("pacing", pacing), "on", .choice = switch_words},
     {PROXY("flush_all", flush_all), "on", .choice = switch_words},
     {PROXY("key_listing", key_listing), "on", .choice = switch_words},

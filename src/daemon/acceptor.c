@@ -18,7 +18,7 @@ static size_t descriptors_for_clients(const struct acceptor *acceptor)
     size_t threads = cluster->worker_count + 1;
     size_t for_fleets = cluster->topology->has_fleet ? cluster->topology->server_count : 0;
     size_t reserved = SPARE_DESCRIPTORS + for_fleets + 2 * acceptor->count +
-                      (cluster->measures ? HTTP_MOST_CONNECTIONS + 4 : 0) +
+                      (cluster->has_admin ? HTTP_MOST_CONNECTIONS + 4 : 0) +
                       threads * (DESCRIPTORS_PER_THREAD + 2 * cluster->topology->server_count);
     size_t limit = socket_limit();
     return limit > reserved + limit / 8 ? limit - reserved : limit / 8;
@@ -70,11 +70,11 @@ static bool listen_on(struct client_listener kind, const struct address_list *ad
         if (next->listener == NULL)
             return false;
         acceptor->count++;
-        log_info("listening on %s%s%s", address->text,
-                 kind.is_tls    ? " with TLS"
-                 : pool != NULL ? " for pool "
-                                : "",
-                 pool != NULL ? pool : "");
+        log_detail("listening on %s%s%s", address->text,
+                   kind.is_tls    ? " with TLS"
+                   : pool != NULL ? " for pool "
+                                  : "",
+                   pool != NULL ? pool : "");
     }
     return true;
 }

@@ -13,11 +13,12 @@ static void notify_workers(struct task *task)
         worker_post((struct worker_event){control->workers[index], WORKER_SERVERS_CHANGED});
 }
 
-void control_take_discoveries(struct control *control, struct discovery_list discoveries)
+void control_take_discoveries(struct control *control, const struct config *config,
+                              struct discovery_list discoveries)
 {
     discovery_list_free(&control->discoveries);
     control->discoveries = discoveries;
-    recovery_follow_discoveries(&control->recovery);
+    recovery_follow_discoveries(&control->recovery, config);
 }
 
 void control_apply(struct control *control, struct config *config)
@@ -26,7 +27,7 @@ void control_apply(struct control *control, struct config *config)
     hint_budget_configure(&control->cluster.hint_budget, settings->max_hints,
                           settings->hint_overflow == HINT_OVERFLOW_FORGET);
     log_configure((enum log_level)settings->log_level, settings->log_format == LOG_FORMAT_JSON);
-    control_take_discoveries(control, discovery_list_copy(&config->discoveries));
+    control_take_discoveries(control, config, discovery_list_copy(&config->discoveries));
     fleets_apply(&control->fleets, config);
     config_free(config);
 }
@@ -37,7 +38,7 @@ bool control_start(struct control *control, struct config *config, struct proble
     *control = (struct control){.notify_workers.run = notify_workers};
     cluster_init(&control->cluster, count);
     cluster_add_scopes(&control->cluster, config);
-    control->cluster.measures = config->proxy.admin_listen.count > 0;
+    control->cluster.has_admin = config->proxy.admin_listen.count > 0;
     control->counters = control->cluster.counters[count];
     control->workers = memory_zeroed(count, sizeof(struct worker *));
     if (!loop_init(&control->loop, &control->cluster.buffer_bytes)) {

@@ -29,4 +29,5 @@ void control_stop(struct control *control);
 void control_apply(struct control *control, struct config *config);
 
 /* Takes over the list. Known servers get their addresses from it, but no ring changes. */
-void control_take_discoveries(struct control *control, struct discovery_list discoveries);
+void control_take_discoveries(struct control *control, const struct config *config,
+                              struct discovery_list discoveries);

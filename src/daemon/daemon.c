@@ -6,11 +6,13 @@
 #include "base/log.h"
 #include "base/version.h"
 #include "config/quantity.h"
+#include "daemon/notify.h"
 #include "daemon/reload.h"
 #include "daemon/shutdown.h"
+#include "net/inherited.h"
 #include "net/socket.h"
 
-static const int handled_signals[] = {SIGHUP, SIGINT, SIGTERM};
+static const int handled_signals[] = {SIGHUP, SIGINT, SIGTERM, SIGUSR1, SIGUSR2};
 
 struct daemon {
     struct control control;
@@ -29,8 +31,9 @@ static void mask_signals(int how)
     pthread_sigmask(how, &set, NULL);
 }
 
-void daemon_defer_signals(void)
+void daemon_prepare(void)
 {
+    inherited_collect();
     mask_signals(SIG_BLOCK);
 }
 
@@ -40,6 +43,10 @@ static void on_signal(evutil_socket_t number, short events, void *context)
     struct control *control = &daemon->control;
     if (number == SIGHUP) {
         reloader_start(&daemon->reloader);
+    } else if (number == SIGUSR1 || number == SIGUSR2) {
+        log_limited(LOG_DETAIL,
+                    "ignoring %s: the log is standard error, so there is none to reopen",
+                    number == SIGUSR1 ? "SIGUSR1" : "SIGUSR2");
     } else if (control->cluster.is_stopping) {
         log_info("stopping at once on a second signal");
         loop_stop(&control->loop);
@@ -50,6 +57,7 @@ static void on_signal(evutil_socket_t number, short events, void *context)
         log_info("stopping on %s; serving %zu clients for up to %s more",
                  number == SIGINT ? "SIGINT" : "SIGTERM", (size_t)control->cluster.clients,
                  quantity_format(QUANTITY_DURATION, grace).text);
+        notify_stopping();
         shutdown_begin(&daemon->shutdown, &daemon->acceptor, grace);
     }
 }
@@ -62,6 +70,8 @@ static void serve(struct daemon *daemon)
                         on_signal, daemon);
         event_add(&daemon->signals[index], NULL);
     }
+    inherited_close_rest();
+    notify_ready();
     log_info("mcring " MCRING_VERSION " is ready: servers %zu, threads %zu",
              topology_live_servers(control->cluster.topology), control->running_workers);
     /* The workers keep the mask that they were started with. */
@@ -78,7 +88,7 @@ bool daemon_run(struct config *config, const char *path)
     struct daemon daemon = {0};
     struct control *control = &daemon.control;
     struct admin admin = {&control->cluster, &control->recovery, &control->migration,
-                          &control->fleets};
+                          &control->fleets,  reloader_is_busy,   &daemon.reloader};
     struct problem problem;
     signal(SIGPIPE, SIG_IGN);
     socket_raise_limit();

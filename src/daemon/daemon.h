@@ -6,8 +6,8 @@
 
 #include "config/config.h"
 
-/* Call first thing, so that a signal sent during start-up waits instead of killing the process. */
-void daemon_defer_signals(void);
+/* Call first thing. It takes inherited sockets, and has signals wait until start-up is over. */
+void daemon_prepare(void);
 
 /*
  * Takes over `config`, which came from `path` unless that is NULL, and serves until a signal stops

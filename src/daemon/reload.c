@@ -10,6 +10,7 @@
 #include "config/lists.h"
 #include "config/load.h"
 #include "config/pool.h"
+#include "daemon/notify.h"
 #include "discovery/events.h"
 #include "net/job.h"
 
@@ -172,6 +173,8 @@ static void conclude(struct job *job)
         conclude_discovery(load);
     else
         conclude_file(load);
+    if (load->reason != REASON_DISCOVERY && !reloader->control->cluster.is_stopping)
+        notify_ready();
     reloader->load = NULL;
     follow_settings(reloader);
     if (reloader->is_wanted_again)
@@ -197,6 +200,8 @@ static void begin(struct reloader *reloader, enum reason reason)
     if (reason != REASON_DISCOVERY)
         reloader->watch.handled =
             reason == REASON_WATCH ? reloader->watch.seen : file_stamp(reloader->path);
+    if (reason != REASON_DISCOVERY && !reloader->control->cluster.is_stopping)
+        notify_reloading();
     reloader->load = memory_zeroed(1, sizeof *reloader->load);
     *reloader->load = (struct load){{build, conclude, release},
                                     reloader,
@@ -215,6 +220,14 @@ void reloader_start(struct reloader *reloader)
         begin(reloader, REASON_SIGNAL);
     else
         log_warning("nothing to reload: mcring was started without a configuration file");
+}
+
+bool reloader_is_busy(const void *context)
+{
+    const struct reloader *reloader = context;
+    return reloader->load != NULL ||
+           (reloader->control->fleets.config->proxy.watch && reloader->path != NULL &&
+            !file_stamp_equal(file_stamp(reloader->path), reloader->watch.handled));
 }
 
 static void on_file_changed(struct file_watch *watch)
@@ -236,7 +249,7 @@ static void on_resolved(struct resolver *resolver)
     struct control *control = reloader->control;
     const struct config *config = control->fleets.config;
     note_lookups(control, config, &control->discoveries, &resolver->found);
-    control_take_discoveries(control, resolver->found);
+    control_take_discoveries(control, config, resolver->found);
     if (discovery_lists_equal(&control->discoveries, &config->discoveries))
         follow_settings(reloader);
     else

@@ -31,3 +31,6 @@ bool reloader_init(struct reloader *reloader, struct control *control, const cha
 void reloader_destroy(struct reloader *reloader);
 
 void reloader_start(struct reloader *reloader);
+
+/* Whether a changed configuration is being built, or is about to be. */
+bool reloader_is_busy(const void *reloader);

@@ -5,6 +5,7 @@
 #include <stdlib.h>
 
 #include "backend/line_login.h"
+#include "config/discovery.h"
 #include "protocol/node_list.h"
 
 #define NODES_TO_TRY 3
@@ -82,6 +83,21 @@ static bool ask(struct fetch *fetch, const struct discovered_server *server,
     return is_read;
 }
 
+/* A node's address may have passed to another cluster. */
+static bool ask_node(struct fetch *fetch, const struct discovered_server *node)
+{
+    struct problem ignored;
+    struct discovery_list known = {(struct discovery *)fetch->known, 1};
+    if (!ask(fetch, node, &ignored))
+        return false;
+    ARRAY_EACH (server, fetch->answer->servers, fetch->answer->count) {
+        if (discovery_find_server(&known, &server->address) != NULL)
+            return true;
+    }
+    fetch->answer->count = 0;
+    return false;
+}
+
 void nodes_fetch(const struct discovery *known, const struct pool_config *pool,
                  struct answer *answer)
 {
@@ -90,8 +106,6 @@ void nodes_fetch(const struct discovery *known, const struct pool_config *pool,
         return;
     /* Each lookup starts elsewhere, so that dead nodes do not block it and none gets all of it. */
     uint64_t first = hash_mix(clock_nanoseconds()) >> 32;
-    struct problem ignored;
     for (size_t tried = 0; tried < MIN(known->count, NODES_TO_TRY) && !answer->is_bypassed; tried++)
-        answer->is_bypassed =
-            ask(&fetch, &known->servers[(first + tried) % known->count], &ignored);
+        answer->is_bypassed = ask_node(&fetch, &known->servers[(first + tried) % known->count]);
 }

@@ -68,10 +68,10 @@ void addresses_read_record(struct contact *contact)
         (now.serial == state->recorded.serial &&
          endpoint_equal(&now.endpoint, &state->recorded.endpoint)))
         return;
-    location_share(contact->monitor, &now.endpoint,
-                   state->recorded.serial != 0 && is_move(now.serial));
+    bool is_news = state->recorded.serial != 0 && is_move(now.serial);
+    location_share(contact->monitor, &now.endpoint, is_news);
     *state = (struct address_state){
-        now, clock_milliseconds(), .is_busy = state->is_busy,
+        now, clock_milliseconds(), .is_news = is_news, .is_busy = state->is_busy,
         .flush_owed = is_move(now.serial) ? contact_debt(contact).counts[DEBT_FLUSH_OWED] : 0};
 }
 
@@ -164,7 +164,9 @@ static void on_tag_read(struct message *message, enum outcome outcome, const str
     /* A probe that would have preferred the record's address has ended here, so that has failed. */
     bool has_tried_record =
         monitor->probed_at > state->seen_at || !location_prefers_shared(monitor);
-    if (reply == NULL && has_tried_record && dns_cache_confirms(&monitor->dns, &state->asked)) {
+    bool is_fresh = dns_cache_confirmed_at(&monitor->dns, &state->asked) >
+                    (state->is_news ? state->seen_at : 0);
+    if (reply == NULL && has_tried_record && is_fresh) {
         record_own_address(contact);
         return;
     }

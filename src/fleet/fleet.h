@@ -57,6 +57,7 @@ struct debt_state {
 struct address_state {
     struct server_address recorded;
     uint64_t seen_at;
+    bool is_news; /* This proxy has seen the move happen, so its earlier lookups are outdated. */
     uint64_t confirmed_at;  /* When the record was first confirmed with that address, or 0. */
     uint64_t flush_owed;    /* The count that was owed when the server was seen to have moved. */
     struct endpoint proven; /* The tag was found there, or else its length is 0. */

@@ -23,13 +23,19 @@ uint64_t votes_pending(const struct fleet *fleet)
     return record->proposal.ring != record->rings[target].id ? record->proposal.ring : 0;
 }
 
-/* A server that a young proxy has never discovered may be restarting, and still have its grace. */
+/*
+ * A server that this proxy has never discovered may be restarting, and still have its grace. Or it
+ * may be under a name that has not answered yet.
+ */
 static bool is_undecided(const struct fleet *fleet)
 {
     const struct pool_config *pool = fleet->vote.pool;
     uint64_t grace = 0, now = clock_milliseconds();
-    ARRAY_EACH (name, pool->discover.items, pool->discover.count)
-        grace = MAX(grace, discovery_grace(pool, name->kind));
+    ARRAY_EACH (name, pool->discover.items, pool->discover.count) {
+        const struct discovery *known =
+            discovery_find(&fleet->vote.config->discoveries, name->kind, &name->address);
+        grace = MAX(grace, known->count > 0 ? discovery_grace(pool, name->kind) : UINT64_MAX);
+    }
     CONTACTS_EACH (contact, fleet) {
         if (contact->membership == MEMBER_OF_CURRENT_RING && !contact->was_listed &&
             now - contact->created_at < grace)

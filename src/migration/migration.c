@@ -161,6 +161,13 @@ static void on_mover_ended(void *migration)
 
 /* Running */
 
+uint64_t migration_keys_moved(const struct migration *migration)
+{
+    const struct cluster *cluster = migration->recovery->cluster;
+    return cluster_total(cluster, COUNTER_MOVED_ON_DEMAND) +
+           cluster_total(cluster, COUNTER_MOVED_IN_BACKGROUND) - migration->moved_before;
+}
+
 /* Holding every lease keeps other proxies from finishing while this one still uses the old ring. */
 static void announce(struct timer *timer)
 {
@@ -207,6 +214,7 @@ static void follow_topology(struct migration *migration)
 
     if (is_new && change != 0) {
         migration->started = clock_milliseconds();
+        migration->moved_before += migration_keys_moved(migration);
         log_info(
             "migration started: keys whose owner changed are read through to the previous one");
     }

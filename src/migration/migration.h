@@ -16,6 +16,7 @@ struct migration {
     struct refiller refiller;
     uint64_t change; /* The fingerprint of the change that is under way, or 0. */
     uint64_t started;
+    uint64_t moved_before; /* The keys that this proxy had moved by then. */
     struct timer window;
     struct timer announcement;
     /* While there is a fleet, this publishes the topology that follows a mover's work. */
@@ -41,6 +42,9 @@ bool migration_hand_back(void *context, const struct server *server);
 
 /* Whether `server` is removed, and the running migration has drained it. */
 bool migration_has_drained(const struct migration *migration, const struct server *server);
+
+/* Returns the number of keys that this proxy has moved in the migration that is under way. */
+uint64_t migration_keys_moved(const struct migration *migration);
 
 /* The process is stopping: lifts the throttle. Says whether there is anything to wait for. */
 bool migration_hurry(struct migration *migration);

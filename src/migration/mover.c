@@ -34,7 +34,9 @@ static void enter(struct source *source, enum source_state state)
 {
     source->state = state;
     if (state == SOURCE_DONE && !source->entry->is_current)
-        log_info("migration: server %s is drained, and safe to switch off", name_of(source));
+        log_info("migration: server %s is drained, %s", name_of(source),
+                 source->has_other_name ? "but stays in use under another name"
+                                        : "and safe to switch off");
 }
 
 static void block(struct mover *mover, struct source *source, uint64_t retry_after,
@@ -286,6 +288,8 @@ static size_t visit_all(struct mover *mover, bool only_clocks)
          source < mover->sources + mover->source_count && !mover->transfer.cancelled; source++) {
         if (source->state >= SOURCE_DONE)
             continue;
+        source->has_other_name = !source->entry->is_current &&
+                                 topology_uses_process(mover->topology, source->entry->server);
         if (!follow_mark(mover, source) && source->entry->server->state == SERVER_UP &&
             clock_milliseconds() >= source->next_attempt)
             visit(mover, source, only_clocks);

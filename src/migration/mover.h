@@ -36,6 +36,7 @@ struct source {
     uint64_t marked_at;   /* When it was seen to have this ring's leftover mark, or 0. */
     uint64_t keys_left;   /* By the last dump. */
     bool is_out_of_reach; /* That is why it was given up. */
+    bool has_other_name;  /* It was removed, but its process stays in the pool. */
     unsigned dumps;
     unsigned empty_dumps_in_a_row;
     unsigned vain_passes_in_a_row;

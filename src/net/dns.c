@@ -53,17 +53,16 @@ static bool read_service(ns_msg *message, ns_rr *record, struct dns_answer *answ
         ns_name_uncompress(ns_msg_base(*message), ns_msg_end(*message), data + SRV_TARGET_OFFSET,
                            target, sizeof target) < 0)
         return problem_set(&answer->problem, "the answer is malformed");
-    /* This target says that there is no such service. */
-    if (target[0] == '\0' || strcmp(target, ".") == 0)
-        return true;
     for (char *letter = target; *letter != '\0'; letter++)
         *letter = (char)tolower((unsigned char)*letter);
     snprintf(text, sizeof text, "%s:%u", target, ns_get16(data + 4));
     struct address address;
-    if (!address_parse(slice_of(text), 0, &address, &answer->problem))
-        return false;
-    add_record(answer, address);
-    return address.kind != ADDRESS_UNIX || problem_set(&answer->problem, "a target is no host");
+    struct problem ignored;
+    /* A record without a port or a target, which is how "none" is said, must not spoil the rest. */
+    if (strcmp(target, ".") != 0 && address_parse(slice_of(text), 0, &address, &ignored) &&
+        address.kind != ADDRESS_UNIX)
+        add_record(answer, address);
+    return true;
 }
 
 /* Of several addresses the lowest is taken, IPv4 first, so that their order does not matter. */
@@ -98,7 +97,8 @@ static bool read_sections(ns_msg *message, struct dns_answer *answer)
         if (ns_rr_type(record) == ns_t_a || ns_rr_type(record) == ns_t_aaaa)
             read_target_address(&record, answer);
     }
-    return answer->count > 0 || problem_set(&answer->problem, "the answer has no SRV record");
+    return answer->count > 0 ||
+           problem_set(&answer->problem, "the answer has no usable SRV record");
 }
 
 void dns_read_services(struct slice bytes, struct dns_answer *answer)

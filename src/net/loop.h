@@ -37,8 +37,7 @@ struct loop {
     struct event brief_wait;
     bool stopping;
 
-    bool measures; /* Somebody wants latencies. */
-    uint32_t now;  /* The time of the last loop_tick(), in microseconds. It wraps. */
+    uint32_t now; /* The time of the last loop_tick(), in microseconds. It wraps. */
 
     struct pacer pacer;
     uint64_t last_pass;
@@ -69,8 +68,7 @@ void loop_finish_tasks(struct loop *loop);
 /* Reads the clock once for a whole batch of requests or replies. */
 static inline void loop_tick(struct loop *loop)
 {
-    if (loop->measures)
-        loop->now = (uint32_t)(clock_nanoseconds() / 1000);
+    loop->now = (uint32_t)(clock_nanoseconds() / 1000);
 }
 
 /* Runs `task` once at the end of this pass. */

@@ -4,12 +4,15 @@
 #include <linux/sockios.h>
 #include <netinet/in.h>
 #include <netinet/tcp.h>
+#include <stdio.h>
 #include <stdlib.h>
 #include <sys/ioctl.h>
 #include <sys/resource.h>
 #include <sys/stat.h>
 #include <sys/un.h>
 #include <unistd.h>
+
+#include "net/inherited.h"
 
 /* These are shorter than the idle limits of common NAT gateways and load balancers. */
 #define KEEPALIVE_IDLE_SECONDS 30
@@ -21,17 +24,22 @@ static void set_option(int descriptor, int level, int name, int value)
 }
 
 /* Accepted sockets inherit these options from their listener. */
-static int open_socket(const struct endpoint *endpoint)
+static int with_options(int descriptor, const struct endpoint *endpoint)
 {
-    int family = endpoint->socket.ss_family;
-    int descriptor = socket(family, SOCK_STREAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0);
-    if (descriptor >= 0 && family != AF_UNIX) {
+    if (descriptor >= 0 && endpoint->socket.ss_family != AF_UNIX) {
         set_option(descriptor, IPPROTO_TCP, TCP_NODELAY, 1);
         set_option(descriptor, SOL_SOCKET, SO_KEEPALIVE, 1);
         set_option(descriptor, IPPROTO_TCP, TCP_KEEPIDLE, KEEPALIVE_IDLE_SECONDS);
         set_option(descriptor, IPPROTO_TCP, TCP_KEEPINTVL, KEEPALIVE_INTERVAL_SECONDS);
     }
     return descriptor;
+}
+
+static int open_socket(const struct endpoint *endpoint)
+{
+    return with_options(
+        socket(endpoint->socket.ss_family, SOCK_STREAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0),
+        endpoint);
 }
 
 static int close_keeping_errno(int descriptor)
@@ -68,7 +76,10 @@ static void remove_abandoned_path(const struct endpoint *endpoint)
 
 static int listen_on(const struct endpoint *endpoint, const struct address *address)
 {
-    int descriptor = open_socket(endpoint);
+    int descriptor = with_options(inherited_take(endpoint), endpoint);
+    if (descriptor >= 0)
+        return descriptor;
+    descriptor = open_socket(endpoint);
     if (descriptor < 0)
         return -1;
     if (endpoint->socket.ss_family == AF_UNIX)
@@ -121,7 +132,7 @@ size_t socket_listen(const struct address *address, int descriptors[SOCKET_MOST_
 
 void socket_remove_path(const struct address *address)
 {
-    if (address->kind == ADDRESS_UNIX)
+    if (address->kind == ADDRESS_UNIX && !inherited_has_path(address->host))
         unlink(address->host);
 }
 
@@ -145,6 +156,18 @@ struct address socket_peer(int descriptor)
     if (getpeername(descriptor, (struct sockaddr *)&peer.socket, &peer.length) < 0)
         return (struct address){.text = "(disconnected)"};
     return address_of_endpoint(&peer);
+}
+
+void socket_name_peer(int descriptor, char *out, size_t size)
+{
+    struct ucred peer = {0};
+    socklen_t length = sizeof peer;
+    struct address address = socket_peer(descriptor);
+    if (address.kind == ADDRESS_UNIX &&
+        getsockopt(descriptor, SOL_SOCKET, SO_PEERCRED, &peer, &length) == 0)
+        snprintf(out, size, "pid %d", (int)peer.pid);
+    else
+        snprintf(out, size, "%.*s", (int)size - 1, address.text);
 }
 
 size_t socket_limit(void)

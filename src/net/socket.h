@@ -14,6 +14,7 @@ int socket_connect(const struct endpoint *endpoint);
 /*
  * Listens on every endpoint of `address`, blocking while a name resolves, and returns the number
  * of descriptors; 0 with `problem` set. Replaces a Unix socket file that nobody listens on.
+ * A socket of net/inherited.h is used if there is one.
  */
 size_t socket_listen(const struct address *address, int descriptors[SOCKET_MOST_LISTENING],
                      struct problem *problem);
@@ -28,6 +29,9 @@ void socket_abort(int descriptor);
 size_t socket_undelivered(int descriptor);
 
 struct address socket_peer(int descriptor);
+
+/* Writes the peer's address, or its process id if it has come over a Unix socket. */
+void socket_name_peer(int descriptor, char *out, size_t size);
 
 /* Returns how many descriptors the process may have open now. */
 size_t socket_limit(void);

@@ -41,11 +41,11 @@ static void finish(struct job *job)
     struct dns_cache *dns = lookup->dns;
     dns->lookup = NULL;
     dns->resolved_at = clock_milliseconds();
-    dns->is_confirmed = lookup->count > 0;
+    dns->confirmed_at = lookup->count > 0 ? dns->resolved_at : 0;
     if (lookup->count > 0) {
-        dns->count = dns->is_given + lookup->count;
+        dns->count = dns_cache_is_given(dns) + lookup->count;
         dns->endpoints = memory_resize(dns->endpoints, dns->count, sizeof *dns->endpoints);
-        memcpy(dns->endpoints + dns->is_given, lookup->endpoints,
+        memcpy(dns->endpoints + dns_cache_is_given(dns), lookup->endpoints,
                lookup->count * sizeof *dns->endpoints);
     }
     dns->resolved(dns, lookup->count > 0 ? NULL : lookup->problem.text);
@@ -76,20 +76,25 @@ bool dns_cache_has(const struct dns_cache *dns, const struct endpoint *endpoint)
     return false;
 }
 
-bool dns_cache_confirms(const struct dns_cache *dns, const struct endpoint *endpoint)
+uint64_t dns_cache_confirmed_at(const struct dns_cache *dns, const struct endpoint *endpoint)
 {
-    return (dns->is_given && endpoint_equal(dns->endpoints, endpoint)) ||
-           (dns->is_confirmed && dns_cache_has(dns, endpoint));
+    uint64_t time = 0;
+    for (size_t index = 0; index < dns->count; index++) {
+        if (endpoint_equal(&dns->endpoints[index], endpoint))
+            time = MAX(time,
+                       index == 0 && dns_cache_is_given(dns) ? dns->given_at : dns->confirmed_at);
+    }
+    return time;
 }
 
-bool dns_cache_give(struct dns_cache *dns, const struct endpoint *given)
+bool dns_cache_give(struct dns_cache *dns, const struct endpoint *given, uint64_t time)
 {
-    bool was_given = dns->is_given;
+    bool was_given = dns_cache_is_given(dns);
     if (dns->address->kind != ADDRESS_NAME)
         return false;
-    dns->is_given = given != NULL && given->length > 0;
-    if (!dns->is_given) {
-        dns->is_confirmed &= !was_given;
+    dns->given_at = given != NULL && given->length > 0 ? time : 0;
+    if (!dns_cache_is_given(dns)) {
+        dns->confirmed_at = was_given ? 0 : dns->confirmed_at;
         return false;
     }
     if (was_given && endpoint_equal(dns->endpoints, given))

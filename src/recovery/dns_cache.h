@@ -14,8 +14,8 @@ struct dns_cache {
     size_t count;
     struct lookup *lookup; /* The one that is running, or NULL. It frees itself. */
     uint64_t resolved_at;
-    bool is_given;     /* The latest answer of discovery has the first endpoint. */
-    bool is_confirmed; /* The latest lookup has given the endpoints, other than a given one. */
+    uint64_t given_at; /* When discovery last gave the first endpoint, or 0 if it no longer does. */
+    uint64_t confirmed_at; /* When the last lookup gave the others, or 0 if that failed. */
     /* It is called after each lookup. `failure` is NULL if that found something. */
     void (*resolved)(struct dns_cache *dns, const char *failure);
 };
@@ -30,8 +30,14 @@ void dns_cache_refresh(struct dns_cache *dns, struct loop *loop, uint64_t spacin
 
 bool dns_cache_has(const struct dns_cache *dns, const struct endpoint *endpoint);
 
-/* Whether the name is known to lead to `endpoint` now, and not only at some time in the past. */
-bool dns_cache_confirms(const struct dns_cache *dns, const struct endpoint *endpoint);
+/* Returns when the name was last seen to lead to `endpoint`, or 0 if that has been in doubt since.
+ */
+uint64_t dns_cache_confirmed_at(const struct dns_cache *dns, const struct endpoint *endpoint);
 
-/* Takes what discovery says now, which may be NULL. Returns whether the endpoints have changed. */
-bool dns_cache_give(struct dns_cache *dns, const struct endpoint *given);
+/* Takes what discovery said at that time, or NULL. Returns whether the endpoints have changed. */
+bool dns_cache_give(struct dns_cache *dns, const struct endpoint *given, uint64_t time);
+
+static inline bool dns_cache_is_given(const struct dns_cache *dns)
+{
+    return dns->given_at != 0;
+}

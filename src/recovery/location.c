@@ -4,6 +4,7 @@
 #include <stdio.h>
 
 #include "backend/own_commands.h"
+#include "base/decimal.h"
 #include "base/log.h"
 #include "recovery/round.h"
 
@@ -11,6 +12,8 @@
 #define DNS_LAG_MS (30 * SECOND_MS)
 #define DISTRUST_MS (5 * SECOND_MS)
 #define TOKEN_SECONDS 60
+/* memcached's uptime starts at 2, and counts whole seconds. */
+#define UPTIME_SLACK_SECONDS 3
 
 /* Choosing an address */
 
@@ -23,8 +26,8 @@ static bool has_shared(const struct monitor *monitor)
 bool location_prefers_shared(const struct monitor *monitor)
 {
     const struct dns_cache *dns = &monitor->dns;
-    return has_shared(monitor) && (clock_milliseconds() < monitor->location.preferred_until ||
-                                   (!dns->is_given && !dns->is_confirmed) ||
+    uint64_t answered_at = dns_cache_is_given(dns) ? dns->given_at : dns->confirmed_at;
+    return has_shared(monitor) && (answered_at <= monitor->location.preferred_until ||
                                    dns_cache_has(dns, &monitor->location.shared));
 }
 
@@ -54,6 +57,9 @@ static bool is_repeated(const struct monitor *monitor, size_t index)
 
 bool location_candidate(struct monitor *monitor, size_t tried, struct endpoint *endpoint)
 {
+    /* A server whose address came with its name was put in service without a probe. */
+    if (tried == 0 && monitor->location.served.length == 0 && server_is_known(monitor->server))
+        monitor->location.served = server_endpoint(monitor->server);
     for (size_t index = 0; index < monitor->dns.count + 3; index++) {
         if (in_order(monitor, index) != NULL && !is_repeated(monitor, index) && tried-- == 0) {
             *endpoint = *in_order(monitor, index);
@@ -121,22 +127,36 @@ void location_check(struct monitor *monitor)
         monitor_probe_again(monitor);
 }
 
-void location_give(struct monitor *monitor, const struct endpoint *given)
+void location_give(struct monitor *monitor, const struct discovered_server *found)
 {
-    if (!dns_cache_give(&monitor->dns, given))
+    struct location *location = &monitor->location;
+    location->has_vanished = found != NULL ? found->missing_since != 0
+                                           : location->has_vanished || location->is_discovered;
+    location->is_discovered = found != NULL;
+    if (!dns_cache_give(&monitor->dns, found != NULL ? &found->given : NULL,
+                        found != NULL ? found->seen_at : 0))
         return;
-    if (monitor->phase == PHASE_RETIRED && server_endpoint(monitor->server).length == 0) {
-        server_set_endpoint(monitor->server, given);
-        monitor->location.served = *given;
-    }
+    if (monitor->phase == PHASE_RETIRED && server_endpoint(monitor->server).length == 0)
+        server_set_endpoint(monitor->server, &found->given);
     location_check(monitor);
+}
+
+void location_refresh(struct monitor *monitor)
+{
+    struct dns_cache *dns = &monitor->dns;
+    struct endpoint current = server_endpoint(monitor->server);
+    if (!dns_cache_is_given(dns) || !endpoint_equal(dns->endpoints, &current))
+        dns_cache_refresh(dns, monitor->recovery->loop, 0);
+    if (dns_cache_is_given(dns))
+        location_check(monitor);
 }
 
 static void warn_of_several(struct monitor *monitor)
 {
     const struct dns_cache *dns = &monitor->dns;
     size_t counts[2] = {0};
-    ARRAY_EACH (endpoint, dns->endpoints + dns->is_given, dns->count - dns->is_given)
+    ARRAY_EACH (endpoint, dns->endpoints + dns_cache_is_given(dns),
+                dns->count - dns_cache_is_given(dns))
         counts[endpoint->socket.ss_family == AF_INET6]++;
     if (MAX(counts[0], counts[1]) < 2 || monitor->location.has_warned)
         return;
@@ -180,6 +200,32 @@ static void on_token(struct message *message, enum outcome outcome, const struct
     round_on_done(message, outcome, NULL);
 }
 
+/* Its address may have gone to another memcached, which would have started since it failed. */
+static void on_uptime(struct message *message, enum outcome outcome, const struct reply *reply)
+{
+    struct monitor *monitor = message->context;
+    struct slice name = SLICE("STAT uptime ");
+    uint64_t uptime;
+    if (outcome != OUTCOME_PARTIAL) {
+        round_on_done(message, outcome, NULL);
+    } else if (slice_starts_with(reply->line, name) &&
+               decimal_parse(slice_after(reply->line, name.length), &uptime) &&
+               uptime <= (clock_milliseconds() - monitor->changed_at) / SECOND_MS +
+                             UPTIME_SLACK_SECONDS) {
+        monitor->round.lost = true;
+        problem_set(&monitor->round.cause,
+                    "a new process has its address, and discovery does not give it");
+    }
+}
+
+bool location_retries(struct monitor *monitor)
+{
+    struct location *location = &monitor->location;
+    location->has_retried = !location->has_retried && has_moved(monitor) &&
+                            dns_cache_has(&monitor->dns, &location->served);
+    return location->has_retried;
+}
+
 void location_probe(struct monitor *monitor)
 {
     struct location *location = &monitor->location;
@@ -188,6 +234,9 @@ void location_probe(struct monitor *monitor)
     /* If its own addresses have failed, trying them at each refresh would only hold requests up. */
     if (monitor->next_endpoint > 1 && endpoint_equal(&current, &location->shared))
         location->preferred_until = clock_milliseconds() + DNS_LAG_MS;
+    if (location->has_vanished && monitor->is_ejected && !has_moved(monitor) &&
+        dns_cache_confirmed_at(&monitor->dns, &current) == 0)
+        round_ask(monitor, VERB_STATS, on_uptime);
     if (location->token != 0 && has_moved(monitor))
         round_send(monitor, monitor,
                    own_classic(&monitor->recovery->loop->blocks, VERB_GET,

@@ -18,8 +18,11 @@ bool location_candidate(struct monitor *monitor, size_t tried, struct endpoint *
 /* Call when the server's addresses may have changed. It has the server probed if it has moved. */
 void location_check(struct monitor *monitor);
 
-/* Takes the address that discovery gives now, or NULL. */
-void location_give(struct monitor *monitor, const struct endpoint *given);
+/* Takes what discovery knows of the server now, or NULL. */
+void location_give(struct monitor *monitor, const struct discovered_server *found);
+
+/* Call every `refresh_interval` while the server serves. */
+void location_refresh(struct monitor *monitor);
 
 /* The callback of `monitor->dns`. */
 void location_on_resolved(struct dns_cache *dns, const char *failure);
@@ -34,8 +37,14 @@ bool location_prefers_shared(const struct monitor *monitor);
 /* Has probes leave out the shared address for a while, since another process answers there. */
 void location_distrust_shared(struct monitor *monitor);
 
-/* Call as a probe is sent. It adds the question of whether this is the process that was left. */
+/* Call as a probe is sent. It adds questions about which process answers, if that is in doubt. */
 void location_probe(struct monitor *monitor);
+
+/*
+ * Call when a probe is answered. Returns true if that was at another of the name's addresses, and
+ * all should be tried once more: the one in use may have failed only because of a pause.
+ */
+bool location_retries(struct monitor *monitor);
 
 /* Call as a repair begins. It adds a flush if the server has become another process. */
 void location_settle(struct monitor *monitor);

@@ -1,5 +1,7 @@
 #include "recovery/monitor.h"
 
+#include <stdio.h>
+
 #include "base/log.h"
 
 #define FLAP_WINDOW_MS (10 * SECOND_MS)
@@ -23,6 +25,7 @@ void monitor_enter(struct monitor *monitor, enum phase phase)
         timer_stop(&monitor->delay);
         timer_stop(&monitor->hold_deadline);
         timer_stop(&monitor->refresh);
+        monitor->location.shared.length = 0;
     }
     monitor->phase = phase;
     if (phase == PHASE_WAITING || phase == PHASE_RETIRED) {
@@ -55,6 +58,14 @@ void monitor_wait_for_probe(struct monitor *monitor)
     monitor_enter(monitor, monitor->is_last_chance ? PHASE_ABANDONING : PHASE_WAITING);
 }
 
+bool monitor_note_cause(struct monitor *monitor, const char *cause)
+{
+    if (strncmp(monitor->cause, cause, sizeof monitor->cause - 1) == 0)
+        return false;
+    snprintf(monitor->cause, sizeof monitor->cause, "%s", cause);
+    return true;
+}
+
 void monitor_eject(struct monitor *monitor, const char *cause)
 {
     monitor->server->state = SERVER_DOWN;
@@ -72,7 +83,7 @@ void monitor_eject(struct monitor *monitor, const char *cause)
     monitor->changed_at = now;
     monitor->is_ejected = true;
     monitor->silences = 0;
-    monitor->last_cause = hash_of(HASH_XXH3, slice_of(cause));
+    monitor_note_cause(monitor, cause);
     monitor->server->ejections++;
     counters_increment(monitor->recovery->counters, COUNTER_EJECTIONS);
     log_warning("server %s is down: %s", monitor->server->address.text, cause);

@@ -91,7 +91,10 @@ struct location {
     uint64_t distrusted_until;
     uint64_t token;       /* It names an item that was left at `served`, or is 0. */
     bool is_same_process; /* The last probe has found that item. */
+    bool has_retried;
     bool has_warned;
+    bool is_discovered;
+    bool has_vanished; /* Discovery has given it, and no longer does. */
 };
 
 struct monitor {
@@ -122,7 +125,7 @@ struct monitor {
     size_t next_endpoint;
 
     bool is_ejected;     /* The log has said that the server is down. */
-    uint64_t last_cause; /* A hash of the last cause that the log gave. */
+    char cause[200];     /* Why it is down, or last was. */
     bool is_last_chance; /* The process is stopping, and the server has hints. */
     unsigned flaps;
     unsigned silences; /* The refreshes in a row at which it has not even answered `version`. */
@@ -130,6 +133,7 @@ struct monitor {
     uint64_t exempt_ring; /* A leftover mark for this ring causes no flush. */
     uint64_t probed_at;
     uint64_t changed_at; /* When the server last went down or came back. */
+    uint64_t watched_at; /* When it last came into a topology. */
     uint64_t answered_at;
 };
 
@@ -167,6 +171,9 @@ static inline void monitor_notify_workers(const struct monitor *monitor)
 {
     loop_defer(monitor->recovery->loop, monitor->recovery->notify_workers);
 }
+
+/* Returns whether that differs from the cause that was known. */
+bool monitor_note_cause(struct monitor *monitor, const char *cause);
 
 /* Marks the server down, if it was not, and starts on bringing it back. */
 void monitor_eject(struct monitor *monitor, const char *cause);

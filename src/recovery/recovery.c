@@ -42,9 +42,8 @@ static void on_hold_deadline(struct timer *timer)
 
 static void follow_discovery(struct monitor *monitor)
 {
-    const struct discovered_server *found =
-        discovery_find_server(monitor->recovery->discoveries, &monitor->server->address);
-    location_give(monitor, found != NULL ? &found->given : NULL);
+    location_give(monitor,
+                  discovery_find_server(monitor->recovery->discoveries, &monitor->server->address));
 }
 
 static struct monitor *find_or_create(struct recovery *recovery, const struct address *address)
@@ -107,6 +106,7 @@ static void follow_pool(struct monitor *monitor, const struct pool_config *pool)
     if (monitor->phase != PHASE_RETIRED)
         return;
 
+    monitor->watched_at = clock_milliseconds();
     int64_t flush_delay = monitor->recovery->cluster->flush_due - time(NULL);
     if (flush_delay > 0)
         timer_start(&monitor->delayed_flush, (uint64_t)(flush_delay - 1) * SECOND_MS);
@@ -132,10 +132,25 @@ static void set_access(struct server *server, const struct server_config *listed
     server_set_access(server, is_alike ? now->access : pool->access, access_name_of(pool, listed));
 }
 
-void recovery_follow_discoveries(struct recovery *recovery)
+static bool is_listed(const struct config *config, const struct address *address)
 {
-    LIST_EACH (node, &recovery->monitors)
-        follow_discovery(monitor_at(node));
+    ARRAY_EACH (pool, config->pools, config->pool_count) {
+        const struct server_config *server = config_find_server(&pool->servers, address);
+        if (server != NULL && server->found_by == NULL)
+            return true;
+    }
+    return false;
+}
+
+void recovery_follow_discoveries(struct recovery *recovery, const struct config *config)
+{
+    LIST_EACH (node, &recovery->monitors) {
+        struct monitor *monitor = monitor_at(node);
+        follow_discovery(monitor);
+        if (monitor->location.has_vanished &&
+            (monitor->phase == PHASE_RETIRED || is_listed(config, &monitor->server->address)))
+            monitor->location.has_vanished = false;
+    }
 }
 
 /* Topologies */

@@ -13,8 +13,9 @@ void recovery_init(struct recovery *recovery);
 /* Call once the workers have stopped. */
 void recovery_destroy(struct recovery *recovery);
 
-/* Call when `discoveries` has changed. Servers follow the addresses that it gives. */
-void recovery_follow_discoveries(struct recovery *recovery);
+/* Call when `discoveries`, which are those of `config`, have changed. Servers follow their
+ * addresses. */
+void recovery_follow_discoveries(struct recovery *recovery, const struct config *config);
 
 /* Keeps a monitor for a server of `pool` under the next topology, even if that lacks the server. */
 struct monitor *recovery_watch(struct recovery *recovery, const struct server_config *server,

@@ -44,6 +44,13 @@ static void on_stats(struct message *message, enum outcome outcome, const struct
         message->server->items = (int64_t)items;
 }
 
+void refresh_items(struct monitor *monitor)
+{
+    round_send_if_serving(
+        monitor, own_classic(&monitor->recovery->loop->blocks, VERB_STATS, SLICE(""), 0, 0),
+        on_stats);
+}
+
 void refresh_on_timer(struct timer *timer)
 {
     struct monitor *monitor = CONTAINER_OF(timer, struct monitor, refresh);
@@ -52,10 +59,7 @@ void refresh_on_timer(struct timer *timer)
     timer_start(timer, monitor->refresh_interval);
     if (monitor->phase != PHASE_SERVING)
         return;
-    if (!monitor->dns.is_given)
-        dns_cache_refresh(&monitor->dns, loop, 0);
-    else
-        location_check(monitor);
+    location_refresh(monitor);
     if (monitor->phase != PHASE_SERVING)
         return;
     /* The mark must be newer than the last write that was routed by a former layout. */
@@ -65,9 +69,8 @@ void refresh_on_timer(struct timer *timer)
     else if (monitor->server->owes_mark)
         timer_start(timer, MARK_RETRY_MS);
     /* Each of these makes a new connection, whose handshake reads the release and the mark. */
-    else if (cluster->measures)
-        round_send_if_serving(monitor, own_classic(&loop->blocks, VERB_STATS, SLICE(""), 0, 0),
-                              on_stats);
+    else if (cluster->has_admin)
+        refresh_items(monitor);
     else if (!server_is_known(monitor->server) || server_may_have_leftovers(monitor->server) ||
              cluster->topology->is_changing)
         round_send_if_serving(monitor, own_classic(&loop->blocks, VERB_VERSION, SLICE(""), 0, 0),

@@ -8,3 +8,6 @@
 
 /* The function of `monitor->refresh`. */
 void refresh_on_timer(struct timer *timer);
+
+/* Asks a serving server for its item count now, which also shows whether it still answers. */
+void refresh_items(struct monitor *monitor);

@@ -29,13 +29,11 @@ static void close_idle_connections(struct recovery *recovery)
 
 static void give_up(struct monitor *monitor, const char *cause)
 {
-    uint64_t hash = hash_of(HASH_XXH3, slice_of(cause));
     /* Each statement has its own rate limit, which debug lines must not use up for warnings. */
-    if (monitor->is_ejected && hash != monitor->last_cause)
+    if (monitor_note_cause(monitor, cause) && monitor->is_ejected)
         log_limited(LOG_WARNING, "server %s stays down: %s", monitor->server->address.text, cause);
     else
         log_limited(LOG_DEBUG, "server %s stays down: %s", monitor->server->address.text, cause);
-    monitor->last_cause = hash;
     monitor_eject(monitor, cause);
     monitor_wait_for_probe(monitor);
     close_idle_connections(monitor->recovery);
@@ -62,7 +60,7 @@ static void probe(struct monitor *monitor)
 {
     struct endpoint endpoint;
     monitor->probed_at = clock_milliseconds();
-    if (!monitor->dns.is_given || monitor->is_ejected)
+    if (!dns_cache_is_given(&monitor->dns) || monitor->is_ejected)
         dns_cache_refresh(&monitor->dns, monitor->recovery->loop, RESOLVE_SPACING_MS);
     if (!location_candidate(monitor, monitor->next_endpoint++, &endpoint) ||
         is_held_back(monitor)) {
@@ -82,7 +80,10 @@ static void probe(struct monitor *monitor)
 
 static void conclude_probe(struct monitor *monitor)
 {
-    if (!monitor->round.lost) {
+    if (!monitor->round.lost && location_retries(monitor)) {
+        monitor->next_endpoint = 0;
+        probe(monitor);
+    } else if (!monitor->round.lost) {
         monitor_enter(monitor, PHASE_FENCING);
         monitor->answered_at = clock_milliseconds();
     } else if (location_candidate(monitor, monitor->next_endpoint, &(struct endpoint){0})) {
@@ -163,7 +164,7 @@ static void put_in_service(struct monitor *monitor)
     }
     monitor->is_ejected = false;
     monitor_enter(monitor, PHASE_SERVING);
-    if (monitor->recovery->cluster->measures || monitor->server->owes_mark)
+    if (monitor->recovery->cluster->has_admin || monitor->server->owes_mark)
         timer_start(&monitor->refresh, 0);
     free(repair->batch.records);
     *repair = (struct hint_repair){0};
@@ -172,7 +173,7 @@ static void put_in_service(struct monitor *monitor)
 static void continue_repair(struct monitor *monitor)
 {
     if (monitor->server->state == SERVER_DOWN) {
-        bool only_waits = monitor->last_cause == hash_of(HASH_XXH3, SLICE(CAUSE_WAITS_FOR_FLEET));
+        bool only_waits = strcmp(monitor->cause, CAUSE_WAITS_FOR_FLEET) == 0;
         give_up(monitor, only_waits ? CAUSE_WAITS_FOR_FLEET : "it failed again");
         return;
     }

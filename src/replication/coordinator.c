@@ -148,6 +148,9 @@ static void send_command(struct write_batch *batch, struct pending_write *write,
     const struct holders *holders = &batch->lock.holders;
     struct blocks *blocks = &batch->thread->loop.blocks;
     struct message *message = message_copy(blocks, write->message);
+    write->message->was_locked = true;
+    write->message->server = batch->home->server;
+    write->message->queued_at = batch->thread->loop.now;
     message->context = write;
     quorum_forget_reply(blocks, write);
     if (batch->home == holders->primary && batch->home != holders->list)

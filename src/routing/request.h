@@ -57,7 +57,8 @@ struct request {
     struct failover *failover;   /* The pinned holders of a write that goes past some, or NULL. */
     struct slow_path *slow_path; /* NULL for most requests. */
     uint32_t sequence;
-    uint32_t work_stamp; /* It is 0 unless the request is on a connection. */
+    uint32_t work_stamp;    /* It is 0 unless the request is on a connection. */
+    uint32_t failed_server; /* The id of the last one that it was lost on, or 0. */
     uint8_t state;
     uint8_t timeouts;
 };

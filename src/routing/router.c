@@ -45,6 +45,7 @@ static void retry(struct request *request, bool timed_out)
 {
     const struct message *message = &request->message;
     request->timeouts += timed_out;
+    request->failed_server = message->server != NULL ? message->server->id : 0;
     if (message->verb == VERB_FLUSH_ALL) {
         router_flush(request, message->server);
     } else if (message->was_sent && (message->traits & TRAIT_ONCE)) {

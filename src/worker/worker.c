@@ -70,7 +70,6 @@ struct worker *worker_start(struct cluster *cluster, size_t index)
     thread->cluster = cluster;
     thread->index = index;
     thread->counters = cluster->counters[index];
-    thread->loop.measures = cluster->measures;
     hot_keys_init(&thread->hot_keys, cluster->seed, clock_milliseconds());
     backends_init(&worker->backends, thread);
     replicator_init(&worker->replicator, &worker->backends);

@@ -1,19 +1,15 @@
 import json
 import os
 import re
-import shutil
 import socket
 import subprocess
 from contextlib import suppress
 
 import pytest
 import yaml
-from selenium import webdriver
-from selenium.webdriver.chrome.service import Service
 
 from harness import Client, mcring, storage
 from processes import ROOT, wait_for
-from traffic import Traffic
 
 HOSTILE = '<img/src=x/onerror=document.title=1>"\\é'
 
@@ -166,43 +162,3 @@ def test_logs_have_levels_and_a_json_form(lab):
     proxy.proxy.update(log_format="text", log_level="debug")
     proxy.reload()
     proxy.wait_for_log(f"debug: server {server.address} stays down")
-
-
-@pytest.fixture
-def browser(lab):
-    if not (shutil.which("chromium") and shutil.which("chromedriver")):
-        pytest.skip("needs chromium and chromedriver on PATH")
-    options = webdriver.ChromeOptions()
-    options.binary_location = shutil.which("chromium")
-    for flag in ["headless", "disable-gpu", "disable-quic", "no-first-run", "disable-sync",
-                 "disable-background-networking", "disable-component-update",
-                 "host-resolver-rules=MAP * ~NOTFOUND , EXCLUDE 127.0.0.1", "window-size=1150,620",
-                 f"user-data-dir={lab.directory}/browser"] + ["no-sandbox"] * (os.geteuid() == 0):
-        options.add_argument(f"--{flag}")
-    with webdriver.Chrome(service=Service(shutil.which("chromedriver")), options=options) as driver:
-        yield driver
-
-
-def test_the_status_page_updates_and_keeps_names_as_text(proxy, browser):
-    def rows():
-        return browser.execute_script(
-            "return [...document.querySelectorAll('.pool tbody tr')]"
-            ".map(row => [...row.cells].map(cell => cell.textContent))")
-
-    browser.get(f"http://{proxy.proxy['admin_listen']}/")
-    with Traffic(proxy, allow_misses=True):
-        wait_for(lambda: rows() and all(row[5].endswith(" ms") for row in rows()))
-        assert [row[1] for row in rows()] == ["up"] * 3 and HOSTILE in rows()[0][0]
-        assert all(int(row[4].replace(",", "")) > 0 for row in rows())
-        wait_for(lambda: "traffic:" in browser.execute_script("return hot.innerText"))
-        proxy.backends[2].kill()
-        wait_for(lambda: rows()[2][1] == "down")
-    proxy.proxy["migration"] = "read-through"
-    proxy.reload([f"{proxy.servers[0]} weight=2", *proxy.servers[1:]])
-    wait_for(lambda: "Remaining on" in browser.execute_script("return document.body.innerText"))
-    assert browser.execute_script(
-        "return [document.title, document.images.length, document.querySelectorAll('path').length]"
-    ) == ["mcring", 0, 363]
-    assert [entry for entry in browser.get_log("browser") if entry["level"] == "SEVERE"] == []
-    proxy.stop()
-    wait_for(lambda: "no answer" in browser.execute_script("return document.body.innerText"))

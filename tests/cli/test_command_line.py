@@ -1,11 +1,13 @@
 import os
+import re
 import signal
+import subprocess
 from pathlib import Path
 
 import pytest
 
 from harness import BINARY, Client, mcring
-from processes import Process, free_port, wait_for
+from processes import ROOT, Process, free_port, wait_for
 
 
 @pytest.mark.parametrize("arguments", [
@@ -21,6 +23,41 @@ def test_help_and_version():
     assert "mcring locate" in mcring("--help").out
     assert "mcring locate" in mcring("locate", "--help").out
     assert mcring("--version").out.startswith("mcring 0.")
+    assert (mcring("version").out, mcring("help").out) == (mcring("--version").out,
+                                                           mcring("--help").out)
+    assert mcring("help", "nonsense").returncode == 2
+
+
+def test_every_command_and_option_is_in_the_help_and_the_man_page():
+    manual = (ROOT / "docs/mcring.1").read_text().replace("\\-", "-")
+    commands = re.findall(r'\{"([a-z-]+)", (\w+)_main\}', (ROOT / "src/main.c").read_text())
+    assert len(commands) > 9
+    for command, module in [*commands, ("", "serve")]:
+        text = mcring(*command.split(), "--help").out
+        assert text == mcring("help", *command.split()).out and f"mcring {command}" in text
+        assert f"mcring {command}" in mcring("help").out and f"mcring {command}" in manual
+        source = ROOT / f"src/cli/{module}.c"
+        options = re.findall(r'"([a-z-]+)", (?:\w+_argument|"MCRING_)',
+                             source.read_text() if source.exists() else "")
+        for name in options:
+            assert f"--{name}" in text and f"--{name}" in manual
+
+
+@pytest.mark.parametrize("line, words", [
+    ("st", "status"), ("help l", "locate"), ("status --wa", "--wait --watch"), ("fleet ", "force"),
+    ("status --wait ", "settled"), ("-c a --thr", "--threads"),
+    ("check --con", "--config --connect"), ("check -c ", "")])
+def test_bash_completion(line, words):
+    script = ('. "$1"; COMP_WORDS=("${@:2}"); COMP_CWORD=$(($# - 2)); '
+              '_mcring "$2" "${COMP_WORDS[-1]}" "${COMP_WORDS[-2]}"; echo "${COMPREPLY[*]}"')
+    assert subprocess.check_output(["bash", "-c", script, "bash", ROOT / "conf/mcring.bash", BINARY,
+                                    *line.split(" ")], text=True) == words + "\n"
+
+
+def test_threads_can_be_given_beside_a_file(lab):
+    proxy = lab.proxy(lab.servers(1), proxy={"threads": 2}, environment={"MCRING_THREADS": "3"})
+    assert proxy.stats()["threads"] == 3 and "nothing changed" in proxy.hang_up()
+    assert "--threads" in mcring("-c", proxy.path, "--threads", "0").err
 
 
 @pytest.mark.parametrize("by_variables", [False, True])

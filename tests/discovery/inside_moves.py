@@ -8,9 +8,9 @@ from types import SimpleNamespace
 
 import pytest
 
-from discovering import Endpoint, members
+from discovering import Endpoint, members, wait_for_failures
 from fleets import KEYS, Witness, await_repair, fleet, member, read_all, status
-from harness import direct
+from harness import direct, storage
 from pools import held_by
 from processes import wait_for
 
@@ -178,3 +178,65 @@ def test_no_read_lags_by_over_a_second_while_names_and_proxies_come_and_go(lab, 
           f"lags of up to {max(witness.lags, default=0):.2f} s, {len(witness.errors)} errors")
     assert max(witness.lags, default=0) <= 1
     assert moves > 1 and witness.misses < witness.reads / 2
+
+
+def listing(lab, *nodes):
+    endpoint = lab.own(Endpoint())
+    endpoint.publish(nodes)
+    return endpoint
+
+
+def test_an_address_that_never_answered_is_not_one_that_the_server_has_left(lab, dns):
+    start_servers(lab, 2)
+    dns.answer(2)
+    endpoint = listing(lab, "cache.test|127.0.1.1|11211")
+    for reply in (b"STORED", b"NOT_STORED"):
+        proxy = lab.proxy([], admin=True, discover_cluster=endpoint.address)
+        await_address([proxy], 2)
+        assert proxy.client().call(storage("add", "k", "v")) == reply
+
+
+def test_a_pause_of_a_server_with_two_addresses_is_no_move(lab, dns):
+    server = lab.server(address="0.0.0.0:11211")
+    dns.answer(1, 2)
+    proxy = lab.proxy([NAME], admin=True, timeout="300ms")
+    proxy.client().set_many(KEYS, "v")
+    first = members(proxy)[NAME]["endpoint"]
+    server.freeze()
+    assert proxy.client().get("key0") is None
+    wait_for(lambda: members(proxy)[NAME]["endpoint"] != first)
+    server.thaw()
+    proxy.wait_for_log("is up after")
+    assert len(read_all(proxy)) == len(KEYS)
+
+
+def test_a_proxy_goes_to_the_given_address_once_that_answers(lab, dns):
+    start_servers(lab, 1)
+    dns.answer(1)
+    endpoint = listing(lab, "cache.test|127.0.1.1|11211")
+    proxy = lab.proxy([], admin=True, discover_cluster=endpoint.address, refresh_interval="50ms")
+    endpoint.publish(["cache.test|127.0.1.2|11211"])
+    proxy.wait_for_log("is up after")
+    await_address([proxy], 1)
+    start_servers(lab, 2)
+    dns.answer(2)
+    await_address([proxy], 2)
+
+
+def test_an_outdated_answer_does_not_move_a_fleet_back(lab, dns):
+    _, new, _ = start_servers(lab, 1, 2, 3)
+    endpoints = [listing(lab, "cache.test|127.0.1.1|11211", "b.test|127.0.1.3|11211")
+                 for _ in range(2)]
+    early, late = (fleet(lab, [], 1, discover_cluster=endpoint.address, refresh_interval="50ms")[0]
+                   for endpoint in endpoints)
+    endpoints[1].reply = b"ERROR\r\n"
+    wait_for_failures(late)
+    endpoints[0].publish(["cache.test|127.0.1.2|11211", "b.test|127.0.1.3|11211"])
+    await_address([early, late], 2)
+    await_repair([early, late])
+    new.kill()
+    wait_for(lambda: members(late)[NAME]["endpoint"] == "127.0.1.1:11211")
+    wait_for_failures(late)
+    new.start()
+    await_address([early, late], 2)
+    assert "will be flushed" not in late.log()

@@ -8,7 +8,7 @@ import pytest
 
 from discovering import ShortDns, discovery, members, wait_for_failures
 from fleets import KEYS, Witness, await_repair, await_ring, fleet, member, read_all, status
-from harness import BINARY, Client, mcring
+from harness import BINARY, Client, direct, mcring
 from pools import held_by
 from processes import Process, wait_for
 
@@ -201,3 +201,55 @@ def test_discovery_without_a_file(lab, dns, arguments, environment):
     assert arguments or mcring("ping", **environment).returncode == 0
     proxy.child.terminate()
     assert proxy.child.wait(30) == 0
+
+
+@pytest.mark.parametrize("options", [{}, {"fleet": "shop"}])
+def test_changing_from_addresses_to_names_of_the_same_servers_costs_no_hit(lab, dns, options):
+    servers = start_servers(lab, 1, 2, 3)
+    dns.serve({0: 1, 1: 2, 2: 3})
+    proxy = alone(lab, timeout="1s", discover=", ".join(f"pod-{n}.cache.test" for n in range(3)),
+                  **options)
+    with Witness([proxy]) as witness:
+        del proxy.pool["discover"]
+        proxy.reload(**QUICK)
+        proxy.wait_for_log("migration started")
+        wait_for(lambda: "migration finished" in proxy.log(), seconds=60)
+    witness.assert_flawless()
+    assert sum(len(held_by(server, KEYS)) for server in servers) == len(KEYS)
+    assert "is drained, and safe to switch off" not in proxy.log()
+
+
+@pytest.mark.parametrize("options", [
+    QUICK, {**QUICK, "fleet": "shop"},
+    {"discover": "pods.test", "refresh_interval": "50ms"}], ids=["alone", "fleet", "addresses"])
+def test_another_memcached_that_gets_a_vanished_pod_s_address_is_left_alone(lab, dns, options):
+    servers = start_servers(lab, 1, 2, 3)
+
+    def publish(*hosts):
+        if "discover" in options:
+            dns.answer(pods=hosts)
+        else:
+            dns.serve(dict(enumerate(hosts)))
+
+    def last():
+        return list(members(proxy).values())[2]
+
+    publish(1, 2, 3)
+    proxy = alone(lab, timeout="1s", **options)
+    proxy.client().set_many(KEYS, "ours")
+    servers[2].kill()
+    publish(1, 2)
+    wait_for(lambda: last()["missing_since"] and last()["state"] == "down")
+    servers[2].start()
+    direct(servers[2]).set_many(KEYS, "theirs")
+    wait_for(lambda: "a new process has its address" in last()["reason"])
+    assert set(read_all(proxy).values()) == {b"ours"}
+    direct(servers[2]).call("flush_all")
+    publish(1, 2, 3)
+    wait_for(lambda: last()["state"] == "up")
+
+
+def test_a_record_without_a_port_or_a_target_is_passed_over(lab, dns):
+    dns.serve({0: 1, 1: 2}, more=f"srv-host={SERVICE},pod-9.cache.test,0\nsrv-host={SERVICE}\n")
+    result = mcring("check", "-c", lab.file(f"[pool main]\ndiscover_srv = {SERVICE}\n"))
+    assert "2 servers" in result.out and result.err == ""

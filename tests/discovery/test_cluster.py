@@ -4,7 +4,7 @@ import ssl
 
 import pytest
 
-from discovering import Endpoint, Node, discovery, members, node_list
+from discovering import Endpoint, Node, discovery, members, node_list, wait_for_failures
 from fleets import KEYS, Witness, await_ring, fleet, read_all, status
 from harness import BINARY, Client, mcring
 from pools import held_by
@@ -157,3 +157,15 @@ def test_a_fleet_changes_when_all_its_proxies_have_the_new_list(lab):
         endpoints[1].publish(map(line_of, servers[1:]))
         await_ring(proxies, servers[1:])
     witness.assert_flawless()
+
+
+def test_a_name_that_has_never_answered_does_not_vote_its_servers_out(lab):
+    endpoints = [lab.own(Endpoint()) for _ in range(2)]
+    for endpoint in endpoints:
+        endpoint.publish(map(line_of, lab.servers(2)))
+    settings = {"discover_cluster": ", ".join(endpoint.address for endpoint in endpoints)}
+    fleet(lab, [], 1, **settings)[0].crash()
+    endpoints[1].kill()
+    proxy, = fleet(lab, [], 1, **settings)
+    wait_for_failures(proxy)
+    assert len(status(proxy)["ring"]["servers"]) == 4 and "asks for a change" not in proxy.log()

@@ -46,11 +46,11 @@ class Dns(Process):
         self.child.send_signal(signal.SIGHUP)
         wait_for(lambda: self.reads() > before)
 
-    def serve(self, pods, port=11211):
+    def serve(self, pods, port=11211, more=""):
         """Publishes a headless Service. `pods` has each pod's address by its number."""
         self.hosts.write_text("".join(f"127.0.1.{host} pod-{pod}.cache.test\n"
                                       for pod, host in pods.items()))
-        self.records.write_text("".join(
+        self.records.write_text(more + "".join(
             f"srv-host=_memcache._tcp.cache.test,pod-{pod}.cache.test,{port}\n" for pod in pods))
         # dnsmasq reads SRV records only as it starts, and its children keep its TCP port.
         self.child.terminate()

@@ -1,3 +1,4 @@
+import re
 import shutil
 import subprocess
 
@@ -24,6 +25,10 @@ def test_a_copy_of_the_source_installs_and_packages(lab):
     run("make", "-s", "deb", directory=source)
     package, = source.glob("build/*.deb")
     assert "libevent" in run("dpkg-deb", "--field", package, "Depends").stdout
+    if shutil.which("lintian"):
+        findings = subprocess.run(["lintian", package], capture_output=True, text=True).stdout
+        # That file would have to name a licence.
+        assert re.findall(r"(?m)^E: mcring: (.*)", findings) == ["no-copyright-file"]
     run("dpkg-deb", "--extract", package, unpacked)
     shutil.rmtree(source)
 
@@ -31,6 +36,12 @@ def test_a_copy_of_the_source_installs_and_packages(lab):
     assert "ExecStart=/usr/bin/mcring -c /etc/mcring/mcring.ini" in unit
     manual = run("man", "--warnings", "-l", unpacked / "usr/share/man/man1/mcring.1.gz")
     assert "SIGHUP" in manual.stdout and "warning" not in manual.stderr
+    assert {"OPTIONS", "ENVIRONMENT", "FILES", "SIGNALS"} <= set(manual.stdout.splitlines())
+    assert (unpacked / "usr/share/bash-completion/completions/mcring").exists()
+    if shutil.which("systemd-analyze"):
+        units = sorted((prefix / "lib/systemd/system").iterdir())
+        assert [unit.name for unit in units] == ["mcring.service", "mcring.socket"]
+        assert "mcring" not in run("systemd-analyze", "verify", "--man=no", *units).stderr
     for program in (prefix / "bin/mcring", unpacked / "usr/bin/mcring"):
         run(program, "check", "-c", unpacked / "etc/mcring/mcring.ini")
         proxy = lab.proxy(lab.servers(2), binary=program, admin=True)

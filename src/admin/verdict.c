@@ -1,0 +1,170 @@
+#include "admin/verdict.h"
+
+#include <stdarg.h>
+
+#include "config/discovery.h"
+#include "fleet/steps.h"
+#include "fleet/votes.h"
+
+const char *health_name(enum health health)
+{
+    static const char *const names[] = {"healthy", "degraded", "failing"};
+    return names[health];
+}
+
+/* A phrase that does not fit is left out whole. HEALTH_HEALTHY stands for something under way. */
+__attribute__((format(printf, 3, 4))) static void note(struct assessment *verdict,
+                                                       enum health health, const char *format, ...)
+{
+    char phrase[sizeof verdict->problems];
+    va_list arguments;
+    va_start(arguments, format);
+    vsnprintf(phrase, sizeof phrase, format, arguments);
+    va_end(arguments);
+    char *list = health != HEALTH_HEALTHY ? verdict->problems : verdict->changes;
+    size_t length = strlen(list);
+    if (length + strlen(phrase) + sizeof "; " < sizeof phrase)
+        stpcpy(stpcpy(list + length, length > 0 ? "; " : ""), phrase);
+    verdict->health = MAX(verdict->health, health);
+    verdict->is_settled &= health != HEALTH_HEALTHY;
+}
+
+/* Pools */
+
+struct headcount {
+    size_t up;
+    size_t lacking_copies;
+    size_t unchecked;
+};
+
+static struct headcount count_servers(const struct topology *topology, size_t pool)
+{
+    struct headcount tally = {0};
+    ARRAY_EACH (member, topology->current.members[pool],
+                topology->current.config->pools[pool].servers.count) {
+        const struct topology_server *entry = &topology->servers[*member];
+        const char *copies = topology_copies_of(entry);
+        bool is_up = server_state_takes_requests(entry->server->state);
+        bool is_unknown = copies != NULL && strcmp(copies, "unknown") == 0;
+        tally.up += is_up;
+        tally.unchecked += entry->server->state == SERVER_HOLDING || (is_up && is_unknown);
+        tally.lacking_copies += entry->server->state == SERVER_UP && copies != NULL &&
+                                !is_unknown && strcmp(copies, "complete") != 0;
+    }
+    return tally;
+}
+
+static void judge_pool(struct assessment *verdict, const struct topology *topology,
+                       const struct pool_config *pool, enum health wanted)
+{
+    const struct config *config = topology->current.config;
+    struct headcount tally = count_servers(topology, (size_t)(pool - config->pools));
+    size_t count = pool->servers.count, down = count - tally.up;
+    char where[80] = "";
+    if (config->pool_count > 1)
+        snprintf(where, sizeof where, " in pool %s", pool->name);
+    verdict->is_settled &= count > 0 && down == 0;
+    if ((tally.up == 0) != (wanted == HEALTH_FAILING))
+        return;
+    if (count == 0)
+        note(verdict, wanted, "no server has been discovered%s", where);
+    else if (down > 0)
+        note(verdict, wanted, "%zu of %zu servers %s down%s", down, count, down == 1 ? "is" : "are",
+             where);
+    if (tally.lacking_copies > 0 && !topology->is_changing)
+        note(verdict, wanted, "%zu of %zu servers %s copies%s", tally.lacking_copies, count,
+             tally.lacking_copies == 1 ? "lacks" : "lack", where);
+    verdict->is_settled &= tally.lacking_copies == 0;
+    if (tally.unchecked > 0)
+        note(verdict, HEALTH_HEALTHY, "servers are being checked%s", where);
+}
+
+/* Changes */
+
+static void judge_fleet(struct assessment *verdict, const struct fleet *fleet)
+{
+    const char *name = fleet_name(fleet);
+    if (!fleet->has_served)
+        note(verdict, HEALTH_HEALTHY, "joining fleet %s", name);
+    else if (votes_pending(fleet) != 0 && fleet->votes.objector[0] != '\0')
+        note(verdict, HEALTH_HEALTHY, "a change of fleet %s is held up by %s", name,
+             fleet->votes.objector);
+    else if (votes_pending(fleet) != 0)
+        note(verdict, HEALTH_HEALTHY, "fleet %s is voting on a change", name);
+    else if (strcmp(steps_name(fleet), "steady") == 0 && fleet->vote.pool->ring_id != 0 &&
+             fleet->vote.pool->ring_id != fleet->rings[RING_CURRENT].pool->ring_id)
+        note(verdict, HEALTH_HEALTHY, "this proxy's list differs from that of fleet %s", name);
+    CONTACTS_EACH (contact, fleet) {
+        if (contact->membership == MEMBER_OF_CURRENT_RING && contact->view.facts.is_behind &&
+            contact->server->state == SERVER_UP) {
+            note(verdict, HEALTH_HEALTHY, "another proxy of fleet %s has been writing past %s",
+                 name, contact->server->address.text);
+            break;
+        }
+    }
+}
+
+static void judge_discovery(struct assessment *verdict, const struct discovery *discovery)
+{
+    size_t missing = 0;
+    ARRAY_EACH (server, discovery->servers, discovery->count)
+        missing += server->missing_since != 0;
+    if (discovery->has_failed || discovery->is_refused)
+        note(verdict, HEALTH_DEGRADED, "%s %s is failing", discovery_setting(discovery->kind),
+             discovery->name.text);
+    if (missing > 0)
+        note(verdict, HEALTH_HEALTHY, "%zu of the servers of %s will be removed unless back soon",
+             missing, discovery->name.text);
+}
+
+static void judge_process(struct assessment *verdict, const struct admin *admin)
+{
+    const struct cluster *cluster = admin->cluster;
+    const struct topology *topology = cluster->topology;
+    if (cluster->is_stopping)
+        note(verdict, HEALTH_DEGRADED, "the proxy is stopping");
+    if (cluster->last_reload_failed)
+        note(verdict, HEALTH_DEGRADED, "the last reload failed");
+    if (cluster->buffer_bytes >
+        (ptrdiff_t)(cluster_config(cluster)->proxy.max_buffer_memory / 4 * 3))
+        note(verdict, HEALTH_DEGRADED, "max_buffer_memory is nearly used up");
+    if (admin->is_reloading(admin->context))
+        note(verdict, HEALTH_HEALTHY, "the configuration is being reloaded");
+    if (topology->others.announced.config != NULL)
+        note(verdict, HEALTH_HEALTHY, "a change of servers is announced");
+    if (topology->others.former_count > 0)
+        note(verdict, HEALTH_HEALTHY, "keys are being moved");
+}
+
+static void sum_up(struct assessment *verdict, const struct topology *topology)
+{
+    size_t up = topology_live_servers(topology);
+    char all_up[48];
+    snprintf(all_up, sizeof all_up, up == 1 ? "its server is up" : "all %zu servers are up", up);
+    snprintf(verdict->line, sizeof verdict->line, "%s: %s%s%s", health_name(verdict->health),
+             verdict->health != HEALTH_HEALTHY ? verdict->problems : all_up,
+             verdict->changes[0] != '\0' ? "; " : "", verdict->changes);
+}
+
+struct assessment verdict_reach(const struct admin *admin)
+{
+    struct assessment verdict = {.is_settled = true};
+    const struct topology *topology = admin->cluster->topology;
+    const struct config *config = topology->current.config;
+    LIST_EACH (node, &admin->fleets->list) {
+        if (fleet_at(node)->is_blind && fleet_at(node)->contact_count > 0)
+            note(&verdict, HEALTH_FAILING, "the record of fleet %s cannot be read or followed",
+                 fleet_name(fleet_at(node)));
+    }
+    for (enum health wanted = HEALTH_FAILING; wanted > HEALTH_HEALTHY; wanted--) {
+        ARRAY_EACH (pool, config->pools, config->pool_count)
+            judge_pool(&verdict, topology, pool, wanted);
+    }
+    judge_process(&verdict, admin);
+    ARRAY_EACH (discovery, admin->recovery->discoveries->items, admin->recovery->discoveries->count)
+        judge_discovery(&verdict, discovery);
+    LIST_EACH (node, &admin->fleets->list)
+        judge_fleet(&verdict, fleet_at(node));
+    sum_up(&verdict, topology);
+    return verdict;
+}

@@ -1,0 +1,120 @@
+"""The status page in a real browser. With SCREENSHOTS=DIR, a picture of each state is kept."""
+
+import os
+import shutil
+
+import pytest
+from selenium import webdriver
+from selenium.webdriver.chrome.service import Service
+
+from fleets import KEYS, fleet
+from processes import free_port, wait_for
+from traffic import Traffic
+
+HOSTILE = '<img/src=x/onerror=document.title=1>"\\é'
+RED = "rgb(198, 40, 40)"
+
+
+class Page:
+    def __init__(self, driver):
+        self.driver = driver
+        self.run = driver.execute_script
+
+    def open(self, proxy, width=1200, height=800):
+        self.driver.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", {
+            "width": width, "height": height, "deviceScaleFactor": 1, "mobile": width < 600})
+        self.driver.get(f"http://{proxy.proxy['admin_listen']}/")
+        wait_for(lambda: self.text("#verdict") != "loading")
+
+    def text(self, selector="body"):
+        return self.run("return document.querySelector(arguments[0]).innerText", selector)
+
+    def rows(self):
+        return self.run("return [...document.querySelectorAll('.pool tbody tr')]"
+                        ".map(row => [...row.cells].map(cell => cell.textContent))")
+
+    def red_servers(self):
+        return self.run("return [...document.querySelectorAll('td i')]"
+                        ".map(mark => getComputedStyle(mark).backgroundColor)").count(RED)
+
+    def shows(self, state, *texts):
+        wait_for(lambda: all(text in self.text() for text in texts), str(texts))
+        if "SCREENSHOTS" in os.environ:
+            self.driver.save_screenshot(f"{os.environ['SCREENSHOTS']}/{state}.png")
+
+
+@pytest.fixture
+def page(lab):
+    if not (shutil.which("chromium") and shutil.which("chromedriver")):
+        pytest.skip("needs chromium and chromedriver on PATH")
+    options = webdriver.ChromeOptions()
+    options.binary_location = shutil.which("chromium")
+    for flag in ["headless", "disable-gpu", "disable-quic", "no-first-run", "disable-sync",
+                 "disable-background-networking", "disable-component-update",
+                 "host-resolver-rules=MAP * ~NOTFOUND , EXCLUDE 127.0.0.1",
+                 f"user-data-dir={lab.directory}/browser"] + ["no-sandbox"] * (os.geteuid() == 0):
+        options.add_argument(f"--{flag}")
+    with webdriver.Chrome(service=Service(shutil.which("chromedriver")), options=options) as driver:
+        yield Page(driver)
+        assert [entry for entry in driver.get_log("browser") if entry["source"] != "network"] == []
+
+
+def test_it_leads_with_the_verdict_and_keeps_names_and_keys_as_text(lab, page):
+    servers = lab.servers(3)
+    proxy = lab.proxy([f"{servers[0].address} name={HOSTILE}", *servers[1:]], admin=True,
+                      timeout="1s", refresh_interval="100ms")
+    page.open(proxy)
+    with Traffic(proxy, allow_misses=True):
+        wait_for(lambda: all(row[5].endswith(" ms") for row in page.rows()))
+        wait_for(lambda: page.run("return document.querySelectorAll('polyline').length") == 3)
+        page.shows("healthy", "healthy: all 3 servers are up", "traffic:")
+        assert [row[1] for row in page.rows()] == ["up"] * 3 and HOSTILE in page.rows()[0][0]
+        assert all(int(row[4].replace(",", "")) > 0 for row in page.rows())
+        assert page.red_servers() == 0
+    key = proxy.keys_on(servers[2], prefix="<img/src=x>")[0]
+    servers[2].freeze()
+    assert proxy.client().get(key) is None
+    page.shows("degraded", "degraded: 1 of 3 servers is down", f"{servers[2].address} is down")
+    assert page.rows()[2][1] == "down" and page.rows()[2][0].endswith("timed out")
+    assert page.rows()[2][-1].endswith(" s") and page.red_servers() == 1
+    assert f"get {key} from" in page.text("#slow") and "a timeout on" in page.text("#slow")
+    for server in servers:
+        server.kill()
+    page.shows("failing", "failing: 3 of 3 servers are down", "connection refused")
+    assert page.run("return getComputedStyle(verdict).backgroundColor") == RED
+    assert page.run("return [document.title, document.images.length]") == ["mcring", 0]
+    proxy.stop()
+    page.shows("gone", "no answer")
+
+
+@pytest.mark.mostly_waits
+def test_a_fleet_s_change_from_the_vote_to_the_end(lab, page):
+    servers = lab.servers(3)
+    early, late = fleet(lab, servers, 2, timeout="1s", proxy={"migration_rate": 150})
+    early.client().set_many(KEYS, "v")
+    page.open(early)
+    early.reload(servers[:2])
+    page.shows("held-up", "held up by", f"(pid {late.pid})", f"removes {servers[2].address}")
+    late.reload(servers[:2])
+    page.shows("migrating", "keys are being moved", "% done", "Remaining on", "draining")
+    assert page.rows()[2][0].startswith(servers[2].address)
+    page.shows("drained", f"Safe to switch off: {servers[2].address}")
+
+
+def test_two_hundred_servers_on_a_phone(lab, page):
+    port = free_port()
+    names = [f"127.0.1.{host}:{port}" for host in range(1, 200)]
+    lab.server(*(f"--listen={name}" for name in names), address=f"127.0.0.1:{port}")
+    proxy = lab.proxy([*names, "127.0.0.1:1"], admin=True, vnodes=20)
+    page.open(proxy, 375, 700)
+    page.shows("phone", "degraded: 1 of 200 servers is down", "Show all 200 servers")
+    assert len(page.rows()) == 16 and page.rows()[0][0].startswith("127.0.0.1:1 ")
+    page.run("document.querySelector('.pool button').click()")
+    assert len(page.rows()) == 200 and page.red_servers() == 1
+    assert page.run("return document.documentElement.scrollWidth") <= 375
+    page.run("scrollTo(0, 3000); window.kept = document.querySelector('.pool tr:nth-child(90)')")
+    shown = page.text("#about")
+    wait_for(lambda: page.text("#about") != shown)
+    assert page.run("return [scrollY, kept.isConnected]") == [3000, True]
+    page.open(proxy)
+    page.shows("many", "199 of 200 up")

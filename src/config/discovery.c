@@ -131,10 +131,11 @@ void discovery_list_refuse(struct discovery_list *list, const struct discovery_l
         const struct discovery *used = &in_use->items[discovery - list->items];
         if (has_same_servers(discovery, used))
             continue;
-        free(discovery->servers);
-        *discovery = copy_of(used);
-        ARRAY_EACH (server, discovery->servers, discovery->count)
+        struct discovery restored = copy_of(used);
+        ARRAY_EACH (server, restored.servers, restored.count)
             server->given.length = 0;
+        free(discovery->servers);
+        *discovery = restored;
         discovery->is_refused = true;
         discovery->failed_at = time(NULL);
         discovery->failure = *reason;

@@ -12,8 +12,7 @@
 #include "base/memory.h"
 
 /* A firewall that drops TCP delays each start by the first of these. */
-#define TCP_TIMEOUT_MS 1000
-#define UDP_TIMEOUT_MS 1000
+#define TIMEOUT_MS 1000
 #define UDP_TRIES 2
 #define SRV_TARGET_OFFSET 6
 
@@ -204,7 +203,7 @@ static int open_channel(struct dns_query *query)
     bool uses_tcp = query->question.uses_tcp;
     struct ares_options options = {.flags = (uses_tcp ? ARES_FLAG_USEVC : 0) |
                                             (query->takes_errors ? ARES_FLAG_NOCHECKRESP : 0),
-                                   .timeout = uses_tcp ? TCP_TIMEOUT_MS : UDP_TIMEOUT_MS,
+                                   .timeout = TIMEOUT_MS,
                                    .tries = uses_tcp ? 1 : UDP_TRIES,
                                    .sock_state_cb = watch_socket,
                                    .sock_state_cb_data = query};

@@ -5,6 +5,7 @@ import pytest
 from discovering import wait_for_failures
 from fleets import Witness, await_ring, fleet, member, status
 from harness import direct, mcring
+from manual import check_configurations
 from pools import held_by
 from processes import wait_for
 from traffic import Traffic
@@ -138,3 +139,9 @@ def test_listening_beyond_loopback_without_a_login_is_logged(lab):
     proxy = lab.proxy(lab.servers(1), proxy={"listen": "127.0.0.1:11212, 0.0.0.0:11213"})
     assert "nothing changed" in proxy.hang_up()
     assert proxy.log().count("warning: 0.0.0.0:11213 is beyond loopback") == 1
+
+
+def test_the_manual_s_configurations_with_discovery_are_valid(lab, dns):
+    results = check_configurations(lab, with_discovery=True)
+    assert len(results) >= 4
+    assert [result.err for result in results if "configuration is valid" not in result.out] == []

@@ -144,4 +144,4 @@ def test_listening_beyond_loopback_without_a_login_is_logged(lab):
 def test_the_manual_s_configurations_with_discovery_are_valid(lab, dns):
     results = check_configurations(lab, with_discovery=True)
     assert len(results) >= 4
-    assert [result.err for result in results if "configuration is valid" not in result.out] == []
+    assert [result.err for result in results if result.returncode != 0] == []

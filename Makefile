@@ -70,7 +70,7 @@ $(BUILD)/tests/fuzz/%: $(BUILD)/tests/fuzz/%.o $(OBJECTS)
 	$(COMPILE) -fsanitize=fuzzer $(LDFLAGS) $^ $(LIBRARIES) -o $@
 
 $(BUILD)/load $(BUILD)/resize $(BUILD)/counter: $(BUILD)/%: $(BUILD)/tests/bench/%.o
-	$(COMPILE) $(LDFLAGS) $^ -o $@
+	$(COMPILE) $(LDFLAGS) $^ -lm -o $@
 
 $(BUILD)/placement-bench: $(BUILD)/tests/bench/placement.o $(OBJECTS)
 	$(COMPILE) $(LDFLAGS) $^ $(LIBRARIES) -lmemcached -o $@

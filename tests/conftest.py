@@ -5,6 +5,7 @@ import pytest
 
 import processes
 from certificates import Authority
+from discovering import Dns
 from faults import FakeServer, Relay
 from harness import Proxy
 from imitation import Imitation
@@ -92,3 +93,8 @@ def client(proxy):
 @pytest.fixture
 def authority(tmp_path):
     return Authority(tmp_path)
+
+
+@pytest.fixture
+def dns(lab):
+    return lab.own(Dns(lab))

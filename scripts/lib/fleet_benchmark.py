@@ -10,7 +10,7 @@ from datetime import datetime
 from typing import Optional
 
 from measuring import LOAD_CPU, WORKLOADS, Bench, allow_many_connections, compare
-from processes import ROOT, Memcached, Process, connect, free_port, wait_for
+from processes import ROOT, Memcached, Process, connect, free_port, stats_of, wait_for
 
 COMMANDS = ["cmd_get", "cmd_set", "cmd_touch", "delete_hits", "delete_misses", "incr_hits"]
 
@@ -19,13 +19,6 @@ def call(address: str, request: str) -> bytes:
     with connect(address) as connection, connection.makefile("rb") as replies:
         connection.sendall(request.encode() + b"\r\n")
         return replies.readline()
-
-
-def stats_of(address: str) -> dict[str, int]:
-    with connect(address) as connection, connection.makefile("rb") as replies:
-        connection.sendall(b"stats\r\n")
-        lines = (line.decode().split() for line in iter(replies.readline, b"END\r\n"))
-        return {words[1]: int(words[2]) for words in lines if words[2].isdigit()}
 
 
 def allocate_pages(server: Memcached) -> None:

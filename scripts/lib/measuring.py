@@ -1,7 +1,9 @@
 """What the benchmarks share: workloads, pinned processes, and rounds of load."""
 
 import argparse
+import getpass
 import json
+import math
 import os
 import resource
 import shutil
@@ -9,36 +11,51 @@ import statistics
 import subprocess
 import tempfile
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Callable, Optional, Sequence
 
-from processes import ROOT, Memcached, Process, free_port
+from processes import MEMCACHED, ROOT, Memcached, Process, free_port
 
 MIB = 1 << 20
 LOAD_CPU, PROXY_CPU = (sorted(os.sched_getaffinity(0)) * 2)[:2]
+BUILTIN_ROUTE = """
+function mcp_config_routes(pool)
+    local generator = mcp.funcgen_new()
+    local handle = generator:new_handle(pool)
+    generator:ready({f = function(context)
+        return function(request) return context:enqueue_and_wait(request, handle) end
+    end})
+    mcp.attach(mcp.CMD_ANY_STORAGE, generator)
+end
+"""
 
 
 @dataclass
 class Workload:
+    """The fields up to `batches_per_connection` are those of tests/bench/batch.h."""
+
     name: str
     connections: int
-    depth: int
-    keys_per_get: int
-    value_size: int
-    set_percent: int
-    keys: int
-    most_cpu: float
-    least_rate: float
+    depth: int = 1
+    keys_per_get: int = 1
+    value_size: int = 100
+    set_percent: int = 10
+    keys: int = 10000
+    first_key: int = 0
     is_zipf: bool = False
+    protocol: str = "text"
+    rate: int = 0
+    batches_per_connection: int = 0
+    beside: Optional["Workload"] = None  # It runs at the same time, and is not measured.
 
 
 WORKLOADS = {workload.name: workload for workload in [
-    Workload("single", 64, 1, 1, 100, 10, 10000, 0.80, 1.0),
-    Workload("pipeline", 16, 32, 1, 100, 10, 10000, 0.20, 2.5),
-    Workload("multiget", 16, 1, 50, 100, 0, 10000, 0.65, 1.1),
-    Workload("large", 16, 1, 1, 100000, 10, 200, 0.80, 0.95),
-    Workload("lone", 1, 1, 1, 100, 10, 10000, 0.90, 0.95),
+    Workload("single", 64),
+    Workload("pipeline", 16, depth=32),
+    Workload("multiget", 16, keys_per_get=50, set_percent=0),
+    Workload("large", 16, value_size=100000, keys=200),
+    Workload("lone", 1),
 ]}
 
 Figures = dict[str, float]
@@ -51,6 +68,7 @@ class Proxy:
     name: str
     port: int
     process: Process
+    path: Optional[Path] = None  # A Unix socket, which the load uses instead of the port.
 
 
 class Bench:
@@ -64,7 +82,8 @@ class Bench:
     def servers(self, count: int, *options: str) -> list[str]:
         addresses = []
         for _ in range(count):
-            server = Memcached("-m", "256", *options, cpu=LOAD_CPU)
+            server = Memcached("-m", "256", *options, cpu=LOAD_CPU,
+                               binary=getattr(self.options, "memcached", MEMCACHED))
             self.stack.callback(server.kill)
             addresses.append(server.address)
         return addresses
@@ -77,14 +96,33 @@ class Bench:
         return Proxy(name, port, process)
 
     def mcring(self, servers: list[str], name: str = "mcring", pool: Sequence[str] = (),
-               threads: int = 1, cpu: Optional[int] = PROXY_CPU, binary: str = "") -> Proxy:
+               threads: int = 1, cpu: Optional[int] = PROXY_CPU, binary: str = "",
+               admin: str = "", settings: Sequence[str] = ()) -> Proxy:
+        """It also listens on a Unix socket, at `socket_of(port)`."""
         port = free_port()
+        admin = admin or f"127.0.0.1:{free_port()}"
         path = self.directory / f"{port}.ini"
         path.write_text("\n".join([
-            "[proxy]", f"listen = 127.0.0.1:{port}", f"admin_listen = 127.0.0.1:{free_port()}",
-            f"threads = {threads}", *self.options.proxy_setting,
+            "[proxy]", f"listen = 127.0.0.1:{port}", f"admin_listen = {admin}",
+            f"listen = unix:{self.socket_of(port)}", f"threads = {threads}",
+            *self.options.proxy_setting, *settings,
             "[pool main]", f"server = {', '.join(servers)}", *pool, ""]))
         return self.start(name, port, [binary or self.options.binary, "-c", str(path)], cpu)
+
+    def socket_of(self, port: int) -> Path:
+        return self.directory / f"{port}.sock"
+
+    def builtin_proxy(self, servers: list[str], binary: str) -> Proxy:
+        """memcached's own proxy, with the shortest route that there is: straight to one pool."""
+        port = free_port()
+        path = self.directory / f"{port}.lua"
+        backends = ", ".join('mcp.backend("{0}:{1}", "{0}", {1})'.format(*server.split(":"))
+                             for server in servers)
+        path.write_text(f"function mcp_config_pools() return mcp.pool({{{backends}}}) end\n"
+                        + BUILTIN_ROUTE)
+        return self.start("memcached's", port,
+                          [binary, "-t", "1", "-l", "127.0.0.1", "-p", str(port), "-U", "0", "-u",
+                           getpass.getuser(), "-o", f"proxy_config={path}"])
 
     def twemproxy(self, servers: list[str], port: int = 0) -> Proxy:
         port = port or free_port()
@@ -97,14 +135,30 @@ class Bench:
                           [program, "-c", str(path), "-a", "127.0.0.1", "-s", str(free_port())])
 
 
+def load_command(proxy: Proxy, workload: Workload, seconds: float) -> list[str]:
+    arguments = [proxy.path or proxy.port, workload.connections, workload.depth,
+                 workload.keys_per_get, workload.value_size, workload.set_percent, workload.keys,
+                 workload.first_key, int(workload.is_zipf),
+                 ["text", "meta", "binary"].index(workload.protocol), workload.rate,
+                 workload.batches_per_connection, int(seconds * 1000)]
+    return ["taskset", "-c", str(LOAD_CPU), str(ROOT / "build/load"), *map(str, arguments)]
+
+
+def store_keys(proxy: Proxy, workload: Workload) -> None:
+    storing = replace(workload, rate=0, batches_per_connection=0,
+                      depth=32 if workload.value_size < 1000 else 1)
+    subprocess.check_output(load_command(proxy, storing, 0))
+    if workload.beside:
+        store_keys(proxy, workload.beside)
+
+
 def run_load(proxy: Proxy, workload: Workload, seconds: float) -> Figures:
-    arguments = [proxy.port, workload.connections, workload.depth, workload.keys_per_get,
-                 workload.value_size, workload.set_percent, workload.keys, int(workload.is_zipf),
-                 int(seconds * 1000)]
+    other = workload.beside and subprocess.Popen(load_command(proxy, workload.beside, seconds),
+                                                 stdout=subprocess.DEVNULL)
     before = proxy.process.cpu_nanoseconds()
-    output = subprocess.check_output(
-        ["taskset", "-c", str(LOAD_CPU), str(ROOT / "build/load"), *map(str, arguments)])
-    figures: Figures = json.loads(output)
+    figures: Figures = json.loads(subprocess.check_output(load_command(proxy, workload, seconds)))
+    if other and other.wait() != 0:
+        raise RuntimeError(f"the load beside {workload.name} failed")
     figures["cpu"] = (proxy.process.cpu_nanoseconds() - before) / 1000 / figures["requests"]
     figures["rate"] = figures["requests"] / figures["seconds"]
     figures["memory"] = proxy.process.memory("VmHWM") / MIB
@@ -113,7 +167,7 @@ def run_load(proxy: Proxy, workload: Workload, seconds: float) -> Figures:
 
 def print_row(workload: str, name: str, figure: Callable[[str], float], note: str = "") -> None:
     cells = (f"{figure(column):11.{0 if figure(column) >= 1000 else 2}f}" for column in COLUMNS)
-    print(f"{workload:9} {name:14}{''.join(cells)}  {note}".rstrip(), flush=True)
+    print(f"{workload:11} {name:14}{''.join(cells)}  {note}".rstrip(), flush=True)
 
 
 def allow_many_connections() -> None:
@@ -121,22 +175,46 @@ def allow_many_connections() -> None:
     resource.setrlimit(resource.RLIMIT_NOFILE, (hard_limit, hard_limit))
 
 
-def compare(bench: Bench, workload: Workload, ours: Proxy,
-            theirs: Proxy) -> Callable[[str], float]:
+@dataclass
+class Rounds:
+    """Each round's figures, or their ratios. Calling it gives the median of a column."""
+
+    rounds: list[Figures] = field(default_factory=list)
+
+    def __call__(self, column: str) -> float:
+        return statistics.median(each[column] for each in self.rounds)
+
+    def interval(self, column: str) -> tuple[float, float]:
+        """Where the true median lies, with 99% confidence, whatever the distribution."""
+        values = sorted(each[column] for each in self.rounds)
+        outer = max(0, math.floor((len(values) - 2.58 * math.sqrt(len(values))) / 2))
+        return values[outer], values[-1 - outer]
+
+    def judge(self, column: str, bound: float) -> str:
+        """`bound` is the least rate, or the most of anything else."""
+        low, high = self.interval(column)
+        is_rate = column == "rate"
+        meets = self(column) >= bound if is_rate else self(column) <= bound
+        is_near = high >= bound if is_rate else low <= bound
+        verdict = "meets" if meets else "within noise of" if is_near else "MISSES"
+        return f"{verdict} {column} {'>=' if is_rate else '<='} {bound}"
+
+
+def compare(bench: Bench, workload: Workload, ours: Proxy, theirs: Proxy,
+            their_workload: Optional[Workload] = None) -> Rounds:
     """
-    Prints a row for each proxy, and returns the ratio of any column. Ratios are taken within each
-    round, so that a drift of the machine cancels out.
+    Prints a row for each proxy. Ratios are taken within each round, so that a drift of the machine
+    cancels out.
     """
-    proxies = [ours, theirs]
-    rounds: dict[str, list[Figures]] = {proxy.name: [] for proxy in proxies}
-    for proxy in proxies:
-        run_load(proxy, workload, 0)
-        run_load(proxy, workload, 0.3)
+    sides: list[tuple[Proxy, Workload, list[Figures]]] = [
+        (ours, workload, []), (theirs, their_workload or workload, [])]
+    for proxy, load, _ in sides:
+        store_keys(proxy, load)
+        run_load(proxy, load, 0.3)
     for number in range(bench.options.rounds):
-        for proxy in proxies[::-1] if number % 2 else proxies:
-            rounds[proxy.name].append(run_load(proxy, workload, bench.options.seconds))
-    for name, figures in rounds.items():
-        print_row(workload.name, name,
-                  lambda column: statistics.median(each[column] for each in figures))
-    return lambda column: statistics.median(
-        one[column] / other[column] for one, other in zip(rounds[ours.name], rounds[theirs.name]))
+        for proxy, load, rounds in sides[::-1] if number % 2 else sides:
+            rounds.append(run_load(proxy, load, bench.options.seconds))
+    for proxy, load, rounds in sides:
+        print_row(load.name, proxy.name, Rounds(rounds))
+    return Rounds([{column: one[column] / other[column] for column in COLUMNS}
+                   for one, other in zip(sides[0][2], sides[1][2])])

@@ -72,6 +72,13 @@ def connect(address: str, timeout: float = 20) -> socket.socket:
     return connection
 
 
+def stats_of(address: str) -> dict[str, int]:
+    with connect(address) as connection, connection.makefile("rb") as replies:
+        connection.sendall(b"stats\r\n")
+        lines = (line.decode().split() for line in iter(replies.readline, b"END\r\n"))
+        return {words[1]: int(words[2]) for words in lines if words[2].isdigit()}
+
+
 def accepts(address: str) -> bool:
     try:
         connect(address).close()

@@ -6,6 +6,7 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <sys/epoll.h>
+#include <sys/un.h>
 #include <unistd.h>
 
 #include "base/clock.h"
@@ -69,6 +70,21 @@ static inline int connect_to(uint64_t port, int poller, void *context)
     if (setsockopt(descriptor, IPPROTO_TCP, TCP_NODELAY, &on, sizeof on) < 0 ||
         connect(descriptor, (struct sockaddr *)&address, sizeof address) < 0 ||
         epoll_ctl(poller, EPOLL_CTL_ADD, descriptor, &event) < 0)
+        die("cannot connect");
+    return descriptor;
+}
+
+/* The same for a port in decimal, or the path of a Unix socket. */
+static inline int connect_to_address(const char *text, int poller, void *context)
+{
+    uint64_t port;
+    if (decimal_parse(slice_of(text), &port))
+        return connect_to(port, poller, context);
+    int descriptor = socket(AF_UNIX, SOCK_STREAM, 0);
+    struct sockaddr_un address = {AF_UNIX};
+    snprintf(address.sun_path, sizeof address.sun_path, "%s", text);
+    if (connect(descriptor, (struct sockaddr *)&address, sizeof address) < 0 ||
+        epoll_ctl(poller, EPOLL_CTL_ADD, descriptor, &(struct epoll_event){EPOLLIN, {context}}) < 0)
         die("cannot connect");
     return descriptor;
 }

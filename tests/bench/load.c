@@ -1,205 +1,151 @@
 /*
- * A closed-loop load generator that checks every byte of every reply. Each connection sends DEPTH
- * requests and waits for all their replies. A key's value follows from its number, so each reply
- * is known in advance. Prints one line of JSON; exits 1 on any wrong reply.
+ * A load generator that checks every byte of every reply. Each connection sends a batch of `depth`
+ * requests and waits for all their replies. It sends the next at once, or, with a `rate`, when the
+ * next of some random times falls to it. Prints one line of JSON; exits 1 on any wrong reply.
  */
-#include "common.h"
+#include <math.h>
+#include <sys/timerfd.h>
 
-#define PATTERN_SHIFTS 4096
-#define ZIPF_SLOTS 2000000
-
-struct options {
-    uint64_t port, connections, depth, keys_per_get, value_size, set_percent, keys, is_zipf,
-        milliseconds;
-};
-
-/* A piece of expected reply. */
-struct piece {
-    struct slice bytes;
-    bool ends_request;
-};
+#include "batch.h"
 
 struct connection {
     int socket;
-    char *requests;
-    char *headers;
-    struct piece *pieces;
-    size_t piece_count;
-    size_t next_piece;
+    struct batch batch;
+    uint64_t batches;
     uint64_t sent_at;
 };
 
-static struct options options;
-static char *pattern;
+static const char *address;
+static int poller;
 static struct latencies latencies;
-static uint64_t next_to_fill;
-static uint32_t zipf_keys[ZIPF_SLOTS];
 
-static struct slice value_of(uint64_t key)
-{
-    return (struct slice){pattern + key % PATTERN_SHIFTS, options.value_size};
-}
-
-/* Under Zipf's law, the key of rank N is asked for in proportion to 1 / N. */
-static void prepare_zipf(void)
-{
-    double total = 0, sum = 1;
-    for (uint64_t rank = 1; rank <= options.keys; rank++)
-        total += 1 / (double)rank;
-    for (uint32_t slot = 0, key = 0; slot < ZIPF_SLOTS; slot++) {
-        while (sum < total * slot / ZIPF_SLOTS)
-            sum += 1 / (double)(++key + 1);
-        zipf_keys[slot] = key;
-    }
-}
-
-static uint64_t choose_key(void)
-{
-    return options.is_zipf ? zipf_keys[random_below(ZIPF_SLOTS)] : random_below(options.keys);
-}
-
-static void expect(struct connection *connection, struct slice bytes, bool ends_request)
-{
-    connection->pieces[connection->piece_count++] = (struct piece){bytes, ends_request};
-}
-
-static char *put_set(struct connection *connection, char *out, uint64_t key)
-{
-    out = slice_put(put_key(slice_put(out, SLICE("set ")), key), SLICE(" 0 0 "));
-    out = slice_put(decimal_put(out, options.value_size), SLICE("\r\n"));
-    expect(connection, SLICE("STORED\r\n"), true);
-    return slice_put(slice_put(out, value_of(key)), SLICE("\r\n"));
-}
-
-static char *put_get(struct connection *connection, char *out, char **headers)
-{
-    out = slice_put(out, SLICE("get"));
-    for (uint64_t index = 0; index < options.keys_per_get; index++) {
-        uint64_t key = choose_key();
-        out = put_key(slice_put(out, SLICE(" ")), key);
-        char *start = *headers;
-        char *end = slice_put(start, index > 0 ? SLICE("\r\nVALUE ") : SLICE("VALUE "));
-        end = decimal_put(slice_put(put_key(end, key), SLICE(" 0 ")), options.value_size);
-        *headers = slice_put(end, SLICE("\r\n"));
-        expect(connection, slice_between(start, *headers), false);
-        expect(connection, value_of(key), false);
-    }
-    expect(connection, SLICE("\r\nEND\r\n"), true);
-    return slice_put(out, SLICE("\r\n"));
-}
+/* With a rate, the connections that are idle wait here. */
+static struct connection **idle;
+static size_t idle_count;
+static int pace_timer;
+static uint64_t next_due;
 
 static void send_batch(struct connection *connection)
 {
-    char *out = connection->requests;
-    char *headers = connection->headers;
-    connection->piece_count = connection->next_piece = 0;
-    for (uint64_t index = 0; index < options.depth; index++) {
-        if (options.milliseconds == 0)
-            out = put_set(connection, out, next_to_fill++ % options.keys);
-        else if (random_below(100) < options.set_percent)
-            out = put_set(connection, out, choose_key());
-        else
-            out = put_get(connection, out, &headers);
-    }
+    struct slice requests = batch_fill(&connection->batch);
     connection->sent_at = clock_nanoseconds();
-    size_t length = (size_t)(out - connection->requests);
-    if (send(connection->socket, connection->requests, length, MSG_NOSIGNAL) != (ssize_t)length)
+    if (connection->batches++ == workload.batches_per_connection && connection->batches > 1) {
+        close(connection->socket);
+        connection->socket = connect_to_address(address, poller, connection);
+        connection->batches = 1;
+    }
+    if (send(connection->socket, requests.data, requests.length, MSG_NOSIGNAL) !=
+        (ssize_t)requests.length)
         die("cannot send");
 }
 
-static void check_replies(struct connection *connection, struct slice input)
-{
-    uint64_t latency = clock_nanoseconds() - connection->sent_at;
-    while (input.length > 0) {
-        if (connection->next_piece == connection->piece_count)
-            die("a reply that was not asked for");
-        struct piece *piece = &connection->pieces[connection->next_piece];
-        size_t length = piece->bytes.length < input.length ? piece->bytes.length : input.length;
-        if (memcmp(piece->bytes.data, input.data, length) != 0)
-            die("a wrong reply");
-        input = slice_after(input, length);
-        piece->bytes = slice_after(piece->bytes, length);
-        connection->next_piece += piece->bytes.length == 0;
-        if (piece->bytes.length == 0 && piece->ends_request)
-            latencies_add(&latencies, latency);
-    }
-}
-
-static void open_connection(struct connection *connection, int poller)
-{
-    size_t keys = options.depth * options.keys_per_get;
-    connection->requests = malloc(keys * 64 + options.depth * options.value_size);
-    connection->headers = malloc(keys * 64);
-    connection->pieces = calloc(3 * keys, sizeof *connection->pieces);
-    if (!connection->requests || !connection->headers || !connection->pieces)
-        die("out of memory");
-    connection->socket = connect_to(options.port, poller, connection);
-}
-
-static bool is_over(uint64_t start)
-{
-    if (options.milliseconds == 0)
-        return next_to_fill >= options.keys;
-    return clock_milliseconds() - start >= options.milliseconds;
-}
-
-static void run(int poller)
+/* Returns whether the batch is answered. */
+static bool receive(struct connection *connection)
 {
     static char input[256 * 1024];
+    ssize_t length = recv(connection->socket, input, sizeof input, 0);
+    if (length <= 0)
+        die("the connection ended");
+    uint64_t latency = clock_nanoseconds() - connection->sent_at;
+    for (size_t count = batch_check(&connection->batch, (struct slice){input, (size_t)length});
+         count > 0; count--)
+        latencies_add(&latencies, latency);
+    return batch_is_answered(&connection->batch);
+}
+
+/* The gaps are exponentially distributed, as between requests that know nothing of each other. */
+static void send_what_is_due(void)
+{
+    while (idle_count > 0 && next_due <= clock_nanoseconds()) {
+        size_t chosen = random_below(idle_count);
+        send_batch(idle[chosen]);
+        idle[chosen] = idle[--idle_count];
+        double uniform = (double)(1 + random_below(1 << 24)) / (1 << 24);
+        next_due += (uint64_t)(-log(uniform) * 1e9 / (double)workload.rate);
+    }
+    static uint64_t timer_due;
+    struct itimerspec due = {
+        .it_value = {(time_t)(next_due / 1000000000), (long)(next_due % 1000000000)}};
+    if (timer_due != next_due)
+        timerfd_settime(pace_timer, TFD_TIMER_ABSTIME, &due, NULL);
+    timer_due = next_due;
+}
+
+static void start_pace_timer(void)
+{
+    pace_timer = timerfd_create(CLOCK_MONOTONIC, 0);
+    if (epoll_ctl(poller, EPOLL_CTL_ADD, pace_timer, &(struct epoll_event){EPOLLIN | EPOLLET}) < 0)
+        die("cannot make a timer");
+    next_due = clock_nanoseconds();
+}
+
+static void go_on(struct connection *connection, bool is_over)
+{
+    if (is_over || workload.rate > 0)
+        idle[idle_count++] = connection;
+    else
+        send_batch(connection);
+}
+
+static void run(void)
+{
     struct epoll_event events[64];
     uint64_t start = clock_milliseconds();
-    for (uint64_t active = options.connections; active > 0;) {
+    for (bool is_over = false; !is_over || idle_count < workload.connections;) {
+        if (workload.rate > 0 && !is_over)
+            send_what_is_due();
         int count = epoll_wait(poller, events, 64, STALL_MS);
         if (count == 0)
             die("no reply");
-        bool over = is_over(start);
+        is_over = workload.milliseconds == 0
+                      ? next_to_fill >= workload.keys
+                      : clock_milliseconds() - start >= workload.milliseconds;
         for (int index = 0; index < count; index++) {
-            struct connection *connection = events[index].data.ptr;
-            ssize_t length = recv(connection->socket, input, sizeof input, 0);
-            if (length <= 0)
-                die("the connection ended");
-            check_replies(connection, (struct slice){input, (size_t)length});
-            if (connection->next_piece < connection->piece_count)
-                continue;
-            if (over)
-                active--;
-            else
-                send_batch(connection);
+            if (events[index].data.ptr != NULL && receive(events[index].data.ptr))
+                go_on(events[index].data.ptr, is_over);
         }
     }
 }
 
 static void read_options(int count, char **arguments)
 {
-    uint64_t *fields[] = {&options.port,         &options.connections, &options.depth,
-                          &options.keys_per_get, &options.value_size,  &options.set_percent,
-                          &options.keys,         &options.is_zipf,     &options.milliseconds};
-    read_numbers(count, arguments, fields, 9,
-                 "usage: load PORT CONNECTIONS DEPTH KEYS_PER_GET VALUE_SIZE SET_PERCENT KEYS "
-                 "IS_ZIPF MILLISECONDS; 0 milliseconds stores every key once");
+    struct workload *out = &workload;
+    uint64_t *fields[] = {&out->connections,
+                          &out->depth,
+                          &out->keys_per_get,
+                          &out->value_size,
+                          &out->set_percent,
+                          &out->keys,
+                          &out->first_key,
+                          &out->is_zipf,
+                          &out->protocol,
+                          &out->rate,
+                          &out->batches_per_connection,
+                          &out->milliseconds};
+    read_numbers(count - 1, arguments + 1, fields, sizeof fields / sizeof *fields,
+                 "usage: load PORT|PATH, followed by each field of struct workload");
+    address = arguments[1];
 }
 
 int main(int count, char **arguments)
 {
     static struct connection *connections;
     read_options(count, arguments);
-    if (options.is_zipf)
-        prepare_zipf();
-    pattern = malloc(options.value_size + PATTERN_SHIFTS);
-    connections = calloc(options.connections, sizeof *connections);
-    if (pattern == NULL || connections == NULL)
-        die("out of memory");
-    for (size_t index = 0; index < options.value_size + PATTERN_SHIFTS; index++)
-        pattern[index] = (char)random_below(256);
-
-    int poller = epoll_create1(0);
-    size_t total = options.connections;
-    for (size_t index = 0; index < total; index++)
-        open_connection(&connections[index], poller);
+    prepare_keys();
+    size_t total = workload.connections;
+    connections = allocate(total * sizeof *connections);
+    idle = allocate(total * sizeof(struct connection *));
+    poller = epoll_create1(0);
+    for (size_t index = 0; index < total; index++) {
+        batch_init(&connections[index].batch);
+        connections[index].socket = connect_to_address(address, poller, &connections[index]);
+    }
+    if (workload.rate > 0)
+        start_pace_timer();
     uint64_t start = clock_nanoseconds();
     for (size_t index = 0; index < total; index++)
-        send_batch(&connections[index]);
-    run(poller);
+        go_on(&connections[index], false);
+    run();
     printf("{\"requests\": %llu, \"seconds\": %.6f, \"p50\": %.1f, \"p99\": %.1f}\n",
            (unsigned long long)latencies.count, (double)(clock_nanoseconds() - start) / 1e9,
            latencies_percentile(&latencies, 0.5), latencies_percentile(&latencies, 0.99));

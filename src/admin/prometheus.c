@@ -106,6 +106,11 @@ static void put_members(FILE *out, const struct member_view *views, size_t count
                         member_value(view, metric));
         }
     }
+}
+
+static void put_latencies(FILE *out, const struct member_view *views, size_t count)
+{
+    char labels[LABELS_SIZE];
     const char *name = "server_latency_seconds";
     put_family(out, name, "histogram",
                "Time from queueing a request for the server to its answer.");
@@ -134,6 +139,8 @@ int prometheus_write(FILE *out, const struct admin *admin)
     put_requests(out, cluster);
     put_pools(out, cluster_config(cluster));
     put_members(out, views, count);
+    if (cluster_config(cluster)->proxy.server_histograms)
+        put_latencies(out, views, count);
     put_zones(out, cluster);
     free(views);
     return 200;

@@ -75,7 +75,7 @@ static void finish(struct connection *connection, struct message *message,
                    const struct reply *reply)
 {
     struct loop *loop = connection->stream.loop;
-    if (connection->latencies != NULL)
+    if (connection->latencies != NULL && !message->is_unmeasured)
         histogram_observe(connection->latencies, loop->now - message->queued_at);
     message_finish(&loop->blocks, message, OUTCOME_ANSWERED, reply);
 }
@@ -168,6 +168,10 @@ static void on_readable(evutil_socket_t descriptor, short events, void *context)
     stream_settle_input(&connection->stream);
     if (connection->is_stalled || handshake_is_outdated(&connection->handshake))
         flush_soon(connection);
+    if (connection->is_rarely_used && connection_is_idle(connection)) {
+        timer_stop(&connection->tick);
+        watchdog_sleep(&connection->watchdog, clock_milliseconds());
+    }
 }
 
 /* Writing */

@@ -52,7 +52,8 @@ struct connection {
     uint64_t timed_since;
     struct round_trips round_trips;
     uint64_t read_when_idle;
-    uint32_t ready_at; /* When its last hold or handshake ended, by loop_tick(). */
+    uint32_t ready_at;   /* When its last hold or handshake ended, by loop_tick(). */
+    bool is_rarely_used; /* The owner may set this, so that no tick wakes the thread needlessly. */
     bool is_held;
     bool is_stalled; /* The next message waits for something to be read. */
     struct handshake handshake;

@@ -11,13 +11,13 @@
  */
 static bool wants_tag(const struct command *command)
 {
-    if (command->verb == VERB_META_GET && command->quiet &&
-        meta_count_flags(command->arguments) == 1)
-        return true;
-    return (command->verb == VERB_META_GET || command->verb == VERB_META_ARITHMETIC) &&
-           meta_find_flag(command->arguments, 'v').length > 0 &&
-           meta_find_flag(command->arguments, 'O').length == 0 &&
-           meta_count_flags(command->arguments) < META_MOST_FLAGS;
+    if (command->verb != VERB_META_GET && command->verb != VERB_META_ARITHMETIC)
+        return false;
+    if (meta_find_flag(command->arguments, 'v').length == 0)
+        return command->verb == VERB_META_GET && command->quiet &&
+               meta_count_flags(command->arguments) == 1;
+    return meta_find_flag(command->arguments, 'O').length == 0 &&
+           !meta_has_more_flags_than(command->arguments, META_MOST_FLAGS - 1);
 }
 
 static struct message *allocate(struct blocks *blocks, size_t header_size,
@@ -168,12 +168,17 @@ char *message_put_retrieval(char *out, const struct message *message)
     return command_put(out, &command, cap_of(message)) - 2;
 }
 
-static struct slice own_opaque(const struct message *message)
+static bool has_opaque(const struct message *message, struct slice opaque)
 {
     struct slice flags = line_of(message);
+    /* A tag is the last flag. */
+    if (message->tagged)
+        return flags.length > opaque.length &&
+               slice_end(flags)[-1 - (ptrdiff_t)opaque.length] == ' ' &&
+               slice_equal(slice_after(flags, flags.length - opaque.length), opaque);
     token_next(&flags);
     token_next(&flags);
-    return meta_find_flag(flags, 'O');
+    return slice_equal(meta_find_flag(flags, 'O'), opaque);
 }
 
 bool message_accept_reply(const struct message *message, struct reply *reply)
@@ -189,7 +194,7 @@ bool message_accept_reply(const struct message *message, struct reply *reply)
         return true;
     /* Older servers leave the opaque out of some replies. */
     struct slice opaque = reply_flag(reply, 'O');
-    if (opaque.length > 0 && !slice_equal(opaque, own_opaque(message)))
+    if (opaque.length > 0 && !has_opaque(message, opaque))
         return false;
     if (opaque.length > 0 && message->tagged) {
         size_t removed = 1 + opaque.length;

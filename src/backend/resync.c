@@ -13,8 +13,9 @@ enum reply_status resync_scan(struct resync *resync, struct slice input)
             reply_parse(slice_after(input, resync->scanned), SLICE(""), &reply);
         if (status != REPLY_COMPLETE || reply.kind == REPLY_VERSION)
             return status;
-        resync->final_lines += reply.kind != REPLY_VALUE;
-        resync->later_ends += reply.kind == REPLY_END;
+        resync->final_lines += reply.kind != REPLY_VALUE && reply.kind != REPLY_STAT;
+        resync->later_ends += reply.kind == REPLY_END && !resync->is_in_stats;
+        resync->is_in_stats = reply.kind == REPLY_STAT;
         if (resync_is_needed(&reply)) {
             resync->last_error = resync->scanned;
             resync->later_ends = 0;

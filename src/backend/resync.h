@@ -16,7 +16,8 @@ struct resync {
     size_t scanned;     /* The length of the input that has been read. */
     size_t last_error;  /* Where the latest of those errors starts. */
     size_t final_lines; /* The replies that end the answer to a command. */
-    size_t later_ends;  /* The END lines after the latest error. */
+    size_t later_ends;  /* The END lines of retrievals after the latest error. */
+    bool is_in_stats;   /* The last line was a STAT. */
 };
 
 /* Whether replies may have been dropped in front of this one. */

@@ -16,8 +16,10 @@ static inline bool decimal_take(struct slice *text, uint64_t *number)
     size_t count = 0;
     uint64_t value = 0;
     for (; count < text->length && text->data[count] >= '0' && text->data[count] <= '9'; count++) {
-        if (__builtin_mul_overflow(value, 10, &value) ||
-            __builtin_add_overflow(value, text->data[count] - '0', &value))
+        if (count < DECIMAL_MAX_DIGITS - 1)
+            value = value * 10 + (uint64_t)(text->data[count] - '0');
+        else if (__builtin_mul_overflow(value, 10, &value) ||
+                 __builtin_add_overflow(value, text->data[count] - '0', &value))
             return false;
     }
     *text = slice_after(*text, count);
@@ -35,10 +37,17 @@ static inline bool decimal_parse(struct slice text, uint64_t *number)
 static inline char *decimal_put(char *out, uint64_t number)
 {
     size_t count = 1;
-    for (uint64_t rest = number; rest >= 10; rest /= 10)
+    for (uint64_t power = 10; count < DECIMAL_MAX_DIGITS && number >= power; power *= 10)
         count++;
-    for (size_t index = count; index-- > 0; number /= 10)
-        out[index] = (char)('0' + number % 10);
+    /* Two digits at a time halve the chain of divisions, which counts for a CAS token. */
+    size_t left = count;
+    for (; left >= 2; left -= 2, number /= 100) {
+        unsigned pair = (unsigned)(number % 100);
+        out[left - 2] = (char)('0' + pair / 10);
+        out[left - 1] = (char)('0' + pair % 10);
+    }
+    if (left == 1)
+        out[0] = (char)('0' + number);
     return out + count;
 }
 

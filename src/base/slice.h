@@ -50,7 +50,10 @@ static inline bool slice_starts_with(struct slice text, struct slice prefix)
 
 static inline bool slice_equal(struct slice left, struct slice right)
 {
-    return left.length == right.length && slice_starts_with(left, right);
+    /* Keys tend to have one length and differ at the end, so this saves most calls of memcmp. */
+    return left.length == right.length &&
+           (left.length == 0 || (slice_end(left)[-1] == slice_end(right)[-1] &&
+                                 memcmp(left.data, right.data, left.length) == 0));
 }
 
 /* Copies `text` to `out` and returns the position after it. */

@@ -86,7 +86,10 @@ static inline void client_wake(struct client *client)
 
 #define WORTH_A_WRITE (32 * KIB)
 
-/* Adds both to the client's output. A large `text` is written from where it is, if possible. */
+/*
+ * Adds both to the client's output. A large `text` is written from where it is, if possible.
+ * splice() would spare two copies, but its further system calls cost more than those do.
+ */
 static inline void client_write(struct client *client, struct slice text, struct slice ending)
 {
     if (text.length >= WORTH_A_WRITE) {

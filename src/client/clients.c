@@ -151,6 +151,8 @@ void clients_add(struct clients *clients, int descriptor, bool is_tls, struct sc
     stream_open(&client->stream, descriptor, tls, on_readable, on_writable, client);
     newcomer_begin(client);
     list_append(&clients->all, &client->node);
+    /* The first request has usually arrived by now, and need not wait for another pass. */
+    on_readable(descriptor, EV_READ, client);
 }
 
 void clients_drain(struct clients *clients)

@@ -113,6 +113,15 @@ static void outdate_mark_locked(struct server *server)
                         true);
 }
 
+static void note_mark_locked(struct server *server, struct leftover_mark mark)
+{
+    /* A mark that is gone may have been evicted while the leftovers were not. */
+    if (mark.cas < server->mark_cas)
+        outdate_mark_locked(server);
+    else if (!server->owes_mark)
+        set_mark_locked(server, mark, false);
+}
+
 static void set_release_locked(struct server *server, struct release release)
 {
     bool is_other_version = strcmp(release.version, server->release.version) != 0;
@@ -122,11 +131,7 @@ static void set_release_locked(struct server *server, struct release release)
         log_release(server, &release);
     memcpy(server->release.version, release.version, sizeof release.version);
     server->features = server->release.features = release.features;
-    /* A mark that is gone may have been evicted while the leftovers were not. */
-    if (release.mark.cas < server->mark_cas)
-        outdate_mark_locked(server);
-    else if (!server->owes_mark)
-        set_mark_locked(server, release.mark, false);
+    note_mark_locked(server, release.mark);
 }
 
 void server_set_release(struct server *server, const struct release *release)
@@ -152,6 +157,13 @@ void server_note_dump(struct server *server, bool is_refused)
     server->refuses_dumps = is_refused;
     if (server_is_known(server))
         set_release_locked(server, release);
+    pthread_mutex_unlock(&server->release_mutex);
+}
+
+void server_note_mark(struct server *server, struct leftover_mark mark)
+{
+    pthread_mutex_lock(&server->release_mutex);
+    note_mark_locked(server, mark);
     pthread_mutex_unlock(&server->release_mutex);
 }
 

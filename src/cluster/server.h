@@ -92,8 +92,8 @@ struct server {
     _Atomic bool owes_mark; /* What this proxy knows of the mark must be stored on the server. */
     bool refuses_dumps;     /* An attempt has shown this, whatever its settings say. */
 
-    int64_t items; /* Only the control thread uses this. It is -1 if the count is unknown. */
-    uint64_t ejections;
+    _Atomic int64_t items;            /* It is -1 if the count is unknown. */
+    uint64_t ejections;               /* Only the control thread uses this and `samples`. */
     struct latency_sample samples[2]; /* The older first. See admin/history.h. */
     struct histogram latencies[];     /* One for each worker. */
 };
@@ -119,6 +119,9 @@ struct release server_release_of(struct server *server);
 
 /* Records the result of a key dump, since some services refuse those without saying so. */
 void server_note_dump(struct server *server, bool is_refused);
+
+/* Takes in what reading the mark has found. */
+void server_note_mark(struct server *server, struct leftover_mark mark);
 
 /* Call after storing the mark. */
 void server_set_mark(struct server *server, struct leftover_mark mark);

@@ -125,6 +125,7 @@ struct proxy_config {
     uint64_t pacing;
     uint64_t flush_all;
     uint64_t key_listing;
+    uint64_t server_histograms;
     uint64_t max_clients;
     uint64_t max_value_size;
     uint64_t max_line_length;

@@ -69,6 +69,7 @@ const struct setting settings[] = {
     {PROXY("expand_variables", expand_variables), "auto", .choice = expansion_words},
     {PROXY("pacing", pacing), "on", .choice = switch_words},
     {PROXY("flush_all", flush_all), "on", .choice = switch_words},
+    {PROXY("server_histograms", server_histograms), "on", .choice = switch_words},
     {PROXY("key_listing", key_listing), "on", .choice = switch_words},
     {PROXY("max_clients", max_clients), "65536", COUNT(1, 10000000)},
     {PROXY("max_value_size", max_value_size), "32MiB", SIZE(KIB, GIB)},

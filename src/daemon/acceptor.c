@@ -10,17 +10,19 @@
 
 #define DESCRIPTORS_PER_THREAD 4
 #define SPARE_DESCRIPTORS 24
+#define LIMIT_KEPT_MS 100
 
 /* Clients must leave enough descriptors for every server to be reconnected, fenced and probed. */
 static size_t descriptors_for_clients(const struct acceptor *acceptor)
 {
     const struct cluster *cluster = &acceptor->control->cluster;
     size_t threads = cluster->worker_count + 1;
-    size_t for_fleets = cluster->topology->has_fleet ? cluster->topology->server_count : 0;
+    const struct topology *topology = acceptor->thread->topology;
+    size_t for_fleets = topology->has_fleet ? topology->server_count : 0;
     size_t reserved = SPARE_DESCRIPTORS + for_fleets + 2 * acceptor->count +
                       (cluster->has_admin ? HTTP_MOST_CONNECTIONS + 4 : 0) +
-                      threads * (DESCRIPTORS_PER_THREAD + 2 * cluster->topology->server_count);
-    size_t limit = socket_limit();
+                      threads * (DESCRIPTORS_PER_THREAD + 2 * topology->server_count);
+    size_t limit = acceptor->descriptor_limit;
     return limit > reserved + limit / 8 ? limit - reserved : limit / 8;
 }
 
@@ -28,7 +30,7 @@ static void refuse(struct acceptor *acceptor, int descriptor, const char *limit_
 {
     log_limited(LOG_WARNING, "refusing client %s: too many connections; %s allows %zu",
                 socket_peer(descriptor).text, limit_name, limit);
-    counters_increment(acceptor->control->counters, COUNTER_CLIENTS_REFUSED);
+    counters_increment(acceptor->thread->counters, COUNTER_CLIENTS_REFUSED);
     send(descriptor, ERROR_TOO_MANY_CLIENTS, sizeof ERROR_TOO_MANY_CLIENTS - 1, MSG_NOSIGNAL);
     close(descriptor);
 }
@@ -39,7 +41,13 @@ static void admit(void *context, int descriptor)
     struct acceptor *acceptor = listener->acceptor;
     struct control *control = acceptor->control;
     size_t clients = control->cluster.clients;
-    size_t configured = cluster_config(&control->cluster)->proxy.max_clients;
+    worker_refresh(control->workers[0]);
+    size_t configured = acceptor->thread->settings->max_clients;
+    /* The limit can be changed from outside, but asking for it is a system call. */
+    if (clock_coarse_milliseconds() - acceptor->limit_read_at >= LIMIT_KEPT_MS) {
+        acceptor->limit_read_at = clock_coarse_milliseconds();
+        acceptor->descriptor_limit = socket_limit();
+    }
     size_t possible = descriptors_for_clients(acceptor);
     if (clients >= configured) {
         refuse(acceptor, descriptor, "max_clients", configured);
@@ -49,12 +57,12 @@ static void admit(void *context, int descriptor)
         control->cluster.clients++;
         control->cluster.unfinished_clients++;
         listener->scope->clients++;
-        counters_increment(&listener->scope->counters[control->cluster.worker_count],
+        counters_increment(&listener->scope->counters[acceptor->thread->index],
                            COUNTER_CLIENTS_ACCEPTED);
-        struct worker *worker =
-            control->workers[acceptor->next_worker++ % control->running_workers];
-        worker_post((struct worker_event){worker, WORKER_NEW_CLIENT, descriptor, listener->is_tls,
-                                          listener->scope});
+        size_t index = acceptor->next_worker++ % control->cluster.worker_count;
+        struct worker_event event = {control->workers[index], WORKER_NEW_CLIENT, descriptor,
+                                     listener->is_tls, listener->scope};
+        (index == acceptor->thread->index ? worker_handle : worker_post)(event);
     }
 }
 
@@ -66,7 +74,7 @@ static bool listen_on(struct client_listener kind, const struct address_list *ad
     ARRAY_EACH (address, addresses->items, addresses->count) {
         struct client_listener *next = &acceptor->listeners[acceptor->count];
         *next = kind;
-        next->listener = listener_open(&acceptor->control->loop, address, admit, next, problem);
+        next->listener = listener_open(&acceptor->thread->loop, address, admit, next, problem);
         if (next->listener == NULL)
             return false;
         acceptor->count++;
@@ -85,7 +93,8 @@ bool acceptor_open(struct acceptor *acceptor, struct control *control, struct pr
     size_t count = config->proxy.listen.count + config->proxy.listen_tls.count;
     ARRAY_EACH (pool, config->pools, config->pool_count)
         count += pool->listen.count;
-    *acceptor = (struct acceptor){control, memory_zeroed(count, sizeof *acceptor->listeners)};
+    *acceptor = (struct acceptor){control, worker_context(control->workers[0]),
+                                  memory_zeroed(count, sizeof *acceptor->listeners)};
     ARRAY_EACH (scope, control->cluster.scopes, control->cluster.scope_count) {
         struct client_listener plain = {acceptor, NULL, scope},
                                secure = {acceptor, NULL, scope, true};
@@ -98,10 +107,29 @@ bool acceptor_open(struct acceptor *acceptor, struct control *control, struct pr
     return true;
 }
 
-void acceptor_close(struct acceptor *acceptor)
+static void start_listeners(void *context)
 {
+    struct acceptor *acceptor = context;
+    ARRAY_EACH (entry, acceptor->listeners, acceptor->count)
+        listener_start(entry->listener);
+}
+
+void acceptor_start(struct acceptor *acceptor)
+{
+    loop_call(&acceptor->thread->loop, start_listeners, acceptor);
+}
+
+static void close_listeners(void *context)
+{
+    struct acceptor *acceptor = context;
     while (acceptor->count > 0)
         listener_close(acceptor->listeners[--acceptor->count].listener);
+}
+
+void acceptor_close(struct acceptor *acceptor)
+{
+    if (acceptor->count > 0)
+        loop_call(&acceptor->thread->loop, close_listeners, acceptor);
     free(acceptor->listeners);
     acceptor->listeners = NULL;
 }

@@ -5,6 +5,7 @@
 #include "base/cpus.h"
 #include "base/log.h"
 #include "config/discovery.h"
+#include "replication/replicator.h"
 
 static void notify_workers(struct task *task)
 {
@@ -59,6 +60,7 @@ bool control_start(struct control *control, struct config *config, struct proble
             return problem_set(problem, "cannot start a worker thread: %m");
         control->workers[control->running_workers] = worker;
     }
+    control->recovery.backends = worker_replicator(control->workers[count - 1])->backends;
     migration_start(&control->migration, worker_replicator(control->workers[count - 1]));
     return true;
 }
@@ -67,6 +69,7 @@ void control_stop(struct control *control)
 {
     if (control->loop.base != NULL) {
         migration_stop(&control->migration);
+        control->recovery.backends = NULL;
         while (control->running_workers > 0)
             worker_stop(control->workers[--control->running_workers]);
         fleets_destroy(&control->fleets);

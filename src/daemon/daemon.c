@@ -74,6 +74,7 @@ static void serve(struct daemon *daemon)
     notify_ready();
     log_info("mcring " MCRING_VERSION " is ready: servers %zu, threads %zu",
              topology_live_servers(control->cluster.topology), control->running_workers);
+    acceptor_start(&daemon->acceptor);
     /* The workers keep the mask that they were started with. */
     mask_signals(SIG_UNBLOCK);
     loop_run(&control->loop);

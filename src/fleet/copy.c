@@ -6,6 +6,7 @@
 #include "backend/own_commands.h"
 #include "base/log.h"
 #include "fleet/rivals.h"
+#include "recovery/survey.h"
 
 #define MOST_ATTEMPTS 5
 
@@ -163,4 +164,34 @@ void copy_sync(struct contact *contact)
             on_cas_read, contact);
     else
         read_copy(contact);
+}
+
+/* Surveying */
+
+static bool differs(const struct survey *survey, const struct reply *reply)
+{
+    return reply == NULL || reply->kind != REPLY_VALUE ||
+           hash_of(HASH_XXH3, fleet_value(reply)) != survey->expected;
+}
+
+/* The fleet may be gone by now, so its next round is left to find this. */
+static void note_difference(const struct survey *survey)
+{
+    struct monitor *monitor = monitor_find(survey->recovery, survey->server->id);
+    if (monitor != NULL)
+        monitor->odd_records++;
+}
+
+void copy_survey(struct contact *contact)
+{
+    struct fleet *fleet = contact->fleet;
+    struct survey survey = {fleet->recovery,
+                            contact->server,
+                            VERB_GET,
+                            "",
+                            differs,
+                            note_difference,
+                            hash_of(HASH_XXH3, fleet->text)};
+    snprintf(survey.key, sizeof survey.key, "%s", key_of(fleet).text);
+    survey_start(&survey);
 }

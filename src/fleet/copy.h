@@ -9,3 +9,7 @@
 
 /* The round's task runs when it has ended. If one is under way, another follows that. */
 void copy_sync(struct contact *contact);
+
+/* Reads the copy without a connection of its own. If it differs, `odd_records` of the monitor
+ * rises. */
+void copy_survey(struct contact *contact);

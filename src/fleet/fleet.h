@@ -102,7 +102,8 @@ struct contact {
     uint64_t opened_at;
     uint64_t unextended; /* The serial of an outage whose gates are short-lived still, or 0. */
     uint64_t ejections_seen;
-    bool was_missed; /* It did not answer while the fleet was founded. */
+    unsigned odd_records_seen; /* Those of its monitor that have been followed up. */
+    bool was_missed;           /* It did not answer while the fleet was founded. */
 
     struct sweep *sweep;
     uint64_t next_sweep;

@@ -93,8 +93,21 @@ static void rotate(struct fleet *fleet, uint64_t now)
         return;
     round->rotated_at = now;
     struct contact *contact = fleet->contacts[round->rotation++ % fleet->contact_count];
-    if (!contact->is_asked && !contact->is_slow && contact_is_member(contact) &&
-        connection_is_idle(&contact->connection))
+    if (contact->is_asked || contact->is_slow || !contact_is_member(contact) ||
+        !connection_is_idle(&contact->connection))
+        return;
+    if (fleet->has_served && contact->server->state == SERVER_UP && !contact->was_missed)
+        copy_survey(contact);
+    else
+        copy_sync(contact);
+}
+
+static void follow_survey(struct contact *contact)
+{
+    if (contact->odd_records_seen == contact->monitor->odd_records)
+        return;
+    contact->odd_records_seen = contact->monitor->odd_records;
+    if (!contact->is_asked && contact_is_member(contact))
         copy_sync(contact);
 }
 
@@ -144,6 +157,7 @@ static void begin(struct timer *timer)
         if (contact->is_anchor ||
             (contact->joined_in != 0 && !contact->is_slow && contact_is_member(contact)))
             ask(contact);
+        follow_survey(contact);
     }
     /* A rival founder may have chosen other anchors. */
     if (round->publishes || (fleet->revision > 0 && fleet->followed == 0))
@@ -279,6 +293,9 @@ static void advance(struct task *task)
         contact->is_slow |= round->stage != ROUND_IDLE && round->is_overdue && is_busy(contact);
         awaits_any |= is_busy(contact);
         awaits_quick |= is_busy(contact) && !contact->is_slow;
+        /* This runs after each reply, and the anchors are the first of what may be hundreds. */
+        if (awaits_quick && !round->is_overdue)
+            return;
     }
     if (round->stage == ROUND_IDLE || awaits_quick)
         return;

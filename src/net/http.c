@@ -11,6 +11,7 @@
 #define LARGEST_HEAD (16 * KIB)
 #define DEADLINE_MS (5 * SECOND_MS)
 #define SWEEP_MS 100
+#define IDLE_SWEEP_MS (2 * SECOND_MS)
 
 struct http_client {
     struct bufferevent *connection; /* Our reference keeps the socket open. NULL in a free slot. */
@@ -69,18 +70,29 @@ static void set_accepting(struct http *http, bool accepting)
                    : evconnlistener_disable)(http->bindings[index].listener);
 }
 
+static bool has_clients(const struct http *http)
+{
+    ARRAY_EACH (client, http->clients, HTTP_MOST_CONNECTIONS) {
+        if (client->connection != NULL)
+            return true;
+    }
+    return false;
+}
+
 static void on_sweep(struct timer *timer)
 {
     struct http *http = CONTAINER_OF(timer, struct http, sweep);
     drop_finished(http);
     set_accepting(http, true);
-    timer_start(timer, SWEEP_MS);
+    timer_start(timer, has_clients(http) ? SWEEP_MS : IDLE_SWEEP_MS);
 }
 
 /* With no slot free the oldest client goes, so that idle ones cannot lock a health check out. */
 static struct bufferevent *on_connection(struct event_base *base, void *context)
 {
     struct http *http = context;
+    if (!has_clients(http))
+        timer_start(&http->sweep, SWEEP_MS);
     struct http_client *client = drop_finished(http);
     if (client->connection != NULL) {
         disconnect(client);

@@ -1,6 +1,7 @@
 #include "net/listener.h"
 
 #include <errno.h>
+#include <poll.h>
 #include <stdlib.h>
 #include <unistd.h>
 
@@ -27,10 +28,17 @@ static void resume(struct timer *timer)
         event_add(&listener->sockets[index], NULL);
 }
 
+/* An accept that finds nothing costs several times as much, because it first makes a socket. */
+static bool has_more(int socket)
+{
+    return poll(&(struct pollfd){socket, POLLIN}, 1, 0) > 0;
+}
+
 static void on_connection(evutil_socket_t socket, short events, void *context)
 {
     struct listener *listener = context;
-    for (int attempt = 0; attempt < ACCEPTS_PER_PASS; attempt++) {
+    for (int attempt = 0; attempt < ACCEPTS_PER_PASS && (attempt == 0 || has_more(socket));
+         attempt++) {
         int descriptor = accept4(socket, NULL, NULL, SOCK_NONBLOCK | SOCK_CLOEXEC);
         if (descriptor >= 0) {
             listener->accepted(listener->context, descriptor);
@@ -60,8 +68,12 @@ struct listener *listener_open(struct loop *loop, const struct address *address,
         event_assign(&listener->sockets[index], loop->base, descriptors[index],
                      EV_READ | EV_PERSIST, on_connection, listener);
     timer_init(&listener->pause, loop, resume);
-    resume(&listener->pause);
     return listener;
+}
+
+void listener_start(struct listener *listener)
+{
+    resume(&listener->pause);
 }
 
 void listener_close(struct listener *listener)

@@ -1,5 +1,6 @@
 #include "net/loop.h"
 
+#include <semaphore.h>
 #include <stdlib.h>
 #include <sys/eventfd.h>
 #include <sys/prctl.h>
@@ -10,7 +11,6 @@
 
 #define PATIENCE_MS 5
 #define BRIEF_WAIT_NS 500000
-#define MOST_GATHERED_PASSES 3
 #define SHORTEST_PAUSE_NS 10000
 #define TIMER_SLACK_NS 1000
 
@@ -32,9 +32,22 @@ void timer_init(struct timer *timer, struct loop *loop, void (*fire)(struct time
     evtimer_assign(&timer->event, loop->base, on_timer, timer);
 }
 
+/*
+ * libevent goes by a clock that advances once in a tick of the kernel. A delay that ends within a
+ * tick would wake the thread before that clock shows it, and then again.
+ */
+static uint64_t in_whole_ticks(uint64_t microseconds)
+{
+    struct timespec resolution = {0};
+    clock_getres(CLOCK_MONOTONIC_COARSE, &resolution);
+    uint64_t tick = MAX((uint64_t)resolution.tv_nsec / 1000, 1);
+    return (microseconds + tick - 1) / tick * tick;
+}
+
 void timer_start(struct timer *timer, uint64_t milliseconds)
 {
-    struct timeval delay = {(time_t)(milliseconds / 1000), (long)(milliseconds % 1000) * 1000};
+    uint64_t microseconds = in_whole_ticks(milliseconds * 1000);
+    struct timeval delay = {(time_t)(microseconds / 1000000), (long)(microseconds % 1000000)};
     evtimer_add(&timer->event, &delay);
 }
 
@@ -118,6 +131,30 @@ void loop_post(struct loop *loop, void (*receive)(void *payload), const void *pa
     pthread_mutex_unlock(&loop->inbox_mutex);
 }
 
+struct call {
+    void (*function)(void *context);
+    void *context;
+    sem_t *has_returned;
+};
+
+static void make_call(void *payload)
+{
+    const struct call *call = payload;
+    call->function(call->context);
+    sem_post(call->has_returned);
+}
+
+void loop_call(struct loop *loop, void (*function)(void *context), void *context)
+{
+    sem_t has_returned;
+    sem_init(&has_returned, 0, 0);
+    loop_post(loop, make_call, &(struct call){function, context, &has_returned},
+              sizeof(struct call));
+    while (sem_wait(&has_returned) < 0)
+        continue;
+    sem_destroy(&has_returned);
+}
+
 void loop_read_inbox(struct loop *loop)
 {
     struct list inbox;
@@ -189,7 +226,7 @@ static void run_tasks(struct loop *loop)
 static void release_gathered(struct loop *loop)
 {
     if (list_is_empty(&loop->gathering_tasks) ||
-        (loop->gathered_more && ++loop->gathered_passes <= MOST_GATHERED_PASSES))
+        (loop->gathered_more && ++loop->gathered_passes < pacer_passes(&loop->pacer)))
         return;
     loop->gathered_passes = 0;
     defer_all(loop, &loop->gathering_tasks);

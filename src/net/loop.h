@@ -1,7 +1,7 @@
 /*
  * One thread's event loop, which that thread owns. A pass waits for sockets and timers, runs their
  * callbacks, and then runs the tasks that those deferred. Writing from a task gives one write for
- * each connection in each pass. Only loop_post() may be called from another thread.
+ * each connection in each pass. Only loop_post() and loop_call() may be called from another thread.
  */
 #pragma once
 
@@ -98,6 +98,10 @@ static inline void task_cancel(struct task *task)
 
 /* Has the loop's thread call `receive` on a copy of the `size` bytes at `payload`, in order. */
 void loop_post(struct loop *loop, void (*receive)(void *payload), const void *payload, size_t size);
+
+/* Has the loop's thread, which must be another and be running, call `function`, and waits for that.
+ */
+void loop_call(struct loop *loop, void (*function)(void *context), void *context);
 
 /* Delivers what has been posted so far. The loop does this by itself while it runs. */
 void loop_read_inbox(struct loop *loop);

@@ -3,12 +3,13 @@
 #include "base/array.h"
 
 #define FEWEST_CLIENTS 3
-#define SHARE_OF_QUEUEING 2
 /* A shorter pause costs more than it saves. */
 #define SHORTEST_PERIOD UINT64_C(25000)
-#define LONGEST_PERIOD UINT64_C(60000)
-/* Samples are capped, so that one stall does not keep the average up. */
-#define LONGEST_SAMPLE (4 * LONGEST_PERIOD * SHARE_OF_QUEUEING)
+/* A long queue, as with many servers that each get few requests, pays for a longer pause. */
+#define USUAL_PERIOD UINT64_C(60000)
+#define LONGEST_PERIOD UINT64_C(250000)
+#define USUAL_PASSES 4
+#define MOST_PASSES 8
 
 void pacer_sample(struct pacer *pacer, struct round_trips *trips, uint64_t round_trip)
 {
@@ -17,14 +18,20 @@ void pacer_sample(struct pacer *pacer, struct round_trips *trips, uint64_t round
     if (trips->fastest == 1 || round_trip < trips->fastest)
         trips->fastest = round_trip;
     uint64_t sample = pacer->waiting_clients >= FEWEST_CLIENTS ? round_trip - trips->fastest : 0;
-    pacer->queueing -= pacer->queueing / 8;
-    pacer->queueing += MIN(sample, LONGEST_SAMPLE) / 8;
+    /* Samples are capped, so that it takes many slow round trips to raise the average far. */
+    sample = MIN(sample, MAX(8 * USUAL_PERIOD, MIN(2 * pacer->queueing, 8 * LONGEST_PERIOD)));
+    pacer->queueing += sample / 8 - pacer->queueing / 8;
 }
 
 uint64_t pacer_period(const struct pacer *pacer)
 {
-    uint64_t period = pacer->queueing / SHARE_OF_QUEUEING;
-    if (!pacer->enabled || period < SHORTEST_PERIOD)
+    uint64_t queueing = pacer->queueing;
+    if (!pacer->enabled || queueing / 2 < SHORTEST_PERIOD)
         return 0;
-    return MIN(period, LONGEST_PERIOD);
+    return MAX(MIN(queueing / 2, USUAL_PERIOD), MIN(queueing / 4, LONGEST_PERIOD));
+}
+
+unsigned pacer_passes(const struct pacer *pacer)
+{
+    return pacer_period(pacer) > USUAL_PERIOD ? MOST_PASSES : USUAL_PASSES;
 }

@@ -27,3 +27,6 @@ void pacer_sample(struct pacer *pacer, struct round_trips *trips, uint64_t round
 
 /* Returns the least time from one pass to the next, or 0 for no pause. */
 uint64_t pacer_period(const struct pacer *pacer);
+
+/* Returns over how many passes a write may be gathered. They last at most twice the queueing. */
+unsigned pacer_passes(const struct pacer *pacer);

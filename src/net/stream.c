@@ -136,6 +136,10 @@ static enum stream_status receive_encrypted(struct stream *stream, size_t most)
     size_t before = buffer_length(&stream->input);
     bool was_ready = stream_is_ready(stream);
     enum stream_status status = receive(stream, &wire, most);
+    /* A large value comes a few records at a time, and would be moved each time its buffer grew. */
+    if (status == STREAM_MOVED && buffer_length(&wire) >= USEFUL_ROOM / 2 &&
+        stream->input.capacity - stream->input.end < buffer_length(&wire) + KIB)
+        buffer_reserve(&stream->input, &stream->loop->blocks, most + KIB);
     if (status == STREAM_MOVED)
         tls_decrypt(tls, buffer_contents(&wire), &stream->input);
     buffer_clear(&wire, &stream->loop->blocks);

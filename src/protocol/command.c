@@ -173,19 +173,23 @@ static const char *check_token(struct slice flag, const struct command *command)
     }
 }
 
-static const char *check_each_flag(struct command *command)
+static uint64_t flag_bit(unsigned char letter)
+{
+    return UINT64_C(1) << (letter - 'A');
+}
+
+static const char *check_each_flag(struct command *command, uint64_t *seen)
 {
     const char *error = NULL;
-    uint64_t seen = 0;
     struct slice rest = command->arguments;
     for (struct slice flag; (flag = token_next(&rest)).length > 0;) {
         unsigned char name = (unsigned char)flag.data[0];
         bool is_alphabetic = (name | 0x20) >= 'a' && (name | 0x20) <= 'z';
         if (!is_alphabetic && name < 127)
             return "CLIENT_ERROR invalid flag\r\n";
-        if (!is_alphabetic || (seen >> (name - 'A') & 1))
+        if (!is_alphabetic || (*seen & flag_bit(name)))
             return "CLIENT_ERROR duplicate flag\r\n";
-        seen |= UINT64_C(1) << (name - 'A');
+        *seen |= flag_bit(name);
         note_flag(flag, command);
         const char *token_error = check_token(flag, command);
         error = token_error != NULL ? token_error : error;
@@ -209,14 +213,17 @@ static const char *check_mode_and_opaque(const struct command *command)
 static const char *check_meta_flags(struct command *command)
 {
     enum verb verb = command->verb;
-    if (meta_count_flags(command->arguments) > most_flags(verb) ||
+    if (meta_has_more_flags_than(command->arguments, most_flags(verb)) ||
         command->arguments.length > FLAGS_LENGTH_LIMIT)
         return verb == VERB_META_GET ? "CLIENT_ERROR options flags are too long\r\n"
                                      : "CLIENT_ERROR options flags too long\r\n";
-    const char *error = check_each_flag(command);
+    uint64_t seen = 0;
+    const char *error = check_each_flag(command, &seen);
     if (error != NULL && (verb == VERB_META_DELETE || verb == VERB_META_ARITHMETIC))
         return "CLIENT_ERROR invalid or duplicate flag\r\n";
-    return error != NULL ? error : check_mode_and_opaque(command);
+    return error != NULL || !(seen & (flag_bit('M') | flag_bit('O')))
+               ? error
+               : check_mode_and_opaque(command);
 }
 
 static const char *parse_meta(struct slice rest, struct command *command)

@@ -89,13 +89,13 @@ static struct slice find_echo(struct slice input, struct slice key)
 
 struct slice reply_flag(const struct reply *reply, char name)
 {
-    struct slice flags = slice_between(reply->line.data, reply->key.data);
     /* The first word is no flag, although the OK of early releases looks like an opaque. */
+    struct slice flags = reply->line;
     token_next(&flags);
-    struct slice before = meta_find_flag(flags, name);
+    if (reply->key.length == 0)
+        return meta_find_flag(flags, name);
+    struct slice before = meta_find_flag(slice_between(flags.data, reply->key.data), name);
     struct slice after = slice_between(slice_end(reply->key), slice_end(reply->line));
-    if (after.data == reply->line.data)
-        token_next(&after);
     return before.length > 0 ? before : meta_find_flag(after, name);
 }
 

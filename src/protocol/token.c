@@ -46,10 +46,16 @@ bool token_exptime(struct slice token, int32_t *exptime)
 
 struct slice meta_find_flag(struct slice flags, char name)
 {
-    struct slice flag;
-    while ((flag = token_next(&flags)).length > 0 && flag.data[0] != name)
-        continue;
-    return flag;
+    for (struct slice rest = flags; rest.length > 0;) {
+        const char *found = memchr(rest.data, name, rest.length);
+        if (found == NULL)
+            break;
+        rest = slice_between(found, slice_end(flags));
+        if (found == flags.data || found[-1] == ' ')
+            return token_next(&rest);
+        rest = slice_after(rest, 1);
+    }
+    return slice_after(flags, flags.length);
 }
 
 uint64_t meta_number(struct slice flags, char name)
@@ -62,8 +68,11 @@ uint64_t meta_number(struct slice flags, char name)
 size_t meta_count_flags(struct slice flags)
 {
     size_t count = 0;
-    while (token_next(&flags).length > 0)
-        count++;
+    char before = ' ';
+    ARRAY_EACH (byte, flags.data, flags.length) {
+        count += before == ' ' && *byte != ' ';
+        before = *byte;
+    }
     return count;
 }
 

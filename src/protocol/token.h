@@ -23,7 +23,10 @@ static inline struct slice token_skip_spaces(struct slice text)
 static inline struct slice token_next(struct slice *rest)
 {
     struct slice text = token_skip_spaces(*rest);
-    const char *space = memchr(text.data, ' ', text.length);
+    /* Most meta flags are one letter, which is not worth a call. */
+    const char *space = text.length <= 1      ? NULL
+                        : text.data[1] == ' ' ? text.data + 1
+                                              : memchr(text.data, ' ', text.length);
     size_t length = space != NULL ? (size_t)(space - text.data) : text.length;
     *rest = slice_after(text, length);
     return (struct slice){text.data, length};
@@ -32,7 +35,10 @@ static inline struct slice token_next(struct slice *rest)
 static inline char *token_put(char *out, struct slice token)
 {
     *out = ' ';
-    return slice_put(out + 1, token);
+    if (token.length != 1)
+        return slice_put(out + 1, token);
+    out[1] = token.data[0];
+    return out + 2;
 }
 
 /* Returns false for a key that only base64 can express. */
@@ -55,6 +61,12 @@ struct slice meta_find_flag(struct slice flags, char name);
 uint64_t meta_number(struct slice flags, char name);
 
 size_t meta_count_flags(struct slice flags);
+
+/* Each flag takes at least one byte and a space, so a short list need not be counted. */
+static inline bool meta_has_more_flags_than(struct slice flags, size_t most)
+{
+    return flags.length > 2 * most && meta_count_flags(flags) > most;
+}
 
 /*
  * Writes at most 3/4 of `text.length` bytes and returns their number, or 0 if `text` is not padded

@@ -39,7 +39,8 @@ struct recovery {
     /* This is NULL unless there is a fleet. */
     enum clearance (*clearance)(void *fleets, struct monitor *monitor);
     void *fleets;
-    struct list monitors; /* In order of server id. */
+    struct backends *backends; /* A worker's, for recovery/survey.h. NULL unless workers run. */
+    struct list monitors;      /* In order of server id. */
     uint32_t last_server_id;
 };
 
@@ -129,6 +130,14 @@ struct monitor {
     bool is_last_chance; /* The process is stopping, and the server has hints. */
     unsigned flaps;
     unsigned silences; /* The refreshes in a row at which it has not even answered `version`. */
+    /* How `stats` has gone on its own connection, since the server was last put in service. */
+    enum {
+        STATS_UNTRIED,
+        STATS_WORKED,
+        STATS_FAILED,
+        STATS_FAILED_TWICE
+    } stats;
+    unsigned odd_records; /* The surveys that have found a fleet's record missing or different. */
     bool flushes_if_marked;
     uint64_t exempt_ring; /* A leftover mark for this ring causes no flush. */
     uint64_t probed_at;

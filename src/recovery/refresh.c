@@ -4,6 +4,7 @@
 #include "base/decimal.h"
 #include "recovery/location.h"
 #include "recovery/round.h"
+#include "recovery/survey.h"
 
 #define MARK_RETRY_MS 20
 
@@ -33,15 +34,25 @@ static void store_mark(struct monitor *monitor)
                on_mark_read);
 }
 
-static void on_stats(struct message *message, enum outcome outcome, const struct reply *reply)
+static void take_stat(struct server *server, struct slice line)
 {
     struct slice name = SLICE("STAT curr_items ");
     uint64_t items;
-    if (outcome != OUTCOME_PARTIAL)
-        round_on_done(message, outcome, reply);
-    else if (slice_starts_with(reply->line, name) &&
-             decimal_parse(slice_after(reply->line, name.length), &items))
-        message->server->items = (int64_t)items;
+    if (slice_starts_with(line, name) && decimal_parse(slice_after(line, name.length), &items))
+        server->items = (int64_t)items;
+}
+
+static void on_stats(struct message *message, enum outcome outcome, const struct reply *reply)
+{
+    struct monitor *monitor = message->context;
+    if (outcome == OUTCOME_PARTIAL) {
+        take_stat(message->server, reply->line);
+        return;
+    }
+    monitor->stats = reply != NULL && reply->kind == REPLY_END ? STATS_WORKED
+                     : monitor->stats < STATS_FAILED           ? STATS_FAILED
+                                                               : STATS_FAILED_TWICE;
+    round_on_done(message, outcome, reply);
 }
 
 void refresh_items(struct monitor *monitor)
@@ -49,6 +60,44 @@ void refresh_items(struct monitor *monitor)
     round_send_if_serving(
         monitor, own_classic(&monitor->recovery->loop->blocks, VERB_STATS, SLICE(""), 0, 0),
         on_stats);
+}
+
+static bool inspect_stats(const struct survey *survey, const struct reply *reply)
+{
+    take_stat(survey->server, reply->line);
+    return false;
+}
+
+static bool inspect_mark(const struct survey *survey, const struct reply *reply)
+{
+    struct leftover_mark mark = {0};
+    if (reply != NULL && reply->kind != REPLY_VALUE)
+        return false;
+    if (reply != NULL) {
+        struct slice value = slice_after(reply_bytes(reply), reply->line.length + 2);
+        mark.cas = cas_in_reply(reply);
+        decimal_take(&value, &mark.ring);
+    }
+    server_note_mark(survey->server, mark);
+    return false;
+}
+
+/* Some servers close the connection on `stats`, so it is tried on the monitor's own first. */
+static void survey_server(struct monitor *monitor)
+{
+    struct recovery *recovery = monitor->recovery;
+    struct server *server = monitor->server;
+    if (server_may_have_leftovers(server))
+        survey_start(
+            &(struct survey){recovery, server, VERB_GETS, LEFTOVER_MARK_KEY, inspect_mark});
+    if (!recovery->cluster->has_admin)
+        return;
+    if (monitor->stats == STATS_WORKED)
+        survey_start(&(struct survey){recovery, server, VERB_STATS, "", inspect_stats});
+    else if (monitor->stats == STATS_FAILED_TWICE)
+        survey_start(&(struct survey){recovery, server, VERB_VERSION});
+    else
+        refresh_items(monitor);
 }
 
 void refresh_on_timer(struct timer *timer)
@@ -68,11 +117,13 @@ void refresh_on_timer(struct timer *timer)
         store_mark(monitor);
     else if (monitor->server->owes_mark)
         timer_start(timer, MARK_RETRY_MS);
+    else if (server_is_known(monitor->server) && !cluster->topology->is_changing &&
+             monitor->silences == 0)
+        survey_server(monitor);
     /* Each of these makes a new connection, whose handshake reads the release and the mark. */
     else if (cluster->has_admin)
         refresh_items(monitor);
-    else if (!server_is_known(monitor->server) || server_may_have_leftovers(monitor->server) ||
-             cluster->topology->is_changing)
+    else
         round_send_if_serving(monitor, own_classic(&loop->blocks, VERB_VERSION, SLICE(""), 0, 0),
                               round_on_done);
 }

@@ -163,6 +163,7 @@ static void put_in_service(struct monitor *monitor)
         monitor->changed_at = now;
     }
     monitor->is_ejected = false;
+    monitor->stats = STATS_UNTRIED;
     monitor_enter(monitor, PHASE_SERVING);
     if (monitor->recovery->cluster->has_admin || monitor->server->owes_mark)
         timer_start(&monitor->refresh, 0);

@@ -1,9 +1,7 @@
 #include "replication/key_lock.h"
 
-#include <inttypes.h>
-#include <stdio.h>
-
 #include "backend/own_commands.h"
+#include "base/decimal.h"
 
 /* A Unix time in 1970. A twemproxy would close the connection on a negative number. */
 #define EXPTIME_LONG_PAST (30 * 24 * 60 * 60 + 1)
@@ -18,6 +16,16 @@ static bool primary_is_clear(const struct holders *holders)
             return false;
     }
     return server_state_takes_requests(holders->primary->server->state);
+}
+
+/* Proxies of other releases use the same name: the prefix and 16 hexadecimal digits. */
+static void name_lock(struct key_lock *lock)
+{
+    uint64_t hash = hash_of(HASH_XXH3, lock->key);
+    char *out = slice_put(lock->name, SLICE(OWN_KEY_PREFIX));
+    for (int shift = 60; shift >= 0; shift -= 4)
+        *out++ = "0123456789abcdef"[hash >> shift & 15];
+    *out = '\0';
 }
 
 bool key_lock_begin(struct key_lock *lock, struct backends *backends, pool_scope scope,
@@ -46,7 +54,7 @@ bool key_lock_begin(struct key_lock *lock, struct backends *backends, pool_scope
         key_lock_end(lock, NULL, NULL);
         return false;
     }
-    snprintf(lock->name, sizeof lock->name, OWN_KEY_PREFIX "%016" PRIx64, hash_of(HASH_XXH3, key));
+    name_lock(lock);
     return true;
 }
 
@@ -76,7 +84,7 @@ static struct message *meta(const struct key_lock *lock, enum verb verb, const c
                             uint64_t number)
 {
     char text[32];
-    snprintf(text, sizeof text, "%s%" PRIu64, flags, number);
+    *decimal_put(slice_put(text, slice_of(flags)), number) = '\0';
     return own_meta(&lock->backends->thread->loop.blocks, verb, slice_of(lock->name), text);
 }
 

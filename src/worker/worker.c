@@ -99,17 +99,31 @@ static void follow_servers(struct worker *worker)
     watch_fill_marks(worker);
 }
 
-static void receive(void *payload)
+struct thread_context *worker_context(struct worker *worker)
 {
-    struct worker_event *event = payload;
-    if (event->kind == WORKER_NEW_CLIENT)
-        clients_add(&event->worker->clients, event->descriptor, event->is_tls, event->scope);
-    else if (event->kind == WORKER_SERVERS_CHANGED)
-        follow_servers(event->worker);
-    else if (event->kind == WORKER_DRAIN)
-        clients_drain(&event->worker->clients);
+    return &worker->thread;
+}
+
+void worker_refresh(struct worker *worker)
+{
+    backends_refresh(&worker->backends);
+}
+
+void worker_handle(struct worker_event event)
+{
+    if (event.kind == WORKER_NEW_CLIENT)
+        clients_add(&event.worker->clients, event.descriptor, event.is_tls, event.scope);
+    else if (event.kind == WORKER_SERVERS_CHANGED)
+        follow_servers(event.worker);
+    else if (event.kind == WORKER_DRAIN)
+        clients_drain(&event.worker->clients);
     else
-        loop_stop(&event->worker->thread.loop);
+        loop_stop(&event.worker->thread.loop);
+}
+
+static void receive(void *event)
+{
+    worker_handle(*(struct worker_event *)event);
 }
 
 void worker_post(struct worker_event event)

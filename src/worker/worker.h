@@ -1,11 +1,11 @@
 /*
  * A thread that serves clients, with its own loop and its own connection to each server. It owns
  * one set of clients, one router, one replicator and one set of backends, and does little but join
- * them. The control thread owns the workers, and calls these functions.
+ * them. The control thread owns the workers, and calls these functions unless they say otherwise.
  */
 #pragma once
 
-#include "cluster/cluster.h"
+#include "cluster/thread_context.h"
 
 /* Needs a published topology. Returns NULL, with errno set, if the system refuses. */
 struct worker *worker_start(struct cluster *cluster, size_t index);
@@ -29,5 +29,10 @@ struct worker_event {
 /* The worker handles its events on its own thread, in order. */
 void worker_post(struct worker_event event);
 
-/* Another thread may use the result only to post to its loop. */
+/* These run on the worker's own thread. One handles an event now, one adopts a new topology. */
+void worker_handle(struct worker_event event);
+void worker_refresh(struct worker *worker);
+
+/* Another thread may use these results only to post to their loop. */
+struct thread_context *worker_context(struct worker *worker);
 struct replicator *worker_replicator(struct worker *worker);

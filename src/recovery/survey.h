@@ -1,0 +1,28 @@
+/*
+ * A *survey* is a periodic question from the control thread to a serving server. It travels on a
+ * worker's connection, so that an idle proxy neither opens connections nor keeps a second one to
+ * each server. If that connection fails, the worker marks the server down as it would for a
+ * request.
+ */
+#pragma once
+
+#include "recovery/monitor.h"
+
+/* It is copied from thread to thread, so it must point to nothing that may go away. */
+struct survey {
+    struct recovery *recovery;
+    struct server *server;
+    enum verb verb;
+    char key[KEY_MAX_LENGTH + 1];
+    /*
+     * Runs on the worker's thread, for each STAT line and for the reply, which is NULL for a miss.
+     * It may be NULL. It returns whether `follow_up` is needed.
+     */
+    bool (*inspect)(const struct survey *survey, const struct reply *reply);
+    /* Runs on the control thread, unless the workers have stopped by then. */
+    void (*follow_up)(const struct survey *survey);
+    uint64_t expected; /* For `inspect`. */
+};
+
+/* Nothing is called if the server is out, or if the question is lost. */
+void survey_start(const struct survey *survey);

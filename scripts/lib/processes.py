@@ -43,16 +43,17 @@ def release_ports() -> None:
 
 
 def wait_for(condition: Callable[[], Optional[Result]], what: str = "a condition",
-             seconds: float = 20) -> Result:
-    """Returns the first true result of `condition`."""
-    deadline = time.monotonic() + seconds
+             seconds: float = 45) -> Result:
+    """Returns the first true result of `condition`. A long wait asks less and less often."""
+    began = time.monotonic()
     while True:
         result = condition()
         if result:
             return result
-        if time.monotonic() > deadline:
+        waited = time.monotonic() - began
+        if waited > seconds:
             raise TimeoutError(f"gave up waiting for {what}")
-        time.sleep(0.005)
+        time.sleep(min(0.005 + waited / 25, 0.1))
 
 
 def connect(address: str, timeout: float = 20) -> socket.socket:

@@ -11,15 +11,12 @@
 
 /*
  * A client's window. The size of a value is unknown until it arrives, and a shared connection is
- * never paused, so these bound what one client can make the proxy hold. A plain get can be dropped
- * and asked again, unless a write has followed it; every other fetch must be kept. As many
- * of those are allowed as fit in a client's share of the default memory, at memcached's default
- * limit of 1 MiB for an item.
+ * never paused, so these bound what one client can make the proxy hold. A plain read can be dropped
+ * and asked again, unless a write has followed it; every other fetch must be kept.
  */
 #define MOST_QUEUED 1024
 #define MOST_FETCHES 256
-#define MOST_KEPT_FETCHES 64
-#define MOST_UPDATES 40
+#define MOST_KEPT_FETCHES 40
 /* Other clients wait behind these values, on the connections that they share. */
 #define MOST_EXPECTED_BYTES MIB
 
@@ -27,14 +24,16 @@ bool dispatch_has_room(const struct client *client, uint8_t traits)
 {
     size_t budget = replies_budget(client);
     if (client->dropped_values > 0 || client->queued >= MOST_QUEUED ||
-        client->pipeline.updates >= MOST_UPDATES ||
+        client->pipeline.updates >= MOST_KEPT_FETCHES ||
         client->held + buffer_length(&client->stream.output) >= budget)
         return false;
     uint32_t fetches = client->queued_fetches;
     if ((traits & TRAIT_FETCHES) &&
         fetches * client->typical_value >= MIN(budget, MOST_EXPECTED_BYTES))
         return false;
-    return fetches < (traits & TRAIT_PURE ? MOST_FETCHES : MOST_KEPT_FETCHES);
+    bool keeps =
+        (traits & (TRAIT_WRITES | TRAIT_FETCHES)) && !(traits & (TRAIT_PURE | TRAIT_PLAIN_META));
+    return fetches < (keeps ? MOST_KEPT_FETCHES : MOST_FETCHES);
 }
 
 bool dispatch_find_route(struct client *client, struct slice key, uint8_t traits,

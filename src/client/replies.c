@@ -163,12 +163,22 @@ static bool is_too_much_to_keep(const struct client *client, const struct reply_
             client->held + length > MEMORY_ALLOWANCE);
 }
 
-/* Asking again gives the same answer only if the client has not written since. */
-static bool should_drop(const struct client *client, const struct reply_slot *slot, size_t length)
+/* Only the first to read a stale item is told to refresh it. */
+static bool wins_recache(const struct reply_slot *slot, struct slice text)
 {
-    return (slot->request.message.traits & TRAIT_PURE) &&
+    struct reply reply;
+    return slot->request.message.verb == VERB_META_GET &&
+           reply_parse(text, SLICE(""), &reply) == REPLY_COMPLETE &&
+           reply_flag(&reply, 'W').length > 0;
+}
+
+/* Asking again gives the same answer only if the client has not written since. */
+static bool should_drop(const struct client *client, const struct reply_slot *slot,
+                        struct slice text)
+{
+    return (slot->request.message.traits & (TRAIT_PURE | TRAIT_PLAIN_META)) &&
            (int32_t)(slot->request.sequence - client->pipeline.last_write) > 0 &&
-           is_too_much_to_keep(client, slot, length, DROP_ABOVE);
+           is_too_much_to_keep(client, slot, text.length, DROP_ABOVE) && !wins_recache(slot, text);
 }
 
 static bool should_refuse(const struct client *client, const struct reply_slot *slot, size_t length,
@@ -233,7 +243,7 @@ static void answer(struct reply_slot *slot, struct slice text)
         slot->failed = true;
         text = slice_of(slot->refusal);
     }
-    if (!is_next && should_drop(client, slot, text.length)) {
+    if (!is_next && should_drop(client, slot, text)) {
         slot->state = SLOT_DROPPED;
         slot->reply_length = (uint32_t)text.length;
         client->dropped_values++;

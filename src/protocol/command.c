@@ -221,6 +221,10 @@ static const char *check_meta_flags(struct command *command)
     const char *error = check_each_flag(command, &seen);
     if (error != NULL && (verb == VERB_META_DELETE || verb == VERB_META_ARITHMETIC))
         return "CLIENT_ERROR invalid or duplicate flag\r\n";
+    uint64_t plain = flag_bit('v') | flag_bit('f') | flag_bit('s') | flag_bit('k') | flag_bit('O') |
+                     flag_bit('q');
+    if (verb == VERB_META_GET && !(seen & ~plain))
+        command->traits |= TRAIT_PLAIN_META;
     return error != NULL || !(seen & (flag_bit('M') | flag_bit('O')))
                ? error
                : check_mode_and_opaque(command);

@@ -58,6 +58,7 @@ enum trait {
     TRAIT_OVERWRITES = 1 << 2, /* The command leaves nothing of the item that was there. */
     TRAIT_FETCHES = 1 << 3,    /* The reply may carry a value. */
     TRAIT_PURE = 1 << 4,       /* Asking again has no effect that a client could see. */
+    TRAIT_PLAIN_META = 1 << 5, /* It is an mg that shows no more than a get does. */
 };
 
 struct verb_facts {

@@ -39,14 +39,7 @@ void hot_cache_init(struct hot_cache *cache, struct backends *backends)
 
 bool hot_cache_suits(const struct message *message)
 {
-    if (message->verb != VERB_META_GET)
-        return message->verb == VERB_GET;
-    struct slice flags = message_command(message).arguments;
-    for (struct slice flag; (flag = token_next(&flags)).length > 0;) {
-        if (strchr("vfskOq", flag.data[0]) == NULL)
-            return false;
-    }
-    return true;
+    return message->verb == VERB_GET || (message->traits & TRAIT_PLAIN_META);
 }
 
 /* Whether the cache can get the item from `primary`, and word the reply as that would. */

@@ -8,7 +8,7 @@ from contextlib import suppress
 import pytest
 import yaml
 
-from harness import Client, mcring, storage
+from harness import Client, direct, mcring, storage
 from processes import ROOT, wait_for
 
 HOSTILE = '<img/src=x/onerror=document.title=1>"\\é'
@@ -162,3 +162,38 @@ def test_logs_have_levels_and_a_json_form(lab):
     proxy.proxy.update(log_format="text", log_level="debug")
     proxy.reload()
     proxy.wait_for_log(f"debug: server {server.address} stays down")
+
+
+def test_the_servers_histograms_can_be_left_out(lab):
+    servers = lab.servers(2)
+    proxy = lab.proxy(servers, admin=True)
+    before = proxy.metrics()
+    proxy.proxy["server_histograms"] = "off"
+    proxy.reload(servers)
+    lost = set(before) - set(proxy.metrics())
+    assert len(lost) == 2 * 17 and all(name.startswith("server_latency_seconds") for name in lost)
+
+
+@pytest.mark.parametrize("options", [(), ("-X",)], ids=["plain", "no-key-dumps"])
+def test_an_idle_proxy_keeps_one_connection_and_opens_none(lab, options):
+    server = lab.server(*options)
+    backend = direct(server)
+    proxy = lab.proxy([server], admin=True, refresh_interval="50ms")
+    assert proxy.client().set("first", "x") == b"STORED"
+
+    def await_items(count):
+        assert backend.set(f"key{count}", "x") == b"STORED"
+        wait_for(lambda: count == sum(value for name, value in proxy.metrics().items()
+                                      if name.startswith("server_items")))
+
+    await_items(2)
+    await_items(3)
+    opened = backend.stats()["total_connections"]
+    for count in range(4, 10):
+        await_items(count)
+    assert backend.stats()["total_connections"] == opened
+    wait_for(lambda: backend.stats()["curr_connections"] == 2)
+    assert [value for name, value in proxy.metrics().items()
+            if name.startswith("server_requests_total")] == [1]
+    server.kill()
+    wait_for(lambda: proxy.state(server) == "down")

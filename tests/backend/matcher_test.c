@@ -147,6 +147,19 @@ static void a_get_is_not_repeated_behind_a_later_write_of_its_key(void **state)
     receive("END\r\n");
 }
 
+static void ignore(struct message *message, enum outcome outcome, const struct reply *reply)
+{
+}
+
+static void the_end_of_stats_is_not_taken_for_that_of_a_get(void **state)
+{
+    write_commands("incr n 1,get a,stats,");
+    for (struct message *message = matcher.awaiting.first; message != NULL; message = message->next)
+        message->done = ignore;
+    receive(NO_MEMORY "STAT pid 1\r\nSTAT uptime 2\r\nEND\r\nVERSION 1\r\n");
+    assert_string_equal(answers, "n:SERVER_ERROR;a:SERVER_ERROR;:END;");
+}
+
 static int free_blocks(void **state)
 {
     buffer_clear(&input, &blocks);
@@ -165,6 +178,7 @@ int main(void)
         cmocka_unit_test(a_quiet_ma_ends_at_its_mn_with_or_without_a_reply),
         cmocka_unit_test(keys_of_a_line_that_failed_are_asked_for_alone),
         cmocka_unit_test(a_command_whose_reply_was_dropped_is_repeated_only_if_that_is_safe),
+        cmocka_unit_test(the_end_of_stats_is_not_taken_for_that_of_a_get),
         cmocka_unit_test(a_get_is_not_repeated_behind_a_later_write_of_its_key),
     };
     return cmocka_run_group_tests(tests, NULL, free_blocks);

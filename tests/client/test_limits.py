@@ -8,7 +8,7 @@ from contextlib import suppress
 
 import pytest
 
-from harness import BINARY, MIB, PLAIN_BINARY, direct, needs_lifetimes, storage
+from harness import BINARY, HAS_META, MIB, PLAIN_BINARY, direct, needs_lifetimes, storage
 from processes import wait_for
 from traffic import Traffic
 
@@ -43,7 +43,8 @@ def large_keys(client, count=40):
 
 
 @pytest.mark.parametrize("binary", [PLAIN_BINARY, BINARY], ids=["plain", "sanitized"])
-@pytest.mark.parametrize("shape", ["gets", "one get", "meta", "gat", "gets and sets"])
+@pytest.mark.parametrize("shape", ["gets", "one get", "meta", "meta with cas", "gat",
+                                   "gets and sets"])
 def test_a_client_that_never_reads(lab, shape, binary):
     proxy = lab.proxy(lab.servers(3, "-m", "128"), binary=binary)
     hog = proxy.client()
@@ -55,6 +56,7 @@ def test_a_client_that_never_reads(lab, shape, binary):
         "one get": b"get %s\r\n" % keys,
         "gat": b"gat 0 %s\r\n" % keys,
         "meta": b"".join(b"mg %s v\r\n" % key for key in keys.split()),
+        "meta with cas": b"".join(b"mg %s v c\r\n" % key for key in keys.split()),
         "gets and sets": b"".join(b"get %s\r\ndelete x\r\n" % key for key in keys.split()),
     }[shape])
     wait_until_stuck(proxy, "cmd_get")
@@ -75,6 +77,22 @@ def test_a_slow_reader_gets_everything_in_the_end(lab):
     wait_until_stuck(proxy, "cmd_get")
     assert client.values() == ([(key, key.encode().ljust(1000000)) for key in keys], b"END")
     assert client.line() == b"STORED"
+
+
+@pytest.mark.skipif(not HAS_META, reason="needs meta commands")
+def test_a_slow_reader_of_mg_gets_everything_and_keeps_its_right_to_recache(lab):
+    proxy = lab.proxy(lab.servers(3, "-m", "128"))
+    writer, client = proxy.client(), proxy.client()
+    keys = large_keys(writer)
+    for key in keys[::2]:
+        assert writer.call(f"md {key} I") == b"HD"
+    client.send(b"".join(b"mg %s v k q\r\n" % key.encode() for key in keys * 2) + b"mn\r\n")
+    wait_until_stuck(proxy, "cmd_get")
+    for number, key in enumerate(keys * 2):
+        words = client.line().split()
+        assert words[2] == b"k" + key.encode() and client.line() == key.encode().ljust(1000000)
+        assert (b"W" in words) == (number < len(keys) and number % 2 == 0)
+    assert client.line() == b"MN"
 
 
 def test_large_sets_aimed_at_a_frozen_server(lab):

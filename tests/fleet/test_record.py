@@ -54,6 +54,22 @@ def test_missing_and_damaged_copies_are_restored(lab):
                          for server in servers))
 
 
+def test_a_server_that_is_no_anchor_is_checked_without_new_connections(lab):
+    servers = lab.servers(5)
+    backends = [direct(server) for server in servers]
+    proxies = fleet(lab, servers, 4, refresh_interval="100ms")
+    # Each proxy keeps a worker's connection to every server, and one more to each anchor.
+    quiet = wait_for(lambda: sorted(backend.stats()["curr_connections"] for backend in backends)
+                     == [5, 9, 9, 9, 9]
+                     and min(backends, key=lambda backend: backend.stats()["curr_connections"]))
+    before = quiet.stats()
+    wait_for(lambda: quiet.stats()["get_hits"] > before["get_hits"])
+    assert quiet.stats()["total_connections"] == before["total_connections"]
+    assert quiet.call(f"delete {RECORD}") == b"DELETED"
+    wait_for(lambda: quiet.get(RECORD))
+    assert flushes(servers) == [0] * 5 and all(status(proxy)["usable"] for proxy in proxies)
+
+
 def test_proxies_that_start_at_once_with_different_lists_found_one_fleet(lab):
     servers = lab.servers(4)
     lab.proxy(servers).client().set_many(KEYS, "warm")

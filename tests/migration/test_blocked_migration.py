@@ -2,8 +2,8 @@
 
 import json
 import os
-import threading
 import time
+import threading
 
 import pytest
 
@@ -83,13 +83,17 @@ def test_a_dump_may_take_longer_than_a_lease_lasts(lab):
     old, new = lab.imitation("1.6.18"), lab.server()
     old.dump_delay = float(os.environ.get("DUMP_SECONDS", 12))
     proxies = [lab.proxy([old], timeout="1s") for _ in range(2)]
+    began = time.monotonic()
     for proxy in proxies:
         proxy.reload([new])
     wait_for(lambda: old.dumps)
     seconds, old.dump_delay = old.dump_delay, 0
     wait_for(lambda: any("is drained" in proxy.log() or old.dumps > 1 for proxy in proxies),
              seconds=seconds + 20)
-    assert old.dumps == 1 and direct(old).get("mcring:own:lease").startswith(b"n")
+    # The second proxy may dump again once the first has finished, but no sooner.
+    assert time.monotonic() - began >= seconds
+    wait_for(lambda: (direct(old).get("mcring:own:lease") or b"").startswith(b"n"))
+    assert old.dumps <= 2
 
 
 @pytest.mark.parametrize("replicas", [1, 2])
@@ -133,10 +137,10 @@ def test_a_change_that_would_give_leftovers_back_flushes_their_server_once(lab):
         for proxy in proxies:
             settle(proxy)
     assert direct(old).get(MARK) and direct(old).stats()["cmd_flush"] == 0
-    # Each proxy stores the mark once more. That is done when both have connected for a refresh.
+    # Each proxy stores the mark once more. That is done when both have read it for a refresh.
     backend = direct(old)
-    connections = backend.stats()["total_connections"]
-    wait_for(lambda: backend.stats()["total_connections"] >= connections + 4)
+    reads = backend.stats()["get_hits"]
+    wait_for(lambda: backend.stats()["get_hits"] >= reads + 4)
     client.set_many(FEW_KEYS, "new")
     proxies[0].reload([old])
     assert set(client.get_many(FEW_KEYS).values()) == {b"new"}

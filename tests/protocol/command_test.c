@@ -49,7 +49,8 @@ static void meta_flags_decide_what_may_be_repeated(void **state)
     assert_int_equal(traits_of("ms k 1 MA"), TRAIT_WRITES | TRAIT_ONCE);
     assert_int_equal(traits_of("md k C1"), TRAIT_WRITES | TRAIT_ONCE);
     assert_int_equal(traits_of("md k I"), TRAIT_WRITES);
-    assert_int_equal(traits_of("mg k v"), TRAIT_FETCHES);
+    assert_int_equal(traits_of("mg k v f k q s O1"), TRAIT_FETCHES | TRAIT_PLAIN_META);
+    assert_int_equal(traits_of("mg k v h"), TRAIT_FETCHES);
     assert_int_equal(traits_of("mg k T1"), TRAIT_FETCHES | TRAIT_WRITES);
     assert_int_equal(traits_of("mg k N1"), TRAIT_FETCHES | TRAIT_WRITES | TRAIT_ONCE);
 }

@@ -138,7 +138,11 @@ def test_a_refused_stats_is_no_reason_to_mark_a_server_down(lab, refusal):
 
     server = lab.fake(script)
     proxy = lab.proxy([server], admin=True, refresh_interval="50ms", timeout="1s")
-    wait_for(lambda: server.lines.count(b"stats\r\n") >= (3 if refusal else 21))
+    wait_for(lambda: server.lines.count(b"stats\r\n") >= (2 if refusal else 21))
+    versions = server.versions
+    if refusal:
+        wait_for(lambda: server.versions > versions + 20)
+        assert server.lines.count(b"stats\r\n") == 2
     assert proxy.stats()["ejections"] == 0
 
 
@@ -170,6 +174,8 @@ def test_a_server_at_its_connection_limit_goes_on_serving_those_it_has(lab, auth
         """At least this many. Each call takes any slot that the proxy's last check has freed."""
         if len(hogs) < 400:
             hogs.append(lab.stack.enter_context(connect(server.address)))
+        # This has the proxy check its servers on new connections.
+        client.stats("status")
         return backend.stats()["rejected_connections"] - len(hogs)
 
     wait_for(lambda: refusals_of_the_proxy() > 0)

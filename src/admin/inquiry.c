@@ -68,7 +68,10 @@ static bool is_checking(const struct admin *admin)
 {
     const struct topology *topology = admin->cluster->topology;
     LIST_EACH (node, &admin->recovery->monitors) {
-        if (monitor_at(node)->phase == PHASE_SERVING && monitor_at(node)->round.outstanding > 0)
+        const struct monitor *monitor = monitor_at(node);
+        /* A check that has failed takes effect only when the monitor's task has run. */
+        if (monitor->phase == PHASE_SERVING &&
+            (monitor->round.outstanding > 0 || list_is_linked(&monitor->advance.node)))
             return true;
     }
     ARRAY_EACH (entry, topology->servers, topology->is_changing ? 0 : topology->server_count) {

@@ -79,6 +79,17 @@ static void judge_pool(struct assessment *verdict, const struct topology *topolo
         note(verdict, HEALTH_HEALTHY, "servers are being checked%s", where);
 }
 
+static void judge_silences(struct assessment *verdict, const struct recovery *recovery)
+{
+    LIST_EACH (node, &recovery->monitors) {
+        if (monitor_is_silent(monitor_at(node))) {
+            note(verdict, HEALTH_DEGRADED, "server %s is not answering",
+                 monitor_at(node)->server->address.text);
+            verdict->is_settled = false;
+        }
+    }
+}
+
 /* Changes */
 
 static void judge_fleet(struct assessment *verdict, const struct fleet *fleet)
@@ -160,6 +171,7 @@ struct assessment verdict_reach(const struct admin *admin)
         ARRAY_EACH (pool, config->pools, config->pool_count)
             judge_pool(&verdict, topology, pool, wanted);
     }
+    judge_silences(&verdict, admin->recovery);
     judge_process(&verdict, admin);
     ARRAY_EACH (discovery, admin->recovery->discoveries->items, admin->recovery->discoveries->count)
         judge_discovery(&verdict, discovery);

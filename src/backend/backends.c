@@ -198,6 +198,10 @@ static void on_failure(struct connection *connection, const struct connection_fa
     if (failure == NULL || failure->went_stale ||
         (failure->is_forgiven && failure->kind == COUNTER_CONNECTIONS_LOST))
         topology_note_disruption(thread->topology, connection->server);
+    if (failure != NULL && connection_blames_survey(connection)) {
+        evacuate(backend, &(struct connection_failure){.is_forgiven = true});
+        return;
+    }
     if (failure != NULL) {
         counters_increment(thread->counters, failure->kind);
         evacuate(backend, failure);

@@ -75,7 +75,7 @@ static void finish(struct connection *connection, struct message *message,
                    const struct reply *reply)
 {
     struct loop *loop = connection->stream.loop;
-    if (connection->latencies != NULL && !message->is_unmeasured)
+    if (connection->latencies != NULL && !message->is_survey)
         histogram_observe(connection->latencies, loop->now - message->queued_at);
     message_finish(&loop->blocks, message, OUTCOME_ANSWERED, reply);
 }
@@ -100,6 +100,7 @@ static void on_matched(struct matcher *matcher, struct message *message, const s
                      clock_nanoseconds() - connection->timed_since);
     }
     connection->watchdog.failures = 0;
+    connection->awaits_stats &= message->verb != VERB_STATS;
     if (message->shows_cas && reply != NULL)
         finish_with_cas(connection, message, reply);
     else
@@ -115,6 +116,7 @@ static bool read_replies(struct connection *connection)
     if (matcher->unanswered.first != NULL) {
         send_queue_add_in_front(&connection->queue, &matcher->unanswered);
         connection->timed = NULL;
+        connection->awaits_stats &= awaits_reply(connection);
         connection->is_stalled = true;
     }
     if (status == MATCHER_WANTS_VERSION) {
@@ -189,11 +191,37 @@ static bool needs_proof_of_life(const struct connection *connection)
            (next_to_write(connection)->traits & TRAIT_WRITES);
 }
 
+static bool has_only_surveys(const struct message *message)
+{
+    while (message != NULL && message->is_survey)
+        message = message->next;
+    return message == NULL;
+}
+
+static bool is_stats_survey(const struct message *message)
+{
+    return message->is_survey && message->verb == VERB_STATS;
+}
+
+/* A server that stalls or closes on `stats` must take no request with it, so the two never mix. */
+static bool must_keep_apart(const struct connection *connection)
+{
+    const struct message *next = next_to_write(connection);
+    return is_stats_survey(next) ? !has_only_surveys(connection->matcher.awaiting.first)
+                                 : connection->awaits_stats && !next->is_survey;
+}
+
+bool connection_blames_survey(const struct connection *connection)
+{
+    return connection->awaits_stats || (has_only_surveys(connection->matcher.awaiting.first) &&
+                                        has_only_surveys(next_to_write(connection)));
+}
+
 static bool may_write_next(const struct connection *connection)
 {
     return is_writable(connection) && !handshake_is_outdated(&connection->handshake) &&
            matcher_may_take(&connection->matcher, next_to_write(connection)) &&
-           !needs_proof_of_life(connection);
+           !needs_proof_of_life(connection) && !must_keep_apart(connection);
 }
 
 static void write_next(struct connection *connection)
@@ -216,6 +244,7 @@ static void write_next(struct connection *connection)
     } else {
         message_write(next, connection->server->cas_offset, known, &stream->output,
                       &stream->loop->blocks);
+        connection->awaits_stats |= is_stats_survey(next);
         next->stream_end = stream->bytes_written + buffer_length(&stream->output);
         message_queue_push(&connection->matcher.awaiting, send_queue_pop(&connection->queue));
     }
@@ -382,6 +411,7 @@ struct message *connection_abandon(struct connection *connection, int *descripto
     matcher_reset(&connection->matcher);
     handshake_reset(&connection->handshake);
     connection->timed = NULL;
+    connection->awaits_stats = false;
     task_cancel(&connection->flush);
     timer_stop(&connection->tick);
     watchdog_sleep(&connection->watchdog, clock_milliseconds());

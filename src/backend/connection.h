@@ -54,6 +54,7 @@ struct connection {
     uint64_t read_when_idle;
     uint32_t ready_at;   /* When its last hold or handshake ended, by loop_tick(). */
     bool is_rarely_used; /* The owner may set this, so that no tick wakes the thread needlessly. */
+    bool awaits_stats;   /* Those of a survey. */
     bool is_held;
     bool is_stalled; /* The next message waits for something to be read. */
     struct handshake handshake;
@@ -75,6 +76,9 @@ static inline bool connection_is_idle(const struct connection *connection)
 {
     return connection->queue.messages.first == NULL && connection->matcher.awaiting.first == NULL;
 }
+
+/* Whether a failure now says nothing of how the server would treat a request. */
+bool connection_blames_survey(const struct connection *connection);
 
 /*
  * Returns every unanswered message in order, with `was_sent` set, and leaves the connection as new.

@@ -61,7 +61,7 @@ struct message {
     bool shows_cas;
     bool orders_cas; /* See cas_is_ordered_in_command(). */
     bool is_own;
-    bool is_unmeasured; /* It does not count in its server's requests and latencies. */
+    bool is_survey;  /* See recovery/survey.h. It does not count in its server's figures. */
     bool was_locked; /* A copy of it was sent under a key lock, which `server` and `queued_at` are
                         of. */
     bool was_sent;   /* It was lost after the server may have got it. */

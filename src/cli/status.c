@@ -8,6 +8,7 @@
 #include "cli/target.h"
 #include "config/quantity.h"
 #include "protocol/login.h"
+#include "protocol/reply.h"
 
 #define WATCH_US 2000000
 #define POLL_US 500000
@@ -54,6 +55,9 @@ static bool explain(struct slice line, struct problem *problem)
 {
     if (login_is_demanded(line))
         return problem_set(problem, "it asks for a login; give -c FILE or --auth-file FILE");
+    if (slice_starts_with(SLICE(ERROR_TOO_MANY_CLIENTS), line) && line.length > strlen("ERROR"))
+        return problem_set(
+            problem, "it takes no more clients: max_clients or its limit on open files is reached");
     return problem_set(problem,
                        "it answered \"%s\", so it is no mcring, or one from before this command",
                        log_escape(line).text);
@@ -162,7 +166,7 @@ static void read_options(int count, char **arguments, struct wishes *wishes, str
 int status_main(int count, char **arguments)
 {
     struct wishes wishes = {0};
-    struct target target = {0};
+    struct target target = {.tolerates_mistakes = true};
     read_options(count, arguments, &wishes, &target);
     if (count - optind > (wishes.path == NULL ? 1 : 0) || (wishes.timeout > 0 && !wishes.waits))
         return cli_misuse("usage: mcring status [ADDR | -c FILE] [--json] [--watch] "

@@ -6,14 +6,27 @@
 #include "backend/line_login.h"
 #include "base/memory.h"
 #include "cli/cli.h"
+#include "cli/mistakes.h"
 #include "config/listeners.h"
 #include "config/load.h"
 
 #define WAIT_MS 2000
 
+static struct config *load_valid_part(const char *path, const struct problem *first)
+{
+    struct mistakes mistakes = {path};
+    struct config *config = mistakes_find(&mistakes);
+    free(mistakes.items);
+    if (config != NULL)
+        fprintf(stderr, "warning: %s; going by the rest of the file\n", first->text);
+    return config;
+}
+
 static bool find_in_file(struct target *target, const char *path, struct problem *problem)
 {
     struct config *config = config_load(path, &(struct config_context){0}, problem);
+    if (config == NULL && target->tolerates_mistakes)
+        config = load_valid_part(path, problem);
     if (config == NULL)
         return false;
     struct address_list plain = listeners_without_tls(config);

@@ -9,6 +9,7 @@
 
 struct target {
     struct address address;
+    bool tolerates_mistakes; /* The caller may set this, to use what is valid of a broken file. */
     bool is_tls;
     const char *certificate_file; /* If set, it is borrowed, and has the key too. */
     char *users_file;             /* The configuration's `listen_auth_file`, or NULL. */

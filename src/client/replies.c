@@ -163,22 +163,34 @@ static bool is_too_much_to_keep(const struct client *client, const struct reply_
             client->held + length > MEMORY_ALLOWANCE);
 }
 
-/* Only the first to read a stale item is told to refresh it. */
-static bool wins_recache(const struct reply_slot *slot, struct slice text)
+static struct slice meta_flag_in(const struct reply_slot *slot, struct slice text, char name)
 {
     struct reply reply;
-    return slot->request.message.verb == VERB_META_GET &&
-           reply_parse(text, SLICE(""), &reply) == REPLY_COMPLETE &&
-           reply_flag(&reply, 'W').length > 0;
+    bool is_meta = slot->request.message.verb == VERB_META_GET &&
+                   reply_parse(text, SLICE(""), &reply) == REPLY_COMPLETE;
+    return is_meta ? reply_flag(&reply, name) : SLICE("");
+}
+
+/*
+ * Only the first to read a stale item is told to refresh it, by "X W". When that value is fetched
+ * again, the server says "Z X", which means that somebody else is. The reply is changed in place.
+ */
+static void restore_win(const struct reply_slot *slot, struct slice text)
+{
+    struct slice flag = meta_flag_in(slot, text, 'Z');
+    if (flag.length == 1)
+        slice_put((char *)flag.data,
+                  slice_starts_with(slice_between(flag.data, slice_end(text)), SLICE("Z X"))
+                      ? SLICE("X W")
+                      : SLICE("W"));
 }
 
 /* Asking again gives the same answer only if the client has not written since. */
-static bool should_drop(const struct client *client, const struct reply_slot *slot,
-                        struct slice text)
+static bool should_drop(const struct client *client, const struct reply_slot *slot, size_t length)
 {
     return (slot->request.message.traits & (TRAIT_PURE | TRAIT_PLAIN_META)) &&
            (int32_t)(slot->request.sequence - client->pipeline.last_write) > 0 &&
-           is_too_much_to_keep(client, slot, text.length, DROP_ABOVE) && !wins_recache(slot, text);
+           is_too_much_to_keep(client, slot, length, DROP_ABOVE);
 }
 
 static bool should_refuse(const struct client *client, const struct reply_slot *slot, size_t length,
@@ -243,8 +255,11 @@ static void answer(struct reply_slot *slot, struct slice text)
         slot->failed = true;
         text = slice_of(slot->refusal);
     }
-    if (!is_next && should_drop(client, slot, text)) {
+    if (slot->has_won && !slot->failed)
+        restore_win(slot, text);
+    if (!is_next && should_drop(client, slot, text.length)) {
         slot->state = SLOT_DROPPED;
+        slot->has_won = meta_flag_in(slot, text, 'W').length > 0;
         slot->reply_length = (uint32_t)text.length;
         client->dropped_values++;
         client_wake(client);

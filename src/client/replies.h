@@ -36,6 +36,7 @@ struct reply_slot {
     bool ends_group;
     bool ends_batch; /* The client had sent nothing after it, so may be waiting for it. */
     bool refetched;
+    bool has_won; /* The value that was dropped came with flag W. */
 };
 
 /* Accepts NULL, since the request is the slot's first field. */

@@ -44,7 +44,11 @@ static bool read_file(struct secret *secret, const char *path, struct problem *p
              (length =
                   read(descriptor, secret->bytes = memory_zeroed((size_t)status.st_size + 1, 1),
                        (size_t)status.st_size)) < 0)
-        problem_set(problem, "cannot read the file: %m");
+        problem_set(
+            problem, "cannot read the file: %m%s",
+            strstr(path, "${") != NULL
+                ? "; if ${ in its path is meant as a variable, set expand_variables = on in [proxy]"
+                : "");
     if (descriptor >= 0)
         close(descriptor);
     secret->length = length > 0 ? (size_t)length : 0;

@@ -60,7 +60,7 @@ bool control_start(struct control *control, struct config *config, struct proble
             return problem_set(problem, "cannot start a worker thread: %m");
         control->workers[control->running_workers] = worker;
     }
-    control->recovery.backends = worker_replicator(control->workers[count - 1])->backends;
+    control->recovery.backends = worker_replicator(control->workers[0])->backends;
     migration_start(&control->migration, worker_replicator(control->workers[count - 1]));
     return true;
 }

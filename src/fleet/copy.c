@@ -191,7 +191,7 @@ void copy_survey(struct contact *contact)
                             "",
                             differs,
                             note_difference,
-                            hash_of(HASH_XXH3, fleet->text)};
+                            .expected = hash_of(HASH_XXH3, fleet->text)};
     snprintf(survey.key, sizeof survey.key, "%s", key_of(fleet).text);
     survey_start(&survey);
 }

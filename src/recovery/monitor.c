@@ -6,6 +6,7 @@
 
 #define FLAP_WINDOW_MS (10 * SECOND_MS)
 #define EAGER_PROBING_MS (5 * SECOND_MS)
+#define LATE_GREETING_MS 900
 #define LONGEST_HOLD_FOR_FLEET_MS 400
 
 struct monitor *monitor_find(const struct recovery *recovery, uint32_t server_id)
@@ -56,6 +57,14 @@ void monitor_wait_for_probe(struct monitor *monitor)
     else
         timer_start(&monitor->delay, probe_delay(monitor));
     monitor_enter(monitor, monitor->is_last_chance ? PHASE_ABANDONING : PHASE_WAITING);
+}
+
+bool monitor_is_silent(const struct monitor *monitor)
+{
+    bool is_late = monitor->round.outstanding > 0 && monitor->round.began != 0 &&
+                   clock_milliseconds() - monitor->round.began >= LATE_GREETING_MS &&
+                   monitor->connection.handshake.stage < HANDSHAKE_PROBING;
+    return monitor->phase == PHASE_SERVING && (monitor->silences > 0 || is_late);
 }
 
 bool monitor_note_cause(struct monitor *monitor, const char *cause)

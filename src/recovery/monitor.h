@@ -57,6 +57,7 @@ enum phase {
 /* How the monitor's latest messages went on its own server. See recovery/round.h. */
 struct round {
     size_t outstanding;
+    uint64_t began; /* It is set only for a check of a serving server. */
     bool lost;      /* The connection failed. */
     bool is_silent; /* See struct connection_failure. */
     bool refused;   /* The server answered with an error. */
@@ -180,6 +181,9 @@ static inline void monitor_notify_workers(const struct monitor *monitor)
 {
     loop_defer(monitor->recovery->loop, monitor->recovery->notify_workers);
 }
+
+/* Whether a server that is still in service has failed its last check, or is late with this one. */
+bool monitor_is_silent(const struct monitor *monitor);
 
 /* Returns whether that differs from the cause that was known. */
 bool monitor_note_cause(struct monitor *monitor, const char *cause);

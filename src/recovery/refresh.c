@@ -82,28 +82,60 @@ static bool inspect_mark(const struct survey *survey, const struct reply *reply)
     return false;
 }
 
-/* Some servers close the connection on `stats`, so it is tried on the monitor's own first. */
+/* This makes a new connection, whose handshake reads the release and the mark. */
+static void check_directly(struct monitor *monitor)
+{
+    if (monitor->recovery->cluster->has_admin && monitor->stats != STATS_FAILED_TWICE)
+        refresh_items(monitor);
+    else
+        round_send_if_serving(
+            monitor, own_classic(&monitor->recovery->loop->blocks, VERB_VERSION, SLICE(""), 0, 0),
+            round_on_done);
+}
+
+static void on_lost(const struct survey *survey)
+{
+    struct monitor *monitor = monitor_find(survey->recovery, survey->server->id);
+    if (monitor != NULL && monitor->round.outstanding == 0)
+        check_directly(monitor);
+}
+
+static void survey_mark(const struct survey *of)
+{
+    survey_start(&(struct survey){of->recovery, of->server, VERB_GETS, LEFTOVER_MARK_KEY,
+                                  inspect_mark, .on_lost = on_lost});
+}
+
+static bool shows_item(const struct survey *survey, const struct reply *reply)
+{
+    return own_found_item(reply);
+}
+
 static void survey_server(struct monitor *monitor)
 {
     struct recovery *recovery = monitor->recovery;
     struct server *server = monitor->server;
-    if (server_may_have_leftovers(server))
+    bool has_admin = recovery->cluster->has_admin;
+    /* Unlike a get, `me` does not count as a miss in the server's statistics. */
+    struct survey presence = {recovery,   server,      VERB_META_DEBUG, LEFTOVER_MARK_KEY,
+                              shows_item, survey_mark, on_lost};
+    if (has_admin || server_may_have_leftovers(server)) {
+        if (server->mark_cas == 0 && server_has(server, FEATURE_META | FEATURE_META_DEBUG))
+            survey_start(&presence);
+        else
+            survey_mark(&presence);
+    }
+    /* Some servers close the connection on `stats`, so it is tried on the monitor's own first. */
+    if (has_admin && monitor->stats == STATS_WORKED)
         survey_start(
-            &(struct survey){recovery, server, VERB_GETS, LEFTOVER_MARK_KEY, inspect_mark});
-    if (!recovery->cluster->has_admin)
-        return;
-    if (monitor->stats == STATS_WORKED)
-        survey_start(&(struct survey){recovery, server, VERB_STATS, "", inspect_stats});
-    else if (monitor->stats == STATS_FAILED_TWICE)
-        survey_start(&(struct survey){recovery, server, VERB_VERSION});
-    else
+            &(struct survey){recovery, server, VERB_STATS, "", inspect_stats, .on_lost = on_lost});
+    else if (has_admin && monitor->stats != STATS_FAILED_TWICE)
         refresh_items(monitor);
 }
 
 void refresh_on_timer(struct timer *timer)
 {
     struct monitor *monitor = CONTAINER_OF(timer, struct monitor, refresh);
-    struct loop *loop = monitor->recovery->loop;
     const struct cluster *cluster = monitor->recovery->cluster;
     timer_start(timer, monitor->refresh_interval);
     if (monitor->phase != PHASE_SERVING)
@@ -120,10 +152,6 @@ void refresh_on_timer(struct timer *timer)
     else if (server_is_known(monitor->server) && !cluster->topology->is_changing &&
              monitor->silences == 0)
         survey_server(monitor);
-    /* Each of these makes a new connection, whose handshake reads the release and the mark. */
-    else if (cluster->has_admin)
-        refresh_items(monitor);
     else
-        round_send_if_serving(monitor, own_classic(&loop->blocks, VERB_VERSION, SLICE(""), 0, 0),
-                              round_on_done);
+        check_directly(monitor);
 }

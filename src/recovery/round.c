@@ -19,7 +19,7 @@ void round_send_if_serving(struct monitor *monitor, struct message *message, mes
         return;
     }
     if (monitor->round.outstanding == 0)
-        monitor->round = (struct round){0};
+        monitor->round = (struct round){.began = clock_milliseconds()};
     round_send(monitor, monitor, message, done);
 }
 

@@ -18,7 +18,9 @@ static void on_reply(struct message *message, enum outcome outcome, const struct
     struct survey *survey = message->context;
     bool has_news = (outcome == OUTCOME_ANSWERED || outcome == OUTCOME_PARTIAL) &&
                     survey->inspect != NULL && survey->inspect(survey, reply);
-    if (has_news) {
+    if (outcome == OUTCOME_LOST)
+        survey->follow_up = survey->on_lost;
+    if ((has_news || outcome == OUTCOME_LOST) && survey->follow_up != NULL) {
         server_retain(survey->server);
         loop_post(survey->recovery->loop, follow_up, survey, sizeof *survey);
     }
@@ -39,7 +41,7 @@ static void ask(void *payload)
     struct survey *survey = order->survey;
     struct message *message = own_classic(&order->backends->thread->loop.blocks, survey->verb,
                                           slice_of(survey->key), 0, 0);
-    message->is_unmeasured = true;
+    message->is_survey = true;
     backends_refresh(order->backends);
     backends_send(order->backends, survey->server, message, on_reply, survey);
 }

@@ -1,8 +1,8 @@
 /*
  * A *survey* is a periodic question from the control thread to a serving server. It travels on a
  * worker's connection, so that an idle proxy neither opens connections nor keeps a second one to
- * each server. If that connection fails, the worker marks the server down as it would for a
- * request.
+ * each server. A survey never fails a request or marks a server down:
+ * if it is lost, its sender can ask again on a connection of its own.
  */
 #pragma once
 
@@ -19,10 +19,11 @@ struct survey {
      * It may be NULL. It returns whether `follow_up` is needed.
      */
     bool (*inspect)(const struct survey *survey, const struct reply *reply);
-    /* Runs on the control thread, unless the workers have stopped by then. */
+    /* These run on the control thread, unless the workers have stopped by then. They may be NULL.
+     */
     void (*follow_up)(const struct survey *survey);
+    void (*on_lost)(const struct survey *survey);
     uint64_t expected; /* For `inspect`. */
 };
 
-/* Nothing is called if the server is out, or if the question is lost. */
 void survey_start(const struct survey *survey);

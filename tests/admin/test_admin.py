@@ -197,3 +197,14 @@ def test_an_idle_proxy_keeps_one_connection_and_opens_none(lab, options):
             if name.startswith("server_requests_total")] == [1]
     server.kill()
     wait_for(lambda: proxy.state(server) == "down")
+
+
+def test_a_leftover_mark_of_another_proxy_is_noticed(lab):
+    server = lab.server()
+    proxy = lab.proxy([server], admin=True, refresh_interval="50ms")
+    backend = direct(server)
+    wait_for(lambda: backend.stats()["curr_connections"] == 2 and backend.set("a", "x")
+             and any(value == 1 for name, value in proxy.metrics().items()
+                     if name.startswith("server_items")))
+    assert backend.set("mcring:own:leftovers", "7") == b"STORED"
+    wait_for(lambda: re.search(r'"has_leftovers": ?true', proxy.http("/status")[1]))

@@ -188,3 +188,26 @@ def test_the_slow_log_shows_a_wait_for_a_lock_and_can_be_turned_off(lab):
     relays[0].delay = 0.1
     assert other.client().set(key, "v") == b"STORED"
     assert other.stats()["slow_requests"] == count > 0
+
+
+@pytest.mark.parametrize("settings", [{}, {"timeout": "10s"}, {"failure_limit": 3}], ids=str)
+def test_the_first_answer_shows_a_frozen_server(lab, settings):
+    servers = lab.servers(2)
+    proxy = lab.proxy(servers, **{"timeout": "500ms", **settings})
+    assert status(proxy).returncode == 0
+    servers[0].freeze()
+    result = status(proxy, "--wait", "settled", "--timeout", "100ms")
+    assert result.returncode == 1 and result.out.startswith("degraded: ")
+
+
+def test_a_broken_file_still_leads_to_its_proxy(proxy):
+    proxy.path.write_text(proxy.path.read_text() + "timout = 1s\n")
+    proxy.hang_up()
+    result = mcring("status", "-c", proxy.path)
+    assert result.out.startswith("degraded: the last reload failed") and "timout" in result.err
+
+
+def test_a_proxy_that_takes_no_more_clients_is_named_as_such(lab):
+    proxy = lab.proxy(lab.servers(1), proxy={"max_clients": 1})
+    wait_for(lambda: proxy.client().call("version").startswith(b"VERSION"))
+    assert "max_clients" in status(proxy).err

@@ -90,8 +90,9 @@ def test_a_slow_reader_of_mg_gets_everything_and_keeps_its_right_to_recache(lab)
     wait_until_stuck(proxy, "cmd_get")
     for number, key in enumerate(keys * 2):
         words = client.line().split()
-        assert words[2] == b"k" + key.encode() and client.line() == key.encode().ljust(1000000)
-        assert (b"W" in words) == (number < len(keys) and number % 2 == 0)
+        stale = [] if number % 2 else [b"X", b"W"] if number < len(keys) else [b"Z", b"X"]
+        assert words[2:] == [b"k" + key.encode(), *stale]
+        assert client.line() == key.encode().ljust(1000000)
     assert client.line() == b"MN"
 
 

@@ -139,9 +139,9 @@ def test_a_refused_stats_is_no_reason_to_mark_a_server_down(lab, refusal):
     server = lab.fake(script)
     proxy = lab.proxy([server], admin=True, refresh_interval="50ms", timeout="1s")
     wait_for(lambda: server.lines.count(b"stats\r\n") >= (2 if refusal else 21))
-    versions = server.versions
+    probes = server.probes
     if refusal:
-        wait_for(lambda: server.versions > versions + 20)
+        wait_for(lambda: server.probes > probes + 20)
         assert server.lines.count(b"stats\r\n") == 2
     assert proxy.stats()["ejections"] == 0
 
@@ -180,3 +180,36 @@ def test_a_server_at_its_connection_limit_goes_on_serving_those_it_has(lab, auth
 
     wait_for(lambda: refusals_of_the_proxy() > 0)
     assert client.get("k") == b"v" and proxy.stats()["ejections"] == 0
+
+
+@pytest.mark.parametrize("later", [None, "close"])
+def test_stats_that_stop_working_fail_no_request(lab, later):
+    def script(line, connection):
+        if line != b"stats\r\n":
+            connection.sendall(b"1\r\n" if line.startswith(b"incr") else b"END\r\n")
+        elif server.lines.count(line) % 2:
+            connection.sendall(b"STAT curr_items 1\r\nEND\r\n")
+        else:
+            return later or time.sleep(0.8)
+
+    server = lab.fake(script)
+    proxy = lab.proxy([server], admin=True, refresh_interval="50ms", timeout="500ms")
+    client, sent = proxy.client(), 0
+    while server.lines.count(b"stats\r\n") < 5:
+        assert client.call("incr n 1") == b"1"
+        sent += 1
+    assert server.lines.count(b"incr n 1\r\n") == sent and proxy.stats()["ejections"] == 0
+
+
+@pytest.mark.skipif(RELEASE < (1, 6), reason="this memcached lets such a connection wait")
+def test_a_refused_connection_that_no_request_needs_marks_no_server_down(lab):
+    server = lab.server("-c", "40")
+    backend = direct(server)
+    proxy = lab.proxy([server], admin=True, refresh_interval="1h")
+    wait_for(lambda: any(name.startswith("server_items") for name in proxy.metrics()))
+    hogs = [lab.stack.enter_context(connect(server.address)) for _ in range(60)]
+    wait_for(lambda: backend.stats()["rejected_connections"] >= len(hogs) - 40)
+    proxy.reload(refresh_interval="50ms")
+    wait_for(lambda: backend.stats()["rejected_connections"] > len(hogs)
+             or proxy.stats()["ejections"])
+    assert proxy.stats()["ejections"] == 0

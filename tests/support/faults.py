@@ -207,16 +207,16 @@ class FakeServer(Listener):
         self.script = script
         self.version = b"VERSION 1.6.18"
         self.lines = []
-        self.versions = 0
+        self.probes = 0
         super().__init__()
 
     def serve(self, connection):
         with connection.makefile("rb") as file:
             for line in file:
                 if line == b"version\r\n":
-                    self.versions += 1
                     connection.sendall(self.version + b"\r\n")
                 elif line in PROBES:
+                    self.probes += 1
                     connection.sendall(PROBES[line])
                     if line.startswith(b"ms "):
                         file.readline()

@@ -5,6 +5,7 @@
 #include "base/cpus.h"
 #include "base/log.h"
 #include "config/discovery.h"
+#include "recovery/survey.h"
 #include "replication/replicator.h"
 
 static void notify_workers(struct task *task)
@@ -60,7 +61,7 @@ bool control_start(struct control *control, struct config *config, struct proble
             return problem_set(problem, "cannot start a worker thread: %m");
         control->workers[control->running_workers] = worker;
     }
-    control->recovery.backends = worker_replicator(control->workers[0])->backends;
+    surveys_open(&control->recovery.surveys, worker_replicator(control->workers[0])->backends);
     migration_start(&control->migration, worker_replicator(control->workers[count - 1]));
     return true;
 }
@@ -69,7 +70,7 @@ void control_stop(struct control *control)
 {
     if (control->loop.base != NULL) {
         migration_stop(&control->migration);
-        control->recovery.backends = NULL;
+        surveys_close(&control->recovery.surveys);
         while (control->running_workers > 0)
             worker_stop(control->workers[--control->running_workers]);
         fleets_destroy(&control->fleets);

@@ -25,6 +25,14 @@ enum clearance {
 
 struct monitor;
 
+/* The state of recovery/survey.h. */
+struct surveys {
+    struct backends *backends; /* It is NULL unless the workers run. */
+    struct task hand_over;
+    struct survey *first; /* Those that the worker has not been given yet. */
+    struct survey *last;
+};
+
 /* All the monitors, and what they need of the control thread. The owner sets up to `discoveries`.
  */
 struct recovery {
@@ -39,8 +47,8 @@ struct recovery {
     /* This is NULL unless there is a fleet. */
     enum clearance (*clearance)(void *fleets, struct monitor *monitor);
     void *fleets;
-    struct backends *backends; /* A worker's, for recovery/survey.h. NULL unless workers run. */
-    struct list monitors;      /* In order of server id. */
+    struct surveys surveys;
+    struct list monitors; /* In order of server id. */
     uint32_t last_server_id;
 };
 

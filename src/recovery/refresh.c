@@ -7,6 +7,7 @@
 #include "recovery/survey.h"
 
 #define MARK_RETRY_MS 20
+#define SHORTEST_DELAY_MS 20
 
 /* A migration that has ended since the mark was sent needs a later one. */
 static void on_mark_read(struct message *message, enum outcome outcome, const struct reply *reply)
@@ -133,11 +134,20 @@ static void survey_server(struct monitor *monitor)
         refresh_items(monitor);
 }
 
+/* All servers are refreshed at the same moments, which differ between proxies. */
+static uint64_t delay_to_next_refresh(const struct monitor *monitor)
+{
+    uint64_t interval = monitor->refresh_interval;
+    uint64_t now = clock_coarse_milliseconds() + monitor->recovery->cluster->seed % interval;
+    uint64_t delay = interval - now % interval;
+    return delay > SHORTEST_DELAY_MS ? delay : interval;
+}
+
 void refresh_on_timer(struct timer *timer)
 {
     struct monitor *monitor = CONTAINER_OF(timer, struct monitor, refresh);
     const struct cluster *cluster = monitor->recovery->cluster;
-    timer_start(timer, monitor->refresh_interval);
+    timer_start(timer, delay_to_next_refresh(monitor));
     if (monitor->phase != PHASE_SERVING)
         return;
     location_refresh(monitor);

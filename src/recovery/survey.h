@@ -23,7 +23,12 @@ struct survey {
      */
     void (*follow_up)(const struct survey *survey);
     void (*on_lost)(const struct survey *survey);
-    uint64_t expected; /* For `inspect`. */
+    uint64_t expected;   /* For `inspect`. */
+    struct survey *next; /* Leave this NULL. */
 };
 
 void survey_start(const struct survey *survey);
+
+/* Surveys use these connections of a worker, from now until just before the workers stop. */
+void surveys_open(struct surveys *surveys, struct backends *backends);
+void surveys_close(struct surveys *surveys);

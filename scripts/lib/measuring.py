@@ -10,6 +10,7 @@ import shutil
 import statistics
 import subprocess
 import tempfile
+import time
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -18,6 +19,7 @@ from typing import Callable, Optional, Sequence
 from processes import MEMCACHED, ROOT, Memcached, Process, free_port
 
 MIB = 1 << 20
+LEAD_SECONDS = 0.1
 LOAD_CPU, PROXY_CPU = (sorted(os.sched_getaffinity(0)) * 2)[:2]
 BUILTIN_ROUTE = """
 function mcp_config_routes(pool)
@@ -145,21 +147,25 @@ def load_command(proxy: Proxy, workload: Workload, seconds: float) -> list[str]:
 
 
 def store_keys(proxy: Proxy, workload: Workload) -> None:
-    storing = replace(workload, rate=0, batches_per_connection=0,
-                      depth=32 if workload.value_size < 1000 else 1)
+    storing = replace(workload, rate=0, batches_per_connection=0)
     subprocess.check_output(load_command(proxy, storing, 0))
     if workload.beside:
         store_keys(proxy, workload.beside)
 
 
 def run_load(proxy: Proxy, workload: Workload, seconds: float) -> Figures:
-    other = workload.beside and subprocess.Popen(load_command(proxy, workload.beside, seconds),
-                                                 stdout=subprocess.DEVNULL)
+    other = None
+    if workload.beside:
+        # It must be under way throughout, and a p99 needs some hundreds of these slow requests.
+        seconds *= 3
+        other = subprocess.Popen(load_command(proxy, workload.beside, seconds + 2 * LEAD_SECONDS),
+                                 stdout=subprocess.DEVNULL)
+        time.sleep(LEAD_SECONDS)
     before = proxy.process.cpu_nanoseconds()
     figures: Figures = json.loads(subprocess.check_output(load_command(proxy, workload, seconds)))
+    figures["cpu"] = (proxy.process.cpu_nanoseconds() - before) / 1000 / figures["requests"]
     if other and other.wait() != 0:
         raise RuntimeError(f"the load beside {workload.name} failed")
-    figures["cpu"] = (proxy.process.cpu_nanoseconds() - before) / 1000 / figures["requests"]
     figures["rate"] = figures["requests"] / figures["seconds"]
     figures["memory"] = proxy.process.memory("VmHWM") / MIB
     return figures

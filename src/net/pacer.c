@@ -23,6 +23,8 @@ void pacer_sample(struct pacer *pacer, struct round_trips *trips, uint64_t round
     pacer->queueing += sample / 8 - pacer->queueing / 8;
 }
 
+/* A more eager pause would save CPU on short connections, but delays clients of a pool with room.
+ */
 uint64_t pacer_period(const struct pacer *pacer)
 {
     uint64_t queueing = pacer->queueing;

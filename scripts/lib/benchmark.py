@@ -35,7 +35,7 @@ def parse_options() -> argparse.Namespace:
     peers.add_argument("--against", metavar="BINARY",
                        help="compare with this build of mcring instead of twemproxy")
     peers.add_argument("--builtin-proxy", metavar="BINARY",
-                       help="compare with the proxy in this memcached, of 1.6.23 or later, instead")
+                       help="compare with the proxy in this memcached instead")
     parser.add_argument("--proxy-setting", action="append", default=[], metavar="'NAME = VALUE'",
                         help="a line to add to mcring's [proxy] section")
     parser.add_argument("--pool-setting", action="append", default=[], metavar="'NAME = VALUE'",

@@ -213,6 +213,8 @@ static bool must_keep_apart(const struct connection *connection)
 
 bool connection_blames_survey(const struct connection *connection)
 {
+    if (connection_is_idle(connection))
+        return false;
     return connection->awaits_stats || (has_only_surveys(connection->matcher.awaiting.first) &&
                                         has_only_surveys(next_to_write(connection)));
 }

@@ -102,6 +102,8 @@ def resize_twemproxy(bench: Bench, keys: int, like: list[Phase]) -> list[Phase]:
             proxy.process.kill()
             proxy = successor
         phases.append(load.watch(phase.name, len(phase.seconds)))
+    # The last successor would be stopped before the load, which would then fail to reconnect.
+    load.child.kill()
     return phases
 
 

@@ -6,6 +6,13 @@
 
 #ifdef __SANITIZE_ADDRESS__
 #include <sanitizer/asan_interface.h>
+#include <sanitizer/lsan_interface.h>
+
+/* Spares are linked through poisoned memory, and a job that outlives main() still has its own. */
+const char *__lsan_default_options(void)
+{
+    return "use_poisoned=1";
+}
 #else
 #define ASAN_POISON_MEMORY_REGION(block, size) ((void)0)
 #define ASAN_UNPOISON_MEMORY_REGION(block, size) ((void)0)

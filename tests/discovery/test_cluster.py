@@ -112,6 +112,18 @@ def test_the_pool_s_tls_and_login_apply(lab, authority):
         assert cause in discovery(following(lab, endpoint, **settings))["last_failure"]
 
 
+def test_stopping_in_the_middle_of_a_lookup_is_clean(lab, authority):
+    server = lab.secure_server(authority)
+    tls = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    tls.load_cert_chain(authority.issue("127.0.0.1"))
+    endpoint = lab.own(Endpoint(tls=tls))
+    endpoint.publish([line_of(server)])
+    proxy = following(lab, endpoint, tls="on", tls_ca=authority.path, timeout="5s")
+    endpoint.keeps_open, endpoint.reply = True, b""
+    wait_for(lambda: endpoint.withheld > 0)
+    proxy.stop()
+
+
 def test_starting_before_the_endpoint_and_without_a_file(lab, endpoint):
     server = lab.server()
     for arguments, environment in [(["--discover-cluster", endpoint.address], {}),

@@ -150,6 +150,7 @@ class Endpoint(Listener):
         self.version = 0
         self.reply = b"END\r\n"
         self.keeps_open = False
+        self.withheld = 0  # Counts the questions that got no reply at all.
         super().__init__()
 
     def publish(self, nodes):
@@ -164,7 +165,9 @@ class Endpoint(Listener):
                 return
             if not self.server:
                 assert connection.recv(1000) in (QUESTION, b"")
-            connection.sendall(self.reply)
+            reply = self.reply
+            connection.sendall(reply)
+            self.withheld += not reply
             if self.keeps_open:
                 connection.recv(1)
 

@@ -26,6 +26,7 @@ SANITIZE_tsan := -fsanitize=thread
 SANITIZE_fuzz := -fsanitize=fuzzer-no-link,address,undefined -fno-sanitize-recover=all
 ifeq ($(VARIANT),fuzz)
 CC := clang
+LIBFUZZER := -fsanitize=fuzzer
 endif
 
 WARNINGS := -Wall -Wextra -Wshadow -Wformat=2 -Wvla -Wstrict-prototypes -Wmissing-prototypes \
@@ -38,7 +39,7 @@ SOURCES := $(wildcard src/*/*.c)
 OBJECTS := $(SOURCES:%.c=$(BUILD)/%.o)
 UNIT_TESTS := $(patsubst %.c,$(BUILD)/%,$(wildcard tests/*/*_test.c))
 TEST_SUPPORT := $(patsubst %.c,$(BUILD)/%.o,$(wildcard tests/support/*.c))
-FUZZERS := $(patsubst %.c,$(BUILD)/%,$(wildcard tests/fuzz/*.c))
+FUZZERS := $(patsubst tests/fuzz/seeds/%,$(BUILD)/tests/fuzz/%,$(wildcard tests/fuzz/seeds/*))
 C_FILES := $(wildcard src/*.c src/*/*.[ch] tests/*/*.[ch])
 
 .PHONY: all install deb unit-tests fuzzers bench bench-placement lint format clean dependencies
@@ -66,8 +67,8 @@ $(BUILD)/mcring-without-hints: $(BUILD)/tests/system/without_hints.o $(BUILD)/sr
 $(UNIT_TESTS): %: %.o $(TEST_SUPPORT) $(OBJECTS)
 	$(COMPILE) $(LDFLAGS) $^ $(LIBRARIES) $(shell pkg-config --libs cmocka) -o $@
 
-$(BUILD)/tests/fuzz/%: $(BUILD)/tests/fuzz/%.o $(OBJECTS)
-	$(COMPILE) -fsanitize=fuzzer $(LDFLAGS) $^ $(LIBRARIES) -o $@
+$(FUZZERS): %: %.o $(if $(LIBFUZZER),,$(BUILD)/tests/fuzz/replay.o) $(OBJECTS)
+	$(COMPILE) $(LIBFUZZER) $(LDFLAGS) $^ $(LIBRARIES) -o $@
 
 $(BUILD)/load $(BUILD)/resize $(BUILD)/counter: $(BUILD)/%: $(BUILD)/tests/bench/%.o
 	$(COMPILE) $(LDFLAGS) $^ -lm -o $@

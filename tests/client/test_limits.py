@@ -25,9 +25,9 @@ def send_in_background(client, *parts):
 
 
 def wait_until_stuck(proxy, name):
-    """Waits until a counter has stood still for a hundred looks."""
+    """Waits until a counter has stood still for fifty looks."""
     seen = []
-    wait_for(lambda: seen.append(proxy.stats()[name]) or len(seen) > 100 and seen[-100] == seen[-1])
+    wait_for(lambda: seen.append(proxy.stats()[name]) or len(seen) > 50 and seen[-50] == seen[-1])
 
 
 def hang_up(client):

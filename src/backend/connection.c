@@ -99,6 +99,8 @@ static void on_matched(struct matcher *matcher, struct message *message, const s
         pacer_sample(&connection->stream.loop->pacer, &connection->round_trips,
                      clock_nanoseconds() - connection->timed_since);
     }
+    if (connection->carries_batches)
+        watchdog_excuse(&connection->watchdog);
     connection->watchdog.failures = 0;
     connection->awaits_stats &= message->verb != VERB_STATS;
     if (message->shows_cas && reply != NULL)

@@ -52,9 +52,10 @@ struct connection {
     uint64_t timed_since;
     struct round_trips round_trips;
     uint64_t read_when_idle;
-    uint32_t ready_at;   /* When its last hold or handshake ended, by loop_tick(). */
-    bool is_rarely_used; /* The owner may set this, so that no tick wakes the thread needlessly. */
-    bool awaits_stats;   /* Those of a survey. */
+    uint32_t ready_at;    /* When its last hold or handshake ended, by loop_tick(). */
+    bool is_rarely_used;  /* The owner may set this, so that no tick wakes the thread needlessly. */
+    bool carries_batches; /* The owner may set this, so that each reply restarts the timeout. */
+    bool awaits_stats;    /* Those of a survey. */
     bool is_held;
     bool is_stalled; /* The next message waits for something to be read. */
     struct handshake handshake;

@@ -16,6 +16,7 @@ static struct contact *create(struct fleet *fleet, struct monitor *monitor)
     connection_init(&contact->connection, fleet->recovery->loop, server, contact_on_failure);
     contact->connection.handshake.reuses_probes = true;
     contact->connection.is_rarely_used = true;
+    contact->connection.carries_batches = true;
     outages_add_view(&server->outages, &contact->view, fleet->vote.pool->fleet_id);
     fleet->contacts =
         memory_resize(fleet->contacts, fleet->contact_count + 1, sizeof(struct contact *));

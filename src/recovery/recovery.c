@@ -63,6 +63,7 @@ static struct monitor *find_or_create(struct recovery *recovery, const struct ad
     timer_init(&monitor->delayed_flush, recovery->loop, on_flush_due);
     timer_init(&monitor->refresh, recovery->loop, refresh_on_timer);
     connection_init(&monitor->connection, recovery->loop, monitor->server, round_on_failure);
+    monitor->connection.carries_batches = true;
     list_init(&monitor->fences);
     dns_cache_init(&monitor->dns, &monitor->server->address, location_on_resolved);
     if (monitor->dns.count > 0)

@@ -48,6 +48,24 @@ def test_two_outages_serve_nothing_stale_and_keep_the_rest(proxy, client):
     assert set(client.get_many(KEYS).values()) == {b"third"}
 
 
+@pytest.mark.mostly_waits
+@pytest.mark.parametrize("fleet", [{}, {"fleet": "shop"}], ids=["alone", "fleet"])
+def test_a_server_returns_although_its_deletes_together_take_longer_than_the_timeout(lab, fleet):
+    slow = lab.imitation("1.6.18")
+    owner = lab.relay(slow)
+    proxy = lab.proxy([owner, *lab.relays(2)], timeout="1s", **fleet)
+    client = proxy.client()
+    *keys, untouched = proxy.keys_on(owner, count=601)
+    for key in [*keys, untouched]:
+        assert client.set(key, "first") == b"STORED"
+    take_down(proxy, owner)
+    client.set_many(keys, "second")
+    slow.delete_delay = 0.004
+    bring_back(proxy, owner)
+    with direct(slow.server) as backend:
+        assert backend.get_many([*keys, untouched]) == {untouched: b"first"}
+
+
 def test_every_kind_of_write_leaves_a_hint(proxy, client):
     writes = [b"%s K 0 0 1\r\n2" % verb for verb in b"set add replace append prepend".split()] + [
         b"cas K 0 0 1 1\r\n2", b"incr K 1", b"decr K 1", b"touch K -1", b"gat -1 K", b"gats -1 K",

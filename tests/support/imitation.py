@@ -16,12 +16,13 @@ NO_MEMORY = b"SERVER_ERROR out of memory writing get response\r\n"
 STORAGE = (b"set", b"add", b"replace", b"append", b"prepend", b"cas")
 META = (b"mg", b"ms", b"md", b"ma", b"me", b"mn")
 WIDE_FLAGS_FROM = 4000000000
+REQUESTS_PER_EVENT = 20  # memcached sends its replies after this many commands, at the latest.
 
 
 class Imitation(Listener):
     """
-    A `managed` one refuses what ElastiCache refuses. A get of `poison` runs out of memory, and a
-    key dump starts after `dump_delay` seconds.
+    A `managed` one refuses what ElastiCache refuses. A get of `poison` runs out of memory, a key
+    dump starts after `dump_delay` seconds, and a delete takes `delete_delay` seconds.
     """
 
     def __init__(self, server, version, managed=False):
@@ -31,6 +32,7 @@ class Imitation(Listener):
         self.managed = managed
         self.poison = None
         self.dump_delay = 0
+        self.delete_delay = 0
         self.dumps = 0
         self.explicit = {}  # the CAS value set with E, by the one that the server gave the item
         self.wide = []  # flags of over 32 bits, which are stored as WIDE_FLAGS_FROM + their index
@@ -58,6 +60,9 @@ class Imitation(Listener):
                         output = [NO_MEMORY]
                     else:
                         output.append(self.answer(upstream, words or [b"?"], value))
+                    if len(output) == REQUESTS_PER_EVENT:
+                        connection.sendall(b"".join(output))
+                        output = []
                 connection.sendall(b"".join(output))
 
     def next_command(self, pending):
@@ -73,6 +78,8 @@ class Imitation(Listener):
 
     def answer(self, upstream, words, value):
         verb = words[0]
+        if verb == b"delete" and self.delete_delay:
+            time.sleep(self.delete_delay)  # the server's speed is the input here
         if verb == b"version":
             ask(upstream, [b"mn"])
             return b"VERSION %s\r\n" % self.version.encode()

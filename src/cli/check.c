@@ -7,7 +7,7 @@
 #include "config/discovery.h"
 #include "config/listeners.h"
 #include "config/load.h"
-#include "config/pool.h"
+#include "config/pool_checks.h"
 #include "config/settings.h"
 #include "config/zones.h"
 #include "discovery/resolver.h"

@@ -12,7 +12,7 @@
 #include "cli/cli.h"
 #include "cli/twemproxy.h"
 #include "config/load.h"
-#include "config/pool.h"
+#include "config/pool_checks.h"
 
 #define PREFIX "import-twemproxy: "
 #define MOST_CLIENTS 10000000

@@ -7,8 +7,8 @@
 #include "config/discovery.h"
 #include "config/listeners.h"
 #include "config/lists.h"
+#include "config/prefixes.h"
 #include "config/settings.h"
-#include "config/zones.h"
 
 #define FINGERPRINT_KEYS 256
 
@@ -327,74 +327,6 @@ static bool check_fleet(const struct config *config, struct pool_config *pool,
     return true;
 }
 
-/* Routes from prefixes to pools */
-
-static int longest_first(const void *left_route, const void *right_route)
-{
-    const struct prefix_route *left = left_route, *right = right_route;
-    if (left->prefix.length != right->prefix.length)
-        return left->prefix.length < right->prefix.length ? 1 : -1;
-    int order = strcmp(left->prefix.data, right->prefix.data);
-    return order != 0 ? order : (int)left->pool - (int)right->pool;
-}
-
-/* A pool with a listener of its own takes the other keys only if no other pool is there for that.
- */
-static bool find_default_pool(struct config *config, bool may_listen, struct problem *problem)
-{
-    const struct pool_config *found = NULL;
-    ARRAY_EACH (pool, config->pools, config->pool_count) {
-        problem->line = pool->section.line;
-        if (pool->prefixes.count > 0 || (pool->listen.count > 0 && !may_listen))
-            continue;
-        if (found != NULL && may_listen)
-            return problem_set(problem,
-                               "pools %s and %s each have a listener, so neither takes the "
-                               "keys from that of [proxy]; add a pool without listen and prefix",
-                               found->name, pool->name);
-        if (found != NULL)
-            return problem_set(
-                problem,
-                "pool %s needs a prefix: pool %s on line %u already takes the keys that match none",
-                pool->name, found->name, found->section.line);
-        found = pool;
-        config->default_pool = (size_t)(pool - config->pools);
-    }
-    return found != NULL ||
-           problem_set(problem,
-                       "every pool has a prefix; leave one without, to take the other keys");
-}
-
-static bool choose_default_pool(struct config *config, struct problem *problem)
-{
-    bool has_plain = false;
-    ARRAY_EACH (pool, config->pools, config->pool_count)
-        has_plain |= pool->prefixes.count + pool->listen.count == 0;
-    return !config_has_shared_listener(config) || find_default_pool(config, !has_plain, problem);
-}
-
-static bool build_routes(struct config *config, struct problem *problem)
-{
-    for (size_t pool = 0; pool < config->pool_count; pool++) {
-        const struct text_list *prefixes = &config->pools[pool].prefixes;
-        config->routes = memory_resize(config->routes, config->route_count + prefixes->count,
-                                       sizeof *config->routes);
-        for (size_t index = 0; index < prefixes->count; index++)
-            config->routes[config->route_count++] =
-                (struct prefix_route){slice_of(prefixes->items[index]), pool};
-    }
-    if (config->route_count > 1)
-        qsort(config->routes, config->route_count, sizeof *config->routes, longest_first);
-    for (size_t index = 1; index < config->route_count; index++) {
-        const struct prefix_route *route = &config->routes[index];
-        problem->line = settings_line(&config->pools[route->pool].section, "prefix");
-        if (slice_equal(route[-1].prefix, route->prefix))
-            return problem_set(problem, "duplicate prefix %s; pool %s has it already",
-                               route->prefix.data, config->pools[route[-1].pool].name);
-    }
-    return choose_default_pool(config, problem);
-}
-
 bool pools_finish(struct config *config, const char *file_name,
                   const struct config_context *context, struct problem *problem)
 {
@@ -407,111 +339,5 @@ bool pools_finish(struct config *config, const char *file_name,
             !check_fleet(config, pool, problem))
             return false;
     }
-    return listeners_finish(config, problem) && build_routes(config, problem);
-}
-
-/* Checks of a finished pool */
-
-static bool find_advice(const struct pool_config *pool, struct problem *advice)
-{
-    if (pool->tls && !pool->tls_verify)
-        return !problem_set(
-            advice, "pool %s: with tls_verify = off, anybody on the way can pose as its servers",
-            pool->name);
-    if (pool->hash == HASH_CRC32 && schemes[pool->scheme].points == POINTS_MD5_WORDS &&
-        pool->servers.count > 1)
-        return !problem_set(
-            advice,
-            "pool %s: hash crc32 has 15 bits, so placement %s puts nearly every key "
-            "on one server; a change to crc32a would spread them",
-            pool->name, schemes[pool->scheme].name);
-    if (pool->discover.count == 0 && pool->replicas > pool->servers.count)
-        return !problem_set(advice,
-                            "pool %s: replicas is %u, but each key has only as many copies as "
-                            "there are servers: %zu",
-                            pool->name, (unsigned)pool->replicas, pool->servers.count);
-    for (size_t index = 0; index < pool->servers.count; index++) {
-        const struct server_config *server = &pool->servers.items[index];
-        if (pool->scheme == SCHEME_SPYMEMCACHED && server->name == NULL &&
-            server->address.kind == ADDRESS_NAME)
-            return !problem_set(advice,
-                                "pool %s: spymemcached hashes a host name together with its "
-                                "address; to match it, give %s name=%s/IP:%u",
-                                pool->name, server->address.text, server->address.host,
-                                server->address.port);
-        if (placement_share(pool->placement, index) == 0)
-            return !problem_set(advice,
-                                "pool %s: server %s gets no keys, because its weight is too small",
-                                pool->name, server->address.text);
-    }
-    return false;
-}
-
-/* This is how ElastiCache names a cluster's configuration endpoint. */
-static bool find_listed_endpoint(const struct pool_config *pool, const struct server_list *lines,
-                                 struct problem *advice)
-{
-    ARRAY_EACH (line, lines->items, lines->count) {
-        if (line->address.kind == ADDRESS_NAME && line->kind == DISCOVER_ADDRESSES &&
-            strcasestr(line->address.host, ".cfg.") != NULL)
-            return !problem_set(advice,
-                                "pool %s: %s looks like a configuration endpoint, which leads to "
-                                "another node each time; write discover_cluster = %s instead",
-                                pool->name, line->address.host, line->address.text);
-    }
-    return false;
-}
-
-void pool_advise(const struct config *config, const struct pool_config *pool,
-                 void (*advise)(const char *advice))
-{
-    struct problem advice;
-    if (find_advice(pool, &advice))
-        advise(advice.text);
-    if (pool == config->pools && config->unexpanded_line != 0 &&
-        !problem_set(&advice,
-                     "line %u: its ${ is taken as text; if it is meant as a variable, set "
-                     "expand_variables = on in [proxy]",
-                     config->unexpanded_line))
-        advise(advice.text);
-    if (find_listed_endpoint(pool, &pool->servers, &advice) ||
-        find_listed_endpoint(pool, &pool->discover, &advice))
-        advise(advice.text);
-    if (listeners_advice(config, pool, &advice))
-        advise(advice.text);
-    if (zones_advice(config, pool, &advice))
-        advise(advice.text);
-    if (zones_are_unequal(pool, &advice))
-        advise(advice.text);
-}
-
-static bool is_loopback(const struct address *address)
-{
-    return strcmp(address->host, "127.0.0.1") == 0 || strcasecmp(address->host, "localhost") == 0;
-}
-
-static bool is_listened_on(const struct address *server, const struct address_list *listening)
-{
-    ARRAY_EACH (listener, listening->items, listening->count) {
-        if (address_equal(server, listener) ||
-            (server->port == listener->port && is_loopback(server) &&
-             (is_loopback(listener) || strcmp(listener->host, "0.0.0.0") == 0)))
-            return true;
-    }
-    return false;
-}
-
-bool pool_check_for_loop(const struct pool_config *pool, const struct address_list *listening,
-                         const char *file_name, struct problem *problem)
-{
-    ARRAY_EACH (server, pool->servers.items, pool->servers.count) {
-        if (!is_listened_on(&server->address, listening))
-            continue;
-        problem_set(problem,
-                    "server %s is where mcring itself listens; choose another listen address",
-                    server->address.text);
-        problem->line = server->line;
-        return file_name != NULL && problem_prefix(problem, "%s:%u", file_name, server->line);
-    }
-    return true;
+    return listeners_finish(config, problem) && prefixes_build_routes(config, problem);
 }

@@ -1,6 +1,6 @@
 /*
  * This module completes the pools of a configuration once their settings are read, on the loader's
- * thread. daemon/ and `mcring check` use its checks of a finished pool, which they only borrow.
+ * thread. The configuration owns what it builds.
  */
 #pragma once
 
@@ -19,11 +19,3 @@ bool pool_finish_ring(struct pool_config *pool, struct problem *problem);
 
 /* Sets `fingerprint` and `ring_id` from the rest of the pool. */
 void pool_set_fingerprints(struct pool_config *pool);
-
-/* Calls `advise` for each way in which a valid pool may not do what its author expects. */
-void pool_advise(const struct config *config, const struct pool_config *pool,
-                 void (*advise)(const char *advice));
-
-/* Fails if the proxy would send requests to itself. `file_name` may be NULL. */
-bool pool_check_for_loop(const struct pool_config *pool, const struct address_list *listening,
-                         const char *file_name, struct problem *problem);

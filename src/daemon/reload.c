@@ -9,7 +9,7 @@
 #include "config/listeners.h"
 #include "config/lists.h"
 #include "config/load.h"
-#include "config/pool.h"
+#include "config/pool_checks.h"
 #include "daemon/notify.h"
 #include "discovery/events.h"
 #include "net/job.h"

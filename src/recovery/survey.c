@@ -17,7 +17,7 @@ static void on_reply(struct message *message, enum outcome outcome, const struct
 {
     struct survey *survey = message->context;
     bool has_news = (outcome == OUTCOME_ANSWERED || outcome == OUTCOME_PARTIAL) &&
-                    survey->inspect != NULL && survey->inspect(survey, reply);
+                    survey->inspect(survey, reply);
     if (outcome == OUTCOME_LOST)
         survey->follow_up = survey->on_lost;
     if ((has_news || outcome == OUTCOME_LOST) && survey->follow_up != NULL) {

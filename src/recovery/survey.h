@@ -16,7 +16,7 @@ struct survey {
     char key[KEY_MAX_LENGTH + 1];
     /*
      * Runs on the worker's thread, for each STAT line and for the reply, which is NULL for a miss.
-     * It may be NULL. It returns whether `follow_up` is needed.
+     * It returns whether `follow_up` is needed.
      */
     bool (*inspect)(const struct survey *survey, const struct reply *reply);
     /* These run on the control thread, unless the workers have stopped by then. They may be NULL.

@@ -233,7 +233,7 @@ static void on_gate_read(struct message *message, enum outcome outcome, const st
     struct cursor *cursor = hint->cursor;
     /* A gate that its sweep could not reach is only shut in the record. */
     bool is_open = reply != NULL && reply->kind == REPLY_VALUE &&
-                   journal_gate_is_open(fleet_value(reply), hint->gate_token) &&
+                   journal_gate_is_open(reply_value(reply), hint->gate_token) &&
                    outages_facts(&hint->absent->outages, hint->write->fleet).newest == hint->outage;
     bool is_same_outage = cursor->outage == hint->outage;
     if (outcome == OUTCOME_ANSWERED && !is_open)

@@ -35,13 +35,6 @@ static void send_failure(struct client *client, struct binary_tag tag, enum bina
         send_response(client, &response);
 }
 
-static struct slice value_in(const struct reply *reply)
-{
-    struct slice value = slice_after(reply_bytes(reply), reply->line.length + 2);
-    value.length -= MIN(value.length, 2);
-    return value;
-}
-
 static uint32_t flags_in(const struct reply *reply)
 {
     struct slice rest = reply->line;
@@ -70,7 +63,7 @@ static void send_hit(struct client *client, struct binary_tag tag, struct slice 
     response.has_flags = true;
     response.flags = flags_in(reply);
     response.key = opcode->shows_key ? key : SLICE("");
-    response.value = opcode->kind != BINARY_TOUCH ? value_in(reply) : SLICE("");
+    response.value = opcode->kind != BINARY_TOUCH ? reply_value(reply) : SLICE("");
     send_response(client, &response);
 }
 
@@ -95,7 +88,7 @@ static void take_written(struct client *client, struct binary_tag tag,
     struct slice value = message_value(message);
     if (binary_kind_counts(opcode->kind))
         state->written = number_in(reply->kind == REPLY_NUMBER       ? reply->line
-                                   : reply->kind == REPLY_META_VALUE ? value_in(reply)
+                                   : reply->kind == REPLY_META_VALUE ? reply_value(reply)
                                                                      : value);
     else if (tag.part == PART_WRITE)
         state->written = hash_of(HASH_XXH3, value);
@@ -126,7 +119,7 @@ static void take_token(struct client *client, struct binary_tag tag, const struc
         return;
     state->awaits_token = false;
     bool is_own = reply->kind == REPLY_VALUE &&
-                  shows_own_write(state, binary_opcodes[tag.opcode].kind, value_in(reply));
+                  shows_own_write(state, binary_opcodes[tag.opcode].kind, reply_value(reply));
     send_written(client, tag, is_own ? cas_in_reply(reply) : OUTDATED_TOKEN);
 }
 

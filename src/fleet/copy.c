@@ -106,10 +106,10 @@ static void on_read(struct message *message, enum outcome outcome, const struct 
     note_answer(contact);
     contact->address.tagged_at *= exists;
     copy->cas = exists ? cas_in_reply(reply) : 0;
-    bool is_ours = exists && fleet->revision > 0 && slice_equal(fleet_value(reply), fleet->text);
-    bool may_store = !exists || is_ours || take_copy(contact, fleet_value(reply));
+    bool is_ours = exists && fleet->revision > 0 && slice_equal(reply_value(reply), fleet->text);
+    bool may_store = !exists || is_ours || take_copy(contact, reply_value(reply));
     contact->is_vouched |= is_ours;
-    if (exists && fleet->revision > 0 && slice_equal(fleet_value(reply), fleet->text))
+    if (exists && fleet->revision > 0 && slice_equal(reply_value(reply), fleet->text))
         copy->holds = fleet->revision;
     if (copy->holds == 0 && may_store && fleet->revision > 0 && contact_keeps_record(contact))
         store(contact, exists, copy->cas);
@@ -171,7 +171,7 @@ void copy_sync(struct contact *contact)
 static bool differs(const struct survey *survey, const struct reply *reply)
 {
     return reply == NULL || reply->kind != REPLY_VALUE ||
-           hash_of(HASH_XXH3, fleet_value(reply)) != survey->expected;
+           hash_of(HASH_XXH3, reply_value(reply)) != survey->expected;
 }
 
 /* The fleet may be gone by now, so its next round is left to find this. */

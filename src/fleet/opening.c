@@ -57,7 +57,7 @@ static void on_token_read(struct message *message, enum outcome outcome, const s
     struct contact *place = message->context;
     bool is_gate = place->tokens_read % 2 == 1;
     struct slice value =
-        reply != NULL && reply->kind == REPLY_VALUE ? fleet_value(reply) : SLICE("");
+        reply != NULL && reply->kind == REPLY_VALUE ? reply_value(reply) : SLICE("");
     uint64_t token = is_gate ? journal_gate_token(value) : journal_take_index_token(&value);
     place->created[place->tokens_read++ / 2].tokens |= is_gate ? token << TOKEN_BITS : token;
     place->has_journals &= token != 0;

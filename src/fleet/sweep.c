@@ -169,7 +169,7 @@ static struct slice value_or_gap(struct sweep *sweep, enum outcome outcome,
                                  const struct reply *reply)
 {
     if (reply != NULL && reply->kind == REPLY_VALUE)
-        return fleet_value(reply);
+        return reply_value(reply);
     if (outcome == OUTCOME_ANSWERED)
         sweep->gap = LOST_HINTS;
     return SLICE("");

@@ -74,7 +74,7 @@ static void on_looked(struct message *message, enum outcome outcome, const struc
         tally->is_found = true;
         tally->absences = 0;
         snprintf(tally->proxy, sizeof tally->proxy, "%.*s", PROXY_NAME_SIZE - 1,
-                 log_escape(fleet_value(reply)).text);
+                 log_escape(reply_value(reply)).text);
     }
 }
 

@@ -4,7 +4,7 @@
 #include <stdio.h>
 
 #include "base/list.h"
-#include "protocol/fleet_items.h"
+#include "protocol/token.h"
 
 static struct fill_key key_of(const char *kind, uint64_t owner)
 {
@@ -30,7 +30,7 @@ struct fill_key fill_backlog_key(uint64_t owner)
 
 struct fill_mark fill_mark_parse(const struct reply *hit)
 {
-    struct slice value = fleet_value(hit), done = meta_find_flag(value, 'd');
+    struct slice value = reply_value(hit), done = meta_find_flag(value, 'd');
     struct fill_mark mark = {
         .complete = {meta_number(value, 'c'), meta_number(value, 'e')},
         .awaits_servers = meta_number(value, 'w') != 0,

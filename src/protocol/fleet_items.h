@@ -55,9 +55,3 @@ uint64_t journal_gate_token(struct slice gate);
 uint64_t journal_take_index_token(struct slice *index);
 
 bool journal_gate_is_open(struct slice gate, uint64_t token);
-
-/* Returns the value of a hit, without its terminator. */
-static inline struct slice fleet_value(const struct reply *hit)
-{
-    return (struct slice){slice_end(hit->line) + 2, hit->length - hit->line.length - 4};
-}

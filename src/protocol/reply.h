@@ -99,3 +99,11 @@ static inline struct slice reply_bytes(const struct reply *reply)
 {
     return (struct slice){reply->line.data, reply->length};
 }
+
+/* Returns the value without its terminator. It is empty for a reply that is only a line. */
+static inline struct slice reply_value(const struct reply *reply)
+{
+    struct slice value = slice_after(reply_bytes(reply), reply->line.length + 2);
+    value.length -= MIN(value.length, 2);
+    return value;
+}

@@ -75,7 +75,7 @@ static bool inspect_mark(const struct survey *survey, const struct reply *reply)
     if (reply != NULL && reply->kind != REPLY_VALUE)
         return false;
     if (reply != NULL) {
-        struct slice value = slice_after(reply_bytes(reply), reply->line.length + 2);
+        struct slice value = reply_value(reply);
         mark.cas = cas_in_reply(reply);
         decimal_take(&value, &mark.ring);
     }

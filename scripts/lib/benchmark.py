@@ -4,16 +4,13 @@ import argparse
 import sys
 from contextlib import ExitStack
 from functools import partial
-from typing import Callable, Optional
 
 from feature_costs import FEATURES
-from measuring import COLUMNS, Bench, allow_many_connections
+from measuring import COLUMNS, Bench, Measurements, allow_many_connections
 from peers import CONTESTS, measure_contest
 from processes import MEMCACHED, ROOT
 from sidecar_costs import measure_added_latency, measure_idleness, measure_memory, measure_unix
 
-# A measurement that returns False has missed a floor.
-Measurements = dict[str, Callable[[Bench], Optional[bool]]]
 USUAL: Measurements = {
     **{name: partial(measure_contest, contest=contest) for name, contest in CONTESTS.items()},
     "memory": measure_memory, "idle": measure_idleness}

@@ -2,9 +2,10 @@
 
 import subprocess
 from dataclasses import replace
-from typing import Callable, Optional
+from typing import Optional
 
-from measuring import WORKLOADS, Bench, Proxy, compare, print_row, run_load, store_keys
+from measuring import (WORKLOADS, Bench, Measurements, Proxy, compare, print_row, run_load,
+                       store_keys)
 from processes import stats_of
 from replica_costs import measure_counter, measure_delay
 
@@ -76,7 +77,6 @@ def measure_threads(bench: Bench) -> None:
         show(bench, workload, two, one)
 
 
-Measurements = dict[str, Callable[[Bench], None]]
 FEATURES: Measurements = {"protocols": measure_protocols, "replicas": measure_replicas,
                           "counter": measure_counter, "delay": measure_delay, "zipf": measure_zipf,
                           "tls": measure_tls, "clients": measure_clients,

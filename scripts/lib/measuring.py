@@ -59,6 +59,8 @@ WORKLOADS = {workload.name: workload for workload in [
     Workload("large", 16, value_size=100000, keys=200),
     Workload("lone", 1),
 ]}
+PACED = Workload("paced", 64, rate=10000)
+CHURN = Workload("churn", 32, batches_per_connection=3)
 
 Figures = dict[str, float]
 COLUMNS = {"cpu": "CPU us/req", "rate": "requests/s", "p50": "p50 us", "p99": "p99 us",
@@ -135,6 +137,10 @@ class Bench:
         program = shutil.which("nutcracker") or "/usr/sbin/nutcracker"
         return self.start("twemproxy", port,
                           [program, "-c", str(path), "-a", "127.0.0.1", "-s", str(free_port())])
+
+
+# A measurement that returns False has missed a floor.
+Measurements = dict[str, Callable[[Bench], Optional[bool]]]
 
 
 def load_command(proxy: Proxy, workload: Workload, seconds: float) -> list[str]:

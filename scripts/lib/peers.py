@@ -3,7 +3,7 @@
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 
-from measuring import WORKLOADS, Bench, Rounds, Workload, compare, print_row
+from measuring import CHURN, PACED, WORKLOADS, Bench, Rounds, Workload, compare, print_row
 from processes import MEMCACHED
 
 
@@ -28,8 +28,8 @@ CONTESTS = {contest.workload.name: contest for contest in [
     Contest(WORKLOADS["multiget"], floors={"cpu": 0.65, "rate": 1.1}),
     Contest(WORKLOADS["large"], floors={"cpu": 0.80, "rate": 0.95}, targets={"cpu": 0.60}),
     Contest(WORKLOADS["lone"], floors={"cpu": 0.90, "rate": 0.95}),
-    Contest(Workload("paced", 64, rate=10000), targets={"cpu": 0.80, "p50": 1.0, "p99": 1.0}),
-    Contest(Workload("churn", 32, batches_per_connection=3), targets={"cpu": 0.70}),
+    Contest(PACED, targets={"cpu": 0.80, "p50": 1.0, "p99": 1.0}),
+    Contest(CHURN, targets={"cpu": 0.70}),
     on_forty("single", 0.50),
     on_forty("pipeline", 0.20),
     on_forty("multiget", 0.28),

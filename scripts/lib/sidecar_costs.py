@@ -4,7 +4,7 @@ import time
 import urllib.request
 from dataclasses import replace
 
-from measuring import MIB, PROXY_CPU, WORKLOADS, Bench, Proxy, Workload, compare, print_row
+from measuring import CHURN, MIB, PACED, PROXY_CPU, WORKLOADS, Bench, Proxy, compare, print_row
 from processes import Memcached, connect, free_port, stats_of
 
 IDLE_SECONDS = 25
@@ -75,8 +75,7 @@ def measure_idleness(bench: Bench) -> bool:
 def measure_unix(bench: Bench) -> None:
     tcp = bench.mcring(bench.servers(4), "TCP")
     unix = replace(tcp, name="Unix socket", path=bench.socket_of(tcp.port))
-    for workload in (WORKLOADS["single"], WORKLOADS["lone"], Workload("paced", 64, rate=10000),
-                     Workload("churn", 32, batches_per_connection=3)):
+    for workload in (WORKLOADS["single"], WORKLOADS["lone"], PACED, CHURN):
         print_row(workload.name, "ratio", compare(bench, workload, unix, tcp))
 
 
@@ -86,5 +85,5 @@ def measure_added_latency(bench: Bench) -> None:
     bench.stack.callback(server.kill)
     direct = Proxy("direct", int(server.address.rpartition(":")[2]), server)
     proxy = bench.mcring(bench.servers(4))
-    for workload in (WORKLOADS["lone"], Workload("paced", 64, rate=10000)):
+    for workload in (WORKLOADS["lone"], PACED):
         print_row(workload.name, "ratio", compare(bench, workload, proxy, direct))

@@ -10,6 +10,7 @@ from measuring import COLUMNS, Bench, Measurements, allow_many_connections
 from peers import CONTESTS, measure_contest
 from processes import MEMCACHED, ROOT
 from sidecar_costs import measure_added_latency, measure_idleness, measure_memory, measure_unix
+from verdicts import Finding, Verdict, exit_status
 
 USUAL: Measurements = {
     **{name: partial(measure_contest, contest=contest) for name, contest in CONTESTS.items()},
@@ -21,9 +22,8 @@ def parse_options() -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("only", nargs="*",
                         help=f"any of: {' '.join(ALL)} (default: all up to {list(USUAL)[-1]})")
-    parser.add_argument("--rounds", type=int, default=31)
-    parser.add_argument("--attempts", type=int, default=3,
-                        help="how often the rounds may be run for a floor that seems missed")
+    parser.add_argument("--rounds", type=int, default=32,
+                        help="the size of each workload's sample; under 8, no floor can be met")
     parser.add_argument("--seconds", type=float, default=0.3, help="for each proxy in a round")
     parser.add_argument("--binary", default=str(ROOT / "build/mcring"))
     parser.add_argument("--memcached", default=MEMCACHED, metavar="BINARY",
@@ -47,12 +47,15 @@ def main() -> int:
     options = parse_options()
     print(f"{'workload':11} {'proxy':14}" + "".join(f"{title:>11}" for title in COLUMNS.values()))
     allow_many_connections()
-    results = []
+    floors: list[Finding] = []
     usual = list(CONTESTS) if options.against or options.builtin_proxy else list(USUAL)
     for name in options.only or usual:
         with ExitStack() as stack:
-            results.append(ALL[name](Bench(stack, options)))
-    return 1 if False in results else 0
+            floors += ALL[name](Bench(stack, options)) or []
+    if floors:
+        verdicts = [floor.verdict for floor in floors]
+        print("floors:", ", ".join(f"{verdicts.count(each)} {each.value}" for each in Verdict))
+    return exit_status(floors)
 
 
 if __name__ == "__main__":

@@ -8,6 +8,7 @@ from measuring import (WORKLOADS, Bench, Measurements, Proxy, compare, print_row
                        store_keys)
 from processes import stats_of
 from replica_costs import measure_counter, measure_delay
+from verdicts import describe
 
 ZIPF = replace(WORKLOADS["pipeline"], name="zipf", set_percent=0, keys=100000, is_zipf=True)
 
@@ -15,7 +16,8 @@ ZIPF = replace(WORKLOADS["pipeline"], name="zipf", set_percent=0, keys=100000, i
 def show(bench: Bench, workload: str, ours: Proxy, theirs: Proxy,
          target: Optional[float] = None) -> None:
     ratios = compare(bench, WORKLOADS[workload], ours, theirs)
-    print_row(workload, "ratio", ratios, f"target: {ratios.judge('cpu', target)}" if target else "")
+    print_row(workload, "ratio", ratios,
+              describe(targets=ratios.judge({"cpu": target})) if target else "")
 
 
 def measure_replicas(bench: Bench) -> None:
@@ -42,7 +44,7 @@ def measure_protocols(bench: Bench) -> None:
     for protocol in ("meta", "binary"):
         ratios = compare(bench, replace(multiget, name=protocol, protocol=protocol), proxy, proxy,
                          multiget)
-        print_row(protocol, "ratio", ratios, f"target: {ratios.judge('cpu', 1.4)}")
+        print_row(protocol, "ratio", ratios, describe(targets=ratios.judge({"cpu": 1.4})))
 
 
 def measure_zipf(bench: Bench) -> None:

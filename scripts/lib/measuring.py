@@ -3,7 +3,6 @@
 import argparse
 import getpass
 import json
-import math
 import os
 import resource
 import shutil
@@ -17,9 +16,11 @@ from pathlib import Path
 from typing import Callable, Optional, Sequence
 
 from processes import MEMCACHED, ROOT, Memcached, Process, free_port
+from verdicts import Finding, Side, judge_median
 
 MIB = 1 << 20
 LEAD_SECONDS = 0.1
+WARM_UP_SECONDS = 0.3
 LOAD_CPU, PROXY_CPU = (sorted(os.sched_getaffinity(0)) * 2)[:2]
 BUILTIN_ROUTE = """
 function mcp_config_routes(pool)
@@ -139,8 +140,8 @@ class Bench:
                           [program, "-c", str(path), "-a", "127.0.0.1", "-s", str(free_port())])
 
 
-# A measurement that returns False has missed a floor.
-Measurements = dict[str, Callable[[Bench], Optional[bool]]]
+# A measurement returns its findings on floors, if it has any.
+Measurements = dict[str, Callable[[Bench], Optional[list[Finding]]]]
 
 
 def load_command(proxy: Proxy, workload: Workload, seconds: float) -> list[str]:
@@ -196,37 +197,45 @@ class Rounds:
     def __call__(self, column: str) -> float:
         return statistics.median(each[column] for each in self.rounds)
 
-    def interval(self, column: str) -> tuple[float, float]:
-        """Where the true median lies, with 99% confidence, whatever the distribution."""
-        values = sorted(each[column] for each in self.rounds)
-        outer = max(0, math.floor((len(values) - 2.58 * math.sqrt(len(values))) / 2))
-        return values[outer], values[-1 - outer]
+    def judge(self, bounds: dict[str, float]) -> list[Finding]:
+        """A bound is the least rate, or the most of any other column."""
+        return [judge_median(column, Side.AT_LEAST if column == "rate" else Side.AT_MOST, bound,
+                             (each[column] for each in self.rounds))
+                for column, bound in bounds.items()]
 
-    def judge(self, column: str, bound: float) -> str:
-        """`bound` is the least rate, or the most of anything else."""
-        low, high = self.interval(column)
-        is_rate = column == "rate"
-        meets = self(column) >= bound if is_rate else self(column) <= bound
-        is_near = high >= bound if is_rate else low <= bound
-        verdict = "meets" if meets else "within noise of" if is_near else "MISSES"
-        return f"{verdict} {column} {'>=' if is_rate else '<='} {bound}"
+
+class Comparison:
+    """Rounds in which two proxies take turns. They may come from several sets of processes."""
+
+    def __init__(self, workload: Workload, their_workload: Optional[Workload] = None) -> None:
+        self.workloads = (workload, their_workload or workload)
+        self.figures = (Rounds(), Rounds())
+        self.names = ("", "")
+
+    def measure(self, ours: Proxy, theirs: Proxy, rounds: int, seconds: float) -> None:
+        self.names = (ours.name, theirs.name)
+        sides = list(zip((ours, theirs), self.workloads, self.figures))
+        for proxy, load, _ in sides:
+            store_keys(proxy, load)
+            run_load(proxy, load, WARM_UP_SECONDS)
+        for _ in range(rounds):
+            for proxy, load, figures in sides[::-1] if len(self.figures[0].rounds) % 2 else sides:
+                figures.rounds.append(run_load(proxy, load, seconds))
+
+    def report(self) -> Rounds:
+        """
+        Prints a row for each proxy, and returns the ratios. Those are taken within each round, so
+        that a drift of the machine cancels out.
+        """
+        for load, name, figures in zip(self.workloads, self.names, self.figures):
+            print_row(load.name, name, figures)
+        return Rounds([{column: one[column] / other[column] for column in COLUMNS}
+                       for one, other in zip(self.figures[0].rounds, self.figures[1].rounds)])
 
 
 def compare(bench: Bench, workload: Workload, ours: Proxy, theirs: Proxy,
             their_workload: Optional[Workload] = None) -> Rounds:
-    """
-    Prints a row for each proxy. Ratios are taken within each round, so that a drift of the machine
-    cancels out.
-    """
-    sides: list[tuple[Proxy, Workload, list[Figures]]] = [
-        (ours, workload, []), (theirs, their_workload or workload, [])]
-    for proxy, load, _ in sides:
-        store_keys(proxy, load)
-        run_load(proxy, load, 0.3)
-    for number in range(bench.options.rounds):
-        for proxy, load, rounds in sides[::-1] if number % 2 else sides:
-            rounds.append(run_load(proxy, load, bench.options.seconds))
-    for proxy, load, rounds in sides:
-        print_row(load.name, proxy.name, Rounds(rounds))
-    return Rounds([{column: one[column] / other[column] for column in COLUMNS}
-                   for one, other in zip(sides[0][2], sides[1][2])])
+    """The ratios of two proxies that are already running."""
+    comparison = Comparison(workload, their_workload)
+    comparison.measure(ours, theirs, bench.options.rounds, bench.options.seconds)
+    return comparison.report()

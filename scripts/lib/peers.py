@@ -3,8 +3,12 @@
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 
-from measuring import CHURN, PACED, WORKLOADS, Bench, Rounds, Workload, compare, print_row
+from measuring import CHURN, PACED, WORKLOADS, Bench, Comparison, Proxy, Workload, print_row
 from processes import MEMCACHED
+from verdicts import Finding, describe
+
+# Where a process lands in memory, and which keys its ports give it, shifts all its rounds alike.
+PROCESS_SETS = 4
 
 
 @dataclass
@@ -37,43 +41,30 @@ CONTESTS = {contest.workload.name: contest for contest in [
 ]}
 
 
-def run_once(bench: Bench, contest: Contest) -> Rounds:
-    with ExitStack() as stack:
-        bench = Bench(stack, bench.options)
-        options, servers = bench.options, bench.servers(contest.servers)
-        if options.against:
-            theirs = bench.mcring(servers, "other build", options.pool_setting,
-                                  binary=options.against)
-        elif options.builtin_proxy:
-            theirs = bench.builtin_proxy(servers, options.builtin_proxy)
-        else:
-            theirs = bench.twemproxy(servers)
-        ours = bench.mcring(servers, pool=options.pool_setting)
-        ratios = compare(bench, contest.workload, ours, theirs)
-    return ratios
+def start_contestants(bench: Bench, contest: Contest) -> tuple[Proxy, Proxy]:
+    options, servers = bench.options, bench.servers(contest.servers)
+    if options.against:
+        theirs = bench.mcring(servers, "other build", options.pool_setting, binary=options.against)
+    elif options.builtin_proxy:
+        theirs = bench.builtin_proxy(servers, options.builtin_proxy)
+    else:
+        theirs = bench.twemproxy(servers)
+    return bench.mcring(servers, pool=options.pool_setting), theirs
 
 
-def judge(ratios: Rounds, bounds: dict[str, float]) -> str:
-    return ", ".join(ratios.judge(column, bound) for column, bound in bounds.items())
-
-
-def measure_contest(bench: Bench, contest: Contest) -> bool:
-    """
-    A floor that seems missed is tried again with new processes, and the figures cover all attempts.
-    The machine's state can shift a whole attempt, so it fails only if each one clearly misses.
-    """
+def measure_contest(bench: Bench, contest: Contest) -> list[Finding]:
+    """Takes one sample, whose rounds are shared out among fresh sets of processes."""
     name, options = contest.workload.name, bench.options
-    attempts = [run_once(bench, contest)]
+    comparison = Comparison(contest.workload)
+    for first in range(min(PROCESS_SETS, options.rounds)):
+        with ExitStack() as stack:
+            ours, theirs = start_contestants(Bench(stack, options), contest)
+            comparison.measure(ours, theirs, len(range(first, options.rounds, PROCESS_SETS)),
+                               options.seconds)
+    ratios = comparison.report()
     if options.against or options.builtin_proxy or options.memcached != MEMCACHED:
-        print_row(name, "ratio", attempts[0])
-        return True
-    ratios = attempts[0]
-    while (len(attempts) < options.attempts
-           and judge(ratios, contest.floors).count("meets") < len(contest.floors)):
-        attempts.append(run_once(bench, contest))
-        ratios = Rounds(ratios.rounds + attempts[-1].rounds)
-    floors, targets = judge(ratios, contest.floors), judge(ratios, contest.targets)
-    print_row(name, "ratio", ratios,
-              "; ".join(filter(None, [floors and f"floor: {floors}",
-                                      targets and f"target: {targets}"])))
-    return any("MISSES" not in judge(attempt, contest.floors) for attempt in attempts)
+        print_row(name, "ratio", ratios)
+        return []
+    floors = ratios.judge(contest.floors)
+    print_row(name, "ratio", ratios, describe(floors, ratios.judge(contest.targets)))
+    return floors

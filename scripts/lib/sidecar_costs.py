@@ -1,16 +1,20 @@
 """What a sidecar costs when it is idle, and what it adds to a request."""
 
+import statistics
 import time
 import urllib.request
 from dataclasses import replace
 
 from measuring import CHURN, MIB, PACED, PROXY_CPU, WORKLOADS, Bench, Proxy, compare, print_row
 from processes import Memcached, connect, free_port, stats_of
+from verdicts import Finding, Side, describe, judge_median, judge_reading
 
-IDLE_SECONDS = 25
+IDLE_WINDOWS = 12
+# Each window has one of a fleet's looks at a server that is no anchor.
+WINDOW_SECONDS = 4
 
 
-def measure_memory(bench: Bench, clients: int = 10000) -> bool:
+def measure_memory(bench: Bench, clients: int = 10000) -> list[Finding]:
     proxy = bench.mcring(bench.servers(10))
 
     def add_client(number: int) -> None:
@@ -25,10 +29,11 @@ def measure_memory(bench: Bench, clients: int = 10000) -> bool:
     for number in range(clients):
         add_client(number)
     each = (proxy.process.memory() - idle) / clients
-    meets = idle < 8 * MIB and each < 1024
+    floors = [judge_reading("MiB", Side.UNDER, 8, idle / MIB),
+              judge_reading("bytes", Side.UNDER, 1024, each)]
     print(f"memory      idle with 10 servers {idle / MIB:.1f} MiB; {each:.0f} bytes for each of "
-          f"{clients} idle clients  {'meets' if meets else 'MISSES'} < 8 MiB, < 1024 bytes")
-    return meets
+          f"{clients} idle clients  {describe(floors)}")
+    return floors
 
 
 def count_series(admin: str) -> int:
@@ -47,14 +52,19 @@ def start_sidecar(bench: Bench, servers: list[str], *lines: str) -> tuple[Proxy,
     return proxy, admin
 
 
-def measure_idleness(bench: Bench) -> bool:
+def percent_of_a_core(proxy: Proxy) -> float:
+    """Over the next window."""
+    before = proxy.process.cpu_nanoseconds()
+    time.sleep(WINDOW_SECONDS)
+    return (proxy.process.cpu_nanoseconds() - before) / 1e7 / WINDOW_SECONDS
+
+
+def measure_idleness(bench: Bench) -> list[Finding]:
     servers = bench.servers(200)
     proxy, admin = start_sidecar(bench, servers)
     time.sleep(12)
     before = [stats_of(server) for server in servers]
-    cpu = -proxy.process.cpu_nanoseconds()
-    time.sleep(IDLE_SECONDS)
-    percent = (cpu + proxy.process.cpu_nanoseconds()) / 1e7 / IDLE_SECONDS
+    percents = [percent_of_a_core(proxy) for _ in range(IDLE_WINDOWS)]
     after = [stats_of(server) for server in servers]
     # One connection to each server is this measurement's own.
     opened = sum(new["total_connections"] - old["total_connections"] - 1
@@ -62,14 +72,15 @@ def measure_idleness(bench: Bench) -> bool:
     kept = [stats["curr_connections"] - 1 for stats in after]
     series, memory = count_series(admin), proxy.process.memory() / MIB
     fewer = count_series(start_sidecar(bench, servers, "server_histograms = off")[1])
-    meets = opened == 0 and memory < 12
-    print(f"idle        200 servers, in a fleet: {opened} new connections in {IDLE_SECONDS} s, "
-          f"{percent:.2f}% of a core, {memory:.1f} MiB  "
-          f"floor: {'meets' if meets else 'MISSES'} 0, < 12 MiB; "
-          f"target: {'meets' if percent < 0.3 else 'MISSES'} < 0.3%")
+    floors = [judge_reading("connections", Side.AT_MOST, 0, opened),
+              judge_median("%", Side.UNDER, 0.3, percents),
+              judge_reading("MiB", Side.UNDER, 12, memory)]
+    print(f"idle        200 servers, in a fleet: {opened} new connections in "
+          f"{IDLE_WINDOWS * WINDOW_SECONDS} s, {statistics.median(percents):.2f}% of a core, "
+          f"{memory:.1f} MiB  {describe(floors)}")
     print(f"idle        {min(kept)} to {max(kept)} connections to a server; {series} "
           f"series, or {fewer} without the servers' histograms")
-    return meets
+    return floors
 
 
 def measure_unix(bench: Bench) -> None:

@@ -61,9 +61,6 @@ $(BUILD)/src/admin/admin.o: src/admin/status.html
 $(BUILD)/mcring: $(BUILD)/src/main.o $(OBJECTS)
 	$(COMPILE) $(LDFLAGS) $^ $(LIBRARIES) -o $@
 
-$(BUILD)/mcring-without-hints: $(BUILD)/tests/system/without_hints.o $(BUILD)/src/main.o $(OBJECTS)
-	$(COMPILE) -Wl,--wrap=hints_add $(LDFLAGS) $^ $(LIBRARIES) -o $@
-
 $(UNIT_TESTS): %: %.o $(TEST_SUPPORT) $(OBJECTS)
 	$(COMPILE) $(LDFLAGS) $^ $(LIBRARIES) $(shell pkg-config --libs cmocka) -o $@
 

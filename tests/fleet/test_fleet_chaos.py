@@ -1,56 +1,29 @@
-import os
-import re
+"""Fleets on real threads and real servers. The simulator tries far more orders of events."""
 
 import pytest
 
-from fleet_chaos import FleetChaos
-from harness import BINARY
-from processes import ROOT
-from zone_chaos import ZoneChaos
+from chaos import BUILDS, IS_LONG, SECONDS, SEEDS
+from fleet_chaos import FleetChaos, OutageChaos
 
-SECONDS = float(os.environ.get("CHAOS_SECONDS", 12))
-SEEDS = [int(seed) for seed in os.environ.get("CHAOS_SEEDS", "1").split()]
-KINDS = {
-    "only-proxies": {"breaks_servers": False},
-    "fixed": {"resizes": False},
-    "resizing": {},
-    "replicated": {"replicas": 2},
-    "mixed": {"versions": ["1.6.45", "1.6.9", "1.5.22", "1.6.12", "1.6.45"]},
-}
-RUNS = [(build, kind) for build in ("asan", "tsan") for kind in KINDS]
-# The short test has each kind once, under one of the sanitizers.
-if "CHAOS_SECONDS" not in os.environ:
-    RUNS = RUNS[::2]
+pytestmark = [pytest.mark.parametrize("seed", SEEDS),
+              pytest.mark.parametrize("build", BUILDS if IS_LONG else ["tsan"])]
 
 
-@pytest.mark.parametrize("seed", SEEDS)
-@pytest.mark.parametrize("build, kind", RUNS)
-def test_a_fleet_keeps_its_promise_under_chaos(lab, build, kind, seed):
-    print(f"to repeat: scripts/chaos {SECONDS:g} {seed}")
-    binary = BINARY if build == "asan" else str(ROOT / "build/tsan/mcring")
-    chaos = FleetChaos(lab, seed, binary, fleet="shop", **KINDS[kind])
-    violations = chaos.run(SECONDS, clients=10)
-    rings = set(re.findall(r"ring (\d+) is in force", chaos.logs()))
+def assert_no_violation(chaos, *signs):
+    print(f"to repeat: scripts/chaos {SECONDS:g} {chaos.seed}")
+    violations = chaos.run(SECONDS, signs)
     hits = sum(bool(operation.versions) for operation in chaos.history)
-    print(f"{len(chaos.history)} operations, {hits} hits, {len(chaos.all_proxies)} proxies, "
-          f"{len(rings)} rings, {len(chaos.lags)} lags of up to {max(chaos.lags, default=0):.2f} s")
-    assert not violations, f"seed {seed}: {len(violations)} violations, first {violations[0]}"
-    assert hits and len(chaos.all_proxies) > len(chaos.proxies)
+    print(f"{len(chaos.history)} operations, {hits} hits, {len(chaos.all_proxies)} proxies")
+    assert not violations, f"{len(violations)} violations, first {violations[0]}"
+    assert hits and chaos.sent
 
 
-@pytest.mark.parametrize("seed", SEEDS)
-@pytest.mark.parametrize("build", ["asan", "tsan"] if "CHAOS_SECONDS" in os.environ else ["tsan"])
-def test_full_servers_in_zones_keep_their_hits_under_chaos(lab, build, seed):
-    binary = BINARY if build == "asan" else str(ROOT / "build/tsan/mcring")
-    chaos = ZoneChaos(lab, seed, binary, fleet="shop")
-    violations = chaos.run(SECONDS, clients=5)
-    print(f"{len(chaos.history)} operations, {chaos.faults} faults, {chaos.kept} keys kept, "
-          f"{len(chaos.all_proxies)} proxies, lags of up to {max(chaos.lags, default=0):.2f} s")
-    assert not violations, f"seed {seed}: {len(violations)} violations, first {violations[0]}"
-    assert chaos.evictions and "has all its copies again" in chaos.logs()
+@pytest.mark.parametrize("replicas", [1, 2] if IS_LONG else [2])
+def test_a_resizing_fleet_has_no_stale_read_under_chaos(lab, build, replicas, seed):
+    chaos = FleetChaos(lab, seed, BUILDS[build], replicas=replicas)
+    assert_no_violation(chaos, "is announced", "migration started")
 
 
-@pytest.mark.parametrize("kind", ["only-proxies", "fixed"])
-def test_chaos_catches_proxies_that_are_no_fleet(lab, kind):
-    runs = (FleetChaos(lab, seed, BINARY, **KINDS[kind]).run(6, clients=10) for seed in range(1, 6))
-    assert any(violation.startswith("stale read") for found in runs for violation in found)
+def test_outages_of_a_fleet_give_no_race_or_wrong_value_under_chaos(lab, build, seed):
+    """This is here for the sanitizers, whose report fails a proxy's exit. See OutageChaos."""
+    assert_no_violation(OutageChaos(lab, seed, BUILDS[build]), r"server \S+ is up after")

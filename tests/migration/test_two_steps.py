@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from chaos import KEYS, Operation, perform, stale_reads
+from chaos import KEYS, Operation, perform, stale_reads, wrong_values
 from harness import RELEASE
 from pools import assert_only_on_owners, settle
 from processes import wait_for
@@ -73,7 +73,7 @@ def test_concurrent_clients_on_both_steps_read_nothing_stale(lab, change, replic
 
     with ThreadPoolExecutor(6) as pool:
         history = sum(pool.map(run, range(6)), [])
-    assert list(stale_reads(history)) == []
+    assert [*wrong_values(history), *stale_reads(history)] == []
     assert all(proxy.stats()["lock_waits"] for proxy in proxies)
 
 

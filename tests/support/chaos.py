@@ -16,8 +16,14 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
-from harness import HAS_EXACT_FLUSH, HAS_LIFETIMES, HAS_META, Client, direct, storage
-from processes import wait_for
+from harness import BINARY, HAS_EXACT_FLUSH, HAS_LIFETIMES, HAS_META, Client, direct, storage
+from processes import ROOT, wait_for
+
+# scripts/chaos sets these. The suite has only a few short runs.
+IS_LONG = "CHAOS_SECONDS" in os.environ
+SECONDS = float(os.environ.get("CHAOS_SECONDS", 4))
+SEEDS = [int(seed) for seed in os.environ.get("CHAOS_SEEDS", "1").split()]
+BUILDS = {"asan": BINARY, "tsan": str(ROOT / "build/tsan/mcring")}
 
 KEYS = [f"key{number}" for number in range(400)]
 # A migration's copy repeats a value, but not this lifetime: it is sent as the seconds that remain.
@@ -78,7 +84,17 @@ def perform(client, operations, lacks_meta=not HAS_META):
     return operations
 
 
-def stale_reads(history, is_excused=lambda source, write, read: False):
+def wrong_values(history):
+    """A hit must consist of writes of its own key that had begun, each at most once."""
+    by_number = {operation.number: operation for operation in history}
+    for read in history:
+        sources = [by_number[version] for version in read.versions]
+        if (any(source.key != read.key or read.precedes(source) for source in sources)
+                or len(set(read.versions)) < len(read.versions)):
+            yield f"wrong value: {read} returned {sources}"
+
+
+def stale_reads(history):
     """A hit is stale if it lacks a write that came after its value and before the read."""
     by_number = {operation.number: operation for operation in history}
     by_key = collections.defaultdict(list)
@@ -86,23 +102,28 @@ def stale_reads(history, is_excused=lambda source, write, read: False):
         if operation.acknowledged or operation.versions:
             for key in KEYS if operation.verb == "flush_all" else [operation.key]:
                 by_key[key].append(operation)
-    for key, operations in by_key.items():
+    for operations in by_key.values():
         writes = []
         for read in operations:
             if read.acknowledged:
                 writes.append(read)
                 continue
-            sources = [by_number[version] for version in read.versions]
-            if (any(source.key != key or read.precedes(source) for source in sources)
-                    or len(set(read.versions)) < len(read.versions)):
-                yield f"wrong value: {read} returned {sources}"
-            recent = itertools.takewhile(lambda write: write.start >= sources[0].start,
+            source = by_number[read.versions[0]]
+            recent = itertools.takewhile(lambda write: write.start >= source.start,
                                          reversed(writes))
             for write in recent:
-                if (write.number not in read.versions and sources[0].precedes(write)
-                        and write.precedes(read) and not is_excused(sources[0], write, read)):
-                    yield f"stale read: {read} returned {sources[0]} after {write}"
+                if (write.number not in read.versions and source.precedes(write)
+                        and write.precedes(read)):
+                    yield f"stale read: {read} returned {source} after {write}"
                     break
+
+
+def break_server(relay, chooser, cures):
+    server = relay.server
+    fault, cures[relay] = chooser.choice([
+        (server.kill, server.start), (server.freeze, server.thaw),
+        (relay.cut, relay.restore), (relay.stall, relay.restore)])
+    fault()
 
 
 class Chaos:
@@ -123,7 +144,6 @@ class Chaos:
         self.most_runs = pool.get("replicas", 1) + resizes if lacks_lifetimes else 1
         self.flush_is_exact = HAS_EXACT_FLUSH and not (
             versions and os.environ.get("MEMCACHED_RELEASES"))
-        self.resends = 0
         self.sent = []
         for relay in self.relays:
             relay.tap = functools.partial(self.tap, relay)
@@ -134,7 +154,7 @@ class Chaos:
 
     def start(self, lab, binary, pool):
         self.proxy = lab.proxy(self.relays, binary=binary, timeout="150ms",
-                               proxy={"threads": 3, "hand_back": "on" if self.resizes else "off"},
+                               proxy={"threads": 3, "hand_back": pool.pop("hand_back", "off")},
                                probe_interval="10ms", admin=True, refresh_interval="300ms",
                                failover_ttl="30d", **pool)
 
@@ -173,35 +193,38 @@ class Chaos:
         elif chooser.random() < 0.2:
             self.reload(chooser)
         elif len(cures) < 2 or chooser.random() < 0.3:
-            server = relay.server
-            fault, cures[relay] = chooser.choice([
-                (server.kill, server.start), (server.freeze, server.thaw),
-                (relay.cut, relay.restore), (relay.stall, relay.restore)])
-            fault()
+            break_server(relay, chooser, cures)
 
-    def disturb(self, seconds):
+    def has_shown(self, signs):
+        """A sign is a counter that has risen."""
+        stats = self.proxy.stats()
+        return all(stats[name] for name in signs)
+
+    def disturb(self, seconds, signs):
         chooser = random.Random(self.seed)
         cures = {}
         deadline = time.monotonic() + seconds
-        while time.monotonic() < deadline:
+        while time.monotonic() < deadline or not self.has_shown(signs):
+            assert time.monotonic() < deadline + 60, f"one of {signs} stays at 0"
             self.break_something(chooser, cures)
             time.sleep(chooser.choice([0.01, 0.05, 0.1, 0.3]))
         for cure in cures.values():
             cure()
-        # On a busy machine, a repair through Python relays can take longer than the short timeout.
-        self.proxy.reload(timeout="2s")
         wait_for(lambda: self.proxy.stats()["servers_up"] == len(self.proxy.servers)
                  and not self.proxy.stats()["migration_active"], seconds=60)
 
-    def divergences(self):
+    def differing_copies(self, relays):
         """Wherever a key is left, a failover could expose it."""
         copies = collections.defaultdict(set)
-        for relay in self.proxy.servers:
+        for relay in relays:
             with direct(relay.server) as backend:
                 for key, value in backend.get_many(KEYS).items():
                     copies[key].add(value)
-        return [f"copies of {key} differ: {values}" for key, values in copies.items()
-                if len(values) > 1]
+        return {key: values for key, values in copies.items() if len(values) > 1}
+
+    def divergences(self):
+        return [f"copies of {key} differ: {values}"
+                for key, values in self.differing_copies(self.proxy.servers).items()]
 
     def repeats(self):
         appends = {operation.number for operation in self.history if operation.verb == "append"}
@@ -209,15 +232,18 @@ class Chaos:
         for number, server in self.sent:
             servers[number].append(server)
         return [f"operation {number} was sent to {places}" for number, places in servers.items()
-                if len(places) - len(set(places)) > self.resends
-                or len(places) - self.resends > (self.most_runs if number in appends else 1)]
+                if len(places) > len(set(places))
+                or len(places) > (self.most_runs if number in appends else 1)]
 
-    def run(self, seconds, clients=6):
-        """Returns a description of each violation."""
+    def run(self, seconds, signs=(), clients=6):
+        """
+        Returns a description of each violation. The faults go on past `seconds` until each of the
+        `signs` has shown, so that a slow machine tests no less.
+        """
         with ThreadPoolExecutor(clients) as pool:
             futures = [pool.submit(self.run_client, identity) for identity in range(clients)]
             try:
-                self.disturb(seconds)
+                self.disturb(seconds, signs)
                 done = len(self.history)
                 wait_for(lambda: len(self.history) > done + 2000 or futures[0].done())
             finally:
@@ -228,4 +254,5 @@ class Chaos:
                                 if self.flush_is_exact or operation.verb != "flush_all"])
 
     def violations(self, history):
-        return self.repeats() + list(stale_reads(history)) + self.divergences()
+        return [*self.repeats(), *wrong_values(history), *stale_reads(history),
+                *self.divergences()]

@@ -126,9 +126,12 @@ def test_a_repeated_meta_reply_is_not_given_to_the_next_request(lab):
 @pytest.mark.skipif(RELEASE < (1, 6), reason="this memcached lets such a connection wait")
 def test_a_server_at_its_connection_limit(lab):
     full, healthy = lab.server("-c", "40"), lab.server()
-    proxy = lab.proxy([full, healthy])
-    hogs = [Client(full.address) for _ in range(40)]
+    hogs = [Client(full.address)]
+    # No other connection may be left, whose slot would come free for the proxy.
+    wait_for(lambda: hogs[0].stats()["curr_connections"] == 1)
+    hogs += [Client(full.address) for _ in range(40)]
     assert hogs[-1].line() == b"ERROR Too many open connections"
+    proxy = lab.proxy([full, healthy])
     assert proxy.client().set(proxy.key_on(full), "v") == b"STORED"
     proxy.wait_until(full, "down")
     for hog in hogs:

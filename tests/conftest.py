@@ -4,7 +4,6 @@ from contextlib import ExitStack
 import pytest
 
 import processes
-from certificates import Authority
 from discovering import Dns
 from faults import FakeServer, Relay
 from harness import Proxy
@@ -92,6 +91,8 @@ def client(proxy):
 
 @pytest.fixture
 def authority(tmp_path):
+    # Slow to import, and each test in a network namespace loads this file anew.
+    from certificates import Authority
     return Authority(tmp_path)
 
 

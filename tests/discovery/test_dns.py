@@ -26,7 +26,8 @@ def test_in_a_network_of_its_own(lab, test):
          lab.file("hosts: files dns\n", "nsswitch.conf"), sys.executable, "-m", "pytest", "-qrs",
          f"--basetemp={lab.directory}/inner", HERE / test],
         capture_output=True, text=True,
-        env={**os.environ, "PATH": os.environ["PATH"] + ":/usr/sbin"})
+        env={**os.environ, "PATH": os.environ["PATH"] + ":/usr/sbin",
+             "PYTEST_DISABLE_PLUGIN_AUTOLOAD": "1"})
     assert result.returncode == 0, result.stdout + result.stderr
     if skipped := re.search(r"(?m)^SKIPPED .*: (.*)", result.stdout):
         pytest.skip(skipped[1])

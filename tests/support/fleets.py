@@ -1,5 +1,6 @@
 """Starts fleets of proxies, and watches what their clients see."""
 
+import itertools
 import json
 import random
 import threading
@@ -33,16 +34,17 @@ def addresses(servers):
 
 
 def await_ring(proxies, servers, step="steady"):
-    def is_there(proxy):
-        now = status(proxy)
-        return (now["step"], now["ring"]["id"]) == (step, ring_id(proxies, servers))
+    def are_there():
+        statuses = list(itertools.takewhile(lambda now: now["step"] == step, map(status, proxies)))
+        return len(statuses) == len(proxies) and all(
+            now["ring"]["id"] == ring_id(statuses, servers) for now in statuses)
 
-    wait_for(lambda: all(map(is_there, proxies)), f"the ring to be {step}", 60)
+    wait_for(are_there, f"the ring to be {step}", 60)
 
 
-def ring_id(proxies, servers):
+def ring_id(statuses, servers):
     """That of the first proxy's vote which has these servers, or else of the ring that does."""
-    rings = [status(proxy)[name] for name in ("vote", "ring") for proxy in proxies]
+    rings = [now[name] for name in ("vote", "ring") for now in statuses]
     return next((ring["id"] for ring in rings if sorted(ring["servers"]) == addresses(servers)), 0)
 
 
@@ -96,7 +98,7 @@ class Witness:
         self.keys = keys
         self.writes = writes
         self.acknowledged = {key: [] for key in keys}
-        self.reads = self.misses = 0
+        self.reads = self.misses = self.goal = 0
         self.lags, self.errors = [], []
         self.running = True
         self.lock = threading.Lock()
@@ -133,15 +135,16 @@ class Witness:
             with self.lock:
                 act = self.write if chooser.random() < self.writes else self.read
                 act(chooser.choice(self.proxies), chooser.sample(self.keys, 10))
-            time.sleep(0.001)
+            # Most of a test is the fleet's own waits, and many such tests share the cores.
+            time.sleep(0.001 if self.reads < self.goal else 0.015)
 
     def use(self, proxies):
         with self.lock:
             self.proxies = list(proxies)
 
     def advance(self, reads=3000):
-        goal = self.reads + reads
-        wait_for(lambda: self.reads >= goal or self.future.done(), "reads", 60)
+        self.goal = self.reads + reads
+        wait_for(lambda: self.reads >= self.goal or self.future.done(), "reads", 60)
 
     def __enter__(self):
         self.advance(300)

@@ -22,8 +22,8 @@ class FleetChaos(Chaos):
     has no exception: not one read may be stale.
     """
 
-    # No server is to be marked down, however busy the machine is.
-    TIMEOUT = "10s"
+    # No server is to be marked down, but a killed proxy's locks last for four times this.
+    TIMEOUT = "1500ms"
     RESIZES = True
     # A flush_all during a copy has a window of its own.
     FLUSHES = 0

@@ -1,5 +1,6 @@
 import itertools
 import random
+import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -347,13 +348,16 @@ def test_replicas_are_made_alike_after_a_restart_has_taken_a_lock(lab):
     proxy = lab.proxy([first, second], replicas=2, proxy={"threads": 2})
     slow, quick, key = proxy.client(), proxy.client(), proxy.key_on(first)
     slow.set(key, 0)
-    second.hold_existing()
+    released = threading.Event()
+    # Only the slow write's connection is held. The other worker may have one already.
+    second.tap = lambda earlier, data: storage("set", key, 1) in data and released.wait(30)
     slow.send(storage("set", key, 1))
     wait_for(lambda: copies([first], key) == [b"1"])
     first.kill()
     first.start()
     assert quick.set(key, 2) == b"STORED"
-    second.release()
+    assert copies([second], key) == [b"2"]
+    released.set()
     assert slow.line() == b"STORED"
     wait_for(lambda: len(set(copies([first, second], key)) - {None}) == 1)
 

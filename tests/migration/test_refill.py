@@ -11,6 +11,8 @@ from pools import KEYS, assert_only_on_owners, await_copies, copies, held_by, re
 from processes import wait_for
 
 SOME = KEYS[:1000]
+# A proxy may hold locks as it is killed, and a refill waits four times its timeout for those.
+MORTAL = {"timeout": "2s"}
 
 
 def filled(lab, servers, keys=SOME, **options):
@@ -150,7 +152,7 @@ def test_a_server_that_is_too_full_for_its_mark_holds_no_other_up(lab):
 @pytest.mark.mostly_waits
 def test_the_backlog_of_a_killed_proxy_is_made_good(lab):
     first, (second,) = lab.server(), lab.relays(1)
-    proxy = filled(lab, [first, second], proxy={"migration_rate": 50})
+    proxy = filled(lab, [first, second], proxy={"migration_rate": 50}, **MORTAL)
     second.cut()
     proxy.client().set_many(SOME, "new")
     second.restore()
@@ -177,7 +179,7 @@ def test_counters_in_use_are_refilled_from_a_server_that_shows_no_lifetimes(lab)
 
 def test_a_dead_server_that_a_redeploy_takes_off_the_list_has_its_copies_replaced(lab):
     dead, *servers = lab.servers(3)
-    filled(lab, [dead, *servers]).crash()
+    filled(lab, [dead, *servers], **MORTAL).crash()
     dead.kill()
     proxy = lab.proxy(servers, replicas=2)
     await_copies(proxy)
@@ -202,7 +204,7 @@ def test_a_proxy_that_stops_gives_its_lease_back(lab):
 
 def test_a_proxy_that_did_not_see_the_restart_refills(lab):
     servers = lab.servers(3)
-    filled(lab, servers).crash()
+    filled(lab, servers, **MORTAL).crash()
     servers[1].kill()
     servers[1].start()
     proxy = lab.proxy(servers, replicas=2, timeout="2s")

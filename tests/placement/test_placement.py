@@ -94,14 +94,22 @@ def test_jump_is_the_published_algorithm(lab):
     ("ketama", 0.025, 0.011), ("rendezvous", 0.03, 0.011), ("jump", 0.03, 0.011),
     ("maglev", 0.03, 0.02)])
 def test_balance_and_movement_at_a_hundred_servers(lab, placement, spread, movement):
-    keys = [f"key:{number}" for number in range(1000000)]
-    before = lists(lab, SERVERS[:100], keys, placement=placement)
-    counts = collections.Counter(owner for owner, in before).values()
+    count = 1000000
+    keys = "\n".join(f"key:{number}" for number in range(count)).encode()
+
+    def owners(servers):
+        path = lab.file(pool_text(servers, placement=placement))
+        words = mcring("locate", "-c", path, stdin=keys, binary=PLAIN_BINARY).out.split()
+        assert len(words) == 2 * count
+        return words[1::2]
+
+    before = owners(SERVERS[:100])
+    counts = collections.Counter(before).values()
     assert len(counts) == 100 and statistics.pstdev(counts) <= spread * statistics.mean(counts)
-    after = lists(lab, SERVERS if placement == "jump" else SERVERS[::-1], keys, placement=placement)
+    after = owners(SERVERS if placement == "jump" else SERVERS[::-1])
     moved = [new for old, new in zip(before, after) if old != new]
-    assert len(moved) <= movement * len(keys)
-    assert placement == "maglev" or all(new == SERVERS[100:] for new in moved)
+    assert len(moved) <= movement * count
+    assert placement == "maglev" or set(moved) <= {SERVERS[100]}
 
 
 @pytest.mark.parametrize("placement", ["ketama", "rendezvous", "maglev"])

@@ -154,6 +154,7 @@ def test_an_item_is_never_served_past_its_end(lab, command):
     heat(proxy, client, "k")
     while backend.get("k"):
         client.get("k")
+        time.sleep(0.002)  # Leaves the cores to other tests.
     assert client.get("k") is None
 
 

@@ -136,7 +136,7 @@ class Witness:
                 act = self.write if chooser.random() < self.writes else self.read
                 act(chooser.choice(self.proxies), chooser.sample(self.keys, 10))
             # Most of a test is the fleet's own waits, and many such tests share the cores.
-            time.sleep(0.001 if self.reads < self.goal else 0.015)
+            time.sleep(0.001 if self.reads < self.goal else 0.025)
 
     def use(self, proxies):
         with self.lock:

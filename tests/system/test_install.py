@@ -16,7 +16,11 @@ def run(*command, directory=None):
 def test_a_copy_of_the_source_installs_and_packages(lab):
     source, prefix, unpacked = (lab.directory / name for name in ("source", "prefix", "unpacked"))
     shutil.copytree(ROOT, source, ignore=shutil.ignore_patterns("build", ".git", "tests"))
-    run("make", "-s", "CFLAGS=-O0", "install", f"PREFIX={prefix}", directory=source)
+    assert "-c src/main.c" in run("make", "-n", "install", directory=source).stdout
+    # scripts/test has just compiled these, from the same files.
+    shutil.copytree(ROOT / "build/src", source / "build/src")
+    shutil.copy2(ROOT / "build/mcring", source / "build")
+    run("make", "-s", "install", f"PREFIX={prefix}", directory=source)
     (prefix / "etc/mcring/mcring.ini").write_text("edited")
     run("make", "-s", "install", f"PREFIX={prefix}", directory=source)
     assert (prefix / "etc/mcring/mcring.ini").read_text() == "edited"

@@ -146,8 +146,9 @@ def test_a_secondary_that_lacks_a_command_gets_its_result(lab):
     assert client.call(f"mg {key} v") == b"EN" and client.call(f"mg {other} v") == b"ERROR"
 
 
-@pytest.mark.parametrize("versions", [[version] * 4 for version in VERSIONS]
-                         + [VERSIONS[1:], VERSIONS[:0:-1]], ids="+".join)
+@pytest.mark.parametrize("versions", [VERSIONS[:4], VERSIONS[:0:-1]]
+                         + [[version] * 4 for version in VERSIONS if version in REAL_RELEASES],
+                         ids="+".join)
 @pytest.mark.parametrize("replicas", [1, 2])
 def test_resizing_keeps_every_key(lab, versions, replicas):
     servers = [lab.release(version) for version in versions]

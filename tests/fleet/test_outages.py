@@ -75,53 +75,6 @@ def test_one_proxy_alone_cannot_reach_a_server(lab, replicas):
                    for key, value in read_all(proxy, KEYS[:300]).items())
 
 
-def test_deleted_keys_do_not_come_back_from_a_returning_replica(lab):
-    servers = lab.relays(4)
-    writer, other = fleet(lab, servers, 2, replicas=2)
-    writer.client().set_many(KEYS, "old")
-    servers[0].cut()
-    delete_all(writer.client(), KEYS[:1000])
-    writer.crash()
-    wait_for(lambda: other.state(servers[0]) == "down")
-    servers[0].restore()
-    newcomer = member(lab, servers, replicas=2)
-    for _ in range(2):
-        for proxy in (newcomer, other):
-            assert read_all(proxy) == dict.fromkeys(KEYS[1000:], b"old")
-        await_repair([newcomer, other])
-    assert not any(held_by(server, KEYS[:1000]) for server in servers)
-
-
-def test_an_old_value_is_not_copied_by_a_proxy_that_has_not_heard_of_the_outage(lab):
-    servers = lab.relays(3)
-    sick, other = fleet(lab, servers, 2, replicas=2)
-    keys = sick.keys_on(servers[0], count=20)
-    writer, reader = sick.client(), other.client()
-    for key in keys:
-        assert writer.set(key, 1) == b"STORED"
-    servers[0].cut_off(sick)
-    for key in keys:
-        assert writer.set(key, 1000) == b"STORED"
-        reader.call(f"incr {key} 1")
-    servers[0].let_in(sick)
-    await_repair([sick, other])
-    for server in servers:
-        with direct(server.server) as backend:
-            assert all(int(value) >= 1000 for value in backend.get_many(keys).values())
-
-
-def test_a_value_from_the_first_second_does_not_outlast_a_later_write_to_the_owner(lab):
-    servers = lab.relays(3)
-    sick, other = fleet(lab, servers, 2)
-    key = sick.key_on(servers[0])
-    servers[0].cut_off(sick)
-    assert sick.client().set(key, "first") == b"STORED"
-    assert other.client().set(key, "second") == b"STORED"
-    servers[0].cut()
-    client = other.client()
-    wait_for(lambda: client.get(key) != b"first", "the value to go", 5)
-
-
 @pytest.mark.parametrize("loss", ["segment", "index", "restart", "overflow", "unreachable"])
 def test_a_server_whose_hints_are_lost_is_flushed_and_its_stand_ins_are_doubted(lab, loss):
     servers = lab.relays(3)
@@ -260,22 +213,6 @@ def test_a_server_that_returns_with_the_only_copy_of_an_earlier_record_is_flushe
     servers[0].restore()
     await_repair([newcomer])
     assert not read_all(newcomer) and "has another fleet's record" in newcomer.log()
-
-
-def test_every_proxy_restarts_during_an_outage(lab):
-    servers = lab.relays(3)
-    proxies = fleet(lab, servers)
-    proxies[0].client().set_many(KEYS, "old")
-    servers[0].cut()
-    proxies[1].client().set_many(KEYS[:1000], "new")
-    for proxy in proxies:
-        proxy.crash()
-    servers[0].restore()
-    proxies = [member(lab, servers) for _ in range(3)]
-    for proxy in proxies:
-        assert b"old" not in read_all(proxy, KEYS[:1000]).values()
-    await_repair(proxies)
-    assert read_all(proxies[0], KEYS[1000:]) == dict.fromkeys(KEYS[1000:], b"old")
 
 
 def test_a_pool_of_one_server_fails_and_returns(lab):

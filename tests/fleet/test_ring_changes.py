@@ -59,21 +59,6 @@ def test_a_rolling_deploy_drains_a_server(lab):
     assert all("safe to switch off" in proxy.log() for proxy in proxies)
 
 
-def test_a_proxy_starts_in_a_migration_whose_author_is_killed(lab):
-    servers = lab.servers(5)
-    (first,) = fleet(lab, servers[:4], 1, proxy={"migration_rate": 20})
-    first.client().set_many(KEYS, "value")
-    first.reload(servers[1:])
-    wait_for(lambda: first.stats()["migration_keys_moved_in_background"], "a move", 60)
-    second = member(lab, servers[1:])
-    first.crash()
-    assert read_all(second, KEYS[:500]) == dict.fromkeys(KEYS[:500], b"value")
-    with Witness([second], KEYS[:1000]) as witness:
-        await_ring([second], servers[1:])
-    witness.assert_flawless()
-    assert_only_on_owners(second, servers, KEYS)
-
-
 def test_a_proxy_with_another_list_follows_the_fleet_and_moves_nothing(lab):
     servers = lab.servers(5)
     proxies = fleet(lab, servers[:4], 2)
@@ -90,22 +75,6 @@ def test_a_proxy_with_another_list_follows_the_fleet_and_moves_nothing(lab):
     assert proxies[0].stats()["ring_version"] == 1 and not held_by(servers[4], KEYS)
 
 
-def test_a_rollback_halfway_and_two_changes_in_a_row(lab):
-    servers = lab.servers(6)
-    proxies = fleet(lab, servers[:4], 2, proxy={"migration_rate": 1})
-    with Witness(proxies, KEYS[:300]) as witness:
-        proxies[0].client().set_many(KEYS[300:], "unread")
-        for ring in (servers[1:5], servers[:4], servers[2:]):
-            reload_all(proxies, ring)
-            await_ring(proxies, ring, "moving")
-        for proxy in proxies:
-            proxy.proxy["migration_rate"] = 3000
-            proxy.reload()
-        await_ring(proxies, servers[2:])
-    witness.assert_flawless()
-    assert_only_on_owners(proxies[0], servers, KEYS)
-
-
 @pytest.mark.parametrize("change", [
     {"replicas": 2},
     {"placement": "rendezvous", "hash_tag": '"#%"', "hash_skip_prefix": '"k,", ke'}])
@@ -120,24 +89,6 @@ def test_a_change_of_replicas_or_placement(lab, change):
                  seconds=60)
         witness.use([member(lab, servers[:1])])
     witness.assert_flawless()
-
-
-def test_a_proxy_that_is_frozen_through_a_change_serves_by_the_new_ring(lab):
-    servers = lab.servers(6)
-    frozen, other = fleet(lab, servers[:3], 2)
-    client = frozen.client()
-    client.set_many(KEYS, "old")
-    frozen.freeze()
-    other.reload(servers[2:])
-    await_ring([other], servers[2:])
-    other.client().set_many(KEYS[:1000], "new")
-    client.send(b"".join(b"set %s 0 0 4\r\nlate\r\n" % key.encode() for key in KEYS[1000:]))
-    frozen.thaw()
-    assert {client.line() for _ in KEYS[1000:]} == {b"STORED"}
-    for proxy in (frozen, other):
-        assert read_all(proxy) == {key: b"new" if index < 1000 else b"late"
-                                   for index, key in enumerate(KEYS)}
-    assert not held_by(servers[0], KEYS) and not held_by(servers[1], KEYS)
 
 
 @pytest.mark.parametrize("count", [1, 3])

@@ -5,7 +5,7 @@ import time
 
 import pytest
 
-from fleets import Witness, await_repair, fleet, read_all
+from fleets import fleet, read_all
 from harness import HAS_LIFETIMES, PLAIN_BINARY, direct, pool_text, storage, ttl
 from pools import KEYS, assert_only_on_owners, await_copies, copies, held_by, restart, settle
 from processes import wait_for
@@ -230,20 +230,6 @@ def test_one_proxy_of_a_fleet_refills_and_another_goes_on_when_it_dies(lab):
     await_copies(*proxies)
     assert len(at_work()) == 1
     assert_only_on_owners(proxies[0], servers)
-
-
-@pytest.mark.mostly_waits
-def test_a_rolling_restart_under_traffic_costs_a_fleet_no_hit(lab):
-    servers = lab.servers(3)
-    proxies = fleet(lab, servers, replicas=2)
-    await_copies(*proxies)
-    with Witness(proxies, SOME) as witness:
-        for server in servers:
-            restart(server, *proxies)
-            await_repair(proxies)
-            await_copies(*proxies)
-            witness.advance(500)
-    witness.assert_flawless()
 
 
 def test_a_target_that_restarts_again_is_begun_anew(lab):

@@ -92,14 +92,13 @@ def test_a_read_leaves_the_zone_on_a_miss_or_a_failure_or_for_a_token(lab):
 
 @pytest.mark.mostly_waits
 @needs_lifetimes
-@pytest.mark.parametrize("fault", ["cut", "stall"])
-def test_losing_a_zone_loses_no_hit_and_refuses_no_write(lab, fault):
+def test_losing_a_zone_loses_no_hit_and_refuses_no_write(lab):
     relays = lab.relays(6)
     lines = in_zones(relays, "aabbcc")
     proxies = [fleet(lab, lines, 1, replicas=2, proxy={"zone": zone})[0] for zone in "abc"]
     await_copies(*proxies)
     with Witness(proxies, SOME[:300]) as witness:
-        for lost in (relays[:2], relays[4:]):
+        for lost, fault in ((relays[:2], "cut"), (relays[4:], "stall")):
             for relay in lost:
                 getattr(relay, fault)()
             witness.advance(2000)

@@ -146,6 +146,7 @@ def test_a_secondary_that_lacks_a_command_gets_its_result(lab):
     assert client.call(f"mg {key} v") == b"EN" and client.call(f"mg {other} v") == b"ERROR"
 
 
+@pytest.mark.mostly_waits
 @pytest.mark.parametrize("versions", [VERSIONS[:4], VERSIONS[:0:-1]]
                          + [[version] * 4 for version in VERSIONS if version in REAL_RELEASES],
                          ids="+".join)
@@ -269,6 +270,7 @@ def test_a_pool_can_hand_out_the_servers_own_tokens(lab):
     assert client.call(storage("cas", "k", 3, tail=b" " + token)) == b"EXISTS"
 
 
+@pytest.mark.mostly_waits
 def test_twemproxy_can_be_a_server(lab):
     def twemproxy():
         listen = f"127.0.0.1:{free_port()}"

@@ -152,6 +152,7 @@ def test_a_flapping_server_waits_longer_each_time(lab):
     assert outages()[6] >= 0.6
 
 
+@pytest.mark.mostly_waits
 def test_a_large_value_may_take_longer_than_the_timeout(lab):
     relay, = lab.relays(1, "-I", "16m")
     proxy = lab.proxy([relay], timeout="1s")

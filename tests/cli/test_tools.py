@@ -129,6 +129,7 @@ def test_ring_shows_the_shares_of_copies_by_server_and_zone(lab):
     assert "copies of each key: 2" in mcring("ring", "-c", path).out
 
 
+@pytest.mark.only_computes
 @pytest.mark.parametrize("zones, replicas, warns", [
     ("aaab", 2, True), ("aabb", 2, False), ("aaab", 1, False), ("abc", 2, False),
     ("aaabc", 3, True)])

@@ -65,6 +65,7 @@ def test_a_wrong_or_missing_password_is_named_and_a_reload_mends_it(lab, users):
     wait_for(lambda: proxy.client().set("k", "v") == b"STORED")
 
 
+@pytest.mark.mostly_waits
 def test_a_server_that_is_being_drained_gets_a_changed_password_too(lab, users):
     old, new = guarded_server(lab, users), guarded_server(lab, users)
     own = lab.file("app:outdated", "own")

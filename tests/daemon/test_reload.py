@@ -125,6 +125,7 @@ def test_clients_are_accepted_and_served_while_a_configuration_is_built(lab, pro
     wait_for(lambda: proxy.stats()["servers"] == 1000, seconds=60)
 
 
+@pytest.mark.mostly_waits
 def test_stopping_with_requests_in_flight(lab):
     server = lab.server()
     proxy = lab.proxy([server])

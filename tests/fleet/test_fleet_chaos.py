@@ -18,6 +18,7 @@ def assert_no_violation(chaos, *signs):
     assert hits and chaos.sent
 
 
+@pytest.mark.mostly_waits
 @pytest.mark.parametrize("replicas", [1, 2] if IS_LONG else [2])
 def test_a_resizing_fleet_has_no_stale_read_under_chaos(lab, build, replicas, seed):
     chaos = FleetChaos(lab, seed, BUILDS[build], replicas=replicas)

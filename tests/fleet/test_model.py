@@ -5,6 +5,8 @@ from pathlib import Path
 
 import pytest
 
+pytestmark = pytest.mark.only_computes
+
 MODELS = Path(__file__).parent
 MEMORY_MB = 1400
 DEPTH = 100_000

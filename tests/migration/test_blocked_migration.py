@@ -41,6 +41,7 @@ def test_a_full_server_is_drained(lab):
     assert not held_by(full) and len(held_by(new)) == len(KEYS)
 
 
+@pytest.mark.mostly_waits
 def test_keys_stay_in_use_on_their_old_server_while_the_new_one_is_full(lab):
     old, full = lab.relays(1)[0], lab.server("-M", "-m", "2", "-I", "512k")
     dumps = []
@@ -79,6 +80,7 @@ def test_a_server_without_cas_is_drained(lab):
     assert len(held_by(new)) == len(KEYS)
 
 
+@pytest.mark.mostly_waits
 def test_a_dump_may_take_longer_than_a_lease_lasts(lab):
     old, new = lab.imitation("1.6.18"), lab.server()
     old.dump_delay = float(os.environ.get("DUMP_SECONDS", 12))
@@ -125,6 +127,7 @@ def test_keys_left_on_a_server_that_cannot_list_them_are_never_served(lab, kind,
         assert reader.get_many(keys) == dict.fromkeys(keys[1:3], b"3")
 
 
+@pytest.mark.mostly_waits
 def test_a_change_that_would_give_leftovers_back_flushes_their_server_once(lab):
     old, new, third = lab.server("-X"), lab.server(), lab.server()
     proxies = [lab.proxy([old], proxy=BRIEFLY, refresh_interval="1s", timeout="1s")

@@ -169,6 +169,7 @@ def test_further_changes_and_a_rollback_in_mid_migration(lab):
     assert client.get_many(KEYS) == expected
 
 
+@pytest.mark.mostly_waits
 def test_the_throttle_and_the_progress_figures(lab):
     old, new = lab.servers(2)
     proxy = lab.proxy([old], admin=True, proxy={"migration_rate": 1})
@@ -274,6 +275,7 @@ def test_a_key_is_never_missing_while_it_is_being_set(lab):
     assert adder.get_many(KEYS[:500]) == dict.fromkeys(KEYS[:500], b"new") and not held_by(old)
 
 
+@pytest.mark.mostly_waits
 def test_a_write_outwaits_the_lock_of_a_proxy_that_died(lab):
     old, new = lab.servers(2)
     proxy = lab.proxy([old], proxy=ON_DEMAND, timeout="500ms")
@@ -285,6 +287,7 @@ def test_a_write_outwaits_the_lock_of_a_proxy_that_died(lab):
     assert proxy.stats()["lock_waits"]
 
 
+@pytest.mark.mostly_waits
 def test_a_long_drain_survives_a_short_outage(lab):
     old, new = lab.relays(2)
     proxy = lab.proxy([old], proxy={"migration_rate": 200, "migration_window": "3s"})
@@ -300,6 +303,7 @@ def test_a_long_drain_survives_a_short_outage(lab):
     assert "gave up" not in proxy.log() and len(held_by(new)) > 2990
 
 
+@pytest.mark.mostly_waits
 def test_a_delayed_flush_reaches_a_server_that_joins_before_it(lab):
     servers = lab.servers(2)
     proxy = lab.proxy(servers[:1])

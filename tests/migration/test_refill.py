@@ -50,6 +50,7 @@ def test_unread_keys_survive_a_restart_of_each_server_in_turn(lab, options):
     assert proxy.metrics()["replicas_complete"] == 1
 
 
+@pytest.mark.mostly_waits
 def test_a_mixed_pool_is_refilled(lab):
     servers = [lab.release(version) for version in ("1.5.22", "1.6.9", "1.6.45")]
     proxy = filled(lab, servers)
@@ -88,6 +89,7 @@ def test_the_status_follows_a_refill_that_keeps_to_the_migration_rate(lab):
     assert f"server {second.address} has all its copies again" in proxy.log()
 
 
+@pytest.mark.mostly_waits
 def test_a_flush_of_one_server_behind_the_proxy_is_made_good(lab):
     first, second = lab.servers(2)
     filled(lab, [first, second], timeout="2s")
@@ -177,6 +179,7 @@ def test_counters_in_use_are_refilled_from_a_server_that_shows_no_lifetimes(lab)
     assert held_by(servers[0], counters) == held_by(servers[1], counters) == set(counters)
 
 
+@pytest.mark.mostly_waits
 def test_a_dead_server_that_a_redeploy_takes_off_the_list_has_its_copies_replaced(lab):
     dead, *servers = lab.servers(3)
     filled(lab, [dead, *servers], **MORTAL).crash()
@@ -202,6 +205,7 @@ def test_a_proxy_that_stops_gives_its_lease_back(lab):
     assert not leases()
 
 
+@pytest.mark.mostly_waits
 def test_a_proxy_that_did_not_see_the_restart_refills(lab):
     servers = lab.servers(3)
     filled(lab, servers, **MORTAL).crash()
@@ -301,6 +305,7 @@ def test_more_keys_than_one_listing_holds_are_refilled(lab):
     assert proxy.stats()["refill_keys_copied"] == len(keys)
 
 
+@pytest.mark.mostly_waits
 def test_a_ring_change_in_the_middle_of_a_refill_loses_no_copy(lab):
     servers = lab.servers(4)
     proxy = filled(lab, servers[:3], timeout="2s", proxy={"migration_rate": 1000})
@@ -312,6 +317,7 @@ def test_a_ring_change_in_the_middle_of_a_refill_loses_no_copy(lab):
     assert_only_on_owners(proxy, servers, SOME)
 
 
+@pytest.mark.mostly_waits
 def test_each_pool_is_refilled(lab):
     servers = lab.servers(3)
     keys = SOME + [f"other:{key}" for key in SOME]

@@ -21,6 +21,7 @@ def steps_of(change, servers):
     return [before, first, second, after]
 
 
+@pytest.mark.mostly_waits
 @pytest.mark.parametrize("change, replicas", [("join", 1), ("leave", 1), ("join", 2)])
 def test_proxies_on_neighbouring_steps_see_each_others_writes(lab, change, replicas):
     servers = lab.servers(3)
@@ -89,6 +90,7 @@ def test_counters_keep_counting_on_both_steps(lab, change):
     assert proxies[0].client().get_many(KEYS[:40]) == dict.fromkeys(KEYS[:40], b"140")
 
 
+@pytest.mark.mostly_waits
 def test_a_flush_does_not_let_step_two_finish_early(lab):
     relay, = lab.relays(1)
     steps = steps_of("join", [relay, lab.server()])

@@ -156,6 +156,7 @@ def test_one_address_under_several_names(lab, servers, distribution, ejects):
         imported.out.splitlines())
 
 
+@pytest.mark.mostly_waits
 @pytest.mark.parametrize("options", [{}, {"replicas": 2}, {"fleet": "shop", "timeout": "1s"}],
                          ids=str)
 def test_a_name_moves_to_a_new_server_with_its_keys(lab, options):

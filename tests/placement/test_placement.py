@@ -9,7 +9,7 @@ from fractions import Fraction
 import pytest
 import xxhash
 
-from harness import BINARY, PLAIN_BINARY, direct, mcring, pool_text
+from harness import PLAIN_BINARY, direct, mcring, pool_text
 from processes import ROOT
 
 CASES = sorted((ROOT / "tests/placement/cases").glob("*.ini"))
@@ -24,12 +24,12 @@ KEYS = [f"key:{number}" for number in range(20000)]
 
 def lists(lab, servers, keys, *options, **settings):
     path = lab.file(pool_text(servers, **settings))
-    result = mcring("locate", "-c", path, *options, stdin="\n".join(keys).encode(),
-                    binary=PLAIN_BINARY if len(keys) > len(KEYS) else BINARY)
+    result = mcring("locate", "-c", path, *options, stdin="\n".join(keys).encode())
     assert result.returncode == 0, result.err
     return [line.split("\t")[1:] for line in result.out.splitlines()]
 
 
+@pytest.mark.only_computes
 @pytest.mark.parametrize("case", CASES, ids=lambda path: path.stem)
 def test_recorded_case(case):
     recorded = case.with_suffix(".tsv").read_bytes()
@@ -90,6 +90,7 @@ def test_jump_is_the_published_algorithm(lab):
         [SERVERS[jump(xxhash.xxh3_64_intdigest(key), len(SERVERS))]] for key in KEYS]
 
 
+@pytest.mark.only_computes
 @pytest.mark.parametrize("placement, spread, movement", [
     ("ketama", 0.025, 0.011), ("rendezvous", 0.03, 0.011), ("jump", 0.03, 0.011),
     ("maglev", 0.03, 0.02)])
@@ -121,6 +122,7 @@ def test_shares_follow_fractional_weights(lab, placement):
         assert counts[server] / len(KEYS) == pytest.approx(weight / 4, rel=0.08)
 
 
+@pytest.mark.only_computes
 @pytest.mark.parametrize("placement", NATIVE + COMPATIBLE)
 def test_lists_are_full_and_spread_a_dead_servers_keys(lab, placement):
     servers = SERVERS[:6]
@@ -202,6 +204,7 @@ def test_pools_are_chosen_by_the_longest_prefix(lab):
     assert client.set(admin, "v") == b"STORED"
 
 
+@pytest.mark.only_computes
 @pytest.mark.parametrize("placement", NATIVE + COMPATIBLE)
 @pytest.mark.parametrize("zones, replicas", [("aabbbcc", 2), ("aaaaaab", 4), ("abbbbbc", 3)])
 def test_zones_reorder_the_lists_as_specified(lab, placement, zones, replicas):

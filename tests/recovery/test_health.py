@@ -159,6 +159,7 @@ def test_a_plain_restart_logs_no_advice_about_tls(lab):
     assert "is down" in proxy.log() and "TLS" not in proxy.log()
 
 
+@pytest.mark.mostly_waits
 @pytest.mark.skipif(RELEASE < (1, 6), reason="this memcached lets such a connection wait")
 @pytest.mark.parametrize("is_secure", [False, True])
 def test_a_server_at_its_connection_limit_goes_on_serving_those_it_has(lab, authority, is_secure):

@@ -136,6 +136,7 @@ def test_a_missed_flush_is_applied(proxy, client):
     assert client.get_many(KEYS) == {}
 
 
+@pytest.mark.mostly_waits
 def test_a_missed_delayed_flush_is_applied_when_due(proxy, client):
     owner = proxy.servers[0]
     key = proxy.key_on(owner)

@@ -156,6 +156,7 @@ def test_a_delayed_repair_does_not_revive_a_key_that_another_proxy_deletes(lab):
     assert reader.get(key) is None and copies([first, second], key) == [None, None]
 
 
+@pytest.mark.mostly_waits
 def test_copies_do_not_keep_each_other_alive(lab):
     client = lab.proxy(lab.servers(2), replicas=2).client()
     client.set("counter", 0, 3)
@@ -388,6 +389,7 @@ def test_a_replica_that_a_reload_drops_does_not_spoil_the_quorum(lab):
     assert client.line() == b"2"
 
 
+@pytest.mark.mostly_waits
 def test_the_mover_rests_while_a_new_replica_is_down(lab):
     *relays, late = lab.relays(5)
     proxy = lab.proxy(relays[:3], replicas=2, proxy={"migration_rate": 100000})

@@ -143,6 +143,7 @@ def test_a_write_through_another_proxy_is_seen_within_the_ttl(lab):
             assert asked < written + 0.2
 
 
+@pytest.mark.mostly_waits
 @pytest.mark.parametrize("command", [storage("set", "k", "v", 4), b"flush_all 7\r\n"])
 @needs_lifetimes
 def test_an_item_is_never_served_past_its_end(lab, command):

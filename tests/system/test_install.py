@@ -13,6 +13,7 @@ def run(*command, directory=None):
     return result
 
 
+@pytest.mark.only_computes
 def test_a_copy_of_the_source_installs_and_packages(lab):
     source, prefix, unpacked = (lab.directory / name for name in ("source", "prefix", "unpacked"))
     shutil.copytree(ROOT, source, ignore=shutil.ignore_patterns("build", ".git", "tests"))

@@ -1,5 +1,6 @@
 import itertools
 import random
+import re
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
@@ -85,7 +86,7 @@ def test_every_command_leaves_the_replicas_alike(lab):
 
 def test_the_first_replica_alone_decides(lab):
     first, second = lab.relays(2)
-    proxy = lab.proxy([first, second], replicas=2)
+    proxy = lab.proxy([first, second], replicas=2, refill="off")
     client, key = proxy.client(), proxy.key_on(first)
     client.set(key, 1)
     seen = []
@@ -94,10 +95,10 @@ def test_the_first_replica_alone_decides(lab):
     assert client.call(f"incr {key} 1") == b"2"
     assert client.call(storage("cas", key, 9, tail=b" " + token_of(client, key))) == b"STORED"
     assert copies([first, second], key) == [b"9", b"9"]
-    assert not any(data.startswith(b"cas ") for data in seen)
+    verbs = re.findall(rb"(?m)^(?!mg )(\w+) %s\b" % key.encode(), b"".join(seen))
+    assert b"cas" not in verbs
     if HAS_LIFETIMES:
-        assert [data.split()[0] in (b"set", b"ms") for data in seen
-                if key.encode() in data and not data.startswith(b"mg ")] == [True] * 2
+        assert [verb in (b"set", b"ms") for verb in verbs] == [True] * 2
 
 
 def test_a_command_finds_an_item_that_only_a_later_replica_has(lab):

@@ -77,7 +77,10 @@ def test_it_leads_with_the_verdict_and_keeps_names_and_keys_as_text(lab, page):
     page.shows("degraded", "degraded: 1 of 3 servers is down", f"{servers[2].address} is down")
     assert page.rows()[2][1] == "down" and page.rows()[2][0].endswith("timed out")
     assert page.rows()[2][-1].endswith(" s") and page.red_servers() == 1
-    assert f"get {key} from" in page.text("#slow") and "a timeout on" in page.text("#slow")
+    slow = page.text("#slow")
+    # The page has the proxy check its servers, and such a check may be the first to time out.
+    assert f"get {key} from" in slow and any(
+        f"{cause} {servers[2].address}" in slow for cause in ("a timeout on", "a failure of"))
     for server in servers:
         server.kill()
     page.shows("failing", "failing: 3 of 3 servers are down", "connection refused")

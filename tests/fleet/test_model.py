@@ -10,6 +10,8 @@ pytestmark = pytest.mark.only_computes
 MODELS = Path(__file__).parent
 MEMORY_MB = 1400
 DEPTH = 100_000
+# States are stored whole, without being packed first. The same ones are visited.
+FOR_SPEED = ["-DNOCOMP", "-DSFH", "-DNOFAIR"]
 
 # A lease of one tick keeps a search small, and one of two lets the timers start out of step.
 WHOLE = [
@@ -70,8 +72,8 @@ def verify(directory, model, macros, optimization):
     for source in MODELS.glob("*.pml"):
         (directory / source.name).write_text(source.read_text())
     run(directory, "spin", *(f"-D{macro}" for macro in macros.split()), "-a", f"{model}.pml")
-    run(directory, "gcc", optimization, "-w", "-DSAFETY", "-DNOREDUCE", f"-DMEMLIM={MEMORY_MB}",
-        "-o", "pan", "pan.c")
+    run(directory, "gcc", optimization, "-w", "-DSAFETY", "-DNOREDUCE", *FOR_SPEED,
+        f"-DMEMLIM={MEMORY_MB}", "-o", "pan", "pan.c")
     report = run(directory, "./pan", "-E", "-n", "-w23", f"-m{DEPTH}")
     print(report)
     return report

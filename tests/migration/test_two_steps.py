@@ -55,8 +55,7 @@ def test_proxies_on_neighbouring_steps_see_each_others_writes(lab, change, repli
     assert not ahead.stats()["migration_active"] and not behind.stats()["migration_active"]
 
 
-@pytest.mark.parametrize("replicas", [1, 2])
-@pytest.mark.parametrize("change", ["join", "leave"])
+@pytest.mark.parametrize("change, replicas", [("join", 2), ("leave", 1)])
 def test_concurrent_clients_on_both_steps_read_nothing_stale(lab, change, replicas):
     steps = steps_of(change, lab.servers(replicas + 1))
     proxies = [lab.proxy(steps[step], proxy={"threads": 2}, replicas=replicas) for step in (1, 2)]

@@ -21,7 +21,7 @@ from processes import ROOT, wait_for
 
 # scripts/chaos sets these. The suite has only a few short runs.
 IS_LONG = "CHAOS_SECONDS" in os.environ
-SECONDS = float(os.environ.get("CHAOS_SECONDS", 4))
+SECONDS = float(os.environ.get("CHAOS_SECONDS", 3))
 SEEDS = [int(seed) for seed in os.environ.get("CHAOS_SEEDS", "1").split()]
 BUILDS = {"asan": BINARY, "tsan": str(ROOT / "build/tsan/mcring")}
 

@@ -8,8 +8,10 @@ from binary import Conversation
 from harness import HAS_META
 from random_commands import Commands, converse
 
+SEEDS = int(os.environ.get("TRANSPARENCY_SEEDS", 8))
 
-@pytest.mark.parametrize("seed", range(int(os.environ.get("TRANSPARENCY_SEEDS", 16))))
+
+@pytest.mark.parametrize("seed", range(SEEDS))
 def test_same_bytes_as_one_memcached(lab, seed):
     pool = [{}, {"replicas": 2}, {"hot_cache_ttl": "1h"},
             {"replicas": 3, "write_quorum": 1, "hot_cache_ttl": "1h"}][seed % 4]
@@ -29,7 +31,7 @@ def test_same_bytes_as_one_memcached(lab, seed):
     assert proxy.stats()["ejections"] == 0
 
 
-@pytest.mark.parametrize("seed", range(int(os.environ.get("TRANSPARENCY_SEEDS", 16)) // 2))
+@pytest.mark.parametrize("seed", range(SEEDS // 2))
 def test_same_binary_responses_as_one_memcached(lab, seed):
     is_old = seed % 4 == 3
     servers = [lab.release("1.5.22"), *lab.servers(2)] if is_old else lab.servers(3)

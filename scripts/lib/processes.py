@@ -111,9 +111,10 @@ class Process:
         self.child.wait()
 
     def freeze(self) -> None:
+        """Returns once every thread has stopped, or the process has ended."""
         self.child.send_signal(signal.SIGSTOP)
-        wait_for(lambda: all("State:\tT" in (task / "status").read_text()
-                             for task in self.tasks()), "the process to stop")
+        if self.child.returncode is None:
+            os.waitid(os.P_PID, self.pid, os.WSTOPPED | os.WEXITED | os.WNOWAIT)
 
     def thaw(self) -> None:
         self.child.send_signal(signal.SIGCONT)

@@ -51,7 +51,7 @@ class FleetChaos(Chaos):
                 self.history += operations
                 perform(client, operations, self.lacks_meta)
                 # The run is as long as the fleet's own waits, and need not take all cores for it.
-                time.sleep(chooser.uniform(0, 0.03))
+                time.sleep(chooser.uniform(0, 0.06))
 
     def run_client(self, identity):
         chooser = random.Random(f"{self.seed}:{identity}")

@@ -151,10 +151,12 @@ class Chaos:
         self.numbers = itertools.count(1)
         self.history = []
         self.running = True
+        self.pause = 0.002
 
     def start(self, lab, binary, pool):
         self.proxy = lab.proxy(self.relays, binary=binary, timeout="150ms",
-                               proxy={"threads": 3, "hand_back": pool.pop("hand_back", "off")},
+                               proxy={"threads": 3, "hand_back": pool.pop("hand_back", "off"),
+                                      "hot_key_rate": 5},
                                probe_interval="10ms", admin=True, refresh_interval="300ms",
                                failover_ttl="30d", **pool)
 
@@ -177,6 +179,7 @@ class Chaos:
             while self.running:
                 self.history += perform(client, self.choose_operations(chooser, identity),
                                         self.lacks_meta)
+                time.sleep(self.pause)
 
     def reload(self, chooser):
         servers = chooser.sample(self.relays, len(self.relays))
@@ -205,13 +208,18 @@ class Chaos:
         cures = {}
         deadline = time.monotonic() + seconds
         while time.monotonic() < deadline or not self.has_shown(signs):
-            assert time.monotonic() < deadline + 60, f"one of {signs} stays at 0"
+            assert time.monotonic() < deadline + 60, {name: self.proxy.stats()[name]
+                                                      for name in signs}
             self.break_something(chooser, cures)
             time.sleep(chooser.choice([0.01, 0.05, 0.1, 0.3]))
         for cure in cures.values():
             cure()
+        # The relays share this interpreter with the clients. Left behind those, they would go on
+        # timing out, which is a fault like any other.
+        pause, self.pause = self.pause, 0.2
         wait_for(lambda: self.proxy.stats()["servers_up"] == len(self.proxy.servers)
-                 and not self.proxy.stats()["migration_active"], seconds=60)
+                 and not self.proxy.stats()["migration_active"], "the pool to recover", 60)
+        self.pause = pause
 
     def differing_copies(self, relays):
         """Wherever a key is left, a failover could expose it."""

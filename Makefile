@@ -73,6 +73,11 @@ $(BUILD)/load $(BUILD)/resize $(BUILD)/counter: $(BUILD)/%: $(BUILD)/tests/bench
 $(BUILD)/placement-bench: $(BUILD)/tests/bench/placement.o $(OBJECTS)
 	$(COMPILE) $(LDFLAGS) $^ $(LIBRARIES) -lmemcached -o $@
 
+$(BUILD)/converse: $(wildcard tests/simulator/memcached/*.[ch] tests/simulator/kernel/bytes.[ch]) \
+		$(wildcard src/base/*.h) Makefile | dependencies
+	@mkdir -p $(@D)
+	$(COMPILE) $(LDFLAGS) $(filter %.c,$^) $(shell pkg-config --libs libxxhash) -o $@
+
 unit-tests: $(UNIT_TESTS)
 fuzzers: $(FUZZERS)
 

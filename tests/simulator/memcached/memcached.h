@@ -19,6 +19,7 @@ struct memcached_options {
     bool refuses_dumps;    /* -X */
     bool is_managed;       /* It refuses what ElastiCache does: lru_crawler, me, stats settings. */
     bool has_extstore;     /* See memcached_move_to_disk(). */
+    bool has_wide_flags;   /* It was built with client flags of 64 bits. */
 };
 
 /* One key's part of a command that has been run. A command without a key has an empty one. */

@@ -30,6 +30,7 @@ void cache_init(struct cache *cache, const struct memcached_options *options,
                             .next_crawl = now + CRAWL_SECONDS,
                             .buckets = allocate(FIRST_BUCKET_COUNT, sizeof(struct cache_item *)),
                             .bucket_count = FIRST_BUCKET_COUNT};
+    cache->last_cas = cache_has(cache, HAS_CAS_FROM_TWO) ? 1 : 0;
     if (observer != NULL)
         cache->observer = *observer;
     slabs_init(&cache->slabs, options->page_size, options->pages);

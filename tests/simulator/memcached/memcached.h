@@ -37,7 +37,13 @@ enum removal {
     REMOVAL_EVICTED,
 };
 
-/* Any function may be NULL. They may call memcached_peek() on any server, and nothing else. */
+/*
+ * Any function may be NULL. They may call memcached_peek() on any server, and nothing else.
+ *
+ * To give an item an expiry in the past, as `touch KEY -1` does, deletes it, and so does a set that
+ * finds no room. To set its expiry, or to win the right to refresh it, changes it. A delayed flush
+ * changes nothing at first, and its removals are reported from memcached_set_time().
+ */
 struct memcached_observer {
     void (*ran)(void *context, const struct memcached_command *command);
     /* It is called just after an item that had not expired is gone, and before ran(). */

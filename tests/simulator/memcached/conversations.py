@@ -48,11 +48,11 @@ class Commands(random.Random):
 
     def value(self):
         if self.random() < 0.5:
-            return word(self.choice([0, 9, 10, 99, 100, 2 ** 64 - 1, b" 5 x"]))
+            # No counter comes near 2 ** 63. From there on, memcached takes one for negative if the
+            # memory behind it happens to hold a minus sign.
+            return word(self.choice([0, 9, 10, 99, 100, b" 5 x"]))
         size = self.choice([0, 1, 2, 30, 100, 3000] * 40 + [600000, MIB])
-        # memcached takes a counter of 2 ** 63 or more for negative if a minus sign comes anywhere
-        # after it, even in memory that an earlier value has left behind.
-        return (b"END\r\n" + self.randbytes(50).replace(b"-", b"+")).ljust(size)[:size]
+        return (b"END\r\n" + self.randbytes(50)).ljust(size)[:size]
 
     def classic(self, key):
         verb = self.choice([b"set", b"set", b"add", b"replace", b"append", b"prepend", b"cas"])
@@ -64,7 +64,7 @@ class Commands(random.Random):
             return line(verb, key, self.flags(), self.exptime(), len(value),
                         *[self.token()] * (verb == b"cas"), *silence) + value + b"\r\n"
         keys = self.choices(KEYS, k=self.choice([1, 1, 3]))
-        delta = self.choice([1, 1, 95, 2 ** 63 - 1])
+        delta = self.choice([1, 1, 95, 2 ** 32])
         return line(*self.choice([
             [b"get", *keys], [b"gets", *keys],
             [self.choice([b"gat", b"gats"]), self.exptime(), *keys],
@@ -98,7 +98,8 @@ class Commands(random.Random):
 
     def rare(self, key):
         choices = [*PROBES, b"stats\r\n", b"verbosity 0\r\n", b"verbosity 0 noreply\r\n",
-                   b"nonsense\r\n", line(b"me", key), line(b"md", key)]
+                   b"nonsense\r\n", line(b"me", key), line(b"md", key),
+                   storage(b"set", key, b"5") + line(b"incr", key, 2 ** 64 - 1)]
         if not self.is_timed:
             choices += [b"flush_all\r\n", b"flush_all 0 noreply\r\n", *DUMPS]
         return self.choice(choices)

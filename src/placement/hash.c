@@ -143,7 +143,7 @@ static uint64_t hsieh(struct slice bytes, const struct hash_secret *unused)
         hash += hash >> 11;
     }
     static const unsigned shifts[4][2] = {{0}, {10, 1}, {11, 17}, {16, 11}};
-    size_t tail = bytes.length - index;
+    size_t tail = bytes.length % 4;
     if (tail > 0) {
         hash += word_at(bytes, index) & 0xffff;
         hash ^= hash << shifts[tail][0] ^ (tail == 3 ? widened(bytes.data[index + 2]) << 18 : 0);

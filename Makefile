@@ -6,7 +6,8 @@
 # make lint       formatters, linters and type checks
 # scripts/test    install what is missing and run every test
 #
-# VARIANT=asan, tsan or fuzz builds into build/VARIANT with that instrumentation.
+# VARIANT=asan, tsan or fuzz builds into build/VARIANT with that instrumentation. VARIANT=plain has
+# none, and no link-time optimisation, so that the simulator can replace what the objects call.
 
 PACKAGES := libevent_core libevent_extra libxxhash inih libssl libcrypto libcares yaml-0.1
 PREFIX ?= /usr/local
@@ -19,7 +20,8 @@ ifeq ($(VARIANT),)
 CFLAGS ?= -O2 -g -flto=auto -fstack-protector-strong -D_FORTIFY_SOURCE=2
 LDFLAGS ?= -Wl,-z,relro,-z,now
 else
-override CFLAGS := -O1 -g -fno-omit-frame-pointer -Werror
+override CFLAGS := $(if $(filter plain,$(VARIANT)),-O2,-O1) -g -fno-omit-frame-pointer -Werror \
+	-U_FORTIFY_SOURCE
 endif
 SANITIZE_asan := -fsanitize=address,undefined -fno-sanitize-recover=all
 SANITIZE_tsan := -fsanitize=thread
@@ -40,7 +42,9 @@ OBJECTS := $(SOURCES:%.c=$(BUILD)/%.o)
 UNIT_TESTS := $(patsubst %.c,$(BUILD)/%,$(wildcard tests/*/*_test.c))
 TEST_SUPPORT := $(patsubst %.c,$(BUILD)/%.o,$(wildcard tests/support/*.c))
 FUZZERS := $(patsubst tests/fuzz/seeds/%,$(BUILD)/tests/fuzz/%,$(wildcard tests/fuzz/seeds/*))
-C_FILES := $(wildcard src/*.c src/*/*.[ch] tests/*/*.[ch])
+SIMULATOR := $(patsubst %.c,$(BUILD)/%.o,$(filter-out %/converse.c, \
+	$(wildcard tests/simulator/*.c tests/simulator/*/*.c)))
+C_FILES := $(wildcard src/*.c src/*/*.[ch] tests/*/*.[ch] tests/*/*/*.[ch])
 
 .PHONY: all install deb unit-tests fuzzers bench bench-placement lint format clean dependencies
 .SECONDARY:
@@ -77,6 +81,12 @@ $(BUILD)/converse: $(wildcard tests/simulator/memcached/*.[ch] tests/simulator/k
 		$(wildcard src/base/*.h) Makefile | dependencies
 	@mkdir -p $(@D)
 	$(COMPILE) $(LDFLAGS) $(filter %.c,$^) $(shell pkg-config --libs libxxhash) -o $@
+
+$(BUILD)/simulated-program.o: $(BUILD)/src/main.o $(OBJECTS) $(SIMULATOR) tests/simulator/real_calls.txt
+	scripts/link-simulated $@ $(filter %.o,$^)
+
+$(BUILD)/simulator: $(BUILD)/simulated-program.o $(SIMULATOR)
+	$(COMPILE) -Wl,-z,now $^ $(LIBRARIES) -o $@
 
 unit-tests: $(UNIT_TESTS)
 fuzzers: $(FUZZERS)
@@ -118,4 +128,4 @@ format:
 clean:
 	rm -rf build
 
--include $(wildcard $(BUILD)/src/*.d $(BUILD)/src/*/*.d $(BUILD)/tests/*/*.d)
+-include $(wildcard $(BUILD)/src/*.d $(BUILD)/src/*/*.d $(BUILD)/tests/*/*.d $(BUILD)/tests/*/*/*.d)

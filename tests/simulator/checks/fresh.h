@@ -1,0 +1,18 @@
+/*
+ * The check that no read is stale. A hit is stale if it lacks an acknowledged write that came after
+ * the write of its value and before the read. A write that got no answer, or an error, may take
+ * effect at any time or never.
+ *
+ * A lag is excused in two cases only, and both need a second proxy:
+ * - For a second, in a fleet, if one of that key's own servers has had an outage since the write.
+ * - For hot_cache_ttl, if the read went through another proxy than the write.
+ */
+#pragma once
+
+#include "simulator/world/keys.h"
+
+/* Call for every reply. `value` is that of a hit. */
+void fresh_check(struct operation *operation, struct slice value);
+
+/* Whether some server has a value of the register that no read may return by now. */
+bool fresh_has_old_copy(struct key *key);

@@ -1,0 +1,146 @@
+#include "simulator/checks/harm.h"
+
+#include "simulator/checks/outages.h"
+#include "simulator/checks/verdict.h"
+#include "simulator/world/proxies.h"
+#include "simulator/world/servers.h"
+
+/* Writers of one key take turns, so a request may need many round trips. */
+#define USUAL_WAIT (150 * MILLISECOND + 200 * plan.network_delay + 50 * plan.longest_stall)
+
+static struct server_set moved;
+static const struct operation *last_flush;
+
+void harm_note_move(size_t server)
+{
+    moved = set_with(moved, server);
+}
+
+void harm_note_requests(struct operation **operations, size_t count)
+{
+    ARRAY_EACH (operation, operations, count)
+        last_flush = (*operation)->kind == OPERATION_FLUSH ? *operation : last_flush;
+}
+
+/* Invalidations */
+
+/* The list ends where enough servers have been healthy throughout. Zones can reach further. */
+static bool may_lack_hints(struct key *key, size_t absent)
+{
+    size_t list[MOST_SERVERS], healthy = 0;
+    size_t count = ring_list(rings_wanted(), slice_of(key->name), list, MOST_SERVERS);
+    bool takes_any = !server_lists_keys(absent) || plan.zones > 0;
+    ARRAY_EACH (server, list, count) {
+        if (*server != absent && outages_may_lose_hints(absent, *server))
+            return true;
+        healthy += !outages_since(set_of(*server), outages_began_at(absent));
+        if (healthy == rings_wanted()->replicas && !takes_any)
+            break;
+    }
+    return false;
+}
+
+static bool may_invalidate(struct key *key, size_t server)
+{
+    uint64_t first_change = rings_first_change();
+    if (last_flush != NULL || set_has(moved, server))
+        return true;
+    /* It may have been left with items that have since been written elsewhere. */
+    if (first_change != NEVER && (outages_since(set_of(server), first_change) ||
+                                  plan_has(TOGGLE(NO_DUMPS) | TOGGLE(NO_EVICTIONS))))
+        return true;
+    return outages_since(set_of(server), time_now()) &&
+           (plan_has(TOGGLE(FEW_HINTS)) || may_lack_hints(key, server));
+}
+
+static bool has_copy(struct key *key)
+{
+    for (size_t server = 0; server < plan.servers; server++) {
+        if (server_has_item(server, slice_of(key->name)))
+            return true;
+    }
+    return false;
+}
+
+void harm_check_invalidation(struct key *key, size_t server, size_t proxy, enum removal removal)
+{
+    bool is_flush = removal == REMOVAL_FLUSHED;
+    if (key->kind != KEY_CONSTANT || !set_has(key_servers(key), server) ||
+        (!is_flush && has_copy(key)))
+        return;
+    key->lost_at = time_now();
+    if (!may_invalidate(key, server))
+        verdict_fail(CHECK_HARM, key, "%s %s %s, though no hint that was lost could have named %s",
+                     proxy_name(proxy), is_flush ? "flushed" : "deleted the last copy on",
+                     server_name(server), key->name);
+}
+
+/* Replies */
+
+static bool was_unwell(const struct operation *operation)
+{
+    return operation->is_exempt || operation->process != proxy_process(operation->proxy) ||
+           proxy_was_unwell_since(operation->proxy, operation->start);
+}
+
+static bool had_to_hit(const struct operation *read)
+{
+    struct key *key = read->key;
+    if (last_flush != NULL || key->write_count == 0)
+        return false;
+    SET_EACH (server,
+              rings_changed_since(read->start) ? (struct server_set){0} : key_servers(key)) {
+        if (!outages_since(set_of(server), read->start) && key->stored_at < read->start &&
+            server_has_item(server, slice_of(key->name)))
+            return true;
+    }
+    return key->lost_at == 0 && !plan_has(TOGGLE(NO_DUMPS) | TOGGLE(NO_EVICTIONS)) &&
+           !outages_since(key_past_servers(key), MIN(rings_first_change(), read->start));
+}
+
+/* A key lock outlives a holder that is killed, paused or cut off, and then holds its key up. */
+static bool may_wait(const struct operation *operation)
+{
+    uint64_t since = operation->start;
+    if (operation->key == NULL || (last_flush != NULL && last_flush->end >= since))
+        return true;
+    if (rings_wanted()->replicas > 1 || rings_changed_since(since) || plan_has(TOGGLE(HAND_BACK))) {
+        since -= MIN(since, 4 * plan_patience() + 4 * SECOND);
+        PROXIES_EACH (proxy) {
+            if (proxy_was_unwell_since(proxy, since))
+                return true;
+        }
+    }
+    return outages_or_delays_since(key_servers(operation->key), since);
+}
+
+/* Replies come in order, and a multi-key get has one. */
+static bool pipeline_may_wait(const struct operation *operation)
+{
+    size_t id = operation->id;
+    while (id > 1 && operation_find(id - 1)->pipeline == operation->pipeline)
+        id--;
+    for (const struct operation *other; (other = operation_find(id)) != NULL; id++) {
+        if (other->pipeline != operation->pipeline)
+            break;
+        if (may_wait(other))
+            return true;
+    }
+    return false;
+}
+
+void harm_check_reply(const struct operation *operation)
+{
+    struct key *key = operation->key;
+    uint64_t waited = time_now() - operation->start;
+    bool has_failed = operation->result == RESULT_ERROR && !plan_has(TOGGLE(FULL_SERVERS));
+    if (key == NULL || key->kind == KEY_PROBE || was_unwell(operation))
+        return;
+    if (key->kind == KEY_CONSTANT && operation->result == RESULT_MISS && had_to_hit(operation))
+        verdict_fail(CHECK_HARM, key, "%s missed, though nothing had happened to that key",
+                     verdict_describe(operation).text);
+    if ((has_failed || waited > USUAL_WAIT) && !pipeline_may_wait(operation))
+        verdict_fail(CHECK_HARM, key, "%s %s after %.3f s, though its servers were healthy",
+                     verdict_describe(operation).text, has_failed ? "failed" : "was answered",
+                     in_seconds(waited));
+}

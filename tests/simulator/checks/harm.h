@@ -1,0 +1,22 @@
+/*
+ * The check that the proxies do no harm.
+ *
+ * - They invalidate a constant only if hints that could have named it were lost.
+ * - A constant hits if a healthy replica has it, and a ring change among healthy servers loses
+ * none.
+ * - A request for a key whose servers are healthy neither fails nor waits, if its proxy is well.
+ */
+#pragma once
+
+#include "simulator/memcached/memcached.h"
+#include "simulator/world/keys.h"
+
+/* Call when a proxy has removed the key's item from a server. */
+void harm_check_invalidation(struct key *key, size_t server, size_t proxy, enum removal removal);
+
+/* Call when a server's name has come to lead elsewhere, which is a reason to doubt all its keys. */
+void harm_note_move(size_t server);
+
+/* Call with each pipeline, whose operations have consecutive ids, and for every reply. */
+void harm_note_requests(struct operation **operations, size_t count);
+void harm_check_reply(const struct operation *operation);

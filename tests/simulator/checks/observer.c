@@ -1,0 +1,104 @@
+#include "simulator/checks/observer.h"
+
+#include "protocol/token.h"
+#include "simulator/checks/bounded.h"
+#include "simulator/checks/fresh.h"
+#include "simulator/checks/harm.h"
+#include "simulator/checks/once.h"
+#include "simulator/checks/outages.h"
+#include "simulator/checks/progress.h"
+#include "simulator/checks/verdict.h"
+#include "simulator/world/proxies.h"
+#include "simulator/world/servers.h"
+
+static bool is_read(struct slice verb)
+{
+    return slice_starts_with(verb, SLICE("get")) || slice_equal(verb, SLICE("mg"));
+}
+
+void observer_note_command(size_t server, size_t proxy, const struct memcached_command *command,
+                           bool is_awaited)
+{
+    struct key *key = key_find(command->key);
+    if (slice_equal(command->verb, SLICE("flush_all")) && command->has_changed) {
+        verdict_note_fault("%s flushes %s", proxy_name(proxy), server_name(server));
+        outages_note_loss(server);
+    }
+    if (key == NULL)
+        return;
+    if (is_awaited && is_read(command->verb))
+        outages_note_read(server, proxy);
+    if (key->kind == KEY_PROBE)
+        progress_note_probe(key, server, proxy);
+    if (command->has_changed) {
+        key->stored_at = time_now();
+        key_note_event(key, server, proxy, command->verb, command->value);
+    }
+    once_note_command(key, server, command);
+}
+
+void observer_note_exchange(size_t proxy, struct slice line, size_t length, struct slice reply)
+{
+    bool has_lifetime_first = slice_starts_with(token_next(&line), SLICE("gat"));
+    struct slice key = token_next(&line);
+    bounded_count(proxy, key_find(has_lifetime_first ? token_next(&line) : key) == NULL,
+                  length + reply.length);
+}
+
+static void note_loss(struct key *key, size_t server, size_t proxy, const char *how)
+{
+    key->lost_at = time_now();
+    key_note_event(key, server, proxy, slice_of(how), SLICE(""));
+}
+
+void observer_note_removal(size_t server, size_t proxy, struct slice name, enum removal removal)
+{
+    struct key *key = key_find(name);
+    if (key == NULL) {
+        if (removal == REMOVAL_EVICTED && slice_starts_with(name, SLICE("mcring:")))
+            outages_note_loss(server);
+        return;
+    }
+    if (removal != REMOVAL_EVICTED)
+        harm_check_invalidation(key, server, proxy, removal);
+    if (removal != REMOVAL_DELETED)
+        note_loss(key, server, removal == REMOVAL_FLUSHED ? proxy : NO_PROXY,
+                  removal == REMOVAL_FLUSHED ? "flushed" : "evicted");
+}
+
+static void note_item_of_dead(void *server, struct slice name, struct slice value, int64_t seconds)
+{
+    struct key *key = key_find(name);
+    if (key != NULL)
+        note_loss(key, *(size_t *)server, NO_PROXY, "lost");
+}
+
+void observer_note_death(size_t server)
+{
+    outages_note_loss(server);
+    memcached_each(server_process(server), note_item_of_dead, &server);
+}
+
+void observer_note_requests(struct operation **operations, size_t count)
+{
+    ARRAY_EACH (operation, operations, count)
+        once_note_request(*operation);
+    harm_note_requests(operations, count);
+}
+
+void observer_note_reply(struct operation *operation, struct slice value)
+{
+    verdict_count_operation();
+    operation->is_exempt = outages_split_since(operation->proxy, operation->start);
+    fresh_check(operation, value);
+    once_check(operation);
+    harm_check_reply(operation);
+}
+
+void observer_note_lost_connection(const struct operation *operation)
+{
+    if (operation->process == proxy_process(operation->proxy) &&
+        proxy_takes_clients(operation->proxy))
+        verdict_fail(CHECK_HARM, operation->key, "%s lost its connection",
+                     verdict_describe(operation).text);
+}

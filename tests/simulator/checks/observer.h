@@ -1,0 +1,18 @@
+/* Takes in what the servers and the clients see, keeps the keys' histories, and calls the checks.
+ */
+#pragma once
+
+#include "simulator/memcached/memcached.h"
+#include "simulator/world/keys.h"
+
+/* From the servers. A command is awaited unless its sender has given up the connection. */
+void observer_note_command(size_t server, size_t proxy, const struct memcached_command *command,
+                           bool is_awaited);
+void observer_note_exchange(size_t proxy, struct slice line, size_t length, struct slice reply);
+void observer_note_removal(size_t server, size_t proxy, struct slice key, enum removal removal);
+void observer_note_death(size_t server);
+
+/* From the clients. `value` is that of a hit. */
+void observer_note_requests(struct operation **operations, size_t count);
+void observer_note_reply(struct operation *operation, struct slice value);
+void observer_note_lost_connection(const struct operation *operation);

@@ -1,0 +1,19 @@
+/*
+ * The check that conditional commands take effect at most once, and that locks and counters hold.
+ *
+ * - No append reaches a server twice. The exceptions are those of the manual: a primary that turns
+ *   out to lack the item, and the replicas of a pool in which some server shows no lifetimes.
+ * - A counter never gets ahead of the increments that were sent, whatever happens.
+ * - A lock has one holder, and a counter gives each number once and in order, unless a server has
+ *   lost the item or one of that key's servers has had an outage.
+ */
+#pragma once
+
+#include "simulator/memcached/memcached.h"
+#include "simulator/world/keys.h"
+
+void once_note_command(struct key *key, size_t server, const struct memcached_command *command);
+void once_note_request(struct operation *operation);
+
+/* Call for every reply. */
+void once_check(const struct operation *operation);

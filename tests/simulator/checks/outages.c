@@ -1,0 +1,171 @@
+#include "simulator/checks/outages.h"
+
+#include "simulator/world/proxies.h"
+
+#define POLL_PERIOD (100 * MILLISECOND)
+/* A proxy may go on repairing a server for this long after all use it. */
+#define LAST_REPAIR SECOND
+/* A server that no proxy uses by then is not in their ring, or else the check of progress fails. */
+#define LONGEST_RETURN (60 * SECOND)
+/* A proxy needs this long to learn of the others again. */
+#define REUNION (5 * SECOND)
+
+/* Whether something is wrong now, and else until when it was. */
+struct trouble {
+    unsigned count;
+    uint64_t until;
+};
+
+struct health {
+    struct trouble faults[SEVERITIES];
+    uint64_t began_at;
+    uint64_t ends_at; /* It is NEVER until all proxies are back, and 0 before the first outage. */
+    uint64_t lost_at;
+    uint64_t read_at[MOST_PROXIES];
+    struct trouble cuts[MOST_PROXIES];
+};
+
+static struct health servers[MOST_SERVERS];
+static struct trouble splits[MOST_PROXIES];
+
+static void count_trouble(struct trouble *trouble, bool begins)
+{
+    trouble->count = begins ? trouble->count + 1 : trouble->count - 1;
+    trouble->until = time_now();
+}
+
+static bool was_troubled_since(struct trouble trouble, uint64_t time)
+{
+    return trouble.count > 0 || (trouble.until != 0 && trouble.until >= time);
+}
+
+/* A read soon after the fault may be on a connection that is about to time out. */
+static bool is_back_in_use(const struct health *health)
+{
+    const struct trouble *partial = &health->faults[SEVERITY_PARTIAL];
+    const struct trouble *total = &health->faults[SEVERITY_TOTAL];
+    uint64_t healed_at = MAX(partial->until, total->until);
+    if (partial->count + total->count > 0)
+        return false;
+    PROXIES_EACH (proxy) {
+        if (proxy_process(proxy) != NULL &&
+            health->read_at[proxy] < healed_at + plan_patience() * 5 / 4)
+            return time_now() > healed_at + LONGEST_RETURN;
+    }
+    return true;
+}
+
+static void watch(void *unused)
+{
+    for (;; thread_sleep(POLL_PERIOD)) {
+        ARRAY_EACH (health, servers, plan.servers) {
+            if (health->ends_at == NEVER && is_back_in_use(health))
+                health->ends_at = time_now() + LAST_REPAIR;
+        }
+    }
+}
+
+void outages_watch(void)
+{
+    ARRAY_EACH (health, servers, plan.servers)
+        health->began_at = NEVER;
+    thread_start(NULL, watch, NULL);
+}
+
+void outages_begin(struct server_set set, enum severity severity)
+{
+    SET_EACH (server, set) {
+        struct health *health = &servers[server];
+        count_trouble(&health->faults[severity], true);
+        if (severity == SEVERITY_DELAY)
+            continue;
+        health->began_at = health->ends_at < time_now() ? time_now() : health->began_at;
+        health->ends_at = NEVER;
+    }
+}
+
+void outages_end(struct server_set set, enum severity severity)
+{
+    SET_EACH (server, set)
+        count_trouble(&servers[server].faults[severity], false);
+}
+
+struct server_set outages_faulty(enum severity severity)
+{
+    struct server_set set = {0};
+    for (size_t server = 0; server < plan.servers; server++)
+        set = servers[server].faults[severity].count > 0 ? set_with(set, server) : set;
+    return set;
+}
+
+void outages_note_read(size_t server, size_t proxy)
+{
+    servers[server].read_at[proxy] = time_now();
+}
+
+bool outages_since(struct server_set set, uint64_t time)
+{
+    SET_EACH (server, set) {
+        if (servers[server].ends_at != 0 && servers[server].ends_at >= time)
+            return true;
+    }
+    return false;
+}
+
+bool outages_or_delays_since(struct server_set set, uint64_t time)
+{
+    SET_EACH (server, set) {
+        if (was_troubled_since(servers[server].faults[SEVERITY_DELAY], time))
+            return true;
+    }
+    return outages_since(set, time);
+}
+
+uint64_t outages_began_at(size_t server)
+{
+    return servers[server].began_at;
+}
+
+void outages_note_loss(size_t server)
+{
+    servers[server].lost_at = time_now();
+}
+
+void outages_note_cut(size_t server, size_t proxy, bool is_cut)
+{
+    count_trouble(&servers[server].cuts[proxy], is_cut);
+}
+
+bool outages_can_reach(size_t proxy, size_t server)
+{
+    return servers[server].faults[SEVERITY_TOTAL].count == 0 &&
+           servers[server].cuts[proxy].count == 0;
+}
+
+/* Hints are within reach if some proxy has been able to reach both servers. */
+bool outages_may_lose_hints(size_t absent, size_t stand_in)
+{
+    const struct health *health = &servers[stand_in];
+    uint64_t began_at = servers[absent].began_at;
+    if (health->lost_at >= began_at || was_troubled_since(health->faults[SEVERITY_TOTAL], began_at))
+        return true;
+    bool is_cut_off = false;
+    PROXIES_EACH (proxy) {
+        bool was_cut = was_troubled_since(health->cuts[proxy], began_at);
+        if (!was_cut && !was_troubled_since(servers[absent].cuts[proxy], time_ago(REUNION)) &&
+            !proxy_was_unwell_since(proxy, time_ago(REUNION)))
+            return false;
+        is_cut_off |= was_cut;
+    }
+    return is_cut_off;
+}
+
+void outages_note_split(size_t proxy, bool is_split)
+{
+    count_trouble(&splits[proxy], is_split);
+}
+
+bool outages_split_since(size_t proxy, uint64_t time)
+{
+    return was_troubled_since(splits[proxy], MAX(time, REUNION) - REUNION);
+}

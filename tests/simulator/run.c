@@ -1,0 +1,101 @@
+#include "simulator/run.h"
+
+#include "simulator/checks/bounded.h"
+#include "simulator/checks/outages.h"
+#include "simulator/checks/progress.h"
+#include "simulator/faults/schedule.h"
+#include "simulator/kernel/network.h"
+#include "simulator/large_run.h"
+#include "simulator/world/clients.h"
+#include "simulator/world/directory.h"
+#include "simulator/world/load.h"
+#include "simulator/world/proxies.h"
+#include "simulator/world/servers.h"
+
+#define QUICK_RETRANSMISSION (20 * MILLISECOND)
+#define REAL_RETRANSMISSION (120 * SECOND)
+#define LONGEST_START_GAP (300 * MILLISECOND)
+/* What the last requests have set off is over by then. */
+#define CALMING_TIME (12 * SECOND)
+
+static bool is_over;
+
+bool run_start_pool(void)
+{
+    struct chance chance = *CHANCE("starts");
+    uint64_t longest_gap = plan.is_large
+                               ? 10 * SECOND / plan.proxies
+                               : chance_magnitude(&chance, MICROSECOND, LONGEST_START_GAP);
+    PROXIES_EACH (proxy) {
+        proxy_start(proxy);
+        thread_sleep(chance_below(&chance, longest_gap));
+    }
+    thread_sleep(2 * SECOND);
+    if (!progress_await())
+        return false;
+    load_fill();
+    bounded_init();
+    return true;
+}
+
+static void run_faults(void)
+{
+    if (!run_start_pool())
+        return;
+    load_start();
+    if (plan_has(TOGGLE(CHURN)))
+        schedule_start_churn();
+    schedule_run();
+    bool is_whole = progress_await() && !plan_has(TOGGLE(PERMANENT));
+    schedule_stop_churn();
+    if (is_whole)
+        schedule_expose_old_values();
+    load_stop();
+    progress_await_replies();
+    if (is_whole && !plan_has(TOGGLE(CHURN)) && progress_await()) {
+        thread_sleep(CALMING_TIME);
+        bounded_check_idleness();
+    }
+    PROXIES_EACH (proxy) {
+        clients_disconnect(proxy);
+        proxy_stop(proxy);
+    }
+}
+
+static void direct(void *unused)
+{
+    (plan.is_large ? large_run : run_faults)();
+    is_over = true;
+}
+
+static void build_network(void)
+{
+    network_init(&(struct network_options){
+        .hosts = plan.servers + plan.proxies,
+        .delay = plan.network_delay,
+        .buffer_size = plan.is_large ? (size_t)1 << 20
+                                     : CHANCE_OF(CHANCE("buffers"), size_t, 64, 256, 4096) << 10,
+        .longest_retransmission =
+            plan_has(TOGGLE(BACKOFF)) || plan.is_large ? REAL_RETRANSMISSION : QUICK_RETRANSMISSION,
+        .splits = chance_one_in(CHANCE("splits"), 3) && !plan.is_large,
+    });
+}
+
+void run(struct verdict *verdict)
+{
+    verdict_open(verdict);
+    plan_print();
+    threads_init();
+    build_network();
+    servers_init();
+    rings_init();
+    directory_init();
+    keys_init();
+    proxies_init();
+    outages_watch();
+    progress_init();
+    thread_start(NULL, direct, NULL);
+    while (!is_over && time_step())
+        continue;
+    verdict_close();
+}

@@ -1,0 +1,103 @@
+#include "simulator/seeds.h"
+
+#include <stdio.h>
+#include <stdlib.h>
+
+#include "base/decimal.h"
+#include "protocol/token.h"
+#include "simulator/checks/verdict.h"
+#include "simulator/kernel/bytes.h"
+
+/* No plan has a toggle together with one that switches it off. */
+#define MOST_SIFTED 20000000
+
+static void put(struct seeds *seeds, struct seed seed)
+{
+    ARRAY_EACH (known, seeds->list, seeds->count) {
+        if (known->number == seed.number) {
+            *known = seed;
+            return;
+        }
+    }
+    APPEND(seeds->list, seeds->count, seed);
+}
+
+static bool read_line(struct seeds *seeds, struct slice line)
+{
+    struct slice range = token_next(&line);
+    uint64_t first, last;
+    unsigned expected = 0;
+    if (range.length == 0)
+        return true;
+    if (!decimal_take(&range, &first))
+        return false;
+    last = first;
+    if (range.length > 0 && (range.data[0] != '-' || !decimal_parse(slice_after(range, 1), &last)))
+        return false;
+    for (struct slice word; (word = token_next(&line)).length > 0;) {
+        enum check check = 0;
+        while (check < CHECK_COUNT && !slice_equal(word, slice_of(check_name(check))))
+            check++;
+        if (check == CHECK_COUNT)
+            return false;
+        expected |= 1U << check;
+    }
+    for (uint64_t number = first; number <= last; number++)
+        put(seeds, (struct seed){number, expected});
+    return first <= last;
+}
+
+bool seeds_read(struct seeds *seeds, const char *path)
+{
+    FILE *file = fopen(path, "re");
+    if (file == NULL) {
+        perror(path);
+        return false;
+    }
+    seeds->is_list = true;
+    bool is_valid = true;
+    char line[1024];
+    for (size_t number = 1; is_valid && fgets(line, sizeof line, file) != NULL; number++) {
+        is_valid = read_line(seeds, (struct slice){line, strcspn(line, "#\r\n")});
+        if (!is_valid)
+            fprintf(stderr, "%s:%zu: expected a seed or a range, and names of checks\n", path,
+                    number);
+    }
+    fclose(file);
+    return is_valid;
+}
+
+bool seeds_parse_toggles(const char *names, toggle_set *toggles)
+{
+    for (size_t length; *names != '\0'; names += length + (names[length] == ',')) {
+        length = strcspn(names, ",");
+        size_t toggle = 0;
+        while (toggle < TOGGLE_COUNT &&
+               !slice_equal((struct slice){names, length}, slice_of(toggle_name(toggle))))
+            toggle++;
+        if (toggle == TOGGLE_COUNT) {
+            fprintf(stderr, "\"%.*s\" is not among the names that --help lists\n", (int)length,
+                    names);
+            return false;
+        }
+        *toggles |= (toggle_set)1 << toggle;
+    }
+    return true;
+}
+
+bool seeds_take(struct seeds *seeds, struct seed *seed)
+{
+    if (seeds->is_list) {
+        if (seeds->next < seeds->count)
+            *seed = seeds->list[seeds->next];
+        return seeds->next++ < seeds->count;
+    }
+    for (size_t sifted = 0; sifted < MOST_SIFTED; sifted++) {
+        *seed = (struct seed){seeds->next++};
+        chance_seed(seed->number);
+        toggle_set toggles = plan_toggles();
+        if ((toggles & seeds->with) == seeds->with && !(toggles & seeds->without))
+            return true;
+    }
+    return false;
+}

@@ -1,0 +1,30 @@
+/* Where the seeds to run come from, and which checks each is expected to fail. */
+#pragma once
+
+#include "simulator/world/plan.h"
+
+struct seed {
+    uint64_t number;
+    unsigned expected; /* A bit for each check. */
+};
+
+/* Either a list, or the numbers from `next` on whose plans have all of `with` and none of
+ * `without`. */
+struct seeds {
+    bool is_list;
+    struct seed *list;
+    size_t count;
+    uint64_t next;
+    toggle_set with;
+    toggle_set without;
+};
+
+/*
+ * Each line has a seed or a range such as 1-100, and then the names of the checks that it fails. A
+ * later line overrules an earlier one, and # starts a comment. Both say why if they return false.
+ */
+bool seeds_read(struct seeds *seeds, const char *path);
+bool seeds_parse_toggles(const char *names, toggle_set *toggles);
+
+/* Returns false if there is no other. */
+bool seeds_take(struct seeds *seeds, struct seed *seed);

@@ -1,0 +1,176 @@
+#include "simulator/world/plan.h"
+
+#include "simulator/kernel/bytes.h"
+#include "simulator/kernel/chance.h"
+#include "simulator/kernel/time.h"
+#include "simulator/kernel/transcript.h"
+
+#define RESTARTS                                                                      \
+    (TOGGLE(CHURN) | TOGGLE(NODE_REBOOT) | TOGGLE(PROXY_DEATH) | TOGGLE(PROXY_STOP) | \
+     TOGGLE(DEATH_AT_MESSAGE))
+#define RING_CHANGES (TOGGLE(RESIZE) | TOGGLE(REPLACEMENT) | TOGGLE(ODD_LIST))
+#define OUTAGES                                                                                \
+    (TOGGLE(SERVER_DEATH) | TOGGLE(SERVER_FREEZE) | TOGGLE(SERVER_CUT) | TOGGLE(SERVER_FLAP) | \
+     TOGGLE(SERVER_MOVE) | TOGGLE(ZONE_LOSS) | TOGGLE(NODE_REBOOT) | TOGGLE(LINK_CUT) |        \
+     TOGGLE(LINK_SLOW) | TOGGLE(LINK_RESET) | TOGGLE(CROSSED_CUTS) | TOGGLE(CLOGGING) |        \
+     TOGGLE(ISOLATION) | TOGGLE(CUT_AT_MESSAGE) | TOGGLE(PERMANENT) | TOGGLE(DELAY_AT_MESSAGE))
+#define SPARE_SERVERS 12
+
+struct plan plan;
+
+static const struct {
+    const char *name;
+    unsigned percentage;
+} toggles[] = {
+#define X(identifier, ...) {__VA_ARGS__},
+    TOGGLES(X)
+#undef X
+};
+
+_Static_assert(TOGGLE_COUNT <= 8 * sizeof(toggle_set), "widen toggle_set");
+
+/*
+ * In order, each rule switches toggles off where they mean nothing, or where the manual makes no
+ * promise. It applies if the seed has one of `with`, or if that is 0, and has none of `without`.
+ */
+static const struct {
+    toggle_set with, without, switches_off;
+} rules[] = {
+    {TOGGLE(FLEET), 0, TOGGLE(UNCOORDINATED) | TOGGLE(HAND_BACK)},
+    {TOGGLE(UNCOORDINATED), 0,
+     OUTAGES | RING_CHANGES | TOGGLE(HAND_BACK) | TOGGLE(CLIENT_FLUSHES) | TOGGLE(DISTANCE)},
+    /* A lone proxy that ends takes its hints and its migration with it. */
+    {0, TOGGLE(FLEET) | TOGGLE(UNCOORDINATED), RESTARTS | TOGGLE(CROSSED_CUTS) | TOGGLE(ODD_LIST)},
+    {TOGGLE(DISCOVERY), 0, TOGGLE(NAMES) | TOGGLE(ZONES) | TOGGLE(ODD_LIST)},
+    {0, TOGGLE(REPLICAS), TOGGLE(ZONES)},
+    {0, TOGGLE(ZONES), TOGGLE(ZONE_LOSS)},
+    {0, TOGGLE(NAMES) | TOGGLE(DISCOVERY), TOGGLE(SERVER_MOVE)},
+    {0, TOGGLE(DISCOVERY), TOGGLE(DNS_OUTAGE)},
+    {RESTARTS | TOGGLE(SERVER_MOVE), 0, TOGGLE(DNS_OUTAGE)},
+    {0, TOGGLE(FULL_SERVERS), TOGGLE(NO_EVICTIONS)},
+    {TOGGLE(MIXED_RELEASES), 0, TOGGLE(NEWEST_RELEASE)},
+    {TOGGLE(MIXED_RELEASES) | TOGGLE(NEWEST_RELEASE) | TOGGLE(NO_FLUSH), 0, TOGGLE(CLIENT_FLUSHES)},
+    {0, RING_CHANGES | TOGGLE(REPLICAS) | TOGGLE(HAND_BACK), TOGGLE(SLOW_MIGRATION)},
+};
+
+const char *toggle_name(size_t toggle)
+{
+    return toggle < TOGGLE_COUNT ? toggles[toggle].name : NULL;
+}
+
+toggle_set plan_toggles(void)
+{
+    unsigned of_faults = CHANCE_OF(CHANCE("faults"), unsigned, 5, 10, 10, 20, 40);
+    toggle_set set = 0;
+    for (size_t index = 0; index < TOGGLE_COUNT; index++) {
+        unsigned percentage = toggles[index].percentage;
+        if (chance_below(CHANCE(toggles[index].name), 100) <
+            (percentage != AS_A_FAULT ? percentage : of_faults))
+            set |= (toggle_set)1 << index;
+    }
+    ARRAY_EACH (rule, rules, COUNT_OF(rules)) {
+        if ((rule->with == 0 || (set & rule->with)) && !(set & rule->without))
+            set &= ~rule->switches_off;
+    }
+    /* An item that one proxy is copying can survive another's flush_all. */
+    if ((set & TOGGLE(FLEET)) && (set & (RING_CHANGES | TOGGLE(REPLICAS))))
+        set &= ~TOGGLE(CLIENT_FLUSHES);
+    return set;
+}
+
+static void choose_deployment(void)
+{
+    plan.proxies = plan_has(TOGGLE(FLEET) | TOGGLE(UNCOORDINATED))
+                       ? CHANCE_OF(CHANCE("proxies"), size_t, 2, 2, 3, 3, 5)
+                       : 1;
+    plan.replicas =
+        plan_has(TOGGLE(REPLICAS)) ? CHANCE_OF(CHANCE("copies"), unsigned, 2, 2, 2, 3) : 1;
+    plan.zones = plan_has(TOGGLE(ZONES)) ? chance_between(CHANCE("zone count"), 2, 3) : 0;
+    plan.listed_servers =
+        MAX(CHANCE_OF(CHANCE("servers"), size_t, 2, 3, 3, 4, 4, 5, 8), plan.replicas);
+    plan.listed_servers = MAX(plan.listed_servers, 2 * plan.zones);
+    plan.servers = plan.listed_servers + (plan_has(RING_CHANGES) ? SPARE_SERVERS : 0);
+    /* Under `discover` an address is all that a server is known by, so it cannot move. */
+    size_t first = plan_has(TOGGLE(SERVER_MOVE)) ? SOURCE_DISCOVER_SRV : SOURCE_DISCOVER;
+    plan.source = plan_has(TOGGLE(DISCOVERY))
+                      ? chance_between(CHANCE("source"), first, SOURCE_DISCOVER_CLUSTER)
+                  : plan_has(TOGGLE(NAMES)) ? SOURCE_NAMES
+                                            : SOURCE_ADDRESSES;
+    plan.network_delay = plan_has(TOGGLE(DISTANCE))
+                             ? chance_between(CHANCE("delay"), 5 * MILLISECOND, 55 * MILLISECOND)
+                             : chance_magnitude(CHANCE("delay"), 50 * MICROSECOND, 2 * MILLISECOND);
+    plan.longest_stall = plan_has(TOGGLE(STALLS)) *
+                         chance_magnitude(CHANCE("stall"), 50 * MICROSECOND, 4 * MILLISECOND);
+}
+
+static void choose_settings(void)
+{
+    plan.threads = plan_has(TOGGLE(THREADS)) ? chance_between(CHANCE("thread count"), 2, 3) : 1;
+    plan.timeout =
+        plan_has(TOGGLE(DISTANCE))
+            ? 500 * MILLISECOND
+            : CHANCE_OF(CHANCE("timeout"), uint64_t, 200, 500, 500, 500, 1000) * MILLISECOND;
+    plan.failure_limit = CHANCE_OF(CHANCE("failure limit"), unsigned, 1, 1, 1, 1, 1, 2);
+    plan.probe_interval = CHANCE_OF(CHANCE("probes"), uint64_t, 50, 250, 250) * MILLISECOND;
+    plan.failover_ttl = CHANCE_OF(CHANCE("failover ttl"), uint64_t, 20, 300, 300) * SECOND;
+    plan.placement = CHANCE_OF(CHANCE("placement"), const char *, "ketama", "ketama", "rendezvous");
+    plan.vnodes = CHANCE_OF(CHANCE("vnodes"), unsigned, 40, 100, 100, 3000);
+    plan.migration_rate = plan_has(TOGGLE(SLOW_MIGRATION)) ? 40 : 3000;
+    plan.refresh_interval = CHANCE_OF(CHANCE("refresh"), uint64_t, 2, 10) * SECOND;
+    plan.discover_grace = 3 * SECOND;
+    plan.hot_cache_ttl = plan_has(TOGGLE(HOT_CACHE)) *
+                         CHANCE_OF(CHANCE("hot cache ttl"), uint64_t, 100, 1000, 5000) *
+                         MILLISECOND;
+}
+
+void plan_make(void)
+{
+    plan = (struct plan){plan_toggles()};
+    choose_deployment();
+    choose_settings();
+    plan.registers = CHANCE_OF(CHANCE("registers"), size_t, 30, 100, 300);
+    plan.constants = 25 * plan.listed_servers;
+    plan.bursts_a_second = CHANCE_OF(CHANCE("load"), unsigned, 15, 30, 60);
+    plan.fault_phase = chance_between(CHANCE("length"), 30 * SECOND, 70 * SECOND);
+    plan.fault_spacing = chance_magnitude(CHANCE("spacing"), 500 * MILLISECOND, 8 * SECOND);
+    plan.longest_fault = CHANCE_OF(CHANCE("longest fault"), uint64_t, 2, 6, 6, 24) * SECOND;
+}
+
+/* Every setting has its default. */
+void plan_make_large(size_t proxies, size_t servers)
+{
+    plan = (struct plan){
+        .toggles = TOGGLE(FLEET),
+        .is_large = true,
+        .proxies = proxies,
+        .listed_servers = servers,
+        .servers = servers,
+        .replicas = 1,
+        .threads = 1,
+        .failure_limit = 1,
+        .vnodes = 3000,
+        .migration_rate = 3000,
+        .placement = "ketama",
+        .timeout = 500 * MILLISECOND,
+        .probe_interval = 250 * MILLISECOND,
+        .failover_ttl = 300 * SECOND,
+        .refresh_interval = 10 * SECOND,
+        .network_delay = 200 * MICROSECOND,
+        .registers = 10 * servers,
+        .constants = 10 * servers,
+        .bursts_a_second = (unsigned)MAX(2 * proxies, 30),
+    };
+}
+
+void plan_print(void)
+{
+    struct bytes names = {0};
+    for (size_t index = 0; index < TOGGLE_COUNT; index++) {
+        if (plan.toggles >> index & 1)
+            bytes_printf(&names, " %s", toggles[index].name);
+    }
+    transcript_print("%zu proxies on %zu servers, %.2f ms apart, with%.*s", plan.proxies,
+                     plan.listed_servers, 1000 * in_seconds(plan.network_delay),
+                     (int)bytes_length(&names), bytes_contents(&names).data);
+    bytes_free(&names);
+}

@@ -1,0 +1,54 @@
+/*
+ * The proxies, by index. Each has a host, with a configuration file and the clients that use it,
+ * and runs one process after another. Processes stay valid for the whole run.
+ */
+#pragma once
+
+#include "simulator/kernel/process.h"
+#include "simulator/world/rings.h"
+
+#define NO_PROXY SIZE_MAX
+
+#define PROXIES_EACH(proxy) for (size_t proxy = 0; proxy < plan.proxies; proxy++)
+
+/* Gives each the wanted ring. None runs yet. */
+void proxies_init(void);
+
+/* Returns NULL unless it runs. A proxy that is stopping or paused does. */
+struct process *proxy_process(size_t proxy);
+
+/* Does nothing if it runs already. */
+void proxy_start(size_t proxy);
+
+/* These do nothing unless it runs. The second returns once the process has ended. */
+void proxy_kill(size_t proxy);
+void proxy_stop(size_t proxy);
+
+/* Writes the file, and sends SIGHUP if the proxy runs. */
+void proxy_reload(size_t proxy, const struct ring *ring);
+const struct ring *proxy_ring(size_t proxy);
+
+/* When any proxy's ring last changed. */
+uint64_t proxies_last_edit(void);
+
+/* Returns the process that has been paused, or NULL. Pass that on to proxy_resume(). */
+struct process *proxy_pause(size_t proxy, bool suspends);
+void proxy_resume(size_t proxy, struct process *process, bool was_suspended);
+
+/* Whether clients should be sent there: it runs and is not stopping. */
+bool proxy_takes_clients(size_t proxy);
+
+/* Whether it has been starting, paused, stopping or dead at any moment since that time. */
+bool proxy_was_unwell_since(size_t proxy, uint64_t time);
+
+const char *proxy_name(size_t proxy);
+
+static inline size_t proxy_host(size_t proxy)
+{
+    return plan.servers + proxy;
+}
+
+static inline size_t proxy_on_host(size_t host)
+{
+    return host - plan.servers;
+}

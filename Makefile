@@ -88,6 +88,16 @@ $(BUILD)/simulated-program.o: $(BUILD)/src/main.o $(OBJECTS) $(SIMULATOR) tests/
 $(BUILD)/simulator: $(BUILD)/simulated-program.o $(SIMULATOR)
 	$(COMPILE) -Wl,-z,now $^ $(LIBRARIES) -o $@
 
+# A mutant's patch changes one C file, whose object takes the place of the original's.
+$(BUILD)/mutants/%/simulator: MUTATED = $(shell sed -n 's|^+++ b/\(.*\)\.c$$|\1|p' $<)
+$(BUILD)/mutants/%/simulator: tests/simulator/mutants/%.patch $(BUILD)/simulator
+	@mkdir -p $(@D)
+	patch -s --fuzz=0 -o $(@D)/mutated.c $(MUTATED).c $<
+	$(COMPILE) -w -c $(@D)/mutated.c -o $(@D)/mutated.o
+	scripts/link-simulated $(@D)/program.o $(BUILD)/src/main.o \
+		$(OBJECTS:$(BUILD)/$(MUTATED).o=$(@D)/mutated.o) $(SIMULATOR)
+	$(COMPILE) -Wl,-z,now $(@D)/program.o $(SIMULATOR) $(LIBRARIES) -o $@
+
 unit-tests: $(UNIT_TESTS)
 fuzzers: $(FUZZERS)
 

@@ -15,8 +15,6 @@
 #define QUICK_RETRANSMISSION (20 * MILLISECOND)
 #define REAL_RETRANSMISSION (120 * SECOND)
 #define LONGEST_START_GAP (300 * MILLISECOND)
-/* What the last requests have set off is over by then. */
-#define CALMING_TIME (12 * SECOND)
 
 static bool is_over;
 
@@ -52,10 +50,8 @@ static void run_faults(void)
         schedule_expose_old_values();
     load_stop();
     progress_await_replies();
-    if (is_whole && !plan_has(TOGGLE(CHURN)) && progress_await()) {
-        thread_sleep(CALMING_TIME);
+    if (is_whole && !plan_has(TOGGLE(CHURN)) && progress_await())
         bounded_check_idleness();
-    }
     PROXIES_EACH (proxy) {
         clients_disconnect(proxy);
         proxy_stop(proxy);

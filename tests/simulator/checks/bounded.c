@@ -111,18 +111,28 @@ static void count_lasting(void *count, struct slice key, struct slice value, int
     *(size_t *)count += seconds == 0 && slice_starts_with(key, SLICE("mcring:"));
 }
 
-void bounded_check_idleness(void)
+/* Returns the most requests that any proxy sends in that time. */
+static uint64_t watch_idle_proxies(void)
 {
     static uint64_t before[MOST_PROXIES];
+    uint64_t most = 0;
     PROXIES_EACH (proxy)
         before[proxy] = traffic[proxy].messages;
     thread_sleep(IDLE_SECONDS * SECOND);
-    PROXIES_EACH (proxy) {
-        uint64_t sent = traffic[proxy].messages - before[proxy];
-        if (sent > MOST_IDLE_MESSAGES * IDLE_SECONDS)
-            verdict_fail(CHECK_BOUNDED, NULL, "%s sends %.1f requests a second while it is idle",
-                         proxy_name(proxy), (double)sent / IDLE_SECONDS);
-    }
+    PROXIES_EACH (proxy)
+        most = MAX(most, traffic[proxy].messages - before[proxy]);
+    return most;
+}
+
+/* A proxy is not idle while it repairs what has just happened, so it gets a minute to finish. */
+void bounded_check_idleness(void)
+{
+    uint64_t sent = watch_idle_proxies(), most = MOST_IDLE_MESSAGES * IDLE_SECONDS;
+    for (size_t seconds = 0; sent > most && seconds < 60; seconds += IDLE_SECONDS)
+        sent = watch_idle_proxies();
+    if (sent > most)
+        verdict_fail(CHECK_BOUNDED, NULL, "a proxy sends %.1f requests a second while it is idle",
+                     (double)sent / IDLE_SECONDS);
     SET_EACH (server, rings_wanted()->members) {
         size_t count = 0;
         memcached_each(server_process(server), count_lasting, &count);

@@ -65,11 +65,13 @@ static void check_hit(const struct operation *read, struct slice value)
     }
     const struct operation *missed =
         read->is_exempt ? NULL : find_missed_write(read, source, value);
-    if (missed != NULL)
-        verdict_fail(CHECK_FRESH, read->key, "%s returned the value of %s, %.3f s after %s",
-                     verdict_describe(read).text, verdict_describe(source).text,
-                     in_seconds(MAX(read->start, missed->end) - missed->end),
-                     verdict_describe(missed).text);
+    if (missed == NULL)
+        return;
+    verdict_look_back_to(source->start);
+    verdict_fail(CHECK_FRESH, read->key, "%s returned the value of %s, %.3f s after %s",
+                 verdict_describe(read).text, verdict_describe(source).text,
+                 in_seconds(MAX(read->start, missed->end) - missed->end),
+                 verdict_describe(missed).text);
 }
 
 void fresh_check(struct operation *operation, struct slice value)

@@ -8,6 +8,8 @@
 /* Writers of one key take turns, so a request may need many round trips. */
 #define USUAL_WAIT (150 * MILLISECOND + 200 * plan.network_delay + 50 * plan.longest_stall)
 
+#define LONGEST_MOVE (10 * SECOND)
+
 static struct server_set moved;
 static const struct operation *last_flush;
 
@@ -68,8 +70,10 @@ void harm_check_invalidation(struct key *key, size_t server, size_t proxy, enum 
     if (key->kind != KEY_CONSTANT || !set_has(key_servers(key), server) ||
         (!is_flush && has_copy(key)))
         return;
+    /* The copy for which the original is deleted may have been evicted meanwhile. */
+    bool was_moved = !is_flush && key->lost_at > time_ago(LONGEST_MOVE);
     key->lost_at = time_now();
-    if (!may_invalidate(key, server))
+    if (!was_moved && !may_invalidate(key, server))
         verdict_fail(CHECK_HARM, key, "%s %s %s, though no hint that was lost could have named %s",
                      proxy_name(proxy), is_flush ? "flushed" : "deleted the last copy on",
                      server_name(server), key->name);
@@ -86,7 +90,11 @@ static bool was_unwell(const struct operation *operation)
 static bool had_to_hit(const struct operation *read)
 {
     struct key *key = read->key;
-    if (last_flush != NULL || key->write_count == 0)
+    size_t troubled = 0;
+    SET_EACH (server, key_servers(key))
+        troubled += outages_since(set_of(server), read->start);
+    /* A request gives up at its second timeout. */
+    if (last_flush != NULL || key->write_count == 0 || troubled > 1)
         return false;
     SET_EACH (server,
               rings_changed_since(read->start) ? (struct server_set){0} : key_servers(key)) {

@@ -97,8 +97,7 @@ void observer_note_reply(struct operation *operation, struct slice value)
 
 void observer_note_lost_connection(const struct operation *operation)
 {
-    if (operation->process == proxy_process(operation->proxy) &&
-        proxy_takes_clients(operation->proxy))
+    if (!proxy_was_unwell_since(operation->proxy, operation->start))
         verdict_fail(CHECK_HARM, operation->key, "%s lost its connection",
                      verdict_describe(operation).text);
 }

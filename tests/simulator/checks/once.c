@@ -70,9 +70,12 @@ void once_note_command(struct key *key, size_t server, const struct memcached_co
 static bool may_have_lost(const struct operation *earlier, const struct operation *later)
 {
     struct key *key = later->key;
+    /* An item that is handed back keeps the short life that it had on the stand-in. */
+    uint64_t handed_back = plan_has(TOGGLE(HAND_BACK)) ? plan.failover_ttl : 0;
     return earlier->is_exempt || later->is_exempt || key->lost_at >= earlier->start ||
            (last_flush != NULL && last_flush->end >= earlier->start) ||
-           outages_since(key_past_servers(key), earlier->start) ||
+           outages_since(key_past_servers(key),
+                         earlier->start - MIN(earlier->start, handed_back)) ||
            (rings_changed_since(earlier->start) &&
             plan_has(TOGGLE(NO_DUMPS) | TOGGLE(NO_EVICTIONS)));
 }

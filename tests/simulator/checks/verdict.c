@@ -16,6 +16,7 @@ static struct {
     char text[160];
 } faults[FAULTS_SHOWN];
 static size_t fault_count;
+static uint64_t account_begins_at = NEVER;
 
 void verdict_open(struct verdict *result)
 {
@@ -39,11 +40,6 @@ const char *check_name(enum check check)
     return names[check];
 }
 
-bool verdict_has_failed(enum check check)
-{
-    return verdict->failed >> check & 1;
-}
-
 void verdict_note_fault(const char *format, ...)
 {
     size_t index = fault_count++ % FAULTS_SHOWN;
@@ -55,10 +51,17 @@ void verdict_note_fault(const char *format, ...)
     transcript_print("* %s", faults[index].text);
 }
 
-static void print_history(struct key *key)
+void verdict_look_back_to(uint64_t time)
+{
+    account_begins_at = time;
+}
+
+static void print_history(struct key *key, uint64_t since)
 {
     size_t first = key->event_count - MIN(key->event_count, EVENTS_SHOWN);
-    for (size_t index = first; index < key->event_count; index++) {
+    while (first > 0 && key->events[first - 1].at >= since)
+        first--;
+    for (size_t index = first; index < MIN(key->event_count, first + EVENTS_SHOWN); index++) {
         const struct item_event *event = &key->events[index];
         transcript_print("!   %.4f: %s on %s: %s%s%s", in_seconds(event->at), key->name,
                          server_name(event->server), event->text,
@@ -72,7 +75,9 @@ static void print_history(struct key *key)
 
 void verdict_fail(enum check check, struct key *key, const char *format, ...)
 {
-    if (verdict_has_failed(check))
+    uint64_t since = account_begins_at;
+    account_begins_at = NEVER;
+    if (verdict->failed >> check & 1)
         return;
     verdict->failed |= 1U << check;
     va_list arguments;
@@ -84,7 +89,7 @@ void verdict_fail(enum check check, struct key *key, const char *format, ...)
         transcript_print("!   %.4f: %s", in_seconds(faults[index % FAULTS_SHOWN].at),
                          faults[index % FAULTS_SHOWN].text);
     if (key != NULL)
-        print_history(key);
+        print_history(key, since);
 }
 
 struct description verdict_describe(const struct operation *operation)

@@ -29,9 +29,11 @@ void verdict_close(void);
 void verdict_count_operation(void);
 
 const char *check_name(enum check check);
-bool verdict_has_failed(enum check check);
 
-/* In a replay it also prints the latest faults, and the latest events of the key unless NULL. */
+/* Has the next failure's account begin at that time, instead of showing the latest events. */
+void verdict_look_back_to(uint64_t time);
+
+/* In a replay it also prints the latest faults, and some events of the key unless that is NULL. */
 __attribute__((format(printf, 3, 4))) void verdict_fail(enum check check, struct key *key,
                                                         const char *format, ...);
 

@@ -10,14 +10,15 @@
 #define ACTIONS                                                                       \
     (TOGGLE(DELAY_AT_MESSAGE) | TOGGLE(PAUSE_AT_MESSAGE) | TOGGLE(DEATH_AT_MESSAGE) | \
      TOGGLE(EVICTION_AT_MESSAGE) | TOGGLE(CUT_AT_MESSAGE) | TOGGLE(CURE_AT_MESSAGE))
-#define CLASSES_FOR_A_TARGET 4
-#define LONGEST_REST (8 * SECOND)
+#define SHORTEST_REST (100 * MILLISECOND)
+#define LONGEST_REST (12 * SECOND)
 
 struct class
 {
     char name[48];
     toggle_set actions;
     struct chance chance;
+    uint64_t longest_rest;
     uint64_t rests_until;
 };
 
@@ -67,7 +68,8 @@ static struct class *class_of(struct slice line)
             return known;
     }
     class.chance = chance_named(name);
-    if (chance_one_in(&class.chance, CLASSES_FOR_A_TARGET)) {
+    class.longest_rest = chance_magnitude(&class.chance, SHORTEST_REST, LONGEST_REST);
+    if (chance_one_in(&class.chance, CHANCE_OF(CHANCE("targets"), uint64_t, 3, 6, 12))) {
         class.actions = plan.toggles & ACTIONS & chance_bits(&class.chance);
         class.actions |= plan.toggles & ACTIONS & chance_bits(&class.chance);
     }
@@ -166,7 +168,7 @@ struct hindrance message_faults_meet(size_t server, size_t proxy, struct slice l
     if (class == NULL || class->actions == 0 || time_now() < class->rests_until ||
         chance_one_in(&class->chance, 2) || (!plan_has(TOGGLE(OVERLAP)) && faults_running() > 0))
         return (struct hindrance){0};
-    class->rests_until = time_now() + chance_below(&class->chance, LONGEST_REST);
+    class->rests_until = time_now() + chance_below(&class->chance, class->longest_rest);
     struct hindrance hindrance = hinder(class, server, proxy, key_find(key_in(line)));
     verdict_note_fault("\"%.*s\" from %s to %s is struck; it is %.3f s late, and its reply %.3f s",
                        (int)MIN(line.length, 50), line.data, proxy_name(proxy), server_name(server),
@@ -177,7 +179,7 @@ struct hindrance message_faults_meet(size_t server, size_t proxy, struct slice l
 void message_faults_strike(size_t server, struct hindrance *hindrance, struct slice line)
 {
     struct slice key = hindrance->evicts_before ? key_in(line) : SLICE("");
-    if (key.length > 0 && fault_may_evict(key)) {
+    if (key.length > 0 && server_has_item(server, key) && fault_may_evict(key)) {
         verdict_note_fault("%s evicts %.*s", server_name(server), (int)key.length, key.data);
         memcached_evict(server_process(server), key);
     }

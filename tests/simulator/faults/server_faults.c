@@ -107,6 +107,7 @@ static void set_node_links(size_t server, size_t proxy, bool is_cut)
     SET_EACH (other, set_minus(set_below(plan.servers), set_of(server)))
         fault_set_links(other, proxy, CUT_BOTH_WAYS, is_cut);
     outages_note_split(proxy, is_cut);
+    (is_cut ? outages_begin : outages_end)(set_below(plan.servers), SEVERITY_PARTIAL);
 }
 
 /* A node has a proxy and a server. Both start anew, and reach only each other for a while. */

@@ -54,10 +54,14 @@ struct server_set key_servers(struct key *key)
     if (key->rings_version == rings_version())
         return key->servers;
     key->rings_version = rings_version();
-    /* While servers vanish from DNS, each proxy passes through lists of its own. */
-    key->servers = plan.source >= SOURCE_DISCOVER && rings_in_play(1) != NULL
-                       ? rings_any_members()
-                       : (struct server_set){0};
+    /*
+     * While servers vanish from DNS, each proxy passes through lists of its own. And a hand-back
+     * makes any stand-in a former owner.
+     */
+    key->servers =
+        (plan.source >= SOURCE_DISCOVER && rings_in_play(1) != NULL) || plan_has(TOGGLE(HAND_BACK))
+            ? rings_any_members()
+            : (struct server_set){0};
     const struct ring *ring;
     for (size_t index = 0; (ring = rings_in_play(index)) != NULL; index++)
         key->servers = set_union(key->servers, ring_replicas(ring, slice_of(key->name)));

@@ -1,0 +1,155 @@
+"""Checks that the listed seeds catch each mutant, or searches for seeds that do."""
+
+import argparse
+import os
+import re
+import subprocess
+import sys
+import tempfile
+import time
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Optional
+
+from processes import ROOT
+
+PATCHES = ROOT / "tests/simulator/mutants"
+SEED_LIST = ROOT / "tests/simulator/seeds.txt"
+ORIGINAL = "build/plain/simulator"
+# With these the original fails so often that a mutant's failures would not stand out.
+NOISY = ("proxy-suspend,backoff,distance,node-reboot,newest-release,mixed-releases,no-flush,"
+         "no-dumps,full-servers,few-hints,extstore,large-values,discovery,names,permanent,hot-cache,"
+         "no-failover,churn").split(",")
+SEEDS_KEPT = 2
+
+# The checks that each seed has failed, with what they said.
+Failures = dict[int, dict[str, str]]
+
+
+@dataclass
+class Mutant:
+    name: str
+    checks: set[str]  # One of these must catch it.
+    search: list[str]  # The toggles that a seed needs, or must lack if they begin with a minus.
+    models: list[str]
+
+    @property
+    def program(self) -> str:
+        return f"build/plain/mutants/{self.name}/simulator"
+
+    def caught_by(self, failures: Failures) -> set[int]:
+        return {seed for seed, checks in failures.items() if self.checks & set(checks)}
+
+
+def read_mutant(name: str) -> Mutant:
+    fields = dict(re.findall(r"(?m)^(Check|Search|Model): (.*)$",
+                             (PATCHES / f"{name}.patch").read_text()))
+    return Mutant(name, set(fields["Check"].split()), fields["Search"].split(),
+                  fields["Model"].split(", ") if "Model" in fields else [])
+
+
+def all_names() -> list[str]:
+    return sorted(path.stem for path in PATCHES.glob("*.patch"))
+
+
+def build(*programs: str) -> None:
+    subprocess.run(["make", "-s", f"-j{len(os.sched_getaffinity(0))}", "VARIANT=plain", *programs],
+                   cwd=ROOT, check=True)
+
+
+def simulate(program: str, *arguments: object) -> Failures:
+    result = subprocess.run([ROOT / program, *map(str, arguments)], stdout=subprocess.PIPE,
+                            text=True)
+    if result.returncode not in (0, 1):
+        sys.exit(f"{program} has ended with status {result.returncode}")
+    failures: Failures = {}
+    for seed, check, text in re.findall(r"(?m)^seed (\d+): (\w+): (.*)$", result.stdout):
+        if not text.startswith("it passes"):
+            failures.setdefault(int(seed), {})[check] = text
+    return failures
+
+
+def simulate_lines(program: str, lines: list[str]) -> Failures:
+    with tempfile.NamedTemporaryFile("w") as file:
+        file.write("".join(f"{line}\n" for line in lines))
+        file.flush()
+        return simulate(program, "--seeds", file.name) if lines else {}
+
+
+def is_listed_for(line: str, mutant: Mutant) -> bool:
+    return line.endswith(f"# catches {mutant.name}")
+
+
+def find_catch(mutant: Mutant) -> Optional[str]:
+    """It is a check that fails on a listed seed with the mutant, and passes without it."""
+    lines = SEED_LIST.read_text().splitlines()
+    for tried in ([line for line in lines if is_listed_for(line, mutant)], lines):
+        failures = simulate_lines(mutant.program, tried)
+        seeds = mutant.caught_by(failures)
+        seeds -= mutant.caught_by(simulate_lines(ORIGINAL, [str(seed) for seed in seeds]))
+        for seed in sorted(seeds):
+            check = min(mutant.checks & set(failures[seed]))
+            return f"seed {seed}: {check}: {failures[seed][check]}"
+    return None
+
+
+def check(mutant: Mutant) -> bool:
+    catch = find_catch(mutant)
+    print(f"{mutant.name:24} {f'caught by {catch}'[:140] if catch else 'SURVIVES'}", flush=True)
+    return catch is not None
+
+
+def keep_seeds(mutant: Mutant, seeds: list[int], original: Failures) -> None:
+    lines = [line for line in SEED_LIST.read_text().splitlines() if not is_listed_for(line, mutant)]
+    lines += [" ".join([str(seed), *original.get(seed, {}), f"# catches {mutant.name}"])
+              for seed in seeds]
+    SEED_LIST.write_text("".join(f"{line}\n" for line in lines))
+
+
+def search(mutant: Mutant, seconds: float) -> bool:
+    """
+    Any change shifts the order of events, and so may reveal a fault that the original has too. So
+    both run the same seeds, until far more of them fail with the mutant alone than the reverse.
+    """
+    wanted = [name for name in mutant.search if not name.startswith("-")]
+    unwanted = [name[1:] for name in mutant.search if name.startswith("-")]
+    sifting = ["--with", ",".join(wanted), "--without",
+               ",".join(unwanted + [name for name in NOISY if name not in wanted])]
+    original: Failures = {}
+    mutated: Failures = {}
+    tried, deadline, is_found = 0, time.monotonic() + seconds, False
+    while not is_found and time.monotonic() < deadline:
+        count = min(max(tried, 10), 100)
+        batch = [*sifting, "--first", (tried + 1) * 10 ** 8, "--count", count]
+        original |= simulate(ORIGINAL, *batch)
+        mutated |= simulate(mutant.program, *batch)
+        tried += count
+        caught = mutant.caught_by(mutated) - mutant.caught_by(original)
+        reverse = mutant.caught_by(original) - mutant.caught_by(mutated)
+        is_found = len(caught) >= 5 + 2 * len(reverse)
+    print(f"{mutant.name:24} of {tried} seeds, {len(caught)} fail only with it, {len(reverse)} only "
+          f"without it{'' if is_found else ': NOT FOUND'}", flush=True)
+    if is_found:
+        best = sorted(caught, key=lambda seed: (len(original.get(seed, {})), seed))
+        keep_seeds(mutant, best[:SEEDS_KEPT], original)
+    return is_found
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", help="the mutants (default: all)")
+    parser.add_argument("--search", type=float, metavar="SECONDS",
+                        help="find seeds for each, within that time, and put them in the list")
+    options = parser.parse_args()
+    if set(options.names) - set(all_names()) or (options.search is not None and options.search <= 0):
+        parser.error(f"give a positive time, and choose from: {' '.join(all_names())}")
+    mutants = [read_mutant(name) for name in options.names or all_names()]
+    build(ORIGINAL, *(mutant.program for mutant in mutants))
+    results = [search(mutant, options.search) if options.search else check(mutant)
+               for mutant in mutants]
+    print(f"mutants: {sum(results)} passed, {results.count(False)} failed")
+    return 0 if all(results) else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -16,10 +16,13 @@ from processes import ROOT
 PATCHES = ROOT / "tests/simulator/mutants"
 SEED_LIST = ROOT / "tests/simulator/seeds.txt"
 ORIGINAL = "build/plain/simulator"
-# With these the original fails so often that a mutant's failures would not stand out.
-NOISY = ("proxy-suspend,backoff,distance,node-reboot,newest-release,mixed-releases,no-flush,"
-         "no-dumps,full-servers,few-hints,extstore,large-values,discovery,names,permanent,hot-cache,"
-         "no-failover,churn").split(",")
+# A search leaves these out unless it needs them. With them the original fails so often that a
+# mutant's failures would not stand out.
+NOISY = """
+    proxy-suspend backoff distance node-reboot newest-release mixed-releases no-flush no-dumps
+    full-servers few-hints extstore large-values discovery names permanent hot-cache no-failover
+    churn replicas hand-back replacement isolation eviction-at-message pause-at-message
+""".split()
 SEEDS_KEPT = 2
 
 # The checks that each seed has failed, with what they said.
@@ -30,7 +33,7 @@ Failures = dict[int, dict[str, str]]
 class Mutant:
     name: str
     checks: set[str]  # One of these must catch it.
-    search: list[str]  # The toggles that a seed needs, or must lack if they begin with a minus.
+    search: list[str]  # What a seed must have, as for --with, or lack if it begins with a minus.
     models: list[str]
 
     @property
@@ -119,14 +122,16 @@ def search(mutant: Mutant, seconds: float) -> bool:
     mutated: Failures = {}
     tried, deadline, is_found = 0, time.monotonic() + seconds, False
     while not is_found and time.monotonic() < deadline:
-        count = min(max(tried, 10), 100)
+        count = min(max(tried // 2, 10), 50)
         batch = [*sifting, "--first", (tried + 1) * 10 ** 8, "--count", count]
         original |= simulate(ORIGINAL, *batch)
         mutated |= simulate(mutant.program, *batch)
         tried += count
         caught = mutant.caught_by(mutated) - mutant.caught_by(original)
         reverse = mutant.caught_by(original) - mutant.caught_by(mutated)
-        is_found = len(caught) >= 5 + 2 * len(reverse)
+        # This is a sign test. Chance alone gives such a lead in about one comparison of a hundred.
+        lead = len(caught) - len(reverse)
+        is_found = lead > 0 and lead ** 2 >= 5 * (len(caught) + len(reverse))
     print(f"{mutant.name:24} of {tried} seeds, {len(caught)} fail only with it, {len(reverse)} only "
           f"without it{'' if is_found else ': NOT FOUND'}", flush=True)
     if is_found:

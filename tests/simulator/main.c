@@ -34,7 +34,7 @@ static const char usage[] =
     "  --seeds FILE      runs the seeds of a list, which says what each is expected to fail\n"
     "  --large           runs 500 proxies on 200 servers, or --proxies N on --servers N\n"
     "  --jobs N          runs that many seeds at once\n"
-    "Names for --with and --without:\n";
+    "--with and --without take classes of messages to be struck, such as add/r, and these:\n";
 
 struct options {
     struct seeds seeds;
@@ -94,8 +94,8 @@ static bool take_option(struct options *options, int letter)
         return take_number(&options->servers, 3, MOST_SERVERS - 6);
     case 'w':
     case 'o':
-        return seeds_parse_toggles(optarg,
-                                   letter == 'w' ? &options->seeds.with : &options->seeds.without);
+        return seeds_parse_traits(optarg,
+                                  letter == 'w' ? &options->seeds.with : &options->seeds.without);
     case 'L':
         options->seconds = UINT32_MAX;
         options->seeds.next = 0;
@@ -248,7 +248,7 @@ int main(int count, char **arguments)
     }
     while (finish_a_job(jobs, options.jobs, &totals))
         continue;
-    free(options.seeds.list);
+    seeds_free(&options.seeds);
     if (totals.seeds == 0) {
         fputs("no seed fits\n", stderr);
         return EXIT_USAGE;

@@ -6,6 +6,7 @@
 #include "base/decimal.h"
 #include "protocol/token.h"
 #include "simulator/checks/verdict.h"
+#include "simulator/faults/message_faults.h"
 #include "simulator/kernel/bytes.h"
 
 /* No plan has a toggle together with one that switches it off. */
@@ -67,10 +68,14 @@ bool seeds_read(struct seeds *seeds, const char *path)
     return is_valid;
 }
 
-bool seeds_parse_toggles(const char *names, toggle_set *toggles)
+bool seeds_parse_traits(const char *names, struct traits *traits)
 {
     for (size_t length; *names != '\0'; names += length + (names[length] == ',')) {
         length = strcspn(names, ",");
+        if (memchr(names, '/', length) != NULL) {
+            APPEND(traits->classes, traits->class_count, (struct slice){names, length});
+            continue;
+        }
         size_t toggle = 0;
         while (toggle < TOGGLE_COUNT &&
                !slice_equal((struct slice){names, length}, slice_of(toggle_name(toggle))))
@@ -80,9 +85,26 @@ bool seeds_parse_toggles(const char *names, toggle_set *toggles)
                     names);
             return false;
         }
-        *toggles |= (toggle_set)1 << toggle;
+        traits->toggles |= (toggle_set)1 << toggle;
     }
     return true;
+}
+
+void seeds_free(struct seeds *seeds)
+{
+    free(seeds->list);
+    free(seeds->with.classes);
+    free(seeds->without.classes);
+}
+
+static bool fits(const struct traits *traits, bool are_wanted)
+{
+    ARRAY_EACH (class, traits->classes, traits->class_count) {
+        if (message_faults_aim_at(*class) != are_wanted)
+            return false;
+    }
+    return plan_may_have(are_wanted ? traits->toggles : 0) &&
+           (plan_toggles() & traits->toggles) == (are_wanted ? traits->toggles : 0);
 }
 
 bool seeds_take(struct seeds *seeds, struct seed *seed)
@@ -95,8 +117,7 @@ bool seeds_take(struct seeds *seeds, struct seed *seed)
     for (size_t sifted = 0; sifted < MOST_SIFTED; sifted++) {
         *seed = (struct seed){seeds->next++};
         chance_seed(seed->number);
-        toggle_set toggles = plan_toggles();
-        if ((toggles & seeds->with) == seeds->with && !(toggles & seeds->without))
+        if (fits(&seeds->with, true) && fits(&seeds->without, false))
             return true;
     }
     return false;

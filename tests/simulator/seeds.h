@@ -8,23 +8,31 @@ struct seed {
     unsigned expected; /* A bit for each check. */
 };
 
-/* Either a list, or the numbers from `next` on whose plans have all of `with` and none of
- * `without`. */
+/* Toggles, and classes of messages as in faults/message_faults.h. */
+struct traits {
+    toggle_set toggles;
+    struct slice *classes; /* They point into the text that they were parsed from. */
+    size_t class_count;
+};
+
+/* Either a list, or the numbers from `next` on that have all of `with` and none of `without`. */
 struct seeds {
     bool is_list;
     struct seed *list;
     size_t count;
     uint64_t next;
-    toggle_set with;
-    toggle_set without;
+    struct traits with;
+    struct traits without;
 };
+
+void seeds_free(struct seeds *seeds);
 
 /*
  * Each line has a seed or a range such as 1-100, and then the names of the checks that it fails. A
  * later line overrules an earlier one, and # starts a comment. Both say why if they return false.
  */
 bool seeds_read(struct seeds *seeds, const char *path);
-bool seeds_parse_toggles(const char *names, toggle_set *toggles);
+bool seeds_parse_traits(const char *names, struct traits *traits);
 
 /* Returns false if there is no other. */
 bool seeds_take(struct seeds *seeds, struct seed *seed);

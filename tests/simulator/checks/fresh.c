@@ -5,8 +5,6 @@
 #include "simulator/kernel/time.h"
 #include "simulator/world/servers.h"
 
-#define LONGEST_LAG SECOND
-
 /* Returns how many times the value names that write. */
 static size_t count_in(struct slice value, const struct operation *write)
 {
@@ -23,7 +21,7 @@ static bool is_excused(const struct operation *source, const struct operation *w
     if (plan_has(TOGGLE(FLEET)) &&
         (write->process != read->process || write->process != source->process) &&
         outages_since(key_servers(read->key), write->start))
-        allowed += LONGEST_LAG;
+        allowed += FRESH_LONGEST_LAG;
     return allowed > 0 && read->start <= write->end + allowed;
 }
 
@@ -93,20 +91,26 @@ void fresh_check(struct operation *operation, struct slice value)
     }
 }
 
-bool fresh_has_old_copy(struct key *key)
+struct server_set fresh_old_copies(struct key *key)
 {
-    if (key->write_count < 2 || key->writes[key->write_count - 1]->kind == OPERATION_APPEND)
-        return false;
-    const struct operation *last = key->writes[key->write_count - 1];
-    SET_EACH (server, last->end < time_ago(LONGEST_LAG) ? set_below(plan.servers)
-                                                        : (struct server_set){0}) {
+    struct server_set old = {0};
+    size_t count = key->write_count;
+    while (count > 1 && (key->writes[count - 1]->end >= time_ago(FRESH_LONGEST_LAG) ||
+                         key->writes[count - 1]->kind == OPERATION_APPEND))
+        count--;
+    if (count < 2 ||
+        key->found_clean_at >
+            MAX(key->stored_at, key->writes[key->write_count - 1]->end + FRESH_LONGEST_LAG))
+        return old;
+    SET_EACH (server, key->visited) {
         struct slice value;
         if (server_process(server) == NULL ||
             !memcached_peek(server_process(server), slice_of(key->name), &value))
             continue;
         const struct operation *source = value_take_write(&value);
-        if (source != NULL && operation_precedes(source, last))
-            return true;
+        if (source != NULL && operation_precedes(source, key->writes[count - 1]))
+            old = set_with(old, server);
     }
-    return false;
+    key->found_clean_at = set_count(old) == 0 ? time_now() : 0;
+    return old;
 }

@@ -9,10 +9,13 @@
  */
 #pragma once
 
+#include "simulator/kernel/time.h"
 #include "simulator/world/keys.h"
+
+#define FRESH_LONGEST_LAG SECOND
 
 /* Call for every reply. `value` is that of a hit. */
 void fresh_check(struct operation *operation, struct slice value);
 
-/* Whether some server has a value of the register that no read may return by now. */
-bool fresh_has_old_copy(struct key *key);
+/* The servers that have a value of the register that no read may return by now. */
+struct server_set fresh_old_copies(struct key *key);

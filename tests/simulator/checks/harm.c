@@ -20,8 +20,12 @@ void harm_note_move(size_t server)
 
 void harm_note_requests(struct operation **operations, size_t count)
 {
-    ARRAY_EACH (operation, operations, count)
-        last_flush = (*operation)->kind == OPERATION_FLUSH ? *operation : last_flush;
+    ARRAY_EACH (operation, operations, count) {
+        if ((*operation)->kind == OPERATION_FLUSH)
+            last_flush = *operation;
+        else if ((*operation)->kind == OPERATION_DELETE)
+            (*operation)->key->deletes_running++;
+    }
 }
 
 /* Invalidations */
@@ -87,23 +91,38 @@ static bool was_unwell(const struct operation *operation)
            proxy_was_unwell_since(operation->proxy, operation->start);
 }
 
-static bool had_to_hit(const struct operation *read)
+static bool healthy_replica_has(const struct operation *read)
 {
     struct key *key = read->key;
-    size_t troubled = 0;
-    SET_EACH (server, key_servers(key))
-        troubled += outages_since(set_of(server), read->start);
-    /* A request gives up at its second timeout. */
-    if (last_flush != NULL || key->write_count == 0 || troubled > 1)
-        return false;
-    SET_EACH (server,
-              rings_changed_since(read->start) ? (struct server_set){0} : key_servers(key)) {
-        if (!outages_since(set_of(server), read->start) && key->stored_at < read->start &&
-            server_has_item(server, slice_of(key->name)))
-            return true;
+    size_t troubled = 0, holders = 0;
+    SET_EACH (server, key_servers(key)) {
+        bool is_out = outages_since(set_of(server), read->start);
+        troubled += is_out;
+        holders += !is_out && server_has_item(server, slice_of(key->name));
     }
-    return key->lost_at == 0 && !plan_has(TOGGLE(NO_DUMPS) | TOGGLE(NO_EVICTIONS)) &&
-           !outages_since(key_past_servers(key), MIN(rings_first_change(), read->start));
+    /* A request gives up at its second timeout. */
+    return holders > 0 && troubled < 2 && key->stored_at < read->start &&
+           !rings_changed_since(read->start) && !plan_has(TOGGLE(HAND_BACK));
+}
+
+/* Whether nothing at all has happened to the key since a write that gave it an item. */
+static bool is_untouched(const struct operation *read)
+{
+    struct key *key = read->key;
+    const struct operation *write = key->writes[key->write_count - 1];
+    if (write->kind == OPERATION_DELETE || !operation_precedes(write, read) ||
+        key->deletes_running > 0 || MAX(key->deleted_at, key->lost_at) >= write->start ||
+        plan_has(TOGGLE(NO_DUMPS) | TOGGLE(FULL_SERVERS)))
+        return false;
+    uint64_t since = key->kind == KEY_CONSTANT ? MIN(rings_first_change(), read->start) : 0;
+    return !outages_since(key_past_servers(key), since) &&
+           (key->kind == KEY_CONSTANT || !plan_has(TOGGLE(HOT_CACHE)));
+}
+
+static bool had_to_hit(const struct operation *read)
+{
+    return last_flush == NULL && read->key->write_count > 0 &&
+           ((read->key->kind == KEY_CONSTANT && healthy_replica_has(read)) || is_untouched(read));
 }
 
 /* A key lock outlives a holder that is killed, paused or cut off, and then holds its key up. */
@@ -142,9 +161,14 @@ void harm_check_reply(const struct operation *operation)
     struct key *key = operation->key;
     uint64_t waited = time_now() - operation->start;
     bool has_failed = operation->result == RESULT_ERROR && !plan_has(TOGGLE(FULL_SERVERS));
+    if (operation->kind == OPERATION_DELETE && operation->end != NEVER) {
+        key->deletes_running--;
+        key->deleted_at = time_now();
+    }
     if (key == NULL || key->kind == KEY_PROBE || was_unwell(operation))
         return;
-    if (key->kind == KEY_CONSTANT && operation->result == RESULT_MISS && had_to_hit(operation))
+    if (operation->kind <= OPERATION_GAT && operation->result == RESULT_MISS &&
+        had_to_hit(operation))
         verdict_fail(CHECK_HARM, key, "%s missed, though nothing had happened to that key",
                      verdict_describe(operation).text);
     if ((has_failed || waited > USUAL_WAIT) && !pipeline_may_wait(operation))

@@ -2,9 +2,9 @@
  * The check that the proxies do no harm.
  *
  * - They invalidate a constant only if hints that could have named it were lost.
- * - A constant hits if a healthy replica has it, and a ring change among healthy servers loses
- * none.
- * - A request for a key whose servers are healthy neither fails nor waits, if its proxy is well.
+ * - A constant hits if a healthy replica has it. So does any key whose servers have always been
+ *   healthy, also in a ring change.
+ * - A request neither fails nor waits if its key's servers are healthy and its proxy is well.
  */
 #pragma once
 

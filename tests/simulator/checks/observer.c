@@ -8,6 +8,7 @@
 #include "simulator/checks/outages.h"
 #include "simulator/checks/progress.h"
 #include "simulator/checks/verdict.h"
+#include "simulator/world/load.h"
 #include "simulator/world/proxies.h"
 #include "simulator/world/servers.h"
 
@@ -32,6 +33,7 @@ void observer_note_command(size_t server, size_t proxy, const struct memcached_c
         progress_note_probe(key, server, proxy);
     if (command->has_changed) {
         key->stored_at = time_now();
+        key->visited = set_with(key->visited, server);
         key_note_event(key, server, proxy, command->verb, command->value);
     }
     once_note_command(key, server, command);
@@ -93,6 +95,9 @@ void observer_note_reply(struct operation *operation, struct slice value)
     fresh_check(operation, value);
     once_check(operation);
     harm_check_reply(operation);
+    if (operation->kind >= OPERATION_SET && operation->key != NULL &&
+        operation->key->kind == KEY_REGISTER)
+        load_follow_up(operation->key);
 }
 
 void observer_note_lost_connection(const struct operation *operation)

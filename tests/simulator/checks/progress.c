@@ -106,7 +106,7 @@ static bool probe(size_t proxy, struct key **probes, size_t count, struct obstac
     for (size_t index = 0; index < count; index++)
         reads[index] = operation_create(OPERATION_GETS, probes[index]);
     sightings[proxy] = allocate(keys_count(KEY_PROBE), sizeof *sightings[proxy]);
-    bool is_well = (clients_perform(proxy, reads, count) && reads[count - 1]->end != NEVER) ||
+    bool is_well = (clients_perform(proxy, reads, count, 0) && reads[count - 1]->end != NEVER) ||
                    is_blocked(obstacle, NULL, "%s does not answer", proxy_name(proxy));
     ARRAY_EACH (key, probes, count)
         is_well = is_well && is_routed_well(proxy, *key, obstacle);

@@ -17,6 +17,7 @@ static struct fault *fault_at(struct list *node)
 static void run(void *context)
 {
     struct fault *fault = context;
+    thread_sleep(fault->onset);
     fault->run(fault);
     list_remove(&fault->node);
     free(fault);
@@ -29,6 +30,11 @@ void fault_start(struct fault model)
     if (!fault->is_permanent)
         list_append(&running, &fault->node);
     fault->thread = thread_start(NULL, run, fault);
+}
+
+size_t fault_pick_proxy(struct chance *chance)
+{
+    return plan_has(TOGGLE(SICK_PROXY)) ? 0 : chance_below(chance, plan.proxies);
 }
 
 void fault_wait(struct fault *fault, uint64_t span)
@@ -80,12 +86,6 @@ bool faults_leave_witness(struct server_set members)
     return set_count(set_minus(set_common(members, rings_common_members()), faulty)) > 0;
 }
 
-static void surge(struct server_set servers, enum severity severity)
-{
-    SET_EACH (server, severity != SEVERITY_DELAY ? servers : (struct server_set){0})
-        load_surge(server);
-}
-
 bool fault_claim(struct server_set servers, enum severity severity)
 {
     if (!faults_leave_witness(set_minus(rings_common_members(), servers)) ||
@@ -93,14 +93,16 @@ bool fault_claim(struct server_set servers, enum severity severity)
          set_count(set_union(partly_reachable(), servers)) > MOST_PARTLY_REACHABLE))
         return false;
     outages_begin(servers, severity);
-    surge(servers, severity);
+    if (severity != SEVERITY_DELAY)
+        load_surge();
     return true;
 }
 
 void fault_release(struct server_set servers, enum severity severity)
 {
     outages_end(servers, severity);
-    surge(servers, severity);
+    if (severity != SEVERITY_DELAY)
+        load_surge();
 }
 
 /* Links */

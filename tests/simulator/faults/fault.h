@@ -18,6 +18,7 @@ struct fault {
     size_t server; /* It need not use these three. */
     size_t proxy;
     uint64_t duration;
+    uint64_t onset; /* It begins this much later. */
 
     struct list node;
     struct thread *thread;
@@ -27,6 +28,8 @@ struct fault {
 
 /* Starts a fault that has the first group of fields of `model`, and `is_permanent`. */
 void fault_start(struct fault model);
+
+size_t fault_pick_proxy(struct chance *chance);
 
 /* Waits that long, unless the fault is cured first. A permanent fault never returns from it. */
 void fault_wait(struct fault *fault, uint64_t span);
@@ -45,7 +48,7 @@ void faults_cure_all(void);
  */
 bool fault_claim(struct server_set servers, enum severity severity);
 
-/* Ends that outage. Like the above, it has the clients make much use of those servers. */
+/* Ends that outage. Like the above, it sets off a surge of the load. */
 void fault_release(struct server_set servers, enum severity severity);
 
 /* Whether a server of `members` that has no fault is in every ring in play. */

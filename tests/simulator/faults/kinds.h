@@ -13,7 +13,8 @@ fault_kind fault_link_cut, fault_link_slow, fault_link_reset, fault_crossed_cuts
     fault_isolation, fault_dns_outage;
 
 /* proxy_faults.c */
-fault_kind fault_proxy_death, fault_proxy_stop, fault_proxy_pause, fault_proxy_suspend;
+fault_kind fault_proxy_death, fault_proxy_stop, fault_proxy_pause, fault_proxy_suspend,
+    fault_thread_pause;
 
 /* operator.c */
 fault_kind fault_reload, fault_odd_list, fault_resize, fault_replacement;

@@ -85,7 +85,7 @@ void fault_clogging(struct fault *fault)
         servers[count] = chance_one_in(&fault->chance, 2)
                              ? fault->server
                              : set_pick(rings_any_members(), &fault->chance);
-        proxies[count] = chance_below(&fault->chance, plan.proxies);
+        proxies[count] = fault_pick_proxy(&fault->chance);
         if (!fault_claim(set_of(servers[count]), SEVERITY_PARTIAL))
             continue;
         set_link(servers[count], proxies[count], CUT_BOTH_WAYS, true);
@@ -113,7 +113,7 @@ void fault_isolation(struct fault *fault)
     SET_EACH (server, all)
         fault_set_links(server, fault->proxy, CUT_BOTH_WAYS, false);
     outages_end(all, SEVERITY_PARTIAL);
-    load_surge(fault->server);
+    load_surge();
 }
 
 void fault_dns_outage(struct fault *fault)

@@ -1,8 +1,5 @@
 #include "simulator/faults/message_faults.h"
 
-#include <ctype.h>
-#include <stdio.h>
-
 #include "protocol/token.h"
 #include "simulator/faults/kinds.h"
 #include "simulator/world/load.h"
@@ -10,13 +7,16 @@
 #define ACTIONS                                                                       \
     (TOGGLE(DELAY_AT_MESSAGE) | TOGGLE(PAUSE_AT_MESSAGE) | TOGGLE(DEATH_AT_MESSAGE) | \
      TOGGLE(EVICTION_AT_MESSAGE) | TOGGLE(CUT_AT_MESSAGE) | TOGGLE(CURE_AT_MESSAGE))
-#define SHORTEST_REST (100 * MILLISECOND)
-#define LONGEST_REST (12 * SECOND)
+#define OWN_PREFIX "mcring:own:"
+#define SHORTEST_REST (200 * MILLISECOND)
+#define LONGEST_REST (6 * SECOND)
+#define LONGEST_ONSET (400 * MILLISECOND)
 
 struct class
 {
     char name[48];
-    toggle_set actions;
+    bool is_struck;
+    bool is_news; /* It changes what the proxies share, so that something is about to happen. */
     struct chance chance;
     uint64_t longest_rest;
     uint64_t rests_until;
@@ -28,7 +28,7 @@ static bool is_on;
 
 void message_faults_start(void)
 {
-    is_on = plan_has(ACTIONS);
+    is_on = true;
 }
 
 void message_faults_stop(void)
@@ -42,19 +42,26 @@ static struct slice key_in(struct slice line)
     return token_next(&line);
 }
 
-/* A class has the verb, the number of words, and the key without the part that varies. */
+bool message_faults_aim_at(struct slice class)
+{
+    struct chance chance = chance_named(class);
+    return chance_one_in(&chance, CHANCE_OF(CHANCE("targets"), uint64_t, 4, 12, 40));
+}
+
 static struct slice name_class(struct slice line, char out[48])
 {
     struct slice verb = token_next((struct slice[]){line}), key = key_in(line);
-    size_t words = 0, kept = key_find(key) != NULL ? 1 : key.length;
-    ARRAY_EACH (byte, line.data, slice_starts_with(verb, SLICE("get")) ? 0 : line.length)
-        words += *byte == ' ';
-    while (kept > 1 && isxdigit((unsigned char)key.data[kept - 1]))
-        kept--;
+    if (slice_starts_with(key, SLICE(OWN_PREFIX))) {
+        key = slice_after(key, sizeof OWN_PREFIX - 1);
+        const char *end = memrchr(key.data, ':', key.length);
+        key = end != NULL                     ? slice_between(key.data, end)
+              : fault_may_evict(key_in(line)) ? key
+                                              : SLICE("key-lock");
+    } else {
+        key.length = key_find(key) != NULL;
+    }
     char *end = slice_put(out, (struct slice){verb.data, MIN(verb.length, 12)});
-    end = token_put(end, (struct slice){key.data, MIN(kept, 30)});
-    *end++ = ' ';
-    *end++ = (char)('0' + MIN(words, 9));
+    end = slice_put(slice_put(end, SLICE("/")), (struct slice){key.data, MIN(key.length, 30)});
     *end = '\0';
     return slice_between(out, end);
 }
@@ -67,12 +74,12 @@ static struct class *class_of(struct slice line)
         if (memcmp(known->name, name.data, name.length + 1) == 0)
             return known;
     }
-    class.chance = chance_named(name);
+    class.is_struck = plan_has(ACTIONS) && message_faults_aim_at(name);
+    class.is_news = slice_starts_with(name, SLICE("flush_all/")) ||
+                    slice_starts_with(name, SLICE("lru_crawler/")) ||
+                    slice_equal(name, SLICE("cas/fleet:record"));
+    class.chance = (struct chance){~chance_named(name).state};
     class.longest_rest = chance_magnitude(&class.chance, SHORTEST_REST, LONGEST_REST);
-    if (chance_one_in(&class.chance, CHANCE_OF(CHANCE("targets"), uint64_t, 3, 6, 12))) {
-        class.actions = plan.toggles & ACTIONS & chance_bits(&class.chance);
-        class.actions |= plan.toggles & ACTIONS & chance_bits(&class.chance);
-    }
     APPEND(classes, class_count, class);
     return &classes[class_count - 1];
 }
@@ -107,21 +114,27 @@ static uint64_t choose_delay(struct class *class, size_t server)
     return delay;
 }
 
-/* Returns how long the fault will last. */
+/* Returns in how long the fault will be over. */
 static uint64_t start(struct class *class, fault_kind *kind, size_t server, size_t proxy)
 {
     struct fault fault = {kind, {chance_bits(&class->chance)}, server, proxy};
-    fault.duration = chance_magnitude(&class->chance, 20 * MILLISECOND, plan.longest_fault);
+    fault.duration =
+        chance_between(&class->chance, 20 * MILLISECOND, MIN(plan.longest_fault, 4 * SECOND));
+    if (chance_one_in(&class->chance, 2))
+        fault.onset = chance_magnitude(&class->chance, plan.network_delay, LONGEST_ONSET);
     fault_start(fault);
-    return fault.duration;
+    return fault.onset + fault.duration;
 }
 
-/* The cut is of any proxy, from this server or from another that has the key. */
+/* The cut is from a server of the key. Without a key, it may be from one that has just returned. */
 static void cut_nearby(struct class *class, size_t server, struct key *key)
 {
-    size_t proxy = chance_below(&class->chance, plan.proxies);
-    server = key != NULL ? set_pick(key_servers(key), &class->chance) : server;
-    start(class, chance_one_in(&class->chance, 3) ? fault_server_cut : fault_link_cut, server,
+    struct server_set nearby = key != NULL ? key_servers(key) : set_of(server);
+    SET_EACH (other, key == NULL ? rings_any_members() : (struct server_set){0})
+        nearby = outages_since(set_of(other), time_now()) ? set_with(nearby, other) : nearby;
+    size_t proxy = fault_pick_proxy(&class->chance);
+    server = set_pick(nearby, &class->chance);
+    start(class, chance_one_in(&class->chance, 2) ? fault_server_cut : fault_link_cut, server,
           proxy);
 }
 
@@ -136,36 +149,41 @@ static void evict_everywhere(struct key *key)
 static struct hindrance hinder(struct class *class, size_t server, size_t proxy, struct key *key)
 {
     struct hindrance hindrance = {0};
+    struct chance *chance = &class->chance;
     uint64_t span = 10 * plan.network_delay;
-    if (class->actions & TOGGLE(CURE_AT_MESSAGE))
-        faults_cure_one(&class->chance);
-    if (class->actions & TOGGLE(CUT_AT_MESSAGE))
+    toggle_set actions = chance_bits(chance);
+    actions = (actions | chance_bits(chance)) & plan.toggles;
+    if (actions & TOGGLE(CURE_AT_MESSAGE))
+        faults_cure_one(chance);
+    if (actions & TOGGLE(CUT_AT_MESSAGE))
         cut_nearby(class, server, key);
-    if (class->actions & TOGGLE(DELAY_AT_MESSAGE)) {
-        span = choose_delay(class, server);
-        *(chance_one_in(&class->chance, 3) ? &hindrance.reply_delay : &hindrance.command_delay) =
-            span;
-    }
-    if ((class->actions & TOGGLE(DEATH_AT_MESSAGE)) && chance_one_in(&class->chance, 2))
+    if ((actions & TOGGLE(DEATH_AT_MESSAGE)) && chance_one_in(chance, 2))
         start(class, fault_proxy_death, server, proxy);
-    else if (class->actions & TOGGLE(PAUSE_AT_MESSAGE))
-        span = start(class, fault_proxy_pause, server, proxy);
-    if ((class->actions & TOGGLE(EVICTION_AT_MESSAGE)) && key != NULL &&
-        chance_one_in(&class->chance, 2))
+    else if (actions & TOGGLE(PAUSE_AT_MESSAGE))
+        span = start(class, actions & TOGGLE(THREAD_PAUSE) ? fault_thread_pause : fault_proxy_pause,
+                     server, proxy);
+    if (actions & TOGGLE(DELAY_AT_MESSAGE)) {
+        uint64_t delay = choose_delay(class, server);
+        *(chance_one_in(chance, 4) ? &hindrance.reply_delay : &hindrance.command_delay) = delay;
+        span = chance_one_in(chance, 2) ? delay : MIN(span, 2 * delay) + delay;
+    }
+    if ((actions & TOGGLE(EVICTION_AT_MESSAGE)) && key != NULL)
         evict_everywhere(key);
     else
-        hindrance.evicts_before = class->actions & TOGGLE(EVICTION_AT_MESSAGE);
+        hindrance.evicts_before = actions & TOGGLE(EVICTION_AT_MESSAGE);
     if (key != NULL && key->kind == KEY_REGISTER)
         load_race(key, span);
     else
-        load_surge(server);
+        load_surge();
     return hindrance;
 }
 
 struct hindrance message_faults_meet(size_t server, size_t proxy, struct slice line)
 {
     struct class *class = is_on ? class_of(line) : NULL;
-    if (class == NULL || class->actions == 0 || time_now() < class->rests_until ||
+    if (class != NULL && class->is_news)
+        load_surge();
+    if (class == NULL || !class->is_struck || time_now() < class->rests_until ||
         chance_one_in(&class->chance, 2) || (!plan_has(TOGGLE(OVERLAP)) && faults_running() > 0))
         return (struct hindrance){0};
     class->rests_until = time_now() + chance_below(&class->chance, class->longest_rest);

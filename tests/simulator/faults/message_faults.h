@@ -15,6 +15,13 @@ struct hindrance {
     bool evicts_before; /* The command's item is evicted just before the command runs. */
 };
 
+/*
+ * Whether the seed strikes that class, if it has any such faults. A class is the verb, a slash, and
+ * the first letter of a client's key or the fixed part of another: add/r, incr/fleet:gate,
+ * flush_all/.
+ */
+bool message_faults_aim_at(struct slice class);
+
 void message_faults_start(void);
 void message_faults_stop(void);
 

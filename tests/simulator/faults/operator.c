@@ -90,7 +90,7 @@ void fault_resize(struct fault *fault)
 {
     struct ring before = *rings_wanted(), model = choose_change(fault);
     if (!is_valid(&model) ||
-        (rings_in_play(USUAL_RINGS_IN_PLAY - 1) != NULL && !chance_one_in(&fault->chance, 6)))
+        (rings_in_play(USUAL_RINGS_IN_PLAY - 1) != NULL && !chance_one_in(&fault->chance, 4)))
         return;
     roll_out(fault, model);
     if (!chance_one_in(&fault->chance, 4))

@@ -28,22 +28,36 @@ void fault_proxy_stop(struct fault *fault)
     start_again(fault);
 }
 
-static void hold(struct fault *fault, bool suspends)
+static void hold(struct fault *fault, enum pause pause, size_t thread, const char *what)
 {
-    verdict_note_fault("%s is %s", proxy_name(fault->proxy), suspends ? "suspended" : "paused");
-    struct process *process = proxy_pause(fault->proxy, suspends);
+    struct process *process = proxy_process(fault->proxy);
+    if (process == NULL)
+        return;
+    verdict_note_fault("%s %s", proxy_name(fault->proxy), what);
+    process_pause(process, pause, thread);
     fault_wait(fault, fault->duration);
+    if (process != proxy_process(fault->proxy))
+        return;
     verdict_note_fault("%s goes on", proxy_name(fault->proxy));
-    proxy_resume(fault->proxy, process, suspends);
-    load_surge(fault->server);
+    process_resume(process, pause, thread);
+    proxy_note_resumption(fault->proxy);
+    load_surge();
 }
 
 void fault_proxy_pause(struct fault *fault)
 {
-    hold(fault, false);
+    hold(fault, PAUSE_WHOLE, 0, "is paused");
 }
 
 void fault_proxy_suspend(struct fault *fault)
 {
-    hold(fault, true);
+    hold(fault, PAUSE_WITH_CLOCK, 0, "is suspended");
+}
+
+void fault_thread_pause(struct fault *fault)
+{
+    size_t thread =
+        chance_one_in(&fault->chance, 2) ? 0 : chance_between(&fault->chance, 1, plan.threads);
+    hold(fault, PAUSE_THREAD, thread,
+         thread == 0 ? "has its control thread paused" : "has a worker paused");
 }

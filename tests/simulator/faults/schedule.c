@@ -16,18 +16,31 @@ static const struct {
     toggle_set toggle;
     fault_kind *run;
 } kinds[] = {
-    {TOGGLE(SERVER_DEATH), fault_server_death},   {TOGGLE(SERVER_FREEZE), fault_server_freeze},
-    {TOGGLE(SERVER_CUT), fault_server_cut},       {TOGGLE(SERVER_FLAP), fault_server_flap},
-    {TOGGLE(SERVER_MOVE), fault_server_move},     {TOGGLE(ZONE_LOSS), fault_zone_loss},
-    {TOGGLE(NODE_REBOOT), fault_node_reboot},     {TOGGLE(EVICTION), fault_eviction},
-    {TOGGLE(FULL_SERVERS), fault_crowding},       {TOGGLE(EXTSTORE), fault_move_to_disk},
-    {TOGGLE(LINK_CUT), fault_link_cut},           {TOGGLE(LINK_SLOW), fault_link_slow},
-    {TOGGLE(LINK_RESET), fault_link_reset},       {TOGGLE(CROSSED_CUTS), fault_crossed_cuts},
-    {TOGGLE(CLOGGING), fault_clogging},           {TOGGLE(ISOLATION), fault_isolation},
-    {TOGGLE(DNS_OUTAGE), fault_dns_outage},       {TOGGLE(PROXY_DEATH), fault_proxy_death},
-    {TOGGLE(PROXY_STOP), fault_proxy_stop},       {TOGGLE(PROXY_PAUSE), fault_proxy_pause},
-    {TOGGLE(PROXY_SUSPEND), fault_proxy_suspend}, {TOGGLE(RELOAD), fault_reload},
-    {TOGGLE(ODD_LIST), fault_odd_list},           {TOGGLE(RESIZE), fault_resize},
+    {TOGGLE(SERVER_DEATH), fault_server_death},
+    {TOGGLE(SERVER_FREEZE), fault_server_freeze},
+    {TOGGLE(SERVER_CUT), fault_server_cut},
+    {TOGGLE(SERVER_FLAP), fault_server_flap},
+    {TOGGLE(SERVER_MOVE), fault_server_move},
+    {TOGGLE(ZONE_LOSS), fault_zone_loss},
+    {TOGGLE(NODE_REBOOT), fault_node_reboot},
+    {TOGGLE(EVICTION), fault_eviction},
+    {TOGGLE(FULL_SERVERS), fault_crowding},
+    {TOGGLE(EXTSTORE), fault_move_to_disk},
+    {TOGGLE(LINK_CUT), fault_link_cut},
+    {TOGGLE(LINK_SLOW), fault_link_slow},
+    {TOGGLE(LINK_RESET), fault_link_reset},
+    {TOGGLE(CROSSED_CUTS), fault_crossed_cuts},
+    {TOGGLE(CLOGGING), fault_clogging},
+    {TOGGLE(ISOLATION), fault_isolation},
+    {TOGGLE(DNS_OUTAGE), fault_dns_outage},
+    {TOGGLE(PROXY_DEATH), fault_proxy_death},
+    {TOGGLE(PROXY_STOP), fault_proxy_stop},
+    {TOGGLE(PROXY_PAUSE), fault_proxy_pause},
+    {TOGGLE(PROXY_SUSPEND), fault_proxy_suspend},
+    {TOGGLE(THREAD_PAUSE), fault_thread_pause},
+    {TOGGLE(RELOAD), fault_reload},
+    {TOGGLE(ODD_LIST), fault_odd_list},
+    {TOGGLE(RESIZE), fault_resize},
     {TOGGLE(REPLACEMENT), fault_replacement},
 };
 
@@ -37,7 +50,7 @@ static struct fault any_fault(struct chance *chance, fault_kind *kind)
 {
     struct fault fault = {kind, {chance_bits(chance)}};
     fault.server = set_pick(rings_any_members(), &fault.chance);
-    fault.proxy = chance_below(&fault.chance, plan.proxies);
+    fault.proxy = fault_pick_proxy(&fault.chance);
     fault.duration = chance_one_in(&fault.chance, 2)
                          ? chance_between(&fault.chance, SHORTEST_FAULT, plan.longest_fault)
                          : chance_magnitude(&fault.chance, SHORTEST_FAULT, plan.longest_fault);
@@ -131,7 +144,7 @@ void schedule_stop_churn(void)
 static bool hides_old_value(size_t server)
 {
     KEYS_EACH (key, KEY_REGISTER) {
-        if (set_has(key_servers(key), server) && fresh_has_old_copy(key))
+        if (set_has(key_servers(key), server) && set_count(fresh_old_copies(key)) > 0)
             return true;
     }
     return false;
@@ -146,7 +159,7 @@ void schedule_expose_old_values(void)
         outages_begin(set_of(server), SEVERITY_TOTAL);
         fault_set_links(server, NO_PROXY, CUT_WITH_RESETS, true);
         for (size_t round = 0; round < 3; round++) {
-            load_read_old_values(set_of(server));
+            load_read_old_values();
             thread_sleep(4 * POLL_PERIOD);
         }
         fault_set_links(server, NO_PROXY, CUT_WITH_RESETS, false);

@@ -45,24 +45,36 @@ void process_kill(struct process *process)
     free(process->log_limits);
 }
 
-void process_pause(struct process *process, bool suspends)
+/* Threads end in the reverse order, so a number never passes to another of the lasting ones. */
+static void count_pause(struct process *process, enum pause pause, size_t number, unsigned step)
 {
-    process->pauses++;
-    if (suspends && process->suspensions++ == 0)
-        process->suspended_at = time_now();
-}
-
-void process_resume(struct process *process, bool was_suspended)
-{
-    if (was_suspended && --process->suspensions == 0)
-        process->time_suspended += time_now() - process->suspended_at;
-    if (--process->pauses > 0)
-        return;
+    *(pause == PAUSE_THREAD ? &process->thread_pauses : &process->pauses) += step;
     LIST_EACH (node, &process->threads) {
         struct thread *thread = CONTAINER_OF(node, struct thread, node);
+        if (pause == PAUSE_THREAD && number-- == 0 && (step == 1 || thread->pauses > 0))
+            thread->pauses += step;
         if (thread->is_held)
             thread_wake(thread);
     }
+}
+
+void process_pause(struct process *process, enum pause pause, size_t thread)
+{
+    count_pause(process, pause, thread, 1);
+    if (pause == PAUSE_WITH_CLOCK && process->suspensions++ == 0)
+        process->suspended_at = time_now();
+}
+
+void process_resume(struct process *process, enum pause pause, size_t thread)
+{
+    count_pause(process, pause, thread, -1U);
+    if (pause == PAUSE_WITH_CLOCK && --process->suspensions == 0)
+        process->time_suspended += time_now() - process->suspended_at;
+}
+
+bool process_is_paused(const struct process *process)
+{
+    return process->pauses + process->thread_pauses > 0;
 }
 
 void process_maybe_stall(void)

@@ -31,6 +31,7 @@ struct process {
 
     enum process_state state;
     unsigned pauses;
+    unsigned thread_pauses;
     unsigned suspensions;
     uint64_t suspended_at;
     uint64_t time_suspended;
@@ -54,9 +55,16 @@ struct process *process_current(void);
 /* Ends it at once, from outside. Its sockets are closed. */
 void process_kill(struct process *process);
 
-/* These nest. While a process is suspended its monotonic clock stands still too. */
-void process_pause(struct process *process, bool suspends);
-void process_resume(struct process *process, bool was_suspended);
+enum pause {
+    PAUSE_WHOLE,
+    PAUSE_WITH_CLOCK, /* In a suspend, the monotonic clock stands still too. */
+    PAUSE_THREAD,     /* One of the threads that run for as long as the process does. */
+};
+
+/* These nest. `thread` counts in the order in which they were started. */
+void process_pause(struct process *process, enum pause pause, size_t thread);
+void process_resume(struct process *process, enum pause pause, size_t thread);
+bool process_is_paused(const struct process *process);
 
 /* The time on its monotonic clock, and that as of its last tick. */
 uint64_t process_clock(const struct process *process);

@@ -20,7 +20,7 @@ static void resume(struct alarm *alarm)
 {
     struct thread *thread = CONTAINER_OF(alarm, struct thread, alarm);
     struct process *process = thread->process;
-    thread->is_held = process != NULL && process->pauses > 0;
+    thread->is_held = process != NULL && process->pauses + thread->pauses > 0;
     if (thread->is_held)
         return;
     current = thread;

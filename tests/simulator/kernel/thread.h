@@ -14,7 +14,8 @@ struct thread {
     struct process *process; /* It is NULL for the simulator's own. */
     struct fibre *fibre;
     struct alarm alarm;
-    bool is_held; /* It was due to run while its process was paused. */
+    unsigned pauses; /* While it or its process has any, it does not run. */
+    bool is_held;    /* It was due to run meanwhile. */
     unsigned mutexes_held;
 };
 

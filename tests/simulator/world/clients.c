@@ -229,25 +229,30 @@ static bool read_reply(struct socket *socket, struct operation *operation, bool 
 }
 
 static void send_pipeline(size_t proxy, struct socket *socket, struct operation **operations,
-                          size_t count)
+                          size_t count, uint64_t gap)
 {
     static struct bytes request;
+    uint64_t delay = 0;
     pipelines++;
     for (size_t index = 0; index < count; index++) {
         struct operation *operation = operations[index];
+        bool ends_line = !joins_next(operations, index, count);
         operation->proxy = proxy;
         operation->process = proxy_process(proxy);
         operation->pipeline = pipelines;
-        operation->start = time_now();
-        write_request(operation, index > 0 && joins_next(operations, index - 1, count),
-                      !joins_next(operations, index, count), &request);
+        operation->start = time_now() + delay;
+        write_request(operation, index > 0 && joins_next(operations, index - 1, count), ends_line,
+                      &request);
+        if (index + 1 == count || (gap > 0 && ends_line)) {
+            socket_send(socket, bytes_contents(&request), delay);
+            bytes_consume(&request, bytes_length(&request));
+            delay += gap;
+        }
     }
-    socket_send(socket, bytes_contents(&request), 0);
-    bytes_consume(&request, bytes_length(&request));
     observer_note_requests(operations, count);
 }
 
-bool clients_perform(size_t proxy, struct operation **operations, size_t count)
+bool clients_perform(size_t proxy, struct operation **operations, size_t count, uint64_t gap)
 {
     struct connection *connection = proxy_takes_clients(proxy) ? take_connection(proxy) : NULL;
     if (connection == NULL)
@@ -257,7 +262,7 @@ bool clients_perform(size_t proxy, struct operation **operations, size_t count)
         thread_wait(NEVER);
     bool is_sent = !is_broken(socket);
     if (is_sent)
-        send_pipeline(proxy, socket, operations, count);
+        send_pipeline(proxy, socket, operations, count, gap);
     for (size_t index = 0; is_sent && index < count; index++) {
         if (!read_reply(socket, operations[index], !joins_next(operations, index, count))) {
             observer_note_lost_connection(operations[index]);

@@ -32,8 +32,12 @@ struct key {
     size_t write_count;
     struct item_event *events;
     size_t event_count;
-    uint64_t stored_at; /* When a proxy last changed it on any server. */
-    uint64_t lost_at;   /* When a server last lost it, other than to a command on this key. */
+    struct server_set visited; /* Those on which a proxy has ever changed it. */
+    uint64_t found_clean_at;   /* When no server was found to have an old value. */
+    unsigned deletes_running;
+    uint64_t deleted_at; /* When a client's delete last ended. */
+    uint64_t stored_at;  /* When a proxy last changed it on any server. */
+    uint64_t lost_at;    /* When a server last lost it, other than to a command on this key. */
 
     struct server_set servers; /* These three are for key_servers(). */
     struct server_set past_servers;

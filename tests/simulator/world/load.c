@@ -3,16 +3,18 @@
 #include <stdlib.h>
 
 #include "simulator/checks/fresh.h"
+#include "simulator/checks/outages.h"
 #include "simulator/world/clients.h"
 #include "simulator/world/proxies.h"
 
 #define LONGEST_PIPELINE 24
 #define LARGEST_PADDING 40000
-#define SURGE_TIME (700 * MILLISECOND)
-#define SURGE_BURSTS 14
-#define INSPECTION_PERIOD (400 * MILLISECOND)
-#define MOST_INSPECTED 16
-#define BURSTS_FOR_A_FLUSH 500
+#define SURGE_TIME (350 * MILLISECOND)
+#define SURGE_SPACING (20 * MILLISECOND)
+#define INSPECTION_PERIOD (700 * MILLISECOND)
+#define HOT_KEYS 3
+#define BURSTS_FOR_A_HOT_KEY 8
+#define BURSTS_FOR_A_FLUSH 100
 
 struct burst {
     struct chance chance;
@@ -22,7 +24,7 @@ struct burst {
 
 static struct chance chance;
 static bool is_running;
-static uint64_t starts; /* The threads of an earlier start end when they see that this has risen. */
+static uint64_t surges_until;
 
 /* Choosing operations */
 
@@ -60,7 +62,7 @@ static struct operation *any_operation(struct burst *burst, struct key *key)
 /* Returns the operation, with its result. */
 static struct operation *perform(struct burst *burst, struct operation *operation)
 {
-    clients_perform(chance_below(&burst->chance, plan.proxies), &operation, 1);
+    clients_perform(chance_below(&burst->chance, plan.proxies), &operation, 1, 0);
     return operation;
 }
 
@@ -70,6 +72,16 @@ static void take_turns(struct burst *burst)
 {
     for (size_t steps = chance_between(&burst->chance, 1, 4); steps > 0; steps--)
         perform(burst, any_operation(burst, burst->key));
+}
+
+static void read_once(struct burst *burst)
+{
+    perform(burst, any_read(burst, burst->key));
+}
+
+static void delete_once(struct burst *burst)
+{
+    perform(burst, operation_create(OPERATION_DELETE, burst->key));
 }
 
 static void overwrite(struct burst *burst)
@@ -92,7 +104,18 @@ static void send_pipeline(struct burst *burst)
     size_t count = chance_magnitude(&burst->chance, 2, LONGEST_PIPELINE);
     ARRAY_EACH (operation, operations, count)
         *operation = any_operation(burst, keys[chance_below(&burst->chance, COUNT_OF(keys))]);
-    clients_perform(chance_below(&burst->chance, plan.proxies), operations, count);
+    clients_perform(chance_below(&burst->chance, plan.proxies), operations, count, 0);
+}
+
+/* The client does not wait for its replies, so its next command may meet another route. */
+static void trickle(struct burst *burst)
+{
+    struct operation *operations[] = {operation_create(OPERATION_SET, burst->key), NULL, NULL};
+    operations[1] = any_operation(burst, burst->key);
+    operations[2] = any_read(burst, burst->key);
+    uint64_t gap = chance_magnitude(&burst->chance, plan.network_delay / 4, plan.timeout);
+    clients_perform(chance_below(&burst->chance, plan.proxies), operations, COUNT_OF(operations),
+                    gap);
 }
 
 static void compare_and_swap(struct burst *burst)
@@ -112,7 +135,7 @@ static void read_many(struct burst *burst)
     size_t count = chance_magnitude(&burst->chance, 1, LONGEST_PIPELINE / 2);
     ARRAY_EACH (operation, operations, count)
         *operation = operation_create(OPERATION_GET, any_key(burst, kind));
-    clients_perform(chance_below(&burst->chance, plan.proxies), operations, count);
+    clients_perform(chance_below(&burst->chance, plan.proxies), operations, count, 0);
 }
 
 static void use_lock(struct burst *burst)
@@ -156,75 +179,117 @@ static void run_burst(void *context)
     free(start);
 }
 
-static void add_burst(burst_kind *run, struct key *key, uint64_t longest_delay)
+static void start_burst(burst_kind *run, struct key *key, uint64_t delay)
 {
     struct start *start = allocate(1, sizeof *start);
-    *start = (struct start){{{chance_bits(&chance)}, key}, run};
-    start->burst.delay = chance_below(&chance, longest_delay);
+    *start = (struct start){{{chance_bits(&chance)}, key, delay}, run};
     thread_start(NULL, run_burst, start);
+}
+
+static void add_burst(burst_kind *run, struct key *key, uint64_t longest_delay)
+{
+    start_burst(run, key, chance_below(&chance, longest_delay));
 }
 
 void load_race(struct key *key, uint64_t span)
 {
-    for (size_t bursts = chance_between(&chance, 1, 3); bursts > 0; bursts--)
-        add_burst(take_turns, key, span);
-}
-
-static struct key *any_register(void)
-{
-    return key_at(KEY_REGISTER, chance_below(&chance, plan.registers));
-}
-
-void load_surge(size_t server)
-{
-    for (size_t tried = 0, added = 0; added < SURGE_BURSTS && tried < 20 * SURGE_BURSTS; tried++) {
-        struct key *key = any_register();
-        if (!set_has(key_servers(key), server))
-            continue;
-        burst_kind *kind = CHANCE_OF(&chance, burst_kind *, overwrite, overwrite, take_turns, race);
-        add_burst(kind, key, SURGE_TIME);
-        added++;
+    for (size_t bursts = chance_between(&chance, 1, 4); bursts > 0; bursts--) {
+        burst_kind *kind =
+            CHANCE_OF(&chance, burst_kind *, take_turns, read_once, read_once, delete_once);
+        add_burst(kind, key, span);
     }
+}
+
+/* But for a few hot ones, keys are taken in turn, so that each is left alone for as long as can be.
+ */
+static struct key *next_register(void)
+{
+    static size_t next;
+    return key_at(KEY_REGISTER, chance_one_in(&chance, BURSTS_FOR_A_HOT_KEY)
+                                    ? chance_below(&chance, HOT_KEYS)
+                                    : next++ % plan.registers);
+}
+
+static bool is_at_risk(struct key *key)
+{
+    struct server_set servers = key_servers(key);
+    return set_count(servers) > rings_wanted()->replicas || outages_since(servers, time_now());
+}
+
+static void surge(void *unused)
+{
+    for (; time_now() < surges_until; thread_sleep(SURGE_SPACING)) {
+        struct key *key = next_register();
+        for (size_t tried = 0; tried < 2 * plan.listed_servers && !is_at_risk(key); tried++)
+            key = next_register();
+        burst_kind *kind = CHANCE_OF(&chance, burst_kind *, overwrite, overwrite, overwrite,
+                                     take_turns, race, trickle);
+        add_burst(kind, key, SURGE_SPACING);
+    }
+    surges_until = 0;
+}
+
+void load_surge(void)
+{
+    if (is_running && surges_until == 0)
+        thread_start(NULL, surge, NULL);
+    surges_until = is_running ? time_now() + SURGE_TIME : surges_until;
 }
 
 static void add_bursts(void *unused)
 {
-    for (uint64_t start = starts; start == starts;) {
+    while (is_running) {
         burst_kind *kind = CHANCE_OF(&chance, burst_kind *, take_turns, take_turns, take_turns,
-                                     overwrite, overwrite, race, race, send_pipeline,
-                                     compare_and_swap, read_many, read_many, use_lock, count);
+                                     overwrite, race, send_pipeline, trickle, compare_and_swap,
+                                     read_many, read_many, read_many, use_lock, count);
         if (plan_has(TOGGLE(CLIENT_FLUSHES)) && chance_one_in(&chance, BURSTS_FOR_A_FLUSH))
             kind = flush_in_a_race;
-        add_burst(kind, any_register(), 0);
+        add_burst(kind, next_register(), 0);
         thread_sleep(chance_below(&chance, 2 * SECOND / plan.bursts_a_second));
     }
 }
 
 /* Looking for old values */
 
-static void read_twice(struct burst *burst)
+/* Only a read can break the promise. Knowing what the servers hold just says which is worth it. */
+static bool is_worth_reading(struct key *key)
 {
-    perform(burst, operation_create(OPERATION_GET, burst->key));
-    perform(burst, any_read(burst, burst->key));
+    struct server_set old = fresh_old_copies(key);
+    if (set_count(old) == 0)
+        return false;
+    old = set_minus(old, outages_faulty(SEVERITY_TOTAL));
+    return set_count(outages_since(key_servers(key), time_now())
+                         ? old
+                         : set_common(old, key_servers(key))) > 0;
 }
 
-/* Only a read can break the promise. Knowing what the servers hold just says which is worth it. */
-void load_read_old_values(struct server_set servers)
+static void read_everywhere(struct burst *burst)
 {
-    size_t first = chance_below(&chance, plan.registers), added = 0;
-    for (size_t index = 0; index < plan.registers && added < MOST_INSPECTED; index++) {
-        struct key *key = key_at(KEY_REGISTER, (first + index) % plan.registers);
-        if (set_count(set_common(key_servers(key), servers)) > 0 && fresh_has_old_copy(key)) {
-            add_burst(read_twice, key, 0);
-            added++;
-        }
+    size_t first = chance_below(&burst->chance, plan.proxies);
+    for (size_t index = 0; index < MAX(plan.proxies, 2) && is_worth_reading(burst->key); index++) {
+        struct operation *read = operation_create(OPERATION_GET, burst->key);
+        clients_perform((first + index) % plan.proxies, &read, 1, 0);
+    }
+}
+
+void load_follow_up(struct key *key)
+{
+    if (is_running && !plan.is_large)
+        start_burst(read_everywhere, key, FRESH_LONGEST_LAG + MILLISECOND);
+}
+
+void load_read_old_values(void)
+{
+    KEYS_EACH (key, KEY_REGISTER) {
+        if (is_worth_reading(key))
+            add_burst(read_everywhere, key, 0);
     }
 }
 
 static void inspect(void *unused)
 {
-    for (uint64_t start = starts; start == starts; thread_sleep(INSPECTION_PERIOD))
-        load_read_old_values(set_below(plan.servers));
+    for (; is_running; thread_sleep(INSPECTION_PERIOD))
+        load_read_old_values();
 }
 
 void load_start(void)
@@ -238,7 +303,6 @@ void load_start(void)
 void load_stop(void)
 {
     is_running = false;
-    starts++;
 }
 
 void load_fill(void)
@@ -250,7 +314,7 @@ void load_fill(void)
         KEYS_EACH (key, kind) {
             operations[filled++] = operation_create(OPERATION_SET, key);
             if (filled == LONGEST_PIPELINE || key->number + 1 == keys_count(kind)) {
-                clients_perform(0, operations, filled);
+                clients_perform(0, operations, filled, 0);
                 filled = 0;
             }
         }

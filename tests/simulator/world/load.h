@@ -12,12 +12,15 @@ void load_fill(void);
 void load_start(void);
 void load_stop(void);
 
-/* Adds bursts on the keys of one server for a moment, since something has just happened to it. */
-void load_surge(size_t server);
+/* For a moment, adds bursts on keys whose servers are in trouble or are changing. */
+void load_surge(void);
 
 /* Adds bursts on one register within that time. */
 void load_race(struct key *key, uint64_t span);
 
-/* Reads, through any proxy, each register of those servers of which some server has an old value.
+/* Reads, through every proxy, each register of which a server that may be asked has an old value.
  */
-void load_read_old_values(struct server_set servers);
+void load_read_old_values(void);
+
+/* Does the same for that register, as soon as no lag can be excused any more. */
+void load_follow_up(struct key *key);

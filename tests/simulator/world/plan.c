@@ -37,6 +37,7 @@ static const struct {
     toggle_set with, without, switches_off;
 } rules[] = {
     {TOGGLE(FLEET), 0, TOGGLE(UNCOORDINATED) | TOGGLE(HAND_BACK)},
+    {0, TOGGLE(FLEET), TOGGLE(SICK_PROXY)},
     {TOGGLE(UNCOORDINATED), 0,
      OUTAGES | RING_CHANGES | TOGGLE(HAND_BACK) | TOGGLE(CLIENT_FLUSHES) | TOGGLE(DISTANCE)},
     /* A lone proxy that ends takes its hints and its migration with it. */
@@ -58,16 +59,28 @@ const char *toggle_name(size_t toggle)
     return toggle < TOGGLE_COUNT ? toggles[toggle].name : NULL;
 }
 
+static bool is_asked_for(size_t toggle)
+{
+    unsigned percentage = toggles[toggle].percentage;
+    if (percentage == AS_A_FAULT)
+        percentage = CHANCE_OF(CHANCE("faults"), unsigned, 5, 10, 10, 20, 40);
+    return chance_below(CHANCE(toggles[toggle].name), 100) < percentage;
+}
+
+bool plan_may_have(toggle_set all)
+{
+    for (; all != 0; all &= all - 1) {
+        if (!is_asked_for((size_t)__builtin_ctzll(all)))
+            return false;
+    }
+    return true;
+}
+
 toggle_set plan_toggles(void)
 {
-    unsigned of_faults = CHANCE_OF(CHANCE("faults"), unsigned, 5, 10, 10, 20, 40);
     toggle_set set = 0;
-    for (size_t index = 0; index < TOGGLE_COUNT; index++) {
-        unsigned percentage = toggles[index].percentage;
-        if (chance_below(CHANCE(toggles[index].name), 100) <
-            (percentage != AS_A_FAULT ? percentage : of_faults))
-            set |= (toggle_set)1 << index;
-    }
+    for (size_t index = 0; index < TOGGLE_COUNT; index++)
+        set |= (toggle_set)is_asked_for(index) << index;
     ARRAY_EACH (rule, rules, COUNT_OF(rules)) {
         if ((rule->with == 0 || (set & rule->with)) && !(set & rule->without))
             set &= ~rule->switches_off;
@@ -106,10 +119,10 @@ static void choose_deployment(void)
 static void choose_settings(void)
 {
     plan.threads = plan_has(TOGGLE(THREADS)) ? chance_between(CHANCE("thread count"), 2, 3) : 1;
-    plan.timeout =
-        plan_has(TOGGLE(DISTANCE))
-            ? 500 * MILLISECOND
-            : CHANCE_OF(CHANCE("timeout"), uint64_t, 200, 500, 500, 500, 1000) * MILLISECOND;
+    plan.timeout = plan_has(TOGGLE(LONG_TIMEOUT)) ? SECOND
+                   : plan_has(TOGGLE(DISTANCE)) || !chance_one_in(CHANCE("timeout"), 4)
+                       ? 500 * MILLISECOND
+                       : 200 * MILLISECOND;
     plan.failure_limit = CHANCE_OF(CHANCE("failure limit"), unsigned, 1, 1, 1, 1, 1, 2);
     plan.probe_interval = CHANCE_OF(CHANCE("probes"), uint64_t, 50, 250, 250) * MILLISECOND;
     plan.failover_ttl = CHANCE_OF(CHANCE("failover ttl"), uint64_t, 20, 300, 300) * SECOND;
@@ -128,12 +141,14 @@ void plan_make(void)
     plan = (struct plan){plan_toggles()};
     choose_deployment();
     choose_settings();
-    plan.registers = CHANCE_OF(CHANCE("registers"), size_t, 30, 100, 300);
+    plan.registers = CHANCE_OF(CHANCE("registers"), size_t, 60, 300, 600);
     plan.constants = 25 * plan.listed_servers;
-    plan.bursts_a_second = CHANCE_OF(CHANCE("load"), unsigned, 15, 30, 60);
-    plan.fault_phase = chance_between(CHANCE("length"), 30 * SECOND, 70 * SECOND);
+    plan.bursts_a_second = CHANCE_OF(CHANCE("load"), unsigned, 10, 20, 40);
+    plan.fault_phase = chance_between(CHANCE("length"), 25 * SECOND, 50 * SECOND);
     plan.fault_spacing = chance_magnitude(CHANCE("spacing"), 500 * MILLISECOND, 8 * SECOND);
-    plan.longest_fault = CHANCE_OF(CHANCE("longest fault"), uint64_t, 2, 6, 6, 24) * SECOND;
+    plan.longest_fault = plan_has(TOGGLE(LONG_FAULTS))
+                             ? 24 * SECOND
+                             : CHANCE_OF(CHANCE("longest fault"), uint64_t, 2, 6) * SECOND;
 }
 
 /* Every setting has its default. */

@@ -45,6 +45,9 @@
     X(CHURN, "churn", 8) /* Every proxy lives for about five seconds. */ \
     X(OVERLAP, "overlap", 65) \
     X(PERMANENT, "permanent", 25) \
+    X(LONG_FAULTS, "long-faults", 25) \
+    X(LONG_TIMEOUT, "long-timeout", 20) \
+    X(SICK_PROXY, "sick-proxy", 40) /* Every fault of a proxy or of its links hits the same one. */ \
     X(SERVER_DEATH, "server-death", AS_A_FAULT) \
     X(SERVER_FREEZE, "server-freeze", AS_A_FAULT) \
     X(SERVER_CUT, "server-cut", AS_A_FAULT) \
@@ -62,6 +65,7 @@
     X(PROXY_DEATH, "proxy-death", AS_A_FAULT) \
     X(PROXY_STOP, "proxy-stop", AS_A_FAULT) \
     X(PROXY_PAUSE, "proxy-pause", AS_A_FAULT) \
+    X(THREAD_PAUSE, "thread-pause", AS_A_FAULT) \
     X(PROXY_SUSPEND, "proxy-suspend", AS_A_FAULT) \
     X(RELOAD, "reload", AS_A_FAULT) \
     X(ODD_LIST, "odd-list", AS_A_FAULT) \
@@ -131,7 +135,8 @@ struct plan {
 /* Only the functions below write it. */
 extern struct plan plan;
 
-/* These are cheap enough to sift seeds by. Call chance_seed() first. */
+/* Call chance_seed() before these. The first rules most seeds out faster than the second can. */
+bool plan_may_have(toggle_set all);
 toggle_set plan_toggles(void);
 void plan_make(void);
 void plan_make_large(size_t proxies, size_t servers);

@@ -163,7 +163,7 @@ void proxy_stop(size_t proxy)
         event_loops_signal(process, SIGTERM);
     hosts[proxy].is_stopping = true;
     for (uint64_t waited = 0; process->state != PROCESS_ENDED; thread_sleep(STOP_POLL)) {
-        waited += process->pauses == 0 ? STOP_POLL : 0;
+        waited += process_is_paused(process) ? 0 : STOP_POLL;
         if (waited > LONGEST_STOP) {
             verdict_fail(CHECK_PROGRESS, NULL, "%s does not stop", process->name);
             process_kill(process);
@@ -171,19 +171,8 @@ void proxy_stop(size_t proxy)
     }
 }
 
-struct process *proxy_pause(size_t proxy, bool suspends)
+void proxy_note_resumption(size_t proxy)
 {
-    struct process *process = proxy_process(proxy);
-    if (process != NULL)
-        process_pause(process, suspends);
-    return process;
-}
-
-void proxy_resume(size_t proxy, struct process *process, bool was_suspended)
-{
-    if (process == NULL || process != proxy_process(proxy))
-        return;
-    process_resume(process, was_suspended);
     hosts[proxy].well_from = time_now() + WARM_UP;
 }
 
@@ -195,7 +184,8 @@ bool proxy_takes_clients(size_t proxy)
 bool proxy_was_unwell_since(size_t proxy, uint64_t time)
 {
     const struct host *host = &hosts[proxy];
-    return !proxy_takes_clients(proxy) || host->process->pauses > 0 || host->well_from >= time;
+    return !proxy_takes_clients(proxy) || process_is_paused(host->process) ||
+           host->well_from >= time;
 }
 
 const char *proxy_name(size_t proxy)

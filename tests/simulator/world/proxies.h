@@ -31,9 +31,8 @@ const struct ring *proxy_ring(size_t proxy);
 /* When any proxy's ring last changed. */
 uint64_t proxies_last_edit(void);
 
-/* Returns the process that has been paused, or NULL. Pass that on to proxy_resume(). */
-struct process *proxy_pause(size_t proxy, bool suspends);
-void proxy_resume(size_t proxy, struct process *process, bool was_suspended);
+/* Call when a pause of its process has ended. */
+void proxy_note_resumption(size_t proxy);
 
 /* Whether clients should be sent there: it runs and is not stopping. */
 bool proxy_takes_clients(size_t proxy);

@@ -8,7 +8,6 @@ import sys
 import tempfile
 import time
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Optional
 
 from processes import ROOT
@@ -16,13 +15,17 @@ from processes import ROOT
 PATCHES = ROOT / "tests/simulator/mutants"
 SEED_LIST = ROOT / "tests/simulator/seeds.txt"
 ORIGINAL = "build/plain/simulator"
-# A search leaves these out unless it needs them. With them the original fails so often that a
-# mutant's failures would not stand out.
-NOISY = """
-    proxy-suspend backoff distance node-reboot newest-release mixed-releases no-flush no-dumps
-    full-servers few-hints extstore large-values discovery names permanent hot-cache no-failover
-    churn replicas hand-back replacement isolation eviction-at-message pause-at-message
-""".split()
+# A search leaves every toggle out that it does not need, but these. The others would make the
+# original fail so often that a mutant's failures could not stand out.
+HARMLESS = set("""
+    fleet uncoordinated threads stalls drift zones slow-migration no-evictions overlap sick-proxy
+    long-faults long-timeout hasty-changes frequent-strikes reload dns-outage zone-loss
+""".split())
+# It leaves out strikes at these messages too, which are so frequent that they drown the others.
+FREQUENT_CLASSES = set("""
+    get/r set/r me/r mg/r delete/r get/c ms/key-lock md/key-lock version/ mg/fleet:record
+    gets/fleet:record cas/fleet:record get/fleet:gate
+""".split())
 SEEDS_KEPT = 2
 
 # The checks that each seed has failed, with what they said.
@@ -33,22 +36,24 @@ Failures = dict[int, dict[str, str]]
 class Mutant:
     name: str
     checks: set[str]  # One of these must catch it.
+    symptom: str  # What that check says must contain this.
     search: list[str]  # What a seed must have, as for --with, or lack if it begins with a minus.
-    models: list[str]
+    models: list[str]  # The variants of the Spin models that lack the same safeguard.
 
     @property
     def program(self) -> str:
         return f"build/plain/mutants/{self.name}/simulator"
 
     def caught_by(self, failures: Failures) -> set[int]:
-        return {seed for seed, checks in failures.items() if self.checks & set(checks)}
+        return {seed for seed, said in failures.items()
+                if any(self.symptom in said[check] for check in self.checks & set(said))}
 
 
 def read_mutant(name: str) -> Mutant:
-    fields = dict(re.findall(r"(?m)^(Check|Search|Model): (.*)$",
+    fields = dict(re.findall(r"(?m)^(Check|Symptom|Search|Model): (.*)$",
                              (PATCHES / f"{name}.patch").read_text()))
-    return Mutant(name, set(fields["Check"].split()), fields["Search"].split(),
-                  fields["Model"].split(", ") if "Model" in fields else [])
+    return Mutant(name, set(fields["Check"].split()), fields.get("Symptom", ""),
+                  fields["Search"].split(), re.findall(r"\w+ WITHOUT_\w+", fields.get("Model", "")))
 
 
 def all_names() -> list[str]:
@@ -89,10 +94,10 @@ def find_catch(mutant: Mutant) -> Optional[str]:
     for tried in ([line for line in lines if is_listed_for(line, mutant)], lines):
         failures = simulate_lines(mutant.program, tried)
         seeds = mutant.caught_by(failures)
-        seeds -= mutant.caught_by(simulate_lines(ORIGINAL, [str(seed) for seed in seeds]))
+        original = simulate_lines(ORIGINAL, [str(seed) for seed in seeds])
         for seed in sorted(seeds):
-            check = min(mutant.checks & set(failures[seed]))
-            return f"seed {seed}: {check}: {failures[seed][check]}"
+            for check in sorted(mutant.checks & set(failures[seed]) - set(original.get(seed, {}))):
+                return f"seed {seed}: {check}: {failures[seed][check]}"
     return None
 
 
@@ -109,21 +114,27 @@ def keep_seeds(mutant: Mutant, seeds: list[int], original: Failures) -> None:
     SEED_LIST.write_text("".join(f"{line}\n" for line in lines))
 
 
+def sifting_for(traits: list[str]) -> list[str]:
+    usage = subprocess.check_output([ROOT / ORIGINAL, "--help"], text=True)
+    toggles = set(usage.rpartition(":\n")[2].split())
+    wanted = [name for name in traits if not name.startswith("-")]
+    unwanted = {name[1:] for name in traits if name.startswith("-")} | toggles - HARMLESS
+    unwanted |= FREQUENT_CLASSES if any("/" in name for name in wanted) else set()
+    return ["--with", ",".join(wanted), "--without", ",".join(sorted(unwanted - set(wanted)))]
+
+
 def search(mutant: Mutant, seconds: float) -> bool:
     """
     Any change shifts the order of events, and so may reveal a fault that the original has too. So
     both run the same seeds, until far more of them fail with the mutant alone than the reverse.
     """
-    wanted = [name for name in mutant.search if not name.startswith("-")]
-    unwanted = [name[1:] for name in mutant.search if name.startswith("-")]
-    sifting = ["--with", ",".join(wanted), "--without",
-               ",".join(unwanted + [name for name in NOISY if name not in wanted])]
+    sifting = sifting_for(mutant.search)
     original: Failures = {}
     mutated: Failures = {}
     tried, deadline, is_found = 0, time.monotonic() + seconds, False
     while not is_found and time.monotonic() < deadline:
         count = min(max(tried // 2, 10), 50)
-        batch = [*sifting, "--first", (tried + 1) * 10 ** 8, "--count", count]
+        batch = [*sifting, "--first", tried * 10 ** 11, "--count", count]
         original |= simulate(ORIGINAL, *batch)
         mutated |= simulate(mutant.program, *batch)
         tried += count
@@ -132,8 +143,8 @@ def search(mutant: Mutant, seconds: float) -> bool:
         # This is a sign test. Chance alone gives such a lead in about one comparison of a hundred.
         lead = len(caught) - len(reverse)
         is_found = lead > 0 and lead ** 2 >= 5 * (len(caught) + len(reverse))
-    print(f"{mutant.name:24} of {tried} seeds, {len(caught)} fail only with it, {len(reverse)} only "
-          f"without it{'' if is_found else ': NOT FOUND'}", flush=True)
+    print(f"{mutant.name:24} of {tried} seeds, {len(caught)} fail only with it, "
+          f"{len(reverse)} only without it{'' if is_found else ': NOT FOUND'}", flush=True)
     if is_found:
         best = sorted(caught, key=lambda seed: (len(original.get(seed, {})), seed))
         keep_seeds(mutant, best[:SEEDS_KEPT], original)
@@ -146,11 +157,11 @@ def main() -> int:
     parser.add_argument("--search", type=float, metavar="SECONDS",
                         help="find seeds for each, within that time, and put them in the list")
     options = parser.parse_args()
-    if set(options.names) - set(all_names()) or (options.search is not None and options.search <= 0):
-        parser.error(f"give a positive time, and choose from: {' '.join(all_names())}")
+    if set(options.names) - set(all_names()):
+        parser.error(f"choose from: {' '.join(all_names())}")
     mutants = [read_mutant(name) for name in options.names or all_names()]
     build(ORIGINAL, *(mutant.program for mutant in mutants))
-    results = [search(mutant, options.search) if options.search else check(mutant)
+    results = [search(mutant, options.search) if options.search is not None else check(mutant)
                for mutant in mutants]
     print(f"mutants: {sum(results)} passed, {results.count(False)} failed")
     return 0 if all(results) else 1

@@ -8,11 +8,12 @@
 #include "simulator/run.h"
 #include "simulator/world/load.h"
 
-#define STEP (50 * MILLISECOND)
+#define STEP (5 * MILLISECOND)
 #define OUTAGE (12 * SECOND)
 #define LONGEST_RETURN (8 * SECOND)
-/* Far beyond its bound, a run would only take hours and all the memory. */
-#define MOST_BYTES_IN_PHASE UINT64_C(10000000000)
+/* Far beyond its bounds, a run would only take hours and all the memory. */
+#define MOST_BYTES_IN_PHASE UINT64_C(2000000000)
+#define MOST_MEMORY UINT64_C(8000000000)
 
 struct phase {
     uint64_t began_at;
@@ -24,15 +25,24 @@ static struct phase begin_phase(void)
     return (struct phase){time_now(), bounded_traffic()};
 }
 
+static uint64_t memory_of_proxies(void)
+{
+    uint64_t sum = 0;
+    PROXIES_EACH (proxy)
+        sum += proxy_process(proxy) != NULL ? proxy_process(proxy)->memory.bytes : 0;
+    return sum;
+}
+
 static void report(const char *name, struct phase phase)
 {
     struct traffic now = bounded_traffic();
     double seconds = in_seconds(time_now() - phase.began_at);
-    printf("%-14s %8.1f %12.0f %12.0f %10.2f %10.2f %10zu\n", name, seconds,
+    printf("%-14s %8.1f %12.0f %12.0f %10.2f %10.2f %10zu %12.1f\n", name, seconds,
            (double)(now.messages - phase.before.messages) / seconds,
            (double)(now.own_messages - phase.before.own_messages) / seconds,
            (double)(now.bytes - phase.before.bytes) / seconds / 1e6,
-           (double)(now.own_bytes - phase.before.own_bytes) / seconds / 1e6, bounded_record_size());
+           (double)(now.own_bytes - phase.before.own_bytes) / seconds / 1e6, bounded_record_size(),
+           (double)memory_of_proxies() / (double)plan.proxies / 1e6);
 }
 
 /* Returns false if the phase was cut short. */
@@ -42,12 +52,14 @@ static bool measure(const char *name, uint64_t span)
     bool is_bounded = true;
     while (is_bounded && time_now() < phase.began_at + span) {
         thread_sleep(STEP);
-        is_bounded = bounded_traffic().bytes - phase.before.bytes < MOST_BYTES_IN_PHASE;
+        is_bounded = bounded_traffic().bytes - phase.before.bytes < MOST_BYTES_IN_PHASE &&
+                     memory_of_proxies() < MOST_MEMORY;
     }
     report(name, phase);
-    if (!is_bounded)
-        verdict_fail(CHECK_BOUNDED, NULL, "the run was cut short after %.0f GB in one phase",
-                     MOST_BYTES_IN_PHASE / 1e9);
+    if (!is_bounded) {
+        puts("The run is cut short, since its traffic or its memory has grown too far.");
+        verdict_fail(CHECK_BOUNDED, NULL, "the run was cut short");
+    }
     return is_bounded;
 }
 
@@ -60,8 +72,8 @@ static void set_away(struct server_set servers, bool is_away)
 
 void large_run(void)
 {
-    printf("%-14s %8s %12s %12s %10s %10s %10s\n", "phase", "seconds", "messages/s", "own ones",
-           "MB/s", "own ones", "record, B");
+    printf("%-14s %8s %12s %12s %10s %10s %10s %12s\n", "phase", "seconds", "messages/s",
+           "own ones", "MB/s", "own ones", "record, B", "MB a proxy");
     struct phase phase = begin_phase();
     if (!run_start_pool())
         return;

@@ -149,7 +149,7 @@ static void run_in_child(const struct options *options, struct job *job)
     if (options->is_large) {
         plan_make_large(options->proxies, options->servers);
     } else {
-        plan_make();
+        plan_make(job->seed.number);
         setrlimit(RLIMIT_CPU, &(struct rlimit){CPU_SECONDS_FOR_A_SEED, CPU_SECONDS_FOR_A_SEED});
     }
     if (options->replays)

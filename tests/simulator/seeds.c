@@ -9,8 +9,9 @@
 #include "simulator/faults/message_faults.h"
 #include "simulator/kernel/bytes.h"
 
-/* No plan has a toggle together with one that switches it off. */
-#define MOST_SIFTED 20000000
+/* These end the search for a combination that no plan has. */
+#define MOST_SIFTED 2000000
+#define MOST_FAILED_SIFTS 20
 
 static void put(struct seeds *seeds, struct seed seed)
 {
@@ -97,14 +98,24 @@ void seeds_free(struct seeds *seeds)
     free(seeds->without.classes);
 }
 
-static bool fits(const struct traits *traits, bool are_wanted)
+static bool strikes_all(const struct traits *traits, bool is_wanted)
 {
     ARRAY_EACH (class, traits->classes, traits->class_count) {
-        if (message_faults_aim_at(*class) != are_wanted)
+        if (message_faults_aim_at(*class) != is_wanted)
             return false;
     }
-    return plan_may_have(are_wanted ? traits->toggles : 0) &&
-           (plan_toggles() & traits->toggles) == (are_wanted ? traits->toggles : 0);
+    return true;
+}
+
+static bool sift_faults(const struct seeds *seeds, struct seed *seed)
+{
+    for (size_t tried = 0; tried < MOST_SIFTED; tried++, seed->number += SETTINGS_PERIOD) {
+        chance_seed(seed->number);
+        if (plan_fits(seed->number, seeds->with.toggles, seeds->without.toggles) &&
+            strikes_all(&seeds->with, true) && strikes_all(&seeds->without, false))
+            return true;
+    }
+    return false;
 }
 
 bool seeds_take(struct seeds *seeds, struct seed *seed)
@@ -114,11 +125,16 @@ bool seeds_take(struct seeds *seeds, struct seed *seed)
             *seed = seeds->list[seeds->next];
         return seeds->next++ < seeds->count;
     }
-    for (size_t sifted = 0; sifted < MOST_SIFTED; sifted++) {
+    for (size_t tried = 0, failures = 0; tried < SETTINGS_PERIOD && failures < MOST_FAILED_SIFTS;
+         tried++) {
         *seed = (struct seed){seeds->next++};
-        chance_seed(seed->number);
-        if (fits(&seeds->with, true) && fits(&seeds->without, false))
+        if (!plan_settings_fit(seed->number, seeds->with.toggles, seeds->without.toggles))
+            continue;
+        if (sift_faults(seeds, seed)) {
+            seeds->next = seed->number + 1;
             return true;
+        }
+        failures++;
     }
     return false;
 }

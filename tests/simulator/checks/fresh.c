@@ -14,31 +14,42 @@ static size_t count_in(struct slice value, const struct operation *write)
     return count;
 }
 
-static bool is_excused(const struct operation *source, const struct operation *write,
-                       const struct operation *read)
+/* Returns the check that a read fails by missing that write, or CHECK_COUNT if it is excused. */
+static enum check judge_lag(const struct operation *source, const struct operation *write,
+                            const struct operation *read)
 {
-    uint64_t allowed = write->process != read->process ? plan.hot_cache_ttl * 101 / 100 : 0;
-    if (plan_has(TOGGLE(FLEET)) &&
-        (write->process != read->process || write->process != source->process) &&
-        outages_since(key_servers(read->key), write->start))
-        allowed += FRESH_LONGEST_LAG;
-    return allowed > 0 && read->start <= write->end + allowed;
+    bool is_own = write->process == read->process;
+    bool may_disagree =
+        plan_has(TOGGLE(FLEET)) && outages_since(key_servers(read->key), write->start);
+    uint64_t allowed =
+        (is_own ? 0 : plan.hot_cache_ttl * 101 / 100) + may_disagree * FRESH_LONGEST_LAG;
+    if (allowed == 0 || read->start > write->end + allowed)
+        return CHECK_FRESH;
+    return is_own && source->process == read->process ? CHECK_OWN_WRITE : CHECK_COUNT;
 }
 
-/* Returns the first write that the read should have seen, or NULL. */
-static const struct operation *find_missed_write(const struct operation *read,
-                                                 const struct operation *source, struct slice value)
+static void check_writes_since(const struct operation *source, const struct operation *read,
+                               struct slice value)
 {
     const struct key *key = read->key;
-    const struct operation *missed = NULL;
-    for (size_t index = key->write_count; index > 0 && key->writes[index - 1]->end >= source->end;
-         index--) {
-        const struct operation *write = key->writes[index - 1];
-        if (operation_precedes(source, write) && operation_precedes(write, read) &&
-            count_in(value, write) == 0 && !is_excused(source, write, read))
-            missed = write;
+    size_t first = key->write_count;
+    while (first > 0 && key->writes[first - 1]->end >= source->end)
+        first--;
+    for (size_t index = first; index < key->write_count; index++) {
+        const struct operation *write = key->writes[index];
+        enum check check = operation_precedes(source, write) && operation_precedes(write, read) &&
+                                   count_in(value, write) == 0
+                               ? judge_lag(source, write, read)
+                               : CHECK_COUNT;
+        if (check == CHECK_COUNT)
+            continue;
+        verdict_look_back_to(source->start);
+        verdict_fail(check, read->key, "%s returned the value of %s, %.3f s after %s",
+                     verdict_describe(read).text, verdict_describe(source).text,
+                     in_seconds(MAX(read->start, write->end) - write->end),
+                     verdict_describe(write).text);
+        return;
     }
-    return missed;
 }
 
 static bool is_genuine(const struct operation *read, struct slice value)
@@ -56,20 +67,11 @@ static bool is_genuine(const struct operation *read, struct slice value)
 static void check_hit(const struct operation *read, struct slice value)
 {
     const struct operation *source = value_take_write((struct slice[]){value});
-    if (source == NULL || !is_genuine(read, value)) {
+    if (source == NULL || !is_genuine(read, value))
         verdict_fail(CHECK_FRESH, read->key, "%s returned \"%.*s\", which nobody had written there",
                      verdict_describe(read).text, (int)MIN(value.length, 60), value.data);
-        return;
-    }
-    const struct operation *missed =
-        read->is_exempt ? NULL : find_missed_write(read, source, value);
-    if (missed == NULL)
-        return;
-    verdict_look_back_to(source->start);
-    verdict_fail(CHECK_FRESH, read->key, "%s returned the value of %s, %.3f s after %s",
-                 verdict_describe(read).text, verdict_describe(source).text,
-                 in_seconds(MAX(read->start, missed->end) - missed->end),
-                 verdict_describe(missed).text);
+    else if (!read->is_exempt)
+        check_writes_since(source, read, value);
 }
 
 void fresh_check(struct operation *operation, struct slice value)

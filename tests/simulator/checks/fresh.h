@@ -3,9 +3,12 @@
  * the write of its value and before the read. A write that got no answer, or an error, may take
  * effect at any time or never.
  *
- * A lag is excused in two cases only, and both need a second proxy:
+ * A lag is excused in two cases only:
  * - For a second, in a fleet, if one of that key's own servers has had an outage since the write.
  * - For hot_cache_ttl, if the read went through another proxy than the write.
+ *
+ * The first does not hold if the old value, the write and the read are all of one process. That is
+ * reported as "own-write", since it breaks the promise of one proxy and not that of the fleet.
  */
 #pragma once
 

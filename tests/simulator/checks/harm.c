@@ -91,6 +91,22 @@ static bool was_unwell(const struct operation *operation)
            proxy_was_unwell_since(operation->proxy, operation->start);
 }
 
+/* A key lock outlives a holder that is killed, paused or cut off, and then holds its key up. */
+static bool may_wait(const struct operation *operation)
+{
+    uint64_t since = operation->start;
+    if (operation->key == NULL || (last_flush != NULL && last_flush->end >= since))
+        return true;
+    if (rings_wanted()->replicas > 1 || rings_changed_since(since) || plan_has(TOGGLE(HAND_BACK))) {
+        since -= MIN(since, 4 * plan_patience() + 4 * SECOND);
+        PROXIES_EACH (proxy) {
+            if (proxy_was_unwell_since(proxy, since))
+                return true;
+        }
+    }
+    return outages_or_delays_since(key_servers(operation->key), since);
+}
+
 static bool healthy_replica_has(const struct operation *read)
 {
     struct key *key = read->key;
@@ -116,6 +132,7 @@ static bool is_untouched(const struct operation *read)
         return false;
     uint64_t since = key->kind == KEY_CONSTANT ? MIN(rings_first_change(), read->start) : 0;
     return !outages_since(key_past_servers(key), since) &&
+           (time_now() - read->start < USUAL_WAIT || !may_wait(read)) &&
            (key->kind == KEY_CONSTANT || !plan_has(TOGGLE(HOT_CACHE)));
 }
 
@@ -123,22 +140,6 @@ static bool had_to_hit(const struct operation *read)
 {
     return last_flush == NULL && read->key->write_count > 0 &&
            ((read->key->kind == KEY_CONSTANT && healthy_replica_has(read)) || is_untouched(read));
-}
-
-/* A key lock outlives a holder that is killed, paused or cut off, and then holds its key up. */
-static bool may_wait(const struct operation *operation)
-{
-    uint64_t since = operation->start;
-    if (operation->key == NULL || (last_flush != NULL && last_flush->end >= since))
-        return true;
-    if (rings_wanted()->replicas > 1 || rings_changed_since(since) || plan_has(TOGGLE(HAND_BACK))) {
-        since -= MIN(since, 4 * plan_patience() + 4 * SECOND);
-        PROXIES_EACH (proxy) {
-            if (proxy_was_unwell_since(proxy, since))
-                return true;
-        }
-    }
-    return outages_or_delays_since(key_servers(operation->key), since);
 }
 
 /* Replies come in order, and a multi-key get has one. */

@@ -6,6 +6,7 @@
 
 enum check {
     CHECK_FRESH,
+    CHECK_OWN_WRITE, /* It is part of the check of freshness. See checks/fresh.h. */
     CHECK_ONCE,
     CHECK_HARM,
     CHECK_PROGRESS,

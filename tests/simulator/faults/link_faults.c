@@ -66,13 +66,15 @@ void fault_crossed_cuts(struct fault *fault)
         set_pick(set_minus(rings_wanted()->members, set_of(fault->server)), &fault->chance);
     if (other == NO_SERVER)
         return;
+    uint64_t onset = chance_below(&fault->chance, plan.longest_fault / 4);
     PROXIES_EACH (proxy) {
         bool is_odd = proxy == fault->proxy;
         fault_start((struct fault){fault_link_cut,
                                    {chance_bits(&fault->chance)},
                                    is_odd ? fault->server : other,
                                    proxy,
-                                   fault->duration + plan.longest_fault / 2});
+                                   fault->duration + plan.longest_fault / 2,
+                                   is_odd ? 0 : onset});
     }
 }
 

@@ -2,6 +2,7 @@
 
 #include "protocol/token.h"
 #include "simulator/faults/kinds.h"
+#include "simulator/kernel/network.h"
 #include "simulator/world/load.h"
 
 #define ACTIONS                                                                       \
@@ -10,6 +11,9 @@
 #define OWN_PREFIX "mcring:own:"
 #define SHORTEST_REST (200 * MILLISECOND)
 #define LONGEST_REST (6 * SECOND)
+#define MOST_STRUCK_PROXIES 8
+#define HANDSHAKE_TIME (10 * MILLISECOND + 40 * plan.network_delay + 20 * plan.longest_stall)
+#define USUAL_FAULT (2 * SECOND)
 #define LONGEST_ONSET (400 * MILLISECOND)
 
 struct class
@@ -79,7 +83,9 @@ static struct class *class_of(struct slice line)
                     slice_starts_with(name, SLICE("lru_crawler/")) ||
                     slice_equal(name, SLICE("cas/fleet:record"));
     class.chance = (struct chance){~chance_named(name).state};
-    class.longest_rest = chance_magnitude(&class.chance, SHORTEST_REST, LONGEST_REST);
+    class.longest_rest = plan_has(TOGGLE(FREQUENT_STRIKES))
+                             ? SHORTEST_REST
+                             : chance_magnitude(&class.chance, SHORTEST_REST, LONGEST_REST);
     APPEND(classes, class_count, class);
     return &classes[class_count - 1];
 }
@@ -100,16 +106,32 @@ static void end_long_delay(struct fault *fault)
     hold_claim(fault, SEVERITY_PARTIAL);
 }
 
-/* Delays must not add up to a timeout unnoticed, so one that follows another counts as long. */
-static uint64_t choose_delay(struct class *class, size_t server)
+/* Only a network that is said to be slow takes so long that a request times out. */
+static uint64_t choose_delay(struct class *class, bool *is_long)
 {
     uint64_t room = plan.timeout * 3 / 4 - MIN(16 * plan.network_delay, plan.timeout / 2);
-    uint64_t delay = chance_one_in(&class->chance, 2)
-                         ? chance_below(&class->chance, room)
-                         : chance_magnitude(&class->chance, MILLISECOND, 2 * plan_patience());
-    bool is_long = delay > room || outages_or_delays_since(set_of(server), time_ago(plan.timeout));
-    if (!fault_claim(set_of(server), is_long ? SEVERITY_PARTIAL : SEVERITY_DELAY))
+    *is_long = plan_has(TOGGLE(LINK_SLOW) | TOGGLE(BACKOFF)) && chance_one_in(&class->chance, 4);
+    return *is_long ? chance_between(&class->chance, room, 2 * plan_patience())
+           : chance_one_in(&class->chance, 3) ? chance_magnitude(&class->chance, MILLISECOND, room)
+                                              : chance_between(&class->chance, room / 2, room);
+}
+
+/* Delays on one link must not add up to a timeout. That of a client's key hides no record. */
+static uint64_t start_delay(struct class *class, size_t server, size_t proxy, bool is_for_client)
+{
+    static uint64_t free_from[MOST_SERVERS][MOST_STRUCK_PROXIES];
+    bool is_long;
+    uint64_t delay = choose_delay(class, &is_long),
+             *link = &free_from[server][proxy % MOST_STRUCK_PROXIES];
+    if (time_now() < *link || network_link(proxy_host(proxy), server)->delay +
+                                      network_link(server, proxy_host(proxy))->delay >
+                                  0)
         return 0;
+    if (is_for_client && !is_long)
+        outages_begin(set_of(server), SEVERITY_DELAY);
+    else if (!fault_claim(set_of(server), is_long ? SEVERITY_PARTIAL : SEVERITY_DELAY))
+        return 0;
+    *link = time_now() + delay + HANDSHAKE_TIME;
     fault_start((struct fault){is_long ? end_long_delay : end_delay, {0}, server, NO_PROXY, delay});
     return delay;
 }
@@ -118,10 +140,12 @@ static uint64_t choose_delay(struct class *class, size_t server)
 static uint64_t start(struct class *class, fault_kind *kind, size_t server, size_t proxy)
 {
     struct fault fault = {kind, {chance_bits(&class->chance)}, server, proxy};
-    fault.duration =
-        chance_between(&class->chance, 20 * MILLISECOND, MIN(plan.longest_fault, 4 * SECOND));
-    if (chance_one_in(&class->chance, 2))
-        fault.onset = chance_magnitude(&class->chance, plan.network_delay, LONGEST_ONSET);
+    uint64_t longest = chance_one_in(&class->chance, 2) ? USUAL_FAULT : plan.longest_fault;
+    fault.duration = chance_between(&class->chance, 20 * MILLISECOND, longest);
+    fault.onset = chance_one_in(&class->chance, 2) ? 0
+                  : chance_one_in(&class->chance, 2)
+                      ? chance_below(&class->chance, LONGEST_ONSET)
+                      : chance_magnitude(&class->chance, plan.network_delay, LONGEST_ONSET);
     fault_start(fault);
     return fault.onset + fault.duration;
 }
@@ -146,33 +170,41 @@ static void evict_everywhere(struct key *key)
     }
 }
 
+/* Returns for how long a proxy is paused. It is the sender, or one that may yet miss this step. */
+static uint64_t hit_proxy(struct class *class, toggle_set actions, size_t server, size_t proxy)
+{
+    if (chance_one_in(&class->chance, 2))
+        proxy = fault_pick_proxy(&class->chance);
+    if (proxy_was_unwell_since(proxy, time_ago(SHORTEST_REST)) && !chance_one_in(&class->chance, 8))
+        return 0;
+    if ((actions & TOGGLE(DEATH_AT_MESSAGE)) && chance_one_in(&class->chance, 2)) {
+        start(class, fault_proxy_death, server, proxy);
+        return 0;
+    }
+    fault_kind *pause = chance_one_in(&class->chance, 2) ? fault_thread_pause : fault_proxy_pause;
+    return actions & TOGGLE(PAUSE_AT_MESSAGE) ? start(class, pause, server, proxy) : 0;
+}
+
 static struct hindrance hinder(struct class *class, size_t server, size_t proxy, struct key *key)
 {
     struct hindrance hindrance = {0};
     struct chance *chance = &class->chance;
-    uint64_t span = 10 * plan.network_delay;
     toggle_set actions = chance_bits(chance);
     actions = (actions | chance_bits(chance)) & plan.toggles;
     if (actions & TOGGLE(CURE_AT_MESSAGE))
         faults_cure_one(chance);
     if (actions & TOGGLE(CUT_AT_MESSAGE))
         cut_nearby(class, server, key);
-    if ((actions & TOGGLE(DEATH_AT_MESSAGE)) && chance_one_in(chance, 2))
-        start(class, fault_proxy_death, server, proxy);
-    else if (actions & TOGGLE(PAUSE_AT_MESSAGE))
-        span = start(class, actions & TOGGLE(THREAD_PAUSE) ? fault_thread_pause : fault_proxy_pause,
-                     server, proxy);
-    if (actions & TOGGLE(DELAY_AT_MESSAGE)) {
-        uint64_t delay = choose_delay(class, server);
-        *(chance_one_in(chance, 4) ? &hindrance.reply_delay : &hindrance.command_delay) = delay;
-        span = chance_one_in(chance, 2) ? delay : MIN(span, 2 * delay) + delay;
-    }
+    uint64_t pause = hit_proxy(class, actions, server, proxy);
+    uint64_t delay =
+        actions & TOGGLE(DELAY_AT_MESSAGE) ? start_delay(class, server, proxy, key != NULL) : 0;
+    *(chance_one_in(chance, 4) ? &hindrance.reply_delay : &hindrance.command_delay) = delay;
     if ((actions & TOGGLE(EVICTION_AT_MESSAGE)) && key != NULL)
         evict_everywhere(key);
     else
         hindrance.evicts_before = actions & TOGGLE(EVICTION_AT_MESSAGE);
     if (key != NULL && key->kind == KEY_REGISTER)
-        load_race(key, span);
+        load_race(key, delay, pause);
     else
         load_surge();
     return hindrance;
@@ -184,10 +216,17 @@ struct hindrance message_faults_meet(size_t server, size_t proxy, struct slice l
     if (class != NULL && class->is_news)
         load_surge();
     if (class == NULL || !class->is_struck || time_now() < class->rests_until ||
-        chance_one_in(&class->chance, 2) || (!plan_has(TOGGLE(OVERLAP)) && faults_running() > 0))
+        (plan_has(TOGGLE(SICK_PROXY)) && proxy != 0) ||
+        (!plan_has(TOGGLE(OVERLAP)) && faults_running() > 0))
+        return (struct hindrance){0};
+    struct key *key = key_find(key_in(line));
+    uint64_t one_in = key != NULL && !load_is_at_risk(key) ? 16
+                      : plan_has(TOGGLE(FREQUENT_STRIKES)) ? 1
+                                                           : 2;
+    if (!chance_one_in(&class->chance, one_in))
         return (struct hindrance){0};
     class->rests_until = time_now() + chance_below(&class->chance, class->longest_rest);
-    struct hindrance hindrance = hinder(class, server, proxy, key_find(key_in(line)));
+    struct hindrance hindrance = hinder(class, server, proxy, key);
     verdict_note_fault("\"%.*s\" from %s to %s is struck; it is %.3f s late, and its reply %.3f s",
                        (int)MIN(line.length, 50), line.data, proxy_name(proxy), server_name(server),
                        in_seconds(hindrance.command_delay), in_seconds(hindrance.reply_delay));

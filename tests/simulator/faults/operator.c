@@ -8,8 +8,6 @@
 /* A proxy without a fleet forgets its oldest migration after 24, with the hand-backs among them. */
 #define MOST_RINGS_IN_PLAY 12
 #define MOST_LISTED 10
-/* Without a limit no migration would ever end undisturbed. */
-#define USUAL_RINGS_IN_PLAY 2
 
 static struct server_set dismissed; /* These are dead for good. */
 
@@ -89,11 +87,11 @@ void fault_odd_list(struct fault *fault)
 void fault_resize(struct fault *fault)
 {
     struct ring before = *rings_wanted(), model = choose_change(fault);
-    if (!is_valid(&model) ||
-        (rings_in_play(USUAL_RINGS_IN_PLAY - 1) != NULL && !chance_one_in(&fault->chance, 4)))
+    bool is_hasty = plan_has(TOGGLE(HASTY_CHANGES)) && chance_one_in(&fault->chance, 2);
+    if (!is_valid(&model) || (rings_in_play(1) != NULL && !is_hasty))
         return;
     roll_out(fault, model);
-    if (!chance_one_in(&fault->chance, 4))
+    if (!is_hasty || chance_one_in(&fault->chance, 2))
         return;
     fault_wait(fault, chance_below(&fault->chance, 2 * LONGEST_ROLLOUT));
     if (is_valid(&before) && set_count(set_common(before.members, dismissed)) == 0)

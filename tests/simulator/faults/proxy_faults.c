@@ -3,11 +3,9 @@
 #include "simulator/world/clients.h"
 #include "simulator/world/load.h"
 
-#define LONGEST_ABSENCE (2 * SECOND)
-
 static void start_again(struct fault *fault)
 {
-    fault_wait(fault, chance_below(&fault->chance, MIN(fault->duration, LONGEST_ABSENCE)));
+    fault_wait(fault, chance_one_in(&fault->chance, 2) ? MILLISECOND : fault->duration);
     if (proxy_process(fault->proxy) == NULL)
         verdict_note_fault("%s starts", proxy_name(fault->proxy));
     proxy_start(fault->proxy);

@@ -60,14 +60,23 @@ void fault_server_cut(struct fault *fault)
     cut_off(fault, set_of(fault->server), chance_below(&fault->chance, CUT_KINDS), fault->duration);
 }
 
-/* It is back for about as long as the proxies need to take it back. */
+/* It is back for about as long as the proxies need to take it back, and maybe not for all. */
 void fault_server_flap(struct fault *fault)
 {
+    struct server_set server = set_of(fault->server);
     enum cut cut = chance_one_in(&fault->chance, 2) ? CUT_WITH_RESETS : CUT_BOTH_WAYS;
-    for (size_t cuts = chance_between(&fault->chance, 2, 5); cuts > 0 && !fault->is_cured; cuts--) {
-        cut_off(fault, set_of(fault->server), cut,
-                chance_between(&fault->chance, 100 * MILLISECOND, 4 * SECOND));
-        fault_wait(fault, chance_between(&fault->chance, 50 * MILLISECOND, SECOND));
+    bool leaves_one_out = chance_one_in(&fault->chance, 2) && fault_claim(server, SEVERITY_PARTIAL);
+    if (leaves_one_out)
+        fault_set_links(fault->server, fault->proxy, cut, true);
+    for (size_t cuts = chance_between(&fault->chance, 2, 6); cuts > 0 && !fault->is_cured; cuts--) {
+        cut_off(fault, server, cut, chance_between(&fault->chance, 100 * MILLISECOND, 4 * SECOND));
+        fault_wait(fault, chance_between(&fault->chance, 50 * MILLISECOND, 800 * MILLISECOND));
+    }
+    if (leaves_one_out) {
+        verdict_note_fault("%s has not reached %s meanwhile, and does now",
+                           proxy_name(fault->proxy), server_name(fault->server));
+        fault_set_links(fault->server, fault->proxy, cut, false);
+        fault_release(server, SEVERITY_PARTIAL);
     }
 }
 

@@ -9,9 +9,19 @@ void chance_seed(uint64_t seed)
     run_seed = seed;
 }
 
+uint64_t chance_hash(struct slice name)
+{
+    return XXH64(name.data, name.length, 0);
+}
+
+struct chance chance_hashed(uint64_t seed, uint64_t hash)
+{
+    return (struct chance){chance_bits(&(struct chance){seed}) ^ hash};
+}
+
 struct chance chance_named(struct slice name)
 {
-    return (struct chance){XXH64(name.data, name.length, run_seed)};
+    return chance_hashed(run_seed, chance_hash(name));
 }
 
 /* This is SplitMix64. */

@@ -18,6 +18,11 @@ struct chance {
 void chance_seed(uint64_t seed);
 
 struct chance chance_named(struct slice name);
+
+/* These do the same in two steps, and for any seed. */
+uint64_t chance_hash(struct slice name);
+struct chance chance_hashed(uint64_t seed, uint64_t hash);
+
 #define CHANCE(name) ((struct chance[]){chance_named(slice_of(name))})
 
 uint64_t chance_bits(struct chance *chance);

@@ -169,7 +169,7 @@ static enum result result_of(struct operation *operation, struct slice line)
     bool is_meta = operation->kind == OPERATION_META_GET || operation->kind == OPERATION_META_SET;
     if (is_meta && plan_has(TOGGLE(MIXED_RELEASES)) && slice_equal(line, SLICE("ERROR")))
         return RESULT_UNSUPPORTED;
-    verdict_fail(CHECK_FRESH, operation->key, "%s got the reply \"%.*s\"",
+    verdict_fail(CHECK_HARM, operation->key, "%s got the reply \"%.*s\"",
                  verdict_describe(operation).text, (int)line.length, line.data);
     return RESULT_ERROR;
 }

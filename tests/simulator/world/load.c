@@ -10,8 +10,12 @@
 #define LONGEST_PIPELINE 24
 #define LARGEST_PADDING 40000
 #define SURGE_TIME (350 * MILLISECOND)
+/* This outlasts a step of a ring change. */
+#define LONG_SURGE_TIME (4 * SECOND)
 #define SURGE_SPACING (20 * MILLISECOND)
 #define INSPECTION_PERIOD (700 * MILLISECOND)
+#define LONGEST_THOUGHT (150 * MILLISECOND)
+#define POLLING_READS 24
 #define HOT_KEYS 3
 #define BURSTS_FOR_A_HOT_KEY 8
 #define BURSTS_FOR_A_FLUSH 100
@@ -25,6 +29,8 @@ struct burst {
 static struct chance chance;
 static bool is_running;
 static uint64_t surges_until;
+
+static void add_race(struct key *key, uint64_t span);
 
 /* Choosing operations */
 
@@ -87,6 +93,8 @@ static void delete_once(struct burst *burst)
 static void overwrite(struct burst *burst)
 {
     perform(burst, operation_create(OPERATION_SET, burst->key));
+    if (chance_one_in(&burst->chance, 2))
+        thread_sleep(chance_below(&burst->chance, LONGEST_THOUGHT));
     perform(burst, any_write(burst, burst->key));
     if (chance_one_in(&burst->chance, 2))
         perform(burst, any_read(burst, burst->key));
@@ -94,7 +102,7 @@ static void overwrite(struct burst *burst)
 
 static void race(struct burst *burst)
 {
-    load_race(burst->key, 10 * plan.network_delay);
+    add_race(burst->key, 10 * plan.network_delay);
 }
 
 static void send_pipeline(struct burst *burst)
@@ -156,7 +164,7 @@ static void count(struct burst *burst)
 
 static void flush_in_a_race(struct burst *burst)
 {
-    load_race(burst->key, 4 * plan.network_delay);
+    add_race(burst->key, 4 * plan.network_delay);
     thread_sleep(chance_below(&burst->chance, 10 * plan.network_delay));
     perform(burst, operation_create(OPERATION_FLUSH, NULL));
 }
@@ -191,26 +199,44 @@ static void add_burst(burst_kind *run, struct key *key, uint64_t longest_delay)
     start_burst(run, key, chance_below(&chance, longest_delay));
 }
 
-void load_race(struct key *key, uint64_t span)
+static void add_race(struct key *key, uint64_t span)
 {
-    for (size_t bursts = chance_between(&chance, 1, 4); bursts > 0; bursts--) {
-        burst_kind *kind =
-            CHANCE_OF(&chance, burst_kind *, take_turns, read_once, read_once, delete_once);
+    for (size_t bursts = chance_magnitude(&chance, 1, 4); bursts > 0; bursts--) {
+        burst_kind *kind = CHANCE_OF(&chance, burst_kind *, take_turns, read_once, delete_once);
         add_burst(kind, key, span);
     }
 }
 
-/* But for a few hot ones, keys are taken in turn, so that each is left alone for as long as can be.
- */
+/* A write that comes too early waits for the late command's lock, and then hides what that did. */
+void load_race(struct key *key, uint64_t delay, uint64_t pause)
+{
+    uint64_t span = MAX(delay, 10 * plan.network_delay) + MIN(pause, SECOND);
+    size_t kind = chance_below(&chance, 3);
+    if (kind == 0)
+        add_race(key, chance_one_in(&chance, 2) ? span : delay / 2);
+    else if (kind == 1)
+        start_burst(delete_once, key, chance_between(&chance, delay * 3 / 4, delay));
+    for (size_t reads = kind == 2 ? POLLING_READS : 0; reads > 0; reads--)
+        add_burst(read_once, key, span);
+}
+
+/* Half of the keys are not written while a server has an old value, which a write could hide. */
+static bool is_left_alone(struct key *key)
+{
+    return key->number % 2 == 1 && set_count(fresh_old_copies(key)) > 0;
+}
+
+/* But for a few hot ones, keys are taken in turn, so that each rests for as long as it can. */
 static struct key *next_register(void)
 {
     static size_t next;
-    return key_at(KEY_REGISTER, chance_one_in(&chance, BURSTS_FOR_A_HOT_KEY)
-                                    ? chance_below(&chance, HOT_KEYS)
-                                    : next++ % plan.registers);
+    if (chance_one_in(&chance, BURSTS_FOR_A_HOT_KEY))
+        return key_at(KEY_REGISTER, chance_below(&chance, HOT_KEYS));
+    next += is_left_alone(key_at(KEY_REGISTER, next % plan.registers));
+    return key_at(KEY_REGISTER, next++ % plan.registers);
 }
 
-static bool is_at_risk(struct key *key)
+bool load_is_at_risk(struct key *key)
 {
     struct server_set servers = key_servers(key);
     return set_count(servers) > rings_wanted()->replicas || outages_since(servers, time_now());
@@ -220,7 +246,7 @@ static void surge(void *unused)
 {
     for (; time_now() < surges_until; thread_sleep(SURGE_SPACING)) {
         struct key *key = next_register();
-        for (size_t tried = 0; tried < 2 * plan.listed_servers && !is_at_risk(key); tried++)
+        for (size_t tried = 0; tried < 2 * plan.listed_servers && !load_is_at_risk(key); tried++)
             key = next_register();
         burst_kind *kind = CHANCE_OF(&chance, burst_kind *, overwrite, overwrite, overwrite,
                                      take_turns, race, trickle);
@@ -233,7 +259,9 @@ void load_surge(void)
 {
     if (is_running && surges_until == 0)
         thread_start(NULL, surge, NULL);
-    surges_until = is_running ? time_now() + SURGE_TIME : surges_until;
+    bool is_long = rings_in_play(1) != NULL && chance_one_in(&chance, 4);
+    if (is_running)
+        surges_until = MAX(surges_until, time_now() + (is_long ? LONG_SURGE_TIME : SURGE_TIME));
 }
 
 static void add_bursts(void *unused)

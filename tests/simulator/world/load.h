@@ -12,11 +12,15 @@ void load_fill(void);
 void load_start(void);
 void load_stop(void);
 
-/* For a moment, adds bursts on keys whose servers are in trouble or are changing. */
+/* Whether the key's servers are in trouble or are changing. */
+bool load_is_at_risk(struct key *key);
+
+/* For a moment, adds bursts on such keys. */
 void load_surge(void);
 
-/* Adds bursts on one register within that time. */
-void load_race(struct key *key, uint64_t span);
+/* Adds bursts on a register, since a command on it is `delay` late, or a proxy stops for `pause`.
+ */
+void load_race(struct key *key, uint64_t delay, uint64_t pause);
 
 /* Reads, through every proxy, each register of which a server that may be asked has an old value.
  */

@@ -59,28 +59,30 @@ const char *toggle_name(size_t toggle)
     return toggle < TOGGLE_COUNT ? toggles[toggle].name : NULL;
 }
 
-static bool is_asked_for(size_t toggle)
+/* Sifting calls this millions of times, so the names are hashed once. */
+static bool is_asked_for(uint64_t seed, size_t toggle)
 {
+    static const unsigned of_faults[] = {5, 5, 10, 10, 10, 20, 20, 40};
+    static uint64_t hashes[TOGGLE_COUNT + 1];
+    for (size_t index = 0; hashes[TOGGLE_COUNT] == 0; index++)
+        hashes[index] =
+            chance_hash(slice_of(index < TOGGLE_COUNT ? toggles[index].name : "faults"));
     unsigned percentage = toggles[toggle].percentage;
-    if (percentage == AS_A_FAULT)
-        percentage = CHANCE_OF(CHANCE("faults"), unsigned, 5, 10, 10, 20, 40);
-    return chance_below(CHANCE(toggles[toggle].name), 100) < percentage;
-}
-
-bool plan_may_have(toggle_set all)
-{
-    for (; all != 0; all &= all - 1) {
-        if (!is_asked_for((size_t)__builtin_ctzll(all)))
-            return false;
+    if (percentage == AS_A_FAULT) {
+        struct chance shared = chance_hashed(seed, hashes[TOGGLE_COUNT]);
+        percentage = of_faults[chance_below(&shared, COUNT_OF(of_faults))];
+    } else {
+        seed %= SETTINGS_PERIOD;
     }
-    return true;
+    struct chance own = chance_hashed(seed, hashes[toggle]);
+    return chance_below(&own, 100) < percentage;
 }
 
-toggle_set plan_toggles(void)
+static toggle_set choose_toggles(uint64_t seed)
 {
     toggle_set set = 0;
     for (size_t index = 0; index < TOGGLE_COUNT; index++)
-        set |= (toggle_set)is_asked_for(index) << index;
+        set |= (toggle_set)is_asked_for(seed, index) << index;
     ARRAY_EACH (rule, rules, COUNT_OF(rules)) {
         if ((rule->with == 0 || (set & rule->with)) && !(set & rule->without))
             set &= ~rule->switches_off;
@@ -89,6 +91,28 @@ toggle_set plan_toggles(void)
     if ((set & TOGGLE(FLEET)) && (set & (RING_CHANGES | TOGGLE(REPLICAS))))
         set &= ~TOGGLE(CLIENT_FLUSHES);
     return set;
+}
+
+static bool are_all(uint64_t seed, toggle_set set, bool are_asked_for, bool counts_faults)
+{
+    for (; set != 0; set &= set - 1) {
+        size_t toggle = (size_t)__builtin_ctzll(set);
+        if ((counts_faults || toggles[toggle].percentage != AS_A_FAULT) &&
+            is_asked_for(seed, toggle) != are_asked_for)
+            return false;
+    }
+    return true;
+}
+
+bool plan_settings_fit(uint64_t seed, toggle_set all, toggle_set none)
+{
+    return are_all(seed, all, true, false) && are_all(seed, none, false, false);
+}
+
+bool plan_fits(uint64_t seed, toggle_set all, toggle_set none)
+{
+    return are_all(seed, all, true, true) && are_all(seed, none, false, true) &&
+           (choose_toggles(seed) & all) == all;
 }
 
 static void choose_deployment(void)
@@ -136,9 +160,9 @@ static void choose_settings(void)
                          MILLISECOND;
 }
 
-void plan_make(void)
+void plan_make(uint64_t seed)
 {
-    plan = (struct plan){plan_toggles()};
+    plan = (struct plan){choose_toggles(seed)};
     choose_deployment();
     choose_settings();
     plan.registers = CHANCE_OF(CHANCE("registers"), size_t, 60, 300, 600);

@@ -46,6 +46,8 @@
     X(OVERLAP, "overlap", 65) \
     X(PERMANENT, "permanent", 25) \
     X(LONG_FAULTS, "long-faults", 25) \
+    X(FREQUENT_STRIKES, "frequent-strikes", 20) /* See faults/message_faults.h. */ \
+    X(HASTY_CHANGES, "hasty-changes", 40) /* A resize does not wait for the last to end. */ \
     X(LONG_TIMEOUT, "long-timeout", 20) \
     X(SICK_PROXY, "sick-proxy", 40) /* Every fault of a proxy or of its links hits the same one. */ \
     X(SERVER_DEATH, "server-death", AS_A_FAULT) \
@@ -135,10 +137,17 @@ struct plan {
 /* Only the functions below write it. */
 extern struct plan plan;
 
-/* Call chance_seed() before these. The first rules most seeds out faster than the second can. */
-bool plan_may_have(toggle_set all);
-toggle_set plan_toggles(void);
-void plan_make(void);
+/*
+ * These sift seeds by their toggles, and may pass over some that would fit. The first looks at all
+ * but the faults, which are alike in seeds that are a multiple of SETTINGS_PERIOD apart. So a rare
+ * combination can be sought in two short searches instead of a long one.
+ */
+#define SETTINGS_PERIOD 1000003
+bool plan_settings_fit(uint64_t seed, toggle_set all, toggle_set none);
+bool plan_fits(uint64_t seed, toggle_set all, toggle_set none);
+
+/* Call chance_seed() before either. */
+void plan_make(uint64_t seed);
 void plan_make_large(size_t proxies, size_t servers);
 
 void plan_print(void);

@@ -57,6 +57,12 @@ static void end_session(struct session *session, enum close_kind kind)
     free(session);
 }
 
+static bool is_awaited(const struct session *session)
+{
+    const struct socket *sender = session->socket->peer;
+    return !sender->is_closed && !sender->is_shut && sender->error == 0;
+}
+
 static size_t run_command(struct session *session, struct slice input, struct bytes *output)
 {
     struct host *host = session->host;
@@ -106,7 +112,9 @@ static void serve(struct session *session)
 {
     static struct bytes output;
     struct socket *socket = session->socket;
-    if (session->is_delayed && socket->error != 0) {
+    /* Only a network that is very late delivers what its sender has long given up. */
+    if (session->is_delayed &&
+        (socket->error != 0 || (!plan_has(TOGGLE(BACKOFF)) && !is_awaited(session)))) {
         end_session(session, CLOSE_WITH_RESET);
         return;
     }
@@ -147,9 +155,7 @@ static void on_accepted(struct listening *listening, struct socket *socket)
 static void on_ran(void *context, const struct memcached_command *command)
 {
     const struct host *host = context;
-    const struct socket *sender = host->running->socket->peer;
-    observer_note_command(host->index, host->running->proxy, command,
-                          !sender->is_closed && !sender->is_shut);
+    observer_note_command(host->index, host->running->proxy, command, is_awaited(host->running));
 }
 
 static void on_removed(void *context, struct slice key, enum removal removal)

@@ -78,11 +78,8 @@ static bool is_asked_for(uint64_t seed, size_t toggle)
     return chance_below(&own, 100) < percentage;
 }
 
-static toggle_set choose_toggles(uint64_t seed)
+static toggle_set follow_rules(toggle_set set)
 {
-    toggle_set set = 0;
-    for (size_t index = 0; index < TOGGLE_COUNT; index++)
-        set |= (toggle_set)is_asked_for(seed, index) << index;
     ARRAY_EACH (rule, rules, COUNT_OF(rules)) {
         if ((rule->with == 0 || (set & rule->with)) && !(set & rule->without))
             set &= ~rule->switches_off;
@@ -90,6 +87,16 @@ static toggle_set choose_toggles(uint64_t seed)
     /* An item that one proxy is copying can survive another's flush_all. */
     if ((set & TOGGLE(FLEET)) && (set & (RING_CHANGES | TOGGLE(REPLICAS))))
         set &= ~TOGGLE(CLIENT_FLUSHES);
+    return set;
+}
+
+static toggle_set toggles_asked_for(uint64_t seed, bool counts_faults)
+{
+    toggle_set set = 0;
+    for (size_t index = 0; index < TOGGLE_COUNT; index++) {
+        if (counts_faults || toggles[index].percentage != AS_A_FAULT)
+            set |= (toggle_set)is_asked_for(seed, index) << index;
+    }
     return set;
 }
 
@@ -106,13 +113,14 @@ static bool are_all(uint64_t seed, toggle_set set, bool are_asked_for, bool coun
 
 bool plan_settings_fit(uint64_t seed, toggle_set all, toggle_set none)
 {
-    return are_all(seed, all, true, false) && are_all(seed, none, false, false);
+    return are_all(seed, all, true, false) && are_all(seed, none, false, false) &&
+           (follow_rules(toggles_asked_for(seed, false) | all) & all) == all;
 }
 
 bool plan_fits(uint64_t seed, toggle_set all, toggle_set none)
 {
     return are_all(seed, all, true, true) && are_all(seed, none, false, true) &&
-           (choose_toggles(seed) & all) == all;
+           (follow_rules(toggles_asked_for(seed, true)) & all) == all;
 }
 
 static void choose_deployment(void)
@@ -162,7 +170,7 @@ static void choose_settings(void)
 
 void plan_make(uint64_t seed)
 {
-    plan = (struct plan){choose_toggles(seed)};
+    plan = (struct plan){follow_rules(toggles_asked_for(seed, true))};
     choose_deployment();
     choose_settings();
     plan.registers = CHANCE_OF(CHANCE("registers"), size_t, 60, 300, 600);

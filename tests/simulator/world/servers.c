@@ -165,9 +165,12 @@ static void on_removed(void *context, struct slice key, enum removal removal)
                           removal);
 }
 
+/* It depends on when the LRU thread gets to the item, so a second flush at once does not help. */
 static bool survives_flush(void *context, struct slice key)
 {
-    return chance_one_in(&((struct host *)context)->chance, 4);
+    struct chance chance = chance_named(key);
+    chance.state += time_now() / (SECOND / 4);
+    return chance_one_in(&chance, 2);
 }
 
 /* Starting and stopping */

@@ -4,6 +4,7 @@
 #include <stdlib.h>
 
 #include "base/decimal.h"
+#include "base/threads.h"
 #include "client/listing_pass.h"
 #include "client/replies.h"
 
@@ -153,8 +154,7 @@ bool listing_end(struct client *client)
 static bool start_pass(struct listing *listing, struct problem *problem)
 {
     listing->pass.servers = listing->servers + listing->servers_done;
-    listing->has_thread =
-        pthread_create(&listing->thread, NULL, listing_pass_run, &listing->pass) == 0;
+    listing->has_thread = threads_start(&listing->thread, listing_pass_run, &listing->pass) == 0;
     return listing->has_thread || problem_set(problem, "no thread can be started");
 }
 

@@ -75,7 +75,6 @@ static void serve(struct daemon *daemon)
     log_info("mcring " MCRING_VERSION " is ready: servers %zu, threads %zu",
              topology_live_servers(control->cluster.topology), control->running_workers);
     acceptor_start(&daemon->acceptor);
-    /* The workers keep the mask that they were started with. */
     mask_signals(SIG_UNBLOCK);
     loop_run(&control->loop);
     mask_signals(SIG_BLOCK);

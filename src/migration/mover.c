@@ -4,6 +4,7 @@
 #include <stdlib.h>
 
 #include "base/log.h"
+#include "base/threads.h"
 #include "migration/ring_change.h"
 
 #define RETRY_MS 300
@@ -352,7 +353,7 @@ struct mover *mover_start(struct cluster *cluster, struct replicator *replicator
     mover->window = mover->topology->current.config->proxy.migration_window;
     mover->transfer.rate = mover->topology->current.config->proxy.migration_rate;
     find_sources(mover);
-    int error = pthread_create(&mover->thread, NULL, run, mover);
+    int error = threads_start(&mover->thread, run, mover);
     if (error == 0)
         return mover;
     mover_free(mover);

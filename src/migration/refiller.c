@@ -4,6 +4,7 @@
 
 #include "base/log.h"
 #include "base/memory.h"
+#include "base/threads.h"
 
 static void join(struct refiller *refiller)
 {
@@ -60,7 +61,7 @@ static void start(struct refiller *refiller, const struct topology_server *first
                                       cluster_config(cluster)->proxy.migration_rate};
     job->ended = on_job_ended;
     job->context = refiller;
-    if (pthread_create(&refiller->thread, NULL, refill_job_run, job) == 0) {
+    if (threads_start(&refiller->thread, refill_job_run, job) == 0) {
         refiller->job = job;
         return;
     }

@@ -1,5 +1,7 @@
 #include "net/job.h"
 
+#include "base/threads.h"
+
 static pthread_mutex_t cancel_mutex = PTHREAD_MUTEX_INITIALIZER;
 
 static void deliver(void *message)
@@ -27,7 +29,7 @@ void job_start(struct job *job, struct loop *loop)
 {
     pthread_t thread;
     job->loop = loop;
-    if (pthread_create(&thread, NULL, run, job) == 0)
+    if (threads_start(&thread, run, job) == 0)
         pthread_detach(thread);
     else
         run(job);

@@ -3,6 +3,7 @@
 #include <errno.h>
 #include <stdlib.h>
 
+#include "base/threads.h"
 #include "client/clients.h"
 #include "replication/fill_watch.h"
 #include "routing/router.h"
@@ -77,7 +78,7 @@ struct worker *worker_start(struct cluster *cluster, size_t index)
     router_init(&worker->router, &worker->backends, &worker->replicator);
     clients_init(&worker->clients, &worker->router);
     timer_init(&worker->maintenance, &thread->loop, maintain);
-    int error = pthread_create(&worker->id, NULL, run, worker);
+    int error = threads_start(&worker->id, run, worker);
     if (error != 0) {
         backends_close(&worker->backends);
         worker_free(worker);

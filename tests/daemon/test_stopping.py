@@ -1,4 +1,6 @@
+import re
 import signal
+from contextlib import suppress
 
 from harness import direct, storage
 from processes import wait_for
@@ -44,6 +46,22 @@ def test_a_second_signal_stops_it_at_once(lab):
     terminate(proxy)
     proxy.child.send_signal(signal.SIGTERM)
     assert proxy.child.wait(30) == 0
+
+
+def test_only_the_control_thread_takes_signals(lab):
+    """Any other would be killed by a second signal that came while the process cleans up."""
+    kept, removed = lab.relays(2)
+    proxy = lab.proxy([kept, removed], proxy={"migration_rate": 1})
+    proxy.client().set_many([f"k{number}" for number in range(400)], "v")
+    proxy.reload([kept])
+    proxy.wait_for_log("remain on")
+    masks = {}
+    for task in proxy.tasks():
+        with suppress(FileNotFoundError, ProcessLookupError):
+            masks[int(task.name)] = int(
+                re.search(r"SigBlk:\s+(\w+)", (task / "status").read_text())[1], 16)
+    takers = [task for task, mask in masks.items() if not mask >> signal.SIGTERM - 1 & 1]
+    assert len(masks) >= 3 and takers == [proxy.pid]
 
 
 def test_hints_are_repaired_as_far_as_possible(lab):

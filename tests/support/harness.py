@@ -278,11 +278,9 @@ class Proxy(Process):
             client.close()
         if self.was_killed:
             return
-        # The signals must arrive together. One that came as the process ends would kill it.
-        self.freeze()
+        self.thaw()
         self.child.terminate()
         self.child.send_signal(signal.SIGINT)
-        self.thaw()
         try:
             assert self.child.wait(30) == 0, self.log()
         finally:

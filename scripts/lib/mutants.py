@@ -114,11 +114,14 @@ def keep_seeds(mutant: Mutant, seeds: list[int], original: Failures) -> None:
     SEED_LIST.write_text("".join(f"{line}\n" for line in lines))
 
 
-def sifting_for(traits: list[str]) -> list[str]:
+def all_toggles() -> set[str]:
     usage = subprocess.check_output([ROOT / ORIGINAL, "--help"], text=True)
-    toggles = set(usage.rpartition(":\n")[2].split())
+    return set(usage.rpartition(":\n")[2].split())
+
+
+def sifting_for(traits: list[str]) -> list[str]:
     wanted = [name for name in traits if not name.startswith("-")]
-    unwanted = {name[1:] for name in traits if name.startswith("-")} | toggles - HARMLESS
+    unwanted = {name[1:] for name in traits if name.startswith("-")} | all_toggles() - HARMLESS
     unwanted |= FREQUENT_CLASSES if any("/" in name for name in wanted) else set()
     return ["--with", ",".join(wanted), "--without", ",".join(sorted(unwanted - set(wanted)))]
 

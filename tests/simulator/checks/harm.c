@@ -11,21 +11,10 @@
 #define LONGEST_MOVE (10 * SECOND)
 
 static struct server_set moved;
-static const struct operation *last_flush;
 
 void harm_note_move(size_t server)
 {
     moved = set_with(moved, server);
-}
-
-void harm_note_requests(struct operation **operations, size_t count)
-{
-    ARRAY_EACH (operation, operations, count) {
-        if ((*operation)->kind == OPERATION_FLUSH)
-            last_flush = *operation;
-        else if ((*operation)->kind == OPERATION_DELETE)
-            (*operation)->key->deletes_running++;
-    }
 }
 
 /* Invalidations */
@@ -49,7 +38,7 @@ static bool may_lack_hints(struct key *key, size_t absent)
 static bool may_invalidate(struct key *key, size_t server)
 {
     uint64_t first_change = rings_first_change();
-    if (last_flush != NULL || set_has(moved, server))
+    if (operation_flush_since(0) || set_has(moved, server))
         return true;
     /* It may have been left with items that have since been written elsewhere. */
     if (first_change != NEVER && (outages_since(set_of(server), first_change) ||
@@ -95,7 +84,7 @@ static bool was_unwell(const struct operation *operation)
 static bool may_wait(const struct operation *operation)
 {
     uint64_t since = operation->start;
-    if (operation->key == NULL || (last_flush != NULL && last_flush->end >= since))
+    if (operation->key == NULL || operation_flush_since(since))
         return true;
     if (rings_wanted()->replicas > 1 || rings_changed_since(since) || plan_has(TOGGLE(HAND_BACK))) {
         since -= MIN(since, 4 * plan_patience() + 4 * SECOND);
@@ -130,6 +119,7 @@ static bool is_untouched(const struct operation *read)
         key->deletes_running > 0 || MAX(key->deleted_at, key->lost_at) >= write->start ||
         plan_has(TOGGLE(NO_DUMPS) | TOGGLE(FULL_SERVERS)))
         return false;
+    /* An outage costs a constant nothing unless a migration has to give it up. */
     uint64_t since = key->kind == KEY_CONSTANT ? MIN(rings_first_change(), read->start) : 0;
     return !outages_since(key_past_servers(key), since) &&
            (time_now() - read->start < USUAL_WAIT || !may_wait(read)) &&
@@ -138,7 +128,7 @@ static bool is_untouched(const struct operation *read)
 
 static bool had_to_hit(const struct operation *read)
 {
-    return last_flush == NULL && read->key->write_count > 0 &&
+    return !operation_flush_since(0) && read->key->write_count > 0 &&
            ((read->key->kind == KEY_CONSTANT && healthy_replica_has(read)) || is_untouched(read));
 }
 

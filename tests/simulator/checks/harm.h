@@ -17,6 +17,5 @@ void harm_check_invalidation(struct key *key, size_t server, size_t proxy, enum 
 /* Call when a server's name has come to lead elsewhere, which is a reason to doubt all its keys. */
 void harm_note_move(size_t server);
 
-/* Call with each pipeline, whose operations have consecutive ids, and for every reply. */
-void harm_note_requests(struct operation **operations, size_t count);
+/* Call for every reply. The operations of a pipeline must have consecutive ids. */
 void harm_check_reply(const struct operation *operation);

@@ -81,11 +81,10 @@ void observer_note_death(size_t server)
     memcached_each(server_process(server), note_item_of_dead, &server);
 }
 
-void observer_note_requests(struct operation **operations, size_t count)
+void observer_note_request(struct operation *operation)
 {
-    ARRAY_EACH (operation, operations, count)
-        once_note_request(*operation);
-    harm_note_requests(operations, count);
+    operation_note_sending(operation);
+    once_note_request(operation);
 }
 
 void observer_note_reply(struct operation *operation, struct slice value)

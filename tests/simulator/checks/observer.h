@@ -13,6 +13,6 @@ void observer_note_removal(size_t server, size_t proxy, struct slice key, enum r
 void observer_note_death(size_t server);
 
 /* From the clients. `value` is that of a hit. */
-void observer_note_requests(struct operation **operations, size_t count);
+void observer_note_request(struct operation *operation);
 void observer_note_reply(struct operation *operation, struct slice value);
 void observer_note_lost_connection(const struct operation *operation);

@@ -27,7 +27,6 @@ struct requests {
 static struct arrival *arrivals; /* One for each append, whose `number` is its index. */
 static size_t arrival_count;
 static struct requests locks[MOST_KEYS], counters[MOST_KEYS];
-static const struct operation *last_flush;
 
 static struct requests *requests_of(const struct key *key)
 {
@@ -36,12 +35,11 @@ static struct requests *requests_of(const struct key *key)
 
 void once_note_request(struct operation *operation)
 {
-    if (operation->kind == OPERATION_FLUSH) {
-        last_flush = operation;
-    } else if (operation->kind == OPERATION_APPEND) {
+    if (operation->kind == OPERATION_APPEND) {
         operation->number = arrival_count;
         APPEND(arrivals, arrival_count, (struct arrival){0});
-    } else if (operation->key->kind == KEY_LOCK || operation->key->kind == KEY_COUNTER) {
+    } else if (operation->key != NULL &&
+               (operation->key->kind == KEY_LOCK || operation->key->kind == KEY_COUNTER)) {
         struct requests *requests = requests_of(operation->key);
         APPEND(requests->items, requests->count, operation);
     }
@@ -73,7 +71,7 @@ static bool may_have_lost(const struct operation *earlier, const struct operatio
     /* An item that is handed back keeps the short life that it had on the stand-in. */
     uint64_t handed_back = plan_has(TOGGLE(HAND_BACK)) ? plan.failover_ttl : 0;
     return earlier->is_exempt || later->is_exempt || key->lost_at >= earlier->start ||
-           (last_flush != NULL && last_flush->end >= earlier->start) ||
+           operation_flush_since(earlier->start) ||
            outages_since(key_past_servers(key),
                          earlier->start - MIN(earlier->start, handed_back)) ||
            (rings_changed_since(earlier->start) &&

@@ -51,7 +51,8 @@ bool fault_claim(struct server_set servers, enum severity severity);
 /* Ends that outage. Like the above, it sets off a surge of the load. */
 void fault_release(struct server_set servers, enum severity severity);
 
-/* Whether a server of `members` that has no fault is in every ring in play. */
+/* Whether there is such a *witness* in `members`: one without a fault that every ring in play has.
+ */
 bool faults_leave_witness(struct server_set members);
 
 enum cut {

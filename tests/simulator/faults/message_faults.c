@@ -16,8 +16,7 @@
 #define USUAL_FAULT (2 * SECOND)
 #define LONGEST_ONSET (400 * MILLISECOND)
 
-struct class
-{
+struct message_class {
     char name[48];
     bool is_struck;
     bool is_news; /* It changes what the proxies share, so that something is about to happen. */
@@ -26,7 +25,7 @@ struct class
     uint64_t rests_until;
 };
 
-static struct class *classes;
+static struct message_class *classes;
 static size_t class_count;
 static bool is_on;
 
@@ -46,9 +45,9 @@ static struct slice key_in(struct slice line)
     return token_next(&line);
 }
 
-bool message_faults_aim_at(struct slice class)
+bool message_faults_aim_at(struct slice name)
 {
-    struct chance chance = chance_named(class);
+    struct chance chance = chance_named(name);
     return chance_one_in(&chance, CHANCE_OF(CHANCE("targets"), uint64_t, 4, 12, 40));
 }
 
@@ -70,23 +69,23 @@ static struct slice name_class(struct slice line, char out[48])
     return slice_between(out, end);
 }
 
-static struct class *class_of(struct slice line)
+static struct message_class *class_of(struct slice line)
 {
-    struct class class = {""};
-    struct slice name = name_class(line, class.name);
+    struct message_class type = {""};
+    struct slice name = name_class(line, type.name);
     ARRAY_EACH (known, classes, class_count) {
         if (memcmp(known->name, name.data, name.length + 1) == 0)
             return known;
     }
-    class.is_struck = plan_has(ACTIONS) && message_faults_aim_at(name);
-    class.is_news = slice_starts_with(name, SLICE("flush_all/")) ||
-                    slice_starts_with(name, SLICE("lru_crawler/")) ||
-                    slice_equal(name, SLICE("cas/fleet:record"));
-    class.chance = (struct chance){~chance_named(name).state};
-    class.longest_rest = plan_has(TOGGLE(FREQUENT_STRIKES))
-                             ? SHORTEST_REST
-                             : chance_magnitude(&class.chance, SHORTEST_REST, LONGEST_REST);
-    APPEND(classes, class_count, class);
+    type.is_struck = plan_has(ACTIONS) && message_faults_aim_at(name);
+    type.is_news = slice_starts_with(name, SLICE("flush_all/")) ||
+                   slice_starts_with(name, SLICE("lru_crawler/")) ||
+                   slice_equal(name, SLICE("cas/fleet:record"));
+    type.chance = (struct chance){~chance_named(name).state};
+    type.longest_rest = plan_has(TOGGLE(FREQUENT_STRIKES))
+                            ? SHORTEST_REST
+                            : chance_magnitude(&type.chance, SHORTEST_REST, LONGEST_REST);
+    APPEND(classes, class_count, type);
     return &classes[class_count - 1];
 }
 
@@ -107,25 +106,28 @@ static void end_long_delay(struct fault *fault)
 }
 
 /* Only a network that is said to be slow takes so long that a request times out. */
-static uint64_t choose_delay(struct class *class, bool *is_long)
+static uint64_t choose_delay(struct message_class *type, bool *is_long)
 {
     uint64_t room = plan.timeout * 3 / 4 - MIN(16 * plan.network_delay, plan.timeout / 2);
-    *is_long = plan_has(TOGGLE(LINK_SLOW) | TOGGLE(BACKOFF)) && chance_one_in(&class->chance, 4);
-    return *is_long ? chance_between(&class->chance, room, 2 * plan_patience())
-           : chance_one_in(&class->chance, 3) ? chance_magnitude(&class->chance, MILLISECOND, room)
-                                              : chance_between(&class->chance, room / 2, room);
+    *is_long = plan_has(TOGGLE(LINK_SLOW) | TOGGLE(BACKOFF)) && chance_one_in(&type->chance, 4);
+    return *is_long ? chance_between(&type->chance, room, 2 * plan_patience())
+           : chance_one_in(&type->chance, 3) ? chance_magnitude(&type->chance, MILLISECOND, room)
+                                             : chance_between(&type->chance, room / 2, room);
 }
 
-/* Delays on one link must not add up to a timeout. That of a client's key hides no record. */
-static uint64_t start_delay(struct class *class, size_t server, size_t proxy, bool is_for_client)
+/*
+ * Returns the delay, or 0 if there can be none: those on one link must not add up to a timeout. A
+ * short one of a client's key cannot keep a proxy from the record, so it needs no witness.
+ */
+static uint64_t start_delay(struct message_class *type, size_t server, size_t proxy,
+                            bool is_for_client)
 {
     static uint64_t free_from[MOST_SERVERS][MOST_STRUCK_PROXIES];
-    bool is_long;
-    uint64_t delay = choose_delay(class, &is_long),
-             *link = &free_from[server][proxy % MOST_STRUCK_PROXIES];
-    if (time_now() < *link || network_link(proxy_host(proxy), server)->delay +
-                                      network_link(server, proxy_host(proxy))->delay >
-                                  0)
+    uint64_t *link = &free_from[server][proxy % MOST_STRUCK_PROXIES];
+    bool is_long, is_slow = network_link(proxy_host(proxy), server)->delay > 0 ||
+                            network_link(server, proxy_host(proxy))->delay > 0;
+    uint64_t delay = choose_delay(type, &is_long);
+    if (time_now() < *link || is_slow)
         return 0;
     if (is_for_client && !is_long)
         outages_begin(set_of(server), SEVERITY_DELAY);
@@ -137,29 +139,28 @@ static uint64_t start_delay(struct class *class, size_t server, size_t proxy, bo
 }
 
 /* Returns in how long the fault will be over. */
-static uint64_t start(struct class *class, fault_kind *kind, size_t server, size_t proxy)
+static uint64_t start(struct message_class *type, fault_kind *kind, size_t server, size_t proxy)
 {
-    struct fault fault = {kind, {chance_bits(&class->chance)}, server, proxy};
-    uint64_t longest = chance_one_in(&class->chance, 2) ? USUAL_FAULT : plan.longest_fault;
-    fault.duration = chance_between(&class->chance, 20 * MILLISECOND, longest);
-    fault.onset = chance_one_in(&class->chance, 2) ? 0
-                  : chance_one_in(&class->chance, 2)
-                      ? chance_below(&class->chance, LONGEST_ONSET)
-                      : chance_magnitude(&class->chance, plan.network_delay, LONGEST_ONSET);
+    struct fault fault = {kind, {chance_bits(&type->chance)}, server, proxy};
+    uint64_t longest = chance_one_in(&type->chance, 2) ? USUAL_FAULT : plan.longest_fault;
+    fault.duration = chance_between(&type->chance, 20 * MILLISECOND, longest);
+    fault.onset = chance_one_in(&type->chance, 2) ? 0
+                  : chance_one_in(&type->chance, 2)
+                      ? chance_below(&type->chance, LONGEST_ONSET)
+                      : chance_magnitude(&type->chance, plan.network_delay, LONGEST_ONSET);
     fault_start(fault);
     return fault.onset + fault.duration;
 }
 
 /* The cut is from a server of the key. Without a key, it may be from one that has just returned. */
-static void cut_nearby(struct class *class, size_t server, struct key *key)
+static void cut_nearby(struct message_class *type, size_t server, struct key *key)
 {
     struct server_set nearby = key != NULL ? key_servers(key) : set_of(server);
     SET_EACH (other, key == NULL ? rings_any_members() : (struct server_set){0})
         nearby = outages_since(set_of(other), time_now()) ? set_with(nearby, other) : nearby;
-    size_t proxy = fault_pick_proxy(&class->chance);
-    server = set_pick(nearby, &class->chance);
-    start(class, chance_one_in(&class->chance, 2) ? fault_server_cut : fault_link_cut, server,
-          proxy);
+    size_t proxy = fault_pick_proxy(&type->chance);
+    server = set_pick(nearby, &type->chance);
+    start(type, chance_one_in(&type->chance, 2) ? fault_server_cut : fault_link_cut, server, proxy);
 }
 
 static void evict_everywhere(struct key *key)
@@ -171,33 +172,35 @@ static void evict_everywhere(struct key *key)
 }
 
 /* Returns for how long a proxy is paused. It is the sender, or one that may yet miss this step. */
-static uint64_t hit_proxy(struct class *class, toggle_set actions, size_t server, size_t proxy)
+static uint64_t hit_proxy(struct message_class *type, toggle_set actions, size_t server,
+                          size_t proxy)
 {
-    if (chance_one_in(&class->chance, 2))
-        proxy = fault_pick_proxy(&class->chance);
-    if (proxy_was_unwell_since(proxy, time_ago(SHORTEST_REST)) && !chance_one_in(&class->chance, 8))
+    if (chance_one_in(&type->chance, 2))
+        proxy = fault_pick_proxy(&type->chance);
+    if (proxy_was_unwell_since(proxy, time_ago(SHORTEST_REST)) && !chance_one_in(&type->chance, 8))
         return 0;
-    if ((actions & TOGGLE(DEATH_AT_MESSAGE)) && chance_one_in(&class->chance, 2)) {
-        start(class, fault_proxy_death, server, proxy);
+    if ((actions & TOGGLE(DEATH_AT_MESSAGE)) && chance_one_in(&type->chance, 2)) {
+        start(type, fault_proxy_death, server, proxy);
         return 0;
     }
-    fault_kind *pause = chance_one_in(&class->chance, 2) ? fault_thread_pause : fault_proxy_pause;
-    return actions & TOGGLE(PAUSE_AT_MESSAGE) ? start(class, pause, server, proxy) : 0;
+    fault_kind *pause = chance_one_in(&type->chance, 2) ? fault_thread_pause : fault_proxy_pause;
+    return actions & TOGGLE(PAUSE_AT_MESSAGE) ? start(type, pause, server, proxy) : 0;
 }
 
-static struct hindrance hinder(struct class *class, size_t server, size_t proxy, struct key *key)
+static struct hindrance hinder(struct message_class *type, size_t server, size_t proxy,
+                               struct key *key)
 {
     struct hindrance hindrance = {0};
-    struct chance *chance = &class->chance;
+    struct chance *chance = &type->chance;
     toggle_set actions = chance_bits(chance);
     actions = (actions | chance_bits(chance)) & plan.toggles;
     if (actions & TOGGLE(CURE_AT_MESSAGE))
         faults_cure_one(chance);
     if (actions & TOGGLE(CUT_AT_MESSAGE))
-        cut_nearby(class, server, key);
-    uint64_t pause = hit_proxy(class, actions, server, proxy);
+        cut_nearby(type, server, key);
+    uint64_t pause = hit_proxy(type, actions, server, proxy);
     uint64_t delay =
-        actions & TOGGLE(DELAY_AT_MESSAGE) ? start_delay(class, server, proxy, key != NULL) : 0;
+        actions & TOGGLE(DELAY_AT_MESSAGE) ? start_delay(type, server, proxy, key != NULL) : 0;
     *(chance_one_in(chance, 4) ? &hindrance.reply_delay : &hindrance.command_delay) = delay;
     if ((actions & TOGGLE(EVICTION_AT_MESSAGE)) && key != NULL)
         evict_everywhere(key);
@@ -212,10 +215,10 @@ static struct hindrance hinder(struct class *class, size_t server, size_t proxy,
 
 struct hindrance message_faults_meet(size_t server, size_t proxy, struct slice line)
 {
-    struct class *class = is_on ? class_of(line) : NULL;
-    if (class != NULL && class->is_news)
+    struct message_class *type = is_on ? class_of(line) : NULL;
+    if (type != NULL && type->is_news)
         load_surge();
-    if (class == NULL || !class->is_struck || time_now() < class->rests_until ||
+    if (type == NULL || !type->is_struck || time_now() < type->rests_until ||
         (plan_has(TOGGLE(SICK_PROXY)) && proxy != 0) ||
         (!plan_has(TOGGLE(OVERLAP)) && faults_running() > 0))
         return (struct hindrance){0};
@@ -223,10 +226,10 @@ struct hindrance message_faults_meet(size_t server, size_t proxy, struct slice l
     uint64_t one_in = key != NULL && !load_is_at_risk(key) ? 16
                       : plan_has(TOGGLE(FREQUENT_STRIKES)) ? 1
                                                            : 2;
-    if (!chance_one_in(&class->chance, one_in))
+    if (!chance_one_in(&type->chance, one_in))
         return (struct hindrance){0};
-    class->rests_until = time_now() + chance_below(&class->chance, class->longest_rest);
-    struct hindrance hindrance = hinder(class, server, proxy, key);
+    type->rests_until = time_now() + chance_below(&type->chance, type->longest_rest);
+    struct hindrance hindrance = hinder(type, server, proxy, key);
     verdict_note_fault("\"%.*s\" from %s to %s is struck; it is %.3f s late, and its reply %.3f s",
                        (int)MIN(line.length, 50), line.data, proxy_name(proxy), server_name(server),
                        in_seconds(hindrance.command_delay), in_seconds(hindrance.reply_delay));

@@ -20,7 +20,7 @@ struct hindrance {
  * the first letter of a client's key or the fixed part of another: add/r, incr/fleet:gate,
  * flush_all/.
  */
-bool message_faults_aim_at(struct slice class);
+bool message_faults_aim_at(struct slice name);
 
 void message_faults_start(void);
 void message_faults_stop(void);

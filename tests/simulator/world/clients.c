@@ -248,8 +248,8 @@ static void send_pipeline(size_t proxy, struct socket *socket, struct operation 
             bytes_consume(&request, bytes_length(&request));
             delay += gap;
         }
+        observer_note_request(operation);
     }
-    observer_note_requests(operations, count);
 }
 
 bool clients_perform(size_t proxy, struct operation **operations, size_t count, uint64_t gap)

@@ -13,6 +13,7 @@ static const char letters[KEY_KINDS] = {'r', 'c', 'l', 'n', 'p'};
 static struct key *keys[KEY_KINDS];
 static struct operation **operations;
 static size_t operation_count;
+static const struct operation *last_flush;
 
 size_t keys_count(enum key_kind kind)
 {
@@ -105,6 +106,19 @@ struct operation *operation_create(enum operation_kind kind, struct key *key)
 struct operation *operation_find(uint64_t id)
 {
     return id > 0 && id <= operation_count ? operations[id - 1] : NULL;
+}
+
+void operation_note_sending(const struct operation *operation)
+{
+    if (operation->kind == OPERATION_FLUSH)
+        last_flush = operation;
+    else if (operation->kind == OPERATION_DELETE)
+        operation->key->deletes_running++;
+}
+
+bool operation_flush_since(uint64_t time)
+{
+    return last_flush != NULL && last_flush->end >= time;
 }
 
 const char *operation_verb(enum operation_kind kind)

@@ -79,7 +79,8 @@ struct operation {
     uint64_t start;
     uint64_t end; /* It is NEVER unless the operation is known to be over. */
     enum result result;
-    uint64_t number; /* The CAS token that it sends or has read, or the result of an incr. */
+    uint64_t
+        number; /* A CAS token, the result of an incr, or an append's index in checks/once.c. */
     size_t padding;
     bool is_exempt; /* Its proxy shared no server with the others, so nothing is promised. */
 };
@@ -111,6 +112,12 @@ struct operation *operation_create(enum operation_kind kind, struct key *key);
 
 /* Returns NULL if there is none. */
 struct operation *operation_find(uint64_t id);
+/* Call as it is sent. */
+void operation_note_sending(const struct operation *operation);
+
+/* Whether a client's flush_all has been under way at any moment since that time. */
+bool operation_flush_since(uint64_t time);
+
 const char *operation_verb(enum operation_kind kind);
 
 /* Whether the first was over before the second began, or came earlier in its pipeline. */

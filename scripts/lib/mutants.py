@@ -71,7 +71,7 @@ def simulate(program: str, *arguments: object) -> Failures:
     if result.returncode not in (0, 1):
         sys.exit(f"{program} has ended with status {result.returncode}")
     failures: Failures = {}
-    for seed, check, text in re.findall(r"(?m)^seed (\d+): (\w+): (.*)$", result.stdout):
+    for seed, check, text in re.findall(r"(?m)^seed (\d+): ([\w-]+): (.*)$", result.stdout):
         if not text.startswith("it passes"):
             failures.setdefault(int(seed), {})[check] = text
     return failures

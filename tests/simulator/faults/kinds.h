@@ -14,7 +14,7 @@ fault_kind fault_link_cut, fault_link_slow, fault_link_reset, fault_crossed_cuts
 
 /* proxy_faults.c */
 fault_kind fault_proxy_death, fault_proxy_stop, fault_proxy_pause, fault_proxy_suspend,
-    fault_thread_pause;
+    fault_thread_pause, fault_control_pause;
 
 /* operator.c */
 fault_kind fault_reload, fault_odd_list, fault_resize, fault_replacement;

@@ -14,6 +14,7 @@
 #define MOST_STRUCK_PROXIES 8
 #define HANDSHAKE_TIME (10 * MILLISECOND + 40 * plan.network_delay + 20 * plan.longest_stall)
 #define USUAL_FAULT (2 * SECOND)
+#define LATEST_NEWS (850 * MILLISECOND)
 #define LONGEST_ONSET (400 * MILLISECOND)
 
 struct message_class {
@@ -187,6 +188,17 @@ static uint64_t hit_proxy(struct message_class *type, toggle_set actions, size_t
     return actions & TOGGLE(PAUSE_AT_MESSAGE) ? start(type, pause, server, proxy) : 0;
 }
 
+/* The other proxies go on serving, but hear late that the sender has flushed a server. */
+static void delay_news_of_flush(struct message_class *type, size_t server, size_t sender)
+{
+    uint64_t duration = chance_between(&type->chance, LATEST_NEWS * 3 / 4, LATEST_NEWS);
+    PROXIES_EACH (proxy) {
+        if (proxy != sender)
+            fault_start((struct fault){fault_control_pause, {0}, server, proxy, duration});
+    }
+    load_overwrite_keys_of(server, sender, 50 * plan.network_delay + duration / 10);
+}
+
 static struct hindrance hinder(struct message_class *type, size_t server, size_t proxy,
                                struct key *key)
 {
@@ -198,6 +210,11 @@ static struct hindrance hinder(struct message_class *type, size_t server, size_t
         faults_cure_one(chance);
     if (actions & TOGGLE(CUT_AT_MESSAGE))
         cut_nearby(type, server, key);
+    if ((actions & TOGGLE(PAUSE_AT_MESSAGE)) && strcmp(type->name, "flush_all/") == 0 &&
+        !chance_one_in(chance, 4)) {
+        delay_news_of_flush(type, server, proxy);
+        return hindrance;
+    }
     uint64_t pause = hit_proxy(type, actions, server, proxy);
     uint64_t delay =
         actions & TOGGLE(DELAY_AT_MESSAGE) ? start_delay(type, server, proxy, key != NULL) : 0;

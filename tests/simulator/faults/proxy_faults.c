@@ -52,10 +52,17 @@ void fault_proxy_suspend(struct fault *fault)
     hold(fault, PAUSE_WITH_CLOCK, 0, "is suspended");
 }
 
+void fault_control_pause(struct fault *fault)
+{
+    hold(fault, PAUSE_THREAD, 0, "has its control thread paused");
+}
+
 void fault_thread_pause(struct fault *fault)
 {
     size_t thread =
         chance_one_in(&fault->chance, 2) ? 0 : chance_between(&fault->chance, 1, plan.threads);
-    hold(fault, PAUSE_THREAD, thread,
-         thread == 0 ? "has its control thread paused" : "has a worker paused");
+    if (thread == 0)
+        fault_control_pause(fault);
+    else
+        hold(fault, PAUSE_THREAD, thread, "has a worker paused");
 }

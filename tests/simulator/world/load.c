@@ -220,6 +220,15 @@ void load_race(struct key *key, uint64_t delay, uint64_t pause)
         add_burst(read_once, key, span);
 }
 
+void load_overwrite_keys_of(size_t server, size_t proxy, uint64_t span)
+{
+    KEYS_EACH (key, KEY_REGISTER) {
+        size_t list[2], count = ring_list(rings_wanted(), slice_of(key->name), list, 2);
+        if (is_running && count == 2 && list[0] == server && !outages_can_reach(proxy, list[1]))
+            add_burst(overwrite, key, span);
+    }
+}
+
 /* Half of the keys are not written while a server has an old value, which a write could hide. */
 static bool is_left_alone(struct key *key)
 {

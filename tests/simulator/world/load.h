@@ -18,6 +18,9 @@ bool load_is_at_risk(struct key *key);
 /* For a moment, adds bursts on such keys. */
 void load_surge(void);
 
+/* In the next `span`, overwrites the keys of a server whose stand-in that proxy cannot reach. */
+void load_overwrite_keys_of(size_t server, size_t proxy, uint64_t span);
+
 /* Adds bursts on a register, since a command on it is `delay` late, or a proxy stops for `pause`.
  */
 void load_race(struct key *key, uint64_t delay, uint64_t pause);

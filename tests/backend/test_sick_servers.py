@@ -159,6 +159,8 @@ def test_a_large_value_may_take_longer_than_the_timeout(lab):
     client = proxy.client()
     value = b"x" * (12 << 20)
     relay.delay = 0.01
+    # Else the kernel accepts megabytes at once, and the link then seems silent while they are read.
+    relay.receive_buffer = 256 << 10
     assert client.set("a", value) == b"STORED"
     assert client.get("a") == value
     assert proxy.stats()["ejections"] == 0

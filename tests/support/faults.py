@@ -110,6 +110,7 @@ class Relay(Listener):
         self.flowing.set()
         self.generation = 0
         self.delay = 0  # for each 64 KiB, to make a slow link
+        self.receive_buffer = None  # bytes, in place of the kernel's choice
         self.held = {}
         self.shut_out = set()
         # Called with each chunk bound for the server, and the one before it.
@@ -176,6 +177,8 @@ class Relay(Listener):
                 if gate := self.held.get(connection):
                     gate.wait()
                 self.flowing.wait()
+                if self.receive_buffer and source is connection:
+                    source.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, self.receive_buffer)
                 if self.delay:
                     time.sleep(self.delay)
                 if generation != self.generation:

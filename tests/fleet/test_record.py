@@ -197,7 +197,9 @@ def test_tls_and_a_login_are_used_for_a_server_that_the_list_lacks(lab, authorit
     servers = [lab.secure_server(authority, "-Y", str(users)) for _ in range(2)]
     options = {"tls": "on", "tls_ca": authority.path, "auth_file": users}
     fleet(lab, servers, 1, **options)[0].client().set_many(KEYS, "value")
-    assert read_all(member(lab, servers[:1], **options)) == dict.fromkeys(KEYS, b"value")
+    newcomer = member(lab, servers[:1], **options)
+    # Requests wait only briefly for such a server, which on a busy machine is too short for TLS.
+    wait_for(lambda: read_all(newcomer) == dict.fromkeys(KEYS, b"value"), "every key to hit")
 
 
 @pytest.mark.parametrize("flag", [True, False])

@@ -155,10 +155,12 @@ def test_a_flapping_server_waits_longer_each_time(lab):
 @pytest.mark.mostly_waits
 def test_a_large_value_may_take_longer_than_the_timeout(lab):
     relay, = lab.relays(1, "-I", "16m")
-    proxy = lab.proxy([relay], timeout="1s")
+    proxy = lab.proxy([relay], timeout="3s")
     client = proxy.client()
+    # The handshake is over before the link slows down, and each way then takes 5.7 s or more.
+    wait_for(lambda: client.set("a", b"x") == b"STORED")
     value = b"x" * (12 << 20)
-    relay.delay = 0.01
+    relay.delay = 0.03
     # Else the kernel accepts megabytes at once, and the link then seems silent while they are read.
     relay.receive_buffer = 256 << 10
     assert client.set("a", value) == b"STORED"

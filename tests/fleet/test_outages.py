@@ -68,7 +68,8 @@ def test_one_proxy_alone_cannot_reach_a_server(lab, replicas):
             wait_for(lambda: read_all(proxy, kept) == dict.fromkeys(kept, b"kept"))
         servers[0].let_in(sick)
         await_repair(proxies)
-    assert witness.lags and max(witness.lags) <= 1 and not witness.errors
+    assert max(witness.lags, default=0) <= 1 and not witness.errors
+    assert witness.misses < witness.reads and sick.stats()["fleet_hints_journalled"] > 0
     assert not any(proxy.stats()["fleet_flushes"] for proxy in proxies)
     for proxy in proxies:
         assert all(int(value) == len(witness.acknowledged[key]) - 1

@@ -89,15 +89,14 @@ def is_listed_for(line: str, mutant: Mutant) -> bool:
 
 
 def find_catch(mutant: Mutant) -> Optional[str]:
-    """It is a check that fails on a listed seed with the mutant, and passes without it."""
-    lines = SEED_LIST.read_text().splitlines()
-    for tried in ([line for line in lines if is_listed_for(line, mutant)], lines):
-        failures = simulate_lines(mutant.program, tried)
-        seeds = mutant.caught_by(failures)
-        original = simulate_lines(ORIGINAL, [str(seed) for seed in seeds])
-        for seed in sorted(seeds):
-            for check in sorted(mutant.checks & set(failures[seed]) - set(original.get(seed, {}))):
-                return f"seed {seed}: {check}: {failures[seed][check]}"
+    """It is a check that fails on one of the mutant's own seeds with it, and passes without it."""
+    lines = [line for line in SEED_LIST.read_text().splitlines() if is_listed_for(line, mutant)]
+    failures = simulate_lines(mutant.program, lines)
+    seeds = mutant.caught_by(failures)
+    original = simulate_lines(ORIGINAL, [str(seed) for seed in seeds])
+    for seed in sorted(seeds):
+        for check in sorted(mutant.checks & set(failures[seed]) - set(original.get(seed, {}))):
+            return f"seed {seed}: {check}: {failures[seed][check]}"
     return None
 
 
@@ -143,7 +142,7 @@ def search(mutant: Mutant, seconds: float) -> bool:
         tried += count
         caught = mutant.caught_by(mutated) - mutant.caught_by(original)
         reverse = mutant.caught_by(original) - mutant.caught_by(mutated)
-        # This is a sign test. Chance alone gives such a lead in about one comparison of a hundred.
+        # This is a sign test. It is repeated after each batch, so a long search can pass by chance.
         lead = len(caught) - len(reverse)
         is_found = lead > 0 and lead ** 2 >= 5 * (len(caught) + len(reverse))
     print(f"{mutant.name:24} of {tried} seeds, {len(caught)} fail only with it, "

@@ -153,6 +153,7 @@ def test_a_connection_silently_dropped_while_idle_is_reopened(lab):
     proxy = lab.proxy([relay], timeout="2s")
     client = proxy.client()
     client.set("a", "v")
+    relay.await_one_connection()
     relay.hold_existing()
     time.sleep(2)  # the idle time is the input here
     assert client.get("a") == b"v"

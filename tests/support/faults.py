@@ -60,9 +60,9 @@ def descriptors_of(process):
 class Listener:
     """Runs `serve` on a thread for each connection."""
 
-    def __init__(self):
-        self.port = free_port()
-        self.address = f"127.0.0.1:{self.port}"
+    def __init__(self, address=""):
+        self.address = address or f"127.0.0.1:{free_port()}"
+        self.port = int(self.address.rpartition(":")[2])
         self.connections = set()
         self.accepted = 0
         self.lock = threading.Lock()
@@ -71,7 +71,7 @@ class Listener:
 
     def listen(self):
         if self.listener is None:
-            self.listener = socket.create_server(("127.0.0.1", self.port))
+            self.listener = socket.create_server((self.address.partition(":")[0], self.port))
             self.acceptor = threading.Thread(target=self.accept, args=[self.listener], daemon=True)
             self.acceptor.start()
 
@@ -104,7 +104,7 @@ class Listener:
 class Relay(Listener):
     """The network in front of a real memcached, which keeps its items through every fault."""
 
-    def __init__(self, server):
+    def __init__(self, server, address=""):
         self.server = server
         self.flowing = threading.Event()
         self.flowing.set()
@@ -116,7 +116,7 @@ class Relay(Listener):
         # Called with each chunk bound for the server, and the one before it.
         self.tap = lambda earlier, data: None
         self.reply_tap = lambda data: None
-        super().__init__()
+        super().__init__(address)
 
     def record(self):
         """Returns a list that gets each chunk for the server, other than those of a handshake."""
@@ -153,6 +153,10 @@ class Relay(Listener):
 
     def let_in(self, process):
         self.shut_out = self.shut_out - {process}
+
+    def await_one_connection(self):
+        """A proxy checks each server as it starts, on a connection that it then closes."""
+        wait_for(lambda: self.accepted >= 2 and len(self.connections) == 1, "the check to end")
 
     def hold_existing(self):
         """Stalls the connections that exist, but not new ones, until release()."""

@@ -37,6 +37,7 @@ static void put_migration(struct json *json, struct migration_progress progress)
     json_figure(json, "keys_left", progress.keys_left);
     json_figure(json, "fraction_done", progress.fraction_done);
     json_figure(json, "seconds_left", progress.seconds_left);
+    json_text(json, "waits_for", progress.waits_for);
     json_flag(json, "waits_for_window", progress.waits_for_window);
     json_close(json, '}');
 }

@@ -3,6 +3,7 @@
 #include <ctype.h>
 
 #include "base/memory.h"
+#include "fleet/quarantines.h"
 
 #define FIELD(name) offsetof(struct member_view, name)
 
@@ -19,6 +20,10 @@ const struct member_metric member_metrics[] = {
      FIELD(hints)},
     {"ejections", "server_ejections_total", "Times that the server was marked down.",
      FIELD(ejections)},
+    {"quarantine_share", "server_quarantine_share_ratio",
+     "The fraction of the server's keys that are in quarantine.", FIELD(quarantine_share)},
+    {"purges", "server_purges_total",
+     "Times that this proxy emptied the server, since all its keys were in doubt.", FIELD(purges)},
     {"copies_complete", "server_copies_complete",
      "1 if the server is a replica that needs no refill.", FIELD(filled)},
 };
@@ -57,6 +62,18 @@ static void fill_traffic(struct member_view *view, const struct cluster *cluster
     view->p99_latency = histogram_p99(&recent);
 }
 
+static double quarantine_share_of(const struct admin *admin, const struct server *server)
+{
+    double share = 0;
+    LIST_EACH (node, &admin->fleets->list) {
+        const struct contact *contact = fleet_contact(fleet_at(node), server->shared_id);
+        struct quarantine_report report;
+        if (contact != NULL && quarantines_report(contact, &report))
+            share = MAX(share, report.share);
+    }
+    return share;
+}
+
 static void fill(struct member_view *view, const struct admin *admin,
                  const struct topology_server *entry)
 {
@@ -65,6 +82,8 @@ static void fill(struct member_view *view, const struct admin *admin,
     view->state = server->state;
     view->endpoint = server_endpoint(server);
     view->release = server_release_of(server);
+    view->quarantine_share = quarantine_share_of(admin, server);
+    view->purges = (double)server->purges;
     view->up = server_state_takes_requests(view->state);
     view->items = view->up != 0 ? (double)server->items : -1;
     view->hints = (double)hints_count(&server->hints);

@@ -22,7 +22,7 @@ struct member_view {
     const char *copies; /* See topology_copies_of(). */
     struct release release;
     struct histogram latency;
-    double up, share, fair_share, requests, items, hints, ejections,
+    double up, share, fair_share, requests, items, hints, ejections, quarantine_share, purges,
         filled; /* Negative if unknown. */
 };
 
@@ -40,7 +40,9 @@ extern const size_t member_metric_count;
 extern const struct member_metric zone_metrics[];
 extern const size_t zone_metric_count;
 
-/* Returns those of the rings in force, pool by pool in the order of the file. The caller frees it.
+/*
+ * Returns those of the rings in force, pool by pool in the order of the file. The caller
+ * frees it.
  */
 struct member_view *members_view(const struct admin *admin, size_t *count);
 

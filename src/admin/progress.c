@@ -30,7 +30,10 @@ static void count_keys(struct migration_progress *progress, const struct admin *
 {
     double part = -1, done = 0;
     ARRAY_EACH (source, mover->sources, mover->source_count) {
+        if (source->only_gains)
+            continue;
         enum source_state state = source->state;
+        progress->servers++;
         double items = (double)source->entry->server->items;
         if (source->entry->is_current && part < 0)
             part = part_that_moves(mover->topology, source->entry);
@@ -46,7 +49,6 @@ static void count_keys(struct migration_progress *progress, const struct admin *
     }
     /* Another proxy may have done the work, which then shows only in the servers that are done. */
     done = MAX(done, (double)migration_keys_moved(admin->migration));
-    progress->servers = mover->source_count;
     progress->fraction_done =
         done + progress->keys_left > 0 ? done / (done + progress->keys_left) : 0;
 }
@@ -68,6 +70,14 @@ struct migration_progress progress_of_migration(const struct admin *admin)
         double window = (double)settings->migration_window / SECOND_MS;
         progress.seconds_left = MAX(window - progress.seconds, 0);
         progress.fraction_done = MIN(progress.seconds / window, 1);
+    }
+    /* A removed server is given up, but one that stays is waited for. */
+    const struct topology *topology = admin->cluster->topology;
+    ARRAY_EACH (entry, topology->servers, migration->mover != NULL ? topology->server_count : 0) {
+        if (entry->is_current && !server_state_takes_requests(entry->server->state)) {
+            progress.waits_for = entry->server->address.text;
+            progress.seconds_left = -1;
+        }
     }
     return progress;
 }

@@ -15,6 +15,7 @@ struct migration_progress {
     double keys_left;
     double fraction_done;
     double seconds_left;
+    const char *waits_for; /* The address of a server without which it cannot end, or NULL. */
     bool waits_for_window; /* Some keys move only when used, so it ends after `migration_window`. */
 };
 

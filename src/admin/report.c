@@ -145,7 +145,9 @@ static void put_migration(FILE *out, const struct admin *admin)
     if (!progress.is_active)
         return;
     fprintf(out, "\nMigration, for %s now\n", span(progress.seconds).text);
-    if (progress.seconds_left < 0)
+    if (progress.waits_for != NULL)
+        fprintf(out, "  Waiting for server %s, which is down\n", progress.waits_for);
+    else if (progress.seconds_left < 0)
         fputs("  Waiting until every proxy of the fleet has reached this step\n", out);
     else
         fprintf(out, "  %.0f%% done, about %s left%s\n", floor(100 * progress.fraction_done),

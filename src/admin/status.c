@@ -9,6 +9,7 @@
 #include "cluster/holders.h"
 #include "cluster/metrics.h"
 #include "config/discovery.h"
+#include "fleet/quarantines.h"
 #include "fleet/steps.h"
 #include "fleet/votes.h"
 
@@ -99,6 +100,7 @@ static void put_member(struct json *json, const struct admin *admin, const struc
     json_text(json, "state", server_state_name(view->state));
     json_text(json, "reason", view->reason[0] != '\0' ? view->reason : NULL);
     put_time(json, "since", view->since);
+    json_text(json, "purge_cause", view->server->purge_cause);
     if (view->role != NULL) {
         json_text(json, "pool", view->pool->name);
         json_text(json, "role", view->role);
@@ -153,6 +155,8 @@ static void put_sources(struct json *json, const struct mover *mover)
     for (size_t index = 0; mover != NULL && index < mover->source_count; index++) {
         const struct topology_server *entry = mover->sources[index].entry;
         enum source_state state = mover->sources[index].state;
+        if (mover->sources[index].only_gains)
+            continue;
         json_open(json, NULL, '{');
         json_text(json, "address", entry->server->address.text);
         json_text(json, "state", source_state_name(state));
@@ -205,6 +209,20 @@ static void put_pending(struct json *json, const struct fleet *fleet)
     json_close(json, '}');
 }
 
+static void put_quarantine(struct json *json, const struct contact *contact)
+{
+    struct quarantine_report report;
+    if (!quarantines_report(contact, &report)) {
+        json_text(json, "quarantine", NULL);
+        return;
+    }
+    json_open(json, "quarantine", '{');
+    json_number(json, "share", report.share);
+    json_text(json, "cause", report.cause);
+    json_text(json, "waits_for", report.waits_for);
+    json_close(json, '}');
+}
+
 static void put_owed(struct json *json, const struct fleet *fleet)
 {
     json_open(json, "owed", '[');
@@ -216,6 +234,7 @@ static void put_owed(struct json *json, const struct fleet *fleet)
         json_text(json, "address", contact->server->address.text);
         json_flag(json, "hints", debt.counts[DEBT_OPENED] > debt.counts[DEBT_CLOSED]);
         json_flag(json, "flush", debt.counts[DEBT_FLUSH_OWED] > debt.counts[DEBT_FLUSH_DONE]);
+        put_quarantine(json, contact);
         json_close(json, '}');
     }
     json_close(json, ']');

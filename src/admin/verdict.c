@@ -3,6 +3,7 @@
 #include <stdarg.h>
 
 #include "config/discovery.h"
+#include "fleet/quarantines.h"
 #include "fleet/steps.h"
 #include "fleet/votes.h"
 
@@ -105,6 +106,15 @@ static void judge_fleet(struct assessment *verdict, const struct fleet *fleet)
     else if (strcmp(steps_name(fleet), "steady") == 0 && fleet->vote.pool->ring_id != 0 &&
              fleet->vote.pool->ring_id != fleet->rings[RING_CURRENT].pool->ring_id)
         note(verdict, HEALTH_HEALTHY, "this proxy's list differs from that of fleet %s", name);
+    CONTACTS_EACH (contact, fleet) {
+        struct quarantine_report report;
+        if (quarantines_report(contact, &report)) {
+            note(verdict, HEALTH_HEALTHY,
+                 "%.0f%% of the keys of %s are in quarantine, which waits for %s",
+                 100 * report.share, contact->server->address.text, report.waits_for);
+            break;
+        }
+    }
     CONTACTS_EACH (contact, fleet) {
         if (contact->membership == MEMBER_OF_CURRENT_RING && contact->view.facts.is_behind &&
             contact->server->state == SERVER_UP) {

@@ -26,8 +26,12 @@ void backend_note_state(struct backend *backend, enum server_state state)
 void backends_observe_all(struct backends *backends)
 {
     backends_refresh(backends);
-    for (size_t index = 0; index < backends->thread->topology->server_count; index++)
-        backend_observe(backends->list[index]);
+    for (size_t index = 0; index < backends->thread->topology->server_count; index++) {
+        struct backend *backend = backends->list[index];
+        backend_observe(backend);
+        if (backend->quarantines_begun != backend->connection.server->outages.quarantines_begun)
+            loop_defer(&backends->thread->loop, &backend->review);
+    }
 }
 
 /* Whether the server is out. If so it stays out until the caller lowers its `pins`. */
@@ -212,15 +216,20 @@ static void on_failure(struct connection *connection, const struct connection_fa
 
 /* Waiting for a fleet's record */
 
+static bool is_misrouted(const struct backend *backend)
+{
+    return backend->routed_version < backend->owner->thread->cluster->fleets.lapse_version ||
+           backend->quarantines_begun != backend->connection.server->outages.quarantines_begun;
+}
+
 static uint64_t will_write(struct connection *connection)
 {
     struct backend *backend = CONTAINER_OF(connection, struct backend, connection);
     struct thread_context *thread = backend->owner->thread;
-    /* The control thread changes the other two before it extends this time. */
+    /* The control thread changes all else before it extends this time. */
     uint64_t until = thread->cluster->fleets.valid_until;
     backend_observe(backend);
-    if (clock_coarse_milliseconds() >= until ||
-        backend->routed_version < thread->cluster->fleets.lapse_version) {
+    if (clock_milliseconds() >= until || is_misrouted(backend)) {
         backend->awaits_record = true;
         connection_hold(connection, true);
         loop_defer_patiently(&thread->loop, &backend->review);
@@ -235,14 +244,17 @@ static void await_record(struct backend *backend)
 {
     struct thread_context *thread = backend->owner->thread;
     struct connection *connection = &backend->connection;
-    bool is_valid = clock_coarse_milliseconds() < thread->cluster->fleets.valid_until;
-    bool is_misrouted = backend->routed_version < thread->cluster->fleets.lapse_version;
-    if (!is_valid || (is_misrouted && connection->matcher.awaiting.first != NULL)) {
+    bool is_valid = clock_milliseconds() < thread->cluster->fleets.valid_until;
+    bool routes_anew = is_misrouted(backend);
+    if (!is_valid || (routes_anew && connection->matcher.awaiting.first != NULL)) {
         loop_defer_patiently(&thread->loop, &backend->review);
         return;
     }
-    if (is_misrouted) {
-        evacuate(backend, NULL);
+    if (routes_anew) {
+        backend->quarantines_begun = connection->server->outages.quarantines_begun;
+        backend->owner->epoch++;
+        if (!connection_is_idle(connection))
+            evacuate(backend, NULL);
         backend->routed_version = thread->topology->version;
     }
     backend->awaits_record = false;
@@ -268,7 +280,10 @@ static void review(struct task *task)
     if (is_retired ? backend->connection.is_held
                    : !server_state_takes_requests(backend->seen_state))
         evacuate(backend, NULL);
-    if (backend->awaits_record && !is_retired && !backend->owner->thread->loop.stopping)
+    bool has_news =
+        backend->quarantines_begun != backend->connection.server->outages.quarantines_begun;
+    if ((backend->awaits_record || has_news) && !is_retired &&
+        !backend->owner->thread->loop.stopping)
         await_record(backend);
     if (is_retired && connection_is_idle(&backend->connection))
         destroy(backend);
@@ -318,10 +333,47 @@ static void carry_over(struct backends *backends, size_t old_count, const struct
     free(old);
 }
 
+static void note_earlier_messages(struct backend *backend)
+{
+    struct connection *connection = &backend->connection;
+    struct message *lists[] = {connection->matcher.awaiting.first,
+                               connection->queue.messages.first};
+    ARRAY_EACH (first, lists, COUNT_OF(lists)) {
+        for (struct message *message = *first; message != NULL; message = message->next)
+            thread_note_earlier_work(backend->owner->thread, &message->work, message->key);
+    }
+}
+
+/* What a retired connection has was noted as it retired. */
+static void note_earlier_work(struct backends *backends, size_t backend_count)
+{
+    ARRAY_EACH (backend, backends->list, backend_count)
+        note_earlier_messages(*backend);
+    LIST_EACH (node, &backends->locks) {
+        struct lock_work *lock = CONTAINER_OF(node, struct lock_work, node);
+        thread_note_earlier_work(backends->thread, &lock->work, lock->key);
+    }
+}
+
+void backends_begin_lock(struct backends *backends, struct lock_work *lock, struct slice key)
+{
+    lock->key = key;
+    thread_begin_work(backends->thread, &lock->work);
+    list_append(&backends->locks, &lock->node);
+}
+
+void backends_end_lock(struct backends *backends, struct lock_work *lock)
+{
+    list_remove(&lock->node);
+    thread_end_work(backends->thread, &lock->work);
+}
+
 void backends_adopt_topology(struct backends *backends)
 {
     struct thread_context *thread = backends->thread;
     struct topology *old = thread->topology, *next = cluster_topology(thread->cluster);
+    note_earlier_work(backends, old != NULL ? old->server_count : 0);
+    thread->counters->adopted_version = next->version;
     carry_over(backends, old != NULL ? old->server_count : 0, next);
     backends->epoch++;
     thread->may_race_locks |= old != NULL && old->layouts_version != next->layouts_version;
@@ -340,6 +392,7 @@ void backends_init(struct backends *backends, struct thread_context *thread)
 {
     *backends = (struct backends){thread};
     list_init(&backends->retired);
+    list_init(&backends->locks);
     backends_adopt_topology(backends);
 }
 

@@ -9,7 +9,8 @@
  * route.
  *
  * In a fleet, nothing is written to a server unless the record was read lately. Messages wait for
- * that, and are lost, so that they are routed again, if the ring has changed meanwhile.
+ * that, and are lost, so that they are routed again, if the ring has changed or a quarantine has
+ * begun meanwhile.
  */
 #pragma once
 
@@ -23,14 +24,23 @@ struct backend {
     enum server_state seen_state;
     bool awaits_record;      /* It is held until a fleet's record has been read again. */
     uint64_t routed_version; /* Its unsent messages were routed by this topology or a later one. */
+    uint32_t quarantines_begun; /* They were routed when its server had had at least this many. */
     struct task review; /* It empties the connection of an out server, or frees a retired one. */
     struct list retired_node;
+};
+
+/* The work of a key lock. */
+struct lock_work {
+    struct list node;
+    struct work work;
+    struct slice key;
 };
 
 struct backends {
     struct thread_context *thread;
     struct backend **list; /* One for each of the topology's servers, in the same order. */
     struct list retired;   /* Those that have left the topology and still have messages. */
+    struct list locks;
     uint32_t epoch;
     bool is_frozen; /* No route changes while lost messages are retried, to keep them in order. */
 };
@@ -42,6 +52,10 @@ void backends_init(struct backends *backends, struct thread_context *thread);
 void backends_close(struct backends *backends);
 
 void backends_adopt_topology(struct backends *backends);
+
+/* Call around the life of each key lock. `key` is borrowed. */
+void backends_begin_lock(struct backends *backends, struct lock_work *lock, struct slice key);
+void backends_end_lock(struct backends *backends, struct lock_work *lock);
 
 /* Call before routing what was just read: another worker may have acknowledged a write since. */
 static inline void backends_refresh(struct backends *backends)

@@ -24,6 +24,11 @@ static const struct message *oldest(const struct connection *connection)
                                     : next_to_write(connection);
 }
 
+static bool is_stats_survey(const struct message *message)
+{
+    return message->is_survey && message->verb == VERB_STATS;
+}
+
 static void flush_soon(struct connection *connection)
 {
     loop_defer(connection->stream.loop, &connection->flush);
@@ -99,7 +104,8 @@ static void on_matched(struct matcher *matcher, struct message *message, const s
         pacer_sample(&connection->stream.loop->pacer, &connection->round_trips,
                      clock_nanoseconds() - connection->timed_since);
     }
-    if (connection->carries_batches)
+    /* Requests that wait for the `stats` of a survey are not late by their server's fault. */
+    if (connection->carries_batches || is_stats_survey(message))
         watchdog_excuse(&connection->watchdog);
     connection->watchdog.failures = 0;
     connection->awaits_stats &= message->verb != VERB_STATS;
@@ -200,11 +206,6 @@ static bool has_only_surveys(const struct message *message)
     return message == NULL;
 }
 
-static bool is_stats_survey(const struct message *message)
-{
-    return message->is_survey && message->verb == VERB_STATS;
-}
-
 /* A server that stalls or closes on `stats` must take no request with it, so the two never mix. */
 static bool must_keep_apart(const struct connection *connection)
 {
@@ -249,6 +250,8 @@ static void write_next(struct connection *connection)
         message_write(next, connection->server->cas_offset, known, &stream->output,
                       &stream->loop->blocks);
         connection->awaits_stats |= is_stats_survey(next);
+        if (is_stats_survey(next))
+            watchdog_excuse(&connection->watchdog);
         next->stream_end = stream->bytes_written + buffer_length(&stream->output);
         message_queue_push(&connection->matcher.awaiting, send_queue_pop(&connection->queue));
     }
@@ -291,8 +294,7 @@ static void write_output(struct connection *connection, uint64_t deadline)
             return;
         }
     } while (!stream->congested && may_write_next(connection));
-    if (deadline != UINT64_MAX && clock_coarse_milliseconds() > deadline &&
-        awaits_reply(connection))
+    if (deadline != UINT64_MAX && clock_milliseconds() > deadline && awaits_reply(connection))
         fail_late_write(connection);
     else if (handshake_is_outdated(&connection->handshake) && !awaits_reply(connection))
         flush_soon(connection);

@@ -27,6 +27,13 @@ bool handshake_begin(struct handshake *handshake, event_callback_fn on_readable,
     return descriptor >= 0;
 }
 
+static bool is_as_known(const struct handshake *handshake)
+{
+    return server_is_known(handshake->server) &&
+           strcmp(server_release_of(handshake->server).version, handshake->probe.release.version) ==
+               0;
+}
+
 static void ask_next_round(struct handshake *handshake)
 {
     char text[PROBE_TEXT_LIMIT];
@@ -35,6 +42,9 @@ static void ask_next_round(struct handshake *handshake)
     if (end > text)
         return;
     handshake->stage = HANDSHAKE_DONE;
+    /* If it has answered every round before, the network has closed those connections. */
+    if (handshake->skipped_rounds != 0 && is_as_known(handshake))
+        handshake->probe.release = server_release_of(handshake->server);
     handshake->closed_rounds = handshake->skipped_rounds = 0;
     server_set_release(handshake->server, &handshake->probe.release);
 }
@@ -43,10 +53,8 @@ static void begin_probing(struct handshake *handshake, struct slice version)
 {
     struct release *release = &handshake->probe.release;
     probe_begin(&handshake->probe, version, handshake->skipped_rounds);
-    struct release known = server_release_of(handshake->server);
-    bool reuses = handshake->reuses_probes && server_is_known(handshake->server) &&
-                  strcmp(known.version, release->version) == 0;
-    *release = reuses ? known : *release;
+    bool reuses = handshake->reuses_probes && is_as_known(handshake);
+    *release = reuses ? server_release_of(handshake->server) : *release;
     handshake->stage = reuses || handshake->skips_probes ? HANDSHAKE_DONE : HANDSHAKE_PROBING;
     if (handshake->stage == HANDSHAKE_PROBING)
         ask_next_round(handshake);

@@ -4,6 +4,7 @@
 
 #include "backend/own_commands.h"
 #include "base/table.h"
+#include "protocol/cas.h"
 #include "protocol/fleet_items.h"
 
 #define REMEMBERED_HINTS (256 * 1024)
@@ -11,6 +12,7 @@
 /* A full server may have only one page for each size of item, so segments vary in size. */
 #define SEGMENT_SIZES 4
 #define OPENING_PATIENCE_MS (2 * SECOND_MS)
+#define MOST_REFUSALS 3
 
 /* This worker's position in the journal that one server keeps for another. */
 struct cursor {
@@ -20,8 +22,10 @@ struct cursor {
     uint64_t segment;
     size_t room; /* What is left of the segment. At 0, the next hint begins another. */
     size_t hints;
-    bool is_broken;  /* A hint was refused, or there are too many. */
-    bool is_deleted; /* So the index has been deleted, and the absent server will be flushed. */
+    unsigned refusals;     /* A hint that was sent before the last of these must be sent again. */
+    unsigned vain_retries; /* The segments in a row that were begun in vain. */
+    bool is_broken;        /* Hints are refused, or there are too many. */
+    bool is_deleted;       /* So the index has been deleted, and the journal will count as lost. */
 };
 
 struct journal_memory {
@@ -34,6 +38,13 @@ enum hint_state {
     HINT_APPENDED, /* The gate is still to be read. */
     HINT_CHECKING,
     HINT_DONE,
+    HINT_NEEDLESS, /* One of the two servers has left the fleet since the write was routed. */
+};
+
+enum hint_kind {
+    HINT_ON_STAND_IN,
+    HINT_ON_PRIMARY, /* The absent server has no stand-in. */
+    HINT_OF_GATE,    /* Nothing is appended, but a copy (replication/copying.h) must find a gate. */
 };
 
 /* The hint for one absent server on one other. */
@@ -42,10 +53,10 @@ struct journal_hint {
     struct server *absent;
     struct server *place;
     struct cursor *cursor;
-    uint64_t outage;
-    uint64_t gate_token;
+    struct outage_choice outage;
+    unsigned refusals; /* The cursor's, when the hint was sent. */
     enum hint_state state;
-    bool is_on_stand_in;
+    enum hint_kind kind;
     bool deletes_index;
 };
 
@@ -105,7 +116,7 @@ static struct cursor *find_cursor(const struct journal_hint *hint)
 static uint64_t tag_of(const struct journal_hint *hint)
 {
     return cluster_hash(thread_of(hint->write)->cluster, hint->write->key) +
-           hash_mix(hint->outage + hint->place->id);
+           hash_mix(hint->outage.id + hint->place->id);
 }
 
 static uint64_t *known_slot(const struct journal_hint *hint)
@@ -151,11 +162,32 @@ static void on_done(struct message *message, enum outcome outcome, const struct 
         loop_defer(&thread_of(write)->loop, &write->task);
 }
 
+/* extstore refuses to append to an item that it has moved to disk, until that is stored anew. */
+static void on_index_read(struct message *message, enum outcome outcome, const struct reply *reply)
+{
+    struct journal_hint *hint = message->context;
+    if (reply != NULL && reply->kind == REPLY_VALUE)
+        send_for(hint,
+                 own_store(blocks_of(hint), VERB_CAS, message->key, JOURNAL_SECONDS,
+                           cas_in_reply(reply), item_from_reply(reply, 0).value),
+                 on_done);
+    on_done(message, outcome, reply);
+}
+
+/* After a refusal, the hints of that segment that are still under way go to a new one. */
 static void on_stored(struct message *message, enum outcome outcome, const struct reply *reply)
 {
     struct journal_hint *hint = message->context;
-    if (reply != NULL && reply->kind != REPLY_STORED && hint->cursor->outage == hint->outage)
-        hint->cursor->is_broken = true;
+    struct cursor *cursor = hint->cursor;
+    if (reply != NULL && reply->kind != REPLY_STORED && cursor->outage == hint->outage.id &&
+        cursor->refusals == hint->refusals) {
+        cursor->refusals++;
+        cursor->room = 0;
+        cursor->is_broken |= ++cursor->vain_retries >= MOST_REFUSALS;
+        if (slice_equal(message->key, FLEET_KEY("index", hint->outage.id)))
+            send_for(hint, own_classic(blocks_of(hint), VERB_GETS, message->key, 0, 0),
+                     on_index_read);
+    }
     on_done(message, outcome, reply);
 }
 
@@ -174,7 +206,7 @@ static void begin_segment(struct journal_hint *hint, struct slice first)
     hint->cursor->segment = segment;
     hint->cursor->room = SHORTEST_SEGMENT << (segment % SEGMENT_SIZES);
     store(hint, VERB_ADD, FLEET_KEY("segment", segment), first);
-    store(hint, VERB_APPEND, FLEET_KEY("index", hint->outage),
+    store(hint, VERB_APPEND, FLEET_KEY("index", hint->outage.id),
           slice_between(name, journal_put_segment(name, segment)));
 }
 
@@ -195,12 +227,22 @@ static void append_key(struct journal_hint *hint)
     }
 }
 
+static struct outage_choice choose(const struct journal_hint *hint, uint64_t fleet)
+{
+    return outages_choose(&hint->absent->outages, fleet, hint->place->shared_id,
+                          hint->kind != HINT_OF_GATE);
+}
+
 static void append(struct journal_hint *hint)
 {
-    struct outage_choice choice =
-        outages_choose(&hint->absent->outages, hint->write->fleet, hint->place->shared_id);
+    struct outage_choice choice = choose(hint, hint->write->fleet);
+    if (choice.is_needless ||
+        (hint->kind == HINT_OF_GATE && !outages_have_fleet(&hint->place->outages))) {
+        hint->state = HINT_NEEDLESS;
+        return;
+    }
     /* Another proxy may yet overwrite the key on the absent server, and then lose that too. */
-    if (choice.age < hint->write->least_age && hint->is_on_stand_in)
+    if (choice.age < hint->write->least_age && hint->kind == HINT_ON_STAND_IN)
         hint->write->lifetime = 1;
     /* No journal will be created on a server that is down, so it is no use waiting for one. */
     if (choice.id == 0 && hint->place->state == SERVER_DOWN) {
@@ -211,15 +253,17 @@ static void append(struct journal_hint *hint)
         cluster_wake_fleets(thread_of(hint->write)->cluster);
         return;
     }
+    hint->outage = choice;
+    hint->state = HINT_APPENDED;
+    if (hint->kind == HINT_OF_GATE)
+        return;
     struct cursor *cursor = hint->cursor = find_cursor(hint);
     if (cursor->outage != choice.id) {
         cursor->outage = choice.id;
-        cursor->room = cursor->hints = 0;
+        cursor->room = cursor->hints = cursor->vain_retries = 0;
         cursor->is_broken = cursor->is_deleted = false;
     }
-    hint->outage = choice.id;
-    hint->gate_token = choice.gate_token;
-    hint->state = HINT_APPENDED;
+    hint->refusals = cursor->refusals;
     hint->deletes_index = cursor->is_broken && !cursor->is_deleted;
     if (hint->deletes_index)
         send_for(hint, own_delete(blocks_of(hint), FLEET_KEY("index", choice.id)), on_done);
@@ -232,22 +276,28 @@ static void on_gate_read(struct message *message, enum outcome outcome, const st
     struct journal_hint *hint = message->context;
     struct cursor *cursor = hint->cursor;
     /* A gate that its sweep could not reach is only shut in the record. */
-    bool is_open = reply != NULL && reply->kind == REPLY_VALUE &&
-                   journal_gate_is_open(reply_value(reply), hint->gate_token) &&
-                   outages_facts(&hint->absent->outages, hint->write->fleet).newest == hint->outage;
-    bool is_same_outage = cursor->outage == hint->outage;
+    bool is_open =
+        reply != NULL && reply->kind == REPLY_VALUE &&
+        journal_gate_is_open(reply_value(reply), hint->outage.gate_token) &&
+        outages_facts(&hint->absent->outages, hint->write->fleet).newest == hint->outage.id;
+    bool is_same_outage = cursor->outage == hint->outage.id;
     if (outcome == OUTCOME_ANSWERED && !is_open)
-        outages_spend(&hint->absent->outages, hint->outage);
-    /* Other proxies may be using the absent server again, so the value must not outlast a second.
+        outages_drop_place(&hint->absent->outages, hint->outage, hint->place->shared_id);
+    /*
+     * Other proxies may be using the absent server again, so the value must not outlast a
+     * second.
      */
-    if (outcome == OUTCOME_ANSWERED && !is_open && hint->is_on_stand_in &&
+    if (outcome == OUTCOME_ANSWERED && !is_open && hint->kind == HINT_ON_STAND_IN &&
         hint->write->is_long_lived)
         send_for(hint, own_delete(blocks_of(hint), hint->write->key), on_done);
     cursor->is_deleted |= is_open && is_same_outage && hint->deletes_index;
-    bool is_done = is_open && is_same_outage && (!cursor->is_broken || cursor->is_deleted);
+    bool is_done = is_open && is_same_outage &&
+                   (cursor->is_broken ? cursor->is_deleted : cursor->refusals == hint->refusals);
     hint->state = is_done ? HINT_DONE : HINT_UNSENT;
-    if (is_done)
+    if (is_done) {
         *known_slot(hint) = tag_of(hint);
+        cursor->vain_retries = 0;
+    }
     on_done(message, outcome, reply);
 }
 
@@ -258,15 +308,20 @@ static bool send_what_is_due(struct journal_write *write)
 {
     bool is_done = thread_of(write)->cluster->fleets.syncs_done >= write->sync;
     ARRAY_EACH (hint, write->hints, write->count) {
+        if (hint->kind == HINT_OF_GATE && hint->state != HINT_NEEDLESS &&
+            outages_facts(&hint->absent->outages, write->fleet).newest != hint->outage.id)
+            hint->state = HINT_UNSENT;
         write->is_late |= hint->state == HINT_UNSENT;
         if (hint->state == HINT_UNSENT)
             append(hint);
-        is_done &= hint->state == HINT_DONE;
+        if (hint->state == HINT_APPENDED && hint->kind == HINT_OF_GATE)
+            hint->state = HINT_DONE;
+        is_done &= hint->state >= HINT_DONE;
         if (hint->state != HINT_APPENDED)
             continue;
         hint->state = HINT_CHECKING;
         send_for(hint,
-                 own_classic(blocks_of(hint), VERB_GET, FLEET_KEY("gate", hint->outage), 0, 0),
+                 own_classic(blocks_of(hint), VERB_GET, FLEET_KEY("gate", hint->outage.id), 0, 0),
                  on_gate_read);
     }
     return is_done;
@@ -311,6 +366,11 @@ static void advance(struct task *task)
     }
 }
 
+uint64_t journal_patience(const struct pool_config *pool)
+{
+    return 2 * pool_patience(pool) + OPENING_PATIENCE_MS;
+}
+
 static struct journal_write *create(struct journal *journal, struct topology *topology,
                                     const struct pool_config *pool, size_t count)
 {
@@ -323,51 +383,77 @@ static struct journal_write *create(struct journal *journal, struct topology *to
         journal,
         topology_retain(topology),
         .fleet = pool->fleet_id,
-        .deadline = journal->used_at + pool_patience(pool) + OPENING_PATIENCE_MS,
+        .deadline = journal->used_at + journal_patience(pool),
         .lifetime = (uint32_t)(pool->failover_ttl / SECOND_MS),
         .count = count,
     };
     return write;
 }
 
-/* A hint goes to each stand-in for the absent server, or else to the primary. `out` may be NULL. */
-static size_t list_hints(const struct holders *holders, struct journal_hint *out)
+/* A hint goes to each stand-in for the absent server, or else to the primary. */
+static enum hint_kind kind_of(const struct holders *holders, const struct holder *absent,
+                              const struct holder *place)
 {
-    size_t count = 0;
-    HOLDERS_EACH (absent, holders) {
-        size_t before = count;
-        for (const struct holder *later = absent;
-             !absent->is_live && later <= holders->list + holders->count; later++) {
-            bool is_last = later == holders->list + holders->count;
-            const struct holder *place = is_last ? holders->primary : later;
-            if (is_last ? count > before : !later->is_live || later->role != ROLE_STAND_IN)
-                continue;
-            if (out != NULL)
-                out[count] = (struct journal_hint){NULL, absent->server, place->server,
-                                                   .is_on_stand_in = !is_last};
-            count++;
-        }
+    if (place > absent && place->role == ROLE_STAND_IN)
+        return HINT_ON_STAND_IN;
+    for (const struct holder *later = absent; later < holders->list + holders->count; later++) {
+        if (later->is_live && later->role == ROLE_STAND_IN)
+            return HINT_OF_GATE;
     }
-    return count;
+    return place == holders->primary ? HINT_ON_PRIMARY : HINT_OF_GATE;
+}
+
+/* Runs the statement that follows for each holder that is out, with each that is live. */
+#define PAIRS_EACH(absent, place, holders) \
+    HOLDERS_EACH (absent, holders)         \
+        HOLDERS_EACH (place, holders)      \
+            if (!absent->is_live && place->is_live)
+
+static struct journal_hint hint_for(const struct holders *holders, const struct holder *absent,
+                                    const struct holder *place)
+{
+    return (struct journal_hint){NULL, absent->server, place->server,
+                                 .kind = kind_of(holders, absent, place)};
+}
+
+static size_t count_hints(const struct holders *holders)
+{
+    size_t live = 0;
+    HOLDERS_EACH (holder, holders)
+        live += holder->is_live;
+    return live * (holders->count - live);
 }
 
 bool journal_is_needed(const struct holders *holders)
 {
-    return holders->pool->fleet != NULL && holders->primary != NULL &&
-           list_hints(holders, NULL) > 0;
+    return holders->pool->fleet != NULL && holders->primary != NULL && count_hints(holders) > 0;
+}
+
+bool journal_is_ready(struct journal *journal, const struct holders *holders)
+{
+    bool is_ready = true;
+    PAIRS_EACH (absent, place, holders) {
+        struct journal_hint hint = hint_for(holders, absent, place);
+        struct outage_choice choice = choose(&hint, holders->pool->fleet_id);
+        is_ready &= choice.id != 0 || choice.is_needless;
+    }
+    if (!is_ready)
+        cluster_wake_fleets(journal->backends->thread->cluster);
+    return is_ready;
 }
 
 struct journal_write *journal_begin(struct journal *journal, struct topology *topology,
                                     const struct holders *holders, struct slice key,
                                     bool overwrites)
 {
-    struct journal_write *write =
-        create(journal, topology, holders->pool, list_hints(holders, NULL));
+    struct journal_write *write = create(journal, topology, holders->pool, count_hints(holders));
     write->key = slice_between(write->key_bytes, slice_put(write->key_bytes, key));
     /* A touch must not prolong a value of the first second, which may last into the next. */
     write->least_age = overwrites ? FLEET_NOTICE_MS : 2 * FLEET_NOTICE_MS;
-    list_hints(holders, write->hints);
-    ARRAY_EACH (hint, write->hints, write->count) {
+    size_t count = 0;
+    PAIRS_EACH (absent, place, holders)
+        write->hints[count++] = hint_for(holders, absent, place);
+    ARRAY_EACH (hint, write->hints, count) {
         hint->write = write;
         append(hint);
     }

@@ -3,8 +3,9 @@
  * of that server's outage (protocol/fleet_items.h). Each worker owns one writer, and only its
  * thread uses it. The router and the replicator call it around such a write:
  *
- *     journal_begin()  ->  the write is sent  ->  journal_check()  ->  the callback  ->
- * journal_end() appends the key                             reads the gate
+ *     journal_begin()    appends the key, and then the caller sends the write
+ *     journal_check()    reads the gate, and calls back
+ *     journal_end()
  *
  * The key goes first, so that no copy on a stand-in lacks its hint if the proxy dies. The gate goes
  * last: a sweep shuts it before it reads the journal, so an open gate shows that the sweep will
@@ -36,6 +37,15 @@ typedef void journal_callback(void *context, enum journal_result result);
 
 /* Whether a write to these holders needs the journal. */
 bool journal_is_needed(const struct holders *holders);
+
+/*
+ * Whether such a write could be journalled at once. If not, the control thread is asked for
+ * that.
+ */
+bool journal_is_ready(struct journal *journal, const struct holders *holders);
+
+/* Returns for how many milliseconds a write waits for its journal. */
+uint64_t journal_patience(const struct pool_config *pool);
 
 /* The holders must be of `topology`, and stay pinned until the write has ended. */
 struct journal_write *journal_begin(struct journal *journal, struct topology *topology,

@@ -87,6 +87,7 @@ struct message *message_copy(struct blocks *blocks, const struct message *messag
     copy->was_sent = false;
     copy->is_own = true;
     copy->context = NULL;
+    copy->work = (struct work){0};
     char *key = slice_put((char *)(copy + 1), wire_of(message));
     copy->key = slice_between(key, slice_put(key, message->key));
     return copy;

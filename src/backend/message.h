@@ -8,6 +8,7 @@
  */
 #pragma once
 
+#include "cluster/thread_context.h"
 #include "net/buffer.h"
 #include "protocol/cas.h"
 
@@ -19,6 +20,7 @@ enum outcome {
     OUTCOME_NO_SERVER, /* No server can take it, or the thread is stopping. */
     OUTCOME_NO_QUORUM,
     OUTCOME_UNKNOWN,  /* It may have run, and must not run twice. */
+    OUTCOME_OUTDATED, /* The item that a read has found is too old, so it misses. */
     OUTCOME_DECLINED, /* The hot cache cannot answer it after all. */
 };
 
@@ -38,6 +40,7 @@ struct message {
         uint64_t stream_end; /* How much of a connection's output it takes to send it whole. */
         uint64_t joined_at;  /* When it began to wait for the hot cache, in milliseconds. */
     };
+    struct work work;     /* Only a request that is on a connection has a stamp. */
     uint32_t size;        /* Of the allocation. */
     uint32_t line_length; /* It is 0 for a retrieval, whose line is shared with its neighbours. */
     uint32_t value_length;
@@ -94,7 +97,9 @@ static inline struct message *message_queue_pop(struct message_queue *queue)
     return message;
 }
 
-/* Allocates `header_size` zeroed bytes that start with a message. `value` may lack its terminator.
+/*
+ * Allocates `header_size` zeroed bytes that start with a message. `value` may lack its
+ * terminator.
  */
 struct message *message_create(struct blocks *blocks, size_t header_size,
                                const struct command *command, struct slice value);

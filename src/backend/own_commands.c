@@ -1,5 +1,7 @@
 #include "backend/own_commands.h"
 
+#include "base/decimal.h"
+
 struct message *own_command(struct blocks *blocks, const struct command *command,
                             struct slice value)
 {
@@ -68,8 +70,14 @@ bool own_found_item(const struct reply *reply)
     return reply != NULL && reply_is(reply, REPLY_BIT(REPLY_META_DEBUG) | REPLY_BIT(REPLY_VALUE));
 }
 
-bool own_found_leftover(const struct server *server, const struct reply *reply)
+struct message *own_delete_if(struct blocks *blocks, struct slice key, uint64_t cas,
+                              const struct server *server)
 {
-    return reply != NULL && reply->kind != REPLY_META_MISS &&
-           server_predates_mark(server, cas_in_reply(reply));
+    char flags[DECIMAL_MAX_DIGITS + 2] = "C";
+    *decimal_put(flags + 1, cas) = '\0';
+    if (cas != 0 && server_has(server, FEATURE_META_SET | FEATURE_CAS_DELETE))
+        return own_meta(blocks, VERB_META_DELETE, key, flags);
+    return cas != 0 && token_can_hold(key)
+               ? own_classic(blocks, VERB_CAS, key, EXPTIME_LONG_PAST, cas)
+               : own_delete(blocks, key);
 }

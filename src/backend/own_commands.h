@@ -36,5 +36,12 @@ struct message *own_use(struct blocks *blocks, struct slice key, const struct se
 /* Whether the reply to own_inspect() shows an item. */
 bool own_found_item(const struct reply *reply);
 
-/* Whether that reply leaves it possible that the item is older than the server's leftover mark. */
-bool own_found_leftover(const struct server *server, const struct reply *reply);
+/* A Unix time in 1970. A twemproxy would close the connection on a negative number. */
+#define EXPTIME_LONG_PAST (30 * 24 * 60 * 60 + 1)
+
+/*
+ * Deletes the item only if it has that CAS value, unless that is 0. A full server may
+ * refuse this.
+ */
+struct message *own_delete_if(struct blocks *blocks, struct slice key, uint64_t cas,
+                              const struct server *server);

@@ -1,6 +1,6 @@
 /*
- * The monotonic clock measures intervals: it never jumps, and its zero means nothing. Any module
- * may read it, on any thread.
+ * This clock measures intervals: it never goes back, and its zero means nothing. It runs through a
+ * suspend, so that no lease outlasts one. Any module may read it, on any thread.
  */
 #pragma once
 
@@ -15,7 +15,7 @@
 static inline uint64_t clock_nanoseconds(void)
 {
     struct timespec now;
-    clock_gettime(CLOCK_MONOTONIC, &now);
+    clock_gettime(CLOCK_BOOTTIME, &now);
     return (uint64_t)now.tv_sec * 1000000000 + (uint64_t)now.tv_nsec;
 }
 
@@ -24,7 +24,7 @@ static inline uint64_t clock_milliseconds(void)
     return clock_nanoseconds() / 1000000;
 }
 
-/* This is cheaper, and lags by up to a tick of the kernel. */
+/* This is a cheaper and coarser clock with another zero, which stands still in a suspend. */
 static inline uint64_t clock_coarse_milliseconds(void)
 {
     struct timespec now;

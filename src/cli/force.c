@@ -73,12 +73,12 @@ static void print_plan(const struct fleet *fleet)
 
 static const char *failure_of(const struct forcing *forcing, const struct fleet *fleet)
 {
-    return fleet->is_missing                          ? "none of the file's servers has its record"
-           : fleet->obstacle.text[0] != '\0'          ? "its record cannot be followed"
-           : fleet->is_blind                          ? "its record cannot be read from any server"
-           : clock_milliseconds() < forcing->deadline ? NULL
-           : fleet->rings[RING_COUNT - 1].config != NULL
-               ? "too many earlier changes are unfinished; wait for the migration"
+    return fleet->is_missing                 ? "none of the file's servers has its record"
+           : fleet->obstacle.text[0] != '\0' ? "its record cannot be followed"
+           : fleet->is_blind                 ? "its record cannot be read from any server"
+           : clock_milliseconds() < forcing->deadline
+               ? NULL
+
                : "the servers have not stored the change; they may be full";
 }
 

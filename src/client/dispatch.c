@@ -125,7 +125,7 @@ static bool take_flush(struct client *client, const struct command *command)
     replies_set_flushing(client, true);
     /* Until a fleet's record has been read, it is unknown which servers there are. */
     if (thread->cluster->key_locks > 0 ||
-        clock_coarse_milliseconds() >= thread->cluster->fleets.valid_until) {
+        clock_milliseconds() >= thread->cluster->fleets.valid_until) {
         loop_defer_patiently(&thread->loop, &client->service);
         return false;
     }

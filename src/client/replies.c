@@ -331,14 +331,14 @@ static void take_failure(struct reply_slot *slot, enum outcome outcome)
 {
     if (slot->request.message.traits & TRAIT_FETCHES)
         note_fetch(slot, false, 0);
-    if (outcome == OUTCOME_NO_QUORUM || !may_pass_for_miss(slot)) {
+    if (outcome == OUTCOME_NO_QUORUM || (outcome != OUTCOME_OUTDATED && !may_pass_for_miss(slot))) {
         slot->failed = true;
         answer(slot, outcome == OUTCOME_NO_SERVER   ? SLICE(ERROR_NO_SERVER)
                      : outcome == OUTCOME_NO_QUORUM ? SLICE(ERROR_NO_QUORUM)
                                                     : SLICE(ERROR_OUTCOME_UNKNOWN));
         return;
     }
-    counters_increment(client_of(slot)->traffic, COUNTER_NO_SERVER);
+    counters_add(client_of(slot)->traffic, COUNTER_NO_SERVER, outcome != OUTCOME_OUTDATED);
     if (message_is_retrieval(&slot->request.message) || slot->quiet) {
         answer(slot, SLICE(""));
     } else {

@@ -22,6 +22,9 @@ void cluster_init(struct cluster *cluster, size_t worker_count)
     cluster->hot_reports = memory_zeroed(worker_count, sizeof *cluster->hot_reports);
     for (size_t index = 0; index < worker_count; index++)
         pthread_mutex_init(&cluster->hot_reports[index].mutex, NULL);
+    ARRAY_EACH (counters, cluster->counters, worker_count)
+        (*counters)->earlier_keys =
+            memory_zeroed(EARLIER_KEY_SLOTS, sizeof *(*counters)->earlier_keys);
     cluster->write_counters = memory_zeroed(WRITE_COUNTERS, sizeof *cluster->write_counters);
 }
 
@@ -52,8 +55,10 @@ void cluster_destroy(struct cluster *cluster)
     }
     free(cluster->scopes);
     topology_release(cluster->topology);
-    for (size_t index = 0; index <= cluster->worker_count; index++)
+    for (size_t index = 0; index <= cluster->worker_count; index++) {
+        free((void *)cluster->counters[index]->earlier_keys);
         free(cluster->counters[index]);
+    }
     free(cluster->counters);
     free(cluster->hot_reports);
     free(cluster->slow_log.entries);
@@ -106,6 +111,16 @@ uint64_t cluster_total_for(const struct cluster *cluster, const struct scope *sc
 uint64_t cluster_total(const struct cluster *cluster, enum counter counter)
 {
     return cluster_total_for(cluster, NULL, counter);
+}
+
+bool cluster_key_is_settled(const struct cluster *cluster, uint64_t version, struct slice key)
+{
+    size_t slot = cluster_hash(cluster, key) % EARLIER_KEY_SLOTS;
+    ARRAY_EACH (counters, cluster->counters, cluster->worker_count) {
+        if ((*counters)->adopted_version < version || (*counters)->earlier_keys[slot] > 0)
+            return false;
+    }
+    return true;
 }
 
 bool cluster_is_settled(const struct cluster *cluster, uint64_t version)

@@ -36,6 +36,7 @@ struct fleet_state {
     _Atomic uint64_t changes_pending; /* These are for the metrics. */
     _Atomic uint64_t changes_held_up;
     _Atomic uint64_t servers_owed;
+    _Atomic uint64_t servers_in_quarantine;
     _Atomic uint64_t records_unusable;
 };
 
@@ -136,6 +137,9 @@ uint64_t cluster_total(const struct cluster *cluster, enum counter counter);
 
 /* Whether all work that was routed by a topology before `version` has ended. */
 bool cluster_is_settled(const struct cluster *cluster, uint64_t version);
+
+/* The same for their work on one key. It errs only toward false. */
+bool cluster_key_is_settled(const struct cluster *cluster, uint64_t version, struct slice key);
 
 /* Hashes a key for a table in memory, so that outsiders cannot prepare keys that collide. */
 static inline uint64_t cluster_hash(const struct cluster *cluster, struct slice key)

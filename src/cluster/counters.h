@@ -60,6 +60,8 @@
     X(HINTS_JOURNALLED, "fleet_hints_journalled", "fleet_hints_journalled_total", NULL, "Keys that this proxy added to a journal.") \
     X(OUTAGES_OPENED, "fleet_outages_opened", "fleet_outages_opened_total", NULL, "Outages that this proxy put in a fleet's record.") \
     X(FLEET_FLUSHES, "fleet_flushes", "fleet_flushes_total", NULL, "Servers that this proxy flushed for a fleet.") \
+    X(QUARANTINES, "fleet_quarantines", "fleet_quarantines_total", NULL, "Times that this proxy put keys in quarantine, since hints were lost.") \
+    X(KEYS_PURGED, "keys_purged", "keys_purged_total", NULL, "Keys that no hint named, and that this proxy listed and deleted.") \
     X(MOVED_ON_DEMAND, "migration_keys_moved_on_demand", "migration_keys_moved_total", "by=\"request\"", "Keys copied to their new owner.") \
     X(MOVED_IN_BACKGROUND, "migration_keys_moved_in_background", "migration_keys_moved_total", "by=\"mover\"", NULL) \
     X(BYTES_MOVED, "migration_bytes_moved", "migration_bytes_moved_total", NULL, "Bytes of the values copied.") \
@@ -92,12 +94,16 @@ struct histogram {
     _Atomic uint64_t microseconds;
 };
 
+#define EARLIER_KEY_SLOTS 16384
+
 struct counters {
     _Atomic uint64_t values[COUNTER_COUNT];
     _Atomic uint64_t commands[VERB_UNKNOWN + 1];
-    struct histogram durations[2];    /* Of reads, and of writes. */
-    _Atomic uint64_t settled_version; /* See cluster/thread_context.h. */
+    struct histogram durations[2]; /* Of reads, and of writes. */
     _Atomic uint64_t hot_cache_bytes;
+    _Atomic uint64_t settled_version; /* For this and the rest, see cluster/thread_context.h. */
+    _Atomic uint64_t adopted_version;
+    _Atomic uint32_t *earlier_keys; /* It has EARLIER_KEY_SLOTS counts, and only a worker has it. */
 };
 
 /* With a single writer this needs no locked instruction. */

@@ -54,7 +54,9 @@ static void drop_records(struct hints *hints)
     struct hint_batch *batch = &hints->batch;
     hints->budget->count -= batch->count;
     free(batch->records);
-    *batch = (struct hint_batch){.flush_now = batch->flush_now, .flush_at = batch->flush_at};
+    *batch = (struct hint_batch){.purge_cause = batch->purge_cause,
+                                 .flush_now = batch->flush_now,
+                                 .flush_at = batch->flush_at};
     drop_slots(hints);
 }
 
@@ -63,6 +65,7 @@ void hints_destroy(struct hints *hints)
     pthread_mutex_lock(&hints->budget->mutex);
     drop_records(hints);
     hints->budget->count -= hints->taken;
+    free(hints->marked);
     list_remove(&hints->node);
     pthread_mutex_unlock(&hints->budget->mutex);
 }
@@ -136,6 +139,7 @@ static void overflow(struct hints *hints)
     }
     drop_records(hints);
     hints->batch.overflowed = true;
+    hints->batch.purge_cause = "its hints overflowed";
     log_limited(LOG_WARNING,
                 "hint overflow: max_hints (%zu) is reached, so server %s will be flushed when it "
                 "returns",
@@ -178,6 +182,35 @@ void hints_add_flush(struct hints *hints, int32_t delay)
     batch->flush_now |= remaining <= 0 || (batch->flush_at != 0 && batch->flush_at <= now);
     batch->flush_at = remaining > 0 ? now + remaining : 0;
     pthread_mutex_unlock(&hints->budget->mutex);
+}
+
+void hints_add_purge(struct hints *hints, const char *cause)
+{
+    pthread_mutex_lock(&hints->budget->mutex);
+    hints->batch.purge_cause = cause;
+    pthread_mutex_unlock(&hints->budget->mutex);
+}
+
+void hints_note_mark(struct hints *hints, uint32_t stand_in)
+{
+    pthread_mutex_lock(&hints->budget->mutex);
+    size_t index = 0;
+    while (index < hints->marked_count && hints->marked[index] != stand_in)
+        index++;
+    if (index == hints->marked_count) {
+        hints->marked = memory_resize(hints->marked, ++hints->marked_count, sizeof stand_in);
+        hints->marked[index] = stand_in;
+    }
+    pthread_mutex_unlock(&hints->budget->mutex);
+}
+
+uint32_t hints_take_mark(struct hints *hints)
+{
+    pthread_mutex_lock(&hints->budget->mutex);
+    uint32_t stand_in =
+        hints->marked_count > 0 ? hints->marked[--hints->marked_count] : NO_STAND_IN;
+    pthread_mutex_unlock(&hints->budget->mutex);
+    return stand_in;
 }
 
 size_t hints_count(struct hints *hints)

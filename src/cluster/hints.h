@@ -35,6 +35,7 @@ struct hint_batch {
     size_t done;  /* The length of the records that have been repaired. */
     size_t count; /* The number of records that have not. */
     bool overflowed;
+    const char *purge_cause; /* Why all the server's items must go, or NULL. */
     bool flush_now;
     int64_t flush_at; /* The Unix time of a delayed flush_all, or 0. */
 };
@@ -47,6 +48,9 @@ struct hints {
     size_t taken;    /* Records that the control thread has taken and not yet repaired. */
     uint32_t *slots; /* A hash table of 1 + the offset of each record. */
     size_t slot_count;
+    uint32_t
+        *marked; /* The ids of the stand-ins on which this proxy has used a mark of the outage. */
+    size_t marked_count;
 };
 
 void hint_budget_init(struct hint_budget *budget);
@@ -59,6 +63,14 @@ void hints_destroy(struct hints *hints);
 
 void hints_add(struct hints *hints, struct hint hint);
 void hints_add_flush(struct hints *hints, int32_t delay);
+
+/* Has every item removed, also where flush_all is refused or inexact. `cause` is a constant. */
+void hints_add_purge(struct hints *hints, const char *cause);
+
+/* Without a fleet, the marks of an outage are deleted as it ends. The second returns NO_STAND_IN
+ * once each stand-in has been taken. */
+void hints_note_mark(struct hints *hints, uint32_t stand_in);
+uint32_t hints_take_mark(struct hints *hints);
 
 /* Returns the number of keys that are not yet repaired, whether taken or not. */
 size_t hints_count(struct hints *hints);
@@ -77,5 +89,6 @@ void hints_repaired(struct hints *hints, struct hint_batch *batch, size_t offset
 
 static inline bool hint_batch_is_empty(const struct hint_batch *batch)
 {
-    return batch->count == 0 && !batch->overflowed && !batch->flush_now && batch->flush_at == 0;
+    return batch->count == 0 && batch->purge_cause == NULL && !batch->flush_now &&
+           batch->flush_at == 0;
 }

@@ -29,14 +29,13 @@ static struct holder *get_or_add(const struct search *search, struct server *ser
     holder = &holders->list[holders->count++];
     *holder =
         (struct holder){server, ROLE_LEFTOVER, .is_live = search->is_live(search->context, server)};
+    holders->quarantines_begun += server->outages.quarantines_begun;
     return holder;
 }
 
 static void note_current(struct holders *holders, struct holder *holder, bool is_replica)
 {
     holder->role = is_replica ? ROLE_REPLICA : ROLE_STAND_IN;
-    holder->is_suspect = !is_replica && holders->doubts_stand_ins;
-    holders->doubts_stand_ins |= !holder->is_live && server_doubts_stand_ins(holder->server);
     if (holder->is_live && holders->primary == NULL)
         holders->primary = holder;
     holders->is_degraded |= !holder->is_live;
@@ -59,6 +58,9 @@ struct walk {
     const struct pool_config *pool;
     const uint32_t *members;
     size_t listed;
+    struct new_ring ring;
+    uint64_t passed; /* A bit for each holder so far that is out, or absent from the layout. */
+    size_t live;     /* The number of the others. */
     uint16_t list[MOST_HOLDERS];
     uint64_t added[MOST_HOLDERS / 64]; /* A bit for each place of the list. */
 };
@@ -74,6 +76,31 @@ static uint64_t zone_at(const struct walk *walk, size_t place)
     return walk->pool->servers.items[walk->list[place]].zone.id;
 }
 
+static void pass_over(struct walk *walk, const struct server *server)
+{
+    struct holders *holders = walk->search->holders;
+    const struct holder *holder = holders_get(holders, server);
+    size_t index = holder != NULL ? (size_t)(holder - holders->list) : MOST_HOLDERS;
+    walk->passed |= UINT64_C(1) << MIN(index, UNKNOWN_HOLDER);
+}
+
+static void note_marks(struct walk *walk, struct holder *holder, bool is_replica)
+{
+    bool *is_known = is_replica ? &holder->is_replica_anywhere : &holder->is_stand_in_anywhere;
+    uint64_t *mark = is_replica ? &holder->replica_mark : &holder->stand_in_mark;
+    uint32_t *since = is_replica ? &holder->replica_since : &holder->stand_in_since;
+    if (!*is_known || walk->ring.since < *since) {
+        *mark = walk->ring.mark;
+        *since = (uint32_t)walk->ring.since;
+    }
+    if (!is_replica) {
+        bool has_spares = !*is_known && !placement_has_zones(walk->pool->placement);
+        holder->spare_marks = has_spares ? (uint8_t)(walk->pool->replicas - 1 - walk->live) : 0;
+        holder->passed |= walk->passed;
+    }
+    *is_known = true;
+}
+
 /* Returns whether that has added a live holder. */
 static bool add_place(struct walk *walk, size_t place)
 {
@@ -81,12 +108,16 @@ static bool add_place(struct walk *walk, size_t place)
     const struct topology *topology = search->topology;
     struct server *server = topology->servers[walk->members[walk->list[place]]].server;
     uint64_t bit = UINT64_C(1) << place % 64;
-    if ((walk->added[place / 64] & bit) || server->id == walk->layout->absent)
+    if (walk->added[place / 64] & bit)
         return false;
     walk->added[place / 64] |= bit;
-    struct holder *holder = get_or_add(search, server);
+    struct holder *holder = server->id != walk->layout->absent ? get_or_add(search, server) : NULL;
+    if (holder == NULL || !holder->is_live)
+        pass_over(walk, server);
     if (holder == NULL)
         return false;
+    note_marks(walk, holder, place < walk->pool->replicas);
+    walk->live += holder->is_live;
     if (walk->layout == &topology->current) {
         uint64_t own_zone = topology->current.config->proxy.zone.id;
         holder->is_in_own_zone = own_zone != 0 && zone_at(walk, place) == own_zone;
@@ -147,6 +178,8 @@ static void add_layout(const struct search *search, const struct layout *layout)
     walk.members = layout->members[index];
     if (walk.pool->placement == NULL)
         return;
+    walk.ring = topology_new_ring(search->topology, walk.pool);
+    walk.passed = walk.live = 0;
     memset(walk.added, 0, sizeof walk.added);
     list_up_to(&walk, walk.pool->replicas);
     bool is_live[MOST_REPLICAS], are_live = true;
@@ -154,6 +187,49 @@ static void add_layout(const struct search *search, const struct layout *layout)
         are_live &= is_live[place] = add_place(&walk, place);
     if (!are_live && walk.pool->failover)
         add_stand_ins(&walk, is_live);
+}
+
+/* It may have stood in for a replica that is live now. */
+static bool may_have_stood_in_for_doubted(const struct holders *holders,
+                                          const struct holder *holder)
+{
+    HOLDERS_EACH (other, holders) {
+        if (other != holder && server_doubts_stand_ins(other->server))
+            return true;
+    }
+    return false;
+}
+
+/* A server that joins may be only a new name for one that has had the key all along. */
+static bool has_always_had(const struct holders *holders, const struct holder *holder)
+{
+    HOLDERS_EACH (other, holders) {
+        if (other->is_replica_anywhere && other->replica_mark == 0 &&
+            server_is_same(other->server, holder->server))
+            return true;
+    }
+    return false;
+}
+
+/* A server that does not tell an item's age is trusted, unless it is known to have old ones. */
+static void decide_on_vetting(const struct holders *holders, struct holder *holder,
+                              struct slice key)
+{
+    struct outages *outages = &holder->server->outages;
+    if (outages->quarantines > 0)
+        holder->quarantine_mark = outages_quarantine_mark(outages, holders->pool->fleet_id, key);
+    if (holder->replica_mark != 0 && has_always_had(holders, holder))
+        holder->replica_mark = 0;
+    if (holder->is_replica_anywhere && holder->replica_mark == 0)
+        holder->is_stand_in_anywhere = false;
+    holder->needs_vetting =
+        holder->is_stand_in_anywhere || holder->replica_mark != 0 || holder->quarantine_mark != 0;
+    if (!holder->needs_vetting || server_tells_age(holder->server, holders->pool))
+        return;
+    holder->needs_vetting = false;
+    holder->is_suspect =
+        holder->quarantine_mark != 0 ||
+        (!holder->is_replica_anywhere && may_have_stood_in_for_doubted(holders, holder));
 }
 
 void holders_find_by(struct holders *holders, const struct topology *topology, pool_scope scope,
@@ -167,13 +243,16 @@ void holders_find_by(struct holders *holders, const struct topology *topology, p
     const struct layout *layout;
     for (size_t index = 0; (layout = topology_layout(topology, index)) != NULL; index++)
         add_layout(&search, layout);
-    /* A primary has its item checked before use. The others are simply not asked. */
-    ARRAY_EACH (holder, holders->list, holders->count) {
-        holder->may_be_outdated = holder->role != ROLE_REPLICA &&
-                                  holder->former_replica_count == 0 &&
-                                  holder->server->mark_cas != 0;
-        holder->is_suspect |= holder->may_be_outdated && holder != holders->primary;
-    }
+    ARRAY_EACH (holder, holders->list, holders->count)
+        decide_on_vetting(holders, holder, key);
+}
+
+bool holders_predate_quarantine(const struct holders *holders)
+{
+    uint32_t begun = 0;
+    HOLDERS_EACH (holder, holders)
+        begun += holder->server->outages.quarantines_begun;
+    return begun != holders->quarantines_begun;
 }
 
 static bool takes_requests(void *context, const struct server *server)

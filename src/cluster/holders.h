@@ -6,6 +6,12 @@
  *
  * With zones, a stand-in is first sought in the zone of the replica that it replaces.
  *
+ * Only a replica under a ring that has long been in force is sure to have had every write. Any
+ * other holder's item counts only if it is newer than a *mark*, which is an item on that server. It
+ * shows since when the server has been a holder without a break: since the outages of the servers
+ * that it stands in for, since its ring came into play, or since its quarantine began.
+ * backend/vetting.h checks that.
+ *
  * The first live one that is no leftover is the *primary*. Failover, replication, read repair and
  * migration are all rules over this list. Any thread may make one; it borrows from the topology.
  */
@@ -14,6 +20,8 @@
 #include "cluster/topology.h"
 
 #define MOST_HOLDERS 128
+/* In a set of holders, this bit stands for any that has no bit of its own. */
+#define UNKNOWN_HOLDER 63
 
 enum role {
     ROLE_REPLICA,  /* It is one of the first R on the preference list. */
@@ -27,11 +35,24 @@ struct holder {
     uint8_t former_replica_count; /* In how many former layouts it is a replica. */
     bool is_former;               /* A former layout may have put the key there. */
     bool is_live;
-    bool is_in_own_zone;  /* It is in the zone that this proxy runs in. */
-    bool is_suspect;      /* Its copy may be outdated and cannot be checked, so is never read. */
-    bool may_be_outdated; /* The key does not belong there, and the server has a leftover mark. */
-    bool has_refused;     /* It has failed to take the replicated write that uses this list. */
-    uint16_t unanswered;  /* The commands of that write that it has not answered yet. */
+    bool is_in_own_zone; /* It is in the zone that this proxy runs in. */
+    bool is_suspect;     /* Its item may be outdated and cannot be vetted, so is never read. */
+    bool needs_vetting;  /* Its item counts only if it is newer than the marks that follow. */
+    bool is_vetted;  /* This and the next three are for the replicated write that uses this list. */
+    bool lacks_mark; /* A mark was found missing, so nothing that is stored there would count. */
+    bool has_refused;    /* It has failed to take the write. */
+    uint16_t unanswered; /* The commands that it has not answered yet. */
+    uint8_t spare_marks; /* With replicas, its item may be older than this many of `passed`. */
+    bool is_replica_anywhere;
+    bool is_stand_in_anywhere;
+    uint64_t passed; /* A bit for each holder that it stands in for, under any layout. */
+    /* Of the rings under which it is a replica, and a stand-in, the oldest one's mark. That is 0 if
+     * the ring is not new. */
+    uint64_t replica_mark;
+    uint64_t stand_in_mark;
+    uint32_t replica_since; /* See struct new_ring. */
+    uint32_t stand_in_since;
+    uint64_t quarantine_mark; /* It is 0 unless the key is in quarantine there. */
 };
 
 struct holders {
@@ -41,7 +62,7 @@ struct holders {
     struct server *next_primary; /* The primary under the announced layout, or NULL. */
     bool is_degraded;            /* A replica is out, or the pool is empty. */
     bool may_be_elsewhere;       /* Another layout has a server that is no replica now. */
-    bool doubts_stand_ins;       /* A holder that is out has had a hint overflow lately. */
+    uint32_t quarantines_begun;  /* The sum over the holders' servers, when they were found. */
     size_t count;
     struct holder list[MOST_HOLDERS];
 };
@@ -77,6 +98,9 @@ struct holders *holders_copy(struct holders *to, const struct holders *from);
  * none, or if listeners have pools of their own, so that the key alone does not say. */
 const char *holders_primary_name(const struct topology *topology, struct slice key);
 
+/* Whether a quarantine has begun on one of them since they were found. */
+bool holders_predate_quarantine(const struct holders *holders);
+
 /* Returns NULL if `server` is not among them. */
 struct holder *holders_get(struct holders *holders, const struct server *server);
 
@@ -96,7 +120,9 @@ static inline bool holder_is_new_replica(const struct holder *holder,
 /* Whether a leftover is only another name for a server that must keep the key. */
 bool holders_is_alias(const struct holders *holders, const struct holder *leftover);
 
-/* Returns in how many pools with refills `server` is a replica of the key. Sets the scope of one.
+/*
+ * Returns in how many pools with refills `server` is a replica of the key. Sets the scope
+ * of one.
  */
 size_t holders_count_scopes(const struct topology *topology, const struct server *server,
                             struct slice key, pool_scope *scope);

@@ -22,6 +22,7 @@ READER(keys_to_refill, cluster->refill_progress.keys)
 READER(changes_pending, cluster->fleets.changes_pending)
 READER(changes_held_up, cluster->fleets.changes_held_up)
 READER(servers_owed, cluster->fleets.servers_owed)
+READER(servers_in_quarantine, cluster->fleets.servers_in_quarantine)
 READER(records_unusable, cluster->fleets.records_unusable)
 READER(overflows, hint_budget_overflows(&cluster->hint_budget))
 READER(buffer_bytes, cluster->buffer_bytes > 0 ? cluster->buffer_bytes : 0)
@@ -126,6 +127,9 @@ const struct metric metrics[] = {
      "Those of them in which another proxy objects.", changes_held_up},
     {"fleet_servers_owed", "fleet_servers_owed", NULL,
      "Servers that a fleet owes hints or a flush.", servers_owed},
+    {"fleet_servers_in_quarantine", "fleet_servers_in_quarantine", NULL,
+     "Servers with keys that lost hints could have named, and that are not deleted yet.",
+     servers_in_quarantine},
     {"fleet_records_unusable", "fleet_records_unusable", NULL,
      "Fleets whose record this proxy cannot read or follow, so that it serves misses.",
      records_unusable},

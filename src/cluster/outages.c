@@ -4,6 +4,7 @@
 #include <stdlib.h>
 
 #include "base/clock.h"
+#include "base/memory.h"
 #include "placement/hash.h"
 
 uint64_t outages_shared_id(const struct address *address)
@@ -38,74 +39,160 @@ void outages_add_view(struct outages *outages, struct outage_view *view, uint64_
 
 void outages_remove_view(struct outages *outages, struct outage_view *view)
 {
+    outages_set_quarantine(outages, view, NULL);
     pthread_mutex_lock(&outages->mutex);
     list_remove(&view->node);
     pthread_mutex_unlock(&outages->mutex);
     free(view->places);
+    free(view->wants.places);
 }
 
-void outages_tell(struct outages *outages, struct outage_view *view, struct outage_facts facts,
-                  struct outage_place *places, size_t place_count)
+void outages_tell(struct outages *outages, struct outage_view *view, struct outage_facts facts)
 {
     pthread_mutex_lock(&outages->mutex);
-    /* A write that still waits will ask again. */
     if (facts.newest != view->facts.newest || facts.next != view->facts.next)
-        view->wants.journal = false;
+        view->wants.place_count = 0;
     if (facts.newest != view->facts.newest) {
         view->confirmed_at = clock_milliseconds();
-        view->wants.is_spent = false;
+        view->place_count = 0;
     }
     view->facts = facts;
-    free(view->places);
-    view->places = places;
-    view->place_count = place_count;
     pthread_mutex_unlock(&outages->mutex);
 }
 
-struct outage_wants outages_wants(struct outages *outages, struct outage_view *view,
-                                  struct outage_wants clears)
+static struct outage_place *find_place(const struct outage_view *view, uint64_t server)
+{
+    ARRAY_EACH (place, view->places, view->place_count) {
+        if (place->server == server)
+            return place;
+    }
+    return NULL;
+}
+
+static void forget_want(struct outage_wants *wants, uint64_t place)
+{
+    for (size_t index = 0; index < wants->place_count; index++) {
+        if (wants->places[index] == place)
+            wants->places[index] = wants->places[--wants->place_count];
+    }
+}
+
+void outages_add_place(struct outages *outages, struct outage_view *view, struct outage_place place)
 {
     pthread_mutex_lock(&outages->mutex);
-    struct outage_wants wants = view->wants;
-    view->wants.journal &= !clears.journal;
-    view->wants.flush &= !clears.flush;
-    view->wants.used = clears.used != 0 ? 0 : wants.used;
+    struct outage_place *known = find_place(view, place.server);
+    if (known == NULL) {
+        view->places = memory_resize(view->places, view->place_count + 1, sizeof place);
+        known = &view->places[view->place_count++];
+    }
+    *known = place;
+    forget_want(&view->wants, place.server);
     pthread_mutex_unlock(&outages->mutex);
-    return wants;
 }
 
-static struct outage_choice choose_in(struct outage_view *view, uint64_t place)
+void outages_set_quarantine(struct outages *outages, struct outage_view *view,
+                            struct quarantine *quarantine)
 {
-    ARRAY_EACH (known, view->places, view->wants.is_spent ? 0 : view->place_count) {
-        if (known->server == place) {
-            view->wants.used = view->facts.serial;
-            return (struct outage_choice){view->facts.newest, known->gate_token,
-                                          clock_milliseconds() - view->confirmed_at};
-        }
+    pthread_mutex_lock(&outages->mutex);
+    struct quarantine *old = view->quarantine;
+    view->quarantine = quarantine;
+    outages->quarantines += (quarantine != NULL) - (old != NULL);
+    outages->quarantines_begun += quarantine != NULL;
+    pthread_mutex_unlock(&outages->mutex);
+    quarantine_free(old);
+}
+
+size_t outages_take_wanted_places(struct outages *outages, struct outage_view *view,
+                                  uint64_t out[MOST_WANTED_PLACES])
+{
+    pthread_mutex_lock(&outages->mutex);
+    size_t count = view->wants.place_count;
+    for (size_t index = 0; index < count; index++)
+        out[index] = view->wants.places[index];
+    view->wants.place_count = 0;
+    pthread_mutex_unlock(&outages->mutex);
+    return count;
+}
+
+bool outages_take_wanted_flush(struct outages *outages, struct outage_view *view)
+{
+    pthread_mutex_lock(&outages->mutex);
+    bool is_wanted = view->wants.flush;
+    view->wants.flush = false;
+    pthread_mutex_unlock(&outages->mutex);
+    return is_wanted;
+}
+
+bool outages_await_repair(struct outages *outages, struct outage_view *view, uint64_t serial)
+{
+    pthread_mutex_lock(&outages->mutex);
+    bool awaits = view->wants.flush || view->wants.used > serial;
+    pthread_mutex_unlock(&outages->mutex);
+    return awaits;
+}
+
+void outages_forget(struct outages *outages, struct outage_view *view)
+{
+    outages_tell(outages, view, (struct outage_facts){0});
+    pthread_mutex_lock(&outages->mutex);
+    view->wants.used = 0;
+    pthread_mutex_unlock(&outages->mutex);
+}
+
+static struct outage_choice choose_in(struct outage_view *view, uint64_t place, bool needs_journal)
+{
+    const struct outage_place *known = find_place(view, place);
+    if (known != NULL && (known->has_journal || !needs_journal)) {
+        view->wants.used = view->facts.serial;
+        return (struct outage_choice){view->facts.newest, known->gate_token,
+                                      clock_milliseconds() - view->confirmed_at};
     }
-    view->wants.journal = true;
-    view->wants.place = place;
+    forget_want(&view->wants, place);
+    if (view->wants.places == NULL)
+        view->wants.places = memory_zeroed(MOST_WANTED_PLACES, sizeof *view->wants.places);
+    if (view->wants.place_count < MOST_WANTED_PLACES)
+        view->wants.places[view->wants.place_count++] = place;
     return (struct outage_choice){0};
 }
 
-struct outage_choice outages_choose(struct outages *outages, uint64_t fleet, uint64_t place)
+struct outage_choice outages_choose(struct outages *outages, uint64_t fleet, uint64_t place,
+                                    bool needs_journal)
 {
-    struct outage_choice choice = {0};
+    struct outage_choice choice = {.is_needless = true};
     pthread_mutex_lock(&outages->mutex);
     LIST_EACH (node, &outages->views) {
         if (view_at(node)->fleet == fleet)
-            choice = choose_in(view_at(node), place);
+            choice = choose_in(view_at(node), place, needs_journal);
     }
     pthread_mutex_unlock(&outages->mutex);
     return choice;
 }
 
-void outages_spend(struct outages *outages, uint64_t id)
+void outages_drop_place(struct outages *outages, struct outage_choice choice, uint64_t place)
 {
     pthread_mutex_lock(&outages->mutex);
-    LIST_EACH (node, &outages->views)
-        view_at(node)->wants.is_spent |= view_at(node)->facts.newest == id;
+    LIST_EACH (node, &outages->views) {
+        struct outage_view *view = view_at(node);
+        struct outage_place *known = find_place(view, place);
+        if (view->facts.newest == choice.id && known != NULL &&
+            known->gate_token == choice.gate_token)
+            *known = view->places[--view->place_count];
+    }
     pthread_mutex_unlock(&outages->mutex);
+}
+
+uint64_t outages_quarantine_mark(struct outages *outages, uint64_t fleet, struct slice key)
+{
+    uint64_t mark = 0;
+    pthread_mutex_lock(&outages->mutex);
+    LIST_EACH (node, &outages->views) {
+        const struct outage_view *view = view_at(node);
+        if (view->fleet == fleet && view->quarantine != NULL &&
+            quarantine_covers(view->quarantine, key))
+            mark = view->quarantine->mark;
+    }
+    pthread_mutex_unlock(&outages->mutex);
+    return mark;
 }
 
 struct outage_facts outages_facts(struct outages *outages, uint64_t fleet)

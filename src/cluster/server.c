@@ -189,10 +189,12 @@ void server_note_flush(struct server *server)
     pthread_mutex_unlock(&server->release_mutex);
 }
 
-/* A value that is too high to be the server's count was set with flag E, and tells no age. */
-bool server_predates_mark(const struct server *server, uint64_t cas)
+/* Behind another proxy, each key's CAS value is of another count. */
+bool server_tells_age(const struct server *server, const struct pool_config *pool)
 {
-    return cas <= server->mark_cas || cas >= CAS_COUNT_LIMIT;
+    return !server_is_known(server) ||
+           (server_has(server, FEATURE_CAS | FEATURE_FLUSH) &&
+            (pool->cas_tokens == CAS_TOKENS_UNIQUE || !server_has(server, FEATURE_EXPLICIT_CAS)));
 }
 
 bool server_doubts_stand_ins(const struct server *server)

@@ -73,7 +73,8 @@ struct server {
     _Atomic uint32_t fences;        /* Failed connections whose writes it may still execute. */
     _Atomic uint32_t key_locks;     /* Locks that this process has on keys whose primary it is. */
     _Atomic uint64_t refills_until; /* In milliseconds, or 0 unless it may have lost items. */
-    /* Until this time stand-ins may hold copies of its keys that no hint records. */
+    /* Until this time stand-ins may hold copies of its keys that no hint records. That matters only
+     * on those that do not tell an item's age. */
     _Atomic uint64_t stand_ins_suspect_until;
     struct hints hints;
     struct outages outages;
@@ -91,6 +92,9 @@ struct server {
     _Atomic uint64_t mark_cas;    /* The CAS value of its leftover mark, or 0 if it has none. */
     _Atomic bool owes_mark; /* What this proxy knows of the mark must be stored on the server. */
     bool refuses_dumps;     /* An attempt has shown this, whatever its settings say. */
+
+    uint64_t purges;         /* Only the control thread uses this and the next. */
+    const char *purge_cause; /* Why this proxy last emptied it, or NULL. */
 
     _Atomic int64_t items;            /* It is -1 if the count is unknown. */
     uint64_t ejections;               /* Only the control thread uses this and `samples`. */
@@ -132,6 +136,13 @@ void server_outdate_mark(struct server *server);
 /* If there is a mark, has the monitor replace it with one that says that nothing is left over. */
 void server_note_flush(struct server *server);
 
+/* Call when this proxy has removed all the server's items on its own account. */
+static inline void server_note_purge(struct server *server, const char *cause)
+{
+    server->purges++;
+    server->purge_cause = cause;
+}
+
 /* Whether the server has all of those features. It has none until it has first answered. */
 static inline bool server_has(const struct server *server, feature_set wanted)
 {
@@ -150,8 +161,11 @@ static inline bool server_may_have_leftovers(const struct server *server)
            (server_is_known(server) && !server_has(server, FEATURE_KEY_DUMP));
 }
 
-/* Whether an item with that CAS value, the server's own, may be from before its leftover mark. */
-bool server_predates_mark(const struct server *server, uint64_t cas);
+/*
+ * Whether its CAS values show which of two items is the older. They are taken to until it
+ * answers.
+ */
+bool server_tells_age(const struct server *server, const struct pool_config *pool);
 
 /* Two names of one endpoint count as the same: a move between them would only delete the item. */
 bool server_is_same(struct server *left, struct server *right);

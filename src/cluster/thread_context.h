@@ -4,7 +4,8 @@
  * topology.
  *
  * It also counts *work*: requests on server connections, and key locks. A worker is *settled* once
- * all the work that it began under earlier topologies has ended.
+ * all the work that it began under earlier topologies has ended. That work is also counted by key,
+ * so that a frozen server holds up only its own keys.
  */
 #pragma once
 
@@ -14,6 +15,11 @@
 
 /* What a client or a copy may still occupy when max_buffer_memory is used up. */
 #define MEMORY_ALLOWANCE (16 * KIB)
+
+struct work {
+    uint32_t stamp; /* The version of the topology under which it began, or 0 once it has ended. */
+    uint16_t slot; /* One more than its index in `earlier_keys`, or 0 if it does not count there. */
+};
 
 struct thread_context {
     struct loop loop;
@@ -28,25 +34,44 @@ struct thread_context {
     struct hot_keys hot_keys;
 };
 
-/* Returns a stamp for thread_end_work(), which is never 0. */
-static inline uint32_t thread_begin_work(struct thread_context *thread)
+static inline void thread_begin_work(struct thread_context *thread, struct work *work)
 {
     thread->work++;
-    return (uint32_t)thread->topology->version;
+    *work = (struct work){(uint32_t)thread->topology->version};
 }
 
-static inline void thread_end_work(struct thread_context *thread, uint32_t stamp)
+static inline void thread_end_work(struct thread_context *thread, struct work *work)
 {
-    if (stamp == (uint32_t)thread->topology->version)
+    if (work->slot != 0)
+        thread->counters->earlier_keys[work->slot - 1]--;
+    if (work->stamp == (uint32_t)thread->topology->version)
         thread->work--;
     else if (--thread->earlier_work == 0)
         thread->counters->settled_version = thread->topology->version;
+    *work = (struct work){0};
+}
+
+/* Call for all the work that may still reach a server, before `adopted_version` is raised. */
+static inline void thread_note_earlier_work(struct thread_context *thread, struct work *work,
+                                            struct slice key)
+{
+    if (work->stamp == 0 || work->slot != 0)
+        return;
+    work->slot = (uint16_t)(1 + cluster_hash(thread->cluster, key) % EARLIER_KEY_SLOTS);
+    thread->counters->earlier_keys[work->slot - 1]++;
 }
 
 /* Whether every worker has ended the work that it routed under other layouts than this thread's. */
 static inline bool thread_layouts_are_settled(const struct thread_context *thread)
 {
     return cluster_is_settled(thread->cluster, thread->topology->layouts_version);
+}
+
+/* The same for the work on one key. */
+static inline bool thread_key_is_settled(const struct thread_context *thread, struct slice key)
+{
+    return thread_layouts_are_settled(thread) ||
+           cluster_key_is_settled(thread->cluster, thread->topology->layouts_version, key);
 }
 
 /* Returns what is left of max_buffer_memory. */

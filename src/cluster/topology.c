@@ -4,6 +4,7 @@
 
 #include "base/clock.h"
 #include "base/memory.h"
+#include "placement/hash.h"
 
 const struct layout *topology_layout(const struct topology *topology, size_t index)
 {
@@ -128,6 +129,26 @@ void topology_release(struct topology *topology)
     free(topology);
 }
 
+uint64_t topology_fleet_ring_name(uint64_t fleet, uint64_t ring_id)
+{
+    return hash_mix(fleet + ring_id);
+}
+
+uint64_t topology_ring_name(const struct pool_config *pool)
+{
+    return pool->fleet != NULL ? topology_fleet_ring_name(pool->fleet_id, pool->ring_id)
+                               : hash_mix(pool->fingerprint);
+}
+
+struct new_ring topology_new_ring(const struct topology *topology, const struct pool_config *pool)
+{
+    ARRAY_EACH (ring, topology->others.new_rings, topology->others.new_ring_count) {
+        if (ring->name == topology_ring_name(pool))
+            return *ring;
+    }
+    return (struct new_ring){0};
+}
+
 const struct topology_server *topology_entry_of(const struct topology *topology,
                                                 const struct server *server)
 {
@@ -188,7 +209,7 @@ static enum fill_state copies_of(const struct topology_server *entry)
 {
     struct server *server = entry->server;
     uint64_t fleet = entry->refill_pool->fleet_id;
-    if (server->state != SERVER_UP ||
+    if (server->state != SERVER_UP || server->outages.quarantines > 0 ||
         (fleet != 0 && outages_facts(&server->outages, fleet).is_behind))
         return FILL_WAITING;
     /* The state is doubted before a server is up or a backlog is given up, so it is read last. */

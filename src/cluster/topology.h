@@ -17,12 +17,22 @@ struct layout {
     uint32_t **members; /* For each pool and each of its servers, an index into the topology's. */
 };
 
+/* A ring that has come into play. Its servers may have old items of the keys that they gain. */
+struct new_ring {
+    uint64_t name; /* See topology_ring_name(). */
+    uint64_t mark;
+    uint64_t since; /* It is lower for a ring of the same pool that came into play earlier. */
+};
+
 struct other_layouts {
     struct layout formers[MOST_FORMER_LAYOUTS]; /* Where keys may still be; the newest is first. */
     size_t former_count;
     struct layout announced; /* Where other proxies may already put keys. */
+    struct new_ring new_rings[MOST_FORMER_LAYOUTS];
+    size_t new_ring_count;
     bool has_two_steps; /* The change is made in two steps, so other proxies may be on the first. */
-    bool holds_mover;   /* A fleet is at a step at which no keys move in the background. */
+    uint64_t generation; /* The sum of the fleets', if every pool has one. Otherwise it is 0. */
+    bool holds_mover;    /* A fleet is at a step at which no keys move in the background. */
 };
 
 struct topology_server {
@@ -65,6 +75,13 @@ void topology_release(struct topology *topology);
 
 /* Returns the current layout, then the former ones, then the announced one, and then NULL. */
 const struct layout *topology_layout(const struct topology *topology, size_t index);
+
+/* Every proxy that shares the pool gets the same number for its ring. */
+uint64_t topology_ring_name(const struct pool_config *pool);
+uint64_t topology_fleet_ring_name(uint64_t fleet, uint64_t ring_id);
+
+/* The result is zeroed unless the pool's ring is new. */
+struct new_ring topology_new_ring(const struct topology *topology, const struct pool_config *pool);
 
 /* Returns NULL if the topology does not have `server`. */
 const struct topology_server *topology_entry_of(const struct topology *topology,

@@ -39,14 +39,14 @@ static bool is_right_process(struct contact *contact)
             state->proven_ejections == contact->server->ejections);
 }
 
-static bool awaits_flush(const struct contact *contact)
+bool addresses_await_flush(const struct contact *contact)
 {
     return contact->address.flush_owed > contact_debt(contact).counts[DEBT_FLUSH_DONE];
 }
 
 bool addresses_allow_requests(struct contact *contact)
 {
-    return is_right_process(contact) && !awaits_flush(contact);
+    return is_right_process(contact) && !addresses_await_flush(contact);
 }
 
 bool addresses_allow_sweep(struct contact *contact)
@@ -55,7 +55,7 @@ bool addresses_allow_sweep(struct contact *contact)
     return record_address(&contact->fleet->record, contact->server->shared_id).serial ==
                state->recorded.serial &&
            is_right_process(contact) &&
-           (!awaits_flush(contact) ||
+           (!addresses_await_flush(contact) ||
             (state->confirmed_at != 0 &&
              clock_milliseconds() - state->confirmed_at >= FLEET_NOTICE_MS));
 }

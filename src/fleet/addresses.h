@@ -23,3 +23,6 @@ bool addresses_allow_requests(struct contact *contact);
 
 /* Whether it reaches the right process, and no proxy can still be writing to an earlier one. */
 bool addresses_allow_sweep(struct contact *contact);
+
+/* Whether the server has moved, and has not been flushed since. */
+bool addresses_await_flush(const struct contact *contact);

@@ -3,6 +3,8 @@
 #include <stdlib.h>
 
 #include "fleet/addresses.h"
+#include "fleet/directory.h"
+#include "fleet/quarantines.h"
 #include "fleet/sweep.h"
 
 static struct contact *create(struct fleet *fleet, struct monitor *monitor)
@@ -28,8 +30,9 @@ static void destroy_last(struct fleet *fleet)
     struct contact *contact = fleet->contacts[--fleet->contact_count];
     sweep_orphan(contact);
     connection_close(&contact->connection, OUTCOME_NO_SERVER);
+    directory_free(contact);
+    quarantines_free(contact);
     outages_remove_view(&contact->server->outages, &contact->view);
-    free(contact->created);
     free(contact);
 }
 

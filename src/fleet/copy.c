@@ -5,10 +5,12 @@
 
 #include "backend/own_commands.h"
 #include "base/log.h"
+#include "fleet/directory.h"
 #include "fleet/rivals.h"
 #include "recovery/survey.h"
 
 #define MOST_ATTEMPTS 5
+#define CONNECTING_ROUND_TRIPS 4
 
 struct record_key {
     char text[sizeof FLEET_KEY_PREFIX "record:" + LONGEST_FLEET_NAME];
@@ -21,22 +23,23 @@ static struct record_key key_of(const struct fleet *fleet)
     return key;
 }
 
-/* Returns false if the copy must not be replaced. One that is no record counts as missing. */
-static bool take_copy(struct contact *contact, struct slice text)
+/* A copy that is no record counts as missing. */
+static enum rival_step take_copy(struct contact *contact, struct slice text)
 {
     struct fleet *fleet = contact->fleet;
     struct record theirs;
     enum record_status status = record_parse(&theirs, text);
     if (status == RECORD_OF_LATER_FORMAT && contact_is_member(contact))
         fleet->later_format_at = clock_milliseconds();
-    if (status == RECORD_VALID && theirs.origin != fleet->record.origin) {
-        rivals_settle(contact, &theirs);
-    } else if (status == RECORD_VALID) {
+    if (status == RECORD_VALID && theirs.origin != fleet->record.origin)
+        return rivals_settle(contact, &theirs, text);
+    contact->challenged_at = 0;
+    if (status == RECORD_VALID) {
         contact->is_vouched = true;
         record_merge(&fleet->record, &theirs);
         fleet_note_change(fleet, false);
     }
-    return status != RECORD_OF_LATER_FORMAT;
+    return status == RECORD_OF_LATER_FORMAT ? RIVAL_STAYS : RIVAL_SETTLED;
 }
 
 /* Reading and storing */
@@ -53,9 +56,19 @@ static void end(struct contact *contact, enum outcome outcome)
     loop_defer(contact->fleet->recovery->loop, &contact->fleet->round.advance);
 }
 
+static void send_for(struct contact *contact, struct message *message, message_callback *done)
+{
+    contact->copy.sent_at = clock_milliseconds();
+    contact->copy.is_connecting = contact->connection.handshake.stage != HANDSHAKE_DONE;
+    contact_send(contact, message, done, contact);
+}
+
 static void note_answer(struct contact *contact)
 {
-    contact->is_slow = false;
+    uint64_t elapsed = clock_milliseconds() - contact->copy.sent_at;
+    contact->copy.round_trip =
+        1 + elapsed / (contact->copy.is_connecting ? CONNECTING_ROUND_TRIPS : 1);
+    contact->is_slow = contact->has_failed = false;
     contact->copy.read_in = contact->copy.asked_in;
     contact->copy.answered_at = clock_milliseconds();
     if (contact->copy.first_answered_at == 0)
@@ -87,9 +100,29 @@ static void store(struct contact *contact, bool exists, uint64_t cas)
     struct slice value = {fleet->text.data, fleet->text.length + 2};
     contact->copy.storing = fleet->revision;
     contact->copy.cas = 0;
-    contact_send(contact,
-                 own_store(fleet_blocks(fleet), verb, slice_of(key_of(fleet).text), 0, cas, value),
-                 on_stored, contact);
+    send_for(contact,
+             own_store(fleet_blocks(fleet), verb, slice_of(key_of(fleet).text), 0, cas, value),
+             on_stored);
+}
+
+static void on_challenged(struct message *message, enum outcome outcome, const struct reply *reply)
+{
+    struct contact *contact = message->context;
+    /* Another proxy may have come first with the same challenge. */
+    if (reply == NULL || (reply->kind != REPLY_STORED && !reply_is(reply, REPLY_ERRORS)))
+        contact->is_challenge_stored = false;
+    end(contact, outcome);
+}
+
+static void challenge(struct contact *contact, struct slice theirs)
+{
+    struct fleet *fleet = contact->fleet;
+    struct slice text = rivals_challenge_text(theirs);
+    send_for(contact,
+             own_store(fleet_blocks(fleet), contact->copy.cas != 0 ? VERB_CAS : VERB_SET,
+                       slice_of(key_of(fleet).text), 0, contact->copy.cas, text),
+             on_challenged);
+    free((char *)text.data);
 }
 
 static void on_read(struct message *message, enum outcome outcome, const struct reply *reply)
@@ -107,11 +140,17 @@ static void on_read(struct message *message, enum outcome outcome, const struct 
     contact->address.tagged_at *= exists;
     copy->cas = exists ? cas_in_reply(reply) : 0;
     bool is_ours = exists && fleet->revision > 0 && slice_equal(reply_value(reply), fleet->text);
-    bool may_store = !exists || is_ours || take_copy(contact, reply_value(reply));
+    enum rival_step step =
+        !exists || is_ours ? RIVAL_SETTLED : take_copy(contact, reply_value(reply));
+    contact->challenged_at *= step != RIVAL_SETTLED;
+    contact->lacks_directory |= !exists;
     contact->is_vouched |= is_ours;
     if (exists && fleet->revision > 0 && slice_equal(reply_value(reply), fleet->text))
         copy->holds = fleet->revision;
-    if (copy->holds == 0 && may_store && fleet->revision > 0 && contact_keeps_record(contact))
+    if (step == RIVAL_CHALLENGED)
+        challenge(contact, reply_value(reply));
+    else if (copy->holds == 0 && step == RIVAL_SETTLED && fleet->revision > 0 &&
+             contact_keeps_record(contact))
         store(contact, exists, copy->cas);
     else
         end(contact, outcome);
@@ -120,9 +159,9 @@ static void on_read(struct message *message, enum outcome outcome, const struct 
 static void read_copy(struct contact *contact)
 {
     struct fleet *fleet = contact->fleet;
-    contact_send(contact,
-                 own_classic(fleet_blocks(fleet), VERB_GETS, slice_of(key_of(fleet).text), 0, 0),
-                 on_read, contact);
+    send_for(contact,
+             own_classic(fleet_blocks(fleet), VERB_GETS, slice_of(key_of(fleet).text), 0, 0),
+             on_read);
 }
 
 static void on_cas_read(struct message *message, enum outcome outcome, const struct reply *reply)
@@ -158,10 +197,9 @@ void copy_sync(struct contact *contact)
     /* A large pool's record is some kilobytes, so only its CAS value is read where that can be. */
     if (copy->cas != 0 && copy->holds == fleet->revision && handshake->stage == HANDSHAKE_DONE &&
         (handshake->probe.release.features & FEATURE_META))
-        contact_send(
-            contact,
-            own_meta(fleet_blocks(fleet), VERB_META_GET, slice_of(key_of(fleet).text), "c"),
-            on_cas_read, contact);
+        send_for(contact,
+                 own_meta(fleet_blocks(fleet), VERB_META_GET, slice_of(key_of(fleet).text), "c"),
+                 on_cas_read);
     else
         read_copy(contact);
 }
@@ -172,6 +210,11 @@ static bool differs(const struct survey *survey, const struct reply *reply)
 {
     return reply == NULL || reply->kind != REPLY_VALUE ||
            hash_of(HASH_XXH3, reply_value(reply)) != survey->expected;
+}
+
+static bool is_missing(const struct survey *survey, const struct reply *reply)
+{
+    return reply == NULL;
 }
 
 /* The fleet may be gone by now, so its next round is left to find this. */
@@ -193,5 +236,8 @@ void copy_survey(struct contact *contact)
                             note_difference,
                             .expected = hash_of(HASH_XXH3, fleet->text)};
     snprintf(survey.key, sizeof survey.key, "%s", key_of(fleet).text);
+    survey_start(&survey);
+    survey.inspect = is_missing;
+    snprintf(survey.key, sizeof survey.key, "%s", directory_key(fleet, fleet->record.origin).text);
     survey_start(&survey);
 }

@@ -10,6 +10,6 @@
 /* The round's task runs when it has ended. If one is under way, another follows that. */
 void copy_sync(struct contact *contact);
 
-/* Reads the copy without a connection of its own. If it differs, `odd_records` of the monitor
- * rises. */
+/* Reads the copy without a connection of its own. If it differs, or the directory is missing,
+ * `odd_records` of the monitor rises. */
 void copy_survey(struct contact *contact);

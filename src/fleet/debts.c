@@ -3,6 +3,8 @@
 #include <stdlib.h>
 
 #include "fleet/addresses.h"
+#include "fleet/quarantines.h"
+#include "fleet/steps.h"
 
 /* A server is taken out this much before the workers would stop sending to all of them. */
 #define MARGIN_MS 40
@@ -12,9 +14,8 @@
 void debts_collect(struct fleet *fleet)
 {
     CONTACTS_EACH (contact, fleet) {
-        contact->debt.wants_flush |= outages_wants(&contact->server->outages, &contact->view,
-                                                   (struct outage_wants){.flush = true})
-                                         .flush;
+        contact->debt.wants_flush |=
+            outages_take_wanted_flush(&contact->server->outages, &contact->view);
     }
 }
 
@@ -22,14 +23,17 @@ void debts_collect(struct fleet *fleet)
 
 static bool is_paid(struct debt pending, struct debt now)
 {
-    return now.counts[DEBT_CLOSED] >= pending.counts[DEBT_OPENED] &&
+    return now.replayed >= pending.counts[DEBT_OPENED] &&
            now.counts[DEBT_FLUSH_DONE] >= pending.counts[DEBT_FLUSH_OWED];
 }
 
 static void follow_cleanness(struct debt_state *state, struct debt debt, uint64_t read_at)
 {
+    if (state->sealed != debt.counts[DEBT_SEALED])
+        state->sealed_at = clock_milliseconds();
+    state->sealed = debt.counts[DEBT_SEALED];
     if (is_paid(state->pending, debt)) {
-        state->clean_as_of = debt_is_owed(debt) ? state->pending_at : read_at;
+        state->clean_as_of = debt_is_behind(debt) ? state->pending_at : read_at;
         state->pending = debt;
         state->owed_since = read_at;
     }
@@ -38,50 +42,42 @@ static void follow_cleanness(struct debt_state *state, struct debt debt, uint64_
         state->pending_at = read_at;
 }
 
-/* A journal is used only once it is confirmed, for only then is every sweep sure to know of it. */
-static size_t list_places(const struct contact *contact, uint64_t serial, bool is_confirmed,
-                          struct outage_place *out)
+/* The debt as far as this proxy may act on it. */
+static struct debt usable_debt(const struct contact *contact)
 {
-    const struct record *record = &contact->fleet->record;
-    size_t count = 0;
-    ARRAY_EACH (place, contact->view.places, is_confirmed ? 0 : contact->view.place_count)
-        out[count++] = *place;
-    ARRAY_EACH (journal, record->journals, is_confirmed ? record->journal_count : 0) {
-        if (journal->server == contact->server->shared_id && journal->serial == serial)
-            out[count++] = (struct outage_place){journal->place, GATE_TOKEN(journal->tokens)};
-    }
-    return count;
+    struct debt debt = contact_debt(contact);
+    if (!quarantines_are_in_force(contact))
+        debt.replayed = debt.counts[DEBT_CLOSED];
+    return debt;
 }
 
+/* An outage is written to only once it is confirmed, for only then will it be swept. */
 static void tell_workers(struct contact *contact, struct debt debt, bool is_confirmed)
 {
     const struct fleet *fleet = contact->fleet;
     struct outage_view *view = &contact->view;
     struct outage_facts facts = view->facts;
-    facts.is_behind = debt_is_owed(debt);
-    facts.next = fleet_item_id(fleet, debt.server, debt.counts[DEBT_CLOSED] + 1);
+    facts.is_behind = debt_is_behind(debt);
+    facts.is_abandoned = debt.deserted_at != 0 && steps_give_up_on_dead(fleet);
+    facts.next = fleet_item_id(fleet, debt.server, debt.replayed + 1);
     if (is_confirmed)
         facts.serial = debt.counts[DEBT_OPENED];
-    bool is_open = facts.serial > MAX(debt.counts[DEBT_CLOSED], debt.counts[DEBT_SEALED]);
+    bool is_open = facts.serial > MAX(debt.replayed, debt.counts[DEBT_SEALED]);
     facts.newest = is_open ? fleet_item_id(fleet, debt.server, facts.serial) : 0;
     bool is_news = facts.next != view->facts.next || facts.is_behind != view->facts.is_behind;
-    size_t most = MAX(fleet->record.journal_count, view->place_count);
-    struct outage_place *places = is_open ? memory_zeroed(most, sizeof *places) : NULL;
     /* It rises on both sides of the change, since a copy may begin or end in between. */
     fleet->recovery->cluster->fleets.debt_changes += is_news;
     /* Another proxy's sweep may have flushed the server. */
     if (is_news && !facts.is_behind)
         fill_doubt(&contact->server->fill);
-    outages_tell(&contact->server->outages, view, facts, places,
-                 is_open ? list_places(contact, facts.serial, is_confirmed, places) : 0);
+    outages_tell(&contact->server->outages, view, facts);
     fleet->recovery->cluster->fleets.debt_changes += is_news;
 }
 
 static void forget_origin(struct contact *contact)
 {
     contact->debt = (struct debt_state){.wants_flush = contact->debt.wants_flush};
-    outages_tell(&contact->server->outages, &contact->view, (struct outage_facts){0}, NULL, 0);
-    outages_wants(&contact->server->outages, &contact->view, (struct outage_wants){.used = 1});
+    outages_forget(&contact->server->outages, &contact->view);
 }
 
 void debts_follow(struct fleet *fleet, bool is_confirmed)
@@ -89,12 +85,15 @@ void debts_follow(struct fleet *fleet, bool is_confirmed)
     CONTACTS_EACH (contact, fleet) {
         if (fleet->has_new_origin)
             forget_origin(contact);
-        if (contact->joined_in != 0 && contact->copy.read_in > contact->joined_in) {
+        if (contact->joined_in != 0 && contact->copy.read_in > contact->joined_in &&
+            contact->challenged_at == 0) {
             contact->joined_in = 0;
             contact->debt = (struct debt_state){.wants_flush = contact->debt.wants_flush};
         }
         struct debt debt = contact_debt(contact);
-        /* The record was read after the flush_all, so no flush for this count can have come before.
+        /*
+         * The record was read after the flush_all, so no flush for this count can have come
+         * before.
          */
         bool owes_flush = contact->debt.wants_flush && contact->membership != MEMBER_OF_VOTE;
         contact->debt.wants_flush = false;
@@ -103,8 +102,12 @@ void debts_follow(struct fleet *fleet, bool is_confirmed)
                          debt.counts[DEBT_FLUSH_OWED] + 1);
             fleet_note_change(fleet, true);
         }
-        debt = contact_debt(contact);
+        debt = usable_debt(contact);
         follow_cleanness(&contact->debt, debt, fleet->round.began);
+        if (is_confirmed && contact->debt.flush_owed != debt.counts[DEBT_FLUSH_OWED]) {
+            contact->debt.flush_owed = debt.counts[DEBT_FLUSH_OWED];
+            contact->debt.flush_owed_at = clock_milliseconds();
+        }
         if (owes_flush)
             contact->debt.clean_as_of = 0;
         tell_workers(contact, debt, is_confirmed);
@@ -123,7 +126,7 @@ static enum clearance bar_of(struct contact *contact, uint64_t now)
 {
     return contact->membership == MEMBER_OF_VOTE ? CLEARANCE_GRANTED
            : !contact->is_vouched                ? CLEARANCE_NEVER
-           : contact->fleet->is_blind || contact->joined_in != 0 ||
+           : contact->fleet->is_blind || contact->joined_in != 0 || contact->challenged_at != 0 ||
                    !addresses_allow_requests(contact) || now + MARGIN_MS >= deadline_of(contact)
                ? CLEARANCE_LATER
                : CLEARANCE_GRANTED;
@@ -154,10 +157,10 @@ void debts_on_timer(struct timer *timer)
 enum clearance debts_clearance(struct contact *contact)
 {
     enum clearance clearance = bar_of(contact, clock_milliseconds());
-    struct outage_wants wants =
-        outages_wants(&contact->server->outages, &contact->view, (struct outage_wants){0});
-    bool is_unswept = wants.used > contact_debt(contact).counts[DEBT_CLOSED];
-    if (clearance == CLEARANCE_GRANTED && (is_unswept || wants.flush || contact->debt.wants_flush))
+    struct debt debt = usable_debt(contact);
+    bool is_unswept =
+        outages_await_repair(&contact->server->outages, &contact->view, debt.replayed);
+    if (clearance == CLEARANCE_GRANTED && (is_unswept || contact->debt.wants_flush))
         clearance = CLEARANCE_SOON;
     if (clearance != CLEARANCE_GRANTED && contact->monitor->phase == PHASE_REPAIRING &&
         contact->fleet->obstacle.text[0] == '\0')

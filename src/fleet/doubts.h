@@ -1,8 +1,8 @@
 /*
- * When a server's journals are lost, its stand-ins may have copies that nothing records. They are
- * then *doubted* until those have expired. The record counts that time down in steps, which any
- * proxy takes, so that it ends although no proxy lives that long and no two clocks agree. It runs
- * on the control thread.
+ * When a server's journals are lost, its stand-ins may have copies that nothing records. Marks keep
+ * those from being read, but release 2 knows no marks, and some servers tell no age. For both, the
+ * record says that the stand-ins are *doubted* until the copies have expired. It runs on the
+ * control thread.
  */
 #pragma once
 
@@ -11,8 +11,5 @@
 /* Begins the wait for that server anew. Call fleet_note_change() afterwards. */
 void doubts_raise(struct contact *contact);
 
-/* Call when a round has read the record. It takes a step if one is due, and tells the workers. */
+/* Call when a round has read the record. It tells the workers, and ends a wait that is over. */
 void doubts_follow(struct fleet *fleet);
-
-/* Returns the seconds until no stand-in is doubted, also of a server that has left. */
-uint64_t doubts_left(const struct fleet *fleet);

@@ -2,12 +2,31 @@
 
 #include <stdlib.h>
 
+#include "backend/own_commands.h"
+
 #define RETRY_MS SECOND_MS
+#define SHORTEST_PATIENCE_MS 150
+
+uint64_t fleet_item_id_of(const struct fleet *fleet, uint64_t origin, uint64_t first,
+                          uint64_t second)
+{
+    uint64_t id = hash_mix(fleet->vote.pool->fleet_id + origin);
+    return hash_mix(hash_mix(id + first) + second) | 1;
+}
 
 uint64_t fleet_item_id(const struct fleet *fleet, uint64_t first, uint64_t second)
 {
-    uint64_t id = hash_mix(fleet->vote.pool->fleet_id + fleet->record.origin);
-    return hash_mix(hash_mix(id + first) + second) | 1;
+    return fleet_item_id_of(fleet, fleet->record.origin, first, second);
+}
+
+uint64_t fleet_random(const struct fleet *fleet)
+{
+    return hash_mix(fleet->recovery->cluster->seed + hash_mix(++fleet->recovery->draws));
+}
+
+uint64_t fleet_patience(const struct fleet *fleet)
+{
+    return SHORTEST_PATIENCE_MS + 2 * fleet->round.round_trip;
 }
 
 void fleet_note_change(struct fleet *fleet, bool is_own)
@@ -30,7 +49,7 @@ void fleet_wake(struct fleet *fleet, uint64_t milliseconds)
 {
     struct round_state *round = &fleet->round;
     round->wanted_after = MIN(round->wanted_after, milliseconds);
-    if (round->stage != ROUND_IDLE)
+    if (round->is_running)
         return;
     uint64_t due = round->began + milliseconds, now = clock_milliseconds();
     if (due < round->next_at) {
@@ -54,7 +73,16 @@ void contact_send(struct contact *contact, struct message *message, message_call
     message->done = done;
     message->context = context;
     contact->used_at = clock_milliseconds();
+    if (connection_is_idle(&contact->connection))
+        contact->progress_at = contact->used_at;
     connection_send(&contact->connection, message);
+}
+
+void contact_ask(struct contact *contact, enum verb verb, struct slice key, int32_t exptime,
+                 message_callback *done, void *context)
+{
+    contact_send(contact, own_classic(fleet_blocks(contact->fleet), verb, key, exptime, 0), done,
+                 context);
 }
 
 /* This says nothing of the server's health, which only requests and probes decide. */
@@ -65,6 +93,7 @@ void contact_on_failure(struct connection *connection, const struct connection_f
     if (failure == NULL)
         return;
     contact->is_slow |= !failure->went_stale;
+    contact->has_failed |= !failure->went_stale;
     contact->retry_at = clock_milliseconds() + RETRY_MS;
     connection_close(connection, OUTCOME_LOST);
     /* Its monitor has stopped probing it, and only waits for the fleet. */

@@ -4,13 +4,15 @@
  *
  * rounds.h reads and restores the copies of the record (copy.h, rivals.h), and then calls on these:
  *
- *     addresses.h which process each host name stands for
- *     doubts.h    how long stand-ins are distrusted after hints were lost
- *     debts.h     what the record says that servers are owed, and who may serve meanwhile
- *     opening.h   new outages
- *     sweep.h     the repair that closes them
- *     steps.h     the rings
- *     votes.h     whether they should change
+ *     addresses.h   which process each host name stands for
+ *     quarantines.h keys that lost hints could have named
+ *     doubts.h      how long stand-ins that tell no age are distrusted after that
+ *     debts.h       what the record says that servers are owed, and who may serve meanwhile
+ *     opening.h     new outages
+ *     directory.h   their journals, which upkeep.h keeps from eviction
+ *     sweep.h       the repair that closes them
+ *     steps.h       the rings
+ *     votes.h       whether they should change
  */
 #pragma once
 
@@ -19,8 +21,9 @@
 #include "protocol/fleet_items.h"
 #include "recovery/recovery.h"
 
-/* What a proxy has read of the record is good for this long. It is less than FLEET_NOTICE_MS. */
+/* What a proxy has read of the record is good for this long. */
 #define LEASE_MS 900
+_Static_assert(LEASE_MS < FLEET_NOTICE_MS, "every lease must end before a change counts as known");
 
 enum membership {
     MEMBER_OF_CURRENT_RING,
@@ -42,6 +45,9 @@ struct copy_state {
     uint64_t read_in;  /* The same for the last one that was answered. */
     uint64_t answered_at;
     uint64_t first_answered_at;
+    uint64_t sent_at;    /* When the running message was sent. */
+    bool is_connecting;  /* That had to wait for a new connection. */
+    uint64_t round_trip; /* One more than the milliseconds of the last, or 0. */
 };
 
 /* How up to date a server is. See fleet/debts.h. */
@@ -50,6 +56,11 @@ struct debt_state {
     struct debt pending;  /* Once these are paid, it is clean as of `pending_at`. */
     uint64_t pending_at;
     uint64_t owed_since;
+    uint64_t sealed; /* The latest serial that is sealed, which this proxy has known since then. */
+    uint64_t sealed_at;
+    uint64_t
+        flush_owed; /* The same for the count of flushes that are owed, once it is confirmed. */
+    uint64_t flush_owed_at;
     bool wants_flush;
 };
 
@@ -80,8 +91,10 @@ struct contact {
     bool is_vouched; /* This proxy's list has had it, or it has been seen to hold the record. */
     bool was_listed; /* This proxy's list has had it. */
     bool is_slow;    /* It has failed or kept a round waiting, and has not answered since. */
+    bool has_failed; /* It is slow because its connection has failed. */
     bool is_anchor;
-    bool was_member;    /* Before the latest change of rings or vote, it was in some ring. */
+    bool lacks_directory; /* It has lacked the record, or a survey has missed the directory. */
+    bool was_member;      /* Before the latest change of rings or vote, it was in some ring. */
     uint64_t joined_in; /* It joined the rings in this round, and its copy is still unread; or 0. */
     bool is_asked;      /* The running stage of a round has sent it something. */
     uint64_t created_at;
@@ -92,41 +105,40 @@ struct contact {
     struct address_state address;
     struct outage_view view;
 
-    unsigned creations; /* The unanswered messages that create journals on it. */
-    bool has_journals;
-    struct journal_place *created; /* Those journals, which get their tokens in this order. */
-    size_t created_count;
-    size_t tokens_read;
-    uint64_t opening;     /* The serial of the outage that is being opened for it, or 0. */
-    bool needs_new_place; /* That outage is open already, but lacks a journal somewhere. */
-    uint64_t opened_at;
-    uint64_t unextended; /* The serial of an outage whose gates are short-lived still, or 0. */
+    uint64_t bytes_read; /* Those of its connection, at `progress_at`. */
+    uint64_t progress_at;
+    bool is_challenge_stored;
+    uint64_t challenged_at; /* See fleet/rivals.h. It is 0 unless its copy is a rival's. */
+
+    /* Each of these belongs to the module of its name, and is NULL until that needs it. */
+    struct directory *directory;
+    struct quarantine_state *quarantine;
+    struct sweep *sweep;
+
+    uint64_t wanted_since; /* An outage has been waiting to be opened since then, or it is 0. */
     uint64_t ejections_seen;
+    uint64_t doubts_seen;      /* See fleet/doubts.h. */
     unsigned odd_records_seen; /* Those of its monitor that have been followed up. */
     bool was_missed;           /* It did not answer while the fleet was founded. */
 
-    struct sweep *sweep;
     uint64_t next_sweep;
+    uint64_t swept; /* The serial that was replayed when `blocked_since` was last looked at. */
     uint64_t blocked_since; /* A journal of its outage has been out of reach since then, or 0. */
 };
 
-enum round_stage {
-    ROUND_IDLE,
-    ROUND_READING,
-    ROUND_CREATING,
-};
-
 struct round_state {
-    enum round_stage stage;
+    bool is_running;
     uint64_t number;
     uint64_t began;
     uint64_t next_at;
-    uint64_t progress_at; /* When a server last answered about a new journal. */
-    uint64_t sync;        /* The workers' `syncs_wanted` when it began. */
+    uint64_t sync; /* The workers' `syncs_wanted` when it began. */
     bool publishes;
     bool asks_all;
-    bool is_overdue;
+    uint64_t round_trip;   /* The median of the servers', in milliseconds. */
     uint64_t wanted_after; /* The next should begin this long after it began. */
+    uint64_t watched_at;   /* When it last looked for servers that are silent. */
+    uint64_t witnessed;    /* The revision that this proxy has sent to only some servers, or 0. */
+    uint64_t witnessed_at;
     uint64_t rotated_at;
     size_t rotation;
     struct timer next;
@@ -147,13 +159,17 @@ struct votes {
     } other_side, drainers;
     char objector[PROXY_NAME_SIZE]; /* It is empty unless some proxy holds the proposal up. */
     uint64_t logged_at;
+    uint64_t aged_list; /* The id of a list that undecided proxies have had for `list_age`. */
+    uint64_t list_age;
 };
 
 struct fleet {
     struct list node;
     struct recovery *recovery;
     struct migration *migration;
-    /* The owner's. The first publishes a topology with `rings`; the second looks at `valid_until`.
+    /*
+     * The owner's. The first publishes a topology with `rings`; the second looks at
+     * `valid_until`.
      */
     void (*rings_changed)(struct fleet *fleet);
     void (*validity_changed)(struct fleet *fleet);
@@ -171,9 +187,11 @@ struct fleet {
     struct record record;
     struct slice text;
     uint64_t revision; /* It rises with each change of `record`. */
-    bool must_publish; /* Every copy is to be checked in the next round. */
+    bool must_publish; /* The next round is to give the record to more servers than the anchors. */
     bool is_missing;   /* No server has a record, and this proxy founds none. */
     bool has_new_origin;
+    bool has_ring_news;       /* The next round is to give it to every server. */
+    bool is_opening;          /* An outage waits for directories to be checked. */
     uint64_t later_format_at; /* When a copy of a later format was last read, or 0. */
 
     struct ring rings[RING_COUNT]; /* Those in force here, indexed like the record's. */
@@ -187,10 +205,12 @@ struct fleet {
     struct problem obstacle;     /* Why the record cannot be followed. Usually it is empty. */
     uint64_t obstacle_revision;
 
-    uint64_t doubts_sum; /* That of the record's counts of doubts, which it has had since then. */
-    uint64_t doubts_since;
-    uint64_t delay_logged_for; /* The serial of the proposal that is known to wait for them. */
-    uint64_t sought_since;     /* When this proxy first found no record, or 0. */
+    uint64_t progress; /* That of the migration (fleet/steps.c), which it has had since then. */
+    uint64_t progress_since;
+    uint64_t upkeep_at; /* When this proxy last offered to do the upkeep. */
+    uint64_t upkeep_stores;
+    uint64_t live_rival;   /* The origin of a record that has been seen to have proxies, or 0. */
+    uint64_t sought_since; /* When this proxy first found no record, or 0. */
 
     bool has_served;
     bool is_blind;  /* No copy can be read or followed, so every server is kept out of service. */
@@ -238,6 +258,16 @@ static inline bool contact_keeps_record(const struct contact *contact)
 /* Returns the number that names an item of this fleet, such as one of an outage. It is not 0. */
 uint64_t fleet_item_id(const struct fleet *fleet, uint64_t first, uint64_t second);
 
+/* The same for the record of another origin. */
+uint64_t fleet_item_id_of(const struct fleet *fleet, uint64_t origin, uint64_t first,
+                          uint64_t second);
+
+/* Returns a number that no other call, on any proxy, is likely to return. */
+uint64_t fleet_random(const struct fleet *fleet);
+
+/* A server that has been silent for this many milliseconds is not waited for. */
+uint64_t fleet_patience(const struct fleet *fleet);
+
 /* Call after the record may have changed. If it was this proxy's doing, it is published. */
 void fleet_note_change(struct fleet *fleet, bool is_own);
 
@@ -250,6 +280,10 @@ struct contact *fleet_contact(const struct fleet *fleet, uint64_t shared_id);
 /* Takes over one of the proxy's own messages. It never finishes before this returns. */
 void contact_send(struct contact *contact, struct message *message, message_callback *done,
                   void *context);
+
+/* Sends a classic command on `key`. A value that it stores is empty. */
+void contact_ask(struct contact *contact, enum verb verb, struct slice key, int32_t exptime,
+                 message_callback *done, void *context);
 
 /* The callback of a contact's connection. */
 connection_callback contact_on_failure;

@@ -28,7 +28,7 @@ static void share_state(struct fleets *fleets)
     struct cluster *cluster = cluster_of(fleets);
     struct fleet_state *shared = &cluster->fleets;
     uint64_t until = UINT64_MAX, synced = shared->syncs_wanted;
-    uint64_t pending = 0, held_up = 0, owed = 0, unusable = 0;
+    uint64_t pending = 0, held_up = 0, owed = 0, quarantined = 0, unusable = 0;
     LIST_EACH (node, &fleets->list) {
         const struct fleet *fleet = fleet_at(node);
         until = MIN(until, fleet->valid_until);
@@ -36,16 +36,21 @@ static void share_state(struct fleets *fleets)
         pending += votes_pending(fleet) != 0;
         held_up += votes_pending(fleet) != 0 && fleet->votes.objector[0] != '\0';
         unusable += fleet->is_blind;
-        CONTACTS_EACH (contact, fleet)
+        CONTACTS_EACH (contact, fleet) {
             owed += contact->membership != MEMBER_OF_VOTE && contact->view.facts.is_behind;
+            quarantined += contact->view.quarantine != NULL;
+        }
     }
-    if (cluster->topology != NULL && clock_milliseconds() >= shared->valid_until)
+    /* While a proxy is blind, requests wait for its servers instead of for `valid_until`. */
+    if (cluster->topology != NULL &&
+        (clock_milliseconds() >= shared->valid_until || shared->records_unusable > 0))
         shared->lapse_version = cluster->topology->layouts_version;
     shared->valid_until = until;
     shared->syncs_done = synced;
     shared->changes_pending = pending;
     shared->changes_held_up = held_up;
     shared->servers_owed = owed;
+    shared->servers_in_quarantine = quarantined;
     shared->records_unusable = unusable;
 }
 
@@ -84,7 +89,9 @@ static enum clearance clearance_of(void *context, struct monitor *monitor)
 
 /* Publishing */
 
-/* Returns a new reference to `config` with each fleet's ring at `index`, or else its current one.
+/*
+ * Returns a new reference to `config` with each fleet's ring at `index`, or else its
+ * current one.
  */
 static struct config *with_rings(struct fleets *fleets, struct config *config, size_t index)
 {
@@ -116,7 +123,25 @@ static struct config *keep(struct views *views, struct config *view)
     return views->items[views->count++] = view;
 }
 
-/* `own` has the layouts that the proxy would need without fleets. The result borrows from `views`.
+static void add_facts(struct other_layouts *others, const struct fleet *fleet)
+{
+    others->holds_mover |= steps_hold_mover(fleet);
+    others->generation += fleet->followed;
+    ARRAY_EACH (ring, fleet->rings, RING_COUNT) {
+        uint64_t id = ring->config != NULL ? ring->pool->ring_id : 0;
+        bool is_changing = fleet->rings[RING_ANNOUNCED].config != NULL ||
+                           fleet->rings[RING_FIRST_FORMER].config != NULL;
+        uint64_t mark = id != 0 && is_changing ? steps_ring_mark(fleet, id) : 0;
+        if (mark != 0 && others->new_ring_count < COUNT_OF(others->new_rings))
+            others->new_rings[others->new_ring_count++] =
+                (struct new_ring){topology_fleet_ring_name(fleet->vote.pool->fleet_id, id), mark,
+                                  record_debt(&fleet->record, id).counts[DEBT_OPENED]};
+    }
+}
+
+/*
+ * `own` has the layouts that the proxy would need without fleets. The result borrows from
+ * `views`.
  */
 static struct other_layouts layouts_with_rings(struct fleets *fleets, struct other_layouts own,
                                                struct config *current, struct views *views)
@@ -137,7 +162,9 @@ static struct other_layouts layouts_with_rings(struct fleets *fleets, struct oth
         others.announced.config = keep(
             views, with_rings(fleets, announced != NULL ? announced : current, RING_ANNOUNCED));
     LIST_EACH (node, &fleets->list)
-        others.holds_mover |= steps_hold_mover(fleet_at(node));
+        add_facts(&others, fleet_at(node));
+    ARRAY_EACH (pool, current->pools, current->pool_count)
+        others.generation *= pool->fleet != NULL;
     return others;
 }
 
@@ -211,7 +238,9 @@ static void join(struct fleets *fleets, const struct pool_config *pool)
     list_init(&fleet->sweeps);
     timer_init(&fleet->enforcement, recovery->loop, debts_on_timer);
     set_ring(&fleet->vote, fleets->config, pool);
-    /* If a reload turns the fleet on, the keys are where the ring that was in force has put them.
+    /*
+     * If a reload turns the fleet on, the keys are where the ring that was in force has put
+     * them.
      */
     const struct topology *old = recovery->cluster->topology;
     const struct pool_config *before =

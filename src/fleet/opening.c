@@ -1,197 +1,126 @@
 #include "fleet/opening.h"
 
-#include "backend/own_commands.h"
+#include "fleet/directory.h"
 #include "fleet/doubts.h"
 
-#define UNCONFIRMED_GATE_SECONDS 10
-#define NEW_PLACE_SPACING_MS 200
-
-static uint64_t outage_id(const struct contact *absent, uint64_t serial)
-{
-    return fleet_item_id(absent->fleet, absent->server->shared_id, serial);
-}
+/* A new connection, and then reading a directory, the record and the directory again. */
+#define EXCHANGES_OF_A_CHECK 3
+#define POLL_MS 20
+#define RETURN_MS 50
 
 /* The sooner an outage is opened, the sooner values may live long on the stand-ins. */
 static bool has_just_failed(struct contact *contact)
 {
     const struct monitor *monitor = contact->monitor;
     bool is_news = contact->server->ejections != contact->ejections_seen;
+    bool was_missed = contact->was_missed && contact->copy.first_answered_at == 0;
     contact->ejections_seen = contact->server->ejections;
-    return is_news && monitor->has_alternatives &&
-           (monitor->phase == PHASE_WAITING || monitor->phase == PHASE_PROBING);
-}
-
-static bool needs_outage(struct contact *contact, struct debt debt)
-{
-    struct outage_wants wants = outages_wants(&contact->server->outages, &contact->view,
-                                              (struct outage_wants){.journal = true});
-    bool is_open = debt_takes_hints(debt);
-    bool is_due =
-        has_just_failed(contact) || (contact->was_missed && contact->copy.first_answered_at == 0);
     contact->was_missed = false;
-    /* The workers are using that stand-in, so it gets another chance at once. */
-    struct contact *place = wants.journal ? fleet_contact(contact->fleet, wants.place) : NULL;
-    if (place != NULL && place->server->state == SERVER_UP && place->creations == 0)
-        place->is_slow = false;
-    contact->needs_new_place = is_open && !wants.is_spent;
-    if (!contact->needs_new_place)
-        return wants.journal || (is_due && !is_open);
-    return wants.journal && clock_milliseconds() - contact->opened_at >= NEW_PLACE_SPACING_MS;
+    return was_missed ||
+           (is_news && (monitor->has_alternatives || contact->membership == MEMBER_OF_OTHER_RING) &&
+            (monitor->phase == PHASE_WAITING || monitor->phase == PHASE_PROBING));
 }
 
-static void on_created(struct message *message, enum outcome outcome, const struct reply *reply)
+/* While a server is being taken back, writes past it wait. Each new outage would prolong that. */
+static bool is_about_to_return(const struct contact *absent, uint64_t now)
 {
-    struct contact *place = message->context;
-    place->has_journals &= reply != NULL && !reply_is(reply, REPLY_ERRORS);
-    if (outcome == OUTCOME_ANSWERED) {
-        place->is_slow = false;
-        place->fleet->round.progress_at = clock_milliseconds();
+    enum phase phase = absent->monitor->phase;
+    return (phase == PHASE_REPAIRING || phase == PHASE_SERVING) && !absent->is_slow &&
+           absent->debt.sealed_at != 0 &&
+           now - absent->debt.sealed_at < RETURN_MS + 2 * absent->fleet->recovery->sweep_time;
+}
+
+static void take_wishes(struct contact *absent, uint64_t now)
+{
+    uint64_t places[MOST_WANTED_PLACES];
+    size_t count = outages_take_wanted_places(&absent->server->outages, &absent->view, places);
+    struct debt debt = contact_debt(absent);
+    bool is_open = debt_takes_hints(debt), is_due = has_just_failed(absent) && !is_open;
+    if (!is_open || !debt.is_stamped) {
+        if (absent->wanted_since == 0 && (is_due || count > 0))
+            absent->wanted_since = now;
+        absent->wanted_since *= !is_about_to_return(absent, now);
+        return;
     }
-    if (--place->creations == 0)
-        loop_defer(place->fleet->recovery->loop, &place->fleet->round.advance);
-}
-
-/* Another proxy may have created the item first, so its token is read back. */
-static void on_token_read(struct message *message, enum outcome outcome, const struct reply *reply)
-{
-    struct contact *place = message->context;
-    bool is_gate = place->tokens_read % 2 == 1;
-    struct slice value =
-        reply != NULL && reply->kind == REPLY_VALUE ? reply_value(reply) : SLICE("");
-    uint64_t token = is_gate ? journal_gate_token(value) : journal_take_index_token(&value);
-    place->created[place->tokens_read++ / 2].tokens |= is_gate ? token << TOKEN_BITS : token;
-    place->has_journals &= token != 0;
-    on_created(message, outcome, reply);
-}
-
-static void create_item(struct contact *place, struct slice key, int32_t seconds,
-                        struct slice value)
-{
-    struct blocks *blocks = fleet_blocks(place->fleet);
-    place->creations += 2;
-    contact_send(place, own_store(blocks, VERB_ADD, key, seconds, 0, value), on_created, place);
-    contact_send(place, own_classic(blocks, VERB_GET, key, 0, 0), on_token_read, place);
-}
-
-static bool needs_journal(const struct contact *absent, const struct contact *place)
-{
-    ARRAY_EACH (known, absent->view.places,
-                absent->needs_new_place ? absent->view.place_count : 0) {
-        if (known->server == place->server->shared_id)
-            return false;
-    }
-    return absent->opening != 0;
-}
-
-static void create_journals(struct contact *place, size_t count)
-{
-    const struct fleet *fleet = place->fleet;
-    uint64_t token =
-        INDEX_TOKEN(hash_mix(fleet->recovery->cluster->seed + fleet->round.number)) | 1;
-    char text[SEGMENT_NAME_LENGTH + 3];
-    place->created = memory_resize(place->created, count, sizeof *place->created);
-    place->created_count = place->tokens_read = 0;
-    CONTACTS_EACH (absent, fleet) {
-        if (!needs_journal(absent, place))
-            continue;
-        uint64_t id = outage_id(absent, absent->opening);
-        place->created[place->created_count++] = (struct journal_place){
-            absent->server->shared_id, absent->opening, .place = place->server->shared_id};
-        create_item(place, FLEET_KEY("index", id), JOURNAL_SECONDS,
-                    slice_between(text, journal_put_segment(text, token)));
-        create_item(place, FLEET_KEY("gate", id), UNCONFIRMED_GATE_SECONDS,
-                    slice_between(text, journal_put_gate(text, token)));
+    absent->wanted_since = 0;
+    ARRAY_EACH (id, places, count) {
+        struct contact *place = fleet_contact(absent->fleet, *id);
+        if (place != NULL && contact_is_member(place))
+            directory_want_gate(place, debt.server, debt.counts[DEBT_OPENED]);
     }
 }
 
-bool opening_begin(struct fleet *fleet)
+/* A directory that is missing or unstamped now would count as lost when the outage ends. */
+static bool check_directories(struct fleet *fleet)
 {
-    size_t count = 0;
-    CONTACTS_EACH (absent, fleet) {
-        struct debt debt = contact_debt(absent);
-        bool opens = absent->membership != MEMBER_OF_VOTE && needs_outage(absent, debt);
-        uint64_t latest = MAX(debt.counts[DEBT_OPENED], debt.counts[DEBT_CLOSED]);
-        absent->opening = opens ? latest + !absent->needs_new_place : 0;
-        count += opens;
-    }
+    bool are_checked = true;
     CONTACTS_EACH (place, fleet) {
-        place->has_journals = place->is_asked =
-            count > 0 && contact_is_member(place) && !place->is_slow && place->creations == 0 &&
-            place->server->state != SERVER_DOWN && place->opening == 0;
-        if (place->is_asked)
-            create_journals(place, count);
+        if (!contact_is_member(place) || place->is_slow || place->server->state == SERVER_DOWN ||
+            directory_is_checked(place))
+            continue;
+        directory_check(place);
+        are_checked = false;
     }
-    return count > 0;
+    return are_checked;
 }
 
-static bool is_place(const struct contact *contact)
-{
-    return contact->has_journals && contact->creations == 0;
-}
-
-static bool has_useful_place(const struct contact *absent)
-{
-    CONTACTS_EACH (place, absent->fleet) {
-        ARRAY_EACH (journal, place->created, is_place(place) ? place->created_count : 0) {
-            if (journal->server == absent->server->shared_id)
-                return true;
-        }
-    }
-    return false;
-}
-
+/* An outage that release 2 has opened only needs a stamp. */
 static void open_outage(struct contact *absent)
 {
     struct fleet *fleet = absent->fleet;
     struct record *record = &fleet->record;
     struct debt debt = contact_debt(absent);
-    record_raise(record, debt.server, DEBT_OPENED, absent->opening);
-    CONTACTS_EACH (place, fleet) {
-        ARRAY_EACH (journal, place->created, is_place(place) ? place->created_count : 0) {
-            if (journal->server == debt.server)
-                record_add_journal(record, *journal);
-        }
-    }
+    bool is_new = !debt_takes_hints(debt);
+    uint64_t serial = MAX(debt.counts[DEBT_OPENED], debt.replayed) + is_new;
+    record_raise(record, debt.server, DEBT_OPENED, serial);
     /* The oldest outage makes room, and counts as lost. */
-    if (absent->opening > debt.counts[DEBT_CLOSED] + RECORD_MOST_OPEN_OUTAGES) {
-        record_raise(record, debt.server, DEBT_CLOSED, absent->opening - RECORD_MOST_OPEN_OUTAGES);
+    if (serial > debt.replayed + RECORD_MOST_OPEN_OUTAGES) {
+        record_raise(record, debt.server, DEBT_CLOSED, serial - RECORD_MOST_OPEN_OUTAGES);
         record_owe_flush(record, debt.server, 0);
         doubts_raise(absent);
     }
-    absent->unextended = absent->opening;
-    counters_add(fleet->recovery->counters, COUNTER_OUTAGES_OPENED, !absent->needs_new_place);
-    fleet_note_change(fleet, true);
+    record_tidy(record);
+    record_add_note(record,
+                    (struct outage_note){debt.server, serial, record_clock(record), NOTE_OPENED});
+    counters_add(fleet->recovery->counters, COUNTER_OUTAGES_OPENED, is_new);
+    absent->wanted_since = 0;
 }
 
-void opening_finish(struct fleet *fleet)
+/* No journal of a later outage can be on a server that every proxy has left by now. */
+static bool note_desertion(struct contact *absent)
 {
-    /* After a pause, other proxies may long since have opened and closed these outages. */
-    bool is_timely = clock_milliseconds() < fleet->round.began + LEASE_MS && !fleet->has_new_origin;
+    struct fleet *fleet = absent->fleet;
+    struct debt debt = contact_debt(absent);
+    if (debt.deserted_at != 0 || absent->view.facts.newest == 0 || !debt_takes_hints(debt) ||
+        fleet->round.began < absent->view.confirmed_at + FLEET_NOTICE_MS)
+        return false;
+    uint64_t stamp = record_clock(&fleet->record);
+    uint64_t base = stamp - debt.opened_at < NOTE_JOURNAL - NOTE_DESERTED ? debt.opened_at : stamp;
+    record_add_note(&fleet->record, (struct outage_note){debt.server, debt.counts[DEBT_OPENED],
+                                                         base, NOTE_DESERTED + stamp - base});
+    return true;
+}
+
+void opening_follow(struct fleet *fleet)
+{
+    uint64_t now = clock_milliseconds(), since = UINT64_MAX;
+    bool has_changed = false;
     CONTACTS_EACH (absent, fleet) {
-        if (absent->opening != 0 && is_timely && has_useful_place(absent))
+        if (absent->membership == MEMBER_OF_VOTE)
+            continue;
+        take_wishes(absent, now);
+        has_changed |= note_desertion(absent);
+        since = absent->wanted_since != 0 ? MIN(since, absent->wanted_since) : since;
+    }
+    fleet->is_opening = since != UINT64_MAX && !check_directories(fleet) &&
+                        now - since < EXCHANGES_OF_A_CHECK * fleet_patience(fleet);
+    CONTACTS_EACH (absent, fleet) {
+        has_changed |= absent->wanted_since != 0 && !fleet->is_opening;
+        if (absent->wanted_since != 0 && !fleet->is_opening)
             open_outage(absent);
-        else if (absent->opening != 0)
-            absent->opened_at = clock_milliseconds();
-        absent->opening = 0;
     }
-}
-
-void opening_extend_gates(struct fleet *fleet)
-{
-    CONTACTS_EACH (absent, fleet) {
-        ARRAY_EACH (journal, fleet->record.journals,
-                    absent->unextended != 0 ? fleet->record.journal_count : 0) {
-            struct contact *place = journal->server == absent->server->shared_id &&
-                                            journal->serial == absent->unextended
-                                        ? fleet_contact(fleet, journal->place)
-                                        : NULL;
-            if (place != NULL && contact_is_member(place))
-                contact_send(place,
-                             own_classic(fleet_blocks(fleet), VERB_TOUCH,
-                                         FLEET_KEY("gate", outage_id(absent, journal->serial)),
-                                         JOURNAL_SECONDS, 0),
-                             NULL, NULL);
-        }
-        absent->unextended = 0;
-    }
+    if (has_changed)
+        fleet_note_change(fleet, true);
+    if (fleet->is_opening)
+        fleet_wake(fleet, POLL_MS);
 }

@@ -25,7 +25,7 @@ void record_free(struct record *record)
     ARRAY_EACH (ring, record->rings, RING_COUNT)
         free(ring->text);
     free(record->debts);
-    free(record->journals);
+    free(record->notes);
     free(record->addresses);
     *record = (struct record){0};
 }
@@ -38,13 +38,13 @@ static int compare_numbers(const void *left, const void *right)
     return (ours > theirs) - (ours < theirs);
 }
 
-static int compare_journals(const void *left, const void *right)
+static int compare_notes(const void *left, const void *right)
 {
-    const struct journal_place *ours = left, *theirs = right;
+    const struct outage_note *ours = left, *theirs = right;
     return ours->server != theirs->server   ? compare_numbers(&ours->server, &theirs->server)
            : ours->serial != theirs->serial ? compare_numbers(&ours->serial, &theirs->serial)
-           : ours->tokens != theirs->tokens ? compare_numbers(&ours->tokens, &theirs->tokens)
-                                            : compare_numbers(&ours->place, &theirs->place);
+           : ours->value != theirs->value   ? compare_numbers(&ours->value, &theirs->value)
+                                            : compare_numbers(&ours->kind, &theirs->kind);
 }
 
 /* The one that stands comes first among those of its server. */
@@ -102,12 +102,16 @@ bool record_has_server(const struct record *record, uint64_t server)
     return has;
 }
 
+static struct debt *find_debt(const struct record *record, uint64_t server)
+{
+    return record->debt_count > 0 ? bsearch(&server, record->debts, record->debt_count,
+                                            sizeof *record->debts, compare_numbers)
+                                  : NULL;
+}
+
 struct debt record_debt(const struct record *record, uint64_t server)
 {
-    const struct debt *debt =
-        record->debt_count > 0
-            ? bsearch(&server, record->debts, record->debt_count, sizeof *debt, compare_numbers)
-            : NULL;
+    const struct debt *debt = find_debt(record, server);
     return debt != NULL ? *debt : (struct debt){server};
 }
 
@@ -124,10 +128,10 @@ void record_raise(struct record *record, uint64_t server, enum debt_count count,
     add_debt(record, debt);
 }
 
-void record_add_journal(struct record *record, struct journal_place journal)
+void record_add_note(struct record *record, struct outage_note note)
 {
-    record->journals = grow(record->journals, record->journal_count, sizeof journal);
-    record->journals[record->journal_count++] = journal;
+    record->notes = grow(record->notes, record->note_count, sizeof note);
+    record->notes[record->note_count++] = note;
 }
 
 struct server_address record_address(const struct record *record, uint64_t server)
@@ -205,20 +209,62 @@ static void drop_departed(struct record *record)
     free(members.items);
 }
 
+static void take_note(struct debt *debt, const struct outage_note *note)
+{
+    uint64_t stamp = note->value + note->kind - NOTE_DESERTED;
+    if (note->kind == NOTE_OPENED) {
+        debt->opened_at = debt->opened_at != 0 ? MIN(debt->opened_at, note->value) : note->value;
+        debt->is_stamped |= note->serial == debt->counts[DEBT_OPENED];
+    } else if (note->kind >= NOTE_DESERTED && note->kind < NOTE_JOURNAL) {
+        debt->deserted_at = debt->deserted_at != 0 ? MIN(debt->deserted_at, stamp) : stamp;
+    }
+}
+
+/* Two sweeps of one outage are each complete, so either's quarantine may stand. */
+static void tidy_notes(struct record *record)
+{
+    size_t kept = 0;
+    sort(record->notes, record->note_count, sizeof *record->notes, compare_notes);
+    ARRAY_EACH (debt, record->debts, record->debt_count) {
+        debt->replayed = debt->counts[DEBT_CLOSED];
+        debt->quarantine = debt->opened_at = debt->deserted_at = 0;
+        debt->is_stamped = false;
+    }
+    ARRAY_EACH (note, record->notes, record->note_count) {
+        struct debt *debt = find_debt(record, note->server);
+        if (debt != NULL && note->kind == NOTE_REPLAYED && note->value != 0 &&
+            note->serial > debt->replayed && note->serial <= debt->counts[DEBT_OPENED]) {
+            debt->replayed = note->serial;
+            debt->quarantine = note->value;
+        }
+    }
+    ARRAY_EACH (note, record->notes, record->note_count) {
+        struct debt *debt = find_debt(record, note->server);
+        if (debt == NULL || (kept > 0 && compare_notes(&record->notes[kept - 1], note) == 0))
+            continue;
+        bool is_open = note->serial > debt->replayed && note->serial <= debt->counts[DEBT_OPENED];
+        if (is_open)
+            take_note(debt, note);
+        if (is_open || (note->kind == NOTE_REPLAYED && note->serial == debt->replayed &&
+                        note->value == debt->quarantine && note->value != 0))
+            record->notes[kept++] = *note;
+    }
+    record->note_count = kept;
+}
+
 void record_tidy(struct record *record)
 {
     join_debts(record);
     drop_departed(record);
-    size_t kept = 0;
-    sort(record->journals, record->journal_count, sizeof *record->journals, compare_journals);
-    ARRAY_EACH (journal, record->journals, record->journal_count) {
-        struct debt debt = record_debt(record, journal->server);
-        if (journal->serial > debt.counts[DEBT_CLOSED] &&
-            journal->serial <= debt.counts[DEBT_OPENED] &&
-            (kept == 0 || compare_journals(&record->journals[kept - 1], journal) != 0))
-            record->journals[kept++] = *journal;
-    }
-    record->journal_count = kept;
+    tidy_notes(record);
+}
+
+uint64_t record_clock(const struct record *record)
+{
+    uint32_t outages = 0;
+    ARRAY_EACH (debt, record->debts, record->debt_count)
+        outages += (uint32_t)debt->counts[DEBT_OPENED];
+    return record->generation << 32 | outages;
 }
 
 void record_owe_flush(struct record *record, uint64_t server, uint64_t least)
@@ -264,8 +310,8 @@ void record_merge(struct record *record, struct record *other)
         record->proposal = other->proposal;
     ARRAY_EACH (debt, other->debts, other->debt_count)
         add_debt(record, *debt);
-    ARRAY_EACH (journal, other->journals, other->journal_count)
-        record_add_journal(record, *journal);
+    ARRAY_EACH (note, other->notes, other->note_count)
+        record_add_note(record, *note);
     ARRAY_EACH (address, other->addresses, other->address_count)
         record_add_address(record, *address);
     record_free(other);
@@ -274,14 +320,14 @@ void record_merge(struct record *record, struct record *other)
 
 /* Writing */
 
-static void put_journals(FILE *out, const struct record *record)
+static void put_notes(FILE *out, const struct record *record)
 {
-    ARRAY_EACH (journal, record->journals, record->journal_count) {
-        if (journal == record->journals || journal[-1].server != journal->server ||
-            journal[-1].serial != journal->serial || journal[-1].tokens != journal->tokens)
-            fprintf(out, "\njournals %" PRIu64 " %" PRIu64 " %" PRIu64, journal->server,
-                    journal->serial, journal->tokens);
-        fprintf(out, " %" PRIu64, journal->place);
+    ARRAY_EACH (note, record->notes, record->note_count) {
+        if (note == record->notes || note[-1].server != note->server ||
+            note[-1].serial != note->serial || note[-1].value != note->value)
+            fprintf(out, "\njournals %" PRIu64 " %" PRIu64 " %" PRIu64, note->server, note->serial,
+                    note->value);
+        fprintf(out, " %" PRIu64, note->kind);
     }
 }
 
@@ -310,7 +356,7 @@ struct slice record_format(const struct record *record)
         fprintf(out, "\naddress %" PRIu64 " %" PRIu64 " %.*s %u", entry->server, entry->serial,
                 (int)strcspn(address.host, "%"), address.host, address.port);
     }
-    put_journals(out, record);
+    put_notes(out, record);
     fputs("\n\r\n", out);
     fclose(out);
     return (struct slice){text, length - 2};
@@ -370,16 +416,16 @@ static bool read_address(struct record *record, struct slice line)
     return address.serial > 0 && address.endpoint.length > 0 && line.length == 0;
 }
 
-static bool read_journals(struct record *record, struct slice line)
+static bool read_notes(struct record *record, struct slice line)
 {
-    struct journal_place journal;
-    if (!take_number(&line, &journal.server) || !take_number(&line, &journal.serial) ||
-        !take_number(&line, &journal.tokens))
+    struct outage_note note;
+    if (!take_number(&line, &note.server) || !take_number(&line, &note.serial) ||
+        !take_number(&line, &note.value))
         return false;
     while (line.length > 0) {
-        if (!take_number(&line, &journal.place))
+        if (!take_number(&line, &note.kind))
             return false;
-        record_add_journal(record, journal);
+        record_add_note(record, note);
     }
     return true;
 }
@@ -404,7 +450,7 @@ static bool read_line(struct record *record, struct slice line)
         return read_debt(record, line);
     if (slice_equal(word, SLICE("address")))
         return read_address(record, line);
-    return slice_equal(word, SLICE("journals")) && read_journals(record, line);
+    return slice_equal(word, SLICE("journals")) && read_notes(record, line);
 }
 
 static bool take_line(struct slice *text, struct slice *line)

@@ -11,9 +11,13 @@
  *     proposal SERIAL ID PROXY
  *     debt SERVER COUNT...             in the order of enum debt_count
  *     address SERVER SERIAL IP PORT    for each server that has a host name
- *     journals SERVER SERIAL TOKENS PLACE...   for each open outage
+ *     journals SERVER SERIAL VALUE KIND...     notes on each open outage; see enum note_kind
  *
  * A server is named by outages_shared_id(). Generation 0 is a fleet that is being founded.
+ *
+ * Release 2 shares this format, and would overwrite a record with any other line. It reads a note
+ * as a journal on a server that was removed, and so has the absent server flushed. It also keeps
+ * the debt of a ring, which stands under the ring's id as if that were a server that has left.
  */
 #pragma once
 
@@ -24,7 +28,7 @@
 
 #define RECORD_LARGEST (1000 * KIB)
 #define RECORD_MOST_FORMERS 8
-#define RECORD_MOST_OPEN_OUTAGES 8
+#define RECORD_MOST_OPEN_OUTAGES 16
 #define PROXY_NAME_SIZE 128
 
 struct ring_text {
@@ -57,13 +61,36 @@ enum debt_count {
 struct debt {
     uint64_t server;
     uint64_t counts[DEBT_COUNTS];
+
+    /* record_tidy() works out the rest from the notes. */
+    uint64_t replayed;    /* The hints of outages up to this serial are deleted or in quarantine. */
+    uint64_t quarantine;  /* The id of that quarantine, or 0. */
+    uint64_t opened_at;   /* The earliest stamp of a later outage, or 0 if none has one. */
+    uint64_t deserted_at; /* The earliest stamp by which no proxy used the server any more, or 0. */
+    bool is_stamped;      /* The latest outage has a stamp. */
 };
 
-struct journal_place {
+/*
+ * A *stamp* is what record_clock() gave. If one is above another, the event of the first was not
+ * yet in the record when the second was taken.
+ */
+enum note_kind {
+    NOTE_ALL_LOST = 1, /* Nothing is known of the outage's hints. */
+    NOTE_REPLAYED,     /* The value is the id of the quarantine that this outage leaves. */
+    NOTE_INHERITED,    /* The value is the origin of another record, whose journals count too. */
+    NOTE_OPENED,       /* The value is its stamp. Its journals are listed in the directories. */
+    /* From here on, the value plus the distance from this is the stamp for `deserted_at`. */
+    NOTE_DESERTED = 16,
+    /* From here on it is the id of a server on which release 2 has made a journal, and the value
+     * has its tokens (protocol/fleet_items.h). */
+    NOTE_JOURNAL = 1 << 16,
+};
+
+struct outage_note {
     uint64_t server;
     uint64_t serial;
-    uint64_t tokens; /* See protocol/fleet_items.h. */
-    uint64_t place;
+    uint64_t value;
+    uint64_t kind;
 };
 
 /* Where a server's name leads. Of two, the one with the higher serial stands. */
@@ -87,8 +114,8 @@ struct record {
     struct proposal proposal;
     struct debt *debts; /* The arrays are sorted once the record is tidied. */
     size_t debt_count;
-    struct journal_place *journals;
-    size_t journal_count;
+    struct outage_note *notes;
+    size_t note_count;
     struct server_address *addresses;
     size_t address_count;
 };
@@ -119,8 +146,13 @@ struct server_address record_address(const struct record *record, uint64_t serve
 
 /* Raises a count to at least `value`. The record must then be tidied before it is read. */
 void record_raise(struct record *record, uint64_t server, enum debt_count count, uint64_t value);
-void record_add_journal(struct record *record, struct journal_place journal);
+void record_add_note(struct record *record, struct outage_note note);
 void record_add_address(struct record *record, struct server_address address);
+
+/* Returns a number that rises with each step of the rings and with each outage that is opened. */
+uint64_t record_clock(const struct record *record);
+
+#define STAMP_GENERATION(stamp) ((stamp) >> 32)
 
 /* Owes a vital flush whose count is at least `least`, and tidies the record. */
 void record_owe_flush(struct record *record, uint64_t server, uint64_t least);
@@ -142,8 +174,15 @@ static inline bool debt_is_owed(struct debt debt)
            debt.counts[DEBT_FLUSH_OWED] > debt.counts[DEBT_FLUSH_DONE];
 }
 
+/* Whether the server must not be used for long. A quarantine alone does not keep it out. */
+static inline bool debt_is_behind(struct debt debt)
+{
+    return debt.counts[DEBT_OPENED] > debt.replayed ||
+           debt.counts[DEBT_FLUSH_OWED] > debt.counts[DEBT_FLUSH_DONE];
+}
+
 /* Whether the latest outage is one that writes may be journalled in. */
 static inline bool debt_takes_hints(struct debt debt)
 {
-    return debt.counts[DEBT_OPENED] > MAX(debt.counts[DEBT_CLOSED], debt.counts[DEBT_SEALED]);
+    return debt.counts[DEBT_OPENED] > MAX(debt.replayed, debt.counts[DEBT_SEALED]);
 }

@@ -1,40 +1,98 @@
 #include "fleet/rounds.h"
 
+#include <stdlib.h>
+
 #include "base/log.h"
 #include "fleet/addresses.h"
 #include "fleet/copy.h"
 #include "fleet/debts.h"
+#include "fleet/directory.h"
 #include "fleet/doubts.h"
 #include "fleet/opening.h"
+#include "fleet/quarantines.h"
 #include "fleet/steps.h"
 #include "fleet/sweep.h"
+#include "fleet/upkeep.h"
 
 #define PERIOD_MS 270
-#define DEADLINE_MS 150
-#define PROGRESS_MS 50
-#define LONGEST_ROUND_MS 500
+#define WATCH_MS 25
+#define PAUSE_MS (2 * PERIOD_MS)
 #define ANCHORS 4
+/* A change that is no step of the rings goes to this many servers at once. */
+#define WITNESSES 8
+#define QUIET_MS (3 * SECOND_MS)
+#define ROUND_TRIPS_OF_A_SWEEP 14
 #define ROTATION_MS (4 * SECOND_MS)
 #define RETRY_MS SECOND_MS
 #define MOST_RETRIES 2
 #define IDLE_CONNECTION_MS (3 * SECOND_MS)
 #define UNCONFIRMED_MS 10
 #define RESOLVING_MS 300
-#define LONGEST_SEARCH_MS (10 * SECOND_MS)
+#define LONGEST_SEARCH_MS (2 * SECOND_MS)
 #define LATER_FORMAT_MS (10 * SECOND_MS)
 
-static void enter(struct fleet *fleet, enum round_stage stage)
+static void await_answers(struct fleet *fleet)
+{
+    fleet->round.is_running = true;
+    timer_start(&fleet->round.deadline, WATCH_MS);
+    loop_defer(fleet->recovery->loop, &fleet->round.advance);
+}
+
+static void end(struct fleet *fleet)
 {
     struct round_state *round = &fleet->round;
-    round->stage = stage;
-    round->is_overdue = false;
-    if (stage == ROUND_IDLE) {
-        timer_stop(&round->deadline);
-        round->next_at = UINT64_MAX;
-        fleet_wake(fleet, round->wanted_after);
-    } else {
-        timer_start(&round->deadline, DEADLINE_MS);
-        loop_defer(fleet->recovery->loop, &round->advance);
+    round->is_running = false;
+    timer_stop(&round->deadline);
+    round->next_at = UINT64_MAX;
+    fleet_wake(fleet, round->wanted_after);
+}
+
+/* Measuring */
+
+static void measure_round_trip(struct fleet *fleet)
+{
+    struct server_ids times = {memory_zeroed(fleet->contact_count + 1, sizeof *times.items)};
+    CONTACTS_EACH (contact, fleet) {
+        if (contact->copy.round_trip != 0 && contact->membership != MEMBER_OF_VOTE &&
+            times.count < WITNESSES)
+            times.items[times.count++] = contact->copy.round_trip - 1;
+    }
+    server_ids_sort(times);
+    fleet->round.round_trip = MIN(times.items[times.count > 0 ? (times.count - 1) / 2 : 0],
+                                  pool_patience(fleet->vote.pool));
+    fleet->recovery->sweep_time = ROUND_TRIPS_OF_A_SWEEP * fleet->round.round_trip;
+    free(times.items);
+}
+
+/* After a pause of this proxy, a server that was slow before it may be the only one with news. */
+static void forget_silences_if_paused(struct fleet *fleet, uint64_t now)
+{
+    bool was_paused = now - fleet->round.watched_at >= PAUSE_MS;
+    fleet->round.watched_at = now;
+    ARRAY_EACH (contact, fleet->contacts, was_paused ? fleet->contact_count : 0) {
+        (*contact)->progress_at = now;
+        (*contact)->is_slow &= (*contact)->has_failed;
+    }
+}
+
+/* Until some server has answered, nothing shows how far away they are. */
+static void note_silences(struct fleet *fleet)
+{
+    uint64_t now = clock_milliseconds();
+    bool has_answer = false;
+    forget_silences_if_paused(fleet, now);
+    measure_round_trip(fleet);
+    CONTACTS_EACH (contact, fleet)
+        has_answer |= contact->copy.first_answered_at != 0;
+    CONTACTS_EACH (contact, fleet) {
+        const struct connection *connection = &contact->connection;
+        if (connection->stream.bytes_read != contact->bytes_read)
+            contact->progress_at = now;
+        contact->bytes_read = connection->stream.bytes_read;
+        uint64_t connecting =
+            connection->handshake.stage == HANDSHAKE_GREETING ? fleet->round.round_trip : 0;
+        contact->is_slow |= has_answer && !connection_is_idle(connection) &&
+                            now - contact->progress_at >= fleet_patience(fleet) + connecting;
     }
 }
 
@@ -51,6 +109,34 @@ static void ask_all(struct fleet *fleet, enum membership last)
     CONTACTS_EACH (contact, fleet) {
         if (!contact->is_asked && contact->membership <= last)
             ask(contact);
+    }
+}
+
+/* The first server that two proxies both reach is among these, unless many are out for one. */
+static void ask_witnesses(struct fleet *fleet)
+{
+    size_t count = 0;
+    CONTACTS_EACH (contact, fleet) {
+        if (contact_is_member(contact) && !contact->is_slow && count++ < WITNESSES &&
+            !contact->is_asked)
+            ask(contact);
+    }
+    fleet->round.witnessed = count > WITNESSES ? fleet->revision : 0;
+    fleet->round.witnessed_at = fleet->round.began;
+}
+
+/* The proxy that has made the last of some changes brings all the other copies up to date. */
+static void ask_the_rest(struct fleet *fleet)
+{
+    struct round_state *round = &fleet->round;
+    if (round->witnessed == 0 || round->witnessed != fleet->revision ||
+        round->began - round->witnessed_at < QUIET_MS)
+        return;
+    round->witnessed = 0;
+    CONTACTS_EACH (contact, fleet) {
+        if (contact_is_member(contact) && !contact->is_slow && !contact->is_asked &&
+            contact->server->state == SERVER_UP)
+            copy_sync(contact);
     }
 }
 
@@ -93,6 +179,7 @@ static void rotate(struct fleet *fleet, uint64_t now)
         return;
     round->rotated_at = now;
     struct contact *contact = fleet->contacts[round->rotation++ % fleet->contact_count];
+    contact->lacks_directory |= contact->is_anchor;
     if (contact->is_asked || contact->is_slow || !contact_is_member(contact) ||
         !connection_is_idle(&contact->connection))
         return;
@@ -107,6 +194,7 @@ static void follow_survey(struct contact *contact)
     if (contact->odd_records_seen == contact->monitor->odd_records)
         return;
     contact->odd_records_seen = contact->monitor->odd_records;
+    contact->lacks_directory = true;
     if (!contact->is_asked && contact_is_member(contact))
         copy_sync(contact);
 }
@@ -150,21 +238,28 @@ static void begin(struct timer *timer)
     round->publishes = fleet->must_publish || round->sync > fleet->sync_done;
     fleet->must_publish = false;
     debts_collect(fleet);
+    note_silences(fleet);
     choose_anchors(fleet);
     CONTACTS_EACH (contact, fleet) {
         close_if_idle(contact, now);
         contact->is_asked = false;
-        if (contact->is_anchor ||
-            (contact->joined_in != 0 && !contact->is_slow && contact_is_member(contact)))
+        if (contact->is_anchor || ((contact->joined_in != 0 || contact->challenged_at != 0) &&
+                                   !contact->is_slow && contact_is_member(contact)))
             ask(contact);
         follow_survey(contact);
     }
     /* A rival founder may have chosen other anchors. */
-    if (round->publishes || (fleet->revision > 0 && fleet->followed == 0))
+    if (round->sync > fleet->sync_done || (fleet->revision > 0 && fleet->followed == 0) ||
+        (round->publishes && fleet->has_ring_news))
         ask_all(fleet, MEMBER_OF_OTHER_RING);
+    else if (round->publishes)
+        ask_witnesses(fleet);
+    else
+        ask_the_rest(fleet);
+    fleet->has_ring_news = false;
     retry_slow_contacts(fleet, now);
     rotate(fleet, now);
-    enter(fleet, ROUND_READING);
+    await_answers(fleet);
 }
 
 /* Acting on what was read */
@@ -197,7 +292,8 @@ static bool is_confirmed(struct fleet *fleet)
         bool holds =
             contact->copy.holds == fleet->revision || contact->membership == MEMBER_OF_VOTE;
         fleet->is_stored |= holds;
-        are_current &= holds || contact->copy.is_refused || !contact->is_vouched;
+        are_current &= holds || contact->copy.is_refused || !contact->is_vouched ||
+                       contact->challenged_at != 0;
     }
     return are_current && !fleet->must_publish;
 }
@@ -211,22 +307,26 @@ static void set_blind(struct fleet *fleet, bool is_blind, const char *cause)
     debts_enforce(fleet);
 }
 
-/* The servers that are out of reach may have the record, and a rival would have all flushed. */
-static bool may_found(struct fleet *fleet)
+/* The servers that are out of reach may have the record, and then a rival's proxies miss writes. */
+static void found_if_due(struct fleet *fleet)
 {
     uint64_t now = clock_milliseconds();
     size_t answers = 0;
     CONTACTS_EACH (contact, fleet)
         answers += has_answered(contact);
     fleet->sought_since = fleet->sought_since != 0 ? fleet->sought_since : now;
-    return 2 * answers >= fleet->contact_count || now - fleet->sought_since >= LONGEST_SEARCH_MS;
+    if (2 * answers >= fleet->contact_count || now - fleet->sought_since >= LONGEST_SEARCH_MS)
+        steps_found(fleet, answers < fleet->contact_count);
 }
 
 static void conclude_without_record(struct fleet *fleet)
 {
-    if (!fleet->is_visitor && may_found(fleet))
-        steps_found(fleet);
+    if (!fleet->is_visitor)
+        found_if_due(fleet);
     fleet->is_missing = fleet->record.origin == 0;
+    /* `mcring fleet force` would give up, so it waits for the slow servers too. */
+    CONTACTS_EACH (contact, fleet)
+        fleet->is_missing &= !(fleet->is_visitor && contact->copy.is_busy && !contact->has_failed);
     set_blind(fleet, fleet->is_missing, NULL);
 }
 
@@ -235,6 +335,7 @@ static void act(struct fleet *fleet)
     bool confirms = is_confirmed(fleet);
     if (fleet->followed > 0 && (confirms || fleet->has_served)) {
         addresses_follow(fleet, confirms);
+        quarantines_follow(fleet, confirms);
         doubts_follow(fleet);
         debts_follow(fleet, confirms && fleet->is_stored);
         fleet->has_served = true;
@@ -246,13 +347,16 @@ static void act(struct fleet *fleet)
         return;
     }
     fleet->sync_done = fleet->round.sync;
-    opening_extend_gates(fleet);
-    if (fleet->has_served)
+    if (fleet->has_served) {
         sweeps_start(fleet);
+        upkeep_follow(fleet);
+    }
+    if (fleet->has_served && fleet->is_stored) {
+        opening_follow(fleet);
+        directories_follow(fleet);
+    }
     steps_take(fleet);
     fleet->validity_changed(fleet);
-    if (fleet->has_served && !fleet->must_publish && fleet->is_stored && opening_begin(fleet))
-        enter(fleet, ROUND_CREATING);
 }
 
 static void conclude_reading(struct fleet *fleet)
@@ -278,56 +382,49 @@ static void conclude_reading(struct fleet *fleet)
 
 /* Waiting */
 
-static bool is_busy(const struct contact *contact)
+/* Once the lease is due, a round waits only for the anchors, and not while they are written to. */
+static bool is_awaited(const struct contact *contact)
 {
-    bool is_reading = contact->fleet->round.stage == ROUND_READING;
-    return contact->is_asked && (is_reading ? contact->copy.is_busy : contact->creations > 0);
+    const struct fleet *fleet = contact->fleet;
+    bool is_due = fleet->has_served && clock_milliseconds() - fleet->read_at >= LEASE_MS * 2 / 3;
+    return contact->is_asked && contact->copy.is_busy &&
+           !(is_due && (has_answered(contact) || (!contact->is_anchor && has_any_answer(fleet))));
 }
 
 static void advance(struct task *task)
 {
     struct fleet *fleet = CONTAINER_OF(task, struct fleet, round.advance);
     struct round_state *round = &fleet->round;
-    bool awaits_any = false, awaits_quick = false;
-    CONTACTS_EACH (contact, fleet) {
-        contact->is_slow |= round->stage != ROUND_IDLE && round->is_overdue && is_busy(contact);
-        awaits_any |= is_busy(contact);
-        awaits_quick |= is_busy(contact) && !contact->is_slow;
-        /* This runs after each reply, and the anchors are the first of what may be hundreds. */
-        if (awaits_quick && !round->is_overdue)
-            return;
-    }
-    if (round->stage == ROUND_IDLE || awaits_quick)
+    bool awaits_any = false;
+    if (!round->is_running)
         return;
-    bool needs_more =
-        round->stage == ROUND_READING && (!has_any_answer(fleet) || fleet->revision == 0);
-    if (needs_more && !round->asks_all) {
+    CONTACTS_EACH (contact, fleet) {
+        if (is_awaited(contact) && !contact->is_slow)
+            return;
+        awaits_any |= is_awaited(contact);
+    }
+    if ((!has_any_answer(fleet) || fleet->revision == 0) && !round->asks_all) {
         round->asks_all = true;
         ask_all(fleet, MEMBER_OF_VOTE);
-        enter(fleet, ROUND_READING);
-    } else if (round->stage == ROUND_CREATING) {
-        opening_finish(fleet);
-        enter(fleet, ROUND_IDLE);
+        await_answers(fleet);
     } else if (has_any_answer(fleet) || !awaits_any) {
         conclude_reading(fleet);
-        if (round->stage == ROUND_READING)
-            enter(fleet, ROUND_IDLE);
+        end(fleet);
     }
 }
 
+/* If the anchors are all silent at the start, the other servers may not be. */
 static void on_deadline(struct timer *timer)
 {
     struct fleet *fleet = CONTAINER_OF(timer, struct fleet, round.deadline);
     struct round_state *round = &fleet->round;
-    uint64_t now = clock_milliseconds();
-    /* A large pool takes a while, and a server that is left out cannot stand in. */
-    if (round->stage == ROUND_CREATING && now - round->progress_at < PROGRESS_MS &&
-        now - round->began < LONGEST_ROUND_MS) {
-        timer_start(timer, PROGRESS_MS);
-        return;
+    note_silences(fleet);
+    if (fleet->revision == 0 && !round->asks_all &&
+        clock_milliseconds() - round->began >= fleet_patience(fleet)) {
+        round->asks_all = true;
+        ask_all(fleet, MEMBER_OF_VOTE);
     }
-    round->is_overdue = true;
-    loop_defer(fleet->recovery->loop, &fleet->round.advance);
+    await_answers(fleet);
 }
 
 void rounds_start(struct fleet *fleet)

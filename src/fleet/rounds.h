@@ -1,10 +1,7 @@
 /*
- * The heartbeat of a fleet. A *round* reads the record's copies on the anchors, or on all servers
+ * The heartbeat of a fleet. A *round* reads the record's copies on the anchors, and on more servers
  * after a change, and then has the rest of this folder act on it. It runs on the control thread,
  * a few times a second, and the fleet owns its state. No round waits long for a slow server.
- *
- *     IDLE --> READING --> IDLE
- *                 `--> CREATING, if outages are to be opened --> IDLE
  */
 #pragma once
 

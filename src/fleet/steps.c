@@ -4,18 +4,84 @@
 #include <stdlib.h>
 
 #include "base/log.h"
-#include "fleet/doubts.h"
+#include "fleet/rivals.h"
 #include "fleet/votes.h"
 #include "migration/migration.h"
-#include "migration/ring_change.h"
+#include "protocol/fleet_items.h"
 #include "replication/key_lock.h"
 
 /* In this time a running proxy restores a record that was flushed, and a rival founder is seen. */
 #define FOUNDING_MS 300
 #define LONGEST_FOUNDING_MS (5 * SECOND_MS)
-#define LONGEST_WAIT_FOR_DOUBTS_SECONDS 600
 #define SHORTEST_WRITE_MS 500
 #define LONGEST_WRITE_MS (2 * SECOND_MS)
+
+/* How far the migration of a generation has come. Each of the two waits counts seconds. */
+enum {
+    PROGRESS_SETTLED = 1,
+    PROGRESS_GIVES_UP = PROGRESS_SETTLED + 10,
+    PROGRESS_DRAINED = 16,
+    PROGRESS_LIMIT = 1024,
+};
+
+/* What the record says of a ring */
+
+static uint64_t progress_of(const struct fleet *fleet)
+{
+    const struct record *record = &fleet->record;
+    uint64_t count = record_debt(record, record->rings[RING_CURRENT].id).counts[DEBT_SEALED];
+    return count / PROGRESS_LIMIT == record->generation ? count % PROGRESS_LIMIT : 0;
+}
+
+static void raise_for_ring(struct record *record, uint64_t ring, enum debt_count count,
+                           uint64_t value)
+{
+    record_raise(record, ring, count, value);
+    record_raise(record, ring, DEBT_LEFT, record->generation);
+    record_tidy(record);
+}
+
+static void note_progress(struct fleet *fleet, uint64_t progress)
+{
+    struct record *record = &fleet->record;
+    raise_for_ring(record, record->rings[RING_CURRENT].id, DEBT_SEALED,
+                   record->generation * PROGRESS_LIMIT + MIN(progress, PROGRESS_LIMIT - 1));
+    fleet_note_change(fleet, true);
+}
+
+bool steps_give_up_on_dead(const struct fleet *fleet)
+{
+    return progress_of(fleet) >= PROGRESS_GIVES_UP;
+}
+
+/*
+ * Release 2 does not close a ring's debt, so that counts only if it was renewed at the last
+ * step.
+ */
+uint64_t steps_ring_mark(const struct fleet *fleet, uint64_t ring)
+{
+    struct debt debt = record_debt(&fleet->record, ring);
+    bool is_new = debt_is_owed(debt) && debt.counts[DEBT_LEFT] + 1 >= fleet->record.generation;
+    return is_new ? fleet_item_id(fleet, ring, debt.counts[DEBT_OPENED]) : 0;
+}
+
+/* Returns whether that has changed the record. */
+static bool renew_rings(struct fleet *fleet)
+{
+    struct record *record = &fleet->record;
+    bool is_steady =
+        record->rings[RING_ANNOUNCED].id == 0 && record->rings[RING_FIRST_FORMER].id == 0;
+    bool has_changed = false;
+    ARRAY_EACH (ring, record->rings, RING_COUNT) {
+        struct debt debt = record_debt(record, ring->id);
+        bool closes = is_steady || steps_ring_mark(fleet, ring->id) == 0;
+        if (!debt_is_owed(debt) || (!closes && debt.counts[DEBT_LEFT] == record->generation))
+            continue;
+        raise_for_ring(record, ring->id, DEBT_CLOSED, closes ? debt.counts[DEBT_OPENED] : 0);
+        has_changed = true;
+    }
+    return has_changed;
+}
 
 static bool has_ring(const struct fleet *fleet, size_t index)
 {
@@ -106,7 +172,7 @@ bool steps_follow(struct fleet *fleet)
             rings[index] = old;
         }
         fleet->followed = record->generation;
-        fleet->confirmed_at = 0;
+        fleet->confirmed_at = fleet->progress_since = 0;
         fleet->is_settled = fleet->is_drained = false;
         log_step(fleet, rings);
         fleet->rings_changed(fleet);
@@ -122,15 +188,13 @@ bool steps_follow(struct fleet *fleet)
 
 /* Changing the record */
 
-void steps_found(struct fleet *fleet)
+void steps_found(struct fleet *fleet, bool is_provisional)
 {
     struct record *record = &fleet->record;
     const struct pool_config *pool = fleet->rings[RING_CURRENT].pool;
     if (pool->ring_id == 0)
         return;
-    struct timespec now;
-    clock_gettime(CLOCK_REALTIME, &now);
-    record->origin = ((uint64_t)now.tv_sec * 1000000000 + (uint64_t)now.tv_nsec) / 2 + 1;
+    record->origin = rivals_new_origin(is_provisional);
     record->rings[RING_CURRENT] = (struct ring_text){pool->ring_id, ring_describe(pool)};
     fleet_note_change(fleet, true);
 }
@@ -154,19 +218,25 @@ static void establish(struct fleet *fleet)
 {
     log_info("fleet %s is founded, as no server has its record", fleet_name(fleet));
     /* Such a server may be owed hints by an earlier record, of which it then has a copy. */
-    CONTACTS_EACH (contact, fleet)
+    CONTACTS_EACH (contact, fleet) {
         contact->was_missed = contact->copy.first_answered_at == 0;
+        contact->joined_in = contact->was_missed ? fleet->round.number : 0;
+    }
     fleet->record.generation++;
 }
 
-/* A copy that no journal records must not become the item on a key's owner. */
-static void flush_doubted_stand_ins(struct fleet *fleet)
+/* Release 2 adds no marks before it writes, so they are there before it can. */
+static void note_new_ring(struct fleet *fleet, uint64_t ring)
 {
-    const struct config *before = cluster_config(fleet->recovery->cluster);
+    ARRAY_EACH (known, fleet->rings, RING_COUNT) {
+        if (id_of(*known) == ring)
+            return;
+    }
+    raise_for_ring(&fleet->record, ring, DEBT_OPENED, fleet->record.generation);
     CONTACTS_EACH (contact, fleet) {
-        if (contact->membership == MEMBER_OF_CURRENT_RING &&
-            ring_change_may_give_keys(before, fleet->vote.config, &contact->server->address))
-            record_owe_flush(&fleet->record, contact->server->shared_id, 0);
+        if (config_find_server(&fleet->vote.pool->servers, &contact->server->address) != NULL)
+            contact_ask(contact, VERB_ADD, MARK_KEY(steps_ring_mark(fleet, ring)), MARK_SECONDS,
+                        NULL, NULL);
     }
 }
 
@@ -174,8 +244,6 @@ static void announce(struct fleet *fleet)
 {
     struct record *record = &fleet->record;
     const struct pool_config *pool = fleet->vote.pool;
-    if (doubts_left(fleet) > 0)
-        flush_doubted_stand_ins(fleet);
     struct server_ids members = record_servers(record, 0, RING_COUNT);
     record->generation++;
     record->rings[RING_ANNOUNCED] = (struct ring_text){pool->ring_id, ring_describe(pool)};
@@ -189,10 +257,36 @@ static void announce(struct fleet *fleet)
         record_raise(record, id, DEBT_CLOSED, record->generation << 32);
     }
     free(members.items);
+    note_new_ring(fleet, pool->ring_id);
 }
 
+/* Call with the members from before the rings have changed, which it frees. */
+static void note_departures(struct record *record, struct server_ids before, bool are_drained)
+{
+    struct server_ids after = record_servers(record, 0, RING_COUNT);
+    struct server_ids opened = {memory_zeroed(before.count + 1, sizeof *opened.items)};
+    for (size_t index = 0; index < before.count; index++)
+        opened.items[index] = record_debt(record, before.items[index]).counts[DEBT_OPENED];
+    for (size_t index = 0; index < before.count; index++) {
+        if (server_ids_have(after, before.items[index]))
+            continue;
+        record_raise(record, before.items[index], DEBT_LEFT, record->generation);
+        record_raise(record, before.items[index], DEBT_CLOSED, opened.items[index]);
+    }
+    ARRAY_EACH (server, before.items, are_drained ? 0 : before.count) {
+        if (!server_ids_have(after, *server))
+            record_owe_flush(record, *server, record->generation << 32);
+    }
+    record_tidy(record);
+    free(opened.items);
+    free(before.items);
+    free(after.items);
+}
+
+/* If there are too many former rings, the keys that only the oldest has placed are lost. */
 static void switch_rings(struct record *record)
 {
+    struct server_ids members = record_servers(record, 0, RING_COUNT);
     struct ring_text *rings = record->rings, moved = rings[RING_CURRENT];
     rings[RING_CURRENT] = rings[RING_ANNOUNCED];
     rings[RING_ANNOUNCED] = (struct ring_text){0};
@@ -205,62 +299,93 @@ static void switch_rings(struct record *record)
     }
     free(moved.text);
     record->generation++;
+    note_departures(record, members, false);
 }
 
-static void finish_migration(struct fleet *fleet)
+static void finish_migration(struct record *record)
 {
-    struct record *record = &fleet->record;
+    struct server_ids members = record_servers(record, 0, RING_COUNT);
     record->generation++;
-    CONTACTS_EACH (contact, fleet) {
-        struct debt debt = contact_debt(contact);
-        if (server_ids_have(fleet->undrained, debt.server))
-            record_owe_flush(record, debt.server, record->generation << 32);
-        if (contact->membership == MEMBER_OF_OTHER_RING) {
-            record_raise(record, debt.server, DEBT_LEFT, record->generation);
-            record_raise(record, debt.server, DEBT_CLOSED, debt.counts[DEBT_OPENED]);
-        }
-        record_tidy(record);
+    ARRAY_EACH (ring, record->rings + RING_FIRST_FORMER, RECORD_MOST_FORMERS) {
+        struct debt debt = record_debt(record, ring->id);
+        if (debt_is_owed(debt))
+            raise_for_ring(record, ring->id, DEBT_CLOSED, debt.counts[DEBT_OPENED]);
     }
     ARRAY_EACH (ring, record->rings + RING_FIRST_FORMER, RECORD_MOST_FORMERS) {
         free(ring->text);
         *ring = (struct ring_text){0};
     }
+    note_departures(record, members, true);
 }
 
 /* Taking steps */
 
 /* This proxy may be the only one that cannot reach a server that it has given up. */
-static bool may_finish(const struct fleet *fleet)
+static bool is_drained(const struct fleet *fleet)
 {
     CONTACTS_EACH (contact, fleet) {
         if (server_ids_have(fleet->undrained, contact->server->shared_id) &&
             (fleet->has_unreached || contact->server->state != SERVER_UP) &&
-            !votes_show_no_drainer(fleet))
+            contact_debt(contact).deserted_at == 0 && !votes_show_no_drainer(fleet))
             return false;
     }
-    /* A copy whose original was evicted is in no dump, and may be under way until its lock ends. */
-    return fleet->is_drained &&
-           clock_milliseconds() - fleet->drained_at >= key_lock_lifetime(fleet->vote.pool);
+    return fleet->is_drained;
 }
 
-/* Otherwise the change would flush every server that gains keys. */
-static bool awaits_doubts(struct fleet *fleet)
+static bool awaits_dead_server(const struct fleet *fleet)
 {
-    uint64_t left = doubts_left(fleet);
-    bool waits = left > 0 && left <= LONGEST_WAIT_FOR_DOUBTS_SECONDS;
-    if (waits && fleet->delay_logged_for != fleet->record.proposal.serial)
-        log_warning("fleet %s: the change waits about %" PRIu64 " s, until copies that lost hints "
-                    "have left on stand-ins have expired",
-                    fleet_name(fleet), left);
-    fleet->delay_logged_for = waits ? fleet->record.proposal.serial : 0;
-    return waits;
+    CONTACTS_EACH (contact, fleet) {
+        if (contact->membership == MEMBER_OF_OTHER_RING && contact_debt(contact).deserted_at != 0)
+            return true;
+    }
+    return false;
 }
 
-static bool may_announce(struct fleet *fleet)
+/*
+ * Any proxy counts the seconds on in the record, so that the waits end although none lives
+ * so long.
+ */
+static void follow_migration(struct fleet *fleet, uint64_t now)
+{
+    struct record *record = &fleet->record;
+    uint64_t progress = progress_of(fleet);
+    if (progress != fleet->progress || fleet->progress_since == 0) {
+        fleet->progress = progress;
+        fleet->progress_since = now;
+    }
+    bool counts =
+        progress >= PROGRESS_DRAINED || (progress < PROGRESS_GIVES_UP && awaits_dead_server(fleet));
+    if (progress < PROGRESS_DRAINED && is_drained(fleet)) {
+        ARRAY_EACH (server, fleet->undrained.items, fleet->undrained.count)
+            record_owe_flush(record, *server, record->generation << 32);
+        note_progress(fleet, PROGRESS_DRAINED);
+    } else if (progress == 0 || (counts && now - fleet->progress_since >= SECOND_MS)) {
+        note_progress(fleet, progress + 1);
+    }
+}
+
+/* A copy whose original was evicted is in no dump, and may be under way until its lock ends. */
+static bool may_finish(const struct fleet *fleet)
+{
+    uint64_t progress = progress_of(fleet), wait = key_lock_lifetime(fleet->vote.pool);
+    return progress >= PROGRESS_DRAINED &&
+           (progress >= MIN(PROGRESS_DRAINED + wait / SECOND_MS, PROGRESS_LIMIT - 1) ||
+            (fleet->is_drained && clock_milliseconds() - fleet->drained_at >= wait));
+}
+
+static bool has_challenge(const struct fleet *fleet)
+{
+    CONTACTS_EACH (contact, fleet) {
+        if (contact->challenged_at != 0 && !contact->is_slow)
+            return true;
+    }
+    return false;
+}
+
+static bool may_announce(const struct fleet *fleet)
 {
     bool is_forced = fleet->forces && id_of(fleet->vote) != id_of(fleet->rings[RING_CURRENT]);
-    return (is_forced || (votes_are_won(fleet) && !awaits_doubts(fleet))) &&
-           !has_ring(fleet, RING_COUNT - 1);
+    return is_forced || votes_are_won(fleet);
 }
 
 /* After this, every proxy follows the generation, and what it sent before that has landed. */
@@ -284,20 +409,24 @@ void steps_take(struct fleet *fleet)
         return;
     if (fleet->followed > 0 && !fleet->is_visitor)
         votes_cast(fleet);
-    if (!fleet->is_settled && age >= settling_time(fleet)) {
+    if (!fleet->is_settled && (age >= settling_time(fleet) || progress_of(fleet) > 0)) {
         fleet->is_settled = true;
         if (has_ring(fleet, RING_FIRST_FORMER))
             fleet->rings_changed(fleet);
     }
+    uint64_t generation = fleet->record.generation;
+    bool is_free = fleet->is_settled && !has_ring(fleet, RING_ANNOUNCED);
     if (fleet->followed == 0)
         establish(fleet);
-    else if (fleet->is_settled && has_ring(fleet, RING_ANNOUNCED))
+    else if (has_ring(fleet, RING_ANNOUNCED) && fleet->is_settled && !has_challenge(fleet))
         switch_rings(&fleet->record);
-    else if (fleet->is_settled && may_finish(fleet))
-        finish_migration(fleet);
-    else if (fleet->is_settled && may_announce(fleet))
+    else if (is_free && may_finish(fleet))
+        finish_migration(&fleet->record);
+    else if (is_free && may_announce(fleet))
         announce(fleet);
-    else
-        return;
-    fleet_note_change(fleet, true);
+    else if (is_free && has_ring(fleet, RING_FIRST_FORMER))
+        follow_migration(fleet, now);
+    fleet->has_ring_news |= fleet->record.generation != generation;
+    if (renew_rings(fleet) || fleet->record.generation != generation)
+        fleet_note_change(fleet, true);
 }

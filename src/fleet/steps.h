@@ -12,8 +12,8 @@
 /* Returns whether the rings in force here have changed. It sets `obstacle` if they cannot. */
 bool steps_follow(struct fleet *fleet);
 
-/* Call when no server has a record. */
-void steps_found(struct fleet *fleet);
+/* Call when no server that answers has a record. See fleet/rivals.h for `is_provisional`. */
+void steps_found(struct fleet *fleet, bool is_provisional);
 
 /* Call when the record is confirmed. */
 void steps_take(struct fleet *fleet);
@@ -22,3 +22,9 @@ void steps_take(struct fleet *fleet);
 bool steps_hold_mover(const struct fleet *fleet);
 
 const char *steps_name(const struct fleet *fleet);
+
+/* Returns the mark of the ring with that id if it is new (cluster/topology.h), and otherwise 0. */
+uint64_t steps_ring_mark(const struct fleet *fleet, uint64_t ring);
+
+/* Whether the migration has waited long enough for removed servers that no proxy reaches. */
+bool steps_give_up_on_dead(const struct fleet *fleet);

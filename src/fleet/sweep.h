@@ -3,8 +3,9 @@
  * server may do it; an item on the server keeps all from doing so at once. The rounds start sweeps,
  * on the control thread, and each frees itself. A sweep that fails is begun again from the start.
  *
- *     CLAIMING -> REACHING -> SEALING -> SHUTTING -> FETCHING <-> DELETING
- *                                                      `--> FLUSHING, if need be --> "closed"
+ *     CLAIMING -> PURGING -> SEALING -> LISTING -> SHUTTING -> FETCHING <-> DELETING
+ *                                                                 `--> SETTLING --> "closed", or a
+ * quarantine
  */
 #pragma once
 

@@ -2,15 +2,18 @@
 
 #include <inttypes.h>
 #include <stdio.h>
+#include <stdlib.h>
 
 #include "backend/own_commands.h"
 #include "base/log.h"
 #include "config/discovery.h"
+#include "fleet/numbers.h"
 #include "migration/migration.h"
 
 #define CASTING_MS 1450
 /* memcached may end a lifetime up to a second early. */
 #define VOTE_SECONDS 3
+#define UNDECIDED_SECONDS 6
 #define VOTING_ANCHORS 3
 #define ABSENCES_TO_WIN 2
 #define ABSENCES_TO_WITHDRAW 3
@@ -30,12 +33,15 @@ uint64_t votes_pending(const struct fleet *fleet)
 static bool is_undecided(const struct fleet *fleet)
 {
     const struct pool_config *pool = fleet->vote.pool;
+    const struct votes *votes = &fleet->votes;
     uint64_t grace = 0, now = clock_milliseconds();
     ARRAY_EACH (name, pool->discover.items, pool->discover.count) {
         const struct discovery *known =
             discovery_find(&fleet->vote.config->discoveries, name->kind, &name->address);
         grace = MAX(grace, known->count > 0 ? discovery_grace(pool, name->kind) : UINT64_MAX);
     }
+    if (votes->aged_list == pool->ring_id && votes->list_age >= grace && grace > 0)
+        return false;
     CONTACTS_EACH (contact, fleet) {
         if (contact->membership == MEMBER_OF_CURRENT_RING && !contact->was_listed &&
             now - contact->created_at < grace)
@@ -106,6 +112,43 @@ static void send_to_anchors(struct fleet *fleet, const char *kind, uint64_t ques
                                    slice_of(name)),
                          tally != NULL ? on_looked : NULL, tally);
     }
+}
+
+static void on_age_read(struct message *message, enum outcome outcome, const struct reply *reply)
+{
+    struct fleet *fleet = message->context;
+    struct numbers numbers =
+        numbers_parse(reply != NULL && reply->kind == REPLY_VALUE ? reply_value(reply) : SLICE(""));
+    uint64_t now = (uint64_t)time(NULL);
+    if (numbers.count == 2 && numbers.items[1] < now) {
+        fleet->votes.aged_list = numbers.items[0];
+        fleet->votes.list_age = (now - numbers.items[1] - 1) * SECOND_MS;
+    }
+    numbers_free(&numbers);
+}
+
+/*
+ * No proxy may live for as long as a grace lasts, so an anchor keeps the time since which proxies
+ * have had this list. A clock that is wrong only has a missing server removed sooner.
+ */
+static void share_age_of_list(struct fleet *fleet)
+{
+    uint64_t list = fleet->vote.pool->ring_id;
+    struct fleet_key key = fleet_key("undecided", fleet_item_id(fleet, list, 0));
+    struct slice text =
+        numbers_format((struct numbers){(uint64_t[]){list, (uint64_t)time(NULL)}, 2});
+    CONTACTS_EACH (contact, fleet) {
+        if (!contact->is_anchor || contact->is_slow)
+            continue;
+        contact_send(contact,
+                     own_store(fleet_blocks(fleet), VERB_ADD, slice_of(key.text), UNDECIDED_SECONDS,
+                               0, text),
+                     NULL, NULL);
+        contact_ask(contact, VERB_GET, slice_of(key.text), 0, on_age_read, fleet);
+        contact_ask(contact, VERB_TOUCH, slice_of(key.text), UNDECIDED_SECONDS, NULL, NULL);
+        break;
+    }
+    free((char *)text.data);
 }
 
 /* Proposals */
@@ -184,6 +227,8 @@ void votes_cast(struct fleet *fleet)
     if (now - votes->cast_at < CASTING_MS)
         return;
     votes->cast_at = now;
+    if (is_undecided(fleet))
+        share_age_of_list(fleet);
     if (pending != 0 && own != 0)
         send_to_anchors(fleet, own == pending ? "for" : "against", pending, NULL);
     if (pending != 0)

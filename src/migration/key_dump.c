@@ -1,7 +1,12 @@
 #include "migration/key_dump.h"
 
+#include <stdlib.h>
+
+#include "backend/own_commands.h"
+#include "backend/vetting.h"
 #include "base/memory.h"
 #include "cluster/holders.h"
+#include "protocol/cas.h"
 
 #define LARGEST_DUMP (32 * MIB)
 #define RANGE_LENGTH (LARGEST_DUMP / 3)
@@ -108,9 +113,37 @@ static void consider_for_refill(struct key_dump *dump, const struct holders *hol
     }
 }
 
+/* The marks of the server that is being dumped, as they were before that. */
+struct marks {
+    struct known_mark {
+        struct fleet_key key;
+        uint64_t cas;
+    } * items;
+    size_t count;
+};
+
+static uint64_t look_up(void *context, struct slice key)
+{
+    const struct marks *marks = context;
+    ARRAY_EACH (mark, marks->items, marks->count) {
+        if (slice_equal(key, slice_of(mark->key.text)))
+            return mark->cas;
+    }
+    return 0;
+}
+
+/* Once its ring is no longer new, such an item would be served. Moving the key deletes it. */
+static bool is_outdated_gain(const struct holders *holders, struct holder here, uint64_t cas,
+                             struct marks *marks)
+{
+    here.quarantine_mark = 0;
+    return here.role == ROLE_REPLICA && here.replica_mark != 0 && here.needs_vetting &&
+           !vetting_trusts(holders, &here, cas, look_up, marks);
+}
+
 /* A key that no layout put here is somebody else's, or of unknown age, and is left alone. */
 static void consider(struct key_dump *dump, const struct topology *topology,
-                     const struct dumped_item *item)
+                     const struct dumped_item *item, struct marks *marks)
 {
     struct slice key = item->key;
     struct holders holders;
@@ -120,7 +153,10 @@ static void consider(struct key_dump *dump, const struct topology *topology,
         return;
     if (dump->is_for_refill)
         consider_for_refill(dump, &holders, here, item);
-    if (dump->is_for_refill || !here->is_former)
+    bool is_outdated = !dump->is_for_refill && is_outdated_gain(&holders, *here, item->cas, marks);
+    if (is_outdated)
+        add_leaving(dump, item, here->server->id, false);
+    if (dump->is_for_refill || is_outdated || !here->is_former)
         return;
     bool misses_new_replica = count_new_replicas(&holders, topology, here, false) > 0;
     bool has_new_replica =
@@ -164,6 +200,7 @@ struct reading {
     const struct topology *topology;
     const struct topology_server *source;
     struct lease *lease;
+    struct marks marks;
 };
 
 static bool keeps_waiting(void *context)
@@ -176,12 +213,38 @@ static bool keeps_waiting(void *context)
 
 static void visit(void *context, const struct dumped_item *item, struct slice line)
 {
-    const struct reading *reading = context;
+    struct reading *reading = context;
     reading->dump->lines++;
     ARRAY_EACH (scope, reading->source->scopes, reading->source->scope_count) {
         reading->dump->scope = *scope;
-        consider(reading->dump, reading->topology, item);
+        consider(reading->dump, reading->topology, item, &reading->marks);
     }
+}
+
+static void on_mark(struct message *message, enum outcome outcome, const struct reply *reply)
+{
+    struct known_mark *mark = message->context;
+    mark->cas = vetting_mark_in(reply);
+}
+
+static bool read_marks(struct reading *reading)
+{
+    const struct topology *topology = reading->topology;
+    struct sync_connection *sync = &reading->lease->sync;
+    struct marks *marks = &reading->marks;
+    marks->items = memory_zeroed(topology->others.new_ring_count + topology->server_count,
+                                 sizeof *marks->items);
+    ARRAY_EACH (ring, topology->others.new_rings, topology->others.new_ring_count)
+        marks->items[marks->count++].key = fleet_key("mark", ring->mark);
+    ARRAY_EACH (entry, topology->servers, topology->server_count) {
+        marks->items[marks->count].key = vetting_outage_mark(entry->server, entry->pool->fleet_id);
+        marks->count += !server_state_takes_requests(entry->server->state) &&
+                        marks->items[marks->count].key.text[0] != '\0';
+    }
+    ARRAY_EACH (mark, marks->items, marks->count)
+        sync_send(sync, own_classic(&sync->loop.blocks, VERB_GETS, slice_of(mark->key.text), 0, 0),
+                  on_mark, mark);
+    return sync_wait(sync);
 }
 
 enum key_dump_status key_dump_read(struct key_dump *dump, const struct topology *topology,
@@ -190,5 +253,11 @@ enum key_dump_status key_dump_read(struct key_dump *dump, const struct topology 
     struct reading reading = {dump, topology, topology_entry_of(topology, dump->source), lease};
     struct dump_reader reader = {dump->source, dump->walks_lru, lease->sync.timeout,
                                  visit,        keeps_waiting,   &reading};
-    return dump_reader_run(&reader, problem);
+    enum key_dump_status status = DUMP_FAILED;
+    if (dump->is_for_refill || topology->others.new_ring_count == 0 || read_marks(&reading))
+        status = dump_reader_run(&reader, problem);
+    else
+        *problem = lease->sync.problem;
+    free(reading.marks.items);
+    return status;
 }

@@ -25,8 +25,8 @@ void layouts_add_former(struct other_layouts *others, struct layout former, stru
         others->formers[others->former_count++] = (struct layout){former.config, former.absent};
     else
         log_limited(LOG_WARNING,
-                    "migration: over %d ring changes are unfinished, so the oldest is forgotten; "
-                    "items that it left behind may be served in a failover",
+                    "migration: over %d ring changes are unfinished, so the oldest is forgotten, "
+                    "with the keys that it has left behind",
                     MOST_FORMER_LAYOUTS);
 }
 
@@ -58,7 +58,7 @@ struct other_layouts layouts_for_config(const struct topology *old, struct confi
 struct other_layouts layouts_without_formers(const struct topology *topology)
 {
     struct other_layouts others = topology->others;
-    others.former_count = 0;
+    others.former_count = others.new_ring_count = 0;
     others.has_two_steps &= topology->is_changing;
     return others;
 }
@@ -79,4 +79,42 @@ bool layouts_for_hand_back(const struct topology *old, const struct server *serv
     layouts_add_former(others, (struct layout){config, server->id}, config);
     add_formers_in_force(others, old, config);
     return true;
+}
+
+static struct new_ring as_new_ring(const struct topology *old, const struct pool_config *pool)
+{
+    const struct layout *layout;
+    for (size_t index = 0; (layout = topology_layout(old, index)) != NULL; index++) {
+        ARRAY_EACH (known, layout->config->pools, layout->config->pool_count) {
+            if (known->fingerprint == pool->fingerprint)
+                return topology_new_ring(old, known);
+        }
+    }
+    return (struct new_ring){topology_ring_name(pool), topology_ring_name(pool), old->version};
+}
+
+static void note_new_rings(struct other_layouts *others, const struct topology *old,
+                           const struct config *config)
+{
+    ARRAY_EACH (pool, config->pools, config->pool_count) {
+        struct new_ring new_ring = as_new_ring(old, pool);
+        bool is_wanted = pool->fleet == NULL && new_ring.mark != 0;
+        ARRAY_EACH (ring, others->new_rings, others->new_ring_count)
+            is_wanted &= ring->name != new_ring.name;
+        if (is_wanted && others->new_ring_count < COUNT_OF(others->new_rings))
+            others->new_rings[others->new_ring_count++] = new_ring;
+    }
+}
+
+void layouts_note_new_rings(struct other_layouts *others, const struct topology *old,
+                            struct config *current)
+{
+    if (old == NULL)
+        return;
+    if (others->former_count > 0)
+        note_new_rings(others, old, current);
+    ARRAY_EACH (former, others->formers, others->former_count)
+        note_new_rings(others, old, former->config);
+    if (others->announced.config != NULL)
+        note_new_rings(others, old, others->announced.config);
 }

@@ -18,3 +18,10 @@ struct other_layouts layouts_without_formers(const struct topology *old);
 /* Sets those that move keys from stand-ins back to `server`. Returns false if that cannot be. */
 bool layouts_for_hand_back(const struct topology *old, const struct server *server,
                            struct other_layouts *others);
+
+/*
+ * Adds the rings that are new, of the pools without a fleet. A ring is new from when it comes into
+ * play in a running proxy until the migration ends. `old` is NULL at start-up.
+ */
+void layouts_note_new_rings(struct other_layouts *others, const struct topology *old,
+                            struct config *current);

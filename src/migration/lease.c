@@ -7,8 +7,11 @@
 #include "base/decimal.h"
 #include "base/log.h"
 
-#define HOLDING_SECONDS 10
+/* Another proxy waits this long if the holder is killed. */
+#define HOLDING_SECONDS 3
 #define CONCLUSION_SECONDS 15
+#define LASTING_CONCLUSION_SECONDS 3600
+#define BLOCKED_SECONDS (30 * 24 * 60 * 60)
 #define CLOCK_SECONDS 2
 #define CLOCK_KEY OWN_KEY_PREFIX "clock"
 
@@ -153,14 +156,15 @@ bool lease_renew(struct lease *lease)
     return take(lease, 0, &item) <= LEASE_REFUSED;
 }
 
-bool lease_conclude(struct lease *lease, uint64_t change, uint64_t began)
+bool lease_conclude(struct lease *lease, uint64_t change, uint64_t began, bool lasts)
 {
     if (!lease_is_still_held(lease))
         return false;
     char value[64];
     snprintf(value, sizeof value, "n%" PRIu64 " b%" PRIu64 "\r\n", change,
              began != NO_CLOCK ? began : lease->cas);
-    struct command cas = {VERB_CAS, .key = lease->key, .exptime = CONCLUSION_SECONDS,
+    struct command cas = {VERB_CAS, .key = lease->key,
+                          .exptime = lasts ? LASTING_CONCLUSION_SECONDS : CONCLUSION_SECONDS,
                           .number = lease->cas};
     struct own_item item;
     /* If a full server refuses this, other proxies only have to look for themselves. */
@@ -183,4 +187,33 @@ bool lease_store_mark(struct lease *lease, struct leftover_mark *mark)
         return false;
     mark->cas = item.is_refused ? 0 : item.cas;
     return true;
+}
+
+/* The wall clock only decides when keys are given up, so it need not be exact. */
+uint64_t lease_share_age(struct lease *lease, uint64_t change, uint64_t age)
+{
+    char key[64], value[64];
+    uint64_t now = (uint64_t)time(NULL);
+    snprintf(key, sizeof key, OWN_KEY_PREFIX "blocked:%016" PRIx64, change);
+    snprintf(value, sizeof value, "n0 b%" PRIu64 "\r\n", now - age + 1);
+    struct command add = {VERB_ADD, .key = slice_of(key), .exptime = BLOCKED_SECONDS};
+    struct own_item item;
+    bool is_known = store(lease, add, value, &item) && item.exists && item.began <= now;
+    return is_known ? now - item.began : age;
+}
+
+/* A proxy that is slow may store a lower number again, which only repeats some work. */
+uint64_t lease_share_position(struct lease *lease, uint64_t change, uint64_t position)
+{
+    char key[64], value[64];
+    snprintf(key, sizeof key, OWN_KEY_PREFIX "position:%016" PRIx64, change);
+    snprintf(value, sizeof value, "n0 b%" PRIu64 "\r\n", position);
+    struct own_item item = {lease};
+    send_classic(lease, VERB_GETS, slice_of(key), 0, on_read, &item);
+    if (sync_wait(&lease->sync) && item.began < position)
+        store(
+            lease,
+            (struct command){VERB_SET, .key = slice_of(key), .exptime = LASTING_CONCLUSION_SECONDS},
+            value, &item);
+    return MAX(item.began, position);
 }

@@ -51,7 +51,7 @@ bool lease_renew(struct lease *lease);
 void lease_keep_alive(struct lease *lease);
 
 /* Replaces the lease with a conclusion. Returns false if the lease had been lost. */
-bool lease_conclude(struct lease *lease, uint64_t change, uint64_t began);
+bool lease_conclude(struct lease *lease, uint64_t change, uint64_t began, bool lasts);
 
 /* Does nothing unless the lease is held. */
 void lease_release(struct lease *lease);
@@ -61,3 +61,13 @@ bool lease_store_mark(struct lease *lease, struct leftover_mark *mark);
 
 /* Asks the server, and does not take the lease again if it is gone. */
 bool lease_is_still_held(struct lease *lease);
+
+/* Returns the seconds since some proxy first called this for that change, less the age that it
+ * gave. */
+uint64_t lease_share_age(struct lease *lease, uint64_t change, uint64_t age);
+
+/*
+ * Returns the furthest `position` that any proxy has reached in the server's keys in that
+ * change.
+ */
+uint64_t lease_share_position(struct lease *lease, uint64_t change, uint64_t position);

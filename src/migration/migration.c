@@ -4,6 +4,8 @@
 #include "base/log.h"
 #include "migration/layouts.h"
 #include "migration/ring_change.h"
+#include "protocol/fleet_items.h"
+#include "recovery/hint_repair.h"
 #include "recovery/round.h"
 
 #define ANNOUNCEMENT_SECONDS 6
@@ -47,6 +49,7 @@ static void guard_leftovers(struct migration *migration, const struct topology *
 void migration_publish(struct migration *migration, const struct topology *old,
                        struct config *config, struct other_layouts others)
 {
+    layouts_note_new_rings(&others, old, config);
     recovery_enlist(migration->recovery, config, &others);
     guard_leftovers(migration, old, config, &others);
     recovery_publish(migration->recovery, config, &others);
@@ -102,9 +105,43 @@ static void seal_leftovers(struct migration *migration, const struct mover *move
     for (size_t index = 0; mover != NULL && index < mover->source_count; index++) {
         const struct topology_server *entry = mover->sources[index].entry;
         if (entry->is_current && mover->sources[index].state == SOURCE_GIVEN_UP)
-            monitor_flush(monitor_find(migration->recovery, entry->server->id));
+            monitor_purge(monitor_find(migration->recovery, entry->server->id),
+                          "keys that a migration has left on it cannot be marked as outdated");
         else if (entry->is_current)
             monitor_renew_mark(monitor_find(migration->recovery, entry->server->id));
+    }
+}
+
+static void send_ring_marks(struct migration *migration, const struct topology *topology,
+                            const struct layout *layout, enum verb verb)
+{
+    const struct config *config = layout->config;
+    for (size_t index = 0; index < config->pool_count; index++) {
+        const struct pool_config *pool = &config->pools[index];
+        const struct pool_config *now = config_find_pool(topology->current.config, pool->name);
+        if (pool->fleet != NULL || (now != NULL && now->fingerprint == pool->fingerprint))
+            continue;
+        ARRAY_EACH (member, layout->members[index], pool->servers.count) {
+            struct monitor *monitor =
+                monitor_find(migration->recovery, topology->servers[*member].server->id);
+            if (monitor != NULL)
+                round_send_if_serving(monitor,
+                                      own_classic(&migration->recovery->loop->blocks, verb,
+                                                  MARK_KEY(topology_ring_name(pool)),
+                                                  verb == VERB_ADD ? MARK_SECONDS : 0, 0),
+                                      round_on_done);
+        }
+    }
+}
+
+/* If a former ring comes into play again, or an outage recurs, that needs a new mark. */
+static void delete_marks(struct migration *migration, const struct topology *old)
+{
+    ARRAY_EACH (former, old->others.formers, old->others.former_count) {
+        struct monitor *absent = monitor_find(migration->recovery, former->absent);
+        send_ring_marks(migration, old, former, VERB_DELETE);
+        if (absent != NULL)
+            hint_repair_end_hand_back(absent);
     }
 }
 
@@ -119,6 +156,7 @@ static void finish(struct migration *migration, const struct mover *mover)
         migration->drained(migration->context, mover);
     else
         publish(migration, old->current.config, layouts_without_formers(old));
+    delete_marks(migration, old);
     if (migration->change == 0)
         log_info("migration finished after %.1f s%s",
                  (double)(clock_milliseconds() - migration->started) / 1000,
@@ -128,7 +166,7 @@ static void finish(struct migration *migration, const struct mover *mover)
         const struct monitor *monitor = monitor_find(migration->recovery, server->id);
         if (monitor != NULL && monitor->phase == PHASE_RETIRED &&
             state_of_removed(mover, server) != SOURCE_DONE)
-            hints_add_flush(&server->hints, 0);
+            hints_add_purge(&server->hints, "it was removed without being drained");
     }
     topology_release(old);
 }
@@ -173,12 +211,14 @@ static void announce(struct timer *timer)
 {
     struct migration *migration = CONTAINER_OF(timer, struct migration, announcement);
     struct blocks *blocks = &migration->recovery->loop->blocks;
+    const struct topology *topology = topology_of(migration);
     timer_start(timer, ANNOUNCEMENT_MS);
     LIST_EACH (node, &migration->recovery->monitors)
         round_send_if_serving(
             monitor_at(node),
             own_classic(blocks, VERB_SET, SLICE(LEASE_KEY), ANNOUNCEMENT_SECONDS, 0),
             round_on_done);
+    send_ring_marks(migration, topology, &topology->others.announced, VERB_ADD);
 }
 
 static void follow_announcement(struct migration *migration)

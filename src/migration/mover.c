@@ -53,9 +53,16 @@ static void block(struct mover *mover, struct source *source, uint64_t retry_aft
     source->obstacle = *obstacle;
 }
 
+/* There no mover starts until every proxy has switched, so one's conclusion holds for all. */
+static bool is_in_fleet(const struct mover *mover)
+{
+    return mover->topology->others.generation != 0;
+}
+
 static bool is_overdue(const struct mover *mover, const struct source *source)
 {
-    return clock_milliseconds() - source->last_progress >= mover->window;
+    return clock_milliseconds() - source->last_progress >= mover->window ||
+           (source->window_ends != 0 && clock_milliseconds() >= source->window_ends);
 }
 
 /* Without a lease, nothing shows whether proxies are still on the first of two steps. */
@@ -65,7 +72,7 @@ static bool conclude(struct mover *mover, struct source *source, struct lease *l
     struct problem obstacle = {
         "are gone, but without a lease it is unknown whether every proxy has switched"};
     if (lease->cas != 0)
-        return lease_conclude(lease, mover->change, began);
+        return lease_conclude(lease, mover->change, began, is_in_fleet(mover));
     if (!mover->topology->others.has_two_steps || is_overdue(mover, source))
         return true;
     block(mover, source, BLOCKED_RETRY_MS, &obstacle);
@@ -79,6 +86,16 @@ static void note_vain_pass(struct mover *mover, struct source *source, const str
                                "under -M or refuses their size"};
     if (++source->vain_passes_in_a_row >= MOST_VAIN_PASSES && dump->length > 0)
         block(mover, source, SECOND_MS << doublings, &obstacle);
+}
+
+/* No proxy may live for long enough to copy all the keys that stay. */
+static void share_position(const struct mover *mover, struct source *source, struct lease *lease)
+{
+    if (!is_in_fleet(mover) || !mover->topology->has_replicas)
+        return;
+    uint64_t start =
+        MIN(lease_share_position(lease, mover->change, source->range.start), ALL_HASHES);
+    source->range = (struct hash_range){start, MIN(source->range.width, ALL_HASHES - start)};
 }
 
 /* Returns whether another pass should follow at once. */
@@ -97,10 +114,11 @@ static bool move_keys(struct mover *mover, struct source *source, struct key_dum
     if (has_shrunk || repeats || dump->stuck > 0 || source->range.start != dump->range.start ||
         cluster_total(mover->cluster, COUNTER_MOVED_IN_BACKGROUND) > moved_before) {
         source->last_progress = clock_milliseconds();
-        source->vain_passes_in_a_row = 0;
+        source->vain_passes_in_a_row = source->window_ends = 0;
     } else {
         note_vain_pass(mover, source, dump);
     }
+    share_position(mover, source, lease);
     bool goes_on = is_moved && source->state != SOURCE_BLOCKED &&
                    (dump->length > 0 || source->range.width > 0);
     /* A dump costs the server, so it is not repeated often while an owner is down. */
@@ -162,6 +180,7 @@ static bool make_pass(struct mover *mover, struct source *source, struct lease *
     if (lease->held_since != held_since)
         return true;
     struct key_dump dump = {source->entry->server, source->range};
+    dump.range_length = is_in_fleet(mover) ? transfer_range_length(&mover->transfer) : 0;
     struct problem problem, obstacle;
     enum key_dump_status status = dump_keys(mover, source, &dump, lease, &problem);
     bool goes_on = status == DUMP_NO_HASH_WALK && !dump.walks_lru;
@@ -170,6 +189,8 @@ static bool make_pass(struct mover *mover, struct source *source, struct lease *
         source->last_progress = clock_milliseconds();
     if (status == DUMP_COMPLETE) {
         goes_on = use_dump(mover, source, &dump, lease, began);
+    } else if (source->only_gains && (status == DUMP_FORBIDDEN || is_overdue(mover, source))) {
+        enter(source, SOURCE_DONE);
     } else if (status == DUMP_FORBIDDEN || is_overdue(mover, source)) {
         problem_set(&obstacle, "cannot be listed (%s)", problem.text);
         block(mover, source, BLOCKED_RETRY_MS, &obstacle);
@@ -222,6 +243,15 @@ static void note_lease(struct mover *mover, struct source *source, enum lease_st
     source->has_refused_lease |= status == LEASE_REFUSED;
 }
 
+/* No proxy may live for as long as the window lasts, so the server keeps the time when it began. */
+static void share_window(const struct mover *mover, struct source *source, struct lease *lease)
+{
+    uint64_t now = clock_milliseconds();
+    uint64_t age = lease_share_age(lease, mover->change, (now - source->last_progress) / SECOND_MS);
+    source->window_ends = now + mover->window - MIN(mover->window, age * SECOND_MS);
+    source->next_attempt = MIN(source->next_attempt, source->window_ends);
+}
+
 static void visit(struct mover *mover, struct source *source, bool only_clock)
 {
     const struct topology_server *entry = source->entry;
@@ -232,12 +262,16 @@ static void visit(struct mover *mover, struct source *source, bool only_clock)
         (source->since != 0 || lease_read_clock(&lease, &source->since)))
         status = only_clock || !server_is_known(entry->server)
                      ? LEASE_BUSY
-                     : lease_acquire(&lease, mover->change, source->since);
+                     : lease_acquire(&lease, mover->change, is_in_fleet(mover) ? 0 : source->since);
     note_lease(mover, source, status, &lease.sync.problem);
     if (status == LEASE_NEEDLESS)
         enter(source, SOURCE_DONE);
+    if (status <= LEASE_REFUSED)
+        share_position(mover, source, &lease);
     while (status <= LEASE_REFUSED && make_pass(mover, source, &lease))
         continue;
+    if (status <= LEASE_REFUSED && source->state == SOURCE_BLOCKED && is_in_fleet(mover))
+        share_window(mover, source, &lease);
     if (status <= LEASE_REFUSED && source->state == SOURCE_BLOCKED && entry->is_current &&
         is_overdue(mover, source))
         leave_leftovers(mover, source, &lease);
@@ -259,16 +293,21 @@ static bool follow_mark(struct mover *mover, struct source *source)
         return false;
     }
     source->marked_at = source->marked_at != 0 ? source->marked_at : now;
-    if (now - source->marked_at >= entry->pool->refresh_interval + entry->pool->timeout)
+    if ((is_in_fleet(mover) && source->dumps == 0) ||
+        now - source->marked_at >= entry->pool->refresh_interval + entry->pool->timeout)
         enter(source, SOURCE_DONE);
     return true;
 }
 
-/* A server that stays in the pool is not given up: it would serve its leftovers in a failover. */
+/* A server that stays in the pool is waited for, since its keys would be lost. */
 static void give_up_if_hopeless(struct mover *mover, struct source *source)
 {
     bool is_blocked = source->state == SOURCE_BLOCKED;
     uint64_t patience = MIN(mover->window, DEAD_PATIENCE_MS);
+    /* A fleet keeps that wait in its record, since no proxy may live for so long. */
+    if (source->since == 0 &&
+        outages_facts(&source->entry->server->outages, source->entry->pool->fleet_id).is_abandoned)
+        patience = 0;
     if (source->entry->is_current || source->state >= SOURCE_DONE ||
         (is_blocked ? !is_overdue(mover, source)
                     : clock_milliseconds() - source->last_reached < patience))
@@ -297,7 +336,7 @@ static size_t visit_all(struct mover *mover, bool only_clocks)
         if (!only_clocks)
             give_up_if_hopeless(mover, source);
         left += source->state < SOURCE_DONE;
-        mover->cluster->servers_to_move -= source->state >= SOURCE_DONE;
+        mover->cluster->servers_to_move -= source->state >= SOURCE_DONE && !source->only_gains;
     }
     return left;
 }
@@ -305,7 +344,8 @@ static size_t visit_all(struct mover *mover, bool only_clocks)
 static void *run(void *context)
 {
     struct mover *mover = context;
-    mover->cluster->servers_to_move = mover->source_count;
+    ARRAY_EACH (source, mover->sources, mover->source_count)
+        mover->cluster->servers_to_move += !source->only_gains;
     while (!mover->transfer.cancelled &&
            !cluster_is_settled(mover->cluster, mover->topology->version))
         sleep_until(mover, clock_milliseconds() + 1);
@@ -325,19 +365,23 @@ static void find_sources(struct mover *mover)
 {
     const struct topology *topology = mover->topology;
     bool *is_source = memory_zeroed(topology->server_count, sizeof *is_source);
+    bool *gains = memory_zeroed(topology->server_count, sizeof *gains);
     ring_change_find_sources(topology, is_source);
+    ring_change_find_gainers(topology, gains);
     uint64_t now = clock_milliseconds();
     mover->sources = memory_zeroed(topology->server_count, sizeof *mover->sources);
     /* Removed servers go first, as somebody may be waiting to switch them off. */
     for (int current = 0; current <= 1; current++) {
         for (size_t index = 0; index < topology->server_count; index++) {
-            if (is_source[index] && topology->servers[index].is_current == current)
-                mover->sources[mover->source_count++] =
-                    (struct source){&topology->servers[index], .last_reached = now,
-                                    .last_progress = now, .keys_left = UINT64_MAX};
+            if ((is_source[index] || gains[index]) &&
+                topology->servers[index].is_current == current)
+                mover->sources[mover->source_count++] = (struct source){
+                    &topology->servers[index], .last_reached = now, .last_progress = now,
+                    .keys_left = UINT64_MAX, .only_gains = !is_source[index]};
         }
     }
     free(is_source);
+    free(gains);
 }
 
 struct mover *mover_start(struct cluster *cluster, struct replicator *replicator,

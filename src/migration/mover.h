@@ -1,15 +1,17 @@
 /*
  * A thread that empties the former layouts. For each of their servers, a *source*, it takes the
  * lease, dumps the keys, has a worker move those that belong elsewhere, and dumps again until none
- * is left. The migration owns it; meanwhile it only reads states and sets the rate or cancels.
+ * is left. Outdated items of keys that a server gains go in the same way, so each server of a new
+ * ring is a source too. The migration owns it; meanwhile it only reads states and sets the rate or
+ * cancels.
  *
  *     WAITING --> LISTING --> MOVING --> WAITING, or LISTING again
  *                    |          `------> BLOCKED --> LISTING again, DONE or GIVEN_UP
  *                    `--> DONE, or BLOCKED
  *
  * A source that cannot be emptied is dealt with after `migration_window`. If it was removed, it is
- * given up. If it stays, it gets a leftover mark (protocol/release.h), which keeps what is left on
- * it from ever being served.
+ * given up. If it stays, it gets a leftover mark (protocol/release.h), which has it flushed if a
+ * later change gives it keys.
  */
 #pragma once
 
@@ -27,10 +29,12 @@ enum source_state {
 struct source {
     const struct topology_server *entry; /* In the mover's topology. */
     _Atomic enum source_state state;
+    bool only_gains; /* No former layout has it, so it is only searched for outdated items. */
     /* The rest belongs to the mover's thread. Times are in milliseconds. */
     uint64_t since; /* The server's own clock when this mover first reached it; see lease.h. */
     uint64_t last_reached;
     uint64_t last_progress; /* A good reason to wait counts as progress. */
+    uint64_t window_ends;   /* In a fleet, by the proxy that first found it blocked; or 0. */
     uint64_t last_dumped;
     uint64_t next_attempt;
     uint64_t marked_at;   /* When it was seen to have this ring's leftover mark, or 0. */

@@ -12,9 +12,6 @@
 #define SHORTEST_RETRY_SECONDS 3
 #define LONGEST_RETRY_SECONDS 300
 #define REFUSED_RETRY_MS MINUTE_MS
-/* Progress is stored after each range, which so should take about this long. */
-#define RANGE_SECONDS 30
-#define TYPICAL_RECORD 64
 #define RELEASE_MS 200
 
 static const char *name_of(const struct topology_server *entry)
@@ -154,7 +151,9 @@ static enum key_dump_status dump_range(struct refill_job *job, struct key_dump *
     return status;
 }
 
-/* Returns false if some key was not copied. It leaves a range that is too large for a later dump.
+/*
+ * Returns false if some key was not copied. It leaves a range that is too large for a later
+ * dump.
  */
 static bool copy_range(struct refill_job *job, struct key_dump *dump, struct hash_range *range,
                        unsigned *walks)
@@ -182,7 +181,7 @@ static enum source_result copy_from(struct refill_job *job, size_t index, struct
     bool walks_lru = !server_has(source, FEATURE_HASH_DUMP);
     for (unsigned attempts = 0, walks = 0; range.start < ALL_HASHES;) {
         struct key_dump dump = {source, range, walks_lru, true,
-                                job->transfer.rate * RANGE_SECONDS * TYPICAL_RECORD};
+                                transfer_range_length(&job->transfer)};
         problem_set(problem,
                     "some of them could not be copied; a server may be out, or full under -M");
         enum key_dump_status status = dump_range(job, &dump, problem);

@@ -5,7 +5,8 @@
 
 uint64_t ring_change_fingerprint(const struct topology *topology)
 {
-    uint64_t change = hash_mix(config_fingerprint(topology->current.config));
+    uint64_t change =
+        hash_mix(config_fingerprint(topology->current.config)) + topology->others.generation;
     ARRAY_EACH (layout, topology->others.formers, topology->others.former_count) {
         change += config_fingerprint(layout->config);
         for (size_t server = 0; server < topology->server_count; server++) {
@@ -45,6 +46,17 @@ void ring_change_find_sources(const struct topology *topology, bool *is_source)
             for (const uint32_t *member = former->members[pool]; count > 0; count--, member++)
                 is_source[*member] |= topology->servers[*member].server->id != former->absent;
         }
+    }
+}
+
+void ring_change_find_gainers(const struct topology *topology, bool *gains)
+{
+    const struct config *config = topology->current.config;
+    for (size_t index = 0; index < config->pool_count; index++) {
+        const struct pool_config *pool = &config->pools[index];
+        ARRAY_EACH (member, topology->current.members[index],
+                    topology_new_ring(topology, pool).mark != 0 ? pool->servers.count : 0)
+            gains[*member] = true;
     }
 }
 

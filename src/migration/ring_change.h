@@ -12,6 +12,9 @@ uint64_t ring_change_fingerprint(const struct topology *topology);
 /* Sets the flag of each of the topology's servers that a former layout may have left keys on. */
 void ring_change_find_sources(const struct topology *topology, bool *is_source);
 
+/* Sets the flag of each that is in a new ring, and so may have old items of keys that it gains. */
+void ring_change_find_gainers(const struct topology *topology, bool *gains);
+
 /* It is false only if `after` surely puts no key on the server that `before` puts elsewhere. */
 bool ring_change_may_give_keys(const struct config *before, const struct config *after,
                                const struct address *server);

@@ -12,6 +12,8 @@
 /* Smaller chunks cost the servers more wake-ups, and larger ones hold up clients. */
 #define CHUNKS_PER_SECOND 250
 #define LARGEST_CHUNK 64
+/* Distant servers take longer than this, and then chunks grow to keep up the rate. */
+#define LONGEST_USUAL_CHUNK_MS 40
 #define MOST_SLOWDOWN_FOR_REQUESTS 3
 /* A move that finds its item gone costs about as much as this many lines of a new dump. */
 #define LINES_PER_MOVE 10
@@ -19,6 +21,8 @@
 #define BYTES_PER_KEY (8 * KIB)
 /* A key that a refill finds in place costs the servers about this much less than a copy. */
 #define CHECKS_PER_COPY 4
+#define LONGEST_RANGE_SECONDS 30
+#define TYPICAL_RECORD 32
 
 /* A few keys that are posted to the worker together. The poster, the post and the keys each hold a
  * reference. */
@@ -29,6 +33,7 @@ struct chunk {
     struct replicator *replicator;
     size_t count;
     size_t done;
+    size_t retries;
     struct chunk_key {
         pool_scope scope;
         struct dump_entry dumped;
@@ -45,17 +50,7 @@ static void release_chunk(struct chunk *chunk)
     }
 }
 
-/* This and receive_chunk() run on the worker's thread. */
-static void on_moved(struct message *message, enum outcome outcome, const struct reply *reply)
-{
-    struct chunk *chunk = message->context;
-    if (outcome != OUTCOME_ANSWERED)
-        chunk->has_failed = true;
-    if (++chunk->done == chunk->count) {
-        sem_post(&chunk->finished);
-        release_chunk(chunk);
-    }
-}
+/* These run on the worker's thread. */
 
 /* Returns NULL unless just one replica other than the source is a target of the refill. */
 static struct server *only_target(const struct replicator *replicator, const struct chunk_key *key)
@@ -74,17 +69,49 @@ static struct server *only_target(const struct replicator *replicator, const str
     return target;
 }
 
+static void on_moved(struct message *message, enum outcome outcome, const struct reply *reply);
+
+static void move_key(struct chunk *chunk, const struct chunk_key *key)
+{
+    struct replicator *replicator = chunk->replicator;
+    if (key->dumped.is_refill)
+        refill_key(replicator, key->scope, key->key, only_target(replicator, key), &key->dumped,
+                   on_moved, chunk);
+    else
+        replicator_move(replicator, key->scope, key->key, &key->dumped, on_moved, chunk);
+}
+
+/* One key that has waited too long for its lock would have its whole range repeated. */
+static bool tries_again(struct chunk *chunk, const struct message *message)
+{
+    ARRAY_EACH (key, chunk->keys, chunk->replicator->thread->loop.stopping ? 0 : chunk->count) {
+        if (slice_equal(key->key, message->key) && key->scope == message->scope &&
+            chunk->retries++ < chunk->count) {
+            move_key(chunk, key);
+            return true;
+        }
+    }
+    return false;
+}
+
+static void on_moved(struct message *message, enum outcome outcome, const struct reply *reply)
+{
+    struct chunk *chunk = message->context;
+    if (outcome == OUTCOME_NO_SERVER && tries_again(chunk, message))
+        return;
+    if (outcome != OUTCOME_ANSWERED)
+        chunk->has_failed = true;
+    if (++chunk->done == chunk->count) {
+        sem_post(&chunk->finished);
+        release_chunk(chunk);
+    }
+}
+
 static void receive_chunk(void *payload)
 {
     struct chunk *chunk = *(struct chunk **)payload;
-    struct replicator *replicator = chunk->replicator;
-    ARRAY_EACH (key, chunk->keys, chunk->count) {
-        if (key->dumped.is_refill)
-            refill_key(replicator, key->scope, key->key, only_target(replicator, key), &key->dumped,
-                       on_moved, chunk);
-        else
-            replicator_move(replicator, key->scope, key->key, &key->dumped, on_moved, chunk);
-    }
+    ARRAY_EACH (key, chunk->keys, chunk->count)
+        move_key(chunk, key);
     release_chunk(chunk);
 }
 
@@ -96,9 +123,16 @@ void transfer_sleep_until(const struct transfer *transfer, uint64_t nanoseconds)
     }
 }
 
-static void wait_for_chunk(const struct transfer *transfer, struct chunk *chunk)
+uint64_t transfer_range_length(const struct transfer *transfer)
 {
-    for (struct timespec limit; !transfer->cancelled;) {
+    uint64_t uptime = (clock_milliseconds() - transfer->cluster->started) / SECOND_MS;
+    return transfer->rate * MIN(1 + uptime / 4, LONGEST_RANGE_SECONDS) * TYPICAL_RECORD;
+}
+
+static void wait_for_chunk(const struct transfer *transfer, struct chunk *chunk,
+                           struct lease *lease)
+{
+    for (struct timespec limit; !transfer->cancelled; lease_keep_alive(lease)) {
         clock_gettime(CLOCK_REALTIME, &limit);
         limit.tv_nsec += NAP_MS * 1000000;
         limit.tv_sec += limit.tv_nsec / 1000000000;
@@ -113,7 +147,7 @@ static uint64_t fill_chunk(struct transfer *transfer, struct key_dump *dump, str
 {
     uint64_t cost = 0;
     for (struct dumped_item item; chunk->count < LARGEST_CHUNK &&
-                                  cost * CHUNKS_PER_SECOND < transfer->rate &&
+                                  cost * CHUNKS_PER_SECOND < transfer->rate * (1 + transfer->lag) &&
                                   key_dump_next(dump, &item);) {
         struct chunk_key *key = &chunk->keys[chunk->count++];
         key->scope = dump->scope;
@@ -137,7 +171,7 @@ static uint64_t cost_of_requests(struct transfer *transfer, uint64_t own_cost)
 }
 
 /* Moves the next few keys, and takes as long as the throttle asks. False if there were none. */
-static bool move_some(struct transfer *transfer, struct key_dump *dump)
+static bool move_some(struct transfer *transfer, struct key_dump *dump, struct lease *lease)
 {
     uint64_t start = clock_nanoseconds();
     struct chunk *chunk = memory_zeroed(1, sizeof *chunk);
@@ -151,7 +185,9 @@ static bool move_some(struct transfer *transfer, struct key_dump *dump)
     chunk->references = 3;
     sem_init(&chunk->finished, 0, 0);
     loop_post(&transfer->replicator->thread->loop, receive_chunk, &chunk, sizeof(struct chunk *));
-    wait_for_chunk(transfer, chunk);
+    wait_for_chunk(transfer, chunk, lease);
+    transfer->lag = (clock_nanoseconds() - start) / (LONGEST_USUAL_CHUNK_MS * 1000000) *
+                    (LONGEST_USUAL_CHUNK_MS * CHUNKS_PER_SECOND / SECOND_MS);
     transfer->has_failures |= chunk->has_failed;
     uint64_t refilled =
         cluster_total(transfer->cluster, COUNTER_REPLICAS_REFILLED) - refilled_before;
@@ -202,7 +238,7 @@ bool transfer_keys(struct transfer *transfer, struct key_dump *dump, struct leas
     uint64_t renewed = 0, logged = 0;
     uint64_t moved_before = cluster_total(cluster, COUNTER_MOVED_IN_BACKGROUND);
     transfer->has_failures = false;
-    for (bool has_more = dump->length > 0; has_more; has_more = move_some(transfer, dump)) {
+    for (bool has_more = dump->length > 0; has_more; has_more = move_some(transfer, dump, lease)) {
         uint64_t now = clock_milliseconds();
         if (transfer->cancelled || dump->source->state != SERVER_UP)
             return false;

@@ -15,8 +15,15 @@ struct transfer {
     _Atomic uint64_t rate;
     _Atomic bool cancelled;
     uint64_t moved_on_demand; /* That counter's total after the last chunk of keys. */
+    uint64_t lag;             /* The usual chunks that would have fitted in the time of the last. */
     bool has_failures;        /* Some key of this dump could not be moved. */
 };
+
+/*
+ * Progress is stored after each range of keys, and each costs a dump. So this, the `range_length`
+ * of the next, grows with the time that the proxy has lived.
+ */
+uint64_t transfer_range_length(const struct transfer *transfer);
 
 /* Ends early if the transfer is cancelled. The time is by clock_nanoseconds(). */
 void transfer_sleep_until(const struct transfer *transfer, uint64_t nanoseconds);

@@ -6,8 +6,9 @@
  * SEGMENT_NAME_LENGTH hexadecimal digits. A segment has one writer, and holds keys, each after one
  * byte that gives its length. The journal's *gate* is a number, which a sweep raises to shut it.
  *
- * Gate and index each start with a random *token* of whoever created them, and the record names
- * both. So one that was lost, and then created again by a slower proxy, does not pass for intact.
+ * Gate and index each start with a random *token* of whoever created them. The writers remember the
+ * first, and the server's directory names the second. So one that was lost, and then created again
+ * by a slower proxy, does not pass for intact.
  */
 #pragma once
 
@@ -33,6 +34,10 @@ struct fleet_key fleet_key(const char *kind, uint64_t id);
 
 /* The key lasts until the end of the statement. */
 #define FLEET_KEY(kind, id) slice_of(fleet_key(kind, id).text)
+
+/* A mark (cluster/holders.h) is an empty item. Proxies without a fleet share these too. */
+#define MARK_SECONDS JOURNAL_SECONDS
+#define MARK_KEY(id) FLEET_KEY("mark", id)
 
 /* Each writes a value with its terminator, and returns the position after that. */
 char *journal_put_hint(char out[KEY_MAX_LENGTH + 3], struct slice key);

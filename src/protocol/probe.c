@@ -25,6 +25,7 @@ static void read_setting(struct probe *probe, struct slice line)
         {"STAT client_flags_size 8", .present = FEATURE_WIDE_FLAGS},
         {"STAT cas_enabled no", .absent = FEATURE_CAS},
         {"STAT evictions off", .absent = FEATURE_EVICTIONS},
+        {"STAT flush_enabled no", .absent = FEATURE_FLUSH_ENABLED},
         {"STAT dump_enabled no", .absent = FEATURE_KEY_DUMP},
         {"STAT lru_crawler no", .absent = FEATURE_KEY_DUMP},
     };

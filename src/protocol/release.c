@@ -28,7 +28,8 @@ static uint64_t number_of(struct slice text)
 static feature_set features_by_number(uint64_t number)
 {
     /* These stand until `stats settings` says otherwise, which some services refuse to do. */
-    feature_set set = FEATURE_CAS | FEATURE_EVICTIONS | FEATURE_KEY_DUMP | FEATURE_FLUSH;
+    feature_set set =
+        FEATURE_CAS | FEATURE_EVICTIONS | FEATURE_KEY_DUMP | FEATURE_FLUSH | FEATURE_FLUSH_ENABLED;
     set |= number >= RELEASE_NUMBER(1, 6, 9) ? FEATURE_HASH_DUMP : 0;
     set |= number >= RELEASE_NUMBER(1, 6, 13) ? FEATURE_CAS_DELETE : 0;
     set |= number >= RELEASE_NUMBER(1, 6, 14) ? FEATURE_LONG_LINES : 0;

@@ -28,7 +28,8 @@
     X(HASH_DUMP, "hash_dump", NULL) \
     X(EVICTIONS, "evictions", "once it is full it grants no locks, and its keys are written without copies") \
     X(LONG_LINES, "long_lines", NULL) \
-    X(MISS_ECHO, "miss_echo", NULL)
+    X(MISS_ECHO, "miss_echo", NULL) \
+    X(FLUSH_ENABLED, "flush_enabled", NULL)
 
 enum feature_index {
 #define X(identifier, ...) FEATURE_INDEX_##identifier,

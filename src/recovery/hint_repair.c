@@ -3,8 +3,10 @@
 #include <stdlib.h>
 
 #include "backend/backlog.h"
+#include "backend/vetting.h"
 #include "base/log.h"
 #include "cluster/holders.h"
+#include "recovery/purge.h"
 #include "recovery/round.h"
 
 #define SLICE_KEYS 1024
@@ -15,6 +17,49 @@ static enum repair_status send_flush(struct monitor *monitor)
 {
     monitor->repair.stage = REPAIR_STAGE_FLUSHING;
     round_ask(monitor, VERB_FLUSH_ALL, round_on_done);
+    return REPAIR_BUSY;
+}
+
+/* A server that can be neither flushed nor listed stays down only if its hints have overflowed. */
+static void on_purged(void *context, const struct purge_result *result)
+{
+    struct monitor *monitor = context;
+    struct hint_repair *repair = &monitor->repair;
+    struct hint_batch *batch = &repair->batch;
+    const char *name = monitor->server->address.text;
+    bool is_vital =
+        batch->overflowed &&
+        cluster_config(monitor->recovery->cluster)->proxy.hint_overflow == HINT_OVERFLOW_FLUSH;
+    monitor->purge = NULL;
+    if (result->status == PURGE_DONE) {
+        server_note_purge(monitor->server, batch->purge_cause);
+        log_limited(LOG_WARNING, "server %s was %s, because %s", name, purge_method(result),
+                    batch->purge_cause);
+    } else if (result->status == PURGE_IMPOSSIBLE) {
+        log_limited(is_vital ? LOG_ERROR : LOG_WARNING, is_vital ? STAYS_DOWN : NOT_EMPTIED, name,
+                    batch->purge_cause);
+    }
+    if (result->status == PURGE_DONE || (result->status == PURGE_IMPOSSIBLE && !is_vital)) {
+        repair->flushed |= result->has_flushed;
+        repair->lost_track |= batch->overflowed;
+        batch->overflowed = false;
+        batch->purge_cause = NULL;
+    } else {
+        monitor->round.lost = true;
+        monitor->round.cause = result->problem;
+    }
+    if (--monitor->round.outstanding == 0)
+        monitor_wake(monitor);
+}
+
+static enum repair_status start_purge(struct monitor *monitor)
+{
+    struct recovery *recovery = monitor->recovery;
+    monitor->repair.stage = REPAIR_STAGE_NONE;
+    monitor->round.outstanding++;
+    monitor->purge =
+        purge_start((struct purge_order){recovery->loop, recovery->counters, monitor->server,
+                                         monitor->timeout, NULL, on_purged, monitor});
     return REPAIR_BUSY;
 }
 
@@ -103,38 +148,23 @@ static void clean_stand_ins(struct monitor *monitor)
     }
 }
 
-/* A server started with -F would have refused a client's flush_all as well. */
-static bool accept_flush_refusal(struct monitor *monitor)
-{
-    const char *name = monitor->server->address.text;
-    const char *cause = monitor->round.cause.text;
-    if (monitor->repair.batch.overflowed &&
-        cluster_config(monitor->recovery->cluster)->proxy.hint_overflow == HINT_OVERFLOW_FLUSH) {
-        log_limited(LOG_ERROR,
-                    "server %s stays down: its hints overflowed and %s; allow flush_all there, or "
-                    "restart it and reload with hint_overflow = forget",
-                    name, cause);
-        return false;
-    }
-    log_limited(LOG_WARNING, "server %s was not flushed: %s", name, cause);
-    return true;
-}
-
 /* Takes in the result of the last round. Returns false if it has to be repeated. */
 static bool conclude_round(struct monitor *monitor)
 {
     struct hint_repair *repair = &monitor->repair;
     struct hint_batch *batch = &repair->batch;
     bool is_flush = repair->stage == REPAIR_STAGE_FLUSHING;
-    if (monitor->round.lost ||
-        (monitor->round.refused && !(is_flush && accept_flush_refusal(monitor))))
+    if (monitor->round.lost || (monitor->round.refused && !is_flush))
         return false;
     if (is_flush) {
         repair->flushed |= !monitor->round.refused;
-        if (!monitor->round.refused)
+        batch->flush_now = false;
+        /* A server started with -F would have refused a client's flush_all as well. */
+        if (monitor->round.refused)
+            log_limited(LOG_WARNING, "server %s was not flushed: %s", monitor->server->address.text,
+                        monitor->round.cause.text);
+        else
             server_note_flush(monitor->server);
-        repair->lost_track |= batch->overflowed;
-        batch->flush_now = batch->overflowed = false;
     } else if (repair->stage == REPAIR_STAGE_CLEANING_STAND_INS) {
         hints_repaired(&monitor->server->hints, batch, repair->slice_end, repair->slice_count);
         repair->repaired_keys += repair->slice_count;
@@ -147,7 +177,9 @@ static bool conclude_round(struct monitor *monitor)
 static enum repair_status start_round(struct monitor *monitor)
 {
     const struct hint_batch *batch = &monitor->repair.batch;
-    return batch->flush_now || batch->overflowed ? send_flush(monitor) : delete_slice(monitor);
+    return batch->purge_cause != NULL ? start_purge(monitor)
+           : batch->flush_now         ? send_flush(monitor)
+                                      : delete_slice(monitor);
 }
 
 /* Passing the delay on would undo the repair's own flush: memcached keeps only one deadline. */
@@ -159,6 +191,21 @@ static void keep_delay(struct monitor *monitor, struct hint_batch *batch)
     else if (batch->flush_at != 0)
         timer_start(&monitor->delayed_flush, (uint64_t)(remaining - 1) * SECOND_MS);
     batch->flush_at = 0;
+}
+
+/* Returns whether a round is out. What is being handed back must still pass its marks. */
+static bool delete_marks(struct monitor *monitor)
+{
+    struct server *server = monitor->server;
+    if (topology_hands_back(monitor->recovery->cluster->topology, server) &&
+        !monitor->is_last_chance)
+        return false;
+    for (uint32_t id; (id = hints_take_mark(&server->hints)) != NO_STAND_IN;) {
+        struct monitor *stand_in = monitor_find(monitor->recovery, id);
+        if (stand_in != NULL)
+            round_invalidate(monitor, stand_in, slice_of(vetting_outage_mark(server, 0).text));
+    }
+    return monitor->round.outstanding > 0;
 }
 
 static enum repair_status next_batch(struct monitor *monitor)
@@ -180,7 +227,7 @@ static enum repair_status next_batch(struct monitor *monitor)
         return REPAIR_WAITING;
     if (!hint_batch_is_empty(&repair->batch))
         return start_round(monitor);
-    return is_last ? REPAIR_DONE : REPAIR_WAITING;
+    return !is_last ? REPAIR_WAITING : delete_marks(monitor) ? REPAIR_BUSY : REPAIR_DONE;
 }
 
 enum repair_status hint_repair_continue(struct monitor *monitor)
@@ -206,11 +253,17 @@ bool hint_repair_abandon(struct monitor *monitor)
             repair->batch = hints_take(&monitor->server->hints);
         }
         if (repair->batch.count == 0)
-            return true;
+            return !delete_marks(monitor);
         choose_slice(repair);
         clean_stand_ins(monitor);
         hints_repaired(&monitor->server->hints, &repair->batch, repair->slice_end,
                        repair->slice_count);
     }
     return false;
+}
+
+void hint_repair_end_hand_back(struct monitor *monitor)
+{
+    if (monitor->phase == PHASE_SERVING)
+        delete_marks(monitor);
 }

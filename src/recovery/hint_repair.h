@@ -1,8 +1,8 @@
 /*
- * Replays one server's hints, a round at a time: a flush first, and then each slice of keys is
- * deleted on the server itself and then on their stand-ins. If the server fails again, the next
- * repair goes on from the same place. recovery/rejoin.h calls it, on the control thread, and the
- * monitor owns its state.
+ * Replays one server's hints, a round at a time: a purge or flush first, and then each slice of
+ * keys is deleted on the server itself and then on their stand-ins. If the server fails again, the
+ * next repair goes on from the same place. recovery/rejoin.h calls it, on the control thread, and
+ * the monitor owns its state.
  */
 #pragma once
 
@@ -20,3 +20,6 @@ enum repair_status hint_repair_continue(struct monitor *monitor);
 
 /* For a server that will not be back in time: cleans only its stand-ins. Returns true when done. */
 bool hint_repair_abandon(struct monitor *monitor);
+
+/* Call when a server's keys are no longer being handed back. */
+void hint_repair_end_hand_back(struct monitor *monitor);

@@ -104,11 +104,14 @@ static void leave_token(struct monitor *monitor)
 {
     if (outages_have_fleet(&monitor->server->outages))
         return;
-    monitor->location.token = hash_mix(monitor->recovery->cluster->seed + clock_nanoseconds()) | 1;
-    round_send_if_serving(monitor,
-                          own_classic(&monitor->recovery->loop->blocks, VERB_SET,
-                                      slice_of(token_key(monitor).text), TOKEN_SECONDS, 0),
-                          round_on_done);
+    if (monitor->location.token == 0)
+        monitor->location.token =
+            hash_mix(monitor->recovery->cluster->seed + clock_nanoseconds()) | 1;
+    round_send_if_serving(
+        monitor,
+        own_classic(&monitor->recovery->loop->blocks, VERB_SET, slice_of(token_key(monitor).text),
+                    (int32_t)(TOKEN_SECONDS + monitor->refresh_interval / SECOND_MS), 0),
+        round_on_done);
 }
 
 void location_check(struct monitor *monitor)
@@ -149,6 +152,9 @@ void location_refresh(struct monitor *monitor)
         dns_cache_refresh(dns, monitor->recovery->loop, 0);
     if (dns_cache_is_given(dns))
         location_check(monitor);
+    /* The addresses may all be of one cache, and this one may fail without notice. */
+    if (monitor->location.has_several)
+        leave_token(monitor);
 }
 
 static void warn_of_several(struct monitor *monitor)
@@ -158,9 +164,10 @@ static void warn_of_several(struct monitor *monitor)
     ARRAY_EACH (endpoint, dns->endpoints + dns_cache_is_given(dns),
                 dns->count - dns_cache_is_given(dns))
         counts[endpoint->socket.ss_family == AF_INET6]++;
-    if (MAX(counts[0], counts[1]) < 2 || monitor->location.has_warned)
+    if (MAX(counts[0], counts[1]) < 2 || monitor->location.has_several)
         return;
-    monitor->location.has_warned = true;
+    monitor->location.has_several = true;
+    leave_token(monitor);
     log_limited(LOG_WARNING,
                 "server %s has %zu addresses, and only one is used; if they are different servers, "
                 "write discover or discover_cluster instead of server",
@@ -251,7 +258,7 @@ static void flush_successors(struct monitor *monitor)
         struct monitor *other = monitor_at(node);
         struct endpoint endpoint = server_endpoint(other->server);
         if (other->phase != PHASE_RETIRED && endpoint_equal(&endpoint, &monitor->location.served))
-            monitor_flush(other);
+            monitor_purge(other, "it has taken over another server's address");
     }
 }
 
@@ -261,7 +268,7 @@ void location_settle(struct monitor *monitor)
     struct server *server = monitor->server;
     if (has_moved(monitor) && !location->is_same_process && !outages_have_fleet(&server->outages)) {
         log_warning("server %s is flushed, since " LEADS_ELSEWHERE, server->address.text);
-        hints_add_flush(&server->hints, 0);
+        hints_add_purge(&server->hints, "its name leads to another process");
         flush_successors(monitor);
         topology_note_disruption(monitor->recovery->cluster->topology, server);
     }

@@ -103,10 +103,10 @@ void monitor_hold(struct monitor *monitor, enum server_state expected)
     if (!monitor_change_state(monitor, expected, SERVER_HOLDING))
         return;
     /* Two servers can each wait for a write that is held at the other. */
-    uint64_t limit = monitor->timeout + monitor->timeout / 2;
+    uint64_t limit = (monitor->timeout + monitor->timeout / 2) * (1 + monitor->vain_holds / 2);
     if (monitor_clearance(monitor) >= CLEARANCE_LATER)
         limit = MIN(limit, LONGEST_HOLD_FOR_FLEET_MS);
-    timer_start(&monitor->hold_deadline, limit);
+    timer_start(&monitor->hold_deadline, limit + monitor->recovery->sweep_time);
     monitor_notify_workers(monitor);
 }
 
@@ -128,9 +128,9 @@ void monitor_probe_again(struct monitor *monitor)
     }
 }
 
-void monitor_flush(struct monitor *monitor)
+void monitor_purge(struct monitor *monitor, const char *cause)
 {
-    hints_add_flush(&monitor->server->hints, 0);
+    hints_add_purge(&monitor->server->hints, cause);
     monitor_check(monitor);
 }
 

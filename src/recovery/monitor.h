@@ -24,6 +24,7 @@ enum clearance {
 #define CAUSE_WAITS_FOR_FLEET "it waits for its fleet"
 
 struct monitor;
+struct purge;
 
 /* The state of recovery/survey.h. */
 struct surveys {
@@ -33,7 +34,9 @@ struct surveys {
     struct survey *last;
 };
 
-/* All the monitors, and what they need of the control thread. The owner sets up to `discoveries`.
+/*
+ * All the monitors, and what they need of the control thread. The owner sets up to
+ * `discoveries`.
  */
 struct recovery {
     struct loop *loop;
@@ -47,9 +50,11 @@ struct recovery {
     /* This is NULL unless there is a fleet. */
     enum clearance (*clearance)(void *fleets, struct monitor *monitor);
     void *fleets;
+    uint64_t sweep_time; /* The milliseconds that the round trips of a fleet's sweep take. */
     struct surveys surveys;
     struct list monitors; /* In order of server id. */
     uint32_t last_server_id;
+    uint64_t draws; /* The random numbers that have been made from the cluster's seed. */
 };
 
 enum phase {
@@ -102,7 +107,7 @@ struct location {
     uint64_t token;       /* It names an item that was left at `served`, or is 0. */
     bool is_same_process; /* The last probe has found that item. */
     bool has_retried;
-    bool has_warned;
+    bool has_several; /* Its name has had several addresses of one family. */
     bool is_discovered;
     bool has_vanished; /* Discovery has given it, and no longer does. */
 };
@@ -130,6 +135,7 @@ struct monitor {
     struct round round;
     struct list fences;
     struct hint_repair repair;
+    struct purge *purge; /* While it is not NULL, it counts as one of the round's messages. */
     struct dns_cache dns;
     struct location location;
     size_t next_endpoint;
@@ -138,6 +144,8 @@ struct monitor {
     char cause[200];     /* Why it is down, or last was. */
     bool is_last_chance; /* The process is stopping, and the server has hints. */
     unsigned flaps;
+    unsigned
+        vain_holds; /* Distant servers need longer to repair, so each of these extends the next. */
     unsigned silences; /* The refreshes in a row at which it has not even answered `version`. */
     /* How `stats` has gone on its own connection, since the server was last put in service. */
     enum {
@@ -210,8 +218,8 @@ void monitor_check(struct monitor *monitor);
 /* Has the server probed at once, whatever its phase, so that its address is chosen anew. */
 void monitor_probe_again(struct monitor *monitor);
 
-/* Has the server flushed before it serves again. */
-void monitor_flush(struct monitor *monitor);
+/* Has the server emptied before it serves again. `cause` is a constant. */
+void monitor_purge(struct monitor *monitor, const char *cause);
 
 /* Does that only if a probe finds a leftover mark for another ring. */
 void monitor_flush_if_marked(struct monitor *monitor, uint64_t exempt_ring);

@@ -8,6 +8,7 @@
 #include "net/socket.h"
 #include "recovery/fence.h"
 #include "recovery/location.h"
+#include "recovery/purge.h"
 #include "recovery/refresh.h"
 #include "recovery/rejoin.h"
 #include "recovery/round.h"
@@ -24,13 +25,27 @@ static void on_delay(struct timer *timer)
 
 static void on_flush_due(struct timer *timer)
 {
-    monitor_flush(CONTAINER_OF(timer, struct monitor, delayed_flush));
+    struct monitor *monitor = CONTAINER_OF(timer, struct monitor, delayed_flush);
+    hints_add_flush(&monitor->server->hints, 0);
+    monitor_check(monitor);
 }
+
+#define MOST_VAIN_HOLDS 6
 
 static void on_hold_deadline(struct timer *timer)
 {
     struct monitor *monitor = CONTAINER_OF(timer, struct monitor, hold_deadline);
     enum clearance clearance = monitor_clearance(monitor);
+    /*
+     * A server that is answering its probe is not down, and each step of that has its own
+     * timeout.
+     */
+    if (monitor->phase == PHASE_PROBING && monitor->connection.stream.bytes_read > 0) {
+        timer_start(timer, monitor->timeout);
+        return;
+    }
+    if (monitor->phase == PHASE_REPAIRING && monitor->round.outstanding > 0)
+        monitor->vain_holds = MIN(monitor->vain_holds + 1, MOST_VAIN_HOLDS);
     monitor_eject(monitor,
                   server_endpoint(monitor->server).length == 0 ? "its name has not resolved yet"
                   : clearance == CLEARANCE_NEVER
@@ -77,6 +92,7 @@ static struct monitor *find_or_create(struct recovery *recovery, const struct ad
 static void destroy(struct monitor *monitor)
 {
     connection_abandon(&monitor->connection, NULL);
+    purge_cancel(monitor->purge);
     fences_abort(&monitor->fences);
     timer_stop(&monitor->delayed_flush);
     task_cancel(&monitor->advance);

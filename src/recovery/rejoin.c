@@ -119,11 +119,6 @@ static void log_return(const struct monitor *monitor, uint64_t now)
     log_info("server %s is up after %.1f s; %zu hinted keys deleted%s",
              monitor->server->address.text, (double)(now - monitor->changed_at) / 1000,
              repair->repaired_keys, repair->flushed ? ", and it was flushed" : "");
-    if (repair->lost_track)
-        log_warning("if server %s fails again within %llu s its keys will read as misses, because "
-                    "stand-ins may still hold copies that no hint recorded",
-                    monitor->server->address.text,
-                    (unsigned long long)(monitor->longest_failover_ttl / SECOND_MS));
 }
 
 /* The probe has just read the mark, so among many proxies usually only the first flushes. */
@@ -136,7 +131,7 @@ static bool plans_flush_for_mark(struct monitor *monitor)
         log_warning("server %s is flushed: it holds outdated keys from an earlier migration, and "
                     "this change may give those back to it",
                     monitor->server->address.text);
-        hints_add_flush(&monitor->server->hints, 0);
+        hints_add_purge(&monitor->server->hints, "it had keys left from an earlier migration");
     }
     return flushes;
 }
@@ -163,9 +158,11 @@ static void put_in_service(struct monitor *monitor)
         monitor->changed_at = now;
     }
     monitor->is_ejected = false;
+    monitor->vain_holds = 0;
     monitor->stats = STATS_UNTRIED;
     monitor_enter(monitor, PHASE_SERVING);
-    if (monitor->recovery->cluster->has_admin || monitor->server->owes_mark)
+    if (monitor->recovery->cluster->has_admin || monitor->server->owes_mark ||
+        monitor->location.has_several)
         timer_start(&monitor->refresh, 0);
     free(repair->batch.records);
     *repair = (struct hint_repair){0};

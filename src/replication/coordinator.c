@@ -1,6 +1,7 @@
 #include "replication/coordinator.h"
 
 #include "backend/own_commands.h"
+#include "backend/vetting.h"
 #include "replication/copying.h"
 #include "replication/counting.h"
 #include "replication/fanout.h"
@@ -197,7 +198,8 @@ static enum batch_stage fetch(struct write_batch *batch)
     const struct holder *end = batch->lock.holders.list + batch->lock.holders.count;
     while (batch->item == ITEM_NOT_FOUND && batch->source + 1 < end) {
         batch->source++;
-        if (batch->source->is_live && !batch->source->is_suspect) {
+        if (batch->source->is_live && !batch->source->is_suspect &&
+            (batch->source->is_vetted || !batch->source->needs_vetting)) {
             copying_fetch(batch);
             return BATCH_FETCH;
         }
@@ -303,18 +305,43 @@ static void on_locked(struct message *message, enum outcome outcome, const struc
 static void on_inspected(struct message *message, enum outcome outcome, const struct reply *reply)
 {
     struct write_batch *batch = message->context;
-    const struct holder *primary = batch->lock.holders.primary;
-    if (primary->may_be_outdated && own_found_leftover(primary->server, reply))
-        fanout_delete(batch, primary);
-    else if (own_found_item(reply))
+    if (own_found_item(reply))
         batch->item = ITEM_AT_HOME;
     fanout_count_reply(batch, message, outcome);
 }
 
-static bool first_replaces_item(const struct list *writes)
+static void on_vetted(void *context, const struct vetting_result *result)
+{
+    struct write_batch *batch = context;
+    struct holder *holder = holders_get(&batch->lock.holders, result->server);
+    holder->is_vetted = result->age != AGE_UNKNOWN;
+    holder->lacks_mark = result->lacks_mark;
+    if (holder == batch->lock.holders.primary && result->age == AGE_FRESH)
+        batch->item = ITEM_AT_HOME;
+    fanout_count_reply(batch, &(struct message){.server = result->server},
+                       holder->is_vetted ? OUTCOME_ANSWERED : OUTCOME_LOST);
+}
+
+/* Afterwards no holder has an outdated item that a command could show, renumber or spread. */
+static void vet_holders(struct write_batch *batch)
+{
+    struct key_lock *lock = &batch->lock;
+    HOLDERS_EACH (holder, &lock->holders) {
+        if (!holder->is_live || !holder->needs_vetting)
+            continue;
+        batch->outstanding++;
+        holder->unanswered++;
+        vetting_for_write(lock->backends, &lock->holders, holder, lock->key, on_vetted, batch);
+    }
+}
+
+/* A command that the primary does not know replaces nothing. */
+static bool first_replaces_item(const struct list *writes, const struct holder *primary)
 {
     const struct message *message = pending_at(writes->next)->message;
-    return (message->traits & TRAIT_OVERWRITES) && message->value_length > 0;
+    return (message->traits & TRAIT_OVERWRITES) && message->value_length > 0 &&
+           (primary == NULL || !server_is_known(primary->server) ||
+            server_has(primary->server, message->needs));
 }
 
 static enum batch_stage lock(struct write_batch *batch)
@@ -327,7 +354,7 @@ static enum batch_stage lock(struct write_batch *batch)
         if (list_is_empty(&batch->writes))
             return BATCH_REPLY;
         begin_journalling(batch);
-        if (first_replaces_item(&batch->writes))
+        if (first_replaces_item(&batch->writes, primary))
             batch->item = ITEM_NEEDLESS;
         return primary == NULL ? BATCH_CLEAN : BATCH_FETCH;
     }
@@ -335,8 +362,12 @@ static enum batch_stage lock(struct write_batch *batch)
     struct message *messages[2];
     for (size_t count = key_lock_ask(lock, item, messages), index = 0; index < count; index++)
         fanout_send(batch, item->server, messages[index], on_locked);
-    if (batch->lock_items_asked == lock->item_count &&
-        (primary->may_be_outdated || !first_replaces_item(batch->waiting)))
+    if (batch->lock_items_asked < lock->item_count)
+        return BATCH_LOCK;
+    vet_holders(batch);
+    if (!first_replaces_item(batch->waiting, primary))
+        copying_seek_gates(batch);
+    if (!primary->needs_vetting && !first_replaces_item(batch->waiting, primary))
         fanout_send(batch, primary->server,
                     own_inspect(&batch->thread->loop.blocks, lock->key, primary->server),
                     on_inspected);
@@ -365,6 +396,7 @@ static bool replace_secondaries(struct write_batch *batch)
     batch->item = batch->item == ITEM_FETCHED ? ITEM_AT_HOME : batch->item;
     batch->secondaries = SECONDARIES_OUTDATED;
     batch->lost_secondary = batch->has_cleaned = false;
+    vet_holders(batch);
     begin_journalling(batch);
     return batch->home != NULL && batch->home->is_live;
 }

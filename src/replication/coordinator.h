@@ -7,14 +7,14 @@
  *                                     ^          `--> SEEK_RIVAL <-> AWAIT_RIVAL --------^
  *                                     `-- from any later stage, if a secondary is lost
  *
- *     LOCK       takes the lock on the primary, and asks whether that has the item. With no
- *                primary or no admitted write, it goes straight to CLEAN or REPLY
- *     FETCH      gets a missing item from the next holder that has it, and adds it to the primary
- *     (apply)    runs the commands at the home. Sets and deletes go to the secondaries at the same
- *                time; after anything else the item is read back and spread to them
- *     READ_BACK  does that again if the secondaries are still outdated. If the primary has evicted
- *                the item since LOCK, so that no command had an effect, it goes back to FETCH once
- *     CLEAN      deletes the leftovers, unless they could go along with the commands
+ *     LOCK       takes the lock on the primary, and asks whether that has the item. Holders
+ *                that need it are vetted. With no primary or no admitted write, it goes straight to
+ * CLEAN or REPLY FETCH      gets a missing item from the next holder that has it, and adds it to
+ * the primary (apply)    runs the commands at the home. Sets and deletes go to the secondaries at
+ * the same time; after anything else the item is read back and spread to them READ_BACK  does that
+ * again if the secondaries are still outdated. If the primary has evicted the item since LOCK, so
+ * that no command had an effect, it goes back to FETCH once CLEAN      deletes the leftovers,
+ * unless they could go along with the commands
  *     *_RIVAL    are for a write to which a full server has refused the lock
  *
  * A batch that follows another under the same lock starts at (apply): see replication/counting.h.

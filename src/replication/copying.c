@@ -84,12 +84,20 @@ static struct outage_facts outages_of(const struct write_batch *batch, const str
     return fleet != 0 ? outages_facts(&source->server->outages, fleet) : (struct outage_facts){0};
 }
 
-/* An outage may also have come and gone since the item was asked for. */
+/*
+ * A proxy that disagrees on the key's primary takes its lock elsewhere, and may write meanwhile. An
+ * outage may also have come and gone since the item was asked for.
+ */
 static bool fleet_allows_copy(struct write_batch *batch, const struct holder *source,
                               const struct holder *target)
 {
-    bool allows = batch->lock.holders.pool->fleet == NULL ||
-                  (!outages_of(batch, source).is_behind && !outages_of(batch, target).is_behind &&
+    const struct holders *holders = &batch->lock.holders;
+    bool shares_lock = target->role == ROLE_STAND_IN ||
+                       (holders->primary == holders->list && !batch->is_primary_passed &&
+                        !outages_of(batch, holders->primary).is_behind);
+    bool allows = holders->pool->fleet == NULL ||
+                  (shares_lock && !outages_of(batch, source).is_behind &&
+                   !outages_of(batch, target).is_behind &&
                    batch->debt_changes == batch->thread->cluster->fleets.debt_changes);
     batch->is_copy_barred |= !allows;
     return allows;
@@ -98,20 +106,24 @@ static bool fleet_allows_copy(struct write_batch *batch, const struct holder *so
 static bool can_copy(struct write_batch *batch, const struct item *item,
                      const struct holder *source, const struct holder *target)
 {
-    batch->is_copy_refused |= !key_lock_is_exclusive(&batch->lock);
-    return item->has_lifetime && key_lock_is_exclusive(&batch->lock) &&
-           fleet_allows_copy(batch, source, target) &&
+    bool has_room = key_lock_is_exclusive(&batch->lock) &&
+                    !(target->lacks_mark && target->role == ROLE_REPLICA);
+    batch->is_copy_refused |= !has_room;
+    return item->has_lifetime && has_room && fleet_allows_copy(batch, source, target) &&
            item_fits(batch->lock.key, item, target->server->features);
 }
 
 /* Returns the target's own number for the token that clients know, or 0 to let it choose. */
 static uint64_t cas_for(const struct write_batch *batch, uint64_t cas, const struct server *source,
-                        const struct server *target)
+                        const struct holder *target)
 {
     if (cas != 0 && batch->lock.holders.pool->cas_tokens == CAS_TOKENS_UNIQUE)
-        cas += source->cas_offset - target->cas_offset;
-    /* A leftover mark takes a small number for the item's age. */
-    return cas < CAS_COUNT_LIMIT && server_may_have_leftovers(target) ? 0 : cas;
+        cas += source->cas_offset - target->server->cas_offset;
+    /* A mark takes a small number for the item's age, and only a new ring's trusts a large one. */
+    bool has_mark = target->needs_vetting || server_may_have_leftovers(target->server);
+    bool needs_age =
+        target->needs_vetting && (target->role != ROLE_REPLICA || target->quarantine_mark != 0);
+    return needs_age || (has_mark && cas < CAS_COUNT_LIMIT) ? 0 : cas;
 }
 
 /* A command that the source would refuse still runs on the primary, where it finds no item. */
@@ -145,6 +157,22 @@ static void seek_gate(struct write_batch *batch, const struct holder *place, uin
             done);
 }
 
+static void on_asked_early(struct message *message, enum outcome outcome, const struct reply *reply)
+{
+    struct write_batch *batch = message->context;
+    batch->is_primary_passed |= reply != NULL;
+    fanout_count_reply(batch, message, outcome);
+}
+
+void copying_seek_gates(struct write_batch *batch)
+{
+    const struct holders *holders = &batch->lock.holders;
+    HOLDERS_EACH (holder, holders) {
+        if (holder != holders->primary && holder->is_live && holder->role == ROLE_REPLICA)
+            seek_gate(batch, holder, outages_of(batch, holders->primary).next, on_asked_early);
+    }
+}
+
 static void on_source_asked(struct message *message, enum outcome outcome,
                             const struct reply *reply)
 {
@@ -173,14 +201,17 @@ static void send_item(struct write_batch *batch, const struct holder *source,
                       message_callback *done)
 {
     struct command_storage storage;
-    item.cas = cas_for(batch, item.cas, source->server, target->server);
+    item.cas = cas_for(batch, item.cas, source->server, target);
     struct command command =
         item_storing(batch->lock.key, &item, replaces, target->server->features, &storage);
     fanout_write(batch, target, own_command(&batch->thread->loop.blocks, &command, item.value),
                  done);
-    if (target == batch->lock.holders.primary)
+    const struct holder *primary = batch->lock.holders.primary;
+    if (target == primary)
         batch->primary_outage = outages_of(batch, target).next;
     seek_gate(batch, target, outages_of(batch, source).next, on_target_asked);
+    if (source != primary && target != primary)
+        seek_gate(batch, target, outages_of(batch, primary).next, on_target_asked);
 }
 
 static void count_copy(struct write_batch *batch, const struct message *message, bool is_migration)
@@ -212,13 +243,24 @@ static void on_primary_filled(struct message *message, enum outcome outcome,
     fanout_count_reply(batch, message, outcome);
 }
 
+/* A delete that finds nothing at the home counts as no change, so it may not reach the source. */
+static void drop_item_if_deleted(struct write_batch *batch)
+{
+    LIST_EACH (node, &batch->writes) {
+        if ((pending_at(node)->message->traits & TRAIT_OVERWRITES)) {
+            fanout_delete(batch, batch->source);
+            return;
+        }
+    }
+}
+
 static void fill_primary(struct write_batch *batch, const struct item *item)
 {
     const struct holder *primary = batch->lock.holders.primary;
     if (!key_lock_has_time(&batch->lock) || !has_memory_for(batch, item)) {
         batch->lost_home = true;
     } else if (item->has_lifetime && !item->is_worth_copying) {
-        return;
+        drop_item_if_deleted(batch);
     } else if (can_copy(batch, item, batch->source, primary)) {
         batch->item = ITEM_FETCHED;
         batch->knows_exptime = true;

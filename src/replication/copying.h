@@ -12,6 +12,12 @@
 
 #include "replication/batch.h"
 
+/*
+ * Call as the lock is asked for. A copy that is never made cannot be read before it is
+ * taken back.
+ */
+void copying_seek_gates(struct write_batch *batch);
+
 /* Gets the item from `batch->source` to the primary, or else makes the source the batch's home. */
 void copying_fetch(struct write_batch *batch);
 

@@ -3,9 +3,6 @@
 #include "backend/own_commands.h"
 #include "base/decimal.h"
 
-/* A Unix time in 1970. A twemproxy would close the connection on a negative number. */
-#define EXPTIME_LONG_PAST (30 * 24 * 60 * 60 + 1)
-
 /* The lock items on a server that is down are out of reach, so its count is waited for instead. */
 static bool primary_is_clear(const struct holders *holders)
 {
@@ -36,7 +33,7 @@ bool key_lock_begin(struct key_lock *lock, struct backends *backends, pool_scope
     lock->backends = backends;
     lock->key = key;
     lock->topology = topology_retain(thread->topology);
-    lock->work_stamp = thread_begin_work(thread);
+    backends_begin_lock(backends, &lock->work, key);
     lock->began = clock_milliseconds();
     lock->item_count = 0;
     backends_find_holders(backends, holders, lock->topology, scope, key, true);
@@ -66,7 +63,8 @@ uint64_t key_lock_lifetime(const struct pool_config *pool)
 bool key_lock_has_time(const struct key_lock *lock)
 {
     const struct pool_config *pool = lock->holders.pool;
-    if (lock->topology->version < lock->backends->thread->cluster->fleets.lapse_version)
+    if (lock->topology->version < lock->backends->thread->cluster->fleets.lapse_version ||
+        holders_predate_quarantine(&lock->holders))
         return false;
     /* memcached may end a lifetime up to a second early. */
     return clock_milliseconds() - lock->began + 2 * pool_patience(pool) + SECOND_MS <
@@ -162,6 +160,6 @@ void key_lock_end(struct key_lock *lock, message_callback *done, void *context)
     if (lock->holders.primary != NULL)
         lock->holders.primary->server->key_locks--;
     backends->thread->cluster->key_locks--;
-    thread_end_work(backends->thread, lock->work_stamp);
+    backends_end_lock(backends, &lock->work);
     topology_release(lock->topology);
 }

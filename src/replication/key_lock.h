@@ -30,7 +30,7 @@ struct key_lock {
     struct backends *backends;
     struct slice key;
     struct topology *topology;
-    uint32_t work_stamp;
+    struct lock_work work;
     uint64_t began; /* In milliseconds. */
     struct lock_item items[2];
     size_t item_count; /* The primary's item is the last. */
@@ -59,7 +59,8 @@ struct message *key_lock_query(const struct key_lock *lock);
 uint64_t key_lock_lifetime(const struct pool_config *pool);
 
 /* Whether a command that is sent now will be answered, or time out, before the lock expires,
- * and the proxy has not missed a ring change of its fleet since the lock was taken. */
+ * and the proxy has not missed a ring change or a quarantine of its fleet since the lock was taken.
+ */
 bool key_lock_has_time(const struct key_lock *lock);
 
 /* Finds the holders again. If the primary has changed, it leaves them alone and returns false. */

@@ -29,6 +29,8 @@ bool read_through_begin(struct read_through *read, const struct holders *holders
 {
     read->asked = read->chosen =
         warming_choose(read->warming, read->replicator->thread, holders, message, &read->reach);
+    if (read->chosen != NULL && read->chosen->is_suspect)
+        read->chosen = NULL;
     return read->chosen != NULL || choose_next(read, holders, message);
 }
 

@@ -238,23 +238,45 @@ static bool goes_on_napping(struct key_queue *queue)
     return false;
 }
 
+/* A batch that waited for its journal would hold the lock, and keep the absent server out. */
+static bool awaits_journal(struct key_queue *queue)
+{
+    const struct holders *holders = &queue->batch.lock.holders;
+    struct pending_write *write = NULL;
+    LIST_EACH (node, &queue->waiting) {
+        if (write == NULL && (pending_at(node)->message->traits & TRAIT_WRITES))
+            write = pending_at(node);
+    }
+    if (write == NULL || !journal_is_needed(holders) ||
+        journal_is_ready(&queue->replicator->journal, holders))
+        return false;
+    if (clock_milliseconds() - write->since >= journal_patience(holders->pool)) {
+        holders_leave_hints(holders, queue->entry.key);
+        quorum_finish(&queue->replicator->thread->loop.blocks, write, OUTCOME_NO_SERVER);
+    }
+    return true;
+}
+
 static void start_batch(struct key_queue *queue)
 {
     struct replicator *replicator = queue->replicator;
     struct thread_context *thread = replicator->thread;
-    if (!thread_layouts_are_settled(thread)) {
+    if (!thread_key_is_settled(thread, queue->entry.key)) {
         /* Other requests' timeouts bound this wait, and may be longer than this pool's. */
         LIST_EACH (node, &queue->waiting)
             pending_at(node)->since = clock_milliseconds();
         loop_defer_patiently(&thread->loop, &queue->task);
     } else if (queue->needs_turn) {
         ask_for_turn(queue);
-    } else if (key_lock_begin(&queue->batch.lock, replicator->backends, queue->scope,
-                              queue->entry.key)) {
+    } else if (!key_lock_begin(&queue->batch.lock, replicator->backends, queue->scope,
+                               queue->entry.key)) {
+        loop_defer_patiently(&thread->loop, &queue->task);
+    } else if (awaits_journal(queue)) {
+        key_lock_end(&queue->batch.lock, NULL, NULL);
+        loop_defer_patiently(&thread->loop, &queue->task);
+    } else {
         coordinator_start(&queue->batch, &queue->waiting, &replicator->queues.count,
                           &replicator->journal, on_batch_ended);
-    } else {
-        loop_defer_patiently(&thread->loop, &queue->task);
     }
 }
 

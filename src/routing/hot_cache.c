@@ -45,7 +45,7 @@ bool hot_cache_suits(const struct message *message)
 /* Whether the cache can get the item from `primary`, and word the reply as that would. */
 static bool can_answer_for(const struct holder *primary, const struct message *message)
 {
-    return primary != NULL && !primary->may_be_outdated &&
+    return primary != NULL && !primary->needs_vetting &&
            server_has(primary->server,
                       message->verb == VERB_GET ? FEATURE_META : FEATURE_MISS_ECHO);
 }
@@ -174,7 +174,7 @@ static void fetch(struct copy *copy)
     while (copy->next_holder < holders.count) {
         const struct holder *holder = &holders.list[copy->next_holder++];
         if (holder->is_live && !holder->is_suspect && holder->role != ROLE_LEFTOVER) {
-            copy->asks_primary = holder == holders.primary;
+            copy->asks_primary = holder == holders.primary && !holder->needs_vetting;
             backends_send(
                 backends, holder->server,
                 own_meta(&thread->loop.blocks, VERB_META_GET, copy->entry.key, "v f t c k"),

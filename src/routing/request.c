@@ -1,5 +1,7 @@
 #include "routing/request.h"
 
+#include "backend/vetting.h"
+
 /* Its block ends with the last of the holders. */
 struct failover {
     struct topology *topology;           /* One reference. */
@@ -51,7 +53,7 @@ void request_send(struct request *request, struct backend *backend, enum request
         return;
     }
     request_enter(request, state);
-    request->work_stamp = thread_begin_work(backend->owner->thread);
+    thread_begin_work(backend->owner->thread, &request->message.work);
     connection_send(&backend->connection, &request->message);
 }
 
@@ -145,11 +147,12 @@ static void leave_hints(struct request *request)
 
 void request_leave_connection(struct request *request)
 {
-    if (request->work_stamp != 0)
-        thread_end_work(thread_of(request), request->work_stamp);
-    request->work_stamp = 0;
+    if (request->message.work.stamp != 0)
+        thread_end_work(thread_of(request), &request->message.work);
     if (request->failover != NULL)
         leave_hints(request);
+    if (request->slow_path != NULL)
+        vetting_cancel(&request->slow_path->vetting);
 }
 
 void request_forget_holders(struct request *request)

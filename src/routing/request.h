@@ -47,6 +47,10 @@ struct slow_path {
     struct read_through read;
     uint32_t epoch;            /* The epoch in which `holders` were found. */
     uint32_t inspected_server; /* The id of the server whose item it has looked at, or 0. */
+    uint32_t vetted_server;    /* The same, for a write that has had the item vetted in `epoch`. */
+    uint64_t journal_deadline; /* It is 0 unless the request has had to wait for a journal. */
+    struct vetting *vetting;   /* That of its read, until it is done. */
+    bool is_outdated;          /* The reply of the holder that was asked must not be shown. */
     bool skips_hot_cache;
 };
 
@@ -57,7 +61,6 @@ struct request {
     struct failover *failover;   /* The pinned holders of a write that goes past some, or NULL. */
     struct slow_path *slow_path; /* NULL for most requests. */
     uint32_t sequence;
-    uint32_t work_stamp;    /* It is 0 unless the request is on a connection. */
     uint32_t failed_server; /* The id of the last one that it was lost on, or 0. */
     uint8_t state;
     uint8_t timeouts;

@@ -13,7 +13,7 @@ static void find_among_holders(struct route *route, struct backends *backends, s
             holders_unpin(holders);
         return;
     }
-    /* After a hint overflow, only a request that ignores the old item may use a stand-in. */
+    /* Only a request that ignores the old item may use one that cannot be vetted. */
     if (holders->primary != NULL && (!holders->primary->is_suspect || (traits & TRAIT_OVERWRITES)))
         route->backend = backends_find(backends, holders->primary->server);
     else if (writes)
@@ -34,7 +34,8 @@ void route_find(struct route *route, struct backends *backends, pool_scope scope
     route->has_holders = route->is_pinned = false;
     route->scope = scope;
     route->backend = NULL;
-    if (owner != SIZE_MAX && backend_observe(backends->list[owner])) {
+    if (owner != SIZE_MAX && backend_observe(backends->list[owner]) &&
+        backends->list[owner]->connection.server->outages.quarantines == 0) {
         route->kind = ROUTE_OWNER;
         route->backend = backends->list[owner];
     } else if (is_replicated && (traits & TRAIT_WRITES)) {

@@ -29,11 +29,10 @@ void route_find(struct route *route, struct backends *backends, pool_scope scope
 const struct holders *route_holders(struct route *route, struct backends *backends,
                                     struct slice key);
 
-/* Whether the item on the route's one server may be from before that server's leftover mark. */
-static inline bool route_may_be_outdated(const struct route *route)
+/* Whether the item on the route's one server must be vetted. */
+static inline bool route_needs_vetting(const struct route *route)
 {
-    return route->kind == ROUTE_FAILOVER && route->backend != NULL &&
-           route->holders.primary->may_be_outdated;
+    return route->has_holders && route->backend != NULL && route->holders.primary->needs_vetting;
 }
 
 /* Call for a route that no request is sent along. */

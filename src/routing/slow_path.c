@@ -1,6 +1,7 @@
 #include "routing/slow_path.h"
 
 #include "backend/own_commands.h"
+#include "backend/vetting.h"
 
 static struct router *router_of(const struct request *request)
 {
@@ -8,11 +9,11 @@ static struct router *router_of(const struct request *request)
 }
 
 /* A copy made under a key lock of earlier layouts could undo a write that takes no lock. */
-static bool may_race_locks(struct thread_context *thread)
+static bool may_race_locks(struct thread_context *thread, struct slice key)
 {
     thread->may_race_locks = thread->may_race_locks && thread->cluster->key_locks > 0 &&
                              !thread_layouts_are_settled(thread);
-    return thread->may_race_locks;
+    return thread->may_race_locks && !thread_key_is_settled(thread, key);
 }
 
 static bool is_hot(const struct thread_context *thread, struct slice key)
@@ -25,7 +26,8 @@ bool slow_path_is_needed(struct request *request, const struct route *route)
     struct thread_context *thread = router_of(request)->thread;
     struct slice key = request->message.key;
     return route->kind == ROUTE_SEVERAL || request->message.orders_cas ||
-           route_may_be_outdated(route) || (may_race_locks(thread) && request_writes(request)) ||
+           route_needs_vetting(route) || route->is_pinned ||
+           (may_race_locks(thread, key) && request_writes(request)) ||
            (!request_writes(request) && thread->topology->has_hot_cache &&
             topology_pool_of(thread->topology, route->scope, key)->hot_cache_ttl > 0 &&
             is_hot(thread, key)) ||
@@ -54,30 +56,22 @@ static enum cas_order order_of(const struct message *message, const struct serve
     return ours < theirs ? CAS_ORDER_LOWER : ours > theirs ? CAS_ORDER_HIGHER : CAS_ORDER_KEPT;
 }
 
-static void on_inspected(struct message *message, enum outcome outcome, const struct reply *reply)
+static void go_on_after_look(struct request *request, bool is_answered)
 {
-    struct request *request = message->context;
-    if (request->message.orders_cas)
-        request->message.cas_order = own_found_item(reply)
-                                         ? order_of(&request->message, message->server, reply)
-                                         : CAS_ORDER_BY_OFFSET;
-    request->slow_path->inspected_server = outcome == OUTCOME_ANSWERED ? message->server->id : 0;
-    if (outcome != OUTCOME_ANSWERED && ++request->timeouts > MOST_TIMEOUTS)
+    if (!is_answered && ++request->timeouts > MOST_TIMEOUTS)
         request_answer(request, OUTCOME_NO_SERVER, NULL);
     else
         slow_path_defer(request);
 }
 
-static void on_inspected_for_age(struct message *message, enum outcome outcome,
-                                 const struct reply *reply)
+static void on_inspected(struct message *message, enum outcome outcome, const struct reply *reply)
 {
-    struct router *router = router_of(message->context);
-    if (own_found_leftover(message->server, reply))
-        backends_send(router->backends, message->server,
-                      own_delete(&router->thread->loop.blocks, message->key), on_inspected,
-                      message->context);
-    else
-        on_inspected(message, outcome, reply);
+    struct request *request = message->context;
+    request->message.cas_order = own_found_item(reply)
+                                     ? order_of(&request->message, message->server, reply)
+                                     : CAS_ORDER_BY_OFFSET;
+    request->slow_path->inspected_server = outcome == OUTCOME_ANSWERED ? message->server->id : 0;
+    go_on_after_look(request, outcome == OUTCOME_ANSWERED);
 }
 
 /* If the request has to wait for a look at the primary's item, uses up the route and says so. */
@@ -86,27 +80,63 @@ static bool inspect_first(struct request *request, struct route *route)
     struct router *router = router_of(request);
     struct slice key = request->message.key;
     const struct holder *primary = route_holders(route, router->backends, key)->primary;
-    if (primary == NULL || primary->server->id == request->slow_path->inspected_server ||
-        !(primary->may_be_outdated || request->message.orders_cas))
+    if (primary == NULL || primary->server->id == request->slow_path->inspected_server)
         return false;
     route_release(route);
     request_enter(request, REQUEST_INSPECTING);
     backends_send(router->backends, primary->server,
-                  own_inspect(&router->thread->loop.blocks, key, primary->server),
-                  primary->may_be_outdated ? on_inspected_for_age : on_inspected, request);
+                  own_inspect(&router->thread->loop.blocks, key, primary->server), on_inspected,
+                  request);
+    return true;
+}
+
+static void on_vetted_for_write(void *context, const struct vetting_result *result)
+{
+    struct request *request = context;
+    request->slow_path->vetted_server = result->age != AGE_UNKNOWN ? result->server->id : 0;
+    go_on_after_look(request, result->age != AGE_UNKNOWN);
+}
+
+/* The same for a write that would give an outdated item a new CAS value, or show it. */
+static bool vet_first(struct request *request, struct route *route)
+{
+    struct backends *backends = router_of(request)->backends;
+    struct slow_path *path = request->slow_path;
+    const struct holder *primary = route->holders.primary;
+    if ((request->message.traits & TRAIT_OVERWRITES) ||
+        (primary->server->id == path->vetted_server && path->epoch == backends->epoch)) {
+        vetting_add_marks(backends, &route->holders, primary);
+        return false;
+    }
+    route_release(route);
+    path->epoch = backends->epoch;
+    request_enter(request, REQUEST_INSPECTING);
+    vetting_for_write(backends, &route->holders, primary, request->message.key, on_vetted_for_write,
+                      request);
     return true;
 }
 
 /* Reading */
 
+static void on_vetted_for_read(void *context, const struct vetting_result *result)
+{
+    struct slow_path *path = ((struct request *)context)->slow_path;
+    path->is_outdated = result->age == AGE_UNKNOWN || result->age == AGE_OUTDATED;
+}
+
 static void ask_holder(struct request *request)
 {
     struct router *router = router_of(request);
-    const struct holders *holders = request->slow_path->holders;
-    const struct holder *holder = request->slow_path->read.asked;
-    if (holder == holders->primary && holder != holders->list)
+    struct slow_path *path = request->slow_path;
+    const struct holder *holder = path->read.asked;
+    if (holder == path->holders->primary && holder != path->holders->list)
         counters_increment(router->thread->counters, COUNTER_FAILOVERS);
-    request_send(request, backends_find(router->backends, holder->server), REQUEST_READING);
+    struct backend *backend = backends_find(router->backends, holder->server);
+    path->is_outdated = holder->needs_vetting;
+    if (holder->needs_vetting)
+        vetting_for_read(router->backends, path->holders, holder, request->message.key,
+                         on_vetted_for_read, request, &path->vetting);
+    request_send(request, backend, REQUEST_READING);
 }
 
 static void read_from_holders(struct request *request, const struct holders *found,
@@ -140,9 +170,7 @@ static void start_read(struct request *request, struct route *route)
 {
     struct router *router = router_of(request);
     struct message *message = &request->message;
-    if (inspect_first(request, route))
-        return;
-    const struct holders *holders = &route->holders;
+    const struct holders *holders = route_holders(route, router->backends, message->key);
     /* The epoch is noted first, since what follows may see a holder fail. */
     request->slow_path->epoch = router->backends->epoch;
     if (!refill_check(&router->refill, router->replicator, holders, message->key)) {
@@ -169,10 +197,13 @@ void slow_path_take_reply(struct request *request, const struct reply *reply)
 {
     struct router *router = router_of(request);
     struct slow_path *path = request->slow_path;
+    bool hides = path->is_outdated && reply != NULL &&
+                 !reply_is(reply, REPLY_ERRORS | REPLY_BIT(REPLY_META_MISS));
+    reply = hides ? NULL : reply;
     switch (read_through_judge(&path->read, path->holders, path->epoch == router->backends->epoch,
                                &request->message, reply)) {
     case READ_DELIVER:
-        request_answer(request, OUTCOME_ANSWERED, reply);
+        request_answer(request, hides ? OUTCOME_OUTDATED : OUTCOME_ANSWERED, reply);
         break;
     case READ_ASK_NEXT:
         ask_holder(request);
@@ -188,6 +219,22 @@ void slow_path_take_reply(struct request *request, const struct reply *reply)
 
 /* Starting */
 
+/* A value that came before its gate would not count. One that has waited too long goes nowhere. */
+static bool awaits_journal(struct request *request, struct route *route)
+{
+    struct slow_path *path = request->slow_path;
+    if (route->backend == NULL || !route->is_pinned || !journal_is_needed(&route->holders) ||
+        journal_is_ready(&router_of(request)->replicator->journal, &route->holders))
+        return false;
+    if (path->journal_deadline == 0)
+        path->journal_deadline = clock_milliseconds() + journal_patience(route->holders.pool);
+    if (clock_milliseconds() < path->journal_deadline)
+        return true;
+    route->backend = NULL;
+    route->holders.primary = NULL;
+    return false;
+}
+
 static void start_write(struct request *request, struct route *route)
 {
     struct thread_context *thread = router_of(request)->thread;
@@ -195,11 +242,11 @@ static void start_write(struct request *request, struct route *route)
         return;
     if (route->kind == ROUTE_SEVERAL) {
         replicate(request);
-    } else if (may_race_locks(thread)) {
+    } else if (may_race_locks(thread, request->message.key) || awaits_journal(request, route)) {
         route_release(route);
         request_enter(request, REQUEST_DEFERRED);
         loop_defer_patiently(&thread->loop, &request->slow_path->resume);
-    } else if (!route_may_be_outdated(route) || !inspect_first(request, route)) {
+    } else if (!route_needs_vetting(route) || !vet_first(request, route)) {
         request_follow_route(request, route);
     }
 }

@@ -5,10 +5,10 @@
  *     a write   goes to the replicator
  *     a read    tries the hot cache, and then the key's holders (replication/read_through.h)
  *
- * The slow path also inspects the item first where that is needed: on a stand-in with a leftover
- * mark, to delete it if it is outdated, and for an `ms` that asks whether its CAS token is the
- * lower one. Each request here waits for its client's earlier requests on the same key, unless both
- * only read.
+ * It also takes a write that goes past a server, which may have to wait for a journal, and any
+ * request whose item must be vetted (backend/vetting.h). An `ms` that asks whether its CAS token is
+ * the lower one has the item inspected first. Each request here waits for its client's earlier
+ * requests on the same key, unless both only read.
  */
 #pragma once
 

@@ -1,8 +1,11 @@
 """Host names and `discover`, against dnsmasq. test_dns.py gives it a network of its own."""
 
+import json
+
 import pytest
 
 from discovering import wait_for_failures
+from faults import Relay
 from fleets import Witness, await_ring, fleet, member, status
 from harness import direct, mcring
 from manual import check_configurations
@@ -13,17 +16,18 @@ from traffic import Traffic
 KEYS = [f"key{number}" for number in range(300)]
 
 
-def discovering(lab, **settings):
+def discovering(lab, refresh_interval="50ms", **settings):
     # Every address in this network is a loopback one, and all of them are this one server.
     lab.server(address="0.0.0.0:11211")
-    return lab.proxy([], admin=True, discover="cache.test", refresh_interval="50ms",
+    return lab.proxy([], admin=True, discover="cache.test", refresh_interval=refresh_interval,
                      proxy={"listen": "127.0.0.1:11212", "migration": "off"}, **settings)
 
 
 @pytest.mark.parametrize("count", [3, 100])
 def test_discovery_follows_the_name_and_keeps_the_last_good_set(lab, dns, count):
     dns.answer(*range(1, count + 1))
-    proxy = discovering(lab, placement="jump")
+    # Each refresh asks every server for its statistics, which must leave time for the traffic.
+    proxy = discovering(lab, f"{50 + 5 * count}ms", placement="jump")
     assert proxy.stats()["servers"] == count
     with Traffic(proxy, allow_misses=True):
         dns.answer(*range(1, count + 2))
@@ -145,3 +149,18 @@ def test_the_manual_s_configurations_with_discovery_are_valid(lab, dns):
     results = check_configurations(lab, with_discovery=True)
     assert len(results) >= 4
     assert [result.err for result in results if result.returncode != 0] == []
+
+
+def test_another_address_of_the_same_cache_is_no_reason_to_flush_it(lab, dns):
+    cache = lab.server()
+    routes = {host: Relay(cache, f"127.0.1.{host}:11211") for host in (1, 2)}
+    dns.answer(*routes)
+    proxy = lab.proxy(["cache.test"], admin=True)
+    client = proxy.client()
+    client.set_many(KEYS, "v")
+    with direct(cache) as backend:
+        wait_for(lambda: any(":moving:" in key for key in backend.dump()))
+        used = json.loads(proxy.http("/status")[1])["pools"][0]["servers"][0]["endpoint"]
+        next(route for route in routes.values() if route.address == used).cut()
+        wait_for(lambda: len(client.get_many(KEYS)) == len(KEYS))
+        assert backend.stats()["cmd_flush"] == 0

@@ -11,7 +11,7 @@
  * - LOSSES times, a replica evicts the key.
  *
  * Abstractions:
- * - The stand-in only keeps the journals, and does not lose them. outage.pml covers the rest.
+ * - The stand-in only keeps the journals, and does not lose them. The simulator covers the rest.
  * - A lock lasts as long as its holder uses it. ring_change.pml covers its expiry.
  * - Once there has been an outage, any read may lag by a second.
  *

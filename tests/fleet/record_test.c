@@ -50,8 +50,8 @@ static void the_later_rings_and_the_higher_counts_win(void **state)
                                    parse("origin 5 3\n" RING "announced 2 server=c:1\n")};
         uint64_t server = first_server(&records[0]);
         record_raise(&records[0], server, DEBT_OPENED, 2);
-        record_add_journal(&records[0], (struct journal_place){server, 1, 9, 7});
-        record_add_journal(&records[0], (struct journal_place){server, 2, 9, 7});
+        record_add_note(&records[0], (struct outage_note){server, 1, 9, 7});
+        record_add_note(&records[0], (struct outage_note){server, 2, 9, 7});
         record_raise(&records[1], server, DEBT_OPENED, 1);
         record_raise(&records[1], server, DEBT_CLOSED, 1);
 
@@ -59,8 +59,8 @@ static void the_later_rings_and_the_higher_counts_win(void **state)
         record_merge(merged, &records[1 - order]);
         assert_int_equal(merged->rings[RING_ANNOUNCED].id, 2);
         assert_true(debt_takes_hints(record_debt(merged, server)));
-        assert_int_equal(merged->journal_count, 1);
-        assert_int_equal(merged->journals[0].serial, 2);
+        assert_int_equal(merged->note_count, 1);
+        assert_int_equal(merged->notes[0].serial, 2);
 
         record_raise(merged, server, DEBT_SEALED, 2);
         record_tidy(merged);
@@ -68,6 +68,35 @@ static void the_later_rings_and_the_higher_counts_win(void **state)
         assert_true(debt_is_owed(record_debt(merged, server)));
         record_free(merged);
     }
+}
+
+static void a_quarantine_lets_its_server_serve_and_lasts_until_it_is_closed(void **state)
+{
+    struct record record = parse("origin 5 2\n" RING);
+    uint64_t server = first_server(&record);
+    record_raise(&record, server, DEBT_OPENED, 1);
+    record_add_note(&record, (struct outage_note){server, 1, 40, NOTE_OPENED});
+    record_add_note(&record, (struct outage_note){server, 1, 40, NOTE_DESERTED + 2});
+    record_tidy(&record);
+    struct debt debt = record_debt(&record, server);
+    assert_true(debt_is_behind(debt) && debt.opened_at == 40 && debt.deserted_at == 42);
+
+    record_add_note(&record, (struct outage_note){server, 1, 77, NOTE_REPLAYED});
+    record_tidy(&record);
+    debt = record_debt(&record, server);
+    assert_true(!debt_is_behind(debt) && debt_is_owed(debt) && debt.quarantine == 77);
+    assert_int_equal(record.note_count, 1);
+
+    record_raise(&record, server, DEBT_OPENED, 2);
+    record_tidy(&record);
+    debt = record_debt(&record, server);
+    assert_true(debt_is_behind(debt) && debt.quarantine == 77);
+
+    record_raise(&record, server, DEBT_CLOSED, 1);
+    record_tidy(&record);
+    debt = record_debt(&record, server);
+    assert_true(debt_is_behind(debt) && debt.quarantine == 0);
+    record_free(&record);
 }
 
 static void departed_servers_are_bounded_and_those_owed_a_flush_stay(void **state)
@@ -106,6 +135,7 @@ int main(void)
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(the_format_is_fixed),
         cmocka_unit_test(the_later_rings_and_the_higher_counts_win),
+        cmocka_unit_test(a_quarantine_lets_its_server_serve_and_lasts_until_it_is_closed),
         cmocka_unit_test(departed_servers_are_bounded_and_those_owed_a_flush_stay),
         cmocka_unit_test(damaged_text_is_no_record),
     };

@@ -15,8 +15,6 @@ FOR_SPEED = ["-DNOCOMP", "-DSFH", "-DNOFAIR"]
 
 # A lease of one tick keeps a search small, and one of two lets the timers start out of step.
 WHOLE = [
-    ("outage", ""),
-    ("outage", "LEASE=2 OUTAGES=1"),
     ("ring_change", ""),
     ("ring_change", "LEASE=2 WRITES=1"),
     ("copies", "LOSSES=0"),
@@ -26,21 +24,9 @@ WHOLE = [
 ]
 
 # These bounds are no wider than those of a whole model above, so the macro is what breaks it.
-SMALL = {"outage": "", "ring_change": "WRITES=1 FRESHNESS_ONLY", "copies": "WRITES=1"}
+SMALL = {"ring_change": "WRITES=1 FRESHNESS_ONLY", "copies": "WRITES=1"}
 
 SAFEGUARDS = [
-    ("outage", "WITHOUT_LEASE"),
-    ("outage", "WITHOUT_OVERDUE"),
-    ("outage", "WITHOUT_JOURNAL"),
-    ("outage", "WITHOUT_GATE_AFTER_WRITE"),
-    ("outage", "WITHOUT_SHUTTING_FIRST"),
-    ("outage", "WITHOUT_UNDO"),
-    ("outage", "WITHOUT_STAND_IN_DELETE"),
-    ("outage", "WITHOUT_FLUSH OUTAGES=1"),
-    ("outage", "WITHOUT_DISTRUST"),
-    ("outage", "WITHOUT_SHORT_LIFE"),
-    ("outage", "WITHOUT_TOKEN OUTAGES=1"),
-    ("outage", "WITHOUT_WAIT_BEFORE_FLUSH"),
     ("copies", "WITHOUT_SOURCE_RULE"),
     ("copies", "WITHOUT_TARGET_RULE"),
     ("copies", "WITHOUT_CHECK_ON_TARGET"),

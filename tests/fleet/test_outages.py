@@ -5,17 +5,13 @@ import time
 
 import pytest
 
-from fleets import (KEYS, RECORD, Witness, await_outage, await_repair, await_ring, delete_all,
-                    fleet, member, read_all, record_on, status)
+from fleets import (KEYS, Witness, await_outage, await_repair, await_ring, delete_all,
+                    fleet, member, owned_by, read_all, record_on, status)
 from harness import direct, storage
 from pools import held_by
 from processes import wait_for
 
 pytestmark = pytest.mark.mostly_waits
-
-
-def owned_by(proxy, server, keys=KEYS):
-    return [key for key, places in proxy.lists(keys).items() if places[0] == server.address]
 
 
 def journal_items(server, kind):
@@ -76,8 +72,8 @@ def test_one_proxy_alone_cannot_reach_a_server(lab, replicas):
                    for key, value in read_all(proxy, KEYS[:300]).items())
 
 
-@pytest.mark.parametrize("loss", ["segment", "index", "restart", "overflow", "unreachable"])
-def test_a_server_whose_hints_are_lost_is_flushed_and_its_stand_ins_are_doubted(lab, loss):
+@pytest.mark.parametrize("loss", ["segment", "index", "directory", "overflow", "unreachable"])
+def test_the_keys_that_lost_hints_could_have_named_are_not_served_again(lab, loss):
     servers = lab.relays(3)
     writer, other = fleet(lab, servers, 2, proxy={"max_hints": 30 if loss == "overflow" else 9999})
     keys = writer.keys_on(servers[0], count=100)
@@ -86,16 +82,13 @@ def test_a_server_whose_hints_are_lost_is_flushed_and_its_stand_ins_are_doubted(
     await_outage(writer, servers[0])
     writer.client().set_many(keys, "new")
     writer.crash()
-    if loss == "restart":
-        servers[1].server.kill()
-        servers[1].server.start()
-    elif loss == "unreachable":
+    if loss == "unreachable":
         servers[1].cut()
     elif loss != "overflow":
         with direct(servers[1].server) as backend:
             delete_all(backend, journal_items(servers[1], loss))
     servers[0].restore()
-    other.wait_for_log(f"server {servers[0].address} was flushed")
+    other.wait_for_log(f"server {servers[0].address} are in quarantine")
     other.wait_until(servers[0], "up")
     assert b"old" not in read_all(other, keys).values()
     servers[1].restore()
@@ -114,38 +107,46 @@ def lose_hints(proxy, servers):
     servers[0].restore()
 
 
-def test_a_server_that_refuses_its_flush_stays_down(lab):
-    servers = [lab.relay(lab.server("-F")), *lab.relays(2)]
+def test_a_server_that_can_be_neither_listed_nor_flushed_serves_in_quarantine(lab):
+    servers = [lab.relay(lab.server("-F", "-X")), *lab.relays(2)]
     (proxy,) = fleet(lab, servers, 1)
-    client, key = proxy.client(), proxy.keys_on(servers[0], prefix="busy")[0]
+    client, key = proxy.client(), proxy.key_on(servers[0], servers[1])
     client.set_many(KEYS, "old")
     lose_hints(proxy, servers)
-    proxy.wait_for_log("it refuses flush_all")
+    proxy.wait_for_log("goes on")
+    (report,) = [debt["quarantine"] for debt in status(proxy)["owed"]]
+    assert 0.3 < report["share"] < 0.7 and "evicted" in report["cause"]
+    assert report["waits_for"] == "the server to allow flush_all or key dumps"
+    metric = f'server_quarantine_share_ratio{{pool="main",server="{servers[0].address}"}}'
+    assert proxy.metrics()[metric] == pytest.approx(report["share"], abs=0.01)
+    assert proxy.state(servers[0]) == "up" and b"old" not in read_all(proxy).values()
+    assert client.call(storage("append", key, "x")) == b"NOT_STORED"
+    assert client.set(key, "newest") == b"STORED" and client.get(key) == b"newest"
 
-    def retry_at_once():
-        with direct(servers[0].server) as backend:
-            delete_all(backend, journal_items(servers[0], "sweep") + ["none"])
-        assert client.set(key, "x") == b"STORED" and proxy.state(servers[0]) != "up"
-        return "stays down: the record says" in proxy.log()
 
-    wait_for(retry_at_once, "the outage with the gap to make room", 60)
+def test_a_server_that_cannot_list_its_keys_is_flushed_instead(lab):
+    servers = [lab.relay(lab.server("-X")), *lab.relays(2)]
+    (proxy,) = fleet(lab, servers, 1)
+    proxy.client().set_many(KEYS, "old")
+    lose_hints(proxy, servers)
+    proxy.wait_for_log("was flushed, because some of its hints are lost, and its keys cannot be")
+    await_repair([proxy])
     assert b"old" not in read_all(proxy).values()
 
 
-def test_doubts_end_among_short_lived_proxies_and_a_change_waits_for_that(lab):
+def test_a_change_right_after_lost_hints_neither_waits_nor_revives_the_stand_ins_copies(lab):
     servers = lab.relays(4)
-    (proxy,) = fleet(lab, servers, 1, failover_ttl="15s")
+    (proxy,) = fleet(lab, servers, 1)
     lose_hints(proxy, servers)
     await_repair([proxy])
-    proxy.client().set_many(KEYS, "value")
-    waited = False
-    while not status(proxy)["step"] == "announced":
-        proxy.crash()
-        (proxy,) = fleet(lab, servers[1:], 1, failover_ttl="15s")
-        wait_for(lambda: "the change waits" in proxy.log() or status(proxy)["step"] != "steady")
-        waited |= "the change waits" in proxy.log()
+    gone = owned_by(proxy, servers[0])
+    assert held_by(servers[1], gone)
+    delete_all(proxy.client(), gone)
+    proxy.reload(servers[1:])
+    await_ring([proxy], servers[1:], "switched")
+    assert not read_all(proxy, gone)
     await_ring([proxy], servers[1:])
-    assert waited and read_all(proxy) == dict.fromkeys(KEYS, b"value")
+    assert read_all(proxy) == dict.fromkeys(set(KEYS) - set(gone), b"new")
 
 
 def test_a_touch_cannot_prolong_a_value_from_the_first_second(lab):
@@ -249,17 +250,17 @@ def test_a_fleet_whose_servers_hang_does_not_hold_up_other_pools(lab):
     hanging.restore()
 
 
-def test_a_failed_over_write_is_one_round_trip_and_a_key_is_journalled_once(lab):
+def test_a_failed_over_request_is_one_round_trip_and_a_key_is_journalled_once(lab):
     servers = lab.relays(2)
     (proxy,) = fleet(lab, servers, 1)
     key = proxy.key_on(servers[0])
     servers[0].cut()
     await_outage(proxy, servers[0])
     chunks, client = servers[1].record(), proxy.client()
-    assert client.set(key, "a") == client.set(key, "b") == b"STORED"
+    assert client.set(key, "a") == client.set(key, "b") == b"STORED" and client.get(key) == b"b"
     commands = [[line.split()[0] for line in chunk.split(b"\r\n") if b" " in line]
-                for chunk in chunks if RECORD.encode() not in chunk]
-    assert commands == [[b"append", b"set", b"get"], [b"set", b"get"]]
+                for chunk in chunks if key.encode() in chunk]
+    assert commands[:2] == [[b"append", b"set", b"get"], [b"set", b"get"]] and len(commands) == 3
 
 
 def test_counters_and_binary_keys_fail_over(lab):

@@ -3,6 +3,7 @@
 
 #include "config/load.h"
 #include "config/ring.h"
+#include "fleet/numbers.h"
 #include "fleet/record.h"
 
 static void assert_same(const struct record *ours, const struct record *theirs)
@@ -51,12 +52,27 @@ static void follow(const char *text)
     config_free(ring.config);
 }
 
+/* Directories and quarantines are stored as such lists. */
+static void check_numbers(struct slice input)
+{
+    struct numbers numbers = numbers_parse(input);
+    struct slice text = numbers_format(numbers);
+    struct numbers again = numbers_parse((struct slice){text.data, text.length - 2});
+    assert(again.count == numbers.count);
+    for (size_t index = 0; index < again.count; index++)
+        assert(again.items[index] == numbers.items[index]);
+    free((char *)text.data);
+    numbers_free(&again);
+    numbers_free(&numbers);
+}
+
 /* A NUL byte divides the input into two records. */
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
 {
     struct slice input = {(const char *)data, size};
     const char *divider = memchr(data, '\0', size);
     struct record first, second = {0};
+    check_numbers(input);
     if (record_parse(&first, divider != NULL ? slice_between(input.data, divider) : input) !=
         RECORD_VALID)
         return 0;

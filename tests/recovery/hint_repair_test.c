@@ -82,30 +82,35 @@ static void the_repair_starts_only_when_no_fence_is_left(void **state)
     rig_expect(MONITOR, 0, "delete k", "DELETED");
 }
 
-static void overflow_hints(void)
+static void miss_a_flush(void)
 {
     write_past_the_owner();
     rig_expect(0, 1, "set k", "STORED");
-    hint_budget_configure(&rig_cluster()->hint_budget, 1, false);
-    hints_add(&rig_server(0)->hints, (struct hint){SLICE("another"), NO_STAND_IN});
+    hints_add_flush(&rig_server(0)->hints, 0);
     answer_probe(0);
 }
 
-static void after_an_overflow_the_server_is_flushed_and_its_stand_ins_are_not_read(void **state)
+static void a_server_that_refuses_a_flush_that_it_has_missed_is_still_repaired(void **state)
 {
-    overflow_hints();
-    rig_expect(MONITOR, 0, "flush_all", "OK");
+    miss_a_flush();
+    rig_expect(MONITOR, 0, "flush_all", "CLIENT_ERROR flush_all not allowed");
+    rig_expect(MONITOR, 0, "delete k", "DELETED");
+    rig_expect(MONITOR, 1, "delete k", "DELETED");
+    rig_wait();
     assert_int_equal(rig_server(0)->state, SERVER_UP);
-    rig_fail(0, 0, 0);
-    struct rig_request *get = rig_request(0, "get k");
-    assert_answer(get, OUTCOME_NO_SERVER, "");
 }
 
-static void after_an_overflow_a_server_that_refuses_the_flush_stays_down(void **state)
+static void the_marks_of_an_outage_are_deleted_before_the_server_returns(void **state)
 {
-    overflow_hints();
-    rig_expect(MONITOR, 0, "flush_all", "CLIENT_ERROR flush_all not allowed");
-    assert_int_equal(rig_server(0)->state, SERVER_DOWN);
+    write_past_the_owner();
+    rig_expect(0, 1, "set k", "STORED");
+    rig_show_marks();
+    answer_probe(0);
+    rig_expect(MONITOR, 0, "delete k", "DELETED");
+    rig_expect(MONITOR, 1, "delete k", "DELETED");
+    assert_int_equal(rig_server(0)->state, SERVER_HOLDING);
+    rig_expect(MONITOR, 1, "delete mcring:own:fleet:mark:", "DELETED");
+    assert_int_equal(rig_server(0)->state, SERVER_UP);
 }
 
 int main(void)
@@ -120,8 +125,8 @@ int main(void)
                                   rig_teardown),
         cmocka_unit_test_teardown(the_repair_starts_only_when_no_fence_is_left, rig_teardown),
         cmocka_unit_test_teardown(
-            after_an_overflow_the_server_is_flushed_and_its_stand_ins_are_not_read, rig_teardown),
-        cmocka_unit_test_teardown(after_an_overflow_a_server_that_refuses_the_flush_stays_down,
+            a_server_that_refuses_a_flush_that_it_has_missed_is_still_repaired, rig_teardown),
+        cmocka_unit_test_teardown(the_marks_of_an_outage_are_deleted_before_the_server_returns,
                                   rig_teardown),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);

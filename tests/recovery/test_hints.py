@@ -320,8 +320,20 @@ def test_overflow_flushes_the_owner_and_distrusts_the_stand_ins(lab):
     assert client.set(proxy.key_on(owner), "fourth") == b"STORED"
 
 
-def test_overflow_on_a_server_that_cannot_be_flushed_needs_the_operator(lab):
+def test_overflow_on_a_server_that_refuses_flush_all_has_its_keys_deleted(lab):
     proxy = lab.proxy(lab.relays(2, "-F"), proxy={"max_hints": 5})
+    client, owner = proxy.client(), proxy.servers[0]
+    client.set_many(KEYS, "old")
+    take_down(proxy, owner)
+    client.set_many(KEYS, "new")
+    owner.restore()
+    proxy.wait_until(owner, "up")
+    assert set(client.get_many(KEYS).values()) == {b"new"}
+    assert "emptied key by key, because its hints overflowed" in proxy.log()
+
+
+def test_overflow_on_a_server_that_cannot_be_emptied_needs_the_operator(lab):
+    proxy = lab.proxy(lab.relays(2, "-F", "-X"), proxy={"max_hints": 5})
     client, owner = proxy.client(), proxy.servers[0]
     take_down(proxy, owner)
     client.set_many(KEYS, "new")

@@ -37,6 +37,48 @@ static void lost_requests_are_retried_in_order_unless_they_may_have_run(void **s
     rig_expect_nothing(0, 1);
 }
 
+#define MARK "mcring:own:fleet:mark:"
+
+static struct rig_request *get_from_stand_in(const char *item, const char *mark)
+{
+    struct rig_request *get = rig_request(0, "get k");
+    rig_expect(0, 1, "me k", item);
+    rig_expect(0, 1, "gets " MARK, mark);
+    rig_expect(0, 1, "get k", HIT);
+    return get;
+}
+
+static void a_stand_in_shows_only_what_is_newer_than_its_mark(void **state)
+{
+    rig_start(3, "");
+    rig_show_marks();
+    rig_fail(0, 0, 0);
+    const char *mark = "VALUE mark 0 0 5\r\n";
+    struct rig_request *newer = get_from_stand_in("ME k cas=6", mark);
+    struct rig_request *older = get_from_stand_in("ME k cas=4", mark);
+    struct rig_request *unmarked = get_from_stand_in("ME k cas=6", NULL);
+    struct rig_request *renumbered = get_from_stand_in("ME k cas=99999999999999999", mark);
+    assert_answer(newer, OUTCOME_ANSWERED, HIT);
+    assert_answer(older, OUTCOME_OUTDATED, "");
+    assert_answer(unmarked, OUTCOME_OUTDATED, "");
+    assert_answer(renumbered, OUTCOME_OUTDATED, "");
+}
+
+static void an_old_item_is_deleted_by_its_cas_value_before_an_incr(void **state)
+{
+    rig_start(3, "");
+    rig_show_marks();
+    rig_fail(0, 0, 0);
+    struct rig_request *incr = rig_request(0, "incr k 1");
+    rig_expect(0, 1, "add " MARK, "STORED");
+    rig_expect(0, 1, "me k", "ME k cas=4");
+    rig_expect(0, 1, "gets " MARK, "VALUE mark 0 0 5\r\n");
+    rig_expect(0, 1, "md k C4", "HD");
+    rig_expect(0, 1, "add " MARK, "NOT_STORED");
+    rig_expect(0, 1, "incr k 1", "NOT_FOUND");
+    assert_answer(incr, OUTCOME_ANSWERED, "NOT_FOUND");
+}
+
 static void a_failure_on_one_worker_reroutes_the_others_requests(void **state)
 {
     rig_start(3, "");
@@ -200,6 +242,7 @@ static void no_key_is_locked_while_a_write_of_the_old_ring_is_in_flight(void **s
     rig_expect(0, 0, "set k 0 0 1=a", "STORED");
     rig_wait();
     rig_expect(1, 1, "ms mcring:own:", "HD c1");
+    rig_expect(1, 1, "me k", "EN");
     rig_expect(1, 1, "set k 0 0 1=b", "STORED");
     rig_expect(1, 0, "delete k", "DELETED");
 }
@@ -244,6 +287,9 @@ int main(void)
         cmocka_unit_test_teardown(a_secondary_that_may_lag_is_not_read_first, rig_teardown),
         cmocka_unit_test_teardown(a_request_goes_to_its_owner_alone, rig_teardown),
         cmocka_unit_test_teardown(lost_requests_are_retried_in_order_unless_they_may_have_run,
+                                  rig_teardown),
+        cmocka_unit_test_teardown(a_stand_in_shows_only_what_is_newer_than_its_mark, rig_teardown),
+        cmocka_unit_test_teardown(an_old_item_is_deleted_by_its_cas_value_before_an_incr,
                                   rig_teardown),
         cmocka_unit_test_teardown(a_failure_on_one_worker_reroutes_the_others_requests,
                                   rig_teardown),

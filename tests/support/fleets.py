@@ -71,6 +71,10 @@ def await_outage(proxy, server):
     wait_for(lasts, "the outage to be known to all")
 
 
+def owned_by(proxy, server, keys=KEYS):
+    return [key for key, places in proxy.lists(keys).items() if places[0] == server.address]
+
+
 def read_all(proxy, keys=KEYS):
     with Client(proxy.address) as client:
         return {key: value for start in range(0, len(keys), 200)

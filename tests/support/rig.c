@@ -2,6 +2,7 @@
 
 #include "base/log.h"
 #include "config/load.h"
+#include "protocol/fleet_items.h"
 
 #define FEATURES_OF_SERVERS ((feature_set)((1 << FEATURE_COUNT) - 1) & ~FEATURE_EXPLICIT_CAS)
 
@@ -22,6 +23,9 @@ static struct rig {
     size_t running_workers;
     struct rig_worker workers[WORKERS];
     struct server *failing;
+    const struct connection
+        *just_locked; /* The last reply that the test gave there was to a lock. */
+    bool shows_marks;
     unsigned ports[MOST_SERVERS];
 } * rig;
 
@@ -74,6 +78,8 @@ static bool run_tasks(struct loop *loop)
     return has_any;
 }
 
+static bool answer_marks(void);
+
 static void run(void)
 {
     for (bool goes_on = true; goes_on;) {
@@ -81,6 +87,7 @@ static void run(void)
         ARRAY_EACH (worker, rig->workers, rig->running_workers)
             goes_on |= run_tasks(&worker->thread.loop);
         goes_on |= run_tasks(&rig->loop);
+        goes_on = goes_on || answer_marks();
     }
 }
 
@@ -290,16 +297,67 @@ const char *rig_next(size_t who, size_t server)
     return text;
 }
 
-void rig_reply(size_t who, size_t server, const char *reply)
+static void answer(struct connection *connection, const char *reply)
 {
-    struct connection *connection = connection_of(who, server);
     char text[128];
     struct reply parsed;
     snprintf(text, sizeof text, "%s\r\n", reply != NULL ? reply : "END");
     assert_int_equal(reply_parse(slice_of(text), SLICE(""), &parsed), REPLY_COMPLETE);
     message_finish(&connection->stream.loop->blocks, send_queue_pop(&connection->queue),
                    OUTCOME_ANSWERED, reply != NULL ? &parsed : NULL);
+}
+
+void rig_reply(size_t who, size_t server, const char *reply)
+{
+    struct connection *connection = connection_of(who, server);
+    const struct message *message = connection->queue.messages.first;
+    if (message->verb == VERB_META_SET && slice_starts_with(message->key, SLICE(OWN_KEY_PREFIX)))
+        rig->just_locked = connection;
+    else if (rig->just_locked == connection)
+        rig->just_locked = NULL;
+    answer(connection, reply);
     run();
+}
+
+/* Marks */
+
+void rig_show_marks(void)
+{
+    rig->shows_marks = true;
+}
+
+static bool is_on_mark(const struct message *message)
+{
+    return message != NULL && fleet_owns_key(message->key);
+}
+
+static bool answer_mark(struct connection *connection)
+{
+    const struct message *next = connection->queue.messages.first;
+    bool is_vetting = next != NULL && next->verb == VERB_META_DEBUG && is_on_mark(next->next) &&
+                      connection != rig->just_locked;
+    if (connection->is_held || !(is_on_mark(next) || is_vetting))
+        return false;
+    answer(connection, is_vetting                  ? "EN"
+                       : next->verb == VERB_GETS   ? "VALUE mark 0 0 1\r\n"
+                       : next->verb == VERB_DELETE ? "DELETED"
+                                                   : "STORED");
+    return true;
+}
+
+static bool answer_marks(void)
+{
+    ARRAY_EACH (worker, rig->workers, rig->shows_marks ? 0 : rig->running_workers) {
+        for (size_t index = 0; index < worker->thread.topology->server_count; index++) {
+            if (answer_mark(&worker->backends.list[index]->connection))
+                return true;
+        }
+    }
+    LIST_EACH (node, &rig->recovery.monitors) {
+        if (!rig->shows_marks && answer_mark(&monitor_at(node)->connection))
+            return true;
+    }
+    return false;
 }
 
 void rig_fail(size_t who, size_t server, size_t sent)

@@ -45,6 +45,12 @@ struct monitor *rig_monitor(size_t server);
  */
 struct rig_request *rig_request(size_t worker, const char *text);
 
+/*
+ * The rig itself answers the commands on marks, and has vetting find no item unless that is on a
+ * primary just after its lock. After this call the test answers all of those.
+ */
+void rig_show_marks(void);
+
 /* Has another thread mark the server down just after the next request's route has been found. */
 void rig_mark_down_after_routing(size_t server);
 

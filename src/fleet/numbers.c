@@ -1,0 +1,44 @@
+#include "fleet/numbers.h"
+
+#include <stdlib.h>
+
+#include "base/array.h"
+#include "base/decimal.h"
+#include "base/memory.h"
+#include "protocol/token.h"
+
+/* The array has room up to the next power of two. */
+void numbers_add(struct numbers *numbers, uint64_t number)
+{
+    if ((numbers->count & (numbers->count - 1)) == 0)
+        numbers->items = memory_resize(numbers->items, MAX(2 * numbers->count, 1), sizeof number);
+    numbers->items[numbers->count++] = number;
+}
+
+void numbers_free(struct numbers *numbers)
+{
+    free(numbers->items);
+    *numbers = (struct numbers){0};
+}
+
+struct numbers numbers_parse(struct slice text)
+{
+    struct numbers numbers = {0};
+    for (struct slice word; (word = token_next(&text)).length > 0;) {
+        uint64_t number;
+        if (!decimal_parse(word, &number)) {
+            numbers_free(&numbers);
+            break;
+        }
+        numbers_add(&numbers, number);
+    }
+    return numbers;
+}
+
+struct slice numbers_format(struct numbers numbers)
+{
+    char *text = memory_resize(NULL, numbers.count + 1, DECIMAL_MAX_DIGITS + 1), *out = text;
+    ARRAY_EACH (number, numbers.items, numbers.count)
+        out = decimal_put(slice_put(out, out > text ? SLICE(" ") : SLICE("")), *number);
+    return slice_between(text, slice_put(out, SLICE("\r\n")));
+}

@@ -3,7 +3,7 @@ import time
 
 import pytest
 
-from harness import RELEASE, Client, direct
+from harness import RELEASE, Client
 from processes import wait_for
 from traffic import Traffic
 
@@ -85,10 +85,10 @@ def test_a_sick_server_is_ejected_and_its_bytes_go_nowhere(lab, sickness):
     healthy = lab.server()
     proxy = lab.proxy([sick, healthy], timeout="500ms", probe_interval="1h")
     key = proxy.key_on(sick)
-    with direct(healthy) as backend:
-        backend.set(key, "good")
-    assert proxy.client().get(key) == b"good"
+    client = proxy.client()
+    assert client.get(key) is None
     proxy.wait_for_log(cause)
+    assert client.set(key, "good") == b"STORED" and client.get(key) == b"good"
 
 
 def test_a_server_that_answers_each_request_slowly_is_ejected(lab):

@@ -103,11 +103,14 @@ def test_commands_act_as_if_the_key_had_always_been_there(lab):
 
 def test_a_copy_never_replaces_a_newer_value(lab):
     old, new = lab.servers(2)
-    proxy = lab.proxy([old])
+    proxy = lab.proxy([old], proxy=ON_DEMAND)
     proxy.client().set("a", "older")
+    proxy.reload([new])
+    proxy.client().set("first", "write")  # That leaves the new ring's mark.
     with direct(new) as backend:
         backend.set("a", "newer")
-    proxy.reload([new])
+    proxy.proxy["migration"] = "move"
+    proxy.reload()
     settle(proxy)
     assert proxy.client().get("a") == b"newer" and not held_by(old, ["a"])
 
@@ -320,8 +323,9 @@ def test_repair_spares_a_stand_in_that_has_become_the_owner(lab):
     proxy = lab.proxy([failed, other], proxy=ON_DEMAND)
     client, key = proxy.client(), proxy.key_on(failed)
     failed.cut()
-    client.set(key, "during")
+    client.set(key, "before")
     proxy.reload([other])
+    client.set(key, "during")
     failed.restore()
     proxy.wait_until(failed, "up")
     assert client.get(key) == b"during"

@@ -188,8 +188,8 @@ static uint64_t hit_proxy(struct message_class *type, toggle_set actions, size_t
     return actions & TOGGLE(PAUSE_AT_MESSAGE) ? start(type, pause, server, proxy) : 0;
 }
 
-/* The other proxies go on serving, but hear late that the sender has flushed a server. */
-static void delay_news_of_flush(struct message_class *type, size_t server, size_t sender)
+/* The other proxies go on serving, but hear late that the sender has given hints up. */
+static void delay_news_of_loss(struct message_class *type, size_t server, size_t sender)
 {
     uint64_t duration = chance_between(&type->chance, LATEST_NEWS * 3 / 4, LATEST_NEWS);
     PROXIES_EACH (proxy) {
@@ -210,9 +210,11 @@ static struct hindrance hinder(struct message_class *type, size_t server, size_t
         faults_cure_one(chance);
     if (actions & TOGGLE(CUT_AT_MESSAGE))
         cut_nearby(type, server, key);
-    if ((actions & TOGGLE(PAUSE_AT_MESSAGE)) && strcmp(type->name, "flush_all/") == 0 &&
+    if ((actions & TOGGLE(PAUSE_AT_MESSAGE)) &&
+        (strcmp(type->name, "flush_all/") == 0 ||
+         strcmp(type->name, "add/fleet:quarantine") == 0) &&
         !chance_one_in(chance, 4)) {
-        delay_news_of_flush(type, server, proxy);
+        delay_news_of_loss(type, server, proxy);
         return hindrance;
     }
     uint64_t pause = hit_proxy(type, actions, server, proxy);

@@ -112,7 +112,7 @@ static void discard(struct cache *cache, struct cache_item *item)
     free(item);
 }
 
-static void report_removal(struct cache *cache, const struct cache_item *item, enum removal removal)
+void cache_report_removal(struct cache *cache, const struct cache_item *item, enum removal removal)
 {
     if (cache->observer.removed != NULL)
         cache->observer.removed(cache->observer.context, cache_key(item), removal);
@@ -121,7 +121,7 @@ static void report_removal(struct cache *cache, const struct cache_item *item, e
 void cache_remove(struct cache *cache, struct cache_item *item, enum removal removal)
 {
     unlink_item(cache, item);
-    report_removal(cache, item, removal);
+    cache_report_removal(cache, item, removal);
     free(item);
 }
 
@@ -225,7 +225,7 @@ static void flush_item(void *context, struct cache_item *item)
     bool was_live = cache_is_live(cache, item);
     item->is_flushed = true;
     if (was_live)
-        report_removal(cache, item, REMOVAL_FLUSHED);
+        cache_report_removal(cache, item, REMOVAL_FLUSHED);
 }
 
 struct cache_item *cache_put(struct cache *cache, const struct cache_draft *draft)

@@ -128,6 +128,9 @@ struct cache_draft {
 struct cache_item *cache_put(struct cache *cache, const struct cache_draft *draft);
 
 void cache_remove(struct cache *cache, struct cache_item *item, enum removal removal);
+
+/* Tells the observer, for an item that has gone in another way. */
+void cache_report_removal(struct cache *cache, const struct cache_item *item, enum removal removal);
 void cache_evict(struct cache *cache, struct cache_item *item);
 
 /* Returns whether the flush has happened, rather than been put off. */

@@ -87,6 +87,8 @@ static enum update_result store_in_room(struct call *call, const struct update *
     enum update_result result = check_condition(update, old);
     if (result == UPDATE_DONE && (old == NULL || !is_joining(update))) {
         *stored = put(call, update, old, cas);
+        if (old != NULL && *stored != NULL && !cache_is_live(cache, *stored))
+            cache_report_removal(cache, *stored, REMOVAL_DELETED);
         return result;
     }
     if (result == UPDATE_DONE && (*stored = join(call, update, old, cas)) == NULL)

@@ -258,9 +258,11 @@ bool clients_perform(size_t proxy, struct operation **operations, size_t count, 
     if (connection == NULL)
         return false;
     struct socket *socket = connection->socket;
-    while (!socket->is_connected && !is_broken(socket))
-        thread_wait(NEVER);
-    bool is_sent = !is_broken(socket);
+    /* A proxy that is killed as it accepts leaves the connection half open. */
+    for (uint64_t end = time_now() + SECOND;
+         !socket->is_connected && !is_broken(socket) && time_now() < end;)
+        thread_wait(end);
+    bool is_sent = socket->is_connected && !is_broken(socket);
     if (is_sent)
         send_pipeline(proxy, socket, operations, count, gap);
     for (size_t index = 0; is_sent && index < count; index++) {
@@ -270,7 +272,7 @@ bool clients_perform(size_t proxy, struct operation **operations, size_t count, 
         }
     }
     connection->user = NULL;
-    if (is_broken(socket) || !proxy_takes_clients(proxy))
+    if (!is_sent || is_broken(socket) || !proxy_takes_clients(proxy))
         disconnect(connection);
     return is_sent;
 }

@@ -32,8 +32,9 @@ struct key {
     size_t write_count;
     struct item_event *events;
     size_t event_count;
-    struct server_set visited; /* Those on which a proxy has ever changed it. */
-    uint64_t found_clean_at;   /* When no server was found to have an old value. */
+    struct server_set visited;  /* Those on which a proxy has ever changed it. */
+    struct server_set in_doubt; /* Those that may have it in quarantine. See checks/harm.h. */
+    uint64_t found_clean_at;    /* When no server was found to have an old value. */
     unsigned deletes_running;
     uint64_t deleted_at; /* When a client's delete last ended. */
     uint64_t stored_at;  /* When a proxy last changed it on any server. */

@@ -50,8 +50,13 @@ static const struct {
     {RESTARTS | TOGGLE(SERVER_MOVE), 0, TOGGLE(DNS_OUTAGE)},
     {0, TOGGLE(FULL_SERVERS), TOGGLE(NO_EVICTIONS)},
     {TOGGLE(MIXED_RELEASES), 0, TOGGLE(NEWEST_RELEASE)},
+    {0, TOGGLE(NEWEST_RELEASE), TOGGLE(SERVER_TOKENS)},
+    /* Without marks, what a stand-in has kept is served if it gains the key. */
+    {RING_CHANGES | TOGGLE(HAND_BACK), 0, TOGGLE(SERVER_TOKENS)},
     {TOGGLE(MIXED_RELEASES) | TOGGLE(NEWEST_RELEASE) | TOGGLE(NO_FLUSH), 0, TOGGLE(CLIENT_FLUSHES)},
     {0, RING_CHANGES | TOGGLE(REPLICAS) | TOGGLE(HAND_BACK), TOGGLE(SLOW_MIGRATION)},
+    /* At that rate, moving what fills a server takes longer than the check of progress waits. */
+    {TOGGLE(FULL_SERVERS), 0, TOGGLE(SLOW_MIGRATION)},
 };
 
 const char *toggle_name(size_t toggle)

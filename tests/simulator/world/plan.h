@@ -31,6 +31,7 @@
     X(SLOW_MIGRATION, "slow-migration", 40) \
     X(MIXED_RELEASES, "mixed-releases", 15) \
     X(NEWEST_RELEASE, "newest-release", 15) \
+    X(SERVER_TOKENS, "server-tokens", 50) /* With `cas_tokens = server`, no server tells an age. */ \
     X(FULL_SERVERS, "full-servers", 10) \
     X(NO_EVICTIONS, "no-evictions", 20) \
     X(NO_FLUSH, "no-flush", 5) \

@@ -66,6 +66,8 @@ static void write_pool_section(const struct ring *ring, struct bytes *out)
     write_duration(out, "refresh_interval", plan.refresh_interval);
     if (plan_has(TOGGLE(FLEET)))
         bytes_printf(out, "fleet = shop\n");
+    if (plan_has(TOGGLE(SERVER_TOKENS)))
+        bytes_printf(out, "cas_tokens = server\n");
     if (plan_has(TOGGLE(NO_FAILOVER)))
         bytes_printf(out, "failover = off\n");
     if (plan_has(TOGGLE(HOT_CACHE)))

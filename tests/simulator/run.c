@@ -1,6 +1,7 @@
 #include "simulator/run.h"
 
 #include "simulator/checks/bounded.h"
+#include "simulator/checks/harm.h"
 #include "simulator/checks/outages.h"
 #include "simulator/checks/progress.h"
 #include "simulator/faults/schedule.h"
@@ -89,6 +90,7 @@ void run(struct verdict *verdict)
     keys_init();
     proxies_init();
     outages_watch();
+    harm_init();
     progress_init();
     thread_start(NULL, direct, NULL);
     while (!is_over && time_step())

@@ -2,6 +2,7 @@
 
 #include "simulator/checks/outages.h"
 #include "simulator/checks/verdict.h"
+#include "simulator/kernel/thread.h"
 #include "simulator/world/proxies.h"
 #include "simulator/world/servers.h"
 
@@ -9,6 +10,9 @@
 #define USUAL_WAIT (150 * MILLISECOND + 200 * plan.network_delay + 50 * plan.longest_stall)
 
 #define LONGEST_MOVE (10 * SECOND)
+#define LONGEST_QUARANTINE (10 * SECOND)
+#define LAST_SWEEP (2 * SECOND)
+#define POLL_PERIOD (400 * MILLISECOND)
 
 static struct server_set moved;
 
@@ -35,17 +39,59 @@ static bool may_lack_hints(struct key *key, size_t absent)
     return false;
 }
 
+static bool is_in_doubt(struct key *key, size_t server)
+{
+    return outages_since(set_of(server), time_now()) &&
+           (plan_has(TOGGLE(FEW_HINTS)) || may_lack_hints(key, server));
+}
+
+/* A quarantine outlasts its outage, until a scan has had its turn. */
+static void watch_doubts(void *unused)
+{
+    for (;; thread_sleep(POLL_PERIOD)) {
+        struct server_set troubled = {0}, recovering = {0};
+        for (size_t server = 0; server < plan.servers; server++) {
+            if (outages_since(set_of(server), time_now()))
+                troubled = set_with(troubled, server);
+            if (outages_since(set_of(server), time_ago(LONGEST_QUARANTINE)) ||
+                (plan_has(TOGGLE(NO_FLUSH)) && !server_lists_keys(server)))
+                recovering = set_with(recovering, server);
+        }
+        KEYS_EACH (key, KEY_CONSTANT) {
+            key->in_doubt = set_common(key->in_doubt, recovering);
+            SET_EACH (server, set_minus(set_common(key_servers(key), troubled), key->in_doubt))
+                key->in_doubt =
+                    is_in_doubt(key, server) ? set_with(key->in_doubt, server) : key->in_doubt;
+        }
+    }
+}
+
+void harm_init(void)
+{
+    thread_start(NULL, watch_doubts, NULL);
+}
+
 static bool may_invalidate(struct key *key, size_t server)
 {
     uint64_t first_change = rings_first_change();
     if (operation_flush_since(0) || set_has(moved, server))
         return true;
-    /* It may have been left with items that have since been written elsewhere. */
-    if (first_change != NEVER && (outages_since(set_of(server), first_change) ||
-                                  plan_has(TOGGLE(NO_DUMPS) | TOGGLE(NO_EVICTIONS))))
+    /* It may have been left with items that have since been written elsewhere, or lost a mark. */
+    if (first_change != NEVER &&
+        (outages_since(set_of(server), first_change) || outages_loss_since(server, first_change) ||
+         plan_has(TOGGLE(NO_DUMPS) | TOGGLE(NO_EVICTIONS))))
         return true;
-    return outages_since(set_of(server), time_now()) &&
-           (plan_has(TOGGLE(FEW_HINTS)) || may_lack_hints(key, server));
+    return set_has(key->in_doubt, server) || is_in_doubt(key, server);
+}
+
+static bool may_be_invalid(struct key *key)
+{
+    SET_EACH (server, key_servers(key)) {
+        if (key->kind == KEY_CONSTANT ? may_invalidate(key, server)
+                                      : outages_loss_since(server, rings_first_change()))
+            return true;
+    }
+    return false;
 }
 
 static bool has_copy(struct key *key)
@@ -60,7 +106,8 @@ static bool has_copy(struct key *key)
 void harm_check_invalidation(struct key *key, size_t server, size_t proxy, enum removal removal)
 {
     bool is_flush = removal == REMOVAL_FLUSHED;
-    if (key->kind != KEY_CONSTANT || !set_has(key_servers(key), server) ||
+    /* A write that a full server has refused its lock may delete its own value. */
+    if (key->kind != KEY_CONSTANT || key->write_count == 0 || !set_has(key_servers(key), server) ||
         (!is_flush && has_copy(key)))
         return;
     /* The copy for which the original is deleted may have been evicted meanwhile. */
@@ -87,13 +134,19 @@ static bool may_wait(const struct operation *operation)
     if (operation->key == NULL || operation_flush_since(since))
         return true;
     if (rings_wanted()->replicas > 1 || rings_changed_since(since) || plan_has(TOGGLE(HAND_BACK))) {
+        /* At a distance, the load wants a busy key's lock more often than it can be handed on. */
+        if (plan_has(TOGGLE(DISTANCE)) && operation->key->kind != KEY_CONSTANT)
+            return true;
         since -= MIN(since, 4 * plan_patience() + 4 * SECOND);
         PROXIES_EACH (proxy) {
             if (proxy_was_unwell_since(proxy, since))
                 return true;
         }
     }
-    return outages_or_delays_since(key_servers(operation->key), since);
+    /* Every proxy may be using a server again while its last sweep can still become overdue. */
+    return outages_or_delays_since(key_servers(operation->key), since) ||
+           (plan_has(TOGGLE(FLEET)) &&
+            outages_since(key_servers(operation->key), since - MIN(since, LAST_SWEEP)));
 }
 
 static bool healthy_replica_has(const struct operation *read)
@@ -103,7 +156,8 @@ static bool healthy_replica_has(const struct operation *read)
     SET_EACH (server, key_servers(key)) {
         bool is_out = outages_since(set_of(server), read->start);
         troubled += is_out;
-        holders += !is_out && server_has_item(server, slice_of(key->name));
+        holders +=
+            !is_out && server_has_item(server, slice_of(key->name)) && !may_invalidate(key, server);
     }
     /* A request gives up at its second timeout. */
     return holders > 0 && troubled < 2 && key->stored_at < read->start &&
@@ -126,10 +180,21 @@ static bool is_untouched(const struct operation *read)
            (key->kind == KEY_CONSTANT || !plan_has(TOGGLE(HOT_CACHE)));
 }
 
+/* A meta read finds no item on a server that has no meta commands. */
+static bool may_not_understand(const struct operation *read)
+{
+    SET_EACH (server, key_past_servers(read->key)) {
+        if (read->kind == OPERATION_META_GET && !server_shows_lifetimes(server))
+            return true;
+    }
+    return false;
+}
+
 static bool had_to_hit(const struct operation *read)
 {
-    return !operation_flush_since(0) && read->key->write_count > 0 &&
-           ((read->key->kind == KEY_CONSTANT && healthy_replica_has(read)) || is_untouched(read));
+    return !operation_flush_since(0) && read->key->write_count > 0 && !may_not_understand(read) &&
+           ((read->key->kind == KEY_CONSTANT && healthy_replica_has(read)) ||
+            (is_untouched(read) && !may_be_invalid(read->key)));
 }
 
 /* Replies come in order, and a multi-key get has one. */
@@ -156,6 +221,9 @@ void harm_check_reply(const struct operation *operation)
         key->deletes_running--;
         key->deleted_at = time_now();
     }
+    /* A write that is refused may still invalidate its key. */
+    if (operation->result == RESULT_UNSUPPORTED && operation->kind > OPERATION_GAT)
+        key->deleted_at = time_now();
     if (key == NULL || key->kind == KEY_PROBE || was_unwell(operation))
         return;
     if (operation->kind <= OPERATION_GAT && operation->result == RESULT_MISS &&

@@ -11,6 +11,9 @@
 #include "simulator/memcached/memcached.h"
 #include "simulator/world/keys.h"
 
+/* Starts the thread that notes which keys lost hints could have named. */
+void harm_init(void);
+
 /* Call when a proxy has removed the key's item from a server. */
 void harm_check_invalidation(struct key *key, size_t server, size_t proxy, enum removal removal);
 

@@ -131,6 +131,11 @@ void outages_note_loss(size_t server)
     servers[server].lost_at = time_now();
 }
 
+bool outages_loss_since(size_t server, uint64_t time)
+{
+    return servers[server].lost_at != 0 && servers[server].lost_at >= time;
+}
+
 void outages_note_cut(size_t server, size_t proxy, bool is_cut)
 {
     count_trouble(&servers[server].cuts[proxy], is_cut);

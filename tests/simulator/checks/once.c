@@ -12,6 +12,9 @@
 /* Each copy of a lock has a shorter life, so only the start of that counts. */
 #define LOCK_IS_SURE_FOR (LOCK_SECONDS * SECOND / 3)
 
+/* What is written in the first moments of a quarantine, before it has its mark, does not count. */
+#define UNMARKED_QUARANTINE (3 * SECOND / 2)
+
 struct arrival {
     struct server_set changed;
     size_t count;
@@ -69,11 +72,18 @@ static bool may_have_lost(const struct operation *earlier, const struct operatio
 {
     struct key *key = later->key;
     /* An item that is handed back keeps the short life that it had on the stand-in. */
-    uint64_t handed_back = plan_has(TOGGLE(HAND_BACK)) ? plan.failover_ttl : 0;
+    uint64_t aftermath = plan_has(TOGGLE(HAND_BACK))
+                             ? plan.failover_ttl
+                             : plan_has(TOGGLE(FLEET)) * UNMARKED_QUARANTINE;
+    /* Without its mark, a server loses what it has gained in a ring change. */
+    SET_EACH (server, rings_changed_since(earlier->start) ? key_past_servers(key)
+                                                          : (struct server_set){0}) {
+        if (outages_loss_since(server, rings_first_change()))
+            return true;
+    }
     return earlier->is_exempt || later->is_exempt || key->lost_at >= earlier->start ||
            operation_flush_since(earlier->start) ||
-           outages_since(key_past_servers(key),
-                         earlier->start - MIN(earlier->start, handed_back)) ||
+           outages_since(key_past_servers(key), earlier->start - MIN(earlier->start, aftermath)) ||
            (rings_changed_since(earlier->start) &&
             plan_has(TOGGLE(NO_DUMPS) | TOGGLE(NO_EVICTIONS)));
 }

@@ -124,11 +124,12 @@ static uint64_t watch_idle_proxies(void)
     return most;
 }
 
-/* A proxy is not idle while it repairs what has just happened, so it gets a minute to finish. */
+/* A proxy is not idle while it repairs what has just happened, so it gets time to finish. */
 void bounded_check_idleness(void)
 {
     uint64_t sent = watch_idle_proxies(), most = MOST_IDLE_MESSAGES * IDLE_SECONDS;
-    for (size_t seconds = 0; sent > most && seconds < 60; seconds += IDLE_SECONDS)
+    for (size_t seconds = 0; sent > most && seconds < (plan_has(TOGGLE(SLOW_MIGRATION)) ? 240 : 60);
+         seconds += IDLE_SECONDS)
         sent = watch_idle_proxies();
     if (sent > most)
         verdict_fail(CHECK_BOUNDED, NULL, "a proxy sends %.1f requests a second while it is idle",

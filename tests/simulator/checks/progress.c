@@ -10,7 +10,14 @@
 #include "simulator/world/proxies.h"
 #include "simulator/world/servers.h"
 
-#define PATIENCE (60 * SECOND)
+/*
+ * Under -M keys trickle over as room appears, and each that does begins migration_window anew. At
+ * the slow rate, checking every replica of every key takes over a minute by itself.
+ */
+#define IS_SLOW                        \
+    (plan_has(TOGGLE(NO_EVICTIONS)) || \
+     (plan_has(TOGGLE(SLOW_MIGRATION)) && plan_has(TOGGLE(REPLICAS))))
+#define PATIENCE ((IS_SLOW ? 240 : 60) * SECOND)
 #define POLL_PERIOD (700 * MILLISECOND)
 #define RETIREMENT_PERIOD (2 * SECOND)
 /* A list that the proxies have just had may yet come into force. */
@@ -58,7 +65,9 @@ static size_t owner_of(const struct key *key)
     return owner;
 }
 
-/* It takes a key of each owner, and one that each other server would be asked for in a migration.
+/*
+ * It takes a key of each owner, and one that each other server would be asked for in a
+ * migration.
  */
 static size_t choose_probes(struct key **probes)
 {
@@ -92,7 +101,9 @@ static bool is_routed_well(size_t proxy, struct key *key, struct obstacle *obsta
     size_t owner = owner_of(key), stray = set_next(set_minus(sighting->all, replicas), 0);
     if (!outages_can_reach(proxy, owner))
         return true;
-    if (set_count(sighting->all) == 0 || sighting->first != owner)
+    /* The moves and repairs that earlier probes have begun may arrive first. */
+    if (!set_has(sighting->all, owner) ||
+        (sighting->first != owner && is_pool_whole() && set_count(replicas) == 1))
         return is_blocked(obstacle, NULL, "%s does not ask %s for its keys", proxy_name(proxy),
                           server_name(owner));
     return stray == NO_SERVER || !is_pool_whole() ||

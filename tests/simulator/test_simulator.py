@@ -15,8 +15,8 @@ pytestmark = pytest.mark.only_computes
 
 PLAIN, SANITIZED = (str(ROOT / "build" / build / "simulator") for build in ("plain", "asan"))
 # There is one for each check, and some that need two faults within milliseconds of each other.
-FEW_MUTANTS = ["hints", "own-outages", "at-most-once", "needless-flush", "endless-migration",
-               "leak", "token", "undo", "wait-before-flush"]
+FEW_MUTANTS = ["hints", "own-outages", "at-most-once", "needless-quarantine", "endless-migration",
+               "leak", "token", "undo", "wait-before-mark"]
 SANITIZED_SEEDS = 12
 
 

@@ -46,6 +46,9 @@ def start_sidecar(bench: Bench, servers: list[str], *lines: str) -> tuple[Proxy,
     """It has used every server once. The second result is its admin address."""
     admin = f"127.0.0.1:{free_port()}"
     proxy = bench.mcring(servers, pool=["fleet = idle"], admin=admin, settings=lines)
+    # The fleet's first items have each server allocate pages, and all of them share one core. A
+    # request at that moment would time out, and what follows would be no idle proxy.
+    time.sleep(4)
     with connect(f"127.0.0.1:{proxy.port}") as client:
         client.sendall(b"get %s\r\n" % b" ".join(b"k%d" % key for key in range(5000)))
         client.recv(100)

@@ -80,8 +80,18 @@ class Link:
         peer: Optional[tuple[str, int]] = writer.get_extra_info("peername")
         owners: dict[int, bool] = {}
         with suppress(OSError, asyncio.CancelledError):
-            upstream = await asyncio.open_connection(*self.server.address.split(":"))
             port = peer[1] if peer else 0
+            # A probe that gives up during a cut must not hold descriptors until that ends.
+            passage = asyncio.create_task(self.await_passage(port, owners))
+            greeting = await reader.read(1 << 16)
+            while not passage.done() and not reader.at_eof() and not reader.exception():
+                await asyncio.wait([passage], timeout=10 * POLL_SECONDS)
+            if not passage.done():
+                passage.cancel()
+                raise ConnectionAbortedError
+            upstream = await asyncio.open_connection(*self.server.address.split(":"))
+            upstream[1].write(greeting)
+            self.bytes += len(greeting)
             await asyncio.gather(self.pump(reader, upstream[1], port, owners),
                                  self.pump(upstream[0], writer, port, owners))
         writer.close()

@@ -6,7 +6,7 @@ from xml.etree import ElementTree
 
 import pytest
 
-from harness import mcring, pool_text
+from harness import BINARY, PLAIN_BINARY, mcring, pool_text
 
 SERVERS = [f"10.0.0.{number}:11211" for number in range(1, 6)]
 KEYS = "\n".join(f"user:{{{number % 900}}}:{number}" for number in range(30000))
@@ -48,7 +48,9 @@ def test_ring_draws_bars_and_pictures(lab):
 
 
 def plan(lab, old, new, *options):
-    result = mcring("plan", lab.file(old, "old.ini"), lab.file(new, "new.ini"), "--json", *options)
+    """The sanitizers would take long over its million keys, so only a few tests use them."""
+    result = mcring("plan", lab.file(old, "old.ini"), lab.file(new, "new.ini"), "--json", *options,
+                    binary=PLAIN_BINARY)
     assert result.returncode == 0, result.err
     return json.loads(result.out)
 
@@ -136,7 +138,7 @@ def test_ring_shows_the_shares_of_copies_by_server_and_zone(lab):
 def test_every_tool_warns_of_a_zone_that_will_evict_much_sooner(lab, zones, replicas, warns):
     path = lab.file(zoned(zones, replicas=replicas))
     for arguments in (["check", "-c", path], ["ring", "-c", path], ["plan", path, path]):
-        result = mcring(*arguments)
+        result = mcring(*arguments, binary=BINARY if zones == "aaab" else PLAIN_BINARY)
         assert result.returncode == 0
         assert ("evict much sooner than zone a" in result.out + result.err) == warns
 

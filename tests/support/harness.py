@@ -16,6 +16,7 @@ BINARY = os.environ.get("MCRING", str(ROOT / "build/asan/mcring"))
 # Sanitizers hold on to freed memory, so resident size is measured on the ordinary build.
 PLAIN_BINARY = str(ROOT / "build/mcring")
 MIB = 1 << 20
+PIECE = MIB
 UNKNOWN = b"SERVER_ERROR server failed; the outcome is unknown"
 RELEASE = release_of(MEMCACHED)
 HAS_LIFETIMES = RELEASE >= (1, 6)
@@ -71,7 +72,9 @@ class Client:
         self.close()
 
     def send(self, data):
-        self.socket.sendall(data)
+        """The timeout is for each piece, so that a busy machine may take long over a lot."""
+        for start in range(0, len(data), PIECE):
+            self.socket.sendall(data[start:start + PIECE])
 
     def line(self):
         line = self.file.readline()
@@ -88,12 +91,12 @@ class Client:
     def exchange(self, data):
         """Returns every byte that `data` causes."""
         self.send(data + b"version\r\n")
-        received = b""
+        received = bytearray()
         for _ in range(1 + len(re.findall(rb"(?m)^version\b", data))):
             while not (line := self.line()).startswith(b"VERSION "):
                 received += line + b"\r\n"
             received += line + b"\r\n"
-        return received[:-len(line) - 2]
+        return bytes(received[:-len(line) - 2])
 
     def rest(self):
         try:
@@ -252,7 +255,8 @@ class Proxy(Process):
 
     def lists(self, keys):
         """Each key's preference list."""
-        output = mcring("locate", "-c", self.path, "--all", stdin="\n".join(keys).encode()).out
+        output = mcring("locate", "-c", self.path, "--all", stdin="\n".join(keys).encode(),
+                        binary=PLAIN_BINARY).out
         return {key: rest for key, *rest in (line.split("\t") for line in output.splitlines())}
 
     def keys_on(self, *servers, count=1, prefix="key"):

@@ -281,7 +281,7 @@ struct config *config_parse(struct slice text, const char *file_name,
 
 char *config_read_file(const char *path, size_t *length, struct problem *problem)
 {
-    char *bytes = memory_zeroed(LARGEST_FILE + 1, 1);
+    char *bytes = memory_resize(NULL, LARGEST_FILE + 1, 1);
     FILE *file = fopen(path, "re");
     *length = file != NULL ? fread(bytes, 1, LARGEST_FILE + 1, file) : 0;
     bool is_read = (file != NULL && !ferror(file)) ||

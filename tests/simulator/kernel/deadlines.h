@@ -10,12 +10,15 @@
 
 struct deadline {
     uint64_t at;
-    uint64_t order;
     size_t place; /* It counts from 1, and is 0 while the deadline is in no heap. */
 };
 
 struct deadlines {
-    struct deadline **items;
+    struct heap_entry {
+        uint64_t at;
+        uint64_t order;
+        struct deadline *deadline;
+    } *items;
     size_t count;
     uint64_t added;
 };
@@ -28,7 +31,7 @@ void deadlines_remove(struct deadlines *heap, struct deadline *deadline);
 
 static inline struct deadline *deadlines_first(const struct deadlines *heap)
 {
-    return heap->count > 0 ? heap->items[0] : NULL;
+    return heap->count > 0 ? heap->items[0].deadline : NULL;
 }
 
 static inline bool deadline_is_set(const struct deadline *deadline)

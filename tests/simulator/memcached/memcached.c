@@ -81,7 +81,8 @@ static void split(struct call *call, struct slice line)
 static const struct known_verb *verb_of(const struct call *call)
 {
     ARRAY_EACH (verb, known_verbs, COUNT_OF(known_verbs)) {
-        if (slice_equal(verb->name, call->words[0]))
+        if (call->words[0].length > 0 && verb->name.data[0] == call->words[0].data[0] &&
+            slice_equal(verb->name, call->words[0]))
             return call_has(call, verb->needs) ? verb : NULL;
     }
     return NULL;

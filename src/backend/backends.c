@@ -23,13 +23,18 @@ void backend_note_state(struct backend *backend, enum server_state state)
     connection_hold(&backend->connection, state != SERVER_UP || backend->awaits_record);
 }
 
+static bool has_new_quarantine(const struct backend *backend)
+{
+    return backend->quarantines_begun != backend->connection.server->outages.quarantines_begun;
+}
+
 void backends_observe_all(struct backends *backends)
 {
     backends_refresh(backends);
     for (size_t index = 0; index < backends->thread->topology->server_count; index++) {
         struct backend *backend = backends->list[index];
         backend_observe(backend);
-        if (backend->quarantines_begun != backend->connection.server->outages.quarantines_begun)
+        if (has_new_quarantine(backend))
             loop_defer(&backends->thread->loop, &backend->review);
     }
 }
@@ -219,7 +224,7 @@ static void on_failure(struct connection *connection, const struct connection_fa
 static bool is_misrouted(const struct backend *backend)
 {
     return backend->routed_version < backend->owner->thread->cluster->fleets.lapse_version ||
-           backend->quarantines_begun != backend->connection.server->outages.quarantines_begun;
+           has_new_quarantine(backend);
 }
 
 static uint64_t will_write(struct connection *connection)
@@ -280,9 +285,7 @@ static void review(struct task *task)
     if (is_retired ? backend->connection.is_held
                    : !server_state_takes_requests(backend->seen_state))
         evacuate(backend, NULL);
-    bool has_news =
-        backend->quarantines_begun != backend->connection.server->outages.quarantines_begun;
-    if ((backend->awaits_record || has_news) && !is_retired &&
+    if ((backend->awaits_record || has_new_quarantine(backend)) && !is_retired &&
         !backend->owner->thread->loop.stopping)
         await_record(backend);
     if (is_retired && connection_is_idle(&backend->connection))

@@ -24,6 +24,13 @@ void *memory_resize(void *pointer, size_t count, size_t size)
     return memory_check(reallocarray(pointer, count > 0 ? count : 1, size));
 }
 
+/* The array has room up to the next power of two. */
+void *memory_grow(void *items, size_t count, size_t size)
+{
+    return (count & (count - 1)) == 0 ? memory_resize(items, count > 0 ? 2 * count : 1, size)
+                                      : items;
+}
+
 char *memory_string(struct slice text)
 {
     char *copy = memory_zeroed(text.length + 1, 1);

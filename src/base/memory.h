@@ -17,6 +17,9 @@ __attribute__((returns_nonnull)) void *memory_check(void *pointer);
 __attribute__((returns_nonnull)) void *memory_zeroed(size_t count, size_t size);
 __attribute__((returns_nonnull)) void *memory_resize(void *pointer, size_t count, size_t size);
 
+/* Makes room for one more item in an array that has only ever been allocated by this function. */
+__attribute__((returns_nonnull)) void *memory_grow(void *items, size_t count, size_t size);
+
 /* Returns a NUL-terminated copy of `text`. */
 __attribute__((returns_nonnull)) char *memory_string(struct slice text);
 

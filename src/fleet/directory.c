@@ -60,8 +60,7 @@ struct fleet_key directory_key(const struct fleet *fleet, uint64_t origin)
 
 struct numbers directory_parse(const struct reply *reply)
 {
-    struct numbers numbers =
-        numbers_parse(reply != NULL && reply->kind == REPLY_VALUE ? reply_value(reply) : SLICE(""));
+    struct numbers numbers = numbers_parse(reply_value_if_hit(reply));
     if (numbers.count < DIRECTORY_HEADER || (numbers.count - DIRECTORY_HEADER) % LISTING_SIZE != 0)
         numbers_free(&numbers);
     return numbers;
@@ -247,8 +246,7 @@ static void on_done(struct message *message, enum outcome outcome, const struct 
 static void on_token(struct message *message, enum outcome outcome, const struct reply *reply)
 {
     struct directory *directory = message->context;
-    struct slice value =
-        reply != NULL && reply->kind == REPLY_VALUE ? reply_value(reply) : SLICE("");
+    struct slice value = reply_value_if_hit(reply);
     ARRAY_EACH (gate, directory->gates, directory->gate_count) {
         uint64_t token = journal_gate_token(value);
         if (slice_equal(message->key, FLEET_KEY("gate", gate->outage)))

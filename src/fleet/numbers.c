@@ -7,11 +7,9 @@
 #include "base/memory.h"
 #include "protocol/token.h"
 
-/* The array has room up to the next power of two. */
 void numbers_add(struct numbers *numbers, uint64_t number)
 {
-    if ((numbers->count & (numbers->count - 1)) == 0)
-        numbers->items = memory_resize(numbers->items, MAX(2 * numbers->count, 1), sizeof number);
+    numbers->items = memory_grow(numbers->items, numbers->count, sizeof number);
     numbers->items[numbers->count++] = number;
 }
 

@@ -94,6 +94,13 @@ static size_t index_of(const struct pool_config *pool, uint64_t server)
     return index;
 }
 
+void quarantines_note_fate(struct quarantine *quarantine, uint64_t server, enum stand_in_fate fate)
+{
+    size_t index = index_of(quarantine->ring.pool, server);
+    if (index < quarantine->ring.pool->servers.count)
+        quarantine->fates[index] = (uint8_t)MAX(quarantine->fates[index], fate);
+}
+
 static struct quarantine *build(const struct contact *contact, struct numbers description,
                                 uint64_t id)
 {
@@ -105,11 +112,9 @@ static struct quarantine *build(const struct contact *contact, struct numbers de
     }
     struct quarantine *quarantine =
         quarantine_create(fleet_item_id(fleet, contact->server->shared_id, id), ring);
-    for (size_t at = DESCRIBED_HEADER; ring.config != NULL && at + 1 < description.count; at += 2) {
-        size_t index = index_of(ring.pool, description.items[at]);
-        if (index < ring.pool->servers.count)
-            quarantine->fates[index] = (uint8_t)MIN(description.items[at + 1], FATE_LOST);
-    }
+    for (size_t at = DESCRIBED_HEADER; ring.config != NULL && at + 1 < description.count; at += 2)
+        quarantines_note_fate(quarantine, description.items[at],
+                              MIN(description.items[at + 1], FATE_LOST));
     return quarantine;
 }
 
@@ -176,8 +181,7 @@ static void on_description(struct message *message, enum outcome outcome, const 
         state->description.count > 0 ||
         !slice_equal(message->key, slice_of(key_of(contact, "quarantine", state->id).text)))
         return;
-    struct numbers description =
-        numbers_parse(reply != NULL && reply->kind == REPLY_VALUE ? reply_value(reply) : SLICE(""));
+    struct numbers description = numbers_parse(reply_value_if_hit(reply));
     if (description.count < DESCRIBED_HEADER)
         numbers_free(&description);
     if (description.count > 0 || state->stage == QUARANTINE_UNREAD)

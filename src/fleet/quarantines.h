@@ -28,6 +28,9 @@ void quarantines_follow(struct fleet *fleet, bool is_confirmed);
 /* Whether the workers know of the quarantine that the record names, if it names one. */
 bool quarantines_are_in_force(const struct contact *contact);
 
+/* Raises the fate of the server with that shared id, if the quarantine's ring has it. */
+void quarantines_note_fate(struct quarantine *quarantine, uint64_t server, enum stand_in_fate fate);
+
 /*
  * Takes over `found`, widens it by the present one, and sends the item that describes it. Returns
  * its id, for a NOTE_REPLAYED.

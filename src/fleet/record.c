@@ -63,19 +63,13 @@ static void sort(void *items, size_t count, size_t size, int (*compare)(const vo
         qsort(items, count, size, compare);
 }
 
-/* The array has room up to the next power of two. */
-static void *grow(void *items, size_t count, size_t size)
-{
-    return (count & (count - 1)) == 0 ? memory_resize(items, MAX(2 * count, 1), size) : items;
-}
-
 struct server_ids record_servers(const struct record *record, size_t first, size_t count)
 {
     struct server_ids ids = {0};
     ARRAY_EACH (ring, record->rings + first, count) {
         struct slice text = slice_of(ring->text != NULL ? ring->text : "");
         for (struct address address; ring_next_server(&text, &address);) {
-            ids.items = grow(ids.items, ids.count, sizeof *ids.items);
+            ids.items = memory_grow(ids.items, ids.count, sizeof *ids.items);
             ids.items[ids.count++] = outages_shared_id(&address);
         }
     }
@@ -117,7 +111,7 @@ struct debt record_debt(const struct record *record, uint64_t server)
 
 static void add_debt(struct record *record, struct debt debt)
 {
-    record->debts = grow(record->debts, record->debt_count, sizeof debt);
+    record->debts = memory_grow(record->debts, record->debt_count, sizeof debt);
     record->debts[record->debt_count++] = debt;
 }
 
@@ -130,7 +124,7 @@ void record_raise(struct record *record, uint64_t server, enum debt_count count,
 
 void record_add_note(struct record *record, struct outage_note note)
 {
-    record->notes = grow(record->notes, record->note_count, sizeof note);
+    record->notes = memory_grow(record->notes, record->note_count, sizeof note);
     record->notes[record->note_count++] = note;
 }
 
@@ -146,7 +140,7 @@ struct server_address record_address(const struct record *record, uint64_t serve
 void record_add_address(struct record *record, struct server_address address)
 {
     address.serial = MIN(address.serial, LARGEST_NUMBER);
-    record->addresses = grow(record->addresses, record->address_count, sizeof address);
+    record->addresses = memory_grow(record->addresses, record->address_count, sizeof address);
     record->addresses[record->address_count++] = address;
 }
 

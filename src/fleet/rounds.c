@@ -1,7 +1,5 @@
 #include "fleet/rounds.h"
 
-#include <stdlib.h>
-
 #include "base/log.h"
 #include "fleet/addresses.h"
 #include "fleet/copy.h"
@@ -51,7 +49,7 @@ static void end(struct fleet *fleet)
 
 static void measure_round_trip(struct fleet *fleet)
 {
-    struct server_ids times = {memory_zeroed(fleet->contact_count + 1, sizeof *times.items)};
+    struct server_ids times = {(uint64_t[WITNESSES]){0}};
     CONTACTS_EACH (contact, fleet) {
         if (contact->copy.round_trip != 0 && contact->membership != MEMBER_OF_VOTE &&
             times.count < WITNESSES)
@@ -61,7 +59,6 @@ static void measure_round_trip(struct fleet *fleet)
     fleet->round.round_trip = MIN(times.items[times.count > 0 ? (times.count - 1) / 2 : 0],
                                   pool_patience(fleet->vote.pool));
     fleet->recovery->sweep_time = ROUND_TRIPS_OF_A_SWEEP * fleet->round.round_trip;
-    free(times.items);
 }
 
 /* After a pause of this proxy, a server that was slow before it may be the only one with news. */

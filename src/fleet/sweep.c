@@ -81,7 +81,6 @@ struct sweep {
     uint64_t origin;
     struct debt debt;
     uint64_t claimed_at;
-    uint64_t purged_at;    /* When the purge began. */
     uint64_t sealed_at;    /* When the seal was first confirmed, or 0. */
     uint64_t sealed_stamp; /* The record's clock at that time. */
     struct located_list journals;
@@ -95,6 +94,7 @@ struct sweep {
     bool knows_ring;          /* The ring of `fates` has placed all the hints. */
     uint64_t quarantine;      /* The id of the one that it leaves, or 0. */
     struct purge *purge;
+    bool tries_purge;
     bool was_deserted; /* Every proxy had left the server when the purge began. */
     bool is_empty;     /* Such a purge has ended, so no hint matters. */
 };
@@ -118,8 +118,7 @@ static void set_back(struct sweep *sweep, enum setback setback)
 
 static void add_located(struct located_list *list, struct located item)
 {
-    if ((list->count & (list->count - 1)) == 0)
-        list->items = memory_resize(list->items, MAX(2 * list->count, 1), sizeof item);
+    list->items = memory_grow(list->items, list->count, sizeof item);
     list->items[list->count++] = item;
 }
 
@@ -131,21 +130,12 @@ static bool forgets(const struct sweep *sweep)
            HINT_OVERFLOW_FORGET;
 }
 
-static void note_fate(struct sweep *sweep, uint64_t server, enum stand_in_fate fate)
-{
-    const struct pool_config *pool = sweep->fates->ring.pool;
-    for (size_t index = 0; index < pool->servers.count; index++) {
-        if (outages_shared_id(&pool->servers.items[index].address) == server)
-            sweep->fates->fates[index] = (uint8_t)MAX(sweep->fates->fates[index], fate);
-    }
-}
-
 static void note_loss(struct sweep *sweep, uint64_t place, enum loss loss)
 {
     if (sweep->fates == NULL || forgets(sweep))
         return;
     sweep->loss = MAX(sweep->loss, loss);
-    note_fate(sweep, place, FATE_LOST);
+    quarantines_note_fate(sweep->fates, place, FATE_LOST);
 }
 
 /* If every proxy has left that server, no other will do better. */
@@ -268,7 +258,7 @@ static void on_directory(struct message *message, enum outcome outcome, const st
     if (outcome == OUTCOME_ANSWERED && (stamp == 0 || stamp >= opened_at))
         note_lost_directory(sweep, place);
     else if (outcome == OUTCOME_ANSWERED && directory.items[DIRECTORY_LAST_OUTAGE] >= opened_at)
-        note_fate(sweep, place, FATE_PASSED_OVER);
+        quarantines_note_fate(sweep->fates, place, FATE_PASSED_OVER);
     LISTINGS_EACH (listing, directory) {
         if (covers(sweep, listing[LISTING_SERVER], listing[LISTING_SERIAL]))
             add_located(&sweep->journals,
@@ -355,7 +345,7 @@ static void list_journals(struct sweep *sweep)
     CONTACTS_EACH (place, fleet) {
         struct debt debt = contact_debt(place);
         if (debt.counts[DEBT_OPENED] > debt.replayed)
-            note_fate(sweep, debt.server, FATE_PASSED_OVER);
+            quarantines_note_fate(sweep->fates, debt.server, FATE_PASSED_OVER);
         if (may_have_journal(place, sweep->contact, sweep->debt.opened_at))
             ask_place(sweep, debt.server, VERB_GET,
                       slice_of(directory_key(fleet, sweep->origin).text), on_directory);
@@ -543,7 +533,7 @@ static void purge_if_owed(struct sweep *sweep)
     if (!needs_purge(sweep))
         return;
     sweep->outstanding++;
-    sweep->purged_at = clock_milliseconds();
+    sweep->tries_purge = true;
     sweep->was_deserted = is_deserted(sweep);
     sweep->purge = purge_start(
         (struct purge_order){recovery->loop, recovery->counters, sweep->contact->server,
@@ -596,7 +586,7 @@ static void settle(struct sweep *sweep)
     }
     if (sweep->loss != LOSS_NONE && !sweep->is_empty)
         propose_quarantine(sweep);
-    if (counts[DEBT_FLUSH_OWED] > counts[DEBT_FLUSH_DONE] && sweep->purged_at == 0) {
+    if (counts[DEBT_FLUSH_OWED] > counts[DEBT_FLUSH_DONE] && !sweep->tries_purge) {
         send_to(sweep, sweep->contact,
                 own_classic(blocks_of(sweep), VERB_FLUSH_ALL, SLICE(""), 0, 0), on_flushed);
         claim(sweep, VERB_ADD, on_done);
@@ -826,7 +816,7 @@ static bool is_due(const struct contact *contact, uint64_t now)
 static void continue_sweep(struct sweep *sweep, uint64_t now)
 {
     if (sweep->contact != NULL && now - sweep->claimed_at >= SECOND_MS)
-        claim(sweep, sweep->purged_at != 0 ? VERB_SET : VERB_TOUCH, on_done);
+        claim(sweep, sweep->tries_purge ? VERB_SET : VERB_TOUCH, on_done);
     if (sweep->awaits_round) {
         sweep->awaits_round = false;
         count_done(sweep);

@@ -7,8 +7,7 @@
 
 static void on_index(struct message *message, enum outcome outcome, const struct reply *reply)
 {
-    struct slice index =
-        reply != NULL && reply->kind == REPLY_VALUE ? reply_value(reply) : SLICE("");
+    struct slice index = reply_value_if_hit(reply);
     journal_take_index_token(&index);
     for (uint64_t segment; journal_take_segment(&index, &segment);)
         contact_ask(message->context, VERB_TOUCH, FLEET_KEY("segment", segment), JOURNAL_SECONDS,

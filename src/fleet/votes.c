@@ -117,8 +117,7 @@ static void send_to_anchors(struct fleet *fleet, const char *kind, uint64_t ques
 static void on_age_read(struct message *message, enum outcome outcome, const struct reply *reply)
 {
     struct fleet *fleet = message->context;
-    struct numbers numbers =
-        numbers_parse(reply != NULL && reply->kind == REPLY_VALUE ? reply_value(reply) : SLICE(""));
+    struct numbers numbers = numbers_parse(reply_value_if_hit(reply));
     uint64_t now = (uint64_t)time(NULL);
     if (numbers.count == 2 && numbers.items[1] < now) {
         fleet->votes.aged_list = numbers.items[0];

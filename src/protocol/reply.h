@@ -107,3 +107,9 @@ static inline struct slice reply_value(const struct reply *reply)
     value.length -= MIN(value.length, 2);
     return value;
 }
+
+/* Returns the value of a classic hit. It is empty for any other reply, and for NULL. */
+static inline struct slice reply_value_if_hit(const struct reply *reply)
+{
+    return reply != NULL && reply->kind == REPLY_VALUE ? reply_value(reply) : SLICE("");
+}

@@ -18,7 +18,7 @@ struct deadlines {
         uint64_t at;
         uint64_t order;
         struct deadline *deadline;
-    } *items;
+    } * items;
     size_t count;
     uint64_t added;
 };

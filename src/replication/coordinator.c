@@ -392,13 +392,16 @@ static bool replace_secondaries(struct write_batch *batch)
     if (!key_lock_renew_holders(&batch->lock))
         return false;
     batch->home = holders_get(&batch->lock.holders, home);
+    /* A batch that is aborted must have no message outstanding. */
+    if (batch->home == NULL || !batch->home->is_live)
+        return false;
     batch->source = batch->lock.holders.primary;
     batch->item = batch->item == ITEM_FETCHED ? ITEM_AT_HOME : batch->item;
     batch->secondaries = SECONDARIES_OUTDATED;
     batch->lost_secondary = batch->has_cleaned = false;
     vet_holders(batch);
     begin_journalling(batch);
-    return batch->home != NULL && batch->home->is_live;
+    return true;
 }
 
 static void abort_batch(struct write_batch *batch)

@@ -134,6 +134,9 @@ struct round_state {
     uint64_t sync; /* The workers' `syncs_wanted` when it began. */
     bool publishes;
     bool asks_all;
+    bool is_interrupted;   /* The proxy has been paused or isolated, so the round begins again. */
+    bool was_isolated;     /* When it last looked, every server was slow. */
+    uint64_t forgot_at;    /* When it last gave the slow servers another chance for that reason. */
     uint64_t round_trip;   /* The median of the servers', in milliseconds. */
     uint64_t wanted_after; /* The next should begin this long after it began. */
     uint64_t watched_at;   /* When it last looked for servers that are silent. */

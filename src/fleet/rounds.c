@@ -61,15 +61,35 @@ static void measure_round_trip(struct fleet *fleet)
     fleet->recovery->sweep_time = ROUND_TRIPS_OF_A_SWEEP * fleet->round.round_trip;
 }
 
-/* After a pause of this proxy, a server that was slow before it may be the only one with news. */
-static void forget_silences_if_paused(struct fleet *fleet, uint64_t now)
+/*
+ * After this proxy was paused or isolated, a server that has been silent or has failed may be the
+ * only one with news. TCP may have backed off for long on its connection, so it gets a new one.
+ */
+static void forget_silences(struct fleet *fleet, uint64_t now)
 {
-    bool was_paused = now - fleet->round.watched_at >= PAUSE_MS;
-    fleet->round.watched_at = now;
-    ARRAY_EACH (contact, fleet->contacts, was_paused ? fleet->contact_count : 0) {
-        (*contact)->progress_at = now;
-        (*contact)->is_slow &= (*contact)->has_failed;
+    fleet->round.is_interrupted = true;
+    fleet->round.was_isolated = false;
+    fleet->round.forgot_at = now;
+    CONTACTS_EACH (contact, fleet) {
+        contact->progress_at = now;
+        if (contact->is_slow && !connection_is_idle(&contact->connection))
+            connection_close(&contact->connection, OUTCOME_LOST);
+        contact->is_slow = contact->has_failed = false;
     }
+}
+
+/* If every server is always slow, each round looks like the end of an isolation. */
+static void note_interruptions(struct fleet *fleet, uint64_t now)
+{
+    struct round_state *round = &fleet->round;
+    bool was_paused = now - round->watched_at >= PAUSE_MS, is_isolated = true;
+    round->watched_at = now;
+    CONTACTS_EACH (contact, fleet)
+        is_isolated &= contact->is_slow || !contact_is_member(contact);
+    if (fleet->has_served && (was_paused || (round->was_isolated && !is_isolated)))
+        forget_silences(fleet, now);
+    else
+        round->was_isolated = is_isolated && now - round->forgot_at >= 2 * RETRY_MS;
 }
 
 /* Until some server has answered, nothing shows how far away they are. */
@@ -77,7 +97,7 @@ static void note_silences(struct fleet *fleet)
 {
     uint64_t now = clock_milliseconds();
     bool has_answer = false;
-    forget_silences_if_paused(fleet, now);
+    note_interruptions(fleet, now);
     measure_round_trip(fleet);
     CONTACTS_EACH (contact, fleet)
         has_answer |= contact->copy.first_answered_at != 0;
@@ -137,7 +157,8 @@ static void ask_the_rest(struct fleet *fleet)
     }
 }
 
-static void choose_anchors(struct fleet *fleet)
+/* Returns how many there are. */
+static size_t choose_anchors(struct fleet *fleet)
 {
     size_t count = 0;
     enum membership membership = MEMBER_OF_NOTHING;
@@ -147,10 +168,14 @@ static void choose_anchors(struct fleet *fleet)
         membership = contact->is_anchor ? contact->membership : membership;
         count += contact->is_anchor;
     }
+    return count;
 }
 
-/* A server that is down is left to its monitor's probes. */
-static void retry_slow_contacts(struct fleet *fleet, uint64_t now)
+/*
+ * A server that is down is left to its monitor's probes, unless it would be an anchor. Those wait
+ * for one that flaps, and meanwhile it may have the only copy that the other proxies reach.
+ */
+static void retry_slow_contacts(struct fleet *fleet, uint64_t now, bool lacks_anchors)
 {
     size_t count = 0;
     CONTACTS_EACH (contact, fleet) {
@@ -159,7 +184,7 @@ static void retry_slow_contacts(struct fleet *fleet, uint64_t now)
         bool is_due =
             !contact->is_vouched
                 ? now >= contact->retry_at || now - contact->created_at < RETRY_MS
-                : contact->is_slow && contact->server->state != SERVER_DOWN &&
+                : contact->is_slow && (lacks_anchors || contact->server->state != SERVER_DOWN) &&
                       (has_returned || (now >= contact->retry_at && count++ < MOST_RETRIES));
         if (is_due && !contact->copy.is_busy && contact->membership != MEMBER_OF_VOTE) {
             contact->retry_at = now + RETRY_MS;
@@ -236,7 +261,8 @@ static void begin(struct timer *timer)
     fleet->must_publish = false;
     debts_collect(fleet);
     note_silences(fleet);
-    choose_anchors(fleet);
+    round->is_interrupted = false;
+    bool lacks_anchors = choose_anchors(fleet) < ANCHORS;
     CONTACTS_EACH (contact, fleet) {
         close_if_idle(contact, now);
         contact->is_asked = false;
@@ -254,7 +280,7 @@ static void begin(struct timer *timer)
     else
         ask_the_rest(fleet);
     fleet->has_ring_news = false;
-    retry_slow_contacts(fleet, now);
+    retry_slow_contacts(fleet, now, lacks_anchors);
     rotate(fleet, now);
     await_answers(fleet);
 }
@@ -395,6 +421,13 @@ static void advance(struct task *task)
     bool awaits_any = false;
     if (!round->is_running)
         return;
+    note_interruptions(fleet, clock_milliseconds());
+    if (round->is_interrupted) {
+        fleet->must_publish |= round->publishes;
+        fleet_wake(fleet, 0);
+        end(fleet);
+        return;
+    }
     CONTACTS_EACH (contact, fleet) {
         if (is_awaited(contact) && !contact->is_slow)
             return;

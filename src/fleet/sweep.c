@@ -535,9 +535,10 @@ static void purge_if_owed(struct sweep *sweep)
     sweep->outstanding++;
     sweep->tries_purge = true;
     sweep->was_deserted = is_deserted(sweep);
-    sweep->purge = purge_start(
-        (struct purge_order){recovery->loop, recovery->counters, sweep->contact->server,
-                             pool_patience(sweep->fleet->vote.pool), NULL, on_purged, sweep});
+    sweep->purge =
+        purge_start((struct purge_order){recovery->loop, recovery->counters, sweep->contact->server,
+                                         pool_patience(sweep->fleet->vote.pool), NULL, on_purged,
+                                         sweep, claim_key(sweep), CLAIM_SECONDS});
 }
 
 static void on_flushed(struct message *message, enum outcome outcome, const struct reply *reply)

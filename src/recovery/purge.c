@@ -8,7 +8,6 @@
 #include "base/memory.h"
 #include "base/threads.h"
 #include "protocol/cas.h"
-#include "protocol/fleet_items.h"
 
 #define LONGEST_LIST (8 * MIB)
 #define KEYS_AT_ONCE 512
@@ -59,6 +58,11 @@ static enum purge_status flush(struct purge *purge)
         return PURGE_DONE;
     sync_send(&purge->sync, own_classic(blocks_of(purge), VERB_FLUSH_ALL, SLICE(""), 0, 0),
               on_flushed, purge);
+    if (purge->order.claim.text[0] != '\0')
+        sync_send(&purge->sync,
+                  own_classic(blocks_of(purge), VERB_SET, slice_of(purge->order.claim.text),
+                              purge->order.claim_seconds, 0),
+                  NULL, NULL);
     return await_replies(purge);
 }
 

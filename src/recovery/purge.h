@@ -10,6 +10,7 @@
 
 #include "cluster/cluster.h"
 #include "net/loop.h"
+#include "protocol/fleet_items.h"
 
 /* Each is for the log, with the server's address and why it should be emptied. */
 #define NOT_EMPTIED "server %s was not flushed: %s, but it refuses flush_all and key dumps"
@@ -39,6 +40,9 @@ struct purge_order {
     /* It runs on the loop's thread, and never before purge_start() has returned. */
     void (*ended)(void *context, const struct purge_result *result);
     void *context;
+    /* Unless it is empty, this item is stored again right behind each flush, which removes it. */
+    struct fleet_key claim;
+    int32_t claim_seconds;
 };
 
 struct purge;

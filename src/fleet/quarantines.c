@@ -343,7 +343,8 @@ uint64_t quarantines_propose(struct contact *contact, struct quarantine *found, 
     numbers_free(&state->proposed);
     state->proposed = describe(found, contact->view.quarantine, loss);
     state->proposed_id = (uint32_t)fleet_random(contact->fleet) | 1;
-    if (loss == LOSS_OF_ITEM && quarantines_are_noticed(contact))
+    if (loss == LOSS_OF_ITEM && contact_debt(contact).deserted_at != 0 &&
+        quarantines_are_noticed(contact))
         contact_ask(contact, VERB_ADD, slice_of(key_of(contact, "mark", state->proposed_id).text),
                     MARK_SECONDS, NULL, NULL);
     store(contact, state->proposed_id, state->proposed, done, context);

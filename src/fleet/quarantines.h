@@ -6,8 +6,9 @@
  *
  *     NONE --> UNREAD --> WAITING, for the notice --> MARKED <--> SCANNING --> NONE
  *
- * Until a second after the seal, a write can pass a gate that the sweep could not reach. If there
- * may be one, the mark is stored only then, and until it is, the keys miss.
+ * Until a second after the seal, a write can pass a gate that the sweep could not reach, and a
+ * proxy that has not left the server can give an old item a new CAS value, as `append` does. If
+ * either may happen, the mark is stored only after that second, and until it is, the keys miss.
  */
 #pragma once
 

@@ -606,6 +606,23 @@ static void expire(struct sweep *sweep, const struct located_list *list, const c
     }
 }
 
+/*
+ * With replicas, a copy that no hint names any more also passes for a stand-in's in the outage of
+ * another replica, if its gate is older. Proxies may still write to that replica while its outage
+ * is young, which would leave the copy behind. So such an outage gives way to a new one.
+ */
+static void seal_young_outages(struct fleet *fleet)
+{
+    struct record *record = &fleet->record;
+    CONTACTS_EACH (other, fleet) {
+        struct debt debt = contact_debt(other);
+        if (!debt_takes_hints(debt) || debt.deserted_at != 0)
+            continue;
+        record_raise(record, debt.server, DEBT_SEALED, debt.counts[DEBT_OPENED]);
+        record_tidy(record);
+    }
+}
+
 /* The outages stay open during a quarantine, since release 2 would serve its keys otherwise. */
 static void close_outages(struct sweep *sweep)
 {
@@ -613,6 +630,8 @@ static void close_outages(struct sweep *sweep)
     struct contact *contact = sweep->contact;
     const struct debt *debt = &sweep->debt;
     bool has_ended = sweep->quarantine == debt->quarantine && contact_debt(contact).quarantine == 0;
+    if (sweep->loss != LOSS_NONE && fleet->recovery->cluster->topology->has_replicas)
+        seal_young_outages(fleet);
     if (sweep->loss != LOSS_NONE)
         doubts_raise(contact);
     if (sweep->quarantine != 0 && !has_ended)

@@ -56,6 +56,7 @@ static const char *const losses[LOSS_COUNT] = {
     "a server that may have some of its hints is out of reach",
     "the ring has changed, and some of its hints are lost",
     "the fleet's record was replaced",
+    "it is owed a flush, and refuses flush_all and key dumps",
 };
 
 static struct fleet_key key_of(const struct contact *contact, const char *kind, uint64_t id)
@@ -63,10 +64,10 @@ static struct fleet_key key_of(const struct contact *contact, const char *kind, 
     return fleet_key(kind, fleet_item_id(contact->fleet, contact->server->shared_id, id));
 }
 
-static const char *cause_in(struct numbers description)
+static enum loss loss_in(struct numbers description)
 {
     uint64_t loss = description.count > 0 ? description.items[DESCRIBED_LOSS] : LOSS_NONE;
-    return losses[loss < LOSS_COUNT ? loss : LOSS_NONE];
+    return loss < LOSS_COUNT ? (enum loss)loss : LOSS_NONE;
 }
 
 static void enter(struct contact *contact, enum quarantine_stage stage)
@@ -167,7 +168,7 @@ static void put_in_force(struct contact *contact, struct numbers description)
     log_limited(LOG_WARNING,
                 "fleet %s: about %.0f%% of the keys of server %s are in quarantine, because %s",
                 fleet_name(contact->fleet), 100 * state->share, contact->server->address.text,
-                cause_in(description));
+                losses[loss_in(description)]);
     enter(contact, QUARANTINE_WAITING);
     fleet_wake(contact->fleet, 0);
 }
@@ -208,7 +209,8 @@ static void on_scanned(void *context, const struct purge_result *result)
     const char *name = contact->server->address.text;
     state->purge = NULL;
     state->is_hopeless = result->status == PURGE_IMPOSSIBLE &&
-                         !server_has(contact->server, FEATURE_FLUSH | FEATURE_FLUSH_ENABLED);
+                         (!server_has(contact->server, FEATURE_FLUSH | FEATURE_FLUSH_ENABLED) ||
+                          loss_in(state->description) == LOSS_OF_FLUSH);
     state->retry_at = clock_milliseconds() +
                       (result->status == PURGE_IMPOSSIBLE ? IMPOSSIBLE_RETRY_MS : FAILED_RETRY_MS);
     enter(contact, QUARANTINE_MARKED);
@@ -341,7 +343,8 @@ uint64_t quarantines_propose(struct contact *contact, struct quarantine *found, 
 {
     struct quarantine_state *state = state_of(contact);
     numbers_free(&state->proposed);
-    state->proposed = describe(found, contact->view.quarantine, loss);
+    state->proposed = describe(found, contact->view.quarantine,
+                               loss_in(state->description) == LOSS_OF_FLUSH ? LOSS_OF_FLUSH : loss);
     state->proposed_id = (uint32_t)fleet_random(contact->fleet) | 1;
     if (loss == LOSS_OF_ITEM && contact_debt(contact).deserted_at != 0 &&
         quarantines_are_noticed(contact))
@@ -358,7 +361,7 @@ bool quarantines_report(const struct contact *contact, struct quarantine_report 
     if (state == NULL || state->stage == QUARANTINE_NONE)
         return false;
     *report = (struct quarantine_report){
-        state->stage != QUARANTINE_UNREAD ? state->share : 1, cause_in(state->description),
+        state->stage != QUARANTINE_UNREAD ? state->share : 1, losses[loss_in(state->description)],
         contact->server->state != SERVER_UP ? "the server to return"
         : state->stage < QUARANTINE_MARKED  ? "every proxy to hear of it"
         : state->is_hopeless                ? "the server to allow flush_all or key dumps"

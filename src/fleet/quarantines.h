@@ -20,6 +20,7 @@ enum loss {
     LOSS_OF_REACH,
     LOSS_OF_RING,
     LOSS_OF_RECORD,
+    LOSS_OF_FLUSH, /* The server must be emptied, and can be neither listed nor flushed. */
     LOSS_COUNT,
 };
 

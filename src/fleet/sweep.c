@@ -499,6 +499,14 @@ static bool awaits_desertion(const struct sweep *sweep)
     return needs_purge(sweep) && !is_simple && !is_deserted(sweep);
 }
 
+/* The record has a quarantine as the result of an outage, so one is opened if need be. */
+static void replace_flush_by_quarantine(struct sweep *sweep)
+{
+    struct debt now = contact_debt(sweep->contact);
+    sweep->loss = LOSS_OF_FLUSH;
+    sweep->debt.counts[DEBT_OPENED] = MAX(now.counts[DEBT_OPENED], now.replayed + 1);
+}
+
 static void on_purged(void *context, const struct purge_result *result)
 {
     struct sweep *sweep = context;
@@ -518,6 +526,9 @@ static void on_purged(void *context, const struct purge_result *result)
             sweep->debt.counts[DEBT_OPENED] = contact_debt(sweep->contact).counts[DEBT_OPENED];
     } else if (result->status == PURGE_FAILED) {
         set_back(sweep, SETBACK_FAILED);
+    } else if (is_vital(sweep) && !forgets(sweep) &&
+               server_tells_age(server, sweep->fleet->vote.pool)) {
+        replace_flush_by_quarantine(sweep);
     } else if (is_vital(sweep) && !forgets(sweep)) {
         set_back(sweep, SETBACK_REFUSED);
         log_limited(LOG_ERROR, STAYS_DOWN, server->address.text, cause);
@@ -712,6 +723,7 @@ static void seal(struct sweep *sweep)
     const struct debt *debt = &sweep->debt;
     if (debt->counts[DEBT_OPENED] <= debt->replayed)
         return;
+    record_raise(&sweep->fleet->record, debt->server, DEBT_OPENED, debt->counts[DEBT_OPENED]);
     record_raise(&sweep->fleet->record, debt->server, DEBT_SEALED, debt->counts[DEBT_OPENED]);
     fleet_note_change(sweep->fleet, true);
     fleet_wake(sweep->fleet, 0);

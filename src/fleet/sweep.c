@@ -23,6 +23,7 @@
 #define THAW_MS 100
 /* A proxy that reaches every journal gets this long to do better than one that does not. */
 #define BLOCKED_PATIENCE_MS (2 * SECOND_MS)
+#define SECOND_SWEEP_MS 250
 #define RETRY_MS 500
 #define COPY_WAIT_MS 20
 #define SEGMENTS_AT_ONCE 32
@@ -77,6 +78,7 @@ struct sweep {
     enum setback setback;
     unsigned outstanding;
     bool awaits_round; /* That counts as outstanding. */
+    bool is_second;    /* It has its own claim, since the proxy with the first may be stuck. */
     bool is_impatient; /* A journal that is out of reach counts as lost. */
     uint64_t origin;
     struct debt debt;
@@ -106,7 +108,7 @@ static struct blocks *blocks_of(const struct sweep *sweep)
 
 static struct fleet_key claim_key(const struct sweep *sweep)
 {
-    return fleet_key("sweep",
+    return fleet_key(sweep->is_second ? "second-sweep" : "sweep",
                      fleet_item_id(sweep->fleet, sweep->debt.server,
                                    sweep->debt.replayed + sweep->debt.counts[DEBT_FLUSH_DONE]));
 }
@@ -675,8 +677,10 @@ static void give_up(struct sweep *sweep)
 {
     struct contact *contact = sweep->contact;
     uint64_t now = clock_milliseconds();
-    if (sweep->setback == SETBACK_BUSY)
+    if (sweep->setback == SETBACK_BUSY) {
+        contact->claim_seen_at = contact->claim_seen_at != 0 ? contact->claim_seen_at : now;
         return;
+    }
     if (sweep->setback == SETBACK_BLOCKED && contact->blocked_since == 0)
         contact->blocked_since = now;
     contact->next_sweep = sweep->setback > SETBACK_BLOCKED ? now + RETRY_MS : now;
@@ -798,16 +802,37 @@ static void advance(struct task *task)
     }
 }
 
-/* A proxy that is sure to be blocked must not take the claim from one that may not be. */
-static bool would_be_blocked(const struct sweep *sweep)
+/*
+ * A proxy that is sure to be blocked must not take the claim from one that may not be. It tries the
+ * servers that block it again instead, since their failures may be over.
+ */
+static bool retry_blocking_places(const struct sweep *sweep, uint64_t now)
 {
+    bool is_blocked = false;
     CONTACTS_EACH (place, sweep->fleet) {
-        if (is_out_of_reach(place) &&
-            may_have_journal(place, sweep->contact, sweep->debt.opened_at) &&
-            is_worth_waiting_for(sweep, place->server->shared_id))
-            return true;
+        if (!is_out_of_reach(place) ||
+            !may_have_journal(place, sweep->contact, sweep->debt.opened_at) ||
+            !is_worth_waiting_for(sweep, place->server->shared_id))
+            continue;
+        is_blocked = true;
+        if (!place->copy.is_busy && now - place->copy.sent_at >= SHORTEST_OUTAGE_MS)
+            copy_sync(place);
     }
-    return false;
+    return is_blocked;
+}
+
+/*
+ * A proxy that is killed or paused keeps its claim for seconds, and the server would leave service
+ * for all. So one more may sweep an outage that is young, and has few hints.
+ */
+static bool doubts_first_sweep(const struct sweep *sweep, uint64_t now)
+{
+    const struct contact *contact = sweep->contact;
+    return contact->claim_seen_at != 0 && !contact->monitor->is_ejected &&
+           now - contact->claim_seen_at >=
+               SECOND_SWEEP_MS + 2 * sweep->fleet->recovery->sweep_time &&
+           sweep->debt.counts[DEBT_FLUSH_OWED] <= sweep->debt.counts[DEBT_FLUSH_DONE] &&
+           !needs_purge(sweep);
 }
 
 /* A server that is in use here must not become overdue meanwhile. */
@@ -815,14 +840,16 @@ static void start(struct contact *contact, uint64_t now)
 {
     struct fleet *fleet = contact->fleet;
     uint64_t patience =
-        contact->monitor->phase == PHASE_SERVING ? LEASE_MS / 2 : BLOCKED_PATIENCE_MS;
+        (contact->monitor->phase == PHASE_SERVING ? LEASE_MS / 2 : BLOCKED_PATIENCE_MS) +
+        2 * fleet->recovery->sweep_time;
     struct sweep model = {.task.run = advance,
                           .fleet = fleet,
                           .contact = contact,
                           .origin = fleet->record.origin,
                           .debt = contact_debt(contact)};
     model.is_impatient = contact->blocked_since != 0 && now - contact->blocked_since >= patience;
-    if (would_be_blocked(&model)) {
+    model.is_second = doubts_first_sweep(&model, now);
+    if (retry_blocking_places(&model, now)) {
         contact->blocked_since = contact->blocked_since != 0 ? contact->blocked_since : now;
         fleet_wake(fleet, SHORTEST_OUTAGE_MS / 2);
         return;
@@ -865,6 +892,8 @@ void sweeps_start(struct fleet *fleet)
         /* Only an outage that no proxy at all has been able to sweep counts as lost. */
         if (contact->swept != debt.replayed || contact->is_slow || !debt_is_owed(debt))
             contact->blocked_since = 0;
+        if (contact->swept != debt.replayed || !debt_is_behind(debt))
+            contact->claim_seen_at = 0;
         contact->swept = debt.replayed;
         if (!debt_is_behind(debt) || !is_due(contact, now) || !addresses_allow_sweep(contact))
             continue;

@@ -249,6 +249,9 @@ static void append(struct journal_hint *hint)
         hint->write->has_failed = true;
         hint->write->lost_place = hint->place;
     }
+    /* A write that waited for room would keep the absent server from returning. */
+    if (choice.id == 0 && clock_milliseconds() < hint->place->outages.full_until)
+        hint->write->has_failed = true;
     if (choice.id == 0) {
         cluster_wake_fleets(thread_of(hint->write)->cluster);
         return;

@@ -19,6 +19,7 @@
 struct outages {
     _Atomic uint32_t quarantines;       /* The views that have one now. */
     _Atomic uint32_t quarantines_begun; /* What was routed before this rose is routed again. */
+    _Atomic uint64_t full_until; /* It has had no room for a gate, so no write waits for one. */
     pthread_mutex_t mutex;
     struct list views;
 };

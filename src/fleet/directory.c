@@ -242,6 +242,13 @@ static void on_done(struct message *message, enum outcome outcome, const struct 
         end(directory, !directory->has_failed && is_current);
 }
 
+static void on_added(struct message *message, enum outcome outcome, const struct reply *reply)
+{
+    if (reply != NULL && reply_is(reply, REPLY_ERRORS))
+        message->server->outages.full_until = clock_milliseconds() + RETRY_MS;
+    on_done(message, outcome, reply);
+}
+
 /* Another proxy may have created the item first, so its token is read back. */
 static void on_token(struct message *message, enum outcome outcome, const struct reply *reply)
 {
@@ -270,7 +277,7 @@ static void on_read(struct message *message, enum outcome outcome, const struct 
 
 static void create_item(struct directory *directory, struct slice key, struct slice value)
 {
-    send_for(directory, VERB_ADD, key, 0, value, on_done);
+    send_for(directory, VERB_ADD, key, 0, value, on_added);
     ask(directory, VERB_GET, key, on_token);
 }
 

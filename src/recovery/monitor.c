@@ -98,6 +98,12 @@ void monitor_eject(struct monitor *monitor, const char *cause)
     log_warning("server %s is down: %s", monitor->server->address.text, cause);
 }
 
+void monitor_prolong_hold(struct monitor *monitor, uint64_t milliseconds)
+{
+    monitor->hold_ends_at = clock_milliseconds() + milliseconds;
+    timer_start(&monitor->hold_deadline, milliseconds);
+}
+
 void monitor_hold(struct monitor *monitor, enum server_state expected)
 {
     if (!monitor_change_state(monitor, expected, SERVER_HOLDING))
@@ -106,7 +112,7 @@ void monitor_hold(struct monitor *monitor, enum server_state expected)
     uint64_t limit = (monitor->timeout + monitor->timeout / 2) * (1 + monitor->vain_holds / 2);
     if (monitor_clearance(monitor) >= CLEARANCE_LATER)
         limit = MIN(limit, LONGEST_HOLD_FOR_FLEET_MS);
-    timer_start(&monitor->hold_deadline, limit + monitor->recovery->sweep_time);
+    monitor_prolong_hold(monitor, limit + monitor->recovery->sweep_time);
     monitor_notify_workers(monitor);
 }
 

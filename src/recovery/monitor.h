@@ -129,6 +129,7 @@ struct monitor {
     struct task advance; /* It moves the phase on, unless a round is out or `delay` is running. */
     struct timer delay;
     struct timer hold_deadline; /* Requests do not wait for a HOLDING server beyond this. */
+    uint64_t hold_ends_at;
     struct timer delayed_flush;
     struct timer refresh;
     struct connection connection;
@@ -211,6 +212,9 @@ void monitor_wait_for_probe(struct monitor *monitor);
 
 /* Makes the server HOLDING for a limited time, if it is in state `expected`. */
 void monitor_hold(struct monitor *monitor, enum server_state expected);
+
+/* Makes the time for which it is HOLDING end that long from now. */
+void monitor_prolong_hold(struct monitor *monitor, uint64_t milliseconds);
 
 /* Has a serving server probed and repaired. Its requests wait briefly, so that none misses. */
 void monitor_check(struct monitor *monitor);

@@ -31,17 +31,20 @@ static void on_flush_due(struct timer *timer)
 }
 
 #define MOST_VAIN_HOLDS 6
+#define PAUSE_MS 100
 
 static void on_hold_deadline(struct timer *timer)
 {
     struct monitor *monitor = CONTAINER_OF(timer, struct monitor, hold_deadline);
     enum clearance clearance = monitor_clearance(monitor);
+    bool was_paused = clock_milliseconds() >= monitor->hold_ends_at + PAUSE_MS;
     /*
-     * A server that is answering its probe is not down, and each step of that has its own
-     * timeout.
+     * A server that is answering its probe is not down, and each step of that has its own timeout.
+     * Nor is a server to blame for the time in which this proxy was paused.
      */
-    if (monitor->phase == PHASE_PROBING && monitor->connection.stream.bytes_read > 0) {
-        timer_start(timer, monitor->timeout);
+    if (was_paused ||
+        (monitor->phase == PHASE_PROBING && monitor->connection.stream.bytes_read > 0)) {
+        monitor_prolong_hold(monitor, monitor->timeout);
         return;
     }
     if (monitor->phase == PHASE_REPAIRING && monitor->round.outstanding > 0)

@@ -17,9 +17,17 @@
 /* memcached counts lifetimes in whole seconds of a clock that may lag. */
 #define EXPIRY_SLACK_MS (2 * SECOND_MS)
 
-/* An idle connection would take up one of a server's slots, and might go stale. */
+/*
+ * An idle connection would take up one of a server's slots, and might go stale. But any of them may
+ * serve the next round of a repair, which at a distance has no time for handshakes.
+ */
 static void close_idle_connections(struct recovery *recovery)
 {
+    LIST_EACH (node, &recovery->monitors) {
+        if (monitor_at(node)->phase == PHASE_REPAIRING &&
+            monitor_at(node)->server->state == SERVER_HOLDING)
+            return;
+    }
     LIST_EACH (node, &recovery->monitors) {
         struct connection *connection = &monitor_at(node)->connection;
         if (stream_is_open(&connection->stream) && connection_is_idle(connection))
@@ -39,12 +47,21 @@ static void give_up(struct monitor *monitor, const char *cause)
     close_idle_connections(monitor->recovery);
 }
 
+static bool only_waits_for_fleet(const struct monitor *monitor)
+{
+    return strcmp(monitor->cause, CAUSE_WAITS_FOR_FLEET) == 0;
+}
+
 /* Probing */
 
-/* Each needless return costs clients a timeout, so a server that keeps failing waits. */
+/*
+ * Each needless return costs clients a timeout, so a server that keeps failing waits. One that is
+ * only being checked, or waits for its fleet, has not failed.
+ */
 static bool is_held_back(struct monitor *monitor)
 {
-    if (monitor->flaps < 2 || monitor->is_last_chance || !monitor->has_alternatives)
+    if (monitor->flaps < 2 || monitor->is_last_chance || !monitor->has_alternatives ||
+        !monitor->is_ejected || only_waits_for_fleet(monitor))
         return false;
     /* When every server is down the fault is hardly theirs, and any service is better than none. */
     if (topology_live_servers(monitor->recovery->cluster->topology) == 0) {
@@ -146,11 +163,11 @@ static void put_in_service(struct monitor *monitor)
     if (monitor->is_ejected || repair->repaired_keys > 0)
         topology_note_disruption(monitor->recovery->cluster->topology, monitor->server);
     fill_doubt(&monitor->server->fill);
-    close_idle_connections(monitor->recovery);
     if (!monitor_change_state(monitor, SERVER_HOLDING, SERVER_UP)) {
         monitor_wake(monitor);
         return;
     }
+    close_idle_connections(monitor->recovery);
     monitor_notify_workers(monitor);
     timer_stop(&monitor->hold_deadline);
     if (monitor->is_ejected) {
@@ -171,8 +188,7 @@ static void put_in_service(struct monitor *monitor)
 static void continue_repair(struct monitor *monitor)
 {
     if (monitor->server->state == SERVER_DOWN) {
-        bool only_waits = strcmp(monitor->cause, CAUSE_WAITS_FOR_FLEET) == 0;
-        give_up(monitor, only_waits ? CAUSE_WAITS_FOR_FLEET : "it failed again");
+        give_up(monitor, only_waits_for_fleet(monitor) ? CAUSE_WAITS_FOR_FLEET : "it failed again");
         return;
     }
     if (monitor->server->state == SERVER_REPAIRING &&

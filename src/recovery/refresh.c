@@ -8,6 +8,7 @@
 
 #define MARK_RETRY_MS 20
 #define SHORTEST_DELAY_MS 20
+#define FLEET_SURVEY_MS 500
 
 /* A migration that has ended since the mark was sent needs a later one. */
 static void on_mark_read(struct message *message, enum outcome outcome, const struct reply *reply)
@@ -112,6 +113,17 @@ static bool shows_item(const struct survey *survey, const struct reply *reply)
     return own_found_item(reply);
 }
 
+/* A fleet's marks change only in a migration, so a large pool need not cost an idle proxy more. */
+static bool is_mark_due(struct monitor *monitor)
+{
+    uint64_t now = clock_milliseconds();
+    uint64_t spacing = monitor->recovery->cluster->topology->server_count * FLEET_SURVEY_MS;
+    if (outages_have_fleet(&monitor->server->outages) && now - monitor->surveyed_at < spacing)
+        return false;
+    monitor->surveyed_at = now;
+    return true;
+}
+
 static void survey_server(struct monitor *monitor)
 {
     struct recovery *recovery = monitor->recovery;
@@ -120,7 +132,7 @@ static void survey_server(struct monitor *monitor)
     /* Unlike a get, `me` does not count as a miss in the server's statistics. */
     struct survey presence = {recovery,   server,      VERB_META_DEBUG, LEFTOVER_MARK_KEY,
                               shows_item, survey_mark, on_lost};
-    if (has_admin || server_may_have_leftovers(server)) {
+    if (has_admin || (server_may_have_leftovers(server) && is_mark_due(monitor))) {
         if (server->mark_cas == 0 && server_has(server, FEATURE_META | FEATURE_META_DEBUG))
             survey_start(&presence);
         else

@@ -126,12 +126,15 @@ static uint64_t cas_for(const struct write_batch *batch, uint64_t cas, const str
     return needs_age || (has_mark && cas < CAS_COUNT_LIMIT) ? 0 : cas;
 }
 
-/* A command that the source would refuse still runs on the primary, where it finds no item. */
+/* A command that the source would refuse still runs on the primary, where it finds no item. If
+ * it only reads, the source keeps the item. */
 static void stay_at_source(struct write_batch *batch)
 {
     batch->item = ITEM_AT_HOME;
-    if (!server_has(batch->source->server, batch->needs & ~FEATURE_WIDE_FLAGS))
+    if (!server_has(batch->source->server, batch->needs & ~FEATURE_WIDE_FLAGS)) {
+        batch->has_cleaned |= !batch->has_writers;
         return;
+    }
     batch->home = batch->source;
     batch->keeps_home = true;
 }

@@ -93,10 +93,24 @@ static bool can_serve(const struct holders *holders, uint8_t traits)
            (!is_suspect || (traits & TRAIT_OVERWRITES));
 }
 
+/* A command that some holder does not know must not decide where the others run. */
+static bool fits_batch(const struct write_batch *batch, const struct message *message)
+{
+    if (list_is_empty(&batch->writes) || message->needs == batch->needs)
+        return true;
+    HOLDERS_EACH (holder, &batch->lock.holders) {
+        if (holder->is_live && !server_has(holder->server, batch->needs ^ message->needs))
+            return false;
+    }
+    return true;
+}
+
 void quorum_admit(struct write_batch *batch)
 {
     for (size_t count = 0; count < LARGEST_BATCH && !list_is_empty(batch->waiting); count++) {
         struct pending_write *write = pending_at(batch->waiting->next);
+        if (!fits_batch(batch, write->message))
+            return;
         bool is_short =
             (write->message->traits & TRAIT_WRITES) && !has_quorum(&batch->lock.holders);
         if (is_short || !can_serve(&batch->lock.holders, write->message->traits)) {

@@ -238,8 +238,9 @@ static bool read_marks(struct reading *reading)
         marks->items[marks->count++].key = fleet_key("mark", ring->mark);
     ARRAY_EACH (entry, topology->servers, topology->server_count) {
         marks->items[marks->count].key = vetting_outage_mark(entry->server, entry->pool->fleet_id);
-        marks->count += !server_state_takes_requests(entry->server->state) &&
-                        marks->items[marks->count].key.text[0] != '\0';
+        bool is_passed_over = !server_state_takes_requests(entry->server->state) ||
+                              topology_hands_back(topology, entry->server);
+        marks->count += is_passed_over && marks->items[marks->count].key.text[0] != '\0';
     }
     ARRAY_EACH (mark, marks->items, marks->count)
         sync_send(sync, own_classic(&sync->loop.blocks, VERB_GETS, slice_of(mark->key.text), 0, 0),

@@ -32,11 +32,12 @@ struct fill {
     _Atomic enum fill_state state;
     _Atomic bool was_disrupted; /* It has failed since its mark last said that it is complete. */
     _Atomic bool is_target;     /* This proxy's refill copies to it. */
-    _Atomic bool must_unmark;   /* The backlog has lost keys, so the mark is to be deleted. */
+    _Atomic bool must_unmark;   /* The backlog has lost keys, so the mark is to be cleared. */
     _Atomic bool is_announced;  /* The mark says that this proxy has a backlog. */
     _Atomic uint64_t
-        refused_until;           /* It has no room for a mark, so no refill is tried till then. */
-    _Atomic uint32_t unfinished; /* The backlog's keys, and the messages that are out for it. */
+        refused_until;            /* It has no room for a mark, so no refill is tried till then. */
+    _Atomic uint64_t refilled_at; /* When this proxy last refilled it only for lack of its mark. */
+    _Atomic uint32_t unfinished;  /* The backlog's keys, and the messages that are out for it. */
 
     pthread_mutex_t mutex;
     char *backlog; /* Each key is followed by a byte with its length. */

@@ -28,7 +28,7 @@ static bool is_target(const struct topology_server *entry)
 static uint64_t seconds_to_next_attempt(const struct refill_job *job)
 {
     uint64_t now = (uint64_t)time(NULL), age = now - MIN(job->mark.began, now);
-    return MIN(MAX(age / 4, SHORTEST_RETRY_SECONDS), LONGEST_RETRY_SECONDS);
+    return MIN(MAX(age / 2, SHORTEST_RETRY_SECONDS), LONGEST_RETRY_SECONDS);
 }
 
 /* Choosing sources and targets */
@@ -287,8 +287,13 @@ static void refill(struct refill_job *job)
     job->mark.awaits_servers = retry == 0;
     if (is_complete)
         note_completion(job);
-    if (store_marks(job, VERB_REPLACE) && is_complete)
-        log_targets(job, "has all its copies again");
+    if (!store_marks(job, VERB_REPLACE) || !is_complete)
+        return;
+    log_targets(job, "has all its copies again");
+    ARRAY_EACH (source, job->sources, job->source_count) {
+        if (is_target(*source) && !(*source)->server->fill.was_disrupted && !job->had_mark)
+            (*source)->server->fill.refilled_at = clock_milliseconds();
+    }
 }
 
 /* Returns false if there is nothing for this job to do. */
@@ -323,6 +328,7 @@ static void work_with_lease(struct refill_job *job)
             return;
     }
     resume_from(job, &first);
+    job->had_mark = first.exists;
     /* Such a pool is new, or has just been flushed or upgraded. */
     if (is_new_pool)
         note_completion(job);

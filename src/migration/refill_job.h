@@ -25,6 +25,7 @@ struct refill_job {
     size_t source_count;
     struct lease lease;
     struct fill_mark mark;
+    bool had_mark; /* `first` had one when the job began. */
     char done[PLACEMENT_MOST_MEMBERS];
 };
 

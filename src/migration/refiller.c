@@ -36,6 +36,14 @@ static bool is_being_refilled(const struct topology *topology, const struct pool
     return false;
 }
 
+/* On full servers, the refill of one can evict the mark of another, and so on without end. */
+static bool must_rest(const struct fill *fill)
+{
+    uint64_t now = clock_milliseconds();
+    return now < fill->refused_until ||
+           (!fill->was_disrupted && fill->refilled_at != 0 && now - fill->refilled_at < MINUTE_MS);
+}
+
 /* Proxies that choose the same server of a pool compete for the same lease. */
 static const struct topology_server *first_in_need(const struct topology *topology,
                                                    const struct pool_config *pool)
@@ -43,8 +51,7 @@ static const struct topology_server *first_in_need(const struct topology *topolo
     const struct topology_server *first = NULL;
     ARRAY_EACH (entry, topology->servers, topology->server_count) {
         if (entry->refill_pool == pool && entry->server->state == SERVER_UP &&
-            fill_state(&entry->server->fill) == FILL_NEEDED &&
-            clock_milliseconds() >= entry->server->fill.refused_until &&
+            fill_state(&entry->server->fill) == FILL_NEEDED && !must_rest(&entry->server->fill) &&
             (first == NULL || entry->server->shared_id < first->server->shared_id))
             first = entry;
     }

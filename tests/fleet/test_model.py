@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-pytestmark = pytest.mark.only_computes
+pytestmark = pytest.mark.model
 
 MODELS = Path(__file__).parent
 MEMORY_MB = 1400

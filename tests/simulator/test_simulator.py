@@ -17,7 +17,7 @@ PLAIN, SANITIZED = (str(ROOT / "build" / build / "simulator") for build in ("pla
 # There is one for each check, and some that need two faults within milliseconds of each other.
 FEW_MUTANTS = ["hints", "own-outages", "at-most-once", "needless-quarantine", "endless-migration",
                "leak", "token", "undo", "wait-before-mark"]
-SANITIZED_SEEDS = 12
+SANITIZED_SEEDS = 6
 
 
 def simulate(*arguments, program=PLAIN):

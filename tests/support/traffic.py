@@ -1,5 +1,6 @@
 """Background clients that notice any error, wrong value or lost connection."""
 
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 from harness import Client, storage
@@ -30,6 +31,8 @@ class Traffic:
                     assert ending == b"END"
                     assert pairs == [(key, value)] or (self.allow_misses and not pairs)
                 self.rounds[number] += 1
+                # Many tests share the cores, and a test may wait for long beside this.
+                time.sleep(0.002)
 
     def advance(self, rounds=3):
         goals = [done + rounds for done in self.rounds]

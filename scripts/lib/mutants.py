@@ -15,8 +15,8 @@ from processes import ROOT
 PATCHES = ROOT / "tests/simulator/mutants"
 SEED_LIST = ROOT / "tests/simulator/seeds.txt"
 ORIGINAL = "build/plain/simulator"
-# A search leaves every toggle out that it does not need, but these. The others would make the
-# original fail so often that a mutant's failures could not stand out.
+# A search leaves every toggle out that it does not need, but these. The others would only
+# take time, and excuse what the mutant does wrong.
 HARMLESS = set("""
     fleet uncoordinated threads stalls drift zones slow-migration no-evictions overlap sick-proxy
     long-faults long-timeout hasty-changes frequent-strikes reload dns-outage zone-loss
@@ -26,7 +26,7 @@ FREQUENT_CLASSES = set("""
     get/r set/r me/r mg/r delete/r get/c ms/key-lock md/key-lock version/ mg/fleet:record
     gets/fleet:record cas/fleet:record get/fleet:gate
 """.split())
-SEEDS_KEPT = 2
+SEEDS_FOR_A_CHANCE_FAILURE = 1000
 
 # The checks that each seed has failed, with what they said.
 Failures = dict[int, dict[str, str]]
@@ -106,10 +106,9 @@ def check(mutant: Mutant) -> bool:
     return catch is not None
 
 
-def keep_seeds(mutant: Mutant, seeds: list[int], original: Failures) -> None:
+def keep_seed(mutant: Mutant, seed: int) -> None:
     lines = [line for line in SEED_LIST.read_text().splitlines() if not is_listed_for(line, mutant)]
-    lines += [" ".join([str(seed), *original.get(seed, {}), f"# catches {mutant.name}"])
-              for seed in seeds]
+    lines.append(f"{seed} # catches {mutant.name}")
     SEED_LIST.write_text("".join(f"{line}\n" for line in lines))
 
 
@@ -127,29 +126,23 @@ def sifting_for(traits: list[str]) -> list[str]:
 
 def search(mutant: Mutant, seconds: float) -> bool:
     """
-    Any change shifts the order of events, and so may reveal a fault that the original has too. So
-    both run the same seeds, until far more of them fail with the mutant alone than the reverse.
+    Any change shifts the order of events, and so may by chance reveal a fault that the original has
+    too. That is rare, so several seeds must fail with the mutant alone, and more in a long search.
     """
     sifting = sifting_for(mutant.search)
-    original: Failures = {}
-    mutated: Failures = {}
+    caught: set[int] = set()
     tried, deadline, is_found = 0, time.monotonic() + seconds, False
     while not is_found and time.monotonic() < deadline:
-        count = min(max(tried // 2, 10), 50)
-        batch = [*sifting, "--first", tried * 10 ** 11, "--count", count]
-        original |= simulate(ORIGINAL, *batch)
-        mutated |= simulate(mutant.program, *batch)
+        count = min(max(tried // 2, 4), 40)
+        seeds = mutant.caught_by(
+            simulate(mutant.program, *sifting, "--first", tried * 10 ** 11, "--count", count))
+        caught |= seeds - set(simulate_lines(ORIGINAL, [str(seed) for seed in seeds]))
         tried += count
-        caught = mutant.caught_by(mutated) - mutant.caught_by(original)
-        reverse = mutant.caught_by(original) - mutant.caught_by(mutated)
-        # This is a sign test. It is repeated after each batch, so a long search can pass by chance.
-        lead = len(caught) - len(reverse)
-        is_found = lead > 0 and lead ** 2 >= 5 * (len(caught) + len(reverse))
-    print(f"{mutant.name:24} of {tried} seeds, {len(caught)} fail only with it, "
-          f"{len(reverse)} only without it{'' if is_found else ': NOT FOUND'}", flush=True)
+        is_found = len(caught) >= 2 + tried // SEEDS_FOR_A_CHANCE_FAILURE
+    print(f"{mutant.name:24} of {tried} seeds, {len(caught)} fail only with it"
+          f"{'' if is_found else ': NOT FOUND'}", flush=True)
     if is_found:
-        best = sorted(caught, key=lambda seed: (len(original.get(seed, {})), seed))
-        keep_seeds(mutant, best[:SEEDS_KEPT], original)
+        keep_seed(mutant, min(caught))
     return is_found
 
 

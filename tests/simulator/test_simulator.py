@@ -64,8 +64,10 @@ def test_a_replay_is_the_same_under_the_sanitizers(seed):
 
 
 def test_a_failure_shows_its_seed_its_check_and_what_happened_to_its_key():
-    seed = next(words[0] for words in listed_lines() if "fresh" in words)
-    result = simulate("--seed", seed)
+    mutant = mutants.read_mutant("journal")
+    mutants.build(mutant.program)
+    seed = re.search(r"(?m)^(\d+) # catches journal$", mutants.SEED_LIST.read_text())[1]
+    result = simulate("--seed", seed, program=ROOT / mutant.program)
     key = re.search(rf"(?m)^seed {seed}: fresh: \w+ (r\d+) ", result.stdout)[1]
     assert re.search(rf"!   [\d.]+: {key} on s\d+: \w+.*, by p\d", result.stdout)
     assert result.returncode == 1 and ", 1 failures" in result.stdout.splitlines()[-1]

@@ -7,6 +7,7 @@
 #include "simulator/faults/fault.h"
 #include "simulator/run.h"
 #include "simulator/world/load.h"
+#include "simulator/world/record.h"
 
 #define STEP (5 * MILLISECOND)
 #define OUTAGE (12 * SECOND)
@@ -41,7 +42,7 @@ static void report(const char *name, struct phase phase)
            (double)(now.messages - phase.before.messages) / seconds,
            (double)(now.own_messages - phase.before.own_messages) / seconds,
            (double)(now.bytes - phase.before.bytes) / seconds / 1e6,
-           (double)(now.own_bytes - phase.before.own_bytes) / seconds / 1e6, bounded_record_size(),
+           (double)(now.own_bytes - phase.before.own_bytes) / seconds / 1e6, record_largest_size(),
            (double)memory_of_proxies() / (double)plan.proxies / 1e6);
 }
 

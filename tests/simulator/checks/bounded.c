@@ -4,6 +4,7 @@
 #include "simulator/checks/verdict.h"
 #include "simulator/world/clients.h"
 #include "simulator/world/proxies.h"
+#include "simulator/world/record.h"
 #include "simulator/world/servers.h"
 
 #define MEBIBYTE ((size_t)1 << 20)
@@ -15,7 +16,7 @@
 /* A record may grow to three times its healthy size, which counts as at least this. */
 #define SMALLEST_RECORD 1024
 #define MOST_LASTING_ITEMS 8
-#define RECORD_KEY SLICE("mcring:own:fleet:record:shop")
+#define MOST_SCANS 4 /* Each has a thread. */
 
 static struct traffic traffic[MOST_PROXIES];
 static uint64_t earlier_bytes[MOST_PROXIES][WINDOW_SECONDS];
@@ -38,21 +39,9 @@ struct traffic bounded_traffic(void)
     return sum;
 }
 
-size_t bounded_record_size(void)
-{
-    size_t largest = 0;
-    for (size_t server = 0; server < plan.servers; server++) {
-        struct slice record;
-        if (server_process(server) != NULL &&
-            memcached_peek(server_process(server), RECORD_KEY, &record))
-            largest = MAX(largest, record.length);
-    }
-    return largest;
-}
-
 static void check_record(size_t healthy_size)
 {
-    size_t away = 0, size = bounded_record_size();
+    size_t away = 0, size = record_largest_size();
     SET_EACH (server, rings_wanted()->members)
         away += outages_since(set_of(server), time_ago(WINDOW_SECONDS * SECOND));
     if (rings_first_change() == NEVER && 3 * away <= plan.listed_servers &&
@@ -89,7 +78,7 @@ static void check_resources(const struct process *process)
 
 static void watch(void *unused)
 {
-    size_t healthy_size = bounded_record_size();
+    size_t healthy_size = record_largest_size();
     for (size_t second = 0;; second++) {
         thread_sleep(SECOND);
         check_record(healthy_size);

@@ -22,9 +22,6 @@ void bounded_count(size_t proxy, bool is_own, size_t bytes);
 /* The sum for all proxies since the start. */
 struct traffic bounded_traffic(void);
 
-/* The size of the largest copy of the fleet's record. */
-size_t bounded_record_size(void);
-
 /* Call on a thread, when all is well and no client sends anything. It takes some seconds. */
 void bounded_check_idleness(void);
 

@@ -1,0 +1,12 @@
+/* Looks at the fleet's record, as the servers hold it. No proxy notices that. */
+#pragma once
+
+#include "base/slice.h"
+
+#define RECORD_KEY SLICE("mcring:own:fleet:record:shop")
+
+/* Returns the bytes of the largest copy. */
+size_t record_largest_size(void);
+
+/* Whether the copies, taken together, say that the server has an open outage or is owed a flush. */
+bool record_owes_repair(size_t server);

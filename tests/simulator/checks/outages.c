@@ -7,6 +7,12 @@
 #define LAST_REPAIR SECOND
 /* A server that no proxy uses by then is not in their ring, or else the check of progress fails. */
 #define LONGEST_RETURN (60 * SECOND)
+/* A quarantine that cannot end is no outage. */
+#define LONGEST_REPAIR (20 * SECOND)
+/* By then every proxy has tried a failed link again. */
+#define RECONNECTION (plan_patience() + 5 * SECOND / 4)
+/* A proxy that opens an outage relies on directories that it has seen this lately. */
+#define UNNOTICED_LOSS (3 * SECOND)
 /* A proxy needs this long to learn of the others again. */
 #define REUNION (5 * SECOND)
 
@@ -20,6 +26,8 @@ struct health {
     struct trouble faults[SEVERITIES];
     uint64_t began_at;
     uint64_t ends_at; /* It is NEVER until all proxies are back, and 0 before the first outage. */
+    uint64_t owed_at; /* When the fleet was last seen to owe it a repair. */
+    uint64_t evicted_at; /* When it last lost its copy of the record. */
     uint64_t lost_at;
     uint64_t read_at[MOST_PROXIES];
     struct trouble cuts[MOST_PROXIES];
@@ -39,13 +47,17 @@ static bool was_troubled_since(struct trouble trouble, uint64_t time)
     return trouble.count > 0 || (trouble.until != 0 && trouble.until >= time);
 }
 
-/* A read soon after the fault may be on a connection that is about to time out. */
-static bool is_back_in_use(const struct health *health)
+static uint64_t healed_at(const struct health *health)
 {
     const struct trouble *partial = &health->faults[SEVERITY_PARTIAL];
     const struct trouble *total = &health->faults[SEVERITY_TOTAL];
-    uint64_t healed_at = MAX(partial->until, total->until);
-    if (partial->count + total->count > 0)
+    return partial->count + total->count > 0 ? NEVER : MAX(partial->until, total->until);
+}
+
+/* A read soon after the fault may be on a connection that is about to time out. */
+static bool is_back_in_use(const struct health *health)
+{
+    if (healed_at(health) == NEVER)
         return false;
     PROXIES_EACH (proxy) {
         if (proxy_process(proxy) != NULL &&
@@ -96,6 +108,25 @@ struct server_set outages_faulty(enum severity severity)
     for (size_t server = 0; server < plan.servers; server++)
         set = servers[server].faults[severity].count > 0 ? set_with(set, server) : set;
     return set;
+}
+
+bool outages_keeps_record(size_t server)
+{
+    const struct health *health = &servers[server];
+    uint64_t healed = healed_at(health);
+    if (healed == NEVER || health->faults[SEVERITY_DELAY].count > 0)
+        return false;
+    uint64_t since = MAX(healed, health->evicted_at);
+    PROXIES_EACH (proxy) {
+        if (since == 0 || health->read_at[proxy] >= since + RECONNECTION)
+            return true;
+    }
+    return !plan_has(TOGGLE(FLEET));
+}
+
+void outages_note_evicted_record(size_t server)
+{
+    servers[server].evicted_at = time_now();
 }
 
 void outages_note_read(size_t server, size_t proxy)

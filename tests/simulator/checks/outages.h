@@ -26,6 +26,10 @@ void outages_end(struct server_set servers, enum severity severity);
 /* The servers that have a fault of exactly that severity now. */
 struct server_set outages_faulty(enum severity severity);
 
+/* Whether it has no fault, and the proxies have had the time to bring its record up to date. */
+bool outages_keeps_record(size_t server);
+void outages_note_evicted_record(size_t server);
+
 void outages_note_read(size_t server, size_t proxy);
 
 /* Whether any of them has been in an outage since that time. The second counts delays too. */

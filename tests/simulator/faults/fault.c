@@ -82,8 +82,11 @@ static struct server_set partly_reachable(void)
 
 bool faults_leave_witness(struct server_set members)
 {
-    struct server_set faulty = set_union(partly_reachable(), outages_faulty(SEVERITY_TOTAL));
-    return set_count(set_minus(set_common(members, rings_common_members()), faulty)) > 0;
+    SET_EACH (server, set_common(members, rings_common_members())) {
+        if (outages_keeps_record(server))
+            return true;
+    }
+    return false;
 }
 
 bool fault_claim(struct server_set servers, enum severity severity)

@@ -51,7 +51,9 @@ bool fault_claim(struct server_set servers, enum severity severity);
 /* Ends that outage. Like the above, it sets off a surge of the load. */
 void fault_release(struct server_set servers, enum severity severity);
 
-/* Whether there is such a *witness* in `members`: one without a fault that every ring in play has.
+/*
+ * Whether there is such a *witness* in `members`: one that every ring in play has, and that has
+ * been without a fault for long enough to have the record.
  */
 bool faults_leave_witness(struct server_set members);
 

@@ -21,3 +21,6 @@ fault_kind fault_reload, fault_odd_list, fault_resize, fault_replacement;
 
 /* Whether a server would evict that item of its own accord. A key lock is always too fresh. */
 bool fault_may_evict(struct slice key);
+
+/* Whether the server may lose that item now. The last witness must keep its copy of the record. */
+bool fault_claim_item(size_t server, struct slice key);

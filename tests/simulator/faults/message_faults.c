@@ -258,7 +258,7 @@ struct hindrance message_faults_meet(size_t server, size_t proxy, struct slice l
 void message_faults_strike(size_t server, struct hindrance *hindrance, struct slice line)
 {
     struct slice key = hindrance->evicts_before ? key_in(line) : SLICE("");
-    if (key.length > 0 && server_has_item(server, key) && fault_may_evict(key)) {
+    if (key.length > 0 && server_has_item(server, key) && fault_claim_item(server, key)) {
         verdict_note_fault("%s evicts %.*s", server_name(server), (int)key.length, key.data);
         memcached_evict(server_process(server), key);
     }

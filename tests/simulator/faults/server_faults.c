@@ -4,6 +4,7 @@
 #include "simulator/checks/harm.h"
 #include "simulator/faults/kinds.h"
 #include "simulator/world/directory.h"
+#include "simulator/world/record.h"
 
 #define KEY_LOCK_LENGTH (sizeof "mcring:own:0123456789abcdef" - 1)
 #define LONGEST_DNS_LAG (3 * SECOND)
@@ -146,6 +147,16 @@ bool fault_may_evict(struct slice key)
     return key.length != KEY_LOCK_LENGTH || memrchr(key.data, ':', key.length) != key.data + 10;
 }
 
+bool fault_claim_item(size_t server, struct slice key)
+{
+    if (!slice_equal(key, RECORD_KEY))
+        return fault_may_evict(key);
+    if (!faults_leave_witness(set_minus(rings_common_members(), set_of(server))))
+        return false;
+    outages_note_evicted_record(server);
+    return true;
+}
+
 struct victims {
     struct chance *chance;
     bool are_own;
@@ -156,7 +167,7 @@ struct victims {
 static void consider_victim(void *context, struct slice key, struct slice value, int64_t seconds)
 {
     struct victims *victims = context;
-    if (slice_starts_with(key, SLICE("mcring:")) == victims->are_own && fault_may_evict(key) &&
+    if (slice_starts_with(key, SLICE("mcring:")) == victims->are_own &&
         chance_one_in(victims->chance, victims->one_in))
         bytes_printf(&victims->keys, "%.*s%c", (int)key.length, key.data, 0);
 }
@@ -174,7 +185,8 @@ static void take_some_items(struct fault *fault, const char *what,
     memcached_each(process, consider_victim, &victims);
     while (bytes_length(&victims.keys) > 0) {
         struct slice key = slice_of(bytes_contents(&victims.keys).data);
-        take(process, key);
+        if (fault_claim_item(fault->server, key))
+            take(process, key);
         bytes_consume(&victims.keys, key.length + 1);
     }
     bytes_free(&victims.keys);

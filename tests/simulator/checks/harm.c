@@ -11,7 +11,6 @@
 
 #define LONGEST_MOVE (10 * SECOND)
 #define LONGEST_QUARANTINE (10 * SECOND)
-#define LAST_SWEEP (2 * SECOND)
 #define POLL_PERIOD (400 * MILLISECOND)
 
 static struct server_set moved;
@@ -143,10 +142,10 @@ static bool may_wait(const struct operation *operation)
                 return true;
         }
     }
-    /* Every proxy may be using a server again while its last sweep can still become overdue. */
-    return outages_or_delays_since(key_servers(operation->key), since) ||
-           (plan_has(TOGGLE(FLEET)) &&
-            outages_since(key_servers(operation->key), since - MIN(since, LAST_SWEEP)));
+    return outages_or_delays_since(rings_changed_since(operation->start)
+                                       ? key_past_servers(operation->key)
+                                       : key_servers(operation->key),
+                                   since);
 }
 
 static bool healthy_replica_has(const struct operation *read)

@@ -1,6 +1,7 @@
 #include "simulator/checks/outages.h"
 
 #include "simulator/world/proxies.h"
+#include "simulator/world/record.h"
 
 #define POLL_PERIOD (100 * MILLISECOND)
 /* A proxy may go on repairing a server for this long after all use it. */
@@ -59,20 +60,52 @@ static bool is_back_in_use(const struct health *health)
 {
     if (healed_at(health) == NEVER)
         return false;
+    uint64_t since = MAX(healed_at(health) + plan_patience() * 5 / 4, health->owed_at);
     PROXIES_EACH (proxy) {
-        if (proxy_process(proxy) != NULL &&
-            health->read_at[proxy] < healed_at + plan_patience() * 5 / 4)
-            return time_now() > healed_at + LONGEST_RETURN;
+        if (proxy_process(proxy) != NULL && health->read_at[proxy] < since)
+            return time_now() > healed_at(health) + LONGEST_RETURN;
     }
     return true;
+}
+
+/* A write that has waited may open one more outage just after its proxy has read from the server.
+ */
+static void follow_outage(struct health *health)
+{
+    bool is_ending = health->ends_at != NEVER;
+    if (health->ends_at < time_now() || (!is_ending && !is_back_in_use(health)))
+        return;
+    if (time_now() < healed_at(health) + LONGEST_REPAIR &&
+        record_owes_repair((size_t)(health - servers))) {
+        health->owed_at = time_now();
+        health->ends_at = NEVER;
+    } else if (!is_ending) {
+        health->ends_at = time_now() + LAST_REPAIR;
+    }
+}
+
+/*
+ * Delays that are each in time can add up, so that a proxy gives the server up after all. And a
+ * server that cannot be drained is taken out for its flush.
+ */
+static void follow_repairs(size_t server)
+{
+    struct health *health = &servers[server];
+    bool has_cause = was_troubled_since(health->faults[SEVERITY_DELAY], time_ago(RECONNECTION)) ||
+                     (plan_has(TOGGLE(NO_DUMPS) | TOGGLE(NO_EVICTIONS)) &&
+                      rings_changed_since(time_now()) && set_has(rings_any_members(), server));
+    if (health->ends_at < time_now() && has_cause && record_owes_repair(server)) {
+        outages_begin(set_of(server), SEVERITY_PARTIAL);
+        outages_end(set_of(server), SEVERITY_PARTIAL);
+    }
 }
 
 static void watch(void *unused)
 {
     for (;; thread_sleep(POLL_PERIOD)) {
-        ARRAY_EACH (health, servers, plan.servers) {
-            if (health->ends_at == NEVER && is_back_in_use(health))
-                health->ends_at = time_now() + LAST_REPAIR;
+        for (size_t server = 0; server < plan.servers; server++) {
+            follow_repairs(server);
+            follow_outage(&servers[server]);
         }
     }
 }

@@ -70,7 +70,7 @@ static void check_hit(const struct operation *read, struct slice value)
     if (source == NULL || !is_genuine(read, value))
         verdict_fail(CHECK_FRESH, read->key, "%s returned \"%.*s\", which nobody had written there",
                      verdict_describe(read).text, (int)MIN(value.length, 60), value.data);
-    else if (!read->is_exempt)
+    else if (!read->is_exempt && !source->came_late)
         check_writes_since(source, read, value);
 }
 

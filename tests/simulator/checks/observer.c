@@ -39,7 +39,18 @@ void observer_note_command(size_t server, size_t proxy, const struct memcached_c
     once_note_command(key, server, command);
 }
 
-void observer_note_exchange(size_t proxy, struct slice line, size_t length, struct slice reply)
+void observer_note_overtaken(const struct memcached_command *command)
+{
+    const struct key *key = key_find(command->key);
+    const struct operation *write = key != NULL && key->kind == KEY_REGISTER && command->has_changed
+                                        ? value_take_write((struct slice[]){command->value})
+                                        : NULL;
+    if (write != NULL && plan_has(TOGGLE(FLEET)))
+        operation_find(write->id)->came_late = true;
+}
+
+void observer_note_exchange(size_t server, size_t proxy, struct slice line, size_t length,
+                            struct slice reply)
 {
     bool has_lifetime_first = slice_starts_with(token_next(&line), SLICE("gat"));
     struct slice key = token_next(&line);

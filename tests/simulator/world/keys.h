@@ -84,6 +84,7 @@ struct operation {
         number; /* A CAS token, the result of an incr, or an append's index in checks/once.c. */
     size_t padding;
     bool is_exempt; /* Its proxy shared no server with the others, so nothing is promised. */
+    bool came_late; /* Its value has reached a server on a connection that had been given up. */
 };
 
 /* A counter starts from the id of the `add` that made it, times this. */

@@ -42,6 +42,7 @@ struct session {
     struct alarm resumption;
     struct hindrance hindrance; /* That of the first command in the input. */
     bool is_delayed;            /* That command counts as still being on its way. */
+    bool is_overtaken;          /* It has come only after its sender had given up the connection. */
 };
 
 static struct host hosts[MOST_SERVERS];
@@ -85,6 +86,7 @@ static bool take_command(struct session *session, struct bytes *output)
         return false;
     struct slice line = slice_between(input.data, line_end);
     size_t server = session->host->index, before = bytes_length(output);
+    session->is_overtaken |= session->is_delayed && !is_awaited(session);
     if (!session->is_delayed)
         session->hindrance = message_faults_meet(server, session->proxy, line);
     session->is_delayed = !session->is_delayed && session->hindrance.command_delay > 0;
@@ -98,7 +100,7 @@ static bool take_command(struct session *session, struct bytes *output)
         return false;
     struct slice reply = slice_after(bytes_contents(output), before);
     transcript_trace(proxy_name(session->proxy), session->host->name, command, reply);
-    observer_note_exchange(session->proxy, line, command.length, reply);
+    observer_note_exchange(server, session->proxy, line, command.length, reply);
     socket_consume(session->socket, command.length);
     if (session->hindrance.reply_delay > 0) {
         socket_send(session->socket, (struct slice){bytes_contents(output).data, before}, 0);
@@ -156,6 +158,8 @@ static void on_ran(void *context, const struct memcached_command *command)
 {
     const struct host *host = context;
     observer_note_command(host->index, host->running->proxy, command, is_awaited(host->running));
+    if (host->running->is_overtaken)
+        observer_note_overtaken(command);
 }
 
 static void on_removed(void *context, struct slice key, enum removal removal)

@@ -32,6 +32,9 @@ void observer_note_command(size_t server, size_t proxy, const struct memcached_c
     if (key->kind == KEY_PROBE)
         progress_note_probe(key, server, proxy);
     if (command->has_changed) {
+        const struct operation *write =
+            key->kind == KEY_REGISTER ? value_take_write((struct slice[]){command->value}) : NULL;
+        key->copied_at = write != NULL && write->proxy != proxy ? time_now() : key->copied_at;
         key->stored_at = time_now();
         key->visited = set_with(key->visited, server);
         key_note_event(key, server, proxy, command->verb, command->value);

@@ -38,6 +38,7 @@ struct key {
     unsigned deletes_running;
     uint64_t deleted_at; /* When a client's delete last ended. */
     uint64_t stored_at;  /* When a proxy last changed it on any server. */
+    uint64_t copied_at;  /* When one last stored a value of it that another had written. */
     uint64_t lost_at;    /* When a server last lost it, other than to a command on this key. */
 
     struct server_set servers; /* These three are for key_servers(). */

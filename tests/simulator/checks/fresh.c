@@ -53,10 +53,17 @@ static void check_writes_since(const struct operation *source, const struct oper
     }
 }
 
+/* If a connection fails, a read is repeated although later writes of its pipeline may have run. */
+static bool is_from_future(const struct operation *write, const struct operation *read)
+{
+    return operation_precedes(read, write) && !(write->pipeline == read->pipeline &&
+                                                outages_since(key_servers(read->key), read->start));
+}
+
 static bool is_genuine(const struct operation *read, struct slice value)
 {
     for (const struct operation *part; (part = value_take_write(&value)) != NULL;) {
-        if (part->key != read->key || part->start == NEVER || operation_precedes(read, part))
+        if (part->key != read->key || part->start == NEVER || is_from_future(part, read))
             return false;
         if (count_in(value, part) > 0)
             verdict_fail(CHECK_ONCE, read->key, "%s has taken effect twice",

@@ -20,6 +20,12 @@ void harm_note_move(size_t server)
     moved = set_with(moved, server);
 }
 
+void harm_note_lost_description(size_t server)
+{
+    KEYS_EACH (key, KEY_CONSTANT)
+        key->in_doubt = set_with(key->in_doubt, server);
+}
+
 /* Invalidations */
 
 /* The list ends where enough servers have been healthy throughout. Zones can reach further. */

@@ -57,6 +57,14 @@ void observer_note_exchange(size_t server, size_t proxy, struct slice line, size
 {
     bool has_lifetime_first = slice_starts_with(token_next(&line), SLICE("gat"));
     struct slice key = token_next(&line);
+    if (slice_starts_with(reply, SLICE("SERVER_ERROR out of memory")) &&
+        slice_starts_with(key, SLICE("mcring:own:fleet:")))
+        outages_note_loss(server);
+    /* A directory that was lost earlier could not be replaced in time. */
+    if (slice_starts_with(key, SLICE("mcring:own:fleet:directory:")) &&
+        slice_equal(reply, SLICE("END\r\n")) && outages_loss_since(server, 0) &&
+        outages_or_delays_since(set_of(server), time_ago(10 * SECOND)))
+        outages_note_loss(server);
     bounded_count(proxy, key_find(has_lifetime_first ? token_next(&line) : key) == NULL,
                   length + reply.length);
 }
@@ -73,6 +81,9 @@ void observer_note_removal(size_t server, size_t proxy, struct slice name, enum 
     if (key == NULL) {
         if (removal == REMOVAL_EVICTED && slice_starts_with(name, SLICE("mcring:")))
             outages_note_loss(server);
+        if (removal == REMOVAL_EVICTED &&
+            slice_starts_with(name, SLICE("mcring:own:fleet:quarantine:")))
+            harm_note_lost_description(server);
         return;
     }
     if (removal != REMOVAL_EVICTED)

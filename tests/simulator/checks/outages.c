@@ -211,20 +211,35 @@ bool outages_can_reach(size_t proxy, size_t server)
            servers[server].cuts[proxy].count == 0;
 }
 
-/* Hints are within reach if some proxy has been able to reach both servers. */
+static bool was_cut_since(size_t server, size_t proxy, uint64_t time)
+{
+    return was_troubled_since(servers[server].cuts[proxy], time - MIN(time, RECONNECTION));
+}
+
+/* One proxy makes a whole sweep, so it must reach every server that is not out for all. */
+static bool could_sweep(size_t proxy, size_t absent)
+{
+    uint64_t began_at = servers[absent].began_at;
+    for (size_t server = 0; server < plan.servers; server++) {
+        if (server != absent && was_cut_since(server, proxy, began_at))
+            return false;
+    }
+    return !was_troubled_since(servers[absent].cuts[proxy], time_ago(REUNION)) &&
+           !proxy_was_unwell_since(proxy, time_ago(REUNION));
+}
+
 bool outages_may_lose_hints(size_t absent, size_t stand_in)
 {
     const struct health *health = &servers[stand_in];
     uint64_t began_at = servers[absent].began_at;
-    if (health->lost_at >= began_at || was_troubled_since(health->faults[SEVERITY_TOTAL], began_at))
+    if (outages_loss_since(stand_in, began_at - MIN(began_at, UNNOTICED_LOSS)) ||
+        was_troubled_since(health->faults[SEVERITY_TOTAL], began_at))
         return true;
     bool is_cut_off = false;
     PROXIES_EACH (proxy) {
-        bool was_cut = was_troubled_since(health->cuts[proxy], began_at);
-        if (!was_cut && !was_troubled_since(servers[absent].cuts[proxy], time_ago(REUNION)) &&
-            !proxy_was_unwell_since(proxy, time_ago(REUNION)))
+        if (could_sweep(proxy, absent))
             return false;
-        is_cut_off |= was_cut;
+        is_cut_off |= was_cut_since(stand_in, proxy, began_at);
     }
     return is_cut_off;
 }

@@ -126,9 +126,18 @@ void harm_check_invalidation(struct key *key, size_t server, size_t proxy, enum 
 
 /* Replies */
 
+/* A proxy that starts knows no server until its configuration endpoint has answered. */
+static bool may_lack_servers(size_t proxy)
+{
+    uint64_t since = time_ago(plan.refresh_interval + 4 * SECOND);
+    return plan.source == SOURCE_DISCOVER_CLUSTER && proxy_was_unwell_since(proxy, since) &&
+           outages_since(rings_any_members(), since);
+}
+
 static bool was_unwell(const struct operation *operation)
 {
-    return operation->is_exempt || operation->process != proxy_process(operation->proxy) ||
+    return operation->is_exempt || may_lack_servers(operation->proxy) ||
+           operation->process != proxy_process(operation->proxy) ||
            proxy_was_unwell_since(operation->proxy, operation->start);
 }
 

@@ -244,7 +244,9 @@ void harm_check_reply(const struct operation *operation)
         had_to_hit(operation))
         verdict_fail(CHECK_HARM, key, "%s missed, though nothing had happened to that key",
                      verdict_describe(operation).text);
-    if ((has_failed || waited > USUAL_WAIT) && !pipeline_may_wait(operation))
+    /* A write of a key that moves takes the locks of several rings. */
+    bool is_late = waited > USUAL_WAIT * (1 + rings_changed_since(operation->start));
+    if ((has_failed || is_late) && !pipeline_may_wait(operation))
         verdict_fail(CHECK_HARM, key, "%s %s after %.3f s, though its servers were healthy",
                      verdict_describe(operation).text, has_failed ? "failed" : "was answered",
                      in_seconds(waited));

@@ -99,7 +99,10 @@ static bool is_routed_well(size_t proxy, struct key *key, struct obstacle *obsta
     const struct sighting *sighting = &sightings[proxy][key->number];
     struct server_set replicas = ring_replicas(rings_wanted(), slice_of(key->name));
     size_t owner = owner_of(key), stray = set_next(set_minus(sighting->all, replicas), 0);
-    if (!outages_can_reach(proxy, owner))
+    /* At a distance, sweeps cannot keep up with a proxy that keeps writing past a server. */
+    if (!outages_can_reach(proxy, owner) ||
+        (plan_has(TOGGLE(FLEET)) && plan_has(TOGGLE(DISTANCE)) &&
+         set_has(outages_faulty(SEVERITY_PARTIAL), owner)))
         return true;
     /* The moves and repairs that earlier probes have begun may arrive first. */
     if (!set_has(sighting->all, owner) ||

@@ -13,6 +13,8 @@
 #define MOST_BYTES_IN_WINDOW (100000000 / 3)
 #define MOST_IDLE_MESSAGES 20
 #define IDLE_SECONDS 10
+/* Then a refill takes minutes, or is tried again until the pauses between attempts have grown. */
+#define IS_SLOW plan_has(TOGGLE(SLOW_MIGRATION) | TOGGLE(DISTANCE) | TOGGLE(NO_EVICTIONS))
 /* A record may grow to three times its healthy size, which counts as at least this. */
 #define SMALLEST_RECORD 1024
 #define MOST_LASTING_ITEMS 8
@@ -117,8 +119,7 @@ static uint64_t watch_idle_proxies(void)
 void bounded_check_idleness(void)
 {
     uint64_t sent = watch_idle_proxies(), most = MOST_IDLE_MESSAGES * IDLE_SECONDS;
-    for (size_t seconds = 0; sent > most && seconds < (plan_has(TOGGLE(SLOW_MIGRATION)) ? 240 : 60);
-         seconds += IDLE_SECONDS)
+    for (size_t seconds = 0; sent > most && seconds < (IS_SLOW ? 240 : 60); seconds += IDLE_SECONDS)
         sent = watch_idle_proxies();
     if (sent > most)
         verdict_fail(CHECK_BOUNDED, NULL, "a proxy sends %.1f requests a second while it is idle",

@@ -25,10 +25,15 @@ bool mark_read(const struct topology_server *entry, const _Atomic bool *cancelle
 
 enum mark_status {
     MARK_STORED,
-    MARK_NOT_STORED, /* The condition of `verb` did not hold, or the server did not answer. */
+    MARK_NOT_STORED, /* The condition did not hold, or the server did not answer. */
     MARK_REFUSED,    /* The server has no room. */
 };
 
-/* `verb` is VERB_ADD or VERB_REPLACE. */
+enum mark_condition {
+    MARK_IF_MISSING,
+    MARK_IF_PRESENT,
+    MARK_IF_UNDER_WAY, /* A mark is cleared if keys are deleted that a refill may have passed. */
+};
+
 enum mark_status mark_store(const struct topology_server *entry, const _Atomic bool *cancelled,
-                            enum verb verb, const struct fill_mark *mark);
+                            enum mark_condition condition, const struct fill_mark *mark);

@@ -112,14 +112,15 @@ static void resume_from(struct refill_job *job, const struct found_mark *found)
 }
 
 /* A server that does not take the mark ceases to be a target. Returns whether the job goes on. */
-static bool store_marks(struct refill_job *job, enum verb verb)
+static bool store_marks(struct refill_job *job, enum mark_condition condition)
 {
     if (job->transfer.cancelled || !lease_renew(&job->lease))
         return false;
     ARRAY_EACH (source, job->sources, job->source_count) {
         if (!is_target(*source))
             continue;
-        enum mark_status status = mark_store(*source, &job->transfer.cancelled, verb, &job->mark);
+        enum mark_status status =
+            mark_store(*source, &job->transfer.cancelled, condition, &job->mark);
         lease_keep_alive(&job->lease);
         (*source)->server->fill.is_target = status == MARK_STORED;
         fill_doubt(&(*source)->server->fill);
@@ -191,7 +192,7 @@ static enum source_result copy_from(struct refill_job *job, size_t index, struct
         job->mark.position = range.start;
         walks_lru |= status == DUMP_NO_HASH_WALK;
         attempts = has_advanced ? 0 : attempts + 1;
-        if (!store_marks(job, VERB_REPLACE))
+        if (!store_marks(job, MARK_IF_UNDER_WAY))
             return SOURCE_ABANDONED;
         if (status == DUMP_FORBIDDEN)
             return SOURCE_UNLISTABLE;
@@ -287,7 +288,7 @@ static void refill(struct refill_job *job)
     job->mark.awaits_servers = retry == 0;
     if (is_complete)
         note_completion(job);
-    if (!store_marks(job, VERB_REPLACE) || !is_complete)
+    if (!store_marks(job, MARK_IF_UNDER_WAY) || !is_complete)
         return;
     log_targets(job, "has all its copies again");
     ARRAY_EACH (source, job->sources, job->source_count) {
@@ -332,7 +333,7 @@ static void work_with_lease(struct refill_job *job)
     /* Such a pool is new, or has just been flushed or upgraded. */
     if (is_new_pool)
         note_completion(job);
-    if (!store_marks(job, first.exists ? VERB_REPLACE : VERB_ADD) || is_new_pool)
+    if (!store_marks(job, first.exists ? MARK_IF_PRESENT : MARK_IF_MISSING) || is_new_pool)
         return;
     if (first.mark.ring == 0)
         log_targets(job, "may lack copies, and gets them from the other replicas");

@@ -218,9 +218,6 @@ static void receive_end(void *payload)
         counters_add(order->counters, COUNTER_KEYS_PURGED, purge->result.deleted);
         if (purge->result.has_flushed)
             server_note_flush(order->server);
-        /* Its replicas have copies of those keys. */
-        if (purge->result.deleted > 0)
-            order->server->fill.must_unmark = true;
         order->ended(order->context, &purge->result);
         release(purge);
     }
@@ -237,6 +234,9 @@ static void *run(void *context)
             purge->order.quarantine != NULL ? remove_quarantined(purge) : remove_all(purge);
     }
     sync_close(&purge->sync);
+    /* Its replicas have copies of those keys. */
+    if (purge->result.deleted > 0)
+        purge->order.server->fill.must_unmark = true;
     loop_post(purge->order.loop, receive_end, &purge, sizeof(struct purge *));
     return NULL;
 }

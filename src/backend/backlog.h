@@ -1,7 +1,7 @@
 /*
  * The commands by which a proxy shows on a server that it owes that server copies (cluster/fill.h).
  * If the proxy dies, the others see that the debt has lapsed, and refill the server. Whoever
- * deletes hinted keys calls it, on the control thread, and so does the worker that copies them
+ * deletes a replica's key calls it, on any thread, and so does the worker that copies the keys
  * back.
  */
 #pragma once
@@ -10,7 +10,7 @@
 #include "cluster/holders.h"
 
 /*
- * Call before a hint has `key` deleted from `server`. Returns the number of messages, which the
+ * Call before `key` is deleted from `server`. Returns the number of messages, which the
  * caller must send to that server ahead of the delete.
  */
 size_t backlog_note_deletion(struct blocks *blocks, const struct topology *topology,

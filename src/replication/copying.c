@@ -1,5 +1,6 @@
 #include "replication/copying.h"
 
+#include "backend/backlog.h"
 #include "backend/own_commands.h"
 #include "base/decimal.h"
 #include "protocol/fleet_items.h"
@@ -139,8 +140,14 @@ static void stay_at_source(struct write_batch *batch)
     batch->keeps_home = true;
 }
 
+/* The copy may have replaced a sound item, so a replica is owed another. */
 static void take_copy_back(struct write_batch *batch, const struct holder *target)
 {
+    struct message *notes[2];
+    size_t count = backlog_note_deletion(&batch->thread->loop.blocks, batch->lock.topology,
+                                         target->server, batch->lock.key, notes);
+    for (size_t index = 0; index < count; index++)
+        fanout_send(batch, target->server, notes[index], fanout_on_done);
     batch->is_copy_barred = true;
     fanout_delete(batch, target);
     if (target == batch->lock.holders.primary && batch->stage == BATCH_FETCH)

@@ -20,7 +20,10 @@ static enum repair_status send_flush(struct monitor *monitor)
     return REPAIR_BUSY;
 }
 
-/* A server that can be neither flushed nor listed stays down only if its hints have overflowed. */
+/*
+ * A server that can be neither flushed nor listed stays down only if its hints have overflowed. In
+ * a fleet, the hints of acknowledged writes are in the journals instead.
+ */
 static void on_purged(void *context, const struct purge_result *result)
 {
     struct monitor *monitor = context;
@@ -28,7 +31,7 @@ static void on_purged(void *context, const struct purge_result *result)
     struct hint_batch *batch = &repair->batch;
     const char *name = monitor->server->address.text;
     bool is_vital =
-        batch->overflowed &&
+        batch->overflowed && !outages_have_fleet(&monitor->server->outages) &&
         cluster_config(monitor->recovery->cluster)->proxy.hint_overflow == HINT_OVERFLOW_FLUSH;
     monitor->purge = NULL;
     if (result->status == PURGE_DONE) {

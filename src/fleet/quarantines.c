@@ -11,6 +11,7 @@
 #include "recovery/purge.h"
 
 #define ATTENTION_MS SECOND_MS
+#define LASTING_MS (10 * SECOND_MS)
 #define CLAIM_SECONDS 3
 #define FAILED_RETRY_MS SECOND_MS
 #define IMPOSSIBLE_RETRY_MS MINUTE_MS
@@ -306,9 +307,21 @@ static void take_news(struct contact *contact, uint64_t id, uint64_t now)
     state->proposed = (struct numbers){0};
 }
 
+/* Quarantines that cannot end share one interval, which bounds the requests of an idle proxy. */
+static bool needs_attention(const struct contact *contact, uint64_t now, size_t count)
+{
+    const struct quarantine_state *state = contact->quarantine;
+    bool is_lasting = now - state->seen_at >= LASTING_MS && state->stage == QUARANTINE_MARKED &&
+                      !server_has(contact->server, FEATURE_KEY_DUMP);
+    return now - state->attended_at >= (is_lasting ? 4 * count : 1) * ATTENTION_MS;
+}
+
 void quarantines_follow(struct fleet *fleet, bool is_confirmed)
 {
     uint64_t now = clock_milliseconds();
+    size_t count = 0;
+    CONTACTS_EACH (contact, fleet)
+        count += contact->quarantine != NULL && contact->quarantine->id != 0;
     CONTACTS_EACH (contact, fleet) {
         uint64_t id = contact_is_member(contact) ? contact_debt(contact).quarantine : 0;
         enum phase phase = contact->monitor->phase;
@@ -320,7 +333,7 @@ void quarantines_follow(struct fleet *fleet, bool is_confirmed)
         if (contact->quarantine->stage == QUARANTINE_UNREAD)
             read_description(contact);
         else if (is_confirmed && !contact->is_slow && quarantines_are_noticed(contact) &&
-                 now - contact->quarantine->attended_at >= ATTENTION_MS)
+                 needs_attention(contact, now, count))
             attend(contact, now);
     }
 }

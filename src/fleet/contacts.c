@@ -49,8 +49,9 @@ static void add_ring(struct fleet *fleet, struct ring ring, enum membership memb
         contact = contact != NULL ? contact : create(fleet, monitor);
         contact->membership = MIN(contact->membership, membership);
         contact->was_listed |= membership == MEMBER_OF_VOTE;
+        monitor->was_voted_for |= membership == MEMBER_OF_VOTE;
         /* Before there is a record, the ring is one that this proxy was configured with. */
-        contact->is_vouched |= membership == MEMBER_OF_VOTE || fleet->record.origin == 0;
+        contact->is_vouched |= monitor->was_voted_for || fleet->record.origin == 0;
         connection_configure(&contact->connection, pool_patience(pool), 1, RECORD_LARGEST + KIB);
         addresses_read_record(contact);
     }

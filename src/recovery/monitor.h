@@ -156,6 +156,7 @@ struct monitor {
         STATS_FAILED_TWICE
     } stats;
     unsigned odd_records; /* The surveys that have found a fleet's record missing or different. */
+    bool was_voted_for;   /* This proxy's list for a fleet has had it, if only for a while. */
     bool flushes_if_marked;
     uint64_t exempt_ring; /* A leftover mark for this ring causes no flush. */
     uint64_t probed_at;

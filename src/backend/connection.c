@@ -341,6 +341,9 @@ static void on_tick(struct timer *timer)
         watchdog_sleep(&connection->watchdog, clock_milliseconds());
         return;
     }
+    /* A connection that is still being made may lead to an address that the server has left. */
+    if (handshake_is_outdated(&connection->handshake) && !awaits_reply(connection))
+        flush_soon(connection);
     /* Only bytes up to the oldest request count: a frozen server's kernel goes on taking more. */
     uint64_t taken = stream_bytes_delivered(stream), needed = oldest(connection)->stream_end;
     enum verdict verdict = watchdog_tick(&connection->watchdog, oldest(connection)->queued_tick,

@@ -21,6 +21,17 @@ void doubts_raise(struct contact *contact)
                  MAX(debt.counts[DEBT_DOUBTS_OVER] + seconds, debt.counts[DEBT_DOUBTS] + 1));
 }
 
+/* A request that waits for the record may have been routed to such a stand-in already. */
+static void route_anew(struct fleet *fleet)
+{
+    CONTACTS_EACH (contact, fleet) {
+        if (server_tells_age(contact->server, fleet->vote.pool))
+            continue;
+        contact->server->outages.quarantines_begun++;
+        monitor_notify_workers(contact->monitor);
+    }
+}
+
 void doubts_follow(struct fleet *fleet)
 {
     uint64_t now = clock_milliseconds();
@@ -31,7 +42,10 @@ void doubts_follow(struct fleet *fleet)
             continue;
         if (contact->doubts_seen != debt.counts[DEBT_DOUBTS]) {
             contact->doubts_seen = debt.counts[DEBT_DOUBTS];
+            bool is_news = *until <= now;
             *until = MAX(*until, now + seconds_left(debt) * SECOND_MS);
+            if (is_news)
+                route_anew(fleet);
         } else if (now >= *until) {
             record_raise(&fleet->record, debt.server, DEBT_DOUBTS_OVER, contact->doubts_seen);
             fleet_note_change(fleet, true);

@@ -156,7 +156,8 @@ static void on_done(struct message *message, enum outcome outcome, const struct 
         write->has_failed = true;
         write->lost_place = hint->place;
         /* The segment may not exist, or the index not list it. */
-        hint->cursor->room = 0;
+        if (hint->cursor != NULL)
+            hint->cursor->room = 0;
     }
     if (--write->outstanding == 0)
         loop_defer(&thread_of(write)->loop, &write->task);
@@ -304,6 +305,17 @@ static void on_gate_read(struct message *message, enum outcome outcome, const st
     on_done(message, outcome, reply);
 }
 
+/* If that gate was evicted, no copy would find it. */
+static void on_bare_gate_read(struct message *message, enum outcome outcome,
+                              const struct reply *reply)
+{
+    struct journal_hint *hint = message->context;
+    if (outcome == OUTCOME_ANSWERED && reply == NULL)
+        outages_drop_place(&hint->absent->outages, hint->outage, hint->place->shared_id);
+    hint->state = reply != NULL ? HINT_DONE : HINT_UNSENT;
+    on_done(message, outcome, reply);
+}
+
 /* The course of a write */
 
 /* Returns whether every hint is done. */
@@ -317,15 +329,13 @@ static bool send_what_is_due(struct journal_write *write)
         write->is_late |= hint->state == HINT_UNSENT;
         if (hint->state == HINT_UNSENT)
             append(hint);
-        if (hint->state == HINT_APPENDED && hint->kind == HINT_OF_GATE)
-            hint->state = HINT_DONE;
         is_done &= hint->state >= HINT_DONE;
         if (hint->state != HINT_APPENDED)
             continue;
         hint->state = HINT_CHECKING;
         send_for(hint,
                  own_classic(blocks_of(hint), VERB_GET, FLEET_KEY("gate", hint->outage.id), 0, 0),
-                 on_gate_read);
+                 hint->kind == HINT_OF_GATE ? on_bare_gate_read : on_gate_read);
     }
     return is_done;
 }

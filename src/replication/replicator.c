@@ -10,6 +10,7 @@
 #define HASTY_ATTEMPTS 4
 /* After this many, its holder has probably died. */
 #define BRISK_ATTEMPTS 64
+#define ATTEMPTS_FOR_A_NAP 16
 /* A nap takes up to half a millisecond. */
 #define NAPS_FOR_A_MESSAGE 2
 #define MOST_NAPS 20
@@ -167,6 +168,8 @@ static void retry_later(struct key_queue *queue, enum batch_result result)
         loop_defer(loop, &queue->task);
     else if (result == BATCH_LOCK_BUSY && queue->attempts <= BRISK_ATTEMPTS)
         loop_defer_briefly(loop, &queue->task);
+    else if (result == BATCH_LOCK_BUSY)
+        nap(queue, MIN(queue->attempts / ATTEMPTS_FOR_A_NAP, MOST_NAPS));
     else
         loop_defer_patiently(loop, &queue->task);
 }

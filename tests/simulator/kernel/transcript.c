@@ -5,7 +5,7 @@
 
 #include "simulator/kernel/time.h"
 
-#define LONGEST_EXCERPT 120
+#define LONGEST_EXCERPT 1000
 
 static bool is_open;
 static const char *wanted;

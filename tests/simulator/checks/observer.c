@@ -42,13 +42,13 @@ void observer_note_command(size_t server, size_t proxy, const struct memcached_c
     once_note_command(key, server, command);
 }
 
-void observer_note_overtaken(const struct memcached_command *command)
+void observer_note_overtaken(const struct memcached_command *command, bool was_reset)
 {
     const struct key *key = key_find(command->key);
     const struct operation *write = key != NULL && key->kind == KEY_REGISTER && command->has_changed
                                         ? value_take_write((struct slice[]){command->value})
                                         : NULL;
-    if (write != NULL && plan_has(TOGGLE(FLEET)))
+    if (write != NULL && (plan_has(TOGGLE(FLEET)) || was_reset))
         operation_find(write->id)->came_late = true;
 }
 

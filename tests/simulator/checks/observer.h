@@ -9,7 +9,7 @@
 void observer_note_command(size_t server, size_t proxy, const struct memcached_command *command,
                            bool is_awaited);
 /* Call as well if the network has delivered it only after its sender had given it up. */
-void observer_note_overtaken(const struct memcached_command *command);
+void observer_note_overtaken(const struct memcached_command *command, bool was_reset);
 void observer_note_exchange(size_t server, size_t proxy, struct slice line, size_t length,
                             struct slice reply);
 void observer_note_removal(size_t server, size_t proxy, struct slice key, enum removal removal);

@@ -159,7 +159,7 @@ static void on_ran(void *context, const struct memcached_command *command)
     const struct host *host = context;
     observer_note_command(host->index, host->running->proxy, command, is_awaited(host->running));
     if (host->running->is_overtaken)
-        observer_note_overtaken(command);
+        observer_note_overtaken(command, host->running->socket->peer->error != 0);
 }
 
 static void on_removed(void *context, struct slice key, enum removal removal)

@@ -91,7 +91,9 @@ static void follow_outage(struct health *health)
 static void follow_repairs(size_t server)
 {
     struct health *health = &servers[server];
-    bool has_cause = was_troubled_since(health->faults[SEVERITY_DELAY], time_ago(RECONNECTION)) ||
+    bool may_seem_moved = plan_has(TOGGLE(SERVER_MOVE)) && health->lost_at != 0;
+    bool has_cause = may_seem_moved ||
+                     was_troubled_since(health->faults[SEVERITY_DELAY], time_ago(RECONNECTION)) ||
                      (plan_has(TOGGLE(NO_DUMPS) | TOGGLE(NO_EVICTIONS)) &&
                       rings_changed_since(time_now()) && set_has(rings_any_members(), server));
     if (health->ends_at < time_now() && has_cause && record_owes_repair(server)) {

@@ -70,6 +70,7 @@ static void build_network(void)
     network_init(&(struct network_options){
         .hosts = plan.servers + plan.proxies,
         .delay = plan.network_delay,
+        .sent_late = outages_note_late_message,
         .buffer_size = plan.is_large ? (size_t)1 << 20
                                      : CHANCE_OF(CHANCE("buffers"), size_t, 64, 256, 4096) << 10,
         .longest_retransmission =

@@ -14,6 +14,7 @@
 #define RECONNECTION (plan_patience() + 5 * SECOND / 4)
 /* A proxy that opens an outage relies on directories that it has seen this lately. */
 #define UNNOTICED_LOSS (3 * SECOND)
+#define LATE_MESSAGE (500 * MILLISECOND)
 /* A proxy needs this long to learn of the others again. */
 #define REUNION (5 * SECOND)
 
@@ -84,9 +85,16 @@ static void follow_outage(struct health *health)
     }
 }
 
+static void note_past_fault(size_t server)
+{
+    outages_begin(set_of(server), SEVERITY_PARTIAL);
+    outages_end(set_of(server), SEVERITY_PARTIAL);
+}
+
 /*
  * Delays that are each in time can add up, so that a proxy gives the server up after all. And a
- * server that cannot be drained is taken out for its flush.
+ * server is taken out for a flush if it cannot be drained, or has a new address and has lost its
+ * tag.
  */
 static void follow_repairs(size_t server)
 {
@@ -96,10 +104,8 @@ static void follow_repairs(size_t server)
                      was_troubled_since(health->faults[SEVERITY_DELAY], time_ago(RECONNECTION)) ||
                      (plan_has(TOGGLE(NO_DUMPS) | TOGGLE(NO_EVICTIONS)) &&
                       rings_changed_since(time_now()) && set_has(rings_any_members(), server));
-    if (health->ends_at < time_now() && has_cause && record_owes_repair(server)) {
-        outages_begin(set_of(server), SEVERITY_PARTIAL);
-        outages_end(set_of(server), SEVERITY_PARTIAL);
-    }
+    if (health->ends_at < time_now() && has_cause && record_owes_repair(server))
+        note_past_fault(server);
 }
 
 static void watch(void *unused)
@@ -162,6 +168,12 @@ bool outages_keeps_record(size_t server)
 void outages_note_evicted_record(size_t server)
 {
     servers[server].evicted_at = time_now();
+}
+
+void outages_note_late_message(size_t host, uint64_t lateness)
+{
+    if (host < plan.servers && lateness >= LATE_MESSAGE && plan_has(TOGGLE(FLEET)))
+        note_past_fault(host);
 }
 
 void outages_note_read(size_t server, size_t proxy)

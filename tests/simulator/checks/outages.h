@@ -30,6 +30,9 @@ struct server_set outages_faulty(enum severity severity);
 bool outages_keeps_record(size_t server);
 void outages_note_evicted_record(size_t server);
 
+/* A proxy that is paused within a `send` has held that message up, like a link that is cut. */
+void outages_note_late_message(size_t host, uint64_t lateness);
+
 void outages_note_read(size_t server, size_t proxy);
 
 /* Whether any of them has been in an outage since that time. The second counts delays too. */

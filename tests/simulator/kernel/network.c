@@ -52,6 +52,12 @@ void network_init(const struct network_options *wanted)
         list_init(list);
 }
 
+void socket_note_lateness(const struct socket *socket, uint64_t lateness)
+{
+    if (options.sent_late != NULL && socket->is_connected)
+        options.sent_late(socket->peer->host, lateness);
+}
+
 struct link *network_link(size_t from, size_t to)
 {
     return &links[from * options.hosts + to];

@@ -19,6 +19,8 @@ struct network_options {
     size_t buffer_size;
     uint64_t longest_retransmission;
     bool splits; /* What is sent at once may arrive in two parts. */
+    /* It is told how long a sender was paused within its call. It may be NULL. */
+    void (*sent_late)(size_t to, uint64_t lateness);
 };
 
 /* One direction between two hosts. Faults raise the fields, and lower them as they end. */
@@ -79,6 +81,7 @@ size_t socket_room(const struct socket *socket);
 
 /* It takes everything, room or not. It arrives no sooner than after `delay`. */
 void socket_send(struct socket *socket, struct slice bytes, uint64_t delay);
+void socket_note_lateness(const struct socket *socket, uint64_t lateness);
 void socket_consume(struct socket *socket, size_t count);
 void socket_shut(struct socket *socket);
 void socket_close(struct socket *socket, enum close_kind kind);

@@ -100,10 +100,12 @@ ssize_t simulated_recv(int number, void *out, size_t size, int flags)
 
 ssize_t simulated_send(int number, const void *bytes, size_t size, int flags)
 {
+    uint64_t called_at = time_now();
     process_maybe_stall();
     struct socket *socket = descriptor_get(number)->socket;
     if (socket->error != 0 || socket_room(socket) == 0)
         return fail(socket->error != 0 ? socket->error : EAGAIN);
+    socket_note_lateness(socket, time_now() - called_at);
     size = MIN(size, socket_room(socket));
     socket_send(socket, (struct slice){bytes, size}, 0);
     return (ssize_t)size;

@@ -75,9 +75,8 @@ bool monitor_note_cause(struct monitor *monitor, const char *cause)
     return true;
 }
 
-void monitor_eject(struct monitor *monitor, const char *cause)
+static void note_ejection(struct monitor *monitor, const char *cause)
 {
-    monitor->server->state = SERVER_DOWN;
     monitor_notify_workers(monitor);
     timer_stop(&monitor->hold_deadline);
     if (monitor->phase == PHASE_RETIRED)
@@ -98,6 +97,21 @@ void monitor_eject(struct monitor *monitor, const char *cause)
     log_warning("server %s is down: %s", monitor->server->address.text, cause);
 }
 
+void monitor_eject(struct monitor *monitor, const char *cause)
+{
+    monitor->server->state = SERVER_DOWN;
+    note_ejection(monitor, cause);
+}
+
+/* A new probe would look like a new failure, and so open an outage that all must wait for. */
+void monitor_await_fleet(struct monitor *monitor)
+{
+    if (!monitor_change_state(monitor, SERVER_HOLDING, SERVER_REPAIRING))
+        return;
+    note_ejection(monitor, CAUSE_WAITS_FOR_FLEET);
+    timer_start(&monitor->delay, monitor->probe_interval);
+}
+
 void monitor_prolong_hold(struct monitor *monitor, uint64_t milliseconds)
 {
     monitor->hold_ends_at = clock_milliseconds() + milliseconds;
@@ -112,7 +126,8 @@ void monitor_hold(struct monitor *monitor, enum server_state expected)
     uint64_t limit = (monitor->timeout + monitor->timeout / 2) * (1 + monitor->vain_holds / 2);
     if (monitor_clearance(monitor) >= CLEARANCE_LATER)
         limit = MIN(limit, LONGEST_HOLD_FOR_FLEET_MS);
-    monitor_prolong_hold(monitor, limit + monitor->recovery->sweep_time);
+    /* The writes that a seal has caught need one more outage, and so a second sweep. */
+    monitor_prolong_hold(monitor, limit + 2 * monitor->recovery->sweep_time);
     monitor_notify_workers(monitor);
 }
 

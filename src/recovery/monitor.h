@@ -210,6 +210,9 @@ bool monitor_note_cause(struct monitor *monitor, const char *cause);
 /* Marks the server down, if it was not, and starts on bringing it back. */
 void monitor_eject(struct monitor *monitor, const char *cause);
 
+/* Lets the requests of a HOLDING server fail over, while its repair goes on. */
+void monitor_await_fleet(struct monitor *monitor);
+
 void monitor_wait_for_probe(struct monitor *monitor);
 
 /* Makes the server HOLDING for a limited time, if it is in state `expected`. */

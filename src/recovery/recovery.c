@@ -33,29 +33,33 @@ static void on_flush_due(struct timer *timer)
 #define MOST_VAIN_HOLDS 6
 #define PAUSE_MS 100
 
+/* Each step of a probe has its own timeout, but a name may have many addresses that are dead. */
+static bool is_probe_pending(const struct monitor *monitor)
+{
+    return monitor->phase == PHASE_PROBING &&
+           (monitor->connection.stream.bytes_read > 0 || monitor->next_endpoint == 1);
+}
+
 static void on_hold_deadline(struct timer *timer)
 {
     struct monitor *monitor = CONTAINER_OF(timer, struct monitor, hold_deadline);
     enum clearance clearance = monitor_clearance(monitor);
-    bool was_paused = clock_milliseconds() >= monitor->hold_ends_at + PAUSE_MS;
-    /*
-     * A server that is answering its probe is not down, and each step of that has its own timeout.
-     * Nor is a server to blame for the time in which this proxy was paused.
-     */
-    if (was_paused ||
-        (monitor->phase == PHASE_PROBING && monitor->connection.stream.bytes_read > 0)) {
+    /* A server is not to blame for the time in which this proxy was paused. */
+    if (clock_milliseconds() >= monitor->hold_ends_at + PAUSE_MS || is_probe_pending(monitor)) {
         monitor_prolong_hold(monitor, monitor->timeout);
         return;
     }
     if (monitor->phase == PHASE_REPAIRING && monitor->round.outstanding > 0)
         monitor->vain_holds = MIN(monitor->vain_holds + 1, MOST_VAIN_HOLDS);
-    monitor_eject(monitor,
-                  server_endpoint(monitor->server).length == 0 ? "its name has not resolved yet"
-                  : clearance == CLEARANCE_NEVER
-                      ? "this proxy's list lacks it, and the fleet's record was not found there"
-                  : clearance != CLEARANCE_GRANTED && monitor->phase == PHASE_REPAIRING
-                      ? CAUSE_WAITS_FOR_FLEET
-                      : "timed out");
+    if (server_endpoint(monitor->server).length == 0)
+        monitor_eject(monitor, "its name has not resolved yet");
+    else if (clearance == CLEARANCE_NEVER)
+        monitor_eject(monitor,
+                      "this proxy's list lacks it, and the fleet's record was not found there");
+    else if (clearance != CLEARANCE_GRANTED && monitor->phase == PHASE_REPAIRING)
+        monitor_await_fleet(monitor);
+    else
+        monitor_eject(monitor, "timed out");
 }
 
 static void follow_discovery(struct monitor *monitor)

@@ -47,21 +47,16 @@ static void give_up(struct monitor *monitor, const char *cause)
     close_idle_connections(monitor->recovery);
 }
 
-static bool only_waits_for_fleet(const struct monitor *monitor)
-{
-    return strcmp(monitor->cause, CAUSE_WAITS_FOR_FLEET) == 0;
-}
-
 /* Probing */
 
 /*
  * Each needless return costs clients a timeout, so a server that keeps failing waits. One that is
- * only being checked, or waits for its fleet, has not failed.
+ * only being checked has not failed.
  */
 static bool is_held_back(struct monitor *monitor)
 {
     if (monitor->flaps < 2 || monitor->is_last_chance || !monitor->has_alternatives ||
-        !monitor->is_ejected || only_waits_for_fleet(monitor))
+        !monitor->is_ejected)
         return false;
     /* When every server is down the fault is hardly theirs, and any service is better than none. */
     if (topology_live_servers(monitor->recovery->cluster->topology) == 0) {
@@ -188,7 +183,7 @@ static void put_in_service(struct monitor *monitor)
 static void continue_repair(struct monitor *monitor)
 {
     if (monitor->server->state == SERVER_DOWN) {
-        give_up(monitor, only_waits_for_fleet(monitor) ? CAUSE_WAITS_FOR_FLEET : "it failed again");
+        give_up(monitor, "it failed again");
         return;
     }
     if (monitor->server->state == SERVER_REPAIRING &&

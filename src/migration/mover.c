@@ -153,6 +153,8 @@ static enum key_dump_status dump_keys(struct mover *mover, struct source *source
     }
     enter(source, SOURCE_LISTING);
     dump->walks_lru = source->walks_lru || !server_has(server, FEATURE_HASH_DUMP);
+    if (is_in_fleet(mover))
+        dump->range_length = transfer_range_length(&mover->transfer, dump->walks_lru);
     enum key_dump_status status = key_dump_read(dump, mover->topology, lease, problem);
     source->dumps++;
     source->last_dumped = clock_milliseconds();
@@ -180,7 +182,6 @@ static bool make_pass(struct mover *mover, struct source *source, struct lease *
     if (lease->held_since != held_since)
         return true;
     struct key_dump dump = {source->entry->server, source->range};
-    dump.range_length = is_in_fleet(mover) ? transfer_range_length(&mover->transfer) : 0;
     struct problem problem, obstacle;
     enum key_dump_status status = dump_keys(mover, source, &dump, lease, &problem);
     bool goes_on = status == DUMP_NO_HASH_WALK && !dump.walks_lru;

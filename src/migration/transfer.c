@@ -123,10 +123,12 @@ void transfer_sleep_until(const struct transfer *transfer, uint64_t nanoseconds)
     }
 }
 
-uint64_t transfer_range_length(const struct transfer *transfer)
+uint64_t transfer_range_length(const struct transfer *transfer, bool walks_lru)
 {
     uint64_t uptime = (clock_milliseconds() - transfer->cluster->started) / SECOND_MS;
-    return transfer->rate * MIN(1 + uptime / 4, LONGEST_RANGE_SECONDS) * TYPICAL_RECORD;
+    uint64_t walks = walks_lru ? LRU_WALKS : 1;
+    return transfer->rate * MIN(1 + uptime / 4, LONGEST_RANGE_SECONDS * walks) * TYPICAL_RECORD /
+           walks;
 }
 
 static void wait_for_chunk(const struct transfer *transfer, struct chunk *chunk,

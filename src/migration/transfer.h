@@ -21,9 +21,10 @@ struct transfer {
 
 /*
  * Progress is stored after each range of keys, and each costs a dump. So this, the `range_length`
- * of the next, grows with the time that the proxy has lived.
+ * of the next, grows with the time that the proxy has lived. A range of a walk of the LRU lists is
+ * done several times before its end is noted, so it begins shorter.
  */
-uint64_t transfer_range_length(const struct transfer *transfer);
+uint64_t transfer_range_length(const struct transfer *transfer, bool walks_lru);
 
 /* Ends early if the transfer is cancelled. The time is by clock_nanoseconds(). */
 void transfer_sleep_until(const struct transfer *transfer, uint64_t nanoseconds);

@@ -85,6 +85,13 @@ static struct outage_facts outages_of(const struct write_batch *batch, const str
     return fleet != 0 ? outages_facts(&source->server->outages, fleet) : (struct outage_facts){0};
 }
 
+/* Until a quarantine has its mark, a write may pass a gate that the sweep could not shut. */
+static bool may_be_passed(const struct write_batch *batch, const struct holder *primary)
+{
+    return batch->is_primary_passed || outages_of(batch, primary).is_behind ||
+           (primary->quarantine_mark != 0 && (primary->lacks_mark || primary->is_suspect));
+}
+
 /*
  * A proxy that disagrees on the key's primary takes its lock elsewhere, and may write meanwhile. An
  * outage may also have come and gone since the item was asked for.
@@ -93,9 +100,8 @@ static bool fleet_allows_copy(struct write_batch *batch, const struct holder *so
                               const struct holder *target)
 {
     const struct holders *holders = &batch->lock.holders;
-    bool shares_lock = target->role == ROLE_STAND_IN ||
-                       (holders->primary == holders->list && !batch->is_primary_passed &&
-                        !outages_of(batch, holders->primary).is_behind);
+    bool shares_lock = target->role == ROLE_STAND_IN || (holders->primary == holders->list &&
+                                                         !may_be_passed(batch, holders->primary));
     bool allows = holders->pool->fleet == NULL ||
                   (shares_lock && !outages_of(batch, source).is_behind &&
                    !outages_of(batch, target).is_behind &&

@@ -455,6 +455,15 @@ bool journal_is_ready(struct journal *journal, const struct holders *holders)
     return is_ready;
 }
 
+bool journal_lacks_room(const struct holders *holders)
+{
+    HOLDERS_EACH (place, holders) {
+        if (place->is_live && clock_milliseconds() < place->server->outages.full_until)
+            return true;
+    }
+    return false;
+}
+
 struct journal_write *journal_begin(struct journal *journal, struct topology *topology,
                                     const struct holders *holders, struct slice key,
                                     bool overwrites)

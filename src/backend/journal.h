@@ -44,6 +44,9 @@ bool journal_is_needed(const struct holders *holders);
  */
 bool journal_is_ready(struct journal *journal, const struct holders *holders);
 
+/* Whether one of them has just refused a gate, so that it is no use waiting. */
+bool journal_lacks_room(const struct holders *holders);
+
 /* Returns for how many milliseconds a write waits for its journal. */
 uint64_t journal_patience(const struct pool_config *pool);
 

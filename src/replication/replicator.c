@@ -253,7 +253,8 @@ static bool awaits_journal(struct key_queue *queue)
     if (write == NULL || !journal_is_needed(holders) ||
         journal_is_ready(&queue->replicator->journal, holders))
         return false;
-    if (clock_milliseconds() - write->since >= journal_patience(holders->pool)) {
+    if (clock_milliseconds() - write->since >= journal_patience(holders->pool) ||
+        journal_lacks_room(holders)) {
         holders_leave_hints(holders, queue->entry.key);
         quorum_finish(&queue->replicator->thread->loop.blocks, write, OUTCOME_NO_SERVER);
     }

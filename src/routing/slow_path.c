@@ -228,7 +228,7 @@ static bool awaits_journal(struct request *request, struct route *route)
         return false;
     if (path->journal_deadline == 0)
         path->journal_deadline = clock_milliseconds() + journal_patience(route->holders.pool);
-    if (clock_milliseconds() < path->journal_deadline)
+    if (clock_milliseconds() < path->journal_deadline && !journal_lacks_room(&route->holders))
         return true;
     route->backend = NULL;
     route->holders.primary = NULL;

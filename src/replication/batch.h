@@ -134,11 +134,11 @@ struct write_batch {
     uint64_t digest;         /* That of the item at the home, while others are compared with it. */
     bool knows_exptime;
     bool has_writers;
-    bool has_changed_item;  /* Some command may have. */
-    bool leaves_item;       /* The home is known to have an item after the commands. */
-    bool is_primary_passed; /* A gate shows that some proxy has gone past the primary. */
-    bool is_copy_barred;    /* A fleet has forbidden some copy, or had it taken back. */
-    bool is_copy_refused;   /* A server had no room for the lock, or for some copy. */
+    bool has_changed_item; /* Some command may have. */
+    bool leaves_item;      /* The home is known to have an item after the commands. */
+    bool has_seen_gate;    /* Some proxy has gone past a holder, in an outage that is news here. */
+    bool is_copy_barred;   /* A fleet has forbidden some copy, or had it taken back. */
+    bool is_copy_refused;  /* A server had no room for the lock, or for some copy. */
     bool keeps_home; /* The home is a leftover that must stay, as the primary lacks its item. */
     bool has_rejournalled; /* What was sent before that may have had no outage. */
     bool lost_home;

@@ -88,7 +88,7 @@ static struct outage_facts outages_of(const struct write_batch *batch, const str
 /* Until a quarantine has its mark, a write may pass a gate that the sweep could not shut. */
 static bool may_be_passed(const struct write_batch *batch, const struct holder *primary)
 {
-    return batch->is_primary_passed || outages_of(batch, primary).is_behind ||
+    return batch->has_seen_gate || outages_of(batch, primary).is_behind ||
            (primary->quarantine_mark != 0 && (primary->lacks_mark || primary->is_suspect));
 }
 
@@ -176,7 +176,7 @@ static void seek_gate(struct write_batch *batch, const struct holder *place, uin
 static void on_asked_early(struct message *message, enum outcome outcome, const struct reply *reply)
 {
     struct write_batch *batch = message->context;
-    batch->is_primary_passed |= reply != NULL;
+    batch->has_seen_gate |= reply != NULL;
     fanout_count_reply(batch, message, outcome);
 }
 
@@ -184,8 +184,13 @@ void copying_seek_gates(struct write_batch *batch)
 {
     const struct holders *holders = &batch->lock.holders;
     HOLDERS_EACH (holder, holders) {
-        if (holder != holders->primary && holder->is_live && holder->role == ROLE_REPLICA)
+        if (holder == holders->primary || !holder->is_live)
+            continue;
+        struct outage_facts facts = outages_of(batch, holder);
+        if (holder->role == ROLE_REPLICA)
             seek_gate(batch, holder, outages_of(batch, holders->primary).next, on_asked_early);
+        if (!facts.is_behind)
+            seek_gate(batch, holders->primary, facts.next, on_asked_early);
     }
 }
 

@@ -895,6 +895,9 @@ void sweeps_start(struct fleet *fleet)
         if (contact->swept != debt.replayed || !debt_is_behind(debt))
             contact->claim_seen_at = 0;
         contact->swept = debt.replayed;
+        /* A proxy that is blocked loses patience if one that is not waits for its next round. */
+        if (debt_is_behind(debt) && contact->debt.owed_since == fleet->round.began)
+            fleet_wake(fleet, SHORTEST_OUTAGE_MS);
         if (!debt_is_behind(debt) || !is_due(contact, now) || !addresses_allow_sweep(contact))
             continue;
         /* Its copy of the record may show that it is owed more. */

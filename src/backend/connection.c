@@ -229,6 +229,12 @@ static bool may_write_next(const struct connection *connection)
            !needs_proof_of_life(connection) && !must_keep_apart(connection);
 }
 
+static bool is_overdue(const struct message *message)
+{
+    return message->send_by != 0 &&
+           (int32_t)((uint32_t)clock_milliseconds() - message->send_by) > 0;
+}
+
 static void write_next(struct connection *connection)
 {
     static const struct reply unknown = REPLY_OF_LINE(REPLY_ERROR, ERROR_UNKNOWN);
@@ -237,6 +243,11 @@ static void write_next(struct connection *connection)
     struct message *next = next_to_write(connection);
     feature_set known = connection->handshake.probe.release.features;
     feature_set lacking = next->needs & ~known & ~FEATURE_WIDE_FLAGS;
+    if (is_overdue(next)) {
+        message_finish(&stream->loop->blocks, send_queue_pop(&connection->queue), OUTCOME_LOST,
+                       NULL);
+        return;
+    }
     /* A server that does not know a command would run its value as more commands. */
     if (lacking != 0) {
         finish(connection, send_queue_pop(&connection->queue),

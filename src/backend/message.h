@@ -47,6 +47,8 @@ struct message {
     uint32_t lifetime_cap; /* In seconds, or 0 for none. */
     uint32_t queued_tick;  /* By its connection's watchdog. */
     uint32_t queued_at;    /* By loop_tick(). */
+    uint32_t send_by;      /* Unless it is 0, the message is lost once the low bits of the clock's
+                              milliseconds pass it. */
     uint32_t scope;        /* The pool_scope of its key, for whoever finds its holders. */
     int32_t exptime;
     uint16_t header_size; /* The line and the value follow at this offset. */

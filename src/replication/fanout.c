@@ -26,6 +26,7 @@ void fanout_write(struct write_batch *batch, const struct holder *holder, struct
 {
     if (holder->role == ROLE_STAND_IN && (message->traits & TRAIT_WRITES))
         message->lifetime_cap = lifetime_on_stand_ins(batch);
+    message->send_by = (uint32_t)key_lock_last_sending(&batch->lock) | 1;
     fanout_send(batch, holder->server, message, done);
 }
 

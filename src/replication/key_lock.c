@@ -60,15 +60,19 @@ uint64_t key_lock_lifetime(const struct pool_config *pool)
     return (4 * pool_patience(pool) / SECOND_MS + 3) * SECOND_MS;
 }
 
-bool key_lock_has_time(const struct key_lock *lock)
+/* memcached may end a lifetime up to a second early. */
+uint64_t key_lock_last_sending(const struct key_lock *lock)
 {
     const struct pool_config *pool = lock->holders.pool;
+    return lock->began + key_lock_lifetime(pool) - SECOND_MS - pool_patience(pool);
+}
+
+bool key_lock_has_time(const struct key_lock *lock)
+{
     if (lock->topology->version < lock->backends->thread->cluster->fleets.lapse_version ||
         holders_predate_quarantine(&lock->holders))
         return false;
-    /* memcached may end a lifetime up to a second early. */
-    return clock_milliseconds() - lock->began + 2 * pool_patience(pool) + SECOND_MS <
-           key_lock_lifetime(pool);
+    return clock_milliseconds() + pool_patience(lock->holders.pool) < key_lock_last_sending(lock);
 }
 
 static struct message *classic(const struct key_lock *lock, enum verb verb, int32_t exptime,

@@ -58,6 +58,9 @@ struct message *key_lock_query(const struct key_lock *lock);
 /* Returns how long a lock lasts if its holder dies, in milliseconds. */
 uint64_t key_lock_lifetime(const struct pool_config *pool);
 
+/* Returns the time after which a write must not leave the proxy, as after a pause. */
+uint64_t key_lock_last_sending(const struct key_lock *lock);
+
 /* Whether a command that is sent now will be answered, or time out, before the lock expires,
  * and the proxy has not missed a ring change or a quarantine of its fleet since the lock was taken.
  */

@@ -21,11 +21,18 @@ static enum key_dump_status status_of_last_line(struct slice line, struct proble
                : DUMP_FAILED;
 }
 
+/* A host that has died closes no connection, and would be waited for like a slow crawler. */
+static bool keeps_waiting(void *context)
+{
+    const struct dump_reader *reader = context;
+    return reader->server->state != SERVER_DOWN &&
+           (reader->keeps_waiting == NULL || reader->keeps_waiting(reader->context));
+}
+
 static bool connect_to_server(const struct dump_reader *reader, struct line_stream *lines)
 {
     struct connect_options options = server_connect_options(reader->server);
-    bool is_open =
-        line_login_open(lines, &options, reader->timeout, reader->keeps_waiting, reader->context);
+    bool is_open = line_login_open(lines, &options, reader->timeout, keeps_waiting, (void *)reader);
     access_release(options.access);
     lines->timeout = SILENCE_MS;
     return is_open;

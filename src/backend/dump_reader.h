@@ -25,7 +25,8 @@ struct dump_reader {
     uint64_t timeout; /* For connecting, in milliseconds. */
     /* It borrows the item and its line. */
     void (*visit)(void *context, const struct dumped_item *item, struct slice line);
-    /* It is called every few milliseconds of a wait, which ends if it returns false. */
+    /* It is called every few milliseconds of a wait, which ends if it returns false or the server
+     * is down. */
     bool (*keeps_waiting)(void *context);
     void *context;
 };

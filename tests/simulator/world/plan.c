@@ -92,9 +92,10 @@ static toggle_set follow_rules(toggle_set set)
     /* An item that one proxy is copying can survive another's flush_all. */
     if ((set & TOGGLE(FLEET)) && (set & (RING_CHANGES | TOGGLE(REPLICAS))))
         set &= ~TOGGLE(CLIENT_FLUSHES);
-    /* Without a fleet, a server that must be emptied and refuses both ways stays down. */
-    if (!(set & TOGGLE(FLEET)) && (set & TOGGLE(NO_FLUSH)) && (set & TOGGLE(NO_DUMPS)))
-        set &= ~TOGGLE(FEW_HINTS);
+    /* A server that must be emptied and refuses both ways stays down, unless it can be in
+     * quarantine. */
+    if ((set & TOGGLE(NO_FLUSH)) && (set & TOGGLE(NO_DUMPS)))
+        set &= ~(set & TOGGLE(FLEET) ? TOGGLE(SERVER_TOKENS) : TOGGLE(FEW_HINTS));
     /* A migration ends only when one proxy has lived long enough to visit every server. */
     if ((set & TOGGLE(DISTANCE)) && (set & RING_CHANGES))
         set &= ~TOGGLE(CHURN);

@@ -190,7 +190,7 @@ static bool is_untouched(const struct operation *read)
     /* An outage costs a constant nothing unless a migration has to give it up. */
     uint64_t since = key->kind == KEY_CONSTANT ? MIN(rings_first_change(), read->start) : 0;
     return !outages_since(key_past_servers(key), since) &&
-           (time_now() - read->start < USUAL_WAIT || !may_wait(read)) &&
+           (time_now() - read->start < MIN(USUAL_WAIT, 3 * plan_patience()) || !may_wait(read)) &&
            (key->kind == KEY_CONSTANT || !plan_has(TOGGLE(HOT_CACHE)));
 }
 

@@ -71,8 +71,9 @@ void once_note_command(struct key *key, size_t server, const struct memcached_co
 static bool may_have_lost(const struct operation *earlier, const struct operation *later)
 {
     struct key *key = later->key;
-    /* An item that is handed back keeps the short life that it had on the stand-in. */
-    uint64_t aftermath = plan_has(TOGGLE(HAND_BACK))
+    /* An item that is handed back, or changes owner, keeps the short life that it had on a
+     * stand-in. */
+    uint64_t aftermath = plan_has(TOGGLE(HAND_BACK)) || rings_first_change() != NEVER
                              ? plan.failover_ttl
                              : plan_has(TOGGLE(FLEET)) * UNMARKED_QUARANTINE;
     /* Without its mark, a server loses what it has gained in a ring change. */

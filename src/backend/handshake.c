@@ -18,6 +18,8 @@ bool handshake_begin(struct handshake *handshake, event_callback_fn on_readable,
     struct connect_options options = server_connect_options(handshake->server);
     int descriptor = socket_connect(&options.endpoint), error = errno;
     if (descriptor >= 0) {
+        /* The kernel would go on sending a killed proxy's writes, over newer values. */
+        socket_reset_on_close(descriptor);
         stream_open(handshake->stream, descriptor, connect_options_tls(&options), on_readable,
                     on_writable, context);
         stream_queue(handshake->stream, SLICE(LOGIN_QUESTION));

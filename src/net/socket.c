@@ -143,10 +143,15 @@ size_t socket_undelivered(int descriptor)
     return (size_t)count;
 }
 
-void socket_abort(int descriptor)
+void socket_reset_on_close(int descriptor)
 {
     struct linger immediately = {.l_onoff = 1};
     setsockopt(descriptor, SOL_SOCKET, SO_LINGER, &immediately, sizeof immediately);
+}
+
+void socket_abort(int descriptor)
+{
+    socket_reset_on_close(descriptor);
     close(descriptor);
 }
 

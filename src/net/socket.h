@@ -25,6 +25,9 @@ void socket_remove_path(const struct address *address);
 /* Closes with a reset, so that the kernel never sends what it still holds. */
 void socket_abort(int descriptor);
 
+/* Makes every close do that, also the kernel's own when the process is killed. */
+void socket_reset_on_close(int descriptor);
+
 /* Returns how many bytes were written that the peer has not acknowledged. */
 size_t socket_undelivered(int descriptor);
 

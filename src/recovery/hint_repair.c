@@ -196,12 +196,15 @@ static void keep_delay(struct monitor *monitor, struct hint_batch *batch)
     batch->flush_at = 0;
 }
 
-/* Returns whether a round is out. What is being handed back must still pass its marks. */
+/*
+ * Returns whether a round is out. What is being handed back must still pass its marks, unless they
+ * would also pass copies that no hint has named.
+ */
 static bool delete_marks(struct monitor *monitor)
 {
     struct server *server = monitor->server;
     if (topology_hands_back(monitor->recovery->cluster->topology, server) &&
-        !monitor->is_last_chance)
+        !monitor->is_last_chance && !monitor->repair.lost_track)
         return false;
     for (uint32_t id; (id = hints_take_mark(&server->hints)) != NO_STAND_IN;) {
         struct monitor *stand_in = monitor_find(monitor->recovery, id);

@@ -23,7 +23,7 @@ void observer_note_command(size_t server, size_t proxy, const struct memcached_c
     struct key *key = key_find(command->key);
     if (slice_equal(command->verb, SLICE("flush_all")) && command->has_changed) {
         verdict_note_fault("%s flushes %s", proxy_name(proxy), server_name(server));
-        outages_note_loss(server);
+        outages_note_flush(server);
     }
     if (key == NULL)
         return;

@@ -209,6 +209,14 @@ void outages_note_loss(size_t server)
     servers[server].lost_at = time_now();
 }
 
+/* A server that cannot be drained is taken out for its flush. */
+void outages_note_flush(size_t server)
+{
+    outages_note_loss(server);
+    if (plan_has(TOGGLE(NO_DUMPS)) && rings_changed_since(time_now()))
+        note_past_fault(server);
+}
+
 bool outages_loss_since(size_t server, uint64_t time)
 {
     return servers[server].lost_at != 0 && servers[server].lost_at >= time;

@@ -44,6 +44,7 @@ uint64_t outages_began_at(size_t server);
 
 /* Call when a server has lost an item of the proxies' own, other than by their deleting it. */
 void outages_note_loss(size_t server);
+void outages_note_flush(size_t server);
 bool outages_loss_since(size_t server, uint64_t time);
 
 /* Call when a link's fault begins or ends. */

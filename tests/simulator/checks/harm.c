@@ -187,6 +187,10 @@ static bool is_untouched(const struct operation *read)
         key->deletes_running > 0 || MAX(key->deleted_at, key->lost_at) >= write->start ||
         plan_has(TOGGLE(NO_DUMPS) | TOGGLE(FULL_SERVERS)))
         return false;
+    /* A write that is late at the new owner may have deleted the item on the former one. */
+    if (key->kind != KEY_CONSTANT && !plan_has(TOGGLE(FLEET)) && rings_changed_since(read->start) &&
+        outages_or_delays_since(key_past_servers(key), read->start))
+        return false;
     /* An outage costs a constant nothing unless a migration has to give it up. */
     uint64_t since = key->kind == KEY_CONSTANT ? MIN(rings_first_change(), read->start) : 0;
     return !outages_since(key_past_servers(key), since) &&

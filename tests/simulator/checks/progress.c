@@ -8,6 +8,7 @@
 #include "simulator/checks/verdict.h"
 #include "simulator/world/clients.h"
 #include "simulator/world/proxies.h"
+#include "simulator/world/record.h"
 #include "simulator/world/servers.h"
 
 /*
@@ -160,11 +161,13 @@ static bool are_lists_agreed(void)
     return proxies_last_edit() + spread + LONGEST_VOTE < time_now();
 }
 
+/* No probe shows that a former server is still in use if that is out of reach. */
 static void retire_rings(void *unused)
 {
     for (unsigned passes = 0;; thread_sleep(RETIREMENT_PERIOD)) {
         uint64_t version = rings_version();
         bool has_passed = rings_in_play(1) != NULL && are_lists_agreed() && is_pool_whole() &&
+                          !record_has_former_ring(rings_wanted()->members) &&
                           probe_all(&(struct obstacle){""}) && is_pool_whole() &&
                           are_lists_agreed() && version == rings_version();
         passes = has_passed ? passes + 1 : 0;

@@ -23,6 +23,16 @@ size_t record_largest_size(void)
     return largest;
 }
 
+bool record_has_former_ring(struct server_set holders)
+{
+    SET_EACH (server, holders) {
+        struct slice text = copy_on(server);
+        if (text.length > 0)
+            return memmem(text.data, text.length, "\nformer ", strlen("\nformer ")) != NULL;
+    }
+    return false;
+}
+
 bool record_owes_repair(size_t server)
 {
     struct address address = {0};

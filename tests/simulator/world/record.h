@@ -2,11 +2,15 @@
 #pragma once
 
 #include "base/slice.h"
+#include "simulator/world/server_set.h"
 
 #define RECORD_KEY SLICE("mcring:own:fleet:record:shop")
 
 /* Returns the bytes of the largest copy. */
 size_t record_largest_size(void);
+
+/* Whether the first copy that is found on those has a former ring. */
+bool record_has_former_ring(struct server_set holders);
 
 /* Whether the copies, taken together, say that the server has an open outage or is owed a flush. */
 bool record_owes_repair(size_t server);

@@ -12,8 +12,8 @@
  */
 #pragma once
 
+#include "base/numbers.h"
 #include "fleet/fleet.h"
-#include "fleet/numbers.h"
 #include "protocol/fleet_items.h"
 
 /* Its numbers are these, and then those of each listing. */

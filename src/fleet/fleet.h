@@ -10,7 +10,7 @@
  *     debts.h       what the record says that servers are owed, and who may serve meanwhile
  *     opening.h     new outages
  *     directory.h   their journals, which upkeep.h keeps from eviction
- *     sweep.h       the repair that closes them
+ *     sweep.h       the repair that closes them, in which replay.h deletes the hinted keys
  *     steps.h       the rings
  *     votes.h       whether they should change
  */

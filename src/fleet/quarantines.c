@@ -5,8 +5,8 @@
 
 #include "backend/own_commands.h"
 #include "base/log.h"
+#include "base/numbers.h"
 #include "fleet/addresses.h"
-#include "fleet/numbers.h"
 #include "protocol/fleet_items.h"
 #include "recovery/purge.h"
 

@@ -3,9 +3,9 @@
  * server may do it; an item on the server keeps all from doing so at once. The rounds start sweeps,
  * on the control thread, and each frees itself. A sweep that fails is begun again from the start.
  *
- *     CLAIMING -> PURGING -> SEALING -> LISTING -> SHUTTING -> FETCHING <-> DELETING
- *                                                                 `--> SETTLING --> "closed", or a
- * quarantine
+ *     CLAIMING -> PURGING -> SEALING -> REPLAYING (fleet/replay.h) -> SETTLING
+ *
+ * It ends by closing the outages, or by leaving a quarantine.
  */
 #pragma once
 

@@ -6,8 +6,8 @@
 
 #include "backend/own_commands.h"
 #include "base/log.h"
+#include "base/numbers.h"
 #include "config/discovery.h"
-#include "fleet/numbers.h"
 #include "migration/migration.h"
 
 #define CASTING_MS 1450

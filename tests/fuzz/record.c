@@ -1,9 +1,9 @@
 /* Any text is refused, or is a record that survives being written, merged and followed. */
 #include "fuzz.h"
 
+#include "base/numbers.h"
 #include "config/load.h"
 #include "config/ring.h"
-#include "fleet/numbers.h"
 #include "fleet/record.h"
 
 static void assert_same(const struct record *ours, const struct record *theirs)

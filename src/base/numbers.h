@@ -1,6 +1,7 @@
 /*
  * A list of numbers, and its text as the value of an item: decimal, with blanks between.
- * Directories and quarantines are stored like that. It does no I/O, and treats the text as hostile.
+ * A fleet's directories and quarantines are stored like that. It does no I/O, and treats the text
+ * as hostile.
  */
 #pragma once
 

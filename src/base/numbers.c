@@ -1,4 +1,4 @@
-#include "fleet/numbers.h"
+#include "base/numbers.h"
 
 #include <stdlib.h>
 

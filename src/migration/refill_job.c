@@ -78,7 +78,8 @@ static void find_sources(struct refill_job *job)
 /* Returns false if another proxy is at work. Sets whether nothing shows that any copy is lost. */
 static bool find_targets(struct refill_job *job, const struct found_mark *first, bool *is_new_pool)
 {
-    *is_new_pool = true;
+    /* In a fleet that has changed its ring, every proxy that saw a failure may be gone. */
+    *is_new_pool = job->topology->others.generation <= job->topology->current.config->pool_count;
     ARRAY_EACH (source, job->sources, job->source_count) {
         struct server *server = (*source)->server;
         struct found_mark found = *first;

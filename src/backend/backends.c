@@ -241,7 +241,8 @@ static uint64_t will_write(struct connection *connection)
     }
     if (connection->is_held)
         return UINT64_MAX;
-    backend->routed_version = thread->topology->version;
+    if (connection->handshake.stage == HANDSHAKE_DONE)
+        backend->routed_version = thread->topology->version;
     return until < UINT64_MAX ? until + LATE_WRITE_MS : until;
 }
 

@@ -23,6 +23,23 @@ static struct cluster *cluster_of(const struct fleets *fleets)
 
 /* What the workers see */
 
+/*
+ * While a proxy is blind, requests wait for its servers instead of for `valid_until`. And a worker
+ * can be held up through a step that this thread has followed in time.
+ */
+static void note_lapse(struct fleets *fleets)
+{
+    struct cluster *cluster = cluster_of(fleets);
+    struct fleet_state *shared = &cluster->fleets;
+    uint64_t now = clock_milliseconds(), version = cluster->topology->layouts_version;
+    if (fleets->layouts_version != version)
+        fleets->layouts_since = now;
+    fleets->layouts_version = version;
+    if (now >= shared->valid_until || shared->records_unusable > 0 ||
+        (!list_is_empty(&fleets->list) && now - fleets->layouts_since >= LEASE_MS))
+        shared->lapse_version = version;
+}
+
 static void share_state(struct fleets *fleets)
 {
     struct cluster *cluster = cluster_of(fleets);
@@ -41,10 +58,8 @@ static void share_state(struct fleets *fleets)
             quarantined += contact->view.quarantine != NULL;
         }
     }
-    /* While a proxy is blind, requests wait for its servers instead of for `valid_until`. */
-    if (cluster->topology != NULL &&
-        (clock_milliseconds() >= shared->valid_until || shared->records_unusable > 0))
-        shared->lapse_version = cluster->topology->layouts_version;
+    if (cluster->topology != NULL)
+        note_lapse(fleets);
     shared->valid_until = until;
     shared->syncs_done = synced;
     shared->changes_pending = pending;

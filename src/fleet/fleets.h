@@ -13,6 +13,8 @@ struct fleets {
     struct migration *migration;
     struct config *config; /* One reference to the proxy's own, whose lists are its votes. */
     struct list list;
+    uint64_t layouts_version; /* That of the topology, which it has had since then. */
+    uint64_t layouts_since;
     char proxy_name[PROXY_NAME_SIZE];
 };
 

@@ -94,9 +94,11 @@ static bool may_be_released(const struct operation *holder)
     const struct requests *requests = requests_of(holder->key);
     for (size_t index = requests->count; index > 0; index--) {
         const struct operation *request = requests->items[index - 1];
-        if (request->start + LOCK_SECONDS * SECOND < holder->start)
-            break;
-        if (request->kind == OPERATION_DELETE && !operation_precedes(request, holder))
+        /* A proxy that is paused can hold a request for any time. */
+        bool is_forgotten =
+            request->end == NEVER && request->start + LOCK_SECONDS * SECOND < holder->start;
+        if (request->kind == OPERATION_DELETE && !is_forgotten &&
+            !operation_precedes(request, holder))
             return true;
     }
     return time_now() > holder->start + LOCK_IS_SURE_FOR;

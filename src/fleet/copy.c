@@ -212,9 +212,13 @@ static bool differs(const struct survey *survey, const struct reply *reply)
            hash_of(HASH_XXH3, reply_value(reply)) != survey->expected;
 }
 
-static bool is_missing(const struct survey *survey, const struct reply *reply)
+/* The proxy that has made a directory may have ended before it could stamp it. */
+static bool lacks_stamp(const struct survey *survey, const struct reply *reply)
 {
-    return reply == NULL;
+    struct numbers directory = directory_parse(reply);
+    bool lacks = directory.count == 0 || directory.items[DIRECTORY_STAMP] == 0;
+    numbers_free(&directory);
+    return lacks;
 }
 
 /* The fleet may be gone by now, so its next round is left to find this. */
@@ -237,7 +241,7 @@ void copy_survey(struct contact *contact)
                             .expected = hash_of(HASH_XXH3, fleet->text)};
     snprintf(survey.key, sizeof survey.key, "%s", key_of(fleet).text);
     survey_start(&survey);
-    survey.inspect = is_missing;
+    survey.inspect = lacks_stamp;
     snprintf(survey.key, sizeof survey.key, "%s", directory_key(fleet, fleet->record.origin).text);
     survey_start(&survey);
 }

@@ -171,6 +171,21 @@ static size_t choose_anchors(struct fleet *fleet)
     return count;
 }
 
+/* Whether it has given up on every server that the other proxies may have as an anchor. */
+static bool may_be_alone(const struct fleet *fleet)
+{
+    size_t count = 0;
+    CONTACTS_EACH (contact, fleet) {
+        if (!contact_is_member(contact) || contact_debt(contact).deserted_at != 0)
+            continue;
+        if (!contact->is_slow)
+            return false;
+        if (++count == ANCHORS)
+            return true;
+    }
+    return false;
+}
+
 /*
  * A server that is down is left to its monitor's probes, unless it would be an anchor. Those wait
  * for one that flaps, and meanwhile it may have the only copy that the other proxies reach.
@@ -261,6 +276,9 @@ static void begin(struct timer *timer)
     fleet->must_publish = false;
     debts_collect(fleet);
     note_silences(fleet);
+    if (round->publishes && now - round->forgot_at >= 2 * fleet_patience(fleet) &&
+        may_be_alone(fleet))
+        forget_silences(fleet, now);
     round->is_interrupted = false;
     bool lacks_anchors = choose_anchors(fleet) < ANCHORS;
     CONTACTS_EACH (contact, fleet) {

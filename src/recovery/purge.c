@@ -234,8 +234,8 @@ static void *run(void *context)
             purge->order.quarantine != NULL ? remove_quarantined(purge) : remove_all(purge);
     }
     sync_close(&purge->sync);
-    /* Its replicas have copies of those keys. */
-    if (purge->result.deleted > 0)
+    /* Its replicas have copies of those keys, and an inexact flush may have left its fill mark. */
+    if (purge->result.deleted > 0 || purge->result.has_flushed)
         purge->order.server->fill.must_unmark = true;
     loop_post(purge->order.loop, receive_end, &purge, sizeof(struct purge *));
     return NULL;

@@ -186,16 +186,23 @@ static void evacuate(struct backend *backend, const struct connection_failure *f
     }
 }
 
+void backends_probe_if_idle(struct backends *backends, struct server *server)
+{
+    struct backend *backend = backends_find(backends, server);
+    if (backend != NULL && connection_is_idle(&backend->connection))
+        backends_send(backends, server,
+                      own_classic(&backends->thread->loop.blocks, VERB_VERSION, SLICE(""), 0, 0),
+                      NULL, NULL);
+}
+
 /* A whole zone may have gone silent, and its servers would stand in and time out one by one. */
 static void probe_zone(struct backends *backends, const struct zone_traffic *zone)
 {
-    struct thread_context *thread = backends->thread;
-    for (size_t index = 0; zone != NULL && index < thread->topology->server_count; index++) {
-        struct connection *connection = &backends->list[index]->connection;
-        if (connection->server->zone == zone && connection_is_idle(connection))
-            backends_send(backends, connection->server,
-                          own_classic(&thread->loop.blocks, VERB_VERSION, SLICE(""), 0, 0), NULL,
-                          NULL);
+    for (size_t index = 0; zone != NULL && index < backends->thread->topology->server_count;
+         index++) {
+        struct server *server = backends->list[index]->connection.server;
+        if (server->zone == zone)
+            backends_probe_if_idle(backends, server);
     }
 }
 

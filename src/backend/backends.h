@@ -64,6 +64,10 @@ static inline void backends_refresh(struct backends *backends)
         backends_adopt_topology(backends);
 }
 
+/* Sends `version` unless something else is out, so that a server that is silent gets marked down.
+ */
+void backends_probe_if_idle(struct backends *backends, struct server *server);
+
 void backend_note_state(struct backend *backend, enum server_state state);
 
 /* Catches up with the server's shared state, and says whether it takes requests. */

@@ -12,6 +12,7 @@
 /* A full server may have only one page for each size of item, so segments vary in size. */
 #define SEGMENT_SIZES 4
 #define OPENING_PATIENCE_MS (2 * SECOND_MS)
+#define PROBE_SPACING_MS 50
 #define MOST_REFUSALS 3
 
 /* This worker's position in the journal that one server keeps for another. */
@@ -442,6 +443,19 @@ bool journal_is_needed(const struct holders *holders)
     return holders->pool->fleet != NULL && holders->primary != NULL && count_hints(holders) > 0;
 }
 
+/* No gate is made on a server that is silent too, and no waiting write would find that out. */
+static void probe_places(struct journal *journal, const struct holders *holders)
+{
+    uint64_t now = clock_milliseconds();
+    if (now - journal->probed_at < PROBE_SPACING_MS)
+        return;
+    journal->probed_at = now;
+    HOLDERS_EACH (place, holders) {
+        if (place->is_live)
+            backends_probe_if_idle(journal->backends, place->server);
+    }
+}
+
 bool journal_is_ready(struct journal *journal, const struct holders *holders)
 {
     bool is_ready = true;
@@ -450,8 +464,10 @@ bool journal_is_ready(struct journal *journal, const struct holders *holders)
         struct outage_choice choice = choose(&hint, holders->pool->fleet_id);
         is_ready &= choice.id != 0 || choice.is_needless;
     }
-    if (!is_ready)
+    if (!is_ready) {
         cluster_wake_fleets(journal->backends->thread->cluster);
+        probe_places(journal, holders);
+    }
     return is_ready;
 }
 

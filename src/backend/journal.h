@@ -22,6 +22,7 @@ struct journal {
     struct journal_memory *memory; /* It is NULL until a write fails over. */
     size_t writes;
     uint64_t used_at;
+    uint64_t probed_at;
     uint64_t segments_begun;
 };
 

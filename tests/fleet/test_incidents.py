@@ -6,7 +6,7 @@ import pytest
 
 from fleets import (KEYS, await_outage, await_repair, await_ring, delete_all, fleet, member,
                     owned_by, read_all, record_on, status)
-from harness import direct
+from harness import direct, storage
 from pools import held_by
 from processes import wait_for
 
@@ -241,6 +241,17 @@ def test_servers_that_refuse_flush_all_serve_again_after_overlapping_restarts(la
     await_repair([proxy])
     proxy.client().set_many(KEYS, "value")
     assert read_all(proxy) == all_with(KEYS, b"value")
+
+
+def test_writes_go_past_a_stand_in_that_is_silent_and_that_nothing_reads_from(lab):
+    owner, silent, _ = relays = lab.relays(3)
+    [proxy] = fleet(lab, relays, 1, timeout="1s")
+    keys = owned_by(proxy, owner)
+    silent.stall()
+    owner.cut()
+    with proxy.client() as client:
+        client.send(b"".join(storage("set", key, "new") for key in keys))
+        assert [client.line() for _ in keys] == [b"STORED"] * len(keys)
 
 
 def test_short_lived_proxies_take_a_server_back_whose_stand_in_is_dead(lab):

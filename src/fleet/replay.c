@@ -40,11 +40,11 @@ static void note_loss(struct replay *replay, uint64_t place, enum loss loss)
     quarantines_note_fate(replay->fates, place, FATE_LOST);
 }
 
-/* If every proxy has left that server, no other will do better. */
+/* If every proxy has left that server, no other will do better, but it may be returning too. */
 static bool is_worth_waiting_for(const struct replay *replay, uint64_t place)
 {
     return !replay->is_impatient && !replay->is_empty &&
-           record_debt(&replay->fleet->record, place).deserted_at == 0;
+           (replay->awaits_returns || record_debt(&replay->fleet->record, place).deserted_at == 0);
 }
 
 static void note_unreachable(struct replay *replay, uint64_t place)

@@ -21,6 +21,8 @@
 #define THAW_MS 100
 /* A proxy that reaches every journal gets this long to do better than one that does not. */
 #define BLOCKED_PATIENCE_MS (2 * SECOND_MS)
+/* Servers that return together are found to within this time. */
+#define COMMON_RETURN_MS 500
 #define SECOND_SWEEP_MS 250
 #define RETRY_MS 500
 #define COPY_WAIT_MS 20
@@ -444,6 +446,9 @@ static void start(struct contact *contact, uint64_t now)
     struct replay replay = {fleet, contact, .origin = fleet->record.origin,
                             .debt = contact_debt(contact)};
     replay.is_impatient = contact->blocked_since != 0 && now - contact->blocked_since >= patience;
+    replay.awaits_returns =
+        contact->monitor->is_ejected &&
+        now - contact->monitor->answered_at < COMMON_RETURN_MS + fleet->recovery->sweep_time;
     /* A proxy that is sure to be blocked must not take the claim from one that may not be. */
     if (replay_retry_blocking_places(&replay, now)) {
         contact->blocked_since = contact->blocked_since != 0 ? contact->blocked_since : now;

@@ -7,6 +7,7 @@
 #include "replication/fanout.h"
 #include "replication/quorum.h"
 
+#define MOST_RERUNS 4
 #define UNCHANGED                                                                         \
     (REPLY_BIT(REPLY_NOT_STORED) | REPLY_BIT(REPLY_EXISTS) | REPLY_BIT(REPLY_NOT_FOUND) | \
      REPLY_BIT(REPLY_META_NOT_STORED) | REPLY_BIT(REPLY_META_EXISTS) |                    \
@@ -122,16 +123,23 @@ static void on_applied_at_home(struct message *message, enum outcome outcome,
                    (reply != NULL ? !reply_is(reply, UNCHANGED) : message->needs_noop));
 }
 
+static bool is_write(const struct pending_write *write)
+{
+    return (write->message->traits & TRAIT_WRITES) != 0;
+}
+
+/* A read or a repair in the same batch must not make a `set` depend on a copy, which may be barred.
+ */
 static bool only_overwrites(const struct write_batch *batch)
 {
     LIST_EACH (node, &batch->writes) {
-        if (!(pending_at(node)->message->traits & TRAIT_OVERWRITES))
+        if (is_write(pending_at(node)) && !(pending_at(node)->message->traits & TRAIT_OVERWRITES))
             return false;
     }
-    return true;
+    return batch->has_writers;
 }
 
-/* Whether every command overwrites the item, and can do so on every secondary. */
+/* Whether every write overwrites the item, and can do so on every secondary. */
 static bool can_apply_everywhere(const struct write_batch *batch)
 {
     if (!only_overwrites(batch))
@@ -167,12 +175,15 @@ static void send_command(struct write_batch *batch, struct pending_write *write,
 static enum batch_stage apply(struct write_batch *batch)
 {
     const struct holders *holders = &batch->lock.holders;
-    bool everywhere = can_apply_everywhere(batch);
+    bool everywhere = can_apply_everywhere(batch), leaves_item = false;
     bool must_spread =
         batch->item >= ITEM_FETCHED || !batch->has_writers || holders->may_be_elsewhere;
     LIST_EACH (node, &batch->writes) {
-        if (pending_at(node)->message->verb != VERB_UNKNOWN)
-            send_command(batch, pending_at(node), everywhere);
+        struct pending_write *write = pending_at(node);
+        if (is_write(write))
+            leaves_item = everywhere && write->message->value_length > 0;
+        if (write->message->verb != VERB_UNKNOWN)
+            send_command(batch, write, everywhere && is_write(write));
         else
             must_spread = true;
     }
@@ -184,8 +195,7 @@ static enum batch_stage apply(struct write_batch *batch)
                          : must_spread ? SECONDARIES_OUTDATED
                                        : SECONDARIES_UNCHANGED;
     batch->has_changed_item |= everywhere;
-    batch->leaves_item =
-        everywhere && pending_at(batch->writes.previous)->message->value_length > 0;
+    batch->leaves_item = leaves_item;
     if (counting_predict(batch))
         batch->secondaries = SECONDARIES_UPDATED;
     else if (!everywhere)
@@ -259,12 +269,20 @@ static bool can_run_again(const struct write_batch *batch)
         const struct pending_write *write = pending_at(node);
         const struct message *message = write->message;
         bool is_set = (message->traits & TRAIT_OVERWRITES) && message->value_length > 0;
-        if ((message->traits & TRAIT_WRITES) &&
-            (!is_set ||
-             clock_milliseconds() - write->since >= pool_patience(batch->lock.holders.pool)))
+        if (is_write(write) && (!is_set || write->reruns >= MOST_RERUNS))
             return false;
     }
     return true;
+}
+
+/* However long the writes have waited so far, no server has failed them. */
+static void run_again(struct write_batch *batch)
+{
+    LIST_EACH (node, &batch->writes) {
+        pending_at(node)->reruns++;
+        pending_at(node)->since = clock_milliseconds();
+    }
+    batch->lost_home = true;
 }
 
 static void on_journalled(void *context, enum journal_result result)
@@ -276,7 +294,8 @@ static void on_journalled(void *context, enum journal_result result)
         batch->journalling = JOURNALLING_BEGUN;
     } else if ((result == JOURNAL_LATE || batch->has_rejournalled) && passes_over_lock(batch)) {
         batch->stage = BATCH_DELETE_LATE;
-        batch->lost_home |= can_run_again(batch);
+        if (can_run_again(batch))
+            run_again(batch);
     } else {
         stop_journalling(batch, JOURNALLING_DONE);
     }

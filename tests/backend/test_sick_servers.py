@@ -104,6 +104,23 @@ def test_a_server_that_answers_each_request_slowly_is_ejected(lab):
     assert proxy.state(slow) == "down" and len(slow.lines) < 500
 
 
+def test_a_killed_proxy_resets_its_connections_so_that_no_write_is_sent_later(lab):
+    endings = []
+
+    def script(line, connection):
+        connection.sendall(b"END\r\n")
+        try:
+            endings.append(connection.recv(1))
+        except ConnectionResetError:
+            endings.append("reset")
+
+    proxy = lab.proxy([lab.fake(script)], probe_interval="1h")
+    assert proxy.client().get("a") is None
+    proxy.crash()
+    wait_for(lambda: endings, "the end of the connection")
+    assert endings == ["reset"]
+
+
 def test_an_unrequested_reply_ejects_the_server(lab):
     sick = lab.fake(lambda line, connection: connection.sendall(b"END\r\nSTORED\r\n"))
     proxy = lab.proxy([sick], probe_interval="1h")

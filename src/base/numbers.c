@@ -5,7 +5,6 @@
 #include "base/array.h"
 #include "base/decimal.h"
 #include "base/memory.h"
-#include "protocol/token.h"
 
 void numbers_add(struct numbers *numbers, uint64_t number)
 {
@@ -22,7 +21,10 @@ void numbers_free(struct numbers *numbers)
 struct numbers numbers_parse(struct slice text)
 {
     struct numbers numbers = {0};
-    for (struct slice word; (word = token_next(&text)).length > 0;) {
+    while (text.length > 0) {
+        const char *blank = memchr(text.data, ' ', text.length);
+        struct slice word = blank != NULL ? slice_between(text.data, blank) : text;
+        text = slice_after(text, word.length + (blank != NULL));
         uint64_t number;
         if (!decimal_parse(word, &number)) {
             numbers_free(&numbers);

@@ -273,7 +273,8 @@ def test_counters_and_binary_keys_fail_over(lab):
     for key in binary:
         assert client.call(f"ms {key} 1 b\r\n0") == b"HD"
     servers[0].cut()
-    await_outage(first, servers[0])
+    for proxy in (first, second):
+        await_outage(proxy, servers[0], "add")
     assert client.call(storage("add", counter, 1)) == b"STORED"
     assert second.client().call(f"incr {counter} 1") == b"2"
     for key in binary:

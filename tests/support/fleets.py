@@ -54,12 +54,17 @@ def await_repair(proxies):
                          for proxy in proxies), "every server to be back", 60)
 
 
-def await_outage(proxy, server):
-    """Waits until the server is down, and values that fail over are kept for long."""
+def await_outage(proxy, server, verb="set"):
+    """
+    Waits until the server is down, and values that fail over are kept for long. For any verb but
+    `set`, that takes a second more.
+    """
     key, client = proxy.keys_on(server, prefix="canary")[0], proxy.client()
 
     def lasts():
-        assert client.set(key, "x") == b"STORED"
+        if verb != "set":
+            client.call(f"delete {key}")
+        assert client.call(storage(verb, key, "x")) == b"STORED"
         return status(proxy)["owed"] and any(lasts_on(other) for other in proxy.servers
                                              if other is not server)
 

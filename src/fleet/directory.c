@@ -125,6 +125,8 @@ static void end(struct directory *directory, bool is_done)
                     directory->found.items[DIRECTORY_LAST_OUTAGE] >= directory->last_outage);
     directory->stage = DIRECTORY_IDLE;
     directory->attempts = 0;
+    /* An update that has timed out may have left the directory without its stamp. */
+    contact->lacks_directory |= directory->has_failed && contact->is_slow;
     end_gates(directory, is_done && directory->found.count > 0);
     if (is_stamped || !is_done || directory->found.count == 0)
         directory->checked_at = clock_milliseconds();

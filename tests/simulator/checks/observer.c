@@ -18,7 +18,7 @@ static bool is_read(struct slice verb)
 }
 
 void observer_note_command(size_t server, size_t proxy, const struct memcached_command *command,
-                           bool is_awaited)
+                           uint64_t due)
 {
     struct key *key = key_find(command->key);
     if (slice_equal(command->verb, SLICE("flush_all")) && command->has_changed) {
@@ -27,8 +27,8 @@ void observer_note_command(size_t server, size_t proxy, const struct memcached_c
     }
     if (key == NULL)
         return;
-    if (is_awaited && is_read(command->verb))
-        outages_note_read(server, proxy);
+    if (is_read(command->verb))
+        outages_note_read(server, proxy, due);
     if (key->kind == KEY_PROBE)
         progress_note_probe(key, server, proxy);
     if (command->has_changed) {

@@ -5,9 +5,9 @@
 #include "simulator/memcached/memcached.h"
 #include "simulator/world/keys.h"
 
-/* From the servers. A command is awaited unless its sender has given up the connection. */
+/* From the servers. `due` is when the command should have come, or 0 if it has been given up. */
 void observer_note_command(size_t server, size_t proxy, const struct memcached_command *command,
-                           bool is_awaited);
+                           uint64_t due);
 /* Call as well if the network has delivered it only after its sender had given it up. */
 void observer_note_overtaken(const struct memcached_command *command, bool was_reset);
 void observer_note_exchange(size_t server, size_t proxy, struct slice line, size_t length,

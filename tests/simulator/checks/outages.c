@@ -176,9 +176,9 @@ void outages_note_late_message(size_t host, uint64_t lateness)
         note_past_fault(host);
 }
 
-void outages_note_read(size_t server, size_t proxy)
+void outages_note_read(size_t server, size_t proxy, uint64_t time)
 {
-    servers[server].read_at[proxy] = time_now();
+    servers[server].read_at[proxy] = MAX(servers[server].read_at[proxy], time);
 }
 
 bool outages_since(struct server_set set, uint64_t time)

@@ -33,7 +33,8 @@ void outages_note_evicted_record(size_t server);
 /* A proxy that is paused within a `send` has held that message up, like a link that is cut. */
 void outages_note_late_message(size_t host, uint64_t lateness);
 
-void outages_note_read(size_t server, size_t proxy);
+/* A read that a cut link has held up shows only that its proxy used the server at that time. */
+void outages_note_read(size_t server, size_t proxy, uint64_t time);
 
 /* Whether any of them has been in an outage since that time. The second counts delays too. */
 bool outages_since(struct server_set servers, uint64_t time);

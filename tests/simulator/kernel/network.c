@@ -212,8 +212,10 @@ static void take(struct socket *socket, const struct packet *packet)
     } else if (!socket->is_closed && socket->error == 0) {
         socket->is_connected = true;
         socket->has_ended |= packet->kind == PACKET_END;
-        if (packet->length > 0)
+        if (packet->length > 0) {
             bytes_append(&socket->input, (struct slice){packet->bytes, packet->length});
+            socket->input_due = packet->due;
+        }
         tell_owner(socket);
     } else if (packet->kind == PACKET_DATA || packet->kind == PACKET_ACCEPT) {
         drop_packets(socket);

@@ -33,6 +33,7 @@ struct link {
 struct socket {
     size_t host;
     struct bytes input; /* The owner reads it, and then calls socket_consume(). */
+    uint64_t input_due; /* When the last of that would have come over a link that drops nothing. */
     bool is_connected;
     bool has_ended; /* The peer will send no more. */
     int error;      /* ECONNREFUSED, ECONNRESET or 0. */

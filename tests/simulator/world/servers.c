@@ -157,7 +157,8 @@ static void on_accepted(struct listening *listening, struct socket *socket)
 static void on_ran(void *context, const struct memcached_command *command)
 {
     const struct host *host = context;
-    observer_note_command(host->index, host->running->proxy, command, is_awaited(host->running));
+    observer_note_command(host->index, host->running->proxy, command,
+                          is_awaited(host->running) ? host->running->socket->input_due : 0);
     if (host->running->is_overtaken)
         observer_note_overtaken(command, host->running->socket->peer->error != 0);
 }

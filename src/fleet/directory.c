@@ -42,10 +42,10 @@ struct directory {
     uint64_t cas;
     uint64_t checked_at;
     uint64_t retry_at;
-    uint64_t
-        unstamped_nonce; /* A directory without a stamp was seen to have this, in that round. */
+    /* A directory without a stamp was seen to have this nonce, in that round. */
+    uint64_t unstamped_nonce;
     uint64_t unstamped_in;
-    bool may_stamp;
+    uint64_t stamp; /* The one that it is to get, or 0 until the record has been read again. */
     struct wanted_gate *gates;
     size_t gate_count;
     uint64_t last_outage;
@@ -192,13 +192,12 @@ static uint64_t stamp_for(struct directory *directory)
     const uint64_t *found = directory->found.items;
     bool is_known =
         directory->unstamped_in != 0 && directory->unstamped_nonce == found[DIRECTORY_NONCE];
-    uint64_t stamp = found[DIRECTORY_STAMP] != 0        ? found[DIRECTORY_STAMP]
-                     : is_known && directory->may_stamp ? record_clock(&fleet->record)
-                                                        : 0;
+    uint64_t stamp =
+        found[DIRECTORY_STAMP] == 0 && is_known ? directory->stamp : found[DIRECTORY_STAMP];
     if (stamp != 0 || !is_known) {
         directory->unstamped_nonce = found[DIRECTORY_NONCE];
         directory->unstamped_in = stamp == 0 ? fleet->round.number : 0;
-        directory->may_stamp = false;
+        directory->stamp = 0;
     }
     return stamp;
 }
@@ -352,7 +351,7 @@ void directory_check(struct contact *contact)
 {
     struct directory *directory = directory_of(contact);
     if (directory->stage == DIRECTORY_IDLE &&
-        (directory->unstamped_in == 0 || directory->may_stamp))
+        (directory->unstamped_in == 0 || directory->stamp != 0))
         update(directory);
 }
 
@@ -414,6 +413,18 @@ static void hand_over_gates(struct directory *directory)
     directory->gate_count = kept;
 }
 
+/* A server that every proxy has left has been given no journal since, so it has lost none. */
+static void choose_stamp(struct directory *directory)
+{
+    const struct fleet *fleet = directory->contact->fleet;
+    if (directory->unstamped_in == 0 || directory->unstamped_in >= fleet->round.number ||
+        directory->stamp != 0)
+        return;
+    uint64_t deserted_at = contact_debt(directory->contact).deserted_at;
+    directory->stamp = deserted_at != 0 ? deserted_at : record_clock(&fleet->record);
+    directory->is_wanted = true;
+}
+
 void directories_follow(struct fleet *fleet)
 {
     CONTACTS_EACH (contact, fleet) {
@@ -424,9 +435,7 @@ void directories_follow(struct fleet *fleet)
         if (directory == NULL)
             continue;
         hand_over_gates(directory);
-        if (directory->unstamped_in != 0 && directory->unstamped_in < fleet->round.number &&
-            !directory->may_stamp)
-            directory->is_wanted = directory->may_stamp = true;
+        choose_stamp(directory);
         if (directory->is_wanted)
             update_soon(directory);
     }

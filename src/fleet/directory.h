@@ -8,7 +8,8 @@
  *
  * A directory covers the outages that were opened after its stamp (fleet/record.h). It gets that
  * from a record that was read after it was created, so one that replaces a lost one never covers an
- * outage whose journals were in the lost one.
+ * outage whose journals were in the lost one. If that record says that no proxy uses the server,
+ * the stamp is that of its desertion.
  */
 #pragma once
 

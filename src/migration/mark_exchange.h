@@ -1,32 +1,31 @@
 /*
- * Reads or stores one server's fill mark, over a connection that lasts only for the call. A refill
- * job calls it on its own thread, where it blocks. `cancelled` ends a wait early.
+ * Reads or stores the fill marks of many servers at once, over a worker's connections, so that a
+ * proxy which lives for seconds has time left to copy keys. A refill job calls it on its own
+ * thread, where it blocks and keeps the job's lease alive. Cancelling the transfer ends the wait.
  */
 #pragma once
 
-#include "cluster/topology.h"
+#include "migration/transfer.h"
 #include "protocol/fill_mark.h"
 
 _Static_assert(PLACEMENT_MOST_MEMBERS <= FILL_MARK_MOST_SERVERS, "a mark must cover a whole pool");
 
-/* It must not be copied while `mark.done` is still needed from the copy. */
-struct found_mark {
-    bool exists;
-    bool has_lease;
-    bool has_backlog; /* Some proxy is still working one off. */
-    uint64_t digest;  /* A hash of the value, or 0 if there is none. */
-    struct fill_mark mark;
-    char done[PLACEMENT_MOST_MEMBERS];
+enum mark_status {
+    MARK_FAILED, /* The server did not answer, or the condition did not hold. */
+    MARK_DONE,
+    MARK_REFUSED, /* The server has no room. */
 };
 
-/* Returns false if the server is out or did not answer. */
-bool mark_read(const struct topology_server *entry, const _Atomic bool *cancelled,
-               struct found_mark *found);
-
-enum mark_status {
-    MARK_STORED,
-    MARK_NOT_STORED, /* The condition did not hold, or the server did not answer. */
-    MARK_REFUSED,    /* The server has no room. */
+/* One server's part in an exchange. The caller sets `entry`, and the exchange sets the rest. */
+struct found_mark {
+    const struct topology_server *entry; /* If it is NULL, nothing is sent. */
+    enum mark_status status;
+    bool exists;
+    bool has_lease;
+    bool has_backlog;      /* Some proxy is still working one off. */
+    uint64_t digest;       /* A hash of the value, or 0 if there is none. */
+    struct fill_mark mark; /* Its `done` points to the next field. */
+    char done[PLACEMENT_MOST_MEMBERS];
 };
 
 enum mark_condition {
@@ -35,5 +34,9 @@ enum mark_condition {
     MARK_IF_UNDER_WAY, /* A mark is cleared if keys are deleted that a refill may have passed. */
 };
 
-enum mark_status mark_store(const struct topology_server *entry, const _Atomic bool *cancelled,
-                            enum mark_condition condition, const struct fill_mark *mark);
+void marks_read(const struct transfer *transfer, struct lease *lease, struct found_mark *marks,
+                size_t count);
+
+/* It sets the `status` of each, and clears what was read. */
+void marks_store(const struct transfer *transfer, struct lease *lease, struct found_mark *marks,
+                 size_t count, enum mark_condition condition, const struct fill_mark *mark);

@@ -5,7 +5,6 @@
 
 #include "backend/own_commands.h"
 #include "base/log.h"
-#include "migration/mark_exchange.h"
 
 #define RETRY_MS 300
 #define MOST_ATTEMPTS 10
@@ -73,6 +72,7 @@ static void find_sources(struct refill_job *job)
             job->sources[job->source_count++] = entry;
     }
     qsort(job->sources, job->source_count, sizeof(struct topology_server *), by_shared_id);
+    job->found = memory_zeroed(job->source_count, sizeof *job->found);
 }
 
 /* Returns false if another proxy is at work. Sets whether nothing shows that any copy is lost. */
@@ -80,17 +80,14 @@ static bool find_targets(struct refill_job *job, const struct found_mark *first,
 {
     /* In a fleet that has changed its ring, every proxy that saw a failure may be gone. */
     *is_new_pool = job->topology->others.generation <= job->topology->current.config->pool_count;
-    ARRAY_EACH (source, job->sources, job->source_count) {
-        struct server *server = (*source)->server;
-        struct found_mark found = *first;
-        bool is_read =
-            *source == job->first || mark_read(*source, &job->transfer.cancelled, &found);
-        lease_keep_alive(&job->lease);
-        if (is_read && found.has_lease && *source != job->first)
+    ARRAY_EACH (found, job->found, job->source_count) {
+        struct server *server = found->entry->server;
+        bool is_read = found->status == MARK_DONE;
+        if (is_read && found->has_lease && found != first)
             return false;
-        *is_new_pool &= is_read && !found.exists && !server->fill.was_disrupted;
+        *is_new_pool &= is_read && !found->exists && !server->fill.was_disrupted;
         server->fill.is_target =
-            is_read && found.digest == first->digest &&
+            is_read && found->digest == first->digest &&
             is_in_same_pools(job->topology->current.config, job->first->server, server);
     }
     return true;
@@ -117,18 +114,20 @@ static bool store_marks(struct refill_job *job, enum mark_condition condition)
 {
     if (job->transfer.cancelled || !lease_renew(&job->lease))
         return false;
-    ARRAY_EACH (source, job->sources, job->source_count) {
-        if (!is_target(*source))
+    for (size_t index = 0; index < job->source_count; index++)
+        job->found[index].entry = is_target(job->sources[index]) ? job->sources[index] : NULL;
+    marks_store(&job->transfer, &job->lease, job->found, job->source_count, condition, &job->mark);
+    ARRAY_EACH (found, job->found, job->source_count) {
+        if (found->entry == NULL)
             continue;
-        enum mark_status status =
-            mark_store(*source, &job->transfer.cancelled, condition, &job->mark);
-        lease_keep_alive(&job->lease);
-        (*source)->server->fill.is_target = status == MARK_STORED;
-        fill_doubt(&(*source)->server->fill);
-        if (status != MARK_REFUSED)
+        struct fill *fill = &found->entry->server->fill;
+        fill->is_target = found->status == MARK_DONE;
+        fill_doubt(fill);
+        if (found->status != MARK_REFUSED)
             continue;
-        (*source)->server->fill.refused_until = clock_milliseconds() + REFUSED_RETRY_MS;
-        log_limited(LOG_WARNING, "refill: server %s is too full to be refilled", name_of(*source));
+        fill->refused_until = clock_milliseconds() + REFUSED_RETRY_MS;
+        log_limited(LOG_WARNING, "refill: server %s is too full to be refilled",
+                    name_of(found->entry));
     }
     return is_target(job->first);
 }
@@ -298,14 +297,21 @@ static void refill(struct refill_job *job)
     }
 }
 
-/* Returns false if there is nothing for this job to do. */
-static bool survey(struct refill_job *job, struct found_mark *first, bool *is_new_pool)
+/* Returns the mark of the job's first server, or NULL if there is nothing for this job to do. */
+static const struct found_mark *survey(struct refill_job *job, bool *is_new_pool)
 {
-    if (!mark_read(job->first, &job->transfer.cancelled, first))
-        return false;
+    const struct found_mark *first = NULL;
+    for (size_t index = 0; index < job->source_count; index++) {
+        job->found[index].entry = job->sources[index];
+        first = job->sources[index] == job->first ? &job->found[index] : first;
+    }
+    marks_read(&job->transfer, &job->lease, job->found, job->source_count);
+    if (first == NULL || first->status != MARK_DONE)
+        return NULL;
     bool has_lapsed = first->mark.backlogs > 0 && !first->has_backlog;
-    return (has_lapsed || !fill_mark_covers(&first->mark, job->first->refill_pool->ring_id)) &&
-           find_targets(job, first, is_new_pool);
+    bool is_needed =
+        has_lapsed || !fill_mark_covers(&first->mark, job->first->refill_pool->ring_id);
+    return is_needed && find_targets(job, first, is_new_pool) ? first : NULL;
 }
 
 /* A flush_all that has taken one mark must be through with the sources before they are copied. */
@@ -320,23 +326,24 @@ static void outwait_flush(struct refill_job *job)
 
 static void work_with_lease(struct refill_job *job)
 {
-    struct found_mark first;
     bool is_new_pool;
-    if (!survey(job, &first, &is_new_pool))
-        return;
-    if (!first.exists && !is_new_pool && !job->first->server->fill.was_disrupted) {
+    const struct found_mark *first = survey(job, &is_new_pool);
+    if (first != NULL && !first->exists && !is_new_pool &&
+        !job->first->server->fill.was_disrupted) {
         outwait_flush(job);
-        if (!survey(job, &first, &is_new_pool))
-            return;
+        first = survey(job, &is_new_pool);
     }
-    resume_from(job, &first);
-    job->had_mark = first.exists;
+    if (first == NULL)
+        return;
+    bool begins = first->mark.ring == 0;
+    resume_from(job, first);
+    job->had_mark = first->exists;
     /* Such a pool is new, or has just been flushed or upgraded. */
     if (is_new_pool)
         note_completion(job);
-    if (!store_marks(job, first.exists ? MARK_IF_PRESENT : MARK_IF_MISSING) || is_new_pool)
+    if (!store_marks(job, job->had_mark ? MARK_IF_PRESENT : MARK_IF_MISSING) || is_new_pool)
         return;
-    if (first.mark.ring == 0)
+    if (begins)
         log_targets(job, "may lack copies, and gets them from the other replicas");
     refill(job);
 }
@@ -368,6 +375,7 @@ void *refill_job_run(void *context)
     ARRAY_EACH (source, job->sources, job->source_count)
         (*source)->server->fill.is_target = false;
     free(job->sources);
+    free(job->found);
     job->transfer.progress->keys = job->transfer.progress->bytes = 0;
     job->ended(job->context);
     return NULL;

@@ -10,8 +10,7 @@
  */
 #pragma once
 
-#include "migration/transfer.h"
-#include "protocol/fill_mark.h"
+#include "migration/mark_exchange.h"
 
 struct refill_job {
     struct topology *topology; /* One reference. */
@@ -23,6 +22,7 @@ struct refill_job {
     /* The rest belongs to the job's thread. */
     const struct topology_server **sources; /* In an order that all proxies share. */
     size_t source_count;
+    struct found_mark *found; /* One for each source. */
     struct lease lease;
     struct fill_mark mark;
     bool had_mark; /* `first` had one when the job began. */

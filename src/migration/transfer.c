@@ -1,7 +1,6 @@
 #include "migration/transfer.h"
 
 #include <inttypes.h>
-#include <semaphore.h>
 #include <stdlib.h>
 
 #include "base/log.h"
@@ -131,17 +130,17 @@ uint64_t transfer_range_length(const struct transfer *transfer, bool walks_lru)
            walks;
 }
 
-static void wait_for_chunk(const struct transfer *transfer, struct chunk *chunk,
-                           struct lease *lease)
+bool transfer_wait(const struct transfer *transfer, sem_t *finished, struct lease *lease)
 {
     for (struct timespec limit; !transfer->cancelled; lease_keep_alive(lease)) {
         clock_gettime(CLOCK_REALTIME, &limit);
         limit.tv_nsec += NAP_MS * 1000000;
         limit.tv_sec += limit.tv_nsec / 1000000000;
         limit.tv_nsec %= 1000000000;
-        if (sem_timedwait(&chunk->finished, &limit) == 0)
-            return;
+        if (sem_timedwait(finished, &limit) == 0)
+            return true;
     }
+    return false;
 }
 
 /* Returns what the keys cost against the throttle, in which a large item counts as several. */
@@ -187,7 +186,7 @@ static bool move_some(struct transfer *transfer, struct key_dump *dump, struct l
     chunk->references = 3;
     sem_init(&chunk->finished, 0, 0);
     loop_post(&transfer->replicator->thread->loop, receive_chunk, &chunk, sizeof(struct chunk *));
-    wait_for_chunk(transfer, chunk, lease);
+    transfer_wait(transfer, &chunk->finished, lease);
     transfer->lag = (clock_nanoseconds() - start) / (LONGEST_USUAL_CHUNK_MS * 1000000) *
                     (LONGEST_USUAL_CHUNK_MS * CHUNKS_PER_SECOND / SECOND_MS);
     transfer->has_failures |= chunk->has_failed;

@@ -5,6 +5,8 @@
  */
 #pragma once
 
+#include <semaphore.h>
+
 #include "migration/key_dump.h"
 #include "replication/replicator.h"
 
@@ -28,6 +30,9 @@ uint64_t transfer_range_length(const struct transfer *transfer, bool walks_lru);
 
 /* Ends early if the transfer is cancelled. The time is by clock_nanoseconds(). */
 void transfer_sleep_until(const struct transfer *transfer, uint64_t nanoseconds);
+
+/* Waits for the worker, and keeps `lease` alive. Returns false if the transfer was cancelled. */
+bool transfer_wait(const struct transfer *transfer, sem_t *finished, struct lease *lease);
 
 /*
  * Keeps `lease` renewed, and `*reached_at` at the last time that the source was known to answer.

@@ -101,9 +101,12 @@ static void end_delay(struct fault *fault)
     hold_claim(fault, SEVERITY_DELAY);
 }
 
+/* A message that times out has found its server out of reach. */
 static void end_long_delay(struct fault *fault)
 {
+    outages_note_cut(fault->server, fault->proxy, true);
     hold_claim(fault, SEVERITY_PARTIAL);
+    outages_note_cut(fault->server, fault->proxy, false);
 }
 
 /* Only a network that is said to be slow takes so long that a request times out. */
@@ -135,7 +138,7 @@ static uint64_t start_delay(struct message_class *type, size_t server, size_t pr
     else if (!fault_claim(set_of(server), is_long ? SEVERITY_PARTIAL : SEVERITY_DELAY))
         return 0;
     *link = time_now() + delay + HANDSHAKE_TIME;
-    fault_start((struct fault){is_long ? end_long_delay : end_delay, {0}, server, NO_PROXY, delay});
+    fault_start((struct fault){is_long ? end_long_delay : end_delay, {0}, server, proxy, delay});
     return delay;
 }
 

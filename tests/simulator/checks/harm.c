@@ -159,10 +159,7 @@ static bool may_wait(const struct operation *operation)
     }
     /* A former server that returns may show that a lone proxy's migration is not over after all. */
     if (!plan_has(TOGGLE(FLEET)) &&
-        outages_since(
-            set_minus(key_past_servers(operation->key),
-                      set_union(outages_faulty(SEVERITY_PARTIAL), outages_faulty(SEVERITY_TOTAL))),
-            since))
+        outages_since(set_minus(key_past_servers(operation->key), outages_long_faulty()), since))
         return true;
     return outages_or_delays_since(rings_changed_since(operation->start)
                                        ? key_past_servers(operation->key)

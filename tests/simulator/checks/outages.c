@@ -27,8 +27,9 @@ struct trouble {
 struct health {
     struct trouble faults[SEVERITIES];
     uint64_t began_at;
-    uint64_t ends_at; /* It is NEVER until all proxies are back, and 0 before the first outage. */
-    uint64_t owed_at; /* When the fleet was last seen to owe it a repair. */
+    uint64_t failed_at; /* When it last went from no fault but delays to one. */
+    uint64_t ends_at;   /* It is NEVER until all proxies are back, and 0 before the first outage. */
+    uint64_t owed_at;   /* When the fleet was last seen to owe it a repair. */
     uint64_t evicted_at; /* When it last lost its copy of the record. */
     uint64_t lost_at;
     uint64_t read_at[MOST_PROXIES];
@@ -129,6 +130,7 @@ void outages_begin(struct server_set set, enum severity severity)
 {
     SET_EACH (server, set) {
         struct health *health = &servers[server];
+        health->failed_at = healed_at(health) == NEVER ? health->failed_at : time_now();
         count_trouble(&health->faults[severity], true);
         if (severity == SEVERITY_DELAY)
             continue;
@@ -148,6 +150,17 @@ struct server_set outages_faulty(enum severity severity)
     struct server_set set = {0};
     for (size_t server = 0; server < plan.servers; server++)
         set = servers[server].faults[severity].count > 0 ? set_with(set, server) : set;
+    return set;
+}
+
+struct server_set outages_long_faulty(void)
+{
+    struct server_set set = {0};
+    for (size_t server = 0; server < plan.servers; server++) {
+        if (healed_at(&servers[server]) == NEVER &&
+            servers[server].failed_at < time_ago(RECONNECTION))
+            set = set_with(set, server);
+    }
     return set;
 }
 

@@ -26,6 +26,9 @@ void outages_end(struct server_set servers, enum severity severity);
 /* The servers that have a fault of exactly that severity now. */
 struct server_set outages_faulty(enum severity severity);
 
+/* The servers that have been out of some proxy's reach for long enough to be given up. */
+struct server_set outages_long_faulty(void);
+
 /* Whether it has no fault, and the proxies have had the time to bring its record up to date. */
 bool outages_keeps_record(size_t server);
 void outages_note_evicted_record(size_t server);

@@ -25,7 +25,7 @@ static enum check judge_lag(const struct operation *source, const struct operati
         (is_own ? 0 : plan.hot_cache_ttl * 101 / 100) + may_disagree * FRESH_LONGEST_LAG;
     if (allowed == 0 || read->start > write->end + allowed)
         return CHECK_FRESH;
-    bool is_own_value = source->process == read->process && read->key->copied_at < write->start;
+    bool is_own_value = source->process == read->process && read->key->copied_at < source->start;
     return is_own && is_own_value ? CHECK_OWN_WRITE : CHECK_COUNT;
 }
 

@@ -29,6 +29,7 @@ static const char usage[] =
     "  --first N         begins with that seed\n"
     "  --count N         tries that many instead\n"
     "  --with A,B        takes only seeds that have all of these; --without, none of them\n"
+    "  --toggles N       takes only seeds that have at least that many\n"
     "  --seed N          replays one seed, with its faults and all logs\n"
     "  --trace TEXT      also prints each message that contains the text, such as a key\n"
     "  --seeds FILE      runs the seeds of a list, which says what each is expected to fail\n"
@@ -86,6 +87,8 @@ static bool take_option(struct options *options, int letter)
     case 'c':
         options->seconds = UINT32_MAX;
         return take_number(&options->count, 1, UINT32_MAX);
+    case 'g':
+        return take_number(&options->seeds.least_toggles, 0, TOGGLE_COUNT);
     case 'j':
         return take_number(&options->jobs, 1, MOST_JOBS);
     case 'p':
@@ -116,13 +119,12 @@ static bool take_option(struct options *options, int letter)
 
 static bool read_options(int count, char **arguments, struct options *options)
 {
-    static const struct option known[] = {{"seed", 1, NULL, 's'},    {"first", 1, NULL, 'f'},
-                                          {"seconds", 1, NULL, 't'}, {"count", 1, NULL, 'c'},
-                                          {"jobs", 1, NULL, 'j'},    {"with", 1, NULL, 'w'},
-                                          {"without", 1, NULL, 'o'}, {"seeds", 1, NULL, 'L'},
-                                          {"trace", 1, NULL, 'T'},   {"large", 0, NULL, 'l'},
-                                          {"proxies", 1, NULL, 'p'}, {"servers", 1, NULL, 'v'},
-                                          {"help", 0, NULL, 'h'},    {0}};
+    static const struct option known[] = {
+        {"seed", 1, NULL, 's'},    {"first", 1, NULL, 'f'},   {"seconds", 1, NULL, 't'},
+        {"count", 1, NULL, 'c'},   {"jobs", 1, NULL, 'j'},    {"with", 1, NULL, 'w'},
+        {"without", 1, NULL, 'o'}, {"seeds", 1, NULL, 'L'},   {"trace", 1, NULL, 'T'},
+        {"large", 0, NULL, 'l'},   {"proxies", 1, NULL, 'p'}, {"servers", 1, NULL, 'v'},
+        {"toggles", 1, NULL, 'g'}, {"help", 0, NULL, 'h'},    {0}};
     cpu_set_t cpus;
     sched_getaffinity(0, sizeof cpus, &cpus);
     *options = (struct options){.seconds = 60, .count = UINT64_MAX, .proxies = 500, .servers = 200};

@@ -112,6 +112,7 @@ static bool sift_faults(const struct seeds *seeds, struct seed *seed)
     for (size_t tried = 0; tried < MOST_SIFTED; tried++, seed->number += SETTINGS_PERIOD) {
         chance_seed(seed->number);
         if (plan_fits(seed->number, seeds->with.toggles, seeds->without.toggles) &&
+            plan_count_toggles(seed->number) >= seeds->least_toggles &&
             strikes_all(&seeds->with, true) && strikes_all(&seeds->without, false))
             return true;
     }

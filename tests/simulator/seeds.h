@@ -15,11 +15,13 @@ struct traits {
     size_t class_count;
 };
 
-/* Either a list, or the numbers from `next` on that have all of `with` and none of `without`. */
+/* Either a list, or the numbers from `next` on that have the toggles and traits that are asked for.
+ */
 struct seeds {
     bool is_list;
     struct seed *list;
     size_t count;
+    uint64_t least_toggles;
     uint64_t next;
     struct traits with;
     struct traits without;

@@ -135,6 +135,11 @@ bool plan_fits(uint64_t seed, toggle_set all, toggle_set none)
            (follow_rules(toggles_asked_for(seed, true)) & all) == all;
 }
 
+uint64_t plan_count_toggles(uint64_t seed)
+{
+    return (uint64_t)__builtin_popcountll(follow_rules(toggles_asked_for(seed, true)));
+}
+
 static void choose_deployment(void)
 {
     plan.proxies = plan_has(TOGGLE(FLEET) | TOGGLE(UNCOORDINATED))

@@ -146,6 +146,7 @@ extern struct plan plan;
 #define SETTINGS_PERIOD 1000003
 bool plan_settings_fit(uint64_t seed, toggle_set all, toggle_set none);
 bool plan_fits(uint64_t seed, toggle_set all, toggle_set none);
+uint64_t plan_count_toggles(uint64_t seed);
 
 /* Call chance_seed() before either. */
 void plan_make(uint64_t seed);

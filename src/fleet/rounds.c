@@ -67,7 +67,7 @@ static void measure_round_trip(struct fleet *fleet)
  */
 static void forget_silences(struct fleet *fleet, uint64_t now)
 {
-    fleet->round.is_interrupted = true;
+    fleet->round.is_interrupted = fleet->round.is_catching_up = true;
     fleet->round.was_isolated = false;
     fleet->round.forgot_at = now;
     CONTACTS_EACH (contact, fleet) {
@@ -129,8 +129,11 @@ static void ask_all(struct fleet *fleet, enum membership last)
     }
 }
 
-/* The first server that two proxies both reach is among these, unless many are out for one. */
-static void ask_witnesses(struct fleet *fleet)
+/*
+ * The first server that two proxies both reach is among these, unless many are out for one. Returns
+ * whether there are others.
+ */
+static bool ask_witnesses(struct fleet *fleet)
 {
     size_t count = 0;
     CONTACTS_EACH (contact, fleet) {
@@ -138,7 +141,12 @@ static void ask_witnesses(struct fleet *fleet)
             !contact->is_asked)
             ask(contact);
     }
-    fleet->round.witnessed = count > WITNESSES ? fleet->revision : 0;
+    return count > WITNESSES;
+}
+
+static void publish_to_witnesses(struct fleet *fleet)
+{
+    fleet->round.witnessed = ask_witnesses(fleet) ? fleet->revision : 0;
     fleet->round.witnessed_at = fleet->round.began;
 }
 
@@ -294,9 +302,12 @@ static void begin(struct timer *timer)
         (round->publishes && fleet->has_ring_news))
         ask_all(fleet, MEMBER_OF_OTHER_RING);
     else if (round->publishes)
-        ask_witnesses(fleet);
+        publish_to_witnesses(fleet);
     else
         ask_the_rest(fleet);
+    /* The anchors may have just returned, with no proxy left to bring their copies up to date. */
+    if (round->is_catching_up)
+        ask_witnesses(fleet);
     fleet->has_ring_news = false;
     retry_slow_contacts(fleet, now, lacks_anchors);
     rotate(fleet, now);
@@ -380,6 +391,7 @@ static void act(struct fleet *fleet)
         doubts_follow(fleet);
         debts_follow(fleet, confirms && fleet->is_stored);
         fleet->has_served = true;
+        fleet->round.is_catching_up = false;
         fleet->read_at = fleet->round.began;
     }
     set_blind(fleet, false, NULL);
@@ -428,8 +440,9 @@ static bool is_awaited(const struct contact *contact)
 {
     const struct fleet *fleet = contact->fleet;
     bool is_due = fleet->has_served && clock_milliseconds() - fleet->read_at >= LEASE_MS * 2 / 3;
+    bool is_needed = contact->is_anchor || fleet->round.is_catching_up || !has_any_answer(fleet);
     return contact->is_asked && contact->copy.is_busy &&
-           !(is_due && (has_answered(contact) || (!contact->is_anchor && has_any_answer(fleet))));
+           !(is_due && (has_answered(contact) || !is_needed));
 }
 
 static void advance(struct task *task)
@@ -479,6 +492,7 @@ void rounds_start(struct fleet *fleet)
 {
     struct round_state *round = &fleet->round;
     round->advance.run = advance;
+    round->is_catching_up = true;
     round->rotation = hash_mix(fleet->recovery->cluster->seed) >> 32;
     round->rotated_at = clock_milliseconds();
     timer_init(&round->next, fleet->recovery->loop, begin);

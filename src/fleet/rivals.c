@@ -56,6 +56,11 @@ static bool yields(const struct record *record)
     return is_provisional(record) && (record->generation <= 1 || is_island(record));
 }
 
+static bool is_brief(const struct record *record)
+{
+    return is_provisional(record) && wall_clock() < founded_at(record) + LONGEST_SPLIT_NS;
+}
+
 /* The rings in force of two records. Each pair has ours first. */
 struct comparison {
     size_t sizes[2];
@@ -71,7 +76,10 @@ static struct comparison compare(const struct fleet *fleet, const struct record 
     size_t common = 0;
     ARRAY_EACH (id, rings[0].items, rings[0].count)
         common += server_ids_have(rings[1], *id);
-    result.is_one_deployment = 2 * common >= MAX(rings[0].count, rings[1].count);
+    /* Had their common server answered it, the founder would have followed the other record. */
+    const struct record *founded = yields(theirs) ? theirs : &fleet->record;
+    bool is_offshoot = common > 0 && yields(theirs) != yields(&fleet->record) && is_brief(founded);
+    result.is_one_deployment = is_offshoot || 2 * common >= MAX(rings[0].count, rings[1].count);
     for (size_t side = 0; side < 2; side++) {
         ARRAY_EACH (server, fleet->vote.pool->servers.items, fleet->vote.pool->servers.count)
             result.listed[side] +=
@@ -145,17 +153,17 @@ static void inherit_outage(struct record *winner, const struct record *loser, ui
 static void hand_over(const struct record *loser, struct record *winner)
 {
     bool is_same_ring = loser->rings[RING_CURRENT].id == winner->rings[RING_CURRENT].id;
-    bool is_brief = is_provisional(loser) && wall_clock() < founded_at(loser) + LONGEST_SPLIT_NS;
+    bool was_brief = is_brief(loser);
     struct server_ids servers = record_servers(loser, 0, RING_COUNT);
     ARRAY_EACH (server, servers.items, servers.count) {
         bool is_owed = debt_is_owed(record_debt(loser, *server));
-        if (is_owed && is_brief && record_has_server(winner, *server))
+        if (is_owed && was_brief && record_has_server(winner, *server))
             inherit_outage(winner, loser, *server);
-        else if (is_owed ? !is_brief : !is_same_ring && !is_brief)
+        else if (is_owed ? !was_brief : !is_same_ring && !was_brief)
             owe_flush(winner, *server);
     }
     free(servers.items);
-    if (!is_same_ring && !is_brief)
+    if (!is_same_ring && !was_brief)
         owe_flushes(winner, record_servers(winner, 0, RING_COUNT));
 }
 

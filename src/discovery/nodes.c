@@ -69,6 +69,12 @@ static bool ask_at(struct fetch *fetch, const struct address *address,
     return is_read;
 }
 
+/* Each lookup starts elsewhere, so that dead nodes do not block it and none gets all of it. */
+static size_t random_start(void)
+{
+    return hash_mix(clock_nanoseconds()) >> 32;
+}
+
 static bool ask(struct fetch *fetch, const struct discovered_server *server,
                 struct problem *problem)
 {
@@ -76,9 +82,10 @@ static bool ask(struct fetch *fetch, const struct discovered_server *server,
         return ask_at(fetch, &server->address, &server->given, problem);
     struct endpoint *endpoints;
     size_t count = address_resolve(&server->address, &endpoints, problem);
+    size_t first = count > NODES_TO_TRY ? random_start() : 0;
     bool is_read = false;
-    for (size_t index = 0; index < MIN(count, NODES_TO_TRY) && !is_read; index++)
-        is_read = ask_at(fetch, &server->address, &endpoints[index], problem);
+    for (size_t tried = 0; tried < MIN(count, NODES_TO_TRY) && !is_read; tried++)
+        is_read = ask_at(fetch, &server->address, &endpoints[(first + tried) % count], problem);
     free(endpoints);
     return is_read;
 }
@@ -104,8 +111,7 @@ void nodes_fetch(const struct discovery *known, const struct pool_config *pool,
     struct fetch fetch = {known, pool, answer};
     if (ask(&fetch, &(struct discovered_server){known->name}, &answer->problem))
         return;
-    /* Each lookup starts elsewhere, so that dead nodes do not block it and none gets all of it. */
-    uint64_t first = hash_mix(clock_nanoseconds()) >> 32;
+    size_t first = random_start();
     for (size_t tried = 0; tried < MIN(known->count, NODES_TO_TRY) && !answer->is_bypassed; tried++)
         answer->is_bypassed = ask_node(&fetch, &known->servers[(first + tried) % known->count]);
 }

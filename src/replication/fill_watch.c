@@ -202,12 +202,16 @@ static bool needs_refill(struct fill_watch *watch, const struct server *server, 
     struct holders holders;
     backends_find_holders(watch->replicator->backends, &holders, thread_of(watch)->topology, scope,
                           key, false);
+    bool has_source = false;
     HOLDERS_EACH (holder, &holders) {
-        if (holder->role == ROLE_REPLICA && holder->is_live && holder->server != server &&
-            server_has(holder->server, FEATURE_META))
-            return false;
+        if (holder->role != ROLE_REPLICA || !holder->is_live || holder->server == server)
+            continue;
+        /* The item is copied from the first that has it, even if a later one shows lifetimes. */
+        if (!server_has(holder->server, FEATURE_META))
+            return true;
+        has_source = true;
     }
-    return true;
+    return !has_source;
 }
 
 static void copy_backlog(struct fill_watch *watch, const struct topology_server *entry)

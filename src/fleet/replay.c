@@ -357,19 +357,19 @@ static void delete_keys(struct replay *replay)
 
 /* Interface */
 
-bool replay_retry_blocking_places(const struct replay *replay, uint64_t now)
+size_t replay_retry_blocking_places(const struct replay *replay, uint64_t now)
 {
-    bool is_blocked = false;
+    size_t count = 0;
     CONTACTS_EACH (place, replay->fleet) {
         if (!is_out_of_reach(place) ||
             !may_have_journal(place, replay->contact, replay->debt.opened_at) ||
             !is_worth_waiting_for(replay, place->server->shared_id))
             continue;
-        is_blocked = true;
+        count++;
         if (!place->copy.is_busy && now - place->copy.sent_at >= RETRY_MS)
             copy_sync(place);
     }
-    return is_blocked;
+    return count;
 }
 
 bool replay_step(struct replay *replay)

@@ -68,8 +68,8 @@ struct replay {
 /* Whether lost hints are ignored, as under `hint_overflow = forget`. */
 bool replay_forgets(const struct replay *replay);
 
-/* Whether it is sure to be blocked. If so, the servers that would block it are tried again. */
-bool replay_retry_blocking_places(const struct replay *replay, uint64_t now);
+/* Has the servers that are sure to block it tried again, and returns how many there are. */
+size_t replay_retry_blocking_places(const struct replay *replay, uint64_t now);
 
 /* Call when nothing is outstanding. Returns false if there was nothing left to do. */
 bool replay_step(struct replay *replay);

@@ -436,21 +436,29 @@ static bool doubts_first_sweep(const struct sweep *sweep, uint64_t now)
            !needs_purge(sweep);
 }
 
-/* A server that is in use here must not become overdue meanwhile. */
+/*
+ * A server that is in use here should not become overdue meanwhile. But if one server blocks every
+ * proxy, a proxy that would lose the hints of a second one too lets the others go first.
+ */
+static uint64_t patience_with(const struct contact *contact, size_t blocking_places)
+{
+    return (contact->monitor->phase == PHASE_SERVING ? LEASE_MS / 2 : BLOCKED_PATIENCE_MS) +
+           (blocking_places > 1 ? LEASE_MS / 2 : 0) + 2 * contact->fleet->recovery->sweep_time;
+}
+
 static void start(struct contact *contact, uint64_t now)
 {
     struct fleet *fleet = contact->fleet;
-    uint64_t patience =
-        (contact->monitor->phase == PHASE_SERVING ? LEASE_MS / 2 : BLOCKED_PATIENCE_MS) +
-        2 * fleet->recovery->sweep_time;
     struct replay replay = {fleet, contact, .origin = fleet->record.origin,
                             .debt = contact_debt(contact)};
-    replay.is_impatient = contact->blocked_since != 0 && now - contact->blocked_since >= patience;
     replay.awaits_returns =
         contact->monitor->is_ejected &&
         now - contact->monitor->answered_at < COMMON_RETURN_MS + fleet->recovery->sweep_time;
+    size_t blocking_places = replay_retry_blocking_places(&replay, now);
+    replay.is_impatient = contact->blocked_since != 0 &&
+                          now - contact->blocked_since >= patience_with(contact, blocking_places);
     /* A proxy that is sure to be blocked must not take the claim from one that may not be. */
-    if (replay_retry_blocking_places(&replay, now)) {
+    if (blocking_places > 0 && !replay.is_impatient) {
         contact->blocked_since = contact->blocked_since != 0 ? contact->blocked_since : now;
         fleet_wake(fleet, SHORTEST_OUTAGE_MS / 2);
         return;

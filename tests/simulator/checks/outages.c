@@ -268,7 +268,7 @@ bool outages_may_lose_hints(size_t absent, size_t stand_in)
     const struct health *health = &servers[stand_in];
     uint64_t began_at = servers[absent].began_at;
     if (outages_loss_since(stand_in, began_at - MIN(began_at, UNNOTICED_LOSS)) ||
-        was_troubled_since(health->faults[SEVERITY_TOTAL], began_at))
+        was_troubled_since(health->faults[SEVERITY_TOTAL], began_at - MIN(began_at, RECONNECTION)))
         return true;
     bool is_cut_off = false;
     PROXIES_EACH (proxy) {

@@ -84,7 +84,10 @@ static void visit(void *context, const struct dumped_item *item, struct slice li
     const struct quarantine *quarantine = purge->order.quarantine;
     bool is_new =
         purge->mark_cas != 0 && item->cas > purge->mark_cas && item->cas < CAS_COUNT_LIMIT;
-    if (is_new || slice_starts_with(item->key, SLICE(OWN_KEY_PREFIX)) ||
+    /* The hint to delete the mark of another server's outage may be among those that were lost. */
+    bool is_mark =
+        quarantine == NULL && slice_starts_with(item->key, SLICE(FLEET_KEY_PREFIX "mark:"));
+    if (is_new || (slice_starts_with(item->key, SLICE(OWN_KEY_PREFIX)) && !is_mark) ||
         (quarantine != NULL && !quarantine_covers(quarantine, item->key)))
         return;
     size_t end = purge->length + sizeof item->cas + 1 + item->key.length;

@@ -12,6 +12,7 @@
 #define SLICE_KEYS 1024
 /* Writes may come faster than repairs; after this many batches they have to wait. */
 #define MOST_OPEN_BATCHES 8
+#define MOST_OVERFLOWS 2
 
 static enum repair_status send_flush(struct monitor *monitor)
 {
@@ -45,6 +46,7 @@ static void on_purged(void *context, const struct purge_result *result)
     if (result->status == PURGE_DONE || (result->status == PURGE_IMPOSSIBLE && !is_vital)) {
         repair->flushed |= result->has_flushed;
         repair->lost_track |= batch->overflowed;
+        repair->overflows += batch->overflowed;
         batch->overflowed = false;
         batch->purge_cause = NULL;
     } else {
@@ -224,6 +226,11 @@ static enum repair_status next_batch(struct monitor *monitor)
     repair->batch = hints_take(&server->hints);
     repair->stage = REPAIR_STAGE_NONE;
     keep_delay(monitor, &repair->batch);
+    /* It is still empty, and the hints would overflow during each further purge too. */
+    if (repair->batch.overflowed && repair->overflows >= MOST_OVERFLOWS) {
+        repair->batch.overflowed = false;
+        repair->batch.purge_cause = NULL;
+    }
 
     bool is_small = repair->batch.count <= SLICE_KEYS || ++repair->batches >= MOST_OPEN_BATCHES;
     if (is_small)

@@ -92,6 +92,7 @@ struct hint_repair {
     size_t slice_end;
     size_t slice_count;
     unsigned batches;
+    unsigned overflows;   /* The purges for overflowed hints since it last answered a probe. */
     size_t repaired_keys; /* Since the server went down. */
     bool flushed;
     bool hands_back; /* The stand-ins' copies are moved back instead of being deleted. */

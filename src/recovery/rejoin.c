@@ -120,6 +120,7 @@ static void await_fences(struct monitor *monitor)
     }
     monitor_enter(monitor, PHASE_REPAIRING);
     location_settle(monitor);
+    monitor->repair.overflows = 0;
     monitor->repair.hands_back = cluster_config(recovery->cluster)->proxy.hand_back &&
                                  hints_count(&monitor->server->hints) > 0 &&
                                  recovery->hand_back(recovery->context, monitor->server);

@@ -123,8 +123,8 @@ def test_a_write_finds_out_that_an_idle_connection_was_dropped(lab, write, reply
     relay, = lab.relays(1)
     proxy = lab.proxy([relay], timeout="1s")
     client = proxy.client()
+    relay.await_first_check()
     client.set("k", 1)
-    relay.await_one_connection()
     relay.hold_existing()
     time.sleep(1.5)  # the length of the idle time is the input here
     assert client.call(write) == reply and proxy.stats()["ejections"] == 0

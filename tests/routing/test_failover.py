@@ -152,8 +152,8 @@ def test_a_connection_silently_dropped_while_idle_is_reopened(lab):
     relay, = lab.relays(1)
     proxy = lab.proxy([relay], timeout="2s")
     client = proxy.client()
+    relay.await_first_check()
     client.set("a", "v")
-    relay.await_one_connection()
     relay.hold_existing()
     time.sleep(2)  # the idle time is the input here
     assert client.get("a") == b"v"

@@ -154,9 +154,9 @@ class Relay(Listener):
     def let_in(self, process):
         self.shut_out = self.shut_out - {process}
 
-    def await_one_connection(self):
-        """A proxy checks each server as it starts, on a connection that it then closes."""
-        wait_for(lambda: self.accepted >= 2 and len(self.connections) == 1, "the check to end")
+    def await_first_check(self):
+        """A proxy that has had no request checks each server on a connection that it closes."""
+        wait_for(lambda: self.accepted and not self.connections, "the check to end")
 
     def hold_existing(self):
         """Stalls the connections that exist, but not new ones, until release()."""

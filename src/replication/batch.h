@@ -1,6 +1,6 @@
 /*
  * The data of a *write batch*: the pending writes of one key that are applied together, under one
- * key lock. The replicator owns it, replication/coordinator.h takes it through its stages, and it
+ * key lock. The replicator owns it, replication/coordinator.h takes it through its states, and it
  * never leaves its worker's thread.
  *
  * The batch's *home* is the holder on which its commands run. That is the primary, unless the
@@ -34,133 +34,123 @@ struct pending_write {
     struct reply reply; /* The home's. If it has a length, its bytes are a block. */
 };
 
-/* The stage that runs next, once no message is outstanding. See replication/coordinator.h. */
-enum batch_stage {
-    BATCH_LOCK,
-    BATCH_FETCH,
-    BATCH_READ_BACK,
-    BATCH_CLEAN,
-    BATCH_SEEK_RIVAL,
-    BATCH_AWAIT_RIVAL,
-    BATCH_DELETE_LATE,
-    BATCH_REPLY,
+/*
+ * What the batch waits for. When its last message has finished, the coordinator takes the step that
+ * follows that state; see replication/coordinator.h.
+ */
+enum batch_state {
+    BATCH_LOCKING,
+    BATCH_OPENING,      /* It asks whether the outage of the key's first server is still open. */
+    BATCH_FETCHING,     /* It looks for the item on another holder, and gives it to the primary. */
+    BATCH_APPLYING,     /* The commands run at the home, and the item is read back behind them. */
+    BATCH_PREDICTING,   /* They run there, and the secondaries are given the likely result. */
+    BATCH_EVICTED,      /* They have had no effect, since the primary had just lost the item. */
+    BATCH_READING_BACK, /* It reads the item at the home once more. */
+    BATCH_SPREADING,    /* The secondaries have been sent what they need. */
+    BATCH_OUTWAITING, /* A full server has refused its lock, and may have granted it to a rival. */
+    BATCH_CLEANING,   /* It deletes items that must not stay. */
+    BATCH_CONFIRMING, /* It asks whether the outages that it has written to are still open. */
+    BATCH_LATE,       /* One of those has ended while the commands ran. */
+    /* The batch has ended. */
+    BATCH_DONE,    /* Its messages have finished. */
+    BATCH_BUSY,    /* Another writer holds the key's lock. Nothing was written. */
+    BATCH_ABORTED, /* It could not go on. `writes` has the unfinished messages. */
 };
 
-enum item_search {
-    ITEM_NOT_FOUND,
-    ITEM_AT_HOME,
-    ITEM_FETCHED,  /* The primary lacked the item, and was given the source's. */
-    ITEM_NEEDLESS, /* The first command replaces the item whole. */
-};
-
-enum secondaries {
-    SECONDARIES_UNCHANGED, /* Nothing so far shows that they differ from the home. */
-    SECONDARIES_OUTDATED,
-    SECONDARIES_UPDATED, /* All that they need has been sent. */
-};
-
-/* Whether the primary has lost the item between saying that it has it and running the commands. */
-enum eviction {
-    EVICTION_NONE,
-    EVICTION_FOUND,
-    EVICTION_HANDLED,
-};
-
-/* Whether the secondaries were given the result of the commands before the home has answered. */
-enum prediction {
-    PREDICTION_NONE,
-    PREDICTION_SENT,
-    PREDICTION_STORED, /* Some secondary has it. */
+/* What replication/copying.h knows of the item, and of the copies that it has made. */
+struct copies {
+    const struct holder *source;   /* The last holder that was asked for the item. */
+    const struct server *found_on; /* Where the item was before the commands, or NULL. */
+    const struct server *keeper;   /* A leftover that must stay, as the primary lacks its item. */
+    struct dump_entry dumped;
+    int32_t exptime;         /* That of the item at the home, if `knows_exptime`. */
+    uint64_t debt_changes;   /* The fleets' count when an item was last asked for. */
+    uint64_t primary_outage; /* The next that the primary may have, as it was given a copy. */
+    uint64_t digest;         /* That of the item at the home, while others are compared with it. */
+    bool knows_exptime;
+    bool has_seen_gate; /* Some proxy has gone past a holder, in an outage that is news here. */
+    bool is_barred;     /* A fleet has forbidden some copy, or had it taken back. */
+    bool is_refused;    /* A server had no room for the lock, or for some copy. */
+    bool has_spread;    /* The secondaries have been given the commands' result once. */
+    bool is_counted;    /* The statistics have this batch's copy. */
 };
 
 /* An item that is a number, as the last batch under the same lock has left it on the primary. */
 struct known_count {
     bool is_known;
+    bool is_stored;  /* Some secondary has taken the count that was predicted from it. */
     int32_t exptime; /* That of a copy. */
     uint64_t flags;
     uint64_t value;
     uint64_t debt_changes; /* The fleets' count when the item was asked for. */
 };
 
-/* Another writer who was granted the lock that this batch was refused. */
-enum rival {
-    RIVAL_NONE,
-    RIVAL_PRESENT,
-    RIVAL_GONE,
-};
-
-/* Whether a fleet knows that the batch's writes have gone past a server. */
-enum journalling {
-    JOURNALLING_NEEDLESS,
-    JOURNALLING_EARLY, /* The gate is to be read before the commands are sent, and again after. */
-    JOURNALLING_BEGUN,
-    JOURNALLING_DONE,
-    JOURNALLING_FAILED,
-};
-
-enum batch_result {
-    BATCH_DONE,      /* Its messages have finished. */
-    BATCH_LOCK_BUSY, /* Another writer holds the key's lock. Nothing was written. */
-    BATCH_ABORTED,   /* The home failed or time ran out. `writes` has the unfinished messages. */
+/* How a fleet learns that the batch's writes go past a server. See replication/journalling.h. */
+struct journalling {
+    struct journal *journal;
+    struct journal_write *write; /* It is NULL if none is needed, and once it has ended. */
+    bool has_failed;
+    bool is_renewed; /* It was begun anew after the commands, which may have had no outage. */
 };
 
 struct write_batch {
     struct task task;
     struct thread_context *thread;
-    /* Gets the result, and must call key_lock_end(). */
-    void (*ended)(struct write_batch *batch, enum batch_result result);
+    /* It is called in one of the last three states, and must call key_lock_end(). */
+    void (*ended)(struct write_batch *batch);
     struct list *waiting; /* The queue from which the batch takes `writes` once it has the lock. */
     struct list writes;
     const size_t *key_count; /* The number of keys that this worker has queues for. */
+
+    enum batch_state state; /* Only batch_enter() changes it. */
     unsigned outstanding;
-    size_t lock_items_asked;
+    /* A reply may ask for one of these, which happens once no message is outstanding. */
+    bool must_abort;
+    bool must_regroup; /* A secondary has failed, and another server is to take its place. */
 
-    enum batch_stage stage;
-    enum item_search item;
-    enum secondaries secondaries;
-    enum eviction eviction;
-    enum prediction prediction;
-    enum rival rival;
-    enum journalling journalling;
-    struct journal *journal;
-    struct journal_write *journal_write; /* It is set until journalling is done or has failed. */
-
-    const struct holder *source; /* The last holder that was asked for the item. */
     const struct holder *home;
-    struct dump_entry dumped;
-    feature_set needs;       /* What the commands need of a server. */
-    int32_t exptime;         /* That of the item at the home, if `knows_exptime`. */
-    uint64_t debt_changes;   /* The fleets' count when an item was last asked for. */
-    uint64_t primary_outage; /* The next that the primary may have, as it was given a copy. */
-    uint64_t digest;         /* That of the item at the home, while others are compared with it. */
-    bool knows_exptime;
+    feature_set needs; /* What the commands need of a server. */
     bool has_writers;
-    bool has_changed_item; /* Some command may have. */
-    bool leaves_item;      /* The home is known to have an item after the commands. */
-    bool has_seen_gate;    /* Some proxy has gone past a holder, in an outage that is news here. */
-    bool is_copy_barred;   /* A fleet has forbidden some copy, or had it taken back. */
-    bool is_copy_refused;  /* A server had no room for the lock, or for some copy. */
-    bool keeps_home; /* The home is a leftover that must stay, as the primary lacks its item. */
-    bool has_rejournalled; /* What was sent before that may have had no outage. */
-    bool lost_home;
-    bool lost_secondary;
-    bool has_spread; /* Each of these three is something that must not be done twice. */
+    bool has_written;      /* Those have been sent. */
+    bool has_changed_item; /* One of them may have. */
+    bool leaves_item;      /* The home is known to have an item after them. */
+    bool has_diverged; /* A secondary may differ from the home, and has been sent nothing for that.
+                        */
+    bool has_refetched;
     bool has_cleaned;
-    bool has_counted_copy;
+    struct copies copies;
+    struct journalling journalling;
 
     struct key_lock lock; /* From here on, the fields last from one batch to the next. */
     struct known_count count;
 };
+
+/* Call before the messages of that state are sent, since one may be lost at once. */
+static inline void batch_enter(struct write_batch *batch, enum batch_state state)
+{
+    batch->state = state;
+}
 
 static inline struct pending_write *pending_at(struct list *node)
 {
     return CONTAINER_OF(node, struct pending_write, node);
 }
 
-/* Whether the commands have been sent, and some of them may change the item. */
-static inline bool batch_has_written(const struct write_batch *batch)
+static inline bool pending_writes(const struct pending_write *write)
 {
-    return batch->has_writers && batch->lock.holders.primary != NULL && batch->stage > BATCH_FETCH;
+    return (write->message->traits & TRAIT_WRITES) != 0;
+}
+
+/* A read or a repair in the same batch must not make a `set` depend on a copy, which may be barred.
+ */
+static inline bool batch_only_overwrites(const struct write_batch *batch)
+{
+    LIST_EACH (node, &batch->writes) {
+        const struct pending_write *write = pending_at(node);
+        if (pending_writes(write) && !(write->message->traits & TRAIT_OVERWRITES))
+            return false;
+    }
+    return batch->has_writers;
 }
 
 /* A copy on a stand-in needs a hint to remove it, and only a write leaves one. */

@@ -5,15 +5,32 @@
 #include "replication/copying.h"
 #include "replication/counting.h"
 #include "replication/fanout.h"
+#include "replication/journalling.h"
 #include "replication/quorum.h"
 
-#define MOST_RERUNS 4
 #define UNCHANGED                                                                         \
     (REPLY_BIT(REPLY_NOT_STORED) | REPLY_BIT(REPLY_EXISTS) | REPLY_BIT(REPLY_NOT_FOUND) | \
      REPLY_BIT(REPLY_META_NOT_STORED) | REPLY_BIT(REPLY_META_EXISTS) |                    \
      REPLY_BIT(REPLY_META_MISS) | REPLY_BIT(REPLY_META_NOT_FOUND))
 
-/* Each stage sends what it has to, and returns the stage that follows. */
+/* Ending */
+
+static void conclude(struct write_batch *batch)
+{
+    if (journalling_confirm(batch))
+        return;
+    quorum_reply(batch);
+    batch_enter(batch, BATCH_DONE);
+}
+
+static void delete_everywhere(struct write_batch *batch)
+{
+    batch_enter(batch, BATCH_CLEANING);
+    HOLDERS_EACH (holder, &batch->lock.holders) {
+        if (holder->is_live)
+            fanout_delete(batch, holder);
+    }
+}
 
 /* A full server can refuse one writer its lock, and grant it to another an instant later. */
 static bool writes_unlocked(const struct write_batch *batch)
@@ -26,67 +43,61 @@ static void on_rival_sought(struct message *message, enum outcome outcome,
 {
     struct write_batch *batch = message->context;
     if (reply != NULL)
-        batch->rival = RIVAL_PRESENT;
+        batch->lock.may_have_rival = batch->lock.has_had_rival = true;
     fanout_count_reply(batch, message, outcome);
 }
 
-static enum batch_stage seek_rival(struct write_batch *batch)
+static void seek_rival(struct write_batch *batch)
 {
-    const struct key_lock *lock = &batch->lock;
-    if (batch->rival == RIVAL_PRESENT)
-        batch->rival = RIVAL_GONE;
+    struct key_lock *lock = &batch->lock;
+    lock->may_have_rival = false;
     ARRAY_EACH (item, lock->items, lock->item_count) {
         if (item->state == LOCK_REFUSED)
             fanout_send(batch, item->server, key_lock_query(lock), on_rival_sought);
     }
-    return BATCH_AWAIT_RIVAL;
 }
 
 /* A rival may have copied the old item anywhere, so afterwards the key is deleted everywhere. */
-static enum batch_stage await_rival(struct write_batch *batch)
+static void outwait_rival(struct write_batch *batch)
 {
-    if (batch->rival == RIVAL_PRESENT)
-        return BATCH_SEEK_RIVAL;
-    HOLDERS_EACH (holder, &batch->lock.holders) {
-        if (batch->rival == RIVAL_GONE && holder->is_live)
-            fanout_delete(batch, holder);
-    }
-    return BATCH_REPLY;
+    if (batch->lock.may_have_rival)
+        seek_rival(batch);
+    else if (batch->lock.has_had_rival)
+        delete_everywhere(batch);
+    else
+        batch_enter(batch, BATCH_CLEANING);
 }
 
-static enum batch_stage clean(struct write_batch *batch)
+static void delete_leftovers(struct write_batch *batch)
 {
     const struct holders *holders = &batch->lock.holders;
     /* Until a write has left its hints, a leftover may be needed for a replica that is down. */
-    if (!batch->has_cleaned && (!holders->is_degraded || batch->has_writers)) {
-        batch->has_cleaned = true;
-        HOLDERS_EACH (holder, holders) {
-            if (holder->role == ROLE_LEFTOVER && holder->is_live &&
-                !(holder == batch->home && batch->keeps_home) && !holders_is_alias(holders, holder))
-                fanout_delete(batch, holder);
-        }
+    if (batch->has_cleaned || (holders->is_degraded && !batch->has_writers))
+        return;
+    batch->has_cleaned = true;
+    HOLDERS_EACH (holder, holders) {
+        if (holder->role == ROLE_LEFTOVER && holder->is_live &&
+            holder->server != batch->copies.keeper && !holders_is_alias(holders, holder))
+            fanout_delete(batch, holder);
     }
-    return writes_unlocked(batch) ? BATCH_SEEK_RIVAL : BATCH_REPLY;
 }
 
-static enum batch_stage fetch_again(struct write_batch *batch)
+/* Bringing the secondaries in line */
+
+static void spread_or_clean(struct write_batch *batch)
 {
-    batch->eviction = EVICTION_HANDLED;
-    batch->item = ITEM_NOT_FOUND;
-    batch->source = batch->home;
-    LIST_EACH (node, &batch->writes)
-        pending_at(node)->may_have_run = false;
-    return BATCH_FETCH;
+    batch_enter(batch, BATCH_READING_BACK);
+    if (batch->has_diverged && copying_read_back(batch))
+        return;
+    batch->lock.may_have_rival = writes_unlocked(batch);
+    batch_enter(batch, writes_unlocked(batch) ? BATCH_OUTWAITING : BATCH_CLEANING);
+    delete_leftovers(batch);
 }
 
-static enum batch_stage read_back(struct write_batch *batch)
+static void verify_prediction(struct write_batch *batch)
 {
-    if (batch->prediction != PREDICTION_NONE)
-        counting_verify(batch);
-    if (batch->eviction == EVICTION_FOUND)
-        return fetch_again(batch);
-    return batch->secondaries == SECONDARIES_OUTDATED && copying_read_back(batch) ? BATCH_CLEAN
-                                                                                  : clean(batch);
+    counting_verify(batch);
+    spread_or_clean(batch);
 }
 
 /* Applying the commands */
@@ -96,15 +107,14 @@ static void take_reply(struct message *message, enum outcome outcome, const stru
 {
     struct pending_write *write = message->context;
     struct write_batch *batch = write->batch;
-    bool is_predicted = batch->prediction != PREDICTION_NONE;
+    bool is_predicted = batch->state == BATCH_PREDICTING;
     write->may_have_run = outcome == OUTCOME_ANSWERED || message->was_sent || is_predicted;
     if (reply != NULL) {
         quorum_keep_reply(&batch->thread->loop.blocks, write, reply);
         copying_note_reply(batch, message, reply);
     }
     batch->has_changed_item |= outdates_secondaries || is_predicted;
-    if (outdates_secondaries && !is_predicted)
-        batch->secondaries = SECONDARIES_OUTDATED;
+    batch->has_diverged |= outdates_secondaries && !is_predicted;
     fanout_count_reply(batch, message, outcome);
 }
 
@@ -123,26 +133,10 @@ static void on_applied_at_home(struct message *message, enum outcome outcome,
                    (reply != NULL ? !reply_is(reply, UNCHANGED) : message->needs_noop));
 }
 
-static bool is_write(const struct pending_write *write)
-{
-    return (write->message->traits & TRAIT_WRITES) != 0;
-}
-
-/* A read or a repair in the same batch must not make a `set` depend on a copy, which may be barred.
- */
-static bool only_overwrites(const struct write_batch *batch)
-{
-    LIST_EACH (node, &batch->writes) {
-        if (is_write(pending_at(node)) && !(pending_at(node)->message->traits & TRAIT_OVERWRITES))
-            return false;
-    }
-    return batch->has_writers;
-}
-
 /* Whether every write overwrites the item, and can do so on every secondary. */
 static bool can_apply_everywhere(const struct write_batch *batch)
 {
-    if (!only_overwrites(batch))
+    if (!batch_only_overwrites(batch))
         return false;
     HOLDERS_EACH (holder, &batch->lock.holders) {
         if ((holder == batch->home || batch_is_secondary(batch, holder)) &&
@@ -172,144 +166,90 @@ static void send_command(struct write_batch *batch, struct pending_write *write,
     }
 }
 
-static enum batch_stage apply(struct write_batch *batch)
+/* A command that the primary does not know replaces nothing. */
+static bool first_replaces_item(const struct list *writes, const struct holder *primary)
+{
+    const struct message *message = pending_at(writes->next)->message;
+    return (message->traits & TRAIT_OVERWRITES) && message->value_length > 0 &&
+           (primary == NULL || !server_is_known(primary->server) ||
+            server_has(primary->server, message->needs));
+}
+
+static void apply(struct write_batch *batch)
 {
     const struct holders *holders = &batch->lock.holders;
+    const struct server *found_on = batch->copies.found_on;
     bool everywhere = can_apply_everywhere(batch), leaves_item = false;
-    bool must_spread =
-        batch->item >= ITEM_FETCHED || !batch->has_writers || holders->may_be_elsewhere;
+    bool must_spread = (found_on != NULL && found_on != batch->home->server) ||
+                       first_replaces_item(&batch->writes, holders->primary) ||
+                       !batch->has_writers || holders->may_be_elsewhere;
+    batch_enter(batch, BATCH_APPLYING);
+    batch->has_written = batch->has_writers;
     LIST_EACH (node, &batch->writes) {
         struct pending_write *write = pending_at(node);
-        if (is_write(write))
+        if (pending_writes(write))
             leaves_item = everywhere && write->message->value_length > 0;
         if (write->message->verb != VERB_UNKNOWN)
-            send_command(batch, write, everywhere && is_write(write));
+            send_command(batch, write, everywhere && pending_writes(write));
         else
             must_spread = true;
     }
     if (writes_unlocked(batch))
         seek_rival(batch);
-    if (everywhere || (holders->pool->replicas == 1 && !batch->keeps_home))
-        clean(batch);
-    batch->secondaries = everywhere    ? SECONDARIES_UPDATED
-                         : must_spread ? SECONDARIES_OUTDATED
-                                       : SECONDARIES_UNCHANGED;
+    if (everywhere || (holders->pool->replicas == 1 && batch->copies.keeper != batch->home->server))
+        delete_leftovers(batch);
     batch->has_changed_item |= everywhere;
     batch->leaves_item = leaves_item;
-    if (counting_predict(batch))
-        batch->secondaries = SECONDARIES_UPDATED;
-    else if (!everywhere)
+    bool is_predicted = counting_predict(batch);
+    batch->has_diverged = must_spread && !everywhere && !is_predicted;
+    if (is_predicted || everywhere)
+        batch_enter(batch, is_predicted ? BATCH_PREDICTING : BATCH_SPREADING);
+    else
         copying_read_back(batch);
-    return BATCH_READ_BACK;
 }
 
-static enum batch_stage fetch(struct write_batch *batch)
+/* Fetching */
+
+/* Returns false if no holder is left to ask. */
+static bool ask_next_holder(struct write_batch *batch)
 {
     const struct holder *end = batch->lock.holders.list + batch->lock.holders.count;
-    while (batch->item == ITEM_NOT_FOUND && batch->source + 1 < end) {
-        batch->source++;
-        if (batch->source->is_live && !batch->source->is_suspect &&
-            (batch->source->is_vetted || !batch->source->needs_vetting)) {
+    while (batch->copies.source + 1 < end) {
+        const struct holder *source = ++batch->copies.source;
+        if (source->is_live && !source->is_suspect &&
+            (source->is_vetted || !source->needs_vetting)) {
             copying_fetch(batch);
-            return BATCH_FETCH;
+            return true;
         }
     }
-    /* Commands that have missed an evicted item are sent again only if it has been found. */
-    if (batch->eviction == EVICTION_HANDLED && batch->item == ITEM_NOT_FOUND)
-        return BATCH_READ_BACK;
-    return apply(batch);
+    return false;
 }
 
-/* Journalling */
-
-static void stop_journalling(struct write_batch *batch, enum journalling result)
+static void fetch(struct write_batch *batch)
 {
-    if (batch->journal_write != NULL)
-        journal_end(batch->journal_write);
-    batch->journal_write = NULL;
-    batch->journalling = result;
-}
-
-/*
- * A proxy that still reaches the first server takes its lock there, so it can copy an old item
- * while this batch runs. Only an outage that is open all that time makes it take the copy back.
- */
-static bool passes_over_lock(const struct write_batch *batch)
-{
-    return batch->lock.holders.primary != batch->lock.holders.list;
-}
-
-static void begin_journalling(struct write_batch *batch)
-{
-    struct key_lock *lock = &batch->lock;
-    bool is_first = batch->stage == BATCH_LOCK || batch->journalling == JOURNALLING_EARLY;
-    batch->has_rejournalled |= !is_first;
-    stop_journalling(batch, JOURNALLING_NEEDLESS);
-    if (!batch->has_writers || !journal_is_needed(&lock->holders))
+    bool is_missing = batch->copies.found_on == NULL &&
+                      !first_replaces_item(&batch->writes, batch->lock.holders.primary);
+    batch_enter(batch, BATCH_FETCHING);
+    if (is_missing && ask_next_holder(batch))
         return;
-    batch->journalling =
-        is_first && passes_over_lock(batch) ? JOURNALLING_EARLY : JOURNALLING_BEGUN;
-    batch->journal_write = journal_begin(batch->journal, lock->topology, &lock->holders, lock->key,
-                                         only_overwrites(batch));
-}
-
-/* A stand-in may well have failed along with the server that it replaces, as in a whole zone. */
-static void note_journal_failure(struct write_batch *batch)
-{
-    const struct server *place = journal_lost_place(batch->journal_write);
-    if (place != NULL)
-        fanout_note_loss(batch, holders_get(&batch->lock.holders, place));
-    stop_journalling(batch, batch->lost_secondary ? batch->journalling : JOURNALLING_FAILED);
-}
-
-/* Running a `set` again keeps the item that deleting it would lose. */
-static bool can_run_again(const struct write_batch *batch)
-{
-    LIST_EACH (node, &batch->writes) {
-        const struct pending_write *write = pending_at(node);
-        const struct message *message = write->message;
-        bool is_set = (message->traits & TRAIT_OVERWRITES) && message->value_length > 0;
-        if (is_write(write) && (!is_set || write->reruns >= MOST_RERUNS))
-            return false;
-    }
-    return true;
-}
-
-/* However long the writes have waited so far, no server has failed them. */
-static void run_again(struct write_batch *batch)
-{
-    LIST_EACH (node, &batch->writes) {
-        pending_at(node)->reruns++;
-        pending_at(node)->since = clock_milliseconds();
-    }
-    batch->lost_home = true;
-}
-
-static void on_journalled(void *context, enum journal_result result)
-{
-    struct write_batch *batch = context;
-    if (result == JOURNAL_FAILED) {
-        note_journal_failure(batch);
-    } else if (batch->journalling == JOURNALLING_EARLY) {
-        batch->journalling = JOURNALLING_BEGUN;
-    } else if ((result == JOURNAL_LATE || batch->has_rejournalled) && passes_over_lock(batch)) {
-        batch->stage = BATCH_DELETE_LATE;
-        if (can_run_again(batch))
-            run_again(batch);
+    /* Commands that have missed an evicted item are sent again only if it has been found. */
+    if (is_missing && batch->has_refetched) {
+        batch->has_written = true;
+        spread_or_clean(batch);
     } else {
-        stop_journalling(batch, JOURNALLING_DONE);
+        apply(batch);
     }
-    loop_defer(&batch->thread->loop, &batch->task);
 }
 
-static enum batch_stage delete_late(struct write_batch *batch)
+static void fetch_again(struct write_batch *batch)
 {
-    batch->has_rejournalled = false;
-    HOLDERS_EACH (holder, &batch->lock.holders) {
-        if (holder->is_live)
-            fanout_delete(batch, holder);
-    }
-    return BATCH_REPLY;
+    batch->has_refetched = true;
+    batch->has_written = false;
+    batch->copies.found_on = NULL;
+    batch->copies.source = batch->home;
+    LIST_EACH (node, &batch->writes)
+        pending_at(node)->may_have_run = false;
+    fetch(batch);
 }
 
 /* Locking */
@@ -325,7 +265,7 @@ static void on_inspected(struct message *message, enum outcome outcome, const st
 {
     struct write_batch *batch = message->context;
     if (own_found_item(reply))
-        batch->item = ITEM_AT_HOME;
+        batch->copies.found_on = message->server;
     fanout_count_reply(batch, message, outcome);
 }
 
@@ -336,7 +276,7 @@ static void on_vetted(void *context, const struct vetting_result *result)
     holder->is_vetted = result->age != AGE_UNKNOWN;
     holder->lacks_mark = result->lacks_mark;
     if (holder == batch->lock.holders.primary && result->age == AGE_FRESH)
-        batch->item = ITEM_AT_HOME;
+        batch->copies.found_on = result->server;
     fanout_count_reply(batch, &(struct message){.server = result->server},
                        holder->is_vetted ? OUTCOME_ANSWERED : OUTCOME_LOST);
 }
@@ -354,122 +294,145 @@ static void vet_holders(struct write_batch *batch)
     }
 }
 
-/* A command that the primary does not know replaces nothing. */
-static bool first_replaces_item(const struct list *writes, const struct holder *primary)
-{
-    const struct message *message = pending_at(writes->next)->message;
-    return (message->traits & TRAIT_OVERWRITES) && message->value_length > 0 &&
-           (primary == NULL || !server_is_known(primary->server) ||
-            server_has(primary->server, message->needs));
-}
-
-static enum batch_stage lock(struct write_batch *batch)
+static void ask_for_lock(struct write_batch *batch)
 {
     struct key_lock *lock = &batch->lock;
     const struct holder *primary = lock->holders.primary;
-    if (batch->lock_items_asked == lock->item_count) {
-        quorum_admit(batch);
-        batch->source = batch->home = primary;
-        if (list_is_empty(&batch->writes))
-            return BATCH_REPLY;
-        begin_journalling(batch);
-        if (first_replaces_item(&batch->writes, primary))
-            batch->item = ITEM_NEEDLESS;
-        return primary == NULL ? BATCH_CLEAN : BATCH_FETCH;
-    }
-    struct lock_item *item = &lock->items[batch->lock_items_asked++];
+    struct lock_item *item = &lock->items[lock->items_asked++];
     struct message *messages[2];
     for (size_t count = key_lock_ask(lock, item, messages), index = 0; index < count; index++)
         fanout_send(batch, item->server, messages[index], on_locked);
-    if (batch->lock_items_asked < lock->item_count)
-        return BATCH_LOCK;
+    if (lock->items_asked < lock->item_count)
+        return;
     vet_holders(batch);
-    if (!first_replaces_item(batch->waiting, primary))
-        copying_seek_gates(batch);
-    if (!primary->needs_vetting && !first_replaces_item(batch->waiting, primary))
+    if (first_replaces_item(batch->waiting, primary))
+        return;
+    copying_seek_gates(batch);
+    if (!primary->needs_vetting)
         fanout_send(batch, primary->server,
                     own_inspect(&batch->thread->loop.blocks, lock->key, primary->server),
                     on_inspected);
-    return BATCH_LOCK;
+}
+
+static void take_writes(struct write_batch *batch)
+{
+    const struct holder *primary = batch->lock.holders.primary;
+    quorum_admit(batch);
+    batch->copies.source = batch->home = primary;
+    if (list_is_empty(&batch->writes)) {
+        batch_enter(batch, BATCH_CLEANING);
+    } else if (primary == NULL) {
+        spread_or_clean(batch);
+    } else {
+        if (first_replaces_item(&batch->writes, primary))
+            batch->copies.found_on = NULL;
+        batch_enter(batch, BATCH_FETCHING);
+        journalling_begin(batch);
+    }
+}
+
+static void go_on_locking(struct write_batch *batch)
+{
+    const struct key_lock *lock = &batch->lock;
+    if (lock->items_asked > 0 && lock->items[lock->items_asked - 1].state == LOCK_BUSY)
+        batch_enter(batch, BATCH_BUSY);
+    else if (lock->items_asked < lock->item_count)
+        ask_for_lock(batch);
+    else
+        take_writes(batch);
 }
 
 /* The course of a batch */
 
 static void leave_hints_if_written(const struct write_batch *batch)
 {
-    if (batch_has_written(batch))
+    if (batch->has_written)
         holders_leave_hints(&batch->lock.holders, batch->lock.key);
 }
 
-/* The primary and the lock stay, and the new secondaries get whatever the home has now. */
-static bool replace_secondaries(struct write_batch *batch)
+static void abort_batch(struct write_batch *batch)
 {
+    journalling_stop(batch);
     leave_hints_if_written(batch);
-    if (batch->stage == BATCH_LOCK || batch->lock.holders.primary == NULL)
+    LIST_EACH (node, &batch->writes)
+        quorum_forget_reply(&batch->thread->loop.blocks, pending_at(node));
+    batch_enter(batch, BATCH_ABORTED);
+}
+
+static bool renew_holders(struct write_batch *batch)
+{
+    if (batch->state == BATCH_LOCKING || batch->lock.holders.primary == NULL)
         return false;
     const struct server *home = batch->home->server;
     if (!key_lock_renew_holders(&batch->lock))
         return false;
     batch->home = holders_get(&batch->lock.holders, home);
-    /* A batch that is aborted must have no message outstanding. */
-    if (batch->home == NULL || !batch->home->is_live)
-        return false;
-    batch->source = batch->lock.holders.primary;
-    batch->item = batch->item == ITEM_FETCHED ? ITEM_AT_HOME : batch->item;
-    batch->secondaries = SECONDARIES_OUTDATED;
-    batch->lost_secondary = batch->has_cleaned = false;
-    vet_holders(batch);
-    begin_journalling(batch);
-    return true;
+    return batch->home != NULL && batch->home->is_live;
 }
 
-static void abort_batch(struct write_batch *batch)
+/* The primary and the lock stay, and the new secondaries get whatever the home has now. */
+static void regroup(struct write_batch *batch)
 {
-    stop_journalling(batch, JOURNALLING_NEEDLESS);
     leave_hints_if_written(batch);
-    LIST_EACH (node, &batch->writes)
-        quorum_forget_reply(&batch->thread->loop.blocks, pending_at(node));
-    batch->ended(batch, BATCH_ABORTED);
+    if (!renew_holders(batch)) {
+        abort_batch(batch);
+        return;
+    }
+    struct copies *copies = &batch->copies;
+    copies->source = batch->lock.holders.primary;
+    copies->found_on = copies->found_on != NULL ? batch->home->server : NULL;
+    batch->has_diverged = true;
+    batch->must_regroup = batch->has_cleaned = false;
+    if (batch->state > BATCH_SPREADING)
+        batch_enter(batch, BATCH_SPREADING);
+    vet_holders(batch);
+    journalling_begin(batch);
 }
+
+/* Once every holder has the result, only the journal can still keep the writes from succeeding. */
+static bool has_to_abort(const struct write_batch *batch)
+{
+    bool is_complete = (batch->state == BATCH_CLEANING || batch->state == BATCH_CONFIRMING) &&
+                       !batch->must_regroup;
+    return is_complete ? batch->must_abort && batch->journalling.has_failed
+                       : batch->must_abort || !key_lock_has_time(&batch->lock);
+}
+
+/* What follows each state, once its messages have finished. */
+static void (*const steps[BATCH_DONE])(struct write_batch *) = {
+    [BATCH_LOCKING] = go_on_locking,
+    [BATCH_OPENING] = fetch,
+    [BATCH_FETCHING] = fetch,
+    [BATCH_APPLYING] = spread_or_clean,
+    [BATCH_PREDICTING] = verify_prediction,
+    [BATCH_EVICTED] = fetch_again,
+    [BATCH_READING_BACK] = spread_or_clean,
+    [BATCH_SPREADING] = spread_or_clean,
+    [BATCH_OUTWAITING] = outwait_rival,
+    [BATCH_CLEANING] = conclude,
+    [BATCH_CONFIRMING] = conclude,
+    [BATCH_LATE] = delete_everywhere,
+};
 
 static void advance(struct task *task)
 {
-    static enum batch_stage (*const stages[])(struct write_batch *) = {
-        lock, fetch, read_back, clean, seek_rival, await_rival, delete_late};
     struct write_batch *batch = CONTAINER_OF(task, struct write_batch, task);
-    /* The extra count keeps a message that is lost at once from ending a stage that still sends. */
-    for (batch->outstanding = 1; batch->outstanding == 1;) {
-        bool regroups = batch->lost_secondary;
-        bool is_due = batch->stage == BATCH_REPLY && !regroups &&
-                      !(batch->lost_home && batch->journalling == JOURNALLING_FAILED);
-        if (batch->journal_write != NULL && (is_due || batch->journalling == JOURNALLING_EARLY)) {
-            journal_check(batch->journal_write, on_journalled, batch);
-            return;
-        }
-        if (is_due) {
-            quorum_reply(batch);
-            batch->ended(batch, BATCH_DONE);
-            return;
-        }
-        if (batch->lost_home || !key_lock_has_time(&batch->lock) ||
-            (regroups && !replace_secondaries(batch))) {
+    /* The extra count keeps a message that is lost at once from ending a step that still sends. */
+    for (batch->outstanding = 1; batch->outstanding == 1 && batch->state < BATCH_DONE;) {
+        if (has_to_abort(batch))
             abort_batch(batch);
-            return;
-        }
-        if (batch->lock_items_asked > 0 &&
-            batch->lock.items[batch->lock_items_asked - 1].state == LOCK_BUSY) {
-            batch->ended(batch, BATCH_LOCK_BUSY);
-            return;
-        }
-        batch->stage =
-            regroups && batch->stage != BATCH_FETCH ? BATCH_READ_BACK : stages[batch->stage](batch);
+        else if (batch->must_regroup)
+            regroup(batch);
+        else
+            steps[batch->state](batch);
     }
     batch->outstanding--;
+    if (batch->state >= BATCH_DONE)
+        batch->ended(batch);
 }
 
 static void reset(struct write_batch *batch, struct list *waiting, const size_t *key_count,
-                  struct journal *journal,
-                  void (*ended)(struct write_batch *batch, enum batch_result result))
+                  struct journal *journal, void (*ended)(struct write_batch *batch))
 {
     memset(batch, 0, offsetof(struct write_batch, lock));
     batch->task.run = advance;
@@ -477,13 +440,12 @@ static void reset(struct write_batch *batch, struct list *waiting, const size_t 
     batch->ended = ended;
     batch->waiting = waiting;
     batch->key_count = key_count;
-    batch->journal = journal;
+    batch->journalling.journal = journal;
     list_init(&batch->writes);
 }
 
 void coordinator_start(struct write_batch *batch, struct list *waiting, const size_t *key_count,
-                       struct journal *journal,
-                       void (*ended)(struct write_batch *batch, enum batch_result result))
+                       struct journal *journal, void (*ended)(struct write_batch *batch))
 {
     reset(batch, waiting, key_count, journal, ended);
     batch->count.is_known = false;
@@ -505,8 +467,7 @@ bool coordinator_can_continue(const struct write_batch *batch)
 
 void coordinator_continue(struct write_batch *batch)
 {
-    reset(batch, batch->waiting, batch->key_count, batch->journal, batch->ended);
-    batch->lock_items_asked = batch->lock.item_count;
-    batch->item = ITEM_AT_HOME;
+    reset(batch, batch->waiting, batch->key_count, batch->journalling.journal, batch->ended);
+    batch->copies.found_on = batch->lock.holders.primary->server;
     advance(&batch->task);
 }

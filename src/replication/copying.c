@@ -14,7 +14,7 @@
 static void ask_for_item(struct write_batch *batch, const struct holder *holder,
                          message_callback *done)
 {
-    batch->debt_changes = batch->thread->cluster->fleets.debt_changes;
+    batch->copies.debt_changes = batch->thread->cluster->fleets.debt_changes;
     fanout_send(batch, holder->server,
                 own_fetch(&batch->thread->loop.blocks, batch->lock.key, holder->server), done);
 }
@@ -33,7 +33,7 @@ static bool is_out_of_memory(const struct reply *reply)
 static bool is_as_dumped(const struct write_batch *batch, const struct holder *holder,
                          const struct item *item)
 {
-    const struct dump_entry *dumped = &batch->dumped;
+    const struct dump_entry *dumped = &batch->copies.dumped;
     return dumped->server == holder->server && dumped->exptime >= 0 &&
            (dumped->cas == item->cas ||
             (holder->role == ROLE_LEFTOVER && !batch->lock.holders.is_degraded));
@@ -44,10 +44,10 @@ static struct item item_on(const struct write_batch *batch, const struct holder 
 {
     int64_t now = time(NULL);
     struct item item = item_from_reply(hit, now);
-    if (!item.has_lifetime && batch->knows_exptime)
-        item_set_lifetime(&item, batch->exptime, now);
+    if (!item.has_lifetime && batch->copies.knows_exptime)
+        item_set_lifetime(&item, batch->copies.exptime, now);
     else if (!item.has_lifetime && is_as_dumped(batch, holder, &item))
-        item_set_lifetime(&item, batch->dumped.exptime, now);
+        item_set_lifetime(&item, batch->copies.dumped.exptime, now);
     /* In a fleet it may be from an outage's first second, which no copy may prolong. */
     if (batch->lock.holders.pool->fleet != NULL && holder->role != ROLE_REPLICA &&
         item.exptime == 1)
@@ -64,9 +64,9 @@ void copying_note_reply(struct write_batch *batch, const struct message *message
                              : syntax == SYNTAX_TOUCH ||
                                    (syntax == SYNTAX_RETRIEVAL && (message->traits & TRAIT_WRITES));
     if (sets_lifetime && reply_is(reply, STORED | REPLY_BIT(REPLY_TOUCHED) | HITS)) {
-        batch->exptime = lifetime_capped(message->exptime,
-                                         (struct lifetime_cap){message->lifetime_cap, time(NULL)});
-        batch->knows_exptime = true;
+        batch->copies.exptime = lifetime_capped(
+            message->exptime, (struct lifetime_cap){message->lifetime_cap, time(NULL)});
+        batch->copies.knows_exptime = true;
     }
 }
 
@@ -88,7 +88,7 @@ static struct outage_facts outages_of(const struct write_batch *batch, const str
 /* Until a quarantine has its mark, a write may pass a gate that the sweep could not shut. */
 static bool may_be_passed(const struct write_batch *batch, const struct holder *primary)
 {
-    return batch->has_seen_gate || outages_of(batch, primary).is_behind ||
+    return batch->copies.has_seen_gate || outages_of(batch, primary).is_behind ||
            (primary->quarantine_mark != 0 && (primary->lacks_mark || primary->is_suspect));
 }
 
@@ -105,8 +105,8 @@ static bool fleet_allows_copy(struct write_batch *batch, const struct holder *so
     bool allows = holders->pool->fleet == NULL ||
                   (shares_lock && !outages_of(batch, source).is_behind &&
                    !outages_of(batch, target).is_behind &&
-                   batch->debt_changes == batch->thread->cluster->fleets.debt_changes);
-    batch->is_copy_barred |= !allows;
+                   batch->copies.debt_changes == batch->thread->cluster->fleets.debt_changes);
+    batch->copies.is_barred |= !allows;
     return allows;
 }
 
@@ -115,7 +115,7 @@ static bool can_copy(struct write_batch *batch, const struct item *item,
 {
     bool has_room = key_lock_is_exclusive(&batch->lock) &&
                     !(target->lacks_mark && target->role == ROLE_REPLICA);
-    batch->is_copy_refused |= !has_room;
+    batch->copies.is_refused |= !has_room;
     return item->has_lifetime && has_room && fleet_allows_copy(batch, source, target) &&
            item_fits(batch->lock.key, item, target->server->features);
 }
@@ -137,13 +137,12 @@ static uint64_t cas_for(const struct write_batch *batch, uint64_t cas, const str
  * it only reads, the source keeps the item. */
 static void stay_at_source(struct write_batch *batch)
 {
-    batch->item = ITEM_AT_HOME;
-    if (!server_has(batch->source->server, batch->needs & ~FEATURE_WIDE_FLAGS)) {
-        batch->has_cleaned |= !batch->has_writers;
-        return;
-    }
-    batch->home = batch->source;
-    batch->keeps_home = true;
+    struct copies *copies = &batch->copies;
+    if (server_has(copies->source->server, batch->needs & ~FEATURE_WIDE_FLAGS))
+        batch->home = copies->source;
+    if (batch->home == copies->source || !batch->has_writers)
+        copies->keeper = copies->source->server;
+    copies->found_on = batch->home->server;
 }
 
 /* The copy may have replaced a sound item, so a replica is owed another. */
@@ -154,12 +153,12 @@ static void take_copy_back(struct write_batch *batch, const struct holder *targe
                                          target->server, batch->lock.key, notes);
     for (size_t index = 0; index < count; index++)
         fanout_send(batch, target->server, notes[index], fanout_on_done);
-    batch->is_copy_barred = true;
+    batch->copies.is_barred = true;
     fanout_delete(batch, target);
-    if (target == batch->lock.holders.primary && batch->stage == BATCH_FETCH)
+    if (target == batch->lock.holders.primary && batch->state == BATCH_FETCHING)
         stay_at_source(batch);
     else if (target == batch->lock.holders.primary)
-        batch->keeps_home = true;
+        batch->copies.keeper = batch->home->server;
 }
 
 /* If the gate exists, a proxy has gone past a server since this one read the record. */
@@ -176,7 +175,7 @@ static void seek_gate(struct write_batch *batch, const struct holder *place, uin
 static void on_asked_early(struct message *message, enum outcome outcome, const struct reply *reply)
 {
     struct write_batch *batch = message->context;
-    batch->has_seen_gate |= reply != NULL;
+    batch->copies.has_seen_gate |= reply != NULL;
     fanout_count_reply(batch, message, outcome);
 }
 
@@ -212,8 +211,8 @@ static void on_target_asked(struct message *message, enum outcome outcome,
     if (reply != NULL)
         take_copy_back(batch, target);
     else if (outcome == OUTCOME_ANSWERED && target == batch->lock.holders.primary)
-        seek_gate(batch, batch->stage == BATCH_FETCH ? batch->source : batch->home,
-                  batch->primary_outage, on_source_asked);
+        seek_gate(batch, batch->state == BATCH_FETCHING ? batch->copies.source : batch->home,
+                  batch->copies.primary_outage, on_source_asked);
     fanout_count_reply(batch, message, outcome);
 }
 
@@ -229,7 +228,7 @@ static void send_item(struct write_batch *batch, const struct holder *source,
                  done);
     const struct holder *primary = batch->lock.holders.primary;
     if (target == primary)
-        batch->primary_outage = outages_of(batch, target).next;
+        batch->copies.primary_outage = outages_of(batch, target).next;
     seek_gate(batch, target, outages_of(batch, source).next, on_target_asked);
     if (source != primary && target != primary)
         seek_gate(batch, target, outages_of(batch, primary).next, on_target_asked);
@@ -238,14 +237,15 @@ static void send_item(struct write_batch *batch, const struct holder *source,
 static void count_copy(struct write_batch *batch, const struct message *message, bool is_migration)
 {
     struct counters *counters = batch->thread->counters;
-    bool is_by_mover = batch->dumped.server != NULL && !batch->dumped.is_refill;
-    counters_add(counters, COUNTER_REPLICAS_REFILLED, batch->dumped.is_refill && !is_migration);
+    bool is_by_mover = batch->copies.dumped.server != NULL && !batch->copies.dumped.is_refill;
+    counters_add(counters, COUNTER_REPLICAS_REFILLED,
+                 batch->copies.dumped.is_refill && !is_migration);
     counters_increment(counters, is_by_mover    ? COUNTER_MOVED_IN_BACKGROUND
                                  : is_migration ? COUNTER_MOVED_ON_DEMAND
                                                 : COUNTER_REPLICAS_REPAIRED);
     if (is_by_mover || is_migration)
         counters_add(counters, COUNTER_BYTES_MOVED, message->value_length - 2);
-    batch->has_counted_copy = true;
+    batch->copies.is_counted = true;
 }
 
 /* Fetching */
@@ -254,12 +254,12 @@ static void on_primary_filled(struct message *message, enum outcome outcome,
                               const struct reply *reply)
 {
     struct write_batch *batch = message->context;
-    batch->is_copy_refused |= is_out_of_memory(reply);
+    batch->copies.is_refused |= is_out_of_memory(reply);
     if (reply != NULL && reply_is(reply, REPLY_ERRORS))
         stay_at_source(batch);
     else if (reply != NULL)
         count_copy(batch, message,
-                   batch->source->role == ROLE_LEFTOVER ||
+                   batch->copies.source->role == ROLE_LEFTOVER ||
                        holder_is_new_replica(batch->lock.holders.primary, batch->lock.topology));
     fanout_count_reply(batch, message, outcome);
 }
@@ -269,7 +269,7 @@ static void drop_item_if_deleted(struct write_batch *batch)
 {
     LIST_EACH (node, &batch->writes) {
         if ((pending_at(node)->message->traits & TRAIT_OVERWRITES)) {
-            fanout_delete(batch, batch->source);
+            fanout_delete(batch, batch->copies.source);
             return;
         }
     }
@@ -279,14 +279,14 @@ static void fill_primary(struct write_batch *batch, const struct item *item)
 {
     const struct holder *primary = batch->lock.holders.primary;
     if (!key_lock_has_time(&batch->lock) || !has_memory_for(batch, item)) {
-        batch->lost_home = true;
+        batch->must_abort = true;
     } else if (item->has_lifetime && !item->is_worth_copying) {
         drop_item_if_deleted(batch);
-    } else if (can_copy(batch, item, batch->source, primary)) {
-        batch->item = ITEM_FETCHED;
-        batch->knows_exptime = true;
-        batch->exptime = item->exptime;
-        send_item(batch, batch->source, primary, *item, false, on_primary_filled);
+    } else if (can_copy(batch, item, batch->copies.source, primary)) {
+        batch->copies.found_on = batch->copies.source->server;
+        batch->copies.knows_exptime = true;
+        batch->copies.exptime = item->exptime;
+        send_item(batch, batch->copies.source, primary, *item, false, on_primary_filled);
     } else {
         stay_at_source(batch);
     }
@@ -297,7 +297,7 @@ static void on_fetched(struct message *message, enum outcome outcome, const stru
     struct write_batch *batch = message->context;
     backends_give_back_win(batch->lock.backends, message, reply);
     if (is_hit(reply)) {
-        struct item item = item_on(batch, batch->source, reply);
+        struct item item = item_on(batch, batch->copies.source, reply);
         fill_primary(batch, &item);
     }
     fanout_count_reply(batch, message, outcome);
@@ -305,7 +305,7 @@ static void on_fetched(struct message *message, enum outcome outcome, const stru
 
 void copying_fetch(struct write_batch *batch)
 {
-    ask_for_item(batch, batch->source, on_fetched);
+    ask_for_item(batch, batch->copies.source, on_fetched);
 }
 
 /* Repeating commands where an item cannot be copied */
@@ -321,7 +321,7 @@ static void on_compared(struct message *message, enum outcome outcome, const str
     backends_give_back_win(batch->lock.backends, message, reply);
     struct item item = is_hit(reply) ? item_from_reply(reply, time(NULL)) : (struct item){0};
     if (reply != NULL && reply->kind != REPLY_META_MISS &&
-        (!is_hit(reply) || digest_of(&item) != batch->digest))
+        (!is_hit(reply) || digest_of(&item) != batch->copies.digest))
         fanout_delete(batch, holders_get(&batch->lock.holders, message->server));
     fanout_count_reply(batch, message, outcome);
 }
@@ -331,7 +331,7 @@ static void repeat_and_compare(struct write_batch *batch, const struct holder *h
 {
     LIST_EACH (node, &batch->writes) {
         const struct pending_write *write = pending_at(node);
-        if (!batch->has_spread && write->reply.length > 0 &&
+        if (!batch->copies.has_spread && write->reply.length > 0 &&
             message_keeps_lifetime(write->message) &&
             reply_is(&write->reply, STORED | REPLY_BIT(REPLY_NUMBER)))
             fanout_send(batch, holder->server,
@@ -358,7 +358,7 @@ static bool only_counted(const struct write_batch *batch)
             write->reply.kind != REPLY_NUMBER)
             return false;
     }
-    return !list_is_empty(&batch->writes) && !batch->has_spread &&
+    return !list_is_empty(&batch->writes) && !batch->copies.has_spread &&
            batch->lock.holders.pool->write_quorum == QUORUM_ALL &&
            key_lock_is_exclusive(&batch->lock);
 }
@@ -379,17 +379,17 @@ static void count_again(struct write_batch *batch, const struct holder *holder)
 static bool needs_copy(const struct write_batch *batch, const struct holder *holder)
 {
     return batch_is_secondary(batch, holder) &&
-           (batch->has_writers || batch->item != ITEM_FETCHED || holder != batch->source);
+           (batch->has_writers || holder->server != batch->copies.found_on);
 }
 
 static void on_copied(struct message *message, enum outcome outcome, const struct reply *reply)
 {
     struct write_batch *batch = message->context;
     bool is_stored = reply != NULL && reply_is(reply, STORED);
-    batch->is_copy_refused |= is_out_of_memory(reply);
+    batch->copies.is_refused |= is_out_of_memory(reply);
     if (is_stored && message->server == batch->lock.holders.primary->server)
-        batch->keeps_home = false;
-    if (is_stored && !batch->has_writers && !batch->has_counted_copy)
+        batch->copies.keeper = NULL;
+    if (is_stored && !batch->has_writers && !batch->copies.is_counted)
         count_copy(batch, message, false);
     fanout_on_replicated(message, outcome, reply);
 }
@@ -400,7 +400,7 @@ static void on_copied(struct message *message, enum outcome outcome, const struc
  */
 static void add_as_dumped(struct write_batch *batch, const struct holder *holder, struct item item)
 {
-    const struct dump_entry *dumped = &batch->dumped;
+    const struct dump_entry *dumped = &batch->copies.dumped;
     if (!dumped->is_refill || dumped->server != batch->home->server || dumped->exptime < 0)
         return;
     item_set_lifetime(&item, dumped->exptime, time(NULL));
@@ -413,7 +413,7 @@ static void note_count(struct write_batch *batch, const struct item *item)
 {
     struct known_count *count = &batch->count;
     struct slice digits = {item->value.data, item->value.length - 2};
-    *count = (struct known_count){false, item->exptime, item->flags, 0, batch->debt_changes};
+    *count = (struct known_count){false, item->exptime, item->flags, 0, batch->copies.debt_changes};
     count->is_known = item->has_lifetime && item->is_worth_copying && !item->is_base64 &&
                       decimal_parse(digits, &count->value) &&
                       (digits.length == 1 || digits.data[0] != '0');
@@ -428,9 +428,9 @@ static void spread(struct write_batch *batch, const struct reply *reply)
     bool is_wanted = item.is_worth_copying && has_memory_for(batch, &item);
     bool repeats = is_hit(reply) && !item.has_lifetime && key_lock_is_exclusive(&batch->lock);
     /* The item may have been touched since the dump, and each replica has its copy if so. */
-    bool replaces =
-        reply == NULL || reply->kind != REPLY_VALUE || batch->knows_exptime || batch->has_writers;
-    batch->digest = repeats ? digest_of(&item) : 0;
+    bool replaces = reply == NULL || reply->kind != REPLY_VALUE || batch->copies.knows_exptime ||
+                    batch->has_writers;
+    batch->copies.digest = repeats ? digest_of(&item) : 0;
     HOLDERS_EACH (holder, &batch->lock.holders) {
         if (!needs_copy(batch, holder))
             continue;
@@ -445,31 +445,32 @@ static void spread(struct write_batch *batch, const struct reply *reply)
         if (repeats)
             add_as_dumped(batch, holder, item);
     }
-    batch->is_copy_refused |= is_hit(reply) && !key_lock_is_exclusive(&batch->lock);
-    batch->has_spread = true;
+    batch->copies.is_refused |= is_hit(reply) && !key_lock_is_exclusive(&batch->lock);
+    batch->copies.has_spread = true;
 }
 
 static bool shows_eviction(const struct write_batch *batch, const struct reply *reply)
 {
     return (reply == NULL || reply->kind == REPLY_META_MISS) && batch->has_writers &&
-           !batch->has_changed_item && batch->item == ITEM_AT_HOME &&
+           !batch->has_changed_item && batch->copies.found_on == batch->home->server &&
            batch->home == batch->lock.holders.primary && batch->home->role == ROLE_REPLICA &&
-           batch->eviction == EVICTION_NONE && batch->stage == BATCH_READ_BACK &&
-           !batch->has_rejournalled;
+           !batch->has_refetched && batch->state == BATCH_APPLYING &&
+           !batch->journalling.is_renewed;
 }
 
 static void on_read_back(struct message *message, enum outcome outcome, const struct reply *reply)
 {
     struct write_batch *batch = message->context;
     backends_give_back_win(batch->lock.backends, message, reply);
-    batch->lost_home |= !key_lock_has_time(&batch->lock);
+    batch->must_abort |= !key_lock_has_time(&batch->lock);
     batch->leaves_item = is_hit(reply);
     if (outcome == OUTCOME_ANSWERED && shows_eviction(batch, reply)) {
-        batch->eviction = EVICTION_FOUND;
-    } else if (outcome == OUTCOME_ANSWERED && !batch->lost_home) {
-        if (batch->secondaries == SECONDARIES_OUTDATED)
+        batch_enter(batch, BATCH_EVICTED);
+    } else if (outcome == OUTCOME_ANSWERED && !batch->must_abort) {
+        if (batch->has_diverged)
             spread(batch, reply);
-        batch->secondaries = SECONDARIES_UPDATED;
+        batch->has_diverged = false;
+        batch_enter(batch, BATCH_SPREADING);
     }
     fanout_count_reply(batch, message, outcome);
 }
@@ -503,6 +504,6 @@ bool copying_replace(struct write_batch *batch, const struct item *item, message
                      done);
         seek_gate(batch, holder, outages_of(batch, batch->home).next, on_target_asked);
     }
-    batch->has_spread = true;
+    batch->copies.has_spread = true;
     return true;
 }

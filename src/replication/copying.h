@@ -18,7 +18,7 @@
  */
 void copying_seek_gates(struct write_batch *batch);
 
-/* Gets the item from `batch->source` to the primary, or else makes the source the batch's home. */
+/* Gets the item from `copies.source` to the primary, or else makes the source the batch's home. */
 void copying_fetch(struct write_batch *batch);
 
 /* Call with the home's reply to each of the batch's commands. */

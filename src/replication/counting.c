@@ -38,9 +38,9 @@ static void on_replaced(struct message *message, enum outcome outcome, const str
 {
     struct write_batch *batch = message->context;
     if (reply != NULL && reply->kind == REPLY_STORED)
-        batch->prediction = PREDICTION_STORED;
+        batch->count.is_stored = true;
     else
-        batch->secondaries = SECONDARIES_OUTDATED;
+        batch->has_diverged = true;
     fanout_count_reply(batch, message, outcome);
 }
 
@@ -49,18 +49,15 @@ bool counting_predict(struct write_batch *batch)
     struct known_count *known = &batch->count;
     uint64_t count = known->value;
     bool is_known = known->is_known;
-    known->is_known = false;
-    if (!is_known || batch->lost_home || batch->lock.holders.pool->write_quorum != QUORUM_ALL ||
+    known->is_known = known->is_stored = false;
+    if (!is_known || batch->must_abort || batch->lock.holders.pool->write_quorum != QUORUM_ALL ||
         !add_up(batch, &count))
         return false;
     struct digits digits;
     put_count(&digits, count);
     struct item item = {digits.whole, known->flags, 0, known->exptime, .has_lifetime = true};
-    batch->debt_changes = known->debt_changes;
-    if (!copying_replace(batch, &item, on_replaced))
-        return false;
-    batch->prediction = PREDICTION_SENT;
-    return true;
+    batch->copies.debt_changes = known->debt_changes;
+    return copying_replace(batch, &item, on_replaced);
 }
 
 static bool came_true(const struct write_batch *batch, bool allows_misses)
@@ -93,15 +90,13 @@ static void answer_as_predicted(struct write_batch *batch)
 
 void counting_verify(struct write_batch *batch)
 {
-    bool is_stored = batch->prediction == PREDICTION_STORED;
-    batch->prediction = PREDICTION_NONE;
     if (came_true(batch, false)) {
         batch->leaves_item = true;
         batch->count.is_known = add_up(batch, &batch->count.value);
-    } else if (is_stored && batch->secondaries == SECONDARIES_UPDATED && came_true(batch, true)) {
+    } else if (batch->count.is_stored && !batch->has_diverged && came_true(batch, true)) {
         /* The primary has evicted the item, and the secondaries have counted on. */
         answer_as_predicted(batch);
     } else {
-        batch->secondaries = SECONDARIES_OUTDATED;
+        batch->has_diverged = true;
     }
 }

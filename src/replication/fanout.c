@@ -14,9 +14,9 @@ void fanout_send(struct write_batch *batch, struct server *server, struct messag
 
 static uint32_t lifetime_on_stand_ins(const struct write_batch *batch)
 {
-    if (batch->journal_write != NULL)
-        return journal_lifetime(batch->journal_write);
-    return batch->journalling == JOURNALLING_FAILED
+    if (batch->journalling.write != NULL)
+        return journal_lifetime(batch->journalling.write);
+    return batch->journalling.has_failed
                ? 1
                : (uint32_t)(batch->lock.holders.pool->failover_ttl / SECOND_MS);
 }
@@ -42,10 +42,16 @@ void fanout_note_loss(struct write_batch *batch, struct holder *holder)
     if (batch->has_writers)
         backends_hint_if_out(backends, holder->server, batch->lock.key, NULL);
     if (holder == batch->lock.holders.primary || holder == batch->home)
-        batch->lost_home = true;
+        batch->must_abort = true;
     /* A server that a reload has just dropped needs nothing but that hint. */
     else if (backends_find(backends, holder->server) != NULL)
-        batch->lost_secondary = holder->has_refused = true;
+        batch->must_regroup = holder->has_refused = true;
+}
+
+void fanout_count_done(struct write_batch *batch)
+{
+    if (--batch->outstanding == 0)
+        loop_defer(&batch->thread->loop, &batch->task);
 }
 
 void fanout_count_reply(struct write_batch *batch, const struct message *message,
@@ -55,9 +61,9 @@ void fanout_count_reply(struct write_batch *batch, const struct message *message
     holder->unanswered--;
     if (outcome != OUTCOME_ANSWERED)
         fanout_note_loss(batch, holder);
-    if (--batch->outstanding == 0)
-        loop_defer(&batch->thread->loop, &batch->task);
-    else if (!list_is_empty(&batch->writes) && quorum_allows_early_reply(batch))
+    fanout_count_done(batch);
+    if (batch->outstanding > 0 && !list_is_empty(&batch->writes) &&
+        quorum_allows_early_reply(batch))
         quorum_reply(batch);
 }
 

@@ -1,6 +1,6 @@
 /*
- * How the stages of a write batch send their messages to its holders, on the worker's thread. Each
- * message is counted, and the batch goes on to its next stage when all have finished.
+ * How the steps of a write batch send their messages to its holders, on the worker's thread. Each
+ * message is counted, and the batch goes on to its next step when all have finished.
  */
 #pragma once
 
@@ -18,6 +18,9 @@ void fanout_delete(struct write_batch *batch, const struct holder *holder);
 
 /* Has the batch replace a holder that has failed, or end if that is its primary or home. */
 void fanout_note_loss(struct write_batch *batch, struct holder *holder);
+
+/* Call when something has ended that was counted in `outstanding`, and is no message. */
+void fanout_count_done(struct write_batch *batch);
 
 /* Every callback of a batch's message must end by calling this. */
 void fanout_count_reply(struct write_batch *batch, const struct message *message,

@@ -35,7 +35,8 @@ bool key_lock_begin(struct key_lock *lock, struct backends *backends, pool_scope
     lock->topology = topology_retain(thread->topology);
     backends_begin_lock(backends, &lock->work, key);
     lock->began = clock_milliseconds();
-    lock->item_count = 0;
+    lock->item_count = lock->items_asked = 0;
+    lock->may_have_rival = lock->has_had_rival = false;
     backends_find_holders(backends, holders, lock->topology, scope, key, true);
     /* Like every such counter, these rise before the state that they guard is read. */
     thread->cluster->key_locks++;

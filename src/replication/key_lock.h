@@ -34,6 +34,9 @@ struct key_lock {
     uint64_t began; /* In milliseconds. */
     struct lock_item items[2];
     size_t item_count; /* The primary's item is the last. */
+    size_t items_asked;
+    bool may_have_rival; /* An item that was refused is somebody else's, or must be looked at. */
+    bool has_had_rival;
     char name[sizeof OWN_KEY_PREFIX + 16];
     struct holders holders;
 };

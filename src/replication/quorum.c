@@ -47,23 +47,23 @@ static bool is_refill_hindered(const struct write_batch *batch, const struct dum
              holder->server->fill.is_target))
             return true;
     }
-    return batch->is_copy_barred;
+    return batch->copies.is_barred;
 }
 
 void quorum_reply(struct write_batch *batch)
 {
     const struct holders *holders = &batch->lock.holders;
     bool has_enough = has_quorum(holders);
-    if (batch->has_writers && batch->journalling != JOURNALLING_DONE)
+    if (batch->has_writers && (batch->journalling.has_failed || !journal_is_needed(holders)))
         holders_leave_hints(holders, batch->lock.key);
     LIST_EACH (node, &batch->writes) {
         struct pending_write *write = pending_at(node);
         bool has_failed = write->reply.length > 0 && reply_is(&write->reply, REPLY_ERRORS);
         bool is_short = (write->message->traits & TRAIT_WRITES) && !has_enough && !has_failed;
         bool is_unjournalled =
-            (write->message->traits & TRAIT_WRITES) && batch->journalling == JOURNALLING_FAILED;
+            (write->message->traits & TRAIT_WRITES) && batch->journalling.has_failed;
         bool is_hindered = write->dumped.is_refill && is_refill_hindered(batch, &write->dumped);
-        bool is_refused = write->dumped.is_refill && batch->is_copy_refused;
+        bool is_refused = write->dumped.is_refill && batch->copies.is_refused;
         quorum_finish(&batch->thread->loop.blocks, write,
                       holders->primary == NULL ? OUTCOME_NO_SERVER
                       : is_hindered            ? OUTCOME_DECLINED
@@ -78,10 +78,11 @@ void quorum_reply(struct write_batch *batch)
 bool quorum_allows_early_reply(const struct write_batch *batch)
 {
     const struct holders *holders = &batch->lock.holders;
-    return holders->pool->write_quorum != QUORUM_ALL && batch->secondaries == SECONDARIES_UPDATED &&
-           batch->journalling == JOURNALLING_NEEDLESS && batch->has_writers && !batch->lost_home &&
-           batch->home == holders->primary && key_lock_is_exclusive(&batch->lock) &&
-           holders->primary->unanswered == 0 && !holders->may_be_elsewhere && has_quorum(holders) &&
+    return holders->pool->write_quorum != QUORUM_ALL && batch->state == BATCH_SPREADING &&
+           !batch->has_diverged && !journal_is_needed(holders) && batch->has_writers &&
+           !batch->must_abort && batch->home == holders->primary &&
+           key_lock_is_exclusive(&batch->lock) && holders->primary->unanswered == 0 &&
+           !holders->may_be_elsewhere && has_quorum(holders) &&
            *batch->key_count < MOST_KEYS_WITH_EARLY_REPLIES &&
            thread_spare_memory(batch->thread) > batch->thread->settings->max_buffer_memory / 2;
 }
@@ -122,7 +123,7 @@ void quorum_admit(struct write_batch *batch)
         list_append(&batch->writes, &write->node);
         write->batch = batch;
         if (write->dumped.server != NULL || write->dumped.is_refill)
-            batch->dumped = write->dumped;
+            batch->copies.dumped = write->dumped;
         batch->needs |= write->message->needs;
         batch->has_writers |= (write->message->traits & TRAIT_WRITES) != 0;
     }

@@ -157,18 +157,18 @@ static void ask_for_turn(struct key_queue *queue)
     }
 }
 
-static void retry_later(struct key_queue *queue, enum batch_result result)
+static void retry_later(struct key_queue *queue, enum batch_state result)
 {
     struct loop *loop = &queue->replicator->thread->loop;
     queue->attempts++;
-    queue->is_contended |= result == BATCH_LOCK_BUSY;
+    queue->is_contended |= result == BATCH_BUSY;
     queue->needs_turn =
-        result == BATCH_LOCK_BUSY && queue->turn.ticket == 0 && queue->attempts >= HASTY_ATTEMPTS;
+        result == BATCH_BUSY && queue->turn.ticket == 0 && queue->attempts >= HASTY_ATTEMPTS;
     if (queue->attempts <= HASTY_ATTEMPTS)
         loop_defer(loop, &queue->task);
-    else if (result == BATCH_LOCK_BUSY && queue->attempts <= BRISK_ATTEMPTS)
+    else if (result == BATCH_BUSY && queue->attempts <= BRISK_ATTEMPTS)
         loop_defer_briefly(loop, &queue->task);
-    else if (result == BATCH_LOCK_BUSY)
+    else if (result == BATCH_BUSY)
         nap(queue, MIN(queue->attempts / ATTEMPTS_FOR_A_NAP, MOST_NAPS));
     else
         loop_defer_patiently(loop, &queue->task);
@@ -198,12 +198,13 @@ static void end_turn(struct key_queue *queue)
 
 /* Running batches */
 
-static void on_batch_ended(struct write_batch *batch, enum batch_result result)
+static void on_batch_ended(struct write_batch *batch)
 {
+    enum batch_state result = batch->state;
     struct key_queue *queue = CONTAINER_OF(batch, struct key_queue, batch);
     const struct holder *primary = batch->lock.holders.primary;
-    bool has_written = queue->has_written |= batch_has_written(batch);
-    if (result != BATCH_LOCK_BUSY && primary != NULL)
+    bool has_written = queue->has_written |= batch->has_written;
+    if (result != BATCH_BUSY && primary != NULL)
         turn_take(&queue->turn, queue->replicator->backends, primary->server, queue->entry.key);
     if (result == BATCH_DONE) {
         queue->attempts = 0;
@@ -216,7 +217,7 @@ static void on_batch_ended(struct write_batch *batch, enum batch_result result)
         return;
     }
     unlock(queue);
-    if (result == BATCH_LOCK_BUSY)
+    if (result == BATCH_BUSY)
         counters_increment(batch->thread->counters, COUNTER_LOCK_WAITS);
     if (result == BATCH_ABORTED)
         requeue(queue, &batch->writes);

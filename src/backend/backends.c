@@ -131,13 +131,26 @@ static bool is_unanswered_write(const struct message *message)
     return message->was_sent && (message->traits & TRAIT_WRITES);
 }
 
+/*
+ * A lock or a counter must outlast a command on it that may or may not have run. But in a fleet,
+ * an `append` that arrives after another proxy's repair could make an old value look new.
+ */
+static bool needs_hint(struct server *server, const struct message *message)
+{
+    if (!is_unanswered_write(message) || message->verb == VERB_FLUSH_ALL ||
+        fleet_owns_key(message->key))
+        return false;
+    return (message->is_own && !message->is_clients) || !message_is_conditional(message) ||
+           message->lifetime_cap != 0 ||
+           (message_appends(message) && outages_have_fleet(&server->outages));
+}
+
 static void eject(struct server *server, const struct message *message)
 {
     server->fences++;
     server->state = SERVER_DOWN;
     for (; message != NULL; message = message->next) {
-        if (is_unanswered_write(message) && message->verb != VERB_FLUSH_ALL &&
-            !fleet_owns_key(message->key))
+        if (needs_hint(server, message))
             hints_add(&server->hints, (struct hint){message->key, NO_STAND_IN});
     }
 }

@@ -207,3 +207,11 @@ bool message_accept_reply(const struct message *message, struct reply *reply)
     }
     return true;
 }
+
+bool message_has_mode(const struct message *message, const char *letters)
+{
+    if (message->verb != VERB_META_SET || !(message->traits & TRAIT_ONCE))
+        return false;
+    struct slice mode = meta_find_flag(message_command(message).arguments, 'M');
+    return mode.length == 2 && strchr(letters, mode.data[1] & ~('a' - 'A')) != NULL;
+}

@@ -66,6 +66,7 @@ struct message {
     bool shows_cas;
     bool orders_cas; /* See cas_is_ordered_in_command(). */
     bool is_own;
+    bool is_clients; /* It is the proxy's own copy of a client's command, for a batch's home. */
     bool is_survey;  /* See recovery/survey.h. It does not count in its server's figures. */
     bool was_locked; /* A copy of it was sent under a key lock, which `server` and `queued_at` are
                         of. */
@@ -137,6 +138,36 @@ static inline bool message_keeps_lifetime(const struct message *message)
 {
     return message->verb == VERB_APPEND || message->verb == VERB_PREPEND ||
            verbs[message->verb].syntax == SYNTAX_ARITHMETIC;
+}
+
+/*
+ * Whether it is a write that depends on the item, such as `add`, `incr` or `touch`. Any other write
+ * shows that the item is outdated, even if it is refused.
+ */
+static inline bool message_is_conditional(const struct message *message)
+{
+    return (message->traits & TRAIT_ONCE) ||
+           ((message->traits & TRAIT_WRITES) && !(message->traits & TRAIT_OVERWRITES) &&
+            message->verb != VERB_META_DELETE);
+}
+
+static inline bool message_invalidates(const struct message *message)
+{
+    return (message->traits & TRAIT_WRITES) && !message_is_conditional(message);
+}
+
+/* Whether it is a `ms` with one of the modes that `letters` has, in upper case. */
+bool message_has_mode(const struct message *message, const char *letters);
+
+static inline bool message_appends(const struct message *message)
+{
+    return message->verb == VERB_APPEND || message->verb == VERB_PREPEND ||
+           message_has_mode(message, "AP");
+}
+
+static inline bool message_adds(const struct message *message)
+{
+    return message->verb == VERB_ADD || message_has_mode(message, "E");
 }
 
 /* Returns the command of a message that is no retrieval. It points into the message. */

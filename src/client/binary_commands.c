@@ -94,7 +94,7 @@ static bool take_refused(struct client *client, const struct binary_request *req
 {
     struct command_storage storage;
     struct command refused = {VERB_UNKNOWN, .error = request->error};
-    bool evicts = request->kind == BINARY_SET && !request->is_last &&
+    bool evicts = request->kind == BINARY_SET && request->cas == 0 && !request->is_last &&
                   (token_can_hold(request->key) || request->key.length <= LONGEST_BASE64_KEY);
     if (!evicts)
         return dispatch_frame(client, &(struct frame){refused});

@@ -4,7 +4,8 @@
  * doubt that or add to the backlog.
  *
  * The *backlog* has the keys that this proxy has just deleted from the server because of hints.
- * Copying those few back is much cheaper than a refill, which lists the keys of every server.
+ * Copying those few back is much cheaper than a refill, which lists the keys of every server. It
+ * also has the keys whose commands were lost there, and on which the replicas may therefore differ.
  */
 #pragma once
 

@@ -29,7 +29,7 @@ static bool refuse_value(struct frame *frame, const char *error)
     if (command->error == NULL) {
         command->error = error;
         /* As in memcached, readers must not go on seeing what the client tried to replace. */
-        frame->evicts = command->verb == VERB_SET || command->verb == VERB_META_SET;
+        frame->evicts = (command->traits & TRAIT_OVERWRITES) != 0;
     }
     frame->discard = (struct discard){(uint64_t)command->value_length + 2, true};
     return true;

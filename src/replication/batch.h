@@ -153,6 +153,16 @@ static inline bool batch_only_overwrites(const struct write_batch *batch)
     return batch->has_writers;
 }
 
+static inline bool batch_has_any(const struct write_batch *batch,
+                                 bool (*test)(const struct message *message))
+{
+    LIST_EACH (node, &batch->writes) {
+        if (test(pending_at(node)->message))
+            return true;
+    }
+    return false;
+}
+
 /* A copy on a stand-in needs a hint to remove it, and only a write leaves one. */
 static inline bool batch_is_secondary(const struct write_batch *batch, const struct holder *holder)
 {

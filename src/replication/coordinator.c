@@ -155,6 +155,7 @@ static void send_command(struct write_batch *batch, struct pending_write *write,
     write->message->server = batch->home->server;
     write->message->queued_at = batch->thread->loop.now;
     message->context = write;
+    message->is_clients = true;
     quorum_forget_reply(blocks, write);
     if (batch->home == holders->primary && batch->home != holders->list)
         counters_increment(batch->thread->counters, COUNTER_FAILOVERS);

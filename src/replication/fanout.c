@@ -36,10 +36,27 @@ void fanout_delete(struct write_batch *batch, const struct holder *holder)
                 fanout_on_done);
 }
 
+/*
+ * If the home is lost under conditional commands, nobody is told that they have run, so its item
+ * stays valid. It may be the only one, and the other replicas are brought in line when it returns.
+ */
+static void note_unknown_item(struct write_batch *batch, const struct holder *holder)
+{
+    const struct pool_config *pool = batch->lock.holders.pool;
+    bool stays_valid = holder == batch->home && holder->role != ROLE_STAND_IN &&
+                       !list_is_empty(&batch->writes) && !batch_has_any(batch, message_invalidates);
+    if (stays_valid && pool_refills(pool))
+        fill_add_to_backlog(&holder->server->fill, batch->lock.key);
+    else if (!stays_valid || pool->replicas > 1)
+        backends_hint_if_out(batch->lock.backends, holder->server, batch->lock.key, NULL);
+}
+
 void fanout_note_loss(struct write_batch *batch, struct holder *holder)
 {
     struct backends *backends = batch->lock.backends;
-    if (batch->has_writers)
+    if (batch->has_written)
+        note_unknown_item(batch, holder);
+    else if (batch_has_any(batch, message_invalidates))
         backends_hint_if_out(backends, holder->server, batch->lock.key, NULL);
     if (holder == batch->lock.holders.primary || holder == batch->home)
         batch->must_abort = true;

@@ -54,7 +54,8 @@ void quorum_reply(struct write_batch *batch)
 {
     const struct holders *holders = &batch->lock.holders;
     bool has_enough = has_quorum(holders);
-    if (batch->has_writers && (batch->journalling.has_failed || !journal_is_needed(holders)))
+    bool outdates_item = batch->has_written || batch_has_any(batch, message_invalidates);
+    if (outdates_item && (batch->journalling.has_failed || !journal_is_needed(holders)))
         holders_leave_hints(holders, batch->lock.key);
     LIST_EACH (node, &batch->writes) {
         struct pending_write *write = pending_at(node);

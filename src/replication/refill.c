@@ -100,7 +100,7 @@ void refill_key(struct replicator *replicator, pool_scope scope, struct slice ke
     refill->dumped.is_refill = true;
     refill->dumped.target = target;
     replicator->background_repairs++;
-    if (target != NULL)
+    if (target != NULL && dumped != NULL)
         backends_send(replicator->backends, target, own_inspect(&thread->loop.blocks, key, target),
                       on_inspected, refill);
     else

@@ -29,10 +29,10 @@ void refill_close_windows(const struct topology *topology);
 bool refill_is_barred(const struct pool_config *pool, struct server *server);
 
 /*
- * Has the key copied to each replica, unless `target`, which may be NULL, turns out to have it.
- * `done` gets a message with the key, and an outcome other than OUTCOME_ANSWERED if this should be
- * tried again: OUTCOME_NO_QUORUM if some server is full. It may be called before this returns.
- * `dumped` is as for replicator_move().
+ * Has the key copied to each replica. A key from a dump is left alone if `target`, which may be
+ * NULL, turns out to have it. `done` gets a message with the key, and an outcome other than
+ * OUTCOME_ANSWERED if this should be tried again: OUTCOME_NO_QUORUM if some server is full. It may
+ * be called before this returns. `dumped` is as for replicator_move().
  */
 void refill_key(struct replicator *replicator, pool_scope scope, struct slice key,
                 struct server *target, const struct dump_entry *dumped, message_callback *done,

@@ -40,6 +40,20 @@ struct key_queue {
     struct write_batch batch;
 };
 
+/* A set or a delete that fails still shows that the item is outdated. */
+static void refuse(struct key_queue *queue, struct pending_write *write, enum outcome outcome)
+{
+    struct thread_context *thread = queue->replicator->thread;
+    if (message_invalidates(write->message)) {
+        struct holders holders;
+        backends_find_holders(queue->replicator->backends, &holders, thread->topology, queue->scope,
+                              queue->entry.key, true);
+        holders_leave_hints(&holders, queue->entry.key);
+        holders_unpin(&holders);
+    }
+    quorum_finish(&thread->loop.blocks, write, outcome);
+}
+
 /* A write should not fail because a proxy died holding the lock. */
 static void drop_overdue(struct key_queue *queue)
 {
@@ -52,7 +66,7 @@ static void drop_overdue(struct key_queue *queue)
                                 ? key_lock_lifetime(pool) + 2 * SECOND_MS
                                 : 3 * pool_patience(pool);
         if (thread->loop.stopping || now - pending_at(node)->since >= patience)
-            quorum_finish(&thread->loop.blocks, pending_at(node), OUTCOME_NO_SERVER);
+            refuse(queue, pending_at(node), OUTCOME_NO_SERVER);
     }
 }
 
@@ -71,7 +85,7 @@ static void requeue(struct key_queue *queue, struct list *writes)
             quorum_finish(&thread->loop.blocks, write, OUTCOME_UNKNOWN);
         /* When a whole pool is frozen, a request should not wait for each server in turn. */
         else if (now - write->since >= 2 * timeout)
-            quorum_finish(&thread->loop.blocks, write, OUTCOME_NO_SERVER);
+            refuse(queue, write, OUTCOME_NO_SERVER);
         else if (write->message->verb != VERB_UNKNOWN)
             counters_increment(thread->counters, COUNTER_RETRIES);
     }
@@ -255,10 +269,8 @@ static bool awaits_journal(struct key_queue *queue)
         journal_is_ready(&queue->replicator->journal, holders))
         return false;
     if (clock_milliseconds() - write->since >= journal_patience(holders->pool) ||
-        journal_lacks_room(holders)) {
-        holders_leave_hints(holders, queue->entry.key);
-        quorum_finish(&queue->replicator->thread->loop.blocks, write, OUTCOME_NO_SERVER);
-    }
+        journal_lacks_room(holders))
+        refuse(queue, write, OUTCOME_NO_SERVER);
     return true;
 }
 

@@ -6,6 +6,7 @@
 struct failover {
     struct topology *topology;           /* One reference. */
     struct journal_write *journal_write; /* In a fleet, it is set until the journal calls back. */
+    bool has_server;
     bool is_journalled;
     bool has_journal_failed;
     struct reply reply; /* One that waits for the journal. If it has a length, it is a block. */
@@ -71,6 +72,7 @@ static void fail_over(struct request *request, const struct route *route)
     request->failover = blocks_take(&thread->loop.blocks, failover_size(&route->holders));
     struct failover *failover = memset(request->failover, 0, offsetof(struct failover, holders));
     failover->topology = topology_retain(thread->topology);
+    failover->has_server = route->backend != NULL;
     holders_copy(&failover->holders, &route->holders);
     request->message.lifetime_cap = (uint32_t)(route->holders.pool->failover_ttl / SECOND_MS);
     if (!journal_is_needed(&route->holders))
@@ -135,9 +137,11 @@ void request_follow_route(struct request *request, const struct route *route)
 static void leave_hints(struct request *request)
 {
     struct failover *failover = request->failover;
+    bool may_have_run =
+        failover->has_server && (failover->is_answered || request->message.was_sent);
     if (failover->journal_write != NULL)
         journal_end(failover->journal_write);
-    if (!failover->is_journalled)
+    if (!failover->is_journalled && (may_have_run || message_invalidates(&request->message)))
         holders_leave_hints(&failover->holders, request->message.key);
     holders_unpin(&failover->holders);
     topology_release(failover->topology);

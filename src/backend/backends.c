@@ -188,9 +188,11 @@ static void evacuate(struct backend *backend, const struct connection_failure *f
         socket_abort(report.descriptor);
         report.descriptor = -1;
     }
+    bool timed_out = ejects && failure != NULL && failure->kind == COUNTER_TIMEOUTS;
+    if (ejects && failure != NULL && server_state_takes_requests(server->state))
+        server->outages.has_closed = !timed_out && server_is_known(server);
     if (ejects)
         eject(server, messages);
-    bool timed_out = ejects && failure != NULL && failure->kind == COUNTER_TIMEOUTS;
     fail_with_routes_frozen(backend->owner, messages, timed_out ? OUTCOME_TIMED_OUT : OUTCOME_LOST);
     if (ejects) {
         report.server = server_retain(server);

@@ -76,6 +76,7 @@ struct journal_write {
     unsigned outstanding;
     bool has_failed;
     bool is_late;
+    bool only_checks;
     bool is_long_lived; /* What was sent before the running check may outlast a second. */
     bool has_ended;
     struct slice key;
@@ -328,6 +329,8 @@ static bool send_what_is_due(struct journal_write *write)
             outages_facts(&hint->absent->outages, write->fleet).newest != hint->outage.id)
             hint->state = HINT_UNSENT;
         write->is_late |= hint->state == HINT_UNSENT;
+        if (hint->state == HINT_UNSENT && write->only_checks)
+            continue;
         if (hint->state == HINT_UNSENT)
             append(hint);
         is_done &= hint->state >= HINT_DONE;
@@ -508,7 +511,7 @@ const struct server *journal_lost_place(const struct journal_write *write)
     return write->lost_place;
 }
 
-void journal_check(struct journal_write *write, journal_callback *done, void *context)
+static void check(struct journal_write *write, journal_callback *done, void *context)
 {
     write->done = done;
     write->context = context;
@@ -519,6 +522,18 @@ void journal_check(struct journal_write *write, journal_callback *done, void *co
     send_what_is_due(write);
     if (write->outstanding == 0)
         loop_defer(&thread_of(write)->loop, &write->task);
+}
+
+void journal_check(struct journal_write *write, journal_callback *done, void *context)
+{
+    write->only_checks = false;
+    check(write, done, context);
+}
+
+void journal_check_only(struct journal_write *write, journal_callback *done, void *context)
+{
+    write->only_checks = true;
+    check(write, done, context);
 }
 
 void journal_end(struct journal_write *write)

@@ -51,7 +51,10 @@ bool journal_lacks_room(const struct holders *holders);
 /* Returns for how many milliseconds a write waits for its journal. */
 uint64_t journal_patience(const struct pool_config *pool);
 
-/* The holders must be of `topology`, and stay pinned until the write has ended. */
+/*
+ * The holders must be of `topology`, and stay pinned until the write has ended. `overwrites` says
+ * that the write cannot prolong the life of a value that is there.
+ */
 struct journal_write *journal_begin(struct journal *journal, struct topology *topology,
                                     const struct holders *holders, struct slice key,
                                     bool overwrites);
@@ -64,6 +67,9 @@ const struct server *journal_lost_place(const struct journal_write *write);
 
 /* The callback never runs before this returns. After it, a write may be checked again. */
 void journal_check(struct journal_write *write, journal_callback *done, void *context);
+
+/* The same, but a key whose outage has ended is not journalled again, and the result is late. */
+void journal_check_only(struct journal_write *write, journal_callback *done, void *context);
 
 /* Gives a write up, at any time. It gets no callback after this. */
 void journal_end(struct journal_write *write);

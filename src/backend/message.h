@@ -19,6 +19,7 @@ enum outcome {
     OUTCOME_TIMED_OUT, /* It was lost because its server was marked down for a timeout. */
     OUTCOME_NO_SERVER, /* No server can take it, or the thread is stopping. */
     OUTCOME_NO_QUORUM,
+    OUTCOME_CUT_OFF,  /* See backend/passage.h. It was not sent. */
     OUTCOME_UNKNOWN,  /* It may have run, and must not run twice. */
     OUTCOME_OUTDATED, /* The item that a read has found is too old, so it misses. */
     OUTCOME_DECLINED, /* The hot cache cannot answer it after all. */

@@ -221,6 +221,7 @@ static enum counter cause_of(struct slice error)
         {ERROR_TOO_LARGE, COUNTER_TOO_LARGE},
         {ERROR_NO_SERVER, COUNTER_NO_SERVER},
         {ERROR_NO_QUORUM, COUNTER_NO_QUORUM},
+        {ERROR_CUT_OFF, COUNTER_CUT_OFF},
         {ERROR_OUTCOME_UNKNOWN, COUNTER_OUTCOME_UNKNOWN},
         {"SERVER_ERROR out of memory", COUNTER_NO_MEMORY},
         {"SERVER_ERROR", COUNTER_SERVER_ERRORS},
@@ -335,6 +336,7 @@ static void take_failure(struct reply_slot *slot, enum outcome outcome)
         slot->failed = true;
         answer(slot, outcome == OUTCOME_NO_SERVER   ? SLICE(ERROR_NO_SERVER)
                      : outcome == OUTCOME_NO_QUORUM ? SLICE(ERROR_NO_QUORUM)
+                     : outcome == OUTCOME_CUT_OFF   ? SLICE(ERROR_CUT_OFF)
                                                     : SLICE(ERROR_OUTCOME_UNKNOWN));
         return;
     }

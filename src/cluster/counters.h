@@ -47,6 +47,7 @@
     X(NO_MEMORY, "errors_out_of_memory", "errors_total", "cause=\"out_of_memory\"", NULL) \
     X(NO_SERVER, "errors_no_server", "errors_total", "cause=\"no_server\"", NULL) \
     X(NO_QUORUM, "errors_no_quorum", "errors_total", "cause=\"no_quorum\"", NULL) \
+    X(CUT_OFF, "errors_cut_off", "errors_total", "cause=\"cut_off\"", NULL) \
     X(OUTCOME_UNKNOWN, "errors_outcome_unknown", "errors_total", "cause=\"outcome_unknown\"", NULL) \
     X(SERVER_ERRORS, "errors_server", "errors_total", "cause=\"server\"", NULL) \
     X(CONNECTIONS_LOST, "server_connections_lost", "connection_failures_total", "cause=\"lost\"", "Server connections that failed under a request, by cause.") \

@@ -144,8 +144,9 @@ static struct outage_choice choose_in(struct outage_view *view, uint64_t place, 
     const struct outage_place *known = find_place(view, place);
     if (known != NULL && (known->has_journal || !needs_journal)) {
         view->wants.used = view->facts.serial;
-        return (struct outage_choice){view->facts.newest, known->gate_token,
-                                      clock_milliseconds() - view->confirmed_at};
+        uint64_t age = MAX(clock_milliseconds() - view->confirmed_at,
+                           view->facts.others == OTHERS_HAVE_LEFT ? FLEET_NOTICE_MS : 0);
+        return (struct outage_choice){view->facts.newest, known->gate_token, age};
     }
     forget_want(&view->wants, place);
     if (view->wants.places == NULL)

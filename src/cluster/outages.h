@@ -15,11 +15,24 @@
 /* How long after it is confirmed an outage is known to every proxy that still serves. */
 #define FLEET_NOTICE_MS 1000
 #define MOST_WANTED_PLACES 128
+/* With replicas, a sweep deletes no key until this long after it has shut the gates. */
+#define GATE_GRACE_MS 50
+
+/* What this proxy knows of the others' use of a server that it has out. */
+enum others {
+    OTHERS_SILENT,    /* None has shown that it reaches the server. */
+    OTHERS_MAY_REACH, /* One has begun a sweep, and the server may be returning for all. */
+    OTHERS_REACH,     /* They have repaired it, and this proxy has still failed to reach it. */
+    OTHERS_HAVE_LEFT, /* An outage has stood for so long that none of them uses it. */
+};
 
 struct outages {
     _Atomic uint32_t quarantines;       /* The views that have one now. */
     _Atomic uint32_t quarantines_begun; /* What was routed before this rose is routed again. */
     _Atomic uint64_t full_until; /* It has had no room for a gate, so no write waits for one. */
+    /* It was in service here until it closed or refused a connection, as a server that dies does.
+     */
+    _Atomic bool has_closed;
     pthread_mutex_t mutex;
     struct list views;
 };
@@ -41,6 +54,7 @@ struct outage_view {
         uint64_t next;     /* The id that the next outage has, if none is open. */
         bool is_behind;    /* The server is owed hints or a flush. */
         bool is_abandoned; /* It is being removed, and no proxy has reached it for a while. */
+        enum others others;
     } facts;
     uint64_t confirmed_at;
     struct outage_place *places;
@@ -89,7 +103,7 @@ void outages_forget(struct outages *outages, struct outage_view *view);
 struct outage_choice {
     uint64_t id;
     uint64_t gate_token;
-    uint64_t age;     /* The milliseconds for which this proxy has known that it is confirmed. */
+    uint64_t age;     /* It has been confirmed for at least this many milliseconds. */
     bool is_needless; /* The fleet no longer uses the server. */
 };
 

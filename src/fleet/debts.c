@@ -10,6 +10,7 @@
 #define MARGIN_MS 40
 #define HOLDING_ROUND_MS 20
 #define WAITING_ROUND_MS 100
+#define WARY_MS (10 * SECOND_MS)
 
 void debts_collect(struct fleet *fleet)
 {
@@ -51,10 +52,65 @@ static struct debt usable_debt(const struct contact *contact)
     return debt;
 }
 
+/* Whether other proxies use a server that is out here */
+
+static bool have_all_left(const struct contact *contact, uint64_t newest)
+{
+    const struct outage_view *view = &contact->view;
+    struct debt debt = contact_debt(contact);
+    return (debt.deserted_at != 0 && debt.counts[DEBT_SEALED] <= debt.replayed) ||
+           (newest != 0 && newest == view->facts.newest &&
+            contact->fleet->round.began >= view->confirmed_at + FLEET_NOTICE_MS);
+}
+
+/* The others are known to reach the server once they have replayed that outage. */
+static void begin_dispute(struct contact *contact, uint64_t serial)
+{
+    contact->debt.disputed_at = clock_milliseconds();
+    contact->debt.disputed_serial = serial;
+}
+
+/* A server that returns for all must cost no error, so this proxy first tries it once more. */
+static enum others settle_dispute(struct contact *contact)
+{
+    struct debt_state *state = &contact->debt;
+    struct monitor *monitor = contact->monitor;
+    if (monitor->phase == PHASE_WAITING && monitor->probed_at < state->disputed_at)
+        monitor_probe_again(monitor);
+    if (monitor->phase > PHASE_PROBING || monitor->probed_in_vain_at < state->disputed_at ||
+        contact_debt(contact).replayed < state->disputed_serial)
+        return OTHERS_MAY_REACH;
+    state->wary_until = clock_milliseconds() + WARY_MS;
+    return OTHERS_REACH;
+}
+
+static enum others judge_others(struct contact *contact, uint64_t newest)
+{
+    struct debt_state *state = &contact->debt;
+    enum others before = contact->view.facts.others;
+    bool has_served =
+        contact->monitor->phase == PHASE_SERVING || state->ejections != contact->server->ejections;
+    bool is_sealed_anew = state->sealed_at >= contact->fleet->round.began;
+    state->ejections = contact->server->ejections;
+    if (have_all_left(contact, newest))
+        return OTHERS_HAVE_LEFT;
+    if (has_served) {
+        begin_dispute(contact, contact_debt(contact).replayed + 1);
+        return clock_milliseconds() < state->wary_until ? OTHERS_MAY_REACH : OTHERS_SILENT;
+    }
+    if (before == OTHERS_SILENT && !is_sealed_anew)
+        return OTHERS_SILENT;
+    if (before == OTHERS_SILENT || before == OTHERS_HAVE_LEFT)
+        begin_dispute(contact, contact_debt(contact).counts[DEBT_SEALED]);
+    return settle_dispute(contact);
+}
+
+/* Telling the workers */
+
 /* An outage is written to only once it is confirmed, for only then will it be swept. */
 static void tell_workers(struct contact *contact, struct debt debt, bool is_confirmed)
 {
-    const struct fleet *fleet = contact->fleet;
+    struct fleet *fleet = contact->fleet;
     struct outage_view *view = &contact->view;
     struct outage_facts facts = view->facts;
     facts.is_behind = debt_is_behind(debt);
@@ -64,6 +120,7 @@ static void tell_workers(struct contact *contact, struct debt debt, bool is_conf
         facts.serial = debt.counts[DEBT_OPENED];
     bool is_open = facts.serial > MAX(debt.replayed, debt.counts[DEBT_SEALED]);
     facts.newest = is_open ? fleet_item_id(fleet, debt.server, facts.serial) : 0;
+    facts.others = judge_others(contact, facts.newest);
     bool is_news = facts.next != view->facts.next || facts.is_behind != view->facts.is_behind;
     /* It rises on both sides of the change, since a copy may begin or end in between. */
     fleet->recovery->cluster->fleets.debt_changes += is_news;
@@ -72,6 +129,10 @@ static void tell_workers(struct contact *contact, struct debt debt, bool is_conf
         fill_doubt(&contact->server->fill);
     outages_tell(&contact->server->outages, view, facts);
     fleet->recovery->cluster->fleets.debt_changes += is_news;
+    /* Conditional commands may be waiting for that moment. */
+    if (is_open && view->confirmed_at + FLEET_NOTICE_MS > fleet->round.began &&
+        facts.others != OTHERS_HAVE_LEFT)
+        fleet_wake(fleet, view->confirmed_at + FLEET_NOTICE_MS - fleet->round.began);
 }
 
 static void forget_origin(struct contact *contact)

@@ -62,6 +62,12 @@ struct debt_state {
         flush_owed; /* The same for the count of flushes that are owed, once it is confirmed. */
     uint64_t flush_owed_at;
     bool wants_flush;
+
+    /* These are for `others` in cluster/outages.h. */
+    uint64_t ejections;   /* The server's, in the last round. */
+    uint64_t disputed_at; /* When the others began to show that they may reach it. */
+    uint64_t disputed_serial;
+    uint64_t wary_until; /* Until then, a new failure may well be this proxy's alone again. */
 };
 
 /* Whether a server's name leads this proxy to the right process. See fleet/addresses.h. */

@@ -47,6 +47,7 @@ enum setback {
 struct sweep {
     struct list node;
     struct task task;
+    struct timer grace; /* While it runs, it counts as outstanding. */
     struct fleet *fleet;
     struct contact *contact; /* NULL once the fleet no longer uses the server. */
     enum sweep_stage stage;
@@ -59,6 +60,7 @@ struct sweep {
     uint64_t claimed_at;
     uint64_t sealed_at;    /* When the seal was first confirmed, or 0. */
     uint64_t sealed_stamp; /* The record's clock at that time. */
+    uint64_t shut_at;      /* When the gates were known to be shut, or 0. */
     uint64_t quarantine;   /* The id of the one that it leaves, or 0. */
     struct replay replay;
     struct purge *purge;
@@ -325,6 +327,7 @@ static void destroy(struct sweep *sweep)
     if (sweep->contact != NULL)
         sweep->contact->sweep = NULL;
     task_cancel(&sweep->task);
+    timer_stop(&sweep->grace);
     list_remove(&sweep->node);
     replay_free(&sweep->replay);
     free(sweep);
@@ -369,6 +372,28 @@ static bool must_await_notice(const struct sweep *sweep)
                                        clock_milliseconds() - sweep->sealed_at < FLEET_NOTICE_MS));
 }
 
+static void on_grace_over(struct timer *timer)
+{
+    count_done(CONTAINER_OF(timer, struct sweep, grace));
+}
+
+/* A replicated write that has just found its gate open gets the time to end. */
+static bool gives_grace(struct sweep *sweep)
+{
+    const struct topology *topology = sweep->fleet->recovery->cluster->topology;
+    const struct replay *replay = &sweep->replay;
+    uint64_t now = clock_milliseconds();
+    if (replay->stage != REPLAY_SHUTTING || !(topology->has_replicas || topology->is_changing) ||
+        (replay->journals.count == 0 && replay->loss == LOSS_NONE))
+        return false;
+    sweep->shut_at = sweep->shut_at != 0 ? sweep->shut_at : now;
+    if (now >= sweep->shut_at + GATE_GRACE_MS)
+        return false;
+    sweep->outstanding++;
+    timer_start(&sweep->grace, sweep->shut_at + GATE_GRACE_MS - now);
+    return true;
+}
+
 /* Sends what comes after the stage that has ended, and returns the stage that this begins. */
 static enum sweep_stage next_stage(struct sweep *sweep)
 {
@@ -390,7 +415,7 @@ static enum sweep_stage next_stage(struct sweep *sweep)
         /* A purge may have widened what the sweep is to close. */
         sweep->replay.debt = sweep->debt;
     }
-    if (replay_step(&sweep->replay))
+    if (gives_grace(sweep) || replay_step(&sweep->replay))
         return SWEEP_REPLAYING;
     if (must_await_notice(sweep)) {
         await_round(sweep);
@@ -471,6 +496,7 @@ static void start(struct contact *contact, uint64_t now)
                             .debt = replay.debt,
                             .replay = replay};
     sweep->replay.task = &sweep->task;
+    timer_init(&sweep->grace, fleet->recovery->loop, on_grace_over);
     sweep->is_second = doubts_first_sweep(sweep, now);
     list_append(&fleet->sweeps, &sweep->node);
     claim(sweep, VERB_ADD, on_claimed);

@@ -173,6 +173,7 @@ static enum binary_status status_of_error(struct slice line)
         {"SERVER_ERROR Out of memory", STATUS_NO_MEMORY},
         {ERROR_NO_SERVER, STATUS_TEMPORARY_FAILURE},
         {ERROR_NO_QUORUM, STATUS_TEMPORARY_FAILURE},
+        {ERROR_CUT_OFF, STATUS_TEMPORARY_FAILURE},
     };
     ARRAY_EACH (error, errors, COUNT_OF(errors)) {
         if (slice_starts_with(line, slice_of(error->start)))

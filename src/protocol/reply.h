@@ -28,6 +28,7 @@
 #define ERROR_TOO_MANY_CLIENTS "ERROR Too many open connections\r\n"
 #define ERROR_NO_SERVER "SERVER_ERROR no server available\r\n"
 #define ERROR_NO_QUORUM "SERVER_ERROR too few live replicas for the write quorum\r\n"
+#define ERROR_CUT_OFF "SERVER_ERROR this proxy is cut off from the key's server\r\n"
 #define ERROR_OUTCOME_UNKNOWN "SERVER_ERROR server failed; the outcome is unknown\r\n"
 
 enum reply_kind {

@@ -50,6 +50,7 @@ static uint64_t probe_delay(const struct monitor *monitor)
 
 void monitor_wait_for_probe(struct monitor *monitor)
 {
+    monitor->probed_in_vain_at = monitor->probed_at;
     if (monitor->is_last_chance)
         log_warning("server %s is still down, with %zu hints: restart or flush it before it serves "
                     "again, or it may return old values",

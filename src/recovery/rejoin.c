@@ -159,6 +159,7 @@ static void put_in_service(struct monitor *monitor)
     if (monitor->is_ejected || repair->repaired_keys > 0)
         topology_note_disruption(monitor->recovery->cluster->topology, monitor->server);
     fill_doubt(&monitor->server->fill);
+    monitor->server->outages.has_closed = false;
     if (!monitor_change_state(monitor, SERVER_HOLDING, SERVER_UP)) {
         monitor_wake(monitor);
         return;

@@ -89,6 +89,7 @@ struct known_count {
 struct journalling {
     struct journal *journal;
     struct journal_write *write; /* It is NULL if none is needed, and once it has ended. */
+    uint64_t opened_at;          /* When the gate was asked for before the commands, or 0. */
     bool has_failed;
     bool is_renewed; /* It was begun anew after the commands, which may have had no outage. */
 };

@@ -4,8 +4,8 @@
  *
  * A proxy that still reaches the key's first server takes its lock there, so it can copy an old
  * item while this batch runs. Only an outage that is open all that time makes it take the copy
- * back. So a batch that passes over that server reads the gate before its commands, as well as
- * after them.
+ * back. So a batch that passes over that server reads the gate before its commands. It does so
+ * again after them, unless they have ended within the grace that a sweep gives (GATE_GRACE_MS).
  */
 #pragma once
 

@@ -1,5 +1,7 @@
 #include "replication/quorum.h"
 
+#include "backend/passage.h"
+
 #define LARGEST_BATCH 256
 #define MOST_KEYS_WITH_EARLY_REPLIES 4096
 
@@ -109,9 +111,13 @@ static bool fits_batch(const struct write_batch *batch, const struct message *me
 
 void quorum_admit(struct write_batch *batch)
 {
-    for (size_t count = 0; count < LARGEST_BATCH && !list_is_empty(batch->waiting); count++) {
-        struct pending_write *write = pending_at(batch->waiting->next);
-        if (!fits_batch(batch, write->message))
+    size_t count = 0;
+    LIST_EACH (node, batch->waiting) {
+        struct pending_write *write = pending_at(node);
+        if (message_is_conditional(write->message) &&
+            passage_of(batch->journalling.journal, &batch->lock.holders) != PASSAGE_ALLOWED)
+            continue;
+        if (count++ == LARGEST_BATCH || !fits_batch(batch, write->message))
             return;
         bool is_short =
             (write->message->traits & TRAIT_WRITES) && !has_quorum(&batch->lock.holders);

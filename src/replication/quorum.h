@@ -6,7 +6,10 @@
 
 #include "replication/batch.h"
 
-/* Takes the writes that are waiting, and fails those that the batch's holders cannot serve. */
+/*
+ * Takes the writes that are waiting, and fails those that the batch's holders cannot serve. It
+ * leaves conditional ones that may not go past a server (backend/passage.h).
+ */
 void quorum_admit(struct write_batch *batch);
 
 /* Whether enough replicas have answered for the messages to finish before the batch ends. */

@@ -1,6 +1,7 @@
 #include "replication/replicator.h"
 
 #include "backend/own_commands.h"
+#include "backend/passage.h"
 #include "replication/coordinator.h"
 #include "replication/quorum.h"
 #include "replication/turns.h"
@@ -274,6 +275,26 @@ static bool awaits_journal(struct key_queue *queue)
     return true;
 }
 
+/* Refuses the conditional commands that cannot run, and returns whether only such are left. */
+static bool awaits_passage(struct key_queue *queue)
+{
+    const struct holders *holders = &queue->batch.lock.holders;
+    bool has_others = false;
+    LIST_EACH (node, &queue->waiting) {
+        struct pending_write *write = pending_at(node);
+        enum passage passage = message_is_conditional(write->message)
+                                   ? passage_of(&queue->replicator->journal, holders)
+                                   : PASSAGE_ALLOWED;
+        if (passage == PASSAGE_ALLOWED)
+            has_others = true;
+        else if (passage == PASSAGE_REFUSED)
+            refuse(queue, write, OUTCOME_CUT_OFF);
+        else if (clock_milliseconds() - write->since >= journal_patience(holders->pool))
+            refuse(queue, write, OUTCOME_NO_SERVER);
+    }
+    return !has_others;
+}
+
 static void start_batch(struct key_queue *queue)
 {
     struct replicator *replicator = queue->replicator;
@@ -288,7 +309,7 @@ static void start_batch(struct key_queue *queue)
     } else if (!key_lock_begin(&queue->batch.lock, replicator->backends, queue->scope,
                                queue->entry.key)) {
         loop_defer_patiently(&thread->loop, &queue->task);
-    } else if (awaits_journal(queue)) {
+    } else if (awaits_passage(queue) || awaits_journal(queue)) {
         key_lock_end(&queue->batch.lock, NULL, NULL);
         loop_defer_patiently(&thread->loop, &queue->task);
     } else {

@@ -77,9 +77,10 @@ static void fail_over(struct request *request, const struct route *route)
     request->message.lifetime_cap = (uint32_t)(route->holders.pool->failover_ttl / SECOND_MS);
     if (!journal_is_needed(&route->holders))
         return;
-    failover->journal_write = journal_begin(&request->pipeline->router->replicator->journal,
-                                            thread->topology, &route->holders, request->message.key,
-                                            request->message.traits & TRAIT_OVERWRITES);
+    const struct message *message = &request->message;
+    failover->journal_write = journal_begin(
+        &request->pipeline->router->replicator->journal, thread->topology, &route->holders,
+        message->key, (message->traits & TRAIT_OVERWRITES) || message_adds(message));
     request->message.lifetime_cap = journal_lifetime(failover->journal_write);
 }
 

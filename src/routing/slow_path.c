@@ -1,6 +1,7 @@
 #include "routing/slow_path.h"
 
 #include "backend/own_commands.h"
+#include "backend/passage.h"
 #include "backend/vetting.h"
 
 static struct router *router_of(const struct request *request)
@@ -219,12 +220,20 @@ void slow_path_take_reply(struct request *request, const struct reply *reply)
 
 /* Starting */
 
+static enum passage passage_for(struct request *request, const struct route *route)
+{
+    return route->backend != NULL && route->is_pinned && message_is_conditional(&request->message)
+               ? passage_of(&router_of(request)->replicator->journal, &route->holders)
+               : PASSAGE_ALLOWED;
+}
+
 /* A value that came before its gate would not count. One that has waited too long goes nowhere. */
-static bool awaits_journal(struct request *request, struct route *route)
+static bool awaits_fleet(struct request *request, struct route *route, enum passage passage)
 {
     struct slow_path *path = request->slow_path;
     if (route->backend == NULL || !route->is_pinned || !journal_is_needed(&route->holders) ||
-        journal_is_ready(&router_of(request)->replicator->journal, &route->holders))
+        (passage == PASSAGE_ALLOWED &&
+         journal_is_ready(&router_of(request)->replicator->journal, &route->holders)))
         return false;
     if (path->journal_deadline == 0)
         path->journal_deadline = clock_milliseconds() + journal_patience(route->holders.pool);
@@ -240,9 +249,14 @@ static void start_write(struct request *request, struct route *route)
     struct thread_context *thread = router_of(request)->thread;
     if (request->message.orders_cas && inspect_first(request, route))
         return;
+    enum passage passage = passage_for(request, route);
     if (route->kind == ROUTE_SEVERAL) {
         replicate(request);
-    } else if (may_race_locks(thread, request->message.key) || awaits_journal(request, route)) {
+    } else if (passage == PASSAGE_REFUSED) {
+        route_release(route);
+        request_answer(request, OUTCOME_CUT_OFF, NULL);
+    } else if (may_race_locks(thread, request->message.key) ||
+               awaits_fleet(request, route, passage)) {
         route_release(route);
         request_enter(request, REQUEST_DEFERRED);
         loop_defer_patiently(&thread->loop, &request->slow_path->resume);

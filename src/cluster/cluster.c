@@ -26,6 +26,7 @@ void cluster_init(struct cluster *cluster, size_t worker_count)
         (*counters)->earlier_keys =
             memory_zeroed(EARLIER_KEY_SLOTS, sizeof *(*counters)->earlier_keys);
     cluster->write_counters = memory_zeroed(WRITE_COUNTERS, sizeof *cluster->write_counters);
+    cluster->open_writes = memory_zeroed(1, sizeof *cluster->open_writes);
 }
 
 static void add_scope(struct cluster *cluster, const struct pool_config *pool)
@@ -66,6 +67,7 @@ void cluster_destroy(struct cluster *cluster)
         free((char *)reply->data);
     zone_traffic_free(cluster->zones);
     free((void *)cluster->write_counters);
+    free(cluster->open_writes);
 }
 
 void cluster_publish(struct cluster *cluster, struct topology *topology)

@@ -7,6 +7,7 @@
 
 #include "cluster/counters.h"
 #include "cluster/hot_keys.h"
+#include "cluster/open_writes.h"
 #include "cluster/reports.h"
 #include "cluster/slow_log.h"
 #include "cluster/topology.h"
@@ -94,6 +95,7 @@ struct cluster {
     uint64_t seed;                    /* For cluster_hash(). */
     struct hot_report *hot_reports;   /* One for each worker. */
     _Atomic uint32_t *write_counters; /* See routing/hot_cache.h. */
+    struct open_writes *open_writes;
 
     _Atomic uint64_t servers_to_move;
     struct progress move_progress;

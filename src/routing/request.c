@@ -173,6 +173,10 @@ static void leave_slow_path(struct request *request)
     struct pipeline *pipeline = request->pipeline;
     struct loop *loop = &thread_of(request)->loop;
     if (request->slow_path != NULL) {
+        if (request_writes(request)) {
+            open_writes_end(thread_of(request)->cluster->open_writes, request->slow_path->ticket);
+            pipeline->router->slow_writes--;
+        }
         request_forget_holders(request);
         blocks_give(&loop->blocks, request->slow_path, sizeof *request->slow_path);
         request->slow_path = NULL;

@@ -26,6 +26,7 @@ struct router {
     struct refill refill;
     struct warming warming;
     struct hot_cache hot_cache;
+    uint32_t slow_writes; /* The writes that are on the slow path. */
 };
 
 enum request_state {
@@ -50,7 +51,9 @@ struct slow_path {
     uint32_t vetted_server;    /* The same, for a write that has had the item vetted in `epoch`. */
     uint64_t journal_deadline; /* It is 0 unless the request has had to wait for a journal. */
     struct vetting *vetting;   /* That of its read, until it is done. */
-    bool is_outdated;          /* The reply of the holder that was asked must not be shown. */
+    /* That of this write, or of the latest that the proxy had taken before this read. */
+    struct write_ticket ticket;
+    bool is_outdated; /* The reply of the holder that was asked must not be shown. */
     bool skips_hot_cache;
 };
 

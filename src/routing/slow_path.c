@@ -4,6 +4,8 @@
 #include "backend/passage.h"
 #include "backend/vetting.h"
 
+#define LONGEST_WAIT_FOR_WRITES_MS SECOND_MS
+
 static struct router *router_of(const struct request *request)
 {
     return request->pipeline->router;
@@ -22,6 +24,16 @@ static bool is_hot(const struct thread_context *thread, struct slice key)
     return hot_keys_is_hot(&thread->hot_keys, cluster_hash(thread->cluster, key));
 }
 
+/* A read that is sent again must not wait for later writes of its own client. */
+static struct write_ticket earlier_write(const struct request *request)
+{
+    const struct cluster *cluster = router_of(request)->thread->cluster;
+    return request == request->pipeline->last
+               ? open_writes_latest(cluster->open_writes,
+                                    cluster_hash(cluster, request->message.key))
+               : (struct write_ticket){0};
+}
+
 bool slow_path_is_needed(struct request *request, const struct route *route)
 {
     struct thread_context *thread = router_of(request)->thread;
@@ -32,6 +44,8 @@ bool slow_path_is_needed(struct request *request, const struct route *route)
            (!request_writes(request) && thread->topology->has_hot_cache &&
             topology_pool_of(thread->topology, route->scope, key)->hot_cache_ttl > 0 &&
             is_hot(thread, key)) ||
+           (router_of(request)->slow_writes > 0 && !request_writes(request) &&
+            earlier_write(request).tag != 0) ||
            (request->pipeline->slow_paths > 0 && request_must_wait(request));
 }
 
@@ -265,15 +279,31 @@ static void start_write(struct request *request, struct route *route)
     }
 }
 
-/* Returns false if the request has been blocked or answered instead. */
+static bool awaits_earlier_write(const struct request *request)
+{
+    const struct thread_context *thread = router_of(request)->thread;
+    const struct message *message = &request->message;
+    if (request_writes(request) || request->slow_path->ticket.tag == 0)
+        return false;
+    uint64_t timeout = topology_pool_of(thread->topology, message->scope, message->key)->timeout;
+    return open_writes_hold_up(thread->cluster->open_writes, request->slow_path->ticket,
+                               MIN(timeout, LONGEST_WAIT_FOR_WRITES_MS));
+}
+
+/* Returns false if the request has to wait, or has been answered instead. */
 static bool may_start(struct request *request)
 {
-    if (request_must_wait(request))
+    struct loop *loop = &router_of(request)->thread->loop;
+    if (request_must_wait(request)) {
         request_enter(request, REQUEST_BLOCKED);
-    else if (router_of(request)->thread->loop.stopping)
+    } else if (loop->stopping) {
         request_answer(request, OUTCOME_NO_SERVER, NULL);
-    else
+    } else if (awaits_earlier_write(request)) {
+        request_enter(request, REQUEST_DEFERRED);
+        loop_defer_briefly(loop, &request->slow_path->resume);
+    } else {
         return true;
+    }
     return false;
 }
 
@@ -300,6 +330,12 @@ void slow_path_begin(struct request *request, struct route *route)
     request->slow_path = blocks_take(&router->thread->loop.blocks, sizeof *request->slow_path);
     *request->slow_path = (struct slow_path){{.run = resume}, request};
     request->pipeline->slow_paths++;
+    router->slow_writes += request_writes(request);
+    struct cluster *cluster = router->thread->cluster;
+    request->slow_path->ticket =
+        request_writes(request)
+            ? open_writes_begin(cluster->open_writes, cluster_hash(cluster, request->message.key))
+            : earlier_write(request);
     if (router->backends->is_frozen) {
         slow_path_defer(request);
     } else if (may_start(request)) {

@@ -60,7 +60,8 @@ static struct write_ticket take_slot(struct open_writes *writes, size_t index, u
     do {
         new = old;
         if (open_in(old.slot) == 0)
-            new.slot = (struct slot){tag, old.slot.begun, old.slot.ended, (uint16_t)clock_coarse_milliseconds()};
+            new.slot = (struct slot){tag, old.slot.begun, old.slot.ended,
+                                     (uint16_t)clock_coarse_milliseconds()};
         if (new.slot.tag != tag || open_in(old.slot) >= MOST_OPEN)
             return (struct write_ticket){0};
         new.slot.begun++;

@@ -1,6 +1,7 @@
 #include "routing/request.h"
 
 #include "backend/vetting.h"
+#include "routing/order.h"
 
 /* Its block ends with the last of the holders. */
 struct failover {
@@ -17,33 +18,6 @@ struct failover {
 static struct thread_context *thread_of(const struct request *request)
 {
     return request->pipeline->router->thread;
-}
-
-void request_enter(struct request *request, enum request_state state)
-{
-    if (request->slow_path != NULL) {
-        request->pipeline->blocked +=
-            (state == REQUEST_BLOCKED) - (request->state == REQUEST_BLOCKED);
-        if (!(request->message.traits & TRAIT_OVERWRITES))
-            request->pipeline->updates +=
-                (state == REQUEST_IN_REPLICATOR) - (request->state == REQUEST_IN_REPLICATOR);
-    }
-    request->state = (uint8_t)state;
-}
-
-bool request_must_wait(const struct request *request)
-{
-    const struct request *earlier = request->pipeline->first;
-    if (!request_writes(request) &&
-        (int32_t)(request->pipeline->last_write - earlier->sequence) < 0)
-        return false;
-    for (; earlier != request; earlier = earlier->next) {
-        if (earlier->state != REQUEST_IDLE &&
-            (request_writes(earlier) || request_writes(request)) &&
-            slice_equal(earlier->message.key, request->message.key))
-            return true;
-    }
-    return false;
 }
 
 void request_send(struct request *request, struct backend *backend, enum request_state state)
@@ -171,35 +145,25 @@ void request_forget_holders(struct request *request)
 static void leave_slow_path(struct request *request)
 {
     struct pipeline *pipeline = request->pipeline;
-    struct loop *loop = &thread_of(request)->loop;
-    if (request->slow_path != NULL) {
-        if (request_writes(request)) {
-            open_writes_end(thread_of(request)->cluster->open_writes, request->slow_path->ticket);
-            pipeline->router->slow_writes--;
-        }
-        request_forget_holders(request);
-        blocks_give(&loop->blocks, request->slow_path, sizeof *request->slow_path);
-        request->slow_path = NULL;
-        pipeline->slow_paths--;
+    struct thread_context *thread = thread_of(request);
+    if (request_writes(request)) {
+        open_writes_end(thread->cluster->open_writes, request->slow_path->ticket);
+        pipeline->router->slow_writes--;
     }
-    for (struct request *later = request->next; later != NULL && pipeline->blocked > 0;
-         later = later->next) {
-        if (later->state != REQUEST_BLOCKED ||
-            !slice_equal(later->message.key, request->message.key))
-            continue;
-        request_enter(later, REQUEST_DEFERRED);
-        loop_defer(loop, &later->slow_path->resume);
-        if (request_writes(later))
-            break;
-    }
+    request_forget_holders(request);
+    blocks_give(&thread->loop.blocks, request->slow_path, sizeof *request->slow_path);
+    request->slow_path = NULL;
+    pipeline->slow_paths--;
 }
 
 void request_answer(struct request *request, enum outcome outcome, const struct reply *reply)
 {
     struct pipeline *pipeline = request->pipeline;
     request_enter(request, REQUEST_IDLE);
-    if (pipeline->slow_paths > 0)
+    if (request->slow_path != NULL)
         leave_slow_path(request);
+    if (pipeline->blocked > 0 || request->lock_use != 0)
+        order_leave(request);
     if (request_writes(request) && thread_of(request)->topology->has_hot_cache)
         hot_cache_note_write(&pipeline->router->hot_cache, request->message.key);
     pipeline->answered(request, outcome, reply);

@@ -2,6 +2,7 @@
 
 #include <stdlib.h>
 
+#include "routing/order.h"
 #include "routing/slow_path.h"
 
 void router_init(struct router *router, struct backends *backends, struct replicator *replicator)
@@ -99,6 +100,7 @@ static void on_done(struct message *message, enum outcome outcome, const struct 
 void router_send(struct request *request, struct route *route)
 {
     request->message.done = on_done;
+    order_enter(request);
     if (slow_path_is_needed(request, route))
         slow_path_begin(request, route);
     else

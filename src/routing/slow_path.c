@@ -3,6 +3,7 @@
 #include "backend/own_commands.h"
 #include "backend/passage.h"
 #include "backend/vetting.h"
+#include "routing/order.h"
 
 #define LONGEST_WAIT_FOR_WRITES_MS SECOND_MS
 
@@ -46,7 +47,7 @@ bool slow_path_is_needed(struct request *request, const struct route *route)
             is_hot(thread, key)) ||
            (router_of(request)->slow_writes > 0 && !request_writes(request) &&
             earlier_write(request).tag != 0) ||
-           (request->pipeline->slow_paths > 0 && request_must_wait(request));
+           (order_may_matter(request) && order_must_wait(request));
 }
 
 void slow_path_defer(struct request *request)
@@ -294,7 +295,7 @@ static bool awaits_earlier_write(const struct request *request)
 static bool may_start(struct request *request)
 {
     struct loop *loop = &router_of(request)->thread->loop;
-    if (request_must_wait(request)) {
+    if (order_must_wait(request)) {
         request_enter(request, REQUEST_BLOCKED);
     } else if (loop->stopping) {
         request_answer(request, OUTCOME_NO_SERVER, NULL);

@@ -3,7 +3,11 @@
 #include "simulator/checks/outages.h"
 #include "simulator/checks/verdict.h"
 #include "simulator/kernel/time.h"
+#include "simulator/world/proxies.h"
 #include "simulator/world/servers.h"
+
+/* A proxy has read a request by then, even if it came in two packets while the loop was paced. */
+#define TAKING_TIME (plan.network_delay + MILLISECOND / 2)
 
 /* Returns how many times the value names that write. */
 static size_t count_in(struct slice value, const struct operation *write)
@@ -72,14 +76,33 @@ static bool is_genuine(const struct operation *read, struct slice value)
     return value.length == 0;
 }
 
+/* Two workers' plain writes and reads race, as on the threads of one memcached. */
+static void check_earlier_set(const struct operation *source, const struct operation *read)
+{
+    const struct operation *set = read->follows;
+    if (set == NULL || !set->is_alone || set->process != read->process ||
+        set->start + TAKING_TIME > read->start || !operation_precedes(source, set) ||
+        set->result == RESULT_ERROR || time_now() - set->start > MIN(plan.timeout, SECOND) / 2 ||
+        read->kind == OPERATION_GAT ||
+        plan_has(TOGGLE(STALLS) | TOGGLE(HOT_CACHE) | TOGGLE(FULL_SERVERS)) ||
+        (plan.threads > 1 && (rings_wanted()->replicas == 1 || rings_changed_since(set->start))) ||
+        operation_flush_since(set->start) || proxy_was_unwell_since(read->proxy, set->start) ||
+        outages_or_delays_since(key_past_servers(read->key), set->start))
+        return;
+    verdict_fail(CHECK_OWN_WRITE, read->key, "%s has overtaken %s", verdict_describe(read).text,
+                 verdict_describe(set).text);
+}
+
 static void check_hit(const struct operation *read, struct slice value)
 {
     const struct operation *source = value_take_write((struct slice[]){value});
-    if (source == NULL || !is_genuine(read, value))
+    if (source == NULL || !is_genuine(read, value)) {
         verdict_fail(CHECK_FRESH, read->key, "%s returned \"%.*s\", which nobody had written there",
                      verdict_describe(read).text, (int)MIN(value.length, 60), value.data);
-    else if (!read->is_exempt && !source->came_late)
+    } else if (!read->is_exempt && !source->came_late) {
         check_writes_since(source, read, value);
+        check_earlier_set(source, read);
+    }
 }
 
 void fresh_check(struct operation *operation, struct slice value)

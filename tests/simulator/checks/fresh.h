@@ -8,7 +8,9 @@
  * - For hot_cache_ttl, if the read went through another proxy than the write.
  *
  * The first does not hold if the old value, the write and the read are all of one process. That is
- * reported as "own-write", since it breaks the promise of one proxy and not that of the fleet.
+ * reported as "own-write", since it breaks the promise of one proxy and not that of the fleet. So
+ * is a read that overtakes a set which its proxy took earlier and has not acknowledged, while all
+ * is well.
  */
 #pragma once
 

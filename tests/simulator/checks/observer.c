@@ -33,7 +33,7 @@ void observer_note_command(size_t server, size_t proxy, const struct memcached_c
         progress_note_probe(key, server, proxy);
     if (command->has_changed) {
         const struct operation *write =
-            key->kind == KEY_REGISTER ? value_take_write((struct slice[]){command->value}) : NULL;
+            key_is_register(key) ? value_take_write((struct slice[]){command->value}) : NULL;
         key->copied_at = write != NULL && write->proxy != proxy ? time_now() : key->copied_at;
         key->stored_at = time_now();
         key->visited = set_with(key->visited, server);
@@ -45,7 +45,7 @@ void observer_note_command(size_t server, size_t proxy, const struct memcached_c
 void observer_note_overtaken(const struct memcached_command *command, bool was_reset)
 {
     const struct key *key = key_find(command->key);
-    const struct operation *write = key != NULL && key->kind == KEY_REGISTER && command->has_changed
+    const struct operation *write = key != NULL && key_is_register(key) && command->has_changed
                                         ? value_take_write((struct slice[]){command->value})
                                         : NULL;
     if (write != NULL && (plan_has(TOGGLE(FLEET)) || was_reset))
@@ -72,6 +72,7 @@ void observer_note_exchange(size_t server, size_t proxy, struct slice line, size
 static void note_loss(struct key *key, size_t server, size_t proxy, const char *how)
 {
     key->lost_at = time_now();
+    key->evicted_at = strcmp(how, "lost") != 0 ? time_now() : key->evicted_at;
     key_note_event(key, server, proxy, slice_of(how), SLICE(""));
 }
 
@@ -115,9 +116,10 @@ void observer_note_request(struct operation *operation)
 void observer_note_reply(struct operation *operation, struct slice value)
 {
     verdict_count_operation();
+    operation_note_reply(operation);
     operation->is_exempt = outages_split_since(operation->proxy, operation->start);
     fresh_check(operation, value);
-    once_check(operation);
+    once_check(operation, value);
     harm_check_reply(operation);
     if (operation->kind >= OPERATION_SET && operation->key != NULL &&
         operation->key->kind == KEY_REGISTER)

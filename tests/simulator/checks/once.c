@@ -5,6 +5,7 @@
 #include "simulator/checks/outages.h"
 #include "simulator/checks/verdict.h"
 #include "simulator/kernel/time.h"
+#include "simulator/world/proxies.h"
 #include "simulator/world/rings.h"
 #include "simulator/world/servers.h"
 
@@ -14,6 +15,11 @@
 
 /* What is written in the first moments of a quarantine, before it has its mark, does not count. */
 #define UNMARKED_QUARANTINE (3 * SECOND / 2)
+
+/* A proxy whose connections are reset learns within this time that the others' are not. */
+#define DISAGREEMENT (3 * SECOND / 2)
+/* A delete through a proxy that is cut off takes effect within this time, once or twice. */
+#define LATE_DELETE (2 * SECOND)
 
 struct arrival {
     struct server_set changed;
@@ -25,6 +31,9 @@ struct requests {
     const struct operation **items;
     size_t count;
     const struct operation *last_done; /* An add of a lock, or an incr. */
+    uint64_t held_before_since;        /* When the holder before the last asked for the lock. */
+    bool is_held;
+    bool was_held_twice;
 };
 
 static struct arrival *arrivals; /* One for each append, whose `number` is its index. */
@@ -45,6 +54,7 @@ void once_note_request(struct operation *operation)
                (operation->key->kind == KEY_LOCK || operation->key->kind == KEY_COUNTER)) {
         struct requests *requests = requests_of(operation->key);
         APPEND(requests->items, requests->count, operation);
+        requests->is_held &= operation->kind != OPERATION_DELETE;
     }
 }
 
@@ -67,6 +77,35 @@ void once_note_command(struct key *key, size_t server, const struct memcached_co
         arrival->changed = set_with(arrival->changed, server);
 }
 
+static bool were_proxies_well_since(uint64_t time)
+{
+    PROXIES_EACH (proxy) {
+        if (proxy_was_unwell_since(proxy, time))
+            return false;
+    }
+    return true;
+}
+
+/* Whether the one thing that has gone wrong since that time must cost the key nothing. */
+static bool outlasts_faults_since(struct key *key, uint64_t time)
+{
+    if (rings_first_change() != NEVER || key->evicted_at >= time ||
+        plan_has(TOGGLE(FEW_HINTS) | TOGGLE(NO_EVICTIONS) | TOGGLE(HAND_BACK) |
+                 TOGGLE(SERVER_MOVE)))
+        return false;
+    if (plan_has(TOGGLE(NO_FAILOVER)) && rings_wanted()->replicas == 1)
+        return key->lost_at < time;
+    const struct outage_fault *fault = outages_only_fault_since(time);
+    if (fault == NULL || !were_proxies_well_since(MIN(time, fault->began_at)) ||
+        plan_has(TOGGLE(DISTANCE)))
+        return false;
+    if (fault->is_one_proxys)
+        return plan_has(TOGGLE(FLEET)) && plan.proxies > 1 &&
+               (fault->is_silent || time > fault->began_at + DISAGREEMENT);
+    return fault->severity == SEVERITY_TOTAL && rings_wanted()->replicas > 1 &&
+           set_count(set_common(fault->servers, key_servers(key))) == 1;
+}
+
 /* A key that must move without a dump, or without room, may be left behind. */
 static bool may_have_lost(const struct operation *earlier, const struct operation *later)
 {
@@ -82,8 +121,11 @@ static bool may_have_lost(const struct operation *earlier, const struct operatio
         if (outages_loss_since(server, rings_first_change()))
             return true;
     }
-    return earlier->is_exempt || later->is_exempt || key->lost_at >= earlier->start ||
-           operation_flush_since(earlier->start) ||
+    if (earlier->is_exempt || later->is_exempt || operation_flush_since(earlier->start))
+        return true;
+    if (outlasts_faults_since(key, earlier->start))
+        return false;
+    return key->lost_at >= earlier->start ||
            outages_since(key_past_servers(key), earlier->start - MIN(earlier->start, aftermath)) ||
            (rings_changed_since(earlier->start) &&
             plan_has(TOGGLE(NO_DUMPS) | TOGGLE(NO_EVICTIONS)));
@@ -97,8 +139,10 @@ static bool may_be_released(const struct operation *holder)
         /* A proxy that is paused can hold a request for any time. */
         bool is_forgotten =
             request->end == NEVER && request->start + LOCK_SECONDS * SECOND < holder->start;
+        bool may_be_late = request->end + LATE_DELETE > holder->start &&
+                           outages_since(key_past_servers(holder->key), request->start);
         if (request->kind == OPERATION_DELETE && !is_forgotten &&
-            !operation_precedes(request, holder))
+            (!operation_precedes(request, holder) || may_be_late))
             return true;
     }
     return time_now() > holder->start + LOCK_IS_SURE_FOR;
@@ -109,6 +153,9 @@ static void check_lock(const struct operation *add)
     struct requests *requests = requests_of(add->key);
     const struct operation *holder = requests->last_done;
     requests->last_done = add;
+    requests->held_before_since = holder != NULL ? holder->start : 0;
+    requests->was_held_twice |= requests->is_held;
+    requests->is_held = true;
     if (holder != NULL && !may_be_released(holder->start < add->start ? holder : add) &&
         !may_have_lost(holder->start < add->start ? holder : add, add))
         verdict_fail(CHECK_ONCE, add->key, "%s got the lock that %s holds",
@@ -147,9 +194,34 @@ static void check_counter(const struct operation *incr)
                      last->number);
 }
 
-void once_check(const struct operation *operation)
+static bool was_troubled_since(struct key *key, uint64_t time)
 {
-    if (operation->kind == OPERATION_INCR && operation->result >= RESULT_MISS)
+    return key->lost_at >= time || outages_or_delays_since(key_past_servers(key), time);
+}
+
+/* The holder's own set is sent only after this reply, and nobody else's meanwhile. */
+static void check_session(const struct operation *get, struct slice value)
+{
+    const struct operation *add = operation_find(get->id - 1), *set = get->key->last_set;
+    const struct operation *source = value_take_write(&value);
+    const struct requests *lock = requests_of(add->key);
+    if (add->result != RESULT_DONE || set == NULL || source == NULL || source == set)
+        return;
+    uint64_t since = MIN(lock->held_before_since, MIN(source->start, set->start));
+    if (lock->was_held_twice || set->is_exempt || get->is_exempt ||
+        plan_has(TOGGLE(HOT_CACHE) | TOGGLE(FULL_SERVERS)) || operation_flush_since(since) ||
+        !were_proxies_well_since(since) || was_troubled_since(get->key, since) ||
+        was_troubled_since(add->key, since))
+        return;
+    verdict_fail(CHECK_ONCE, get->key, "%s, which holds the lock, has missed %s",
+                 verdict_describe(get).text, verdict_describe(set).text);
+}
+
+void once_check(const struct operation *operation, struct slice value)
+{
+    if (operation->kind == OPERATION_GET && operation->key->kind == KEY_SESSION)
+        check_session(operation, value);
+    else if (operation->kind == OPERATION_INCR && operation->result >= RESULT_MISS)
         check_counter(operation);
     else if (operation->kind == OPERATION_ADD && operation->key->kind == KEY_LOCK &&
              operation->result == RESULT_DONE)

@@ -4,8 +4,12 @@
  * - No append reaches a server twice. The exceptions are those of the manual: a primary that turns
  *   out to lack the item, and the replicas of a pool in which some server shows no lifetimes.
  * - A counter never gets ahead of the increments that were sent, whatever happens.
- * - A lock has one holder, and a counter gives each number once and in order, unless a server has
- *   lost the item or one of that key's servers has had an outage.
+ * - A lock has one holder, and a counter gives each number once and in order, unless the item was
+ *   evicted, or one of that key's servers has had an outage. Even that is no excuse:
+ *     - without failover, unless the server has lost its items;
+ *     - with replicas, if a single server has failed and nothing else has gone wrong;
+ *     - in a fleet, if only one proxy is cut off, but for the first moments of a cut with resets.
+ * - Whoever takes a lock and reads its session in one packet sees what the last holder has written.
  */
 #pragma once
 
@@ -16,4 +20,4 @@ void once_note_command(struct key *key, size_t server, const struct memcached_co
 void once_note_request(struct operation *operation);
 
 /* Call for every reply. */
-void once_check(const struct operation *operation);
+void once_check(const struct operation *operation, struct slice value);

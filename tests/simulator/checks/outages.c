@@ -38,6 +38,8 @@ struct health {
 
 static struct health servers[MOST_SERVERS];
 static struct trouble splits[MOST_PROXIES];
+static struct outage_fault *faults;
+static size_t fault_count;
 
 static void count_trouble(struct trouble *trouble, bool begins)
 {
@@ -128,6 +130,8 @@ void outages_watch(void)
 
 void outages_begin(struct server_set set, enum severity severity)
 {
+    if (severity != SEVERITY_DELAY)
+        APPEND(faults, fault_count, ((struct outage_fault){set, severity, time_now(), NEVER}));
     SET_EACH (server, set) {
         struct health *health = &servers[server];
         health->failed_at = healed_at(health) == NEVER ? health->failed_at : time_now();
@@ -143,6 +147,48 @@ void outages_end(struct server_set set, enum severity severity)
 {
     SET_EACH (server, set)
         count_trouble(&servers[server].faults[severity], false);
+    ARRAY_EACH (fault, faults, fault_count) {
+        if (fault->ended_at == NEVER && fault->severity == severity &&
+            set_count(set_common(fault->servers, set)) > 0) {
+            fault->ended_at = time_now();
+            return;
+        }
+    }
+}
+
+void outages_note_one_proxys(bool is_silent)
+{
+    faults[fault_count - 1].is_one_proxys = true;
+    faults[fault_count - 1].is_silent = is_silent;
+}
+
+static bool has_had_effect_since(const struct outage_fault *fault, uint64_t time)
+{
+    SET_EACH (server, fault->servers) {
+        if (servers[server].began_at <= fault->began_at && servers[server].ends_at >= time)
+            return true;
+    }
+    return fault->ended_at >= time - MIN(time, REUNION);
+}
+
+const struct outage_fault *outages_only_fault_since(uint64_t time)
+{
+    const struct outage_fault *only = NULL;
+    ARRAY_EACH (fault, faults, fault_count) {
+        if (!has_had_effect_since(fault, time))
+            continue;
+        if (only != NULL)
+            return NULL;
+        only = fault;
+    }
+    time = only != NULL ? MIN(time, only->began_at) : time;
+    for (size_t server = 0; only != NULL && server < plan.servers; server++) {
+        bool may_lose = only->severity == SEVERITY_TOTAL && set_has(only->servers, server);
+        if (was_troubled_since(servers[server].faults[SEVERITY_DELAY], time) ||
+            (!may_lose && outages_loss_since(server, time - MIN(time, UNNOTICED_LOSS))))
+            return NULL;
+    }
+    return only;
 }
 
 struct server_set outages_faulty(enum severity severity)

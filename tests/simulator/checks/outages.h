@@ -23,6 +23,25 @@ void outages_watch(void);
 void outages_begin(struct server_set servers, enum severity severity);
 void outages_end(struct server_set servers, enum severity severity);
 
+/* A fault that is no mere delay. */
+struct outage_fault {
+    struct server_set servers;
+    enum severity severity;
+    uint64_t began_at;
+    uint64_t ended_at;
+    bool is_one_proxys; /* Only links of one proxy are cut. */
+    bool is_silent;     /* Those reset no connection. */
+};
+
+/* Call just after outages_begin(), for such a fault. */
+void outages_note_one_proxys(bool is_silent);
+
+/*
+ * Returns NULL unless exactly one fault of the servers or the network has had any effect since that
+ * time. Delays, and the loss of the proxies' items on another server, count as faults.
+ */
+const struct outage_fault *outages_only_fault_since(uint64_t time);
+
 /* The servers that have a fault of exactly that severity now. */
 struct server_set outages_faulty(enum severity severity);
 

@@ -18,6 +18,7 @@ void fault_link_cut(struct fault *fault)
     enum cut cut = chance_below(&fault->chance, CUT_KINDS);
     if (!fault_claim(set_of(fault->server), SEVERITY_PARTIAL))
         return;
+    outages_note_one_proxys(cut != CUT_WITH_RESETS);
     set_link(fault->server, fault->proxy, cut, true);
     fault_wait(fault, fault->duration);
     set_link(fault->server, fault->proxy, cut, false);
@@ -108,6 +109,7 @@ void fault_isolation(struct fault *fault)
     struct server_set all = set_below(plan.servers);
     verdict_note_fault("%s is isolated", proxy_name(fault->proxy));
     outages_begin(all, SEVERITY_PARTIAL);
+    outages_note_one_proxys(true);
     SET_EACH (server, all)
         fault_set_links(server, fault->proxy, CUT_BOTH_WAYS, true);
     fault_wait(fault, fault->duration);

@@ -9,7 +9,7 @@
 #define LOCKS_AND_COUNTERS 6
 #define PROBES_FOR_A_SERVER 40
 
-static const char letters[KEY_KINDS] = {'r', 'c', 'l', 'n', 'p'};
+static const char letters[KEY_KINDS] = {'r', 'c', 's', 's', 'n', 'p'};
 static struct key *keys[KEY_KINDS];
 static struct operation **operations;
 static size_t operation_count;
@@ -29,7 +29,8 @@ void keys_init(void)
         keys[kind] = allocate(keys_count(kind), sizeof *keys[kind]);
         KEYS_EACH (key, kind) {
             *key = (struct key){.kind = kind, .number = (size_t)(key - keys[kind])};
-            snprintf(key->name, sizeof key->name, "%c%04u", letters[kind], (unsigned)key->number);
+            snprintf(key->name, sizeof key->name, "%c%04u%s", letters[kind],
+                     (unsigned)key->number % 100000, kind == KEY_LOCK ? ".lock" : "");
         }
     }
     keys_follow_rings();
@@ -44,9 +45,11 @@ struct key *key_find(struct slice name)
 {
     const char *letter = name.length > 0 ? memchr(letters, name.data[0], KEY_KINDS) : NULL;
     uint64_t number;
-    if (letter == NULL || !decimal_parse(slice_after(name, 1), &number))
+    struct slice rest = slice_after(name, letter != NULL);
+    if (letter == NULL || !decimal_take(&rest, &number))
         return NULL;
     enum key_kind kind = letter - letters;
+    kind = kind == KEY_LOCK && rest.length == 0 ? KEY_SESSION : kind;
     return number < keys_count(kind) ? key_at(kind, number) : NULL;
 }
 
@@ -108,12 +111,26 @@ struct operation *operation_find(uint64_t id)
     return id > 0 && id <= operation_count ? operations[id - 1] : NULL;
 }
 
-void operation_note_sending(const struct operation *operation)
+void operation_note_sending(struct operation *operation)
 {
+    const struct operation *before = operation_find(operation->id - 1);
+    if (operation->key != NULL)
+        operation->follows = operation->key->last_set;
+    if (operation->key != NULL && operation->kind >= OPERATION_GAT)
+        operation->is_alone = operation->key->writes_running++ == 0;
+    if (operation->kind == OPERATION_SET && operation->start == time_now() &&
+        (before == NULL || before->pipeline != operation->pipeline))
+        operation->key->last_set = operation;
     if (operation->kind == OPERATION_FLUSH)
         last_flush = operation;
     else if (operation->kind == OPERATION_DELETE)
         operation->key->deletes_running++;
+}
+
+void operation_note_reply(const struct operation *operation)
+{
+    if (operation->key != NULL && operation->kind >= OPERATION_GAT)
+        operation->key->writes_running--;
 }
 
 bool operation_flush_since(uint64_t time)

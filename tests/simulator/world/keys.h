@@ -10,7 +10,8 @@
 enum key_kind {
     KEY_REGISTER, /* It gets every kind of read and write. */
     KEY_CONSTANT, /* It is written once, so no proxy ever has a reason to invalidate it. */
-    KEY_LOCK,
+    KEY_LOCK,     /* Its name is that of the session with its number, and then ".lock". */
+    KEY_SESSION,
     KEY_COUNTER,
     KEY_PROBE, /* It is never written. Where it is sought shows which ring a proxy uses. */
     KEY_KINDS,
@@ -30,15 +31,18 @@ struct key {
     size_t number;
     struct operation **writes; /* Those that were acknowledged, in that order. */
     size_t write_count;
+    const struct operation *last_set; /* The latest that was sent at the start of a pipeline. */
     struct item_event *events;
     size_t event_count;
     struct server_set visited;  /* Those on which a proxy has ever changed it. */
     struct server_set in_doubt; /* Those that may have it in quarantine. See checks/harm.h. */
     uint64_t found_clean_at;    /* When no server was found to have an old value. */
+    unsigned writes_running;
     unsigned deletes_running;
     uint64_t deleted_at; /* When a client's delete last ended. */
     uint64_t stored_at;  /* When a proxy last changed it on any server. */
     uint64_t copied_at;  /* When one last stored a value of it that another had written. */
+    uint64_t evicted_at; /* The same as the next, but not in the death of a server. */
     uint64_t lost_at;    /* When a server last lost it, other than to a command on this key. */
 
     struct server_set servers; /* These three are for key_servers(). */
@@ -84,6 +88,8 @@ struct operation {
     uint64_t
         number; /* A CAS token, the result of an incr, or an append's index in checks/once.c. */
     size_t padding;
+    const struct operation *follows; /* Its key's `last_set`, as it was sent. */
+    bool is_alone;                   /* No other write of its key was running as it was sent. */
     bool is_exempt; /* Its proxy shared no server with the others, so nothing is promised. */
     bool came_late; /* Its value has reached a server on a connection that had been given up. */
 };
@@ -95,6 +101,12 @@ struct operation {
 void keys_init(void);
 size_t keys_count(enum key_kind kind);
 struct key *key_at(enum key_kind kind, size_t number);
+
+/* Whether its values name the operations that wrote them. */
+static inline bool key_is_register(const struct key *key)
+{
+    return key->kind == KEY_REGISTER || key->kind == KEY_SESSION;
+}
 
 /* Returns NULL if no client uses that name. */
 struct key *key_find(struct slice name);
@@ -116,7 +128,8 @@ struct operation *operation_create(enum operation_kind kind, struct key *key);
 /* Returns NULL if there is none. */
 struct operation *operation_find(uint64_t id);
 /* Call as it is sent. */
-void operation_note_sending(const struct operation *operation);
+void operation_note_sending(struct operation *operation);
+void operation_note_reply(const struct operation *operation);
 
 /* Whether a client's flush_all has been under way at any moment since that time. */
 bool operation_flush_since(uint64_t time);

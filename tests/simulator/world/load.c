@@ -22,7 +22,7 @@
 
 struct burst {
     struct chance chance;
-    struct key *key; /* A register. */
+    struct key *key; /* A register, unless the burst is one of a lock. */
     uint64_t delay;
 };
 
@@ -30,6 +30,9 @@ static struct chance chance;
 static bool is_running;
 static uint64_t surges_until;
 
+typedef void burst_kind(struct burst *burst);
+
+static void add_burst(burst_kind *run, struct key *key, uint64_t longest_delay);
 static void add_race(struct key *key, uint64_t span);
 
 /* Choosing operations */
@@ -146,13 +149,27 @@ static void read_many(struct burst *burst)
     clients_perform(chance_below(&burst->chance, plan.proxies), operations, count, 0);
 }
 
-static void use_lock(struct burst *burst)
+/* As a session handler does, it sends the command on the lock and that on the data together. */
+static void use_session(struct burst *burst)
 {
-    struct key *key = any_key(burst, KEY_LOCK);
-    if (perform(burst, operation_create(OPERATION_ADD, key))->result != RESULT_DONE)
+    struct key *lock = burst->key, *session = key_at(KEY_SESSION, lock->number);
+    struct operation *operations[] = {operation_create(OPERATION_ADD, lock), NULL};
+    operations[1] = operation_create(OPERATION_GET, session);
+    clients_perform(chance_below(&burst->chance, plan.proxies), operations, 2, 0);
+    if (operations[0]->result != RESULT_DONE)
         return;
     thread_sleep(chance_magnitude(&burst->chance, MILLISECOND, 3 * SECOND));
-    perform(burst, operation_create(OPERATION_DELETE, key));
+    if (chance_one_in(&burst->chance, 2))
+        add_burst(use_session, lock, 4 * plan.network_delay);
+    operations[0] = operation_create(OPERATION_SET, session);
+    operations[1] = operation_create(OPERATION_DELETE, lock);
+    clients_perform(chance_below(&burst->chance, plan.proxies), operations, 2, 0);
+}
+
+static void use_lock(struct burst *burst)
+{
+    burst->key = any_key(burst, KEY_LOCK);
+    use_session(burst);
 }
 
 static void count(struct burst *burst)
@@ -170,8 +187,6 @@ static void flush_in_a_race(struct burst *burst)
 }
 
 /* Running bursts */
-
-typedef void burst_kind(struct burst *burst);
 
 struct start {
     struct burst burst;

@@ -116,9 +116,13 @@ void backends_give_back_win(struct backends *backends, const struct message *mes
         !reply_is(reply, REPLY_BIT(REPLY_META_VALUE) | REPLY_BIT(REPLY_META_DONE)) ||
         meta_find_flag(reply->line, 'W').length == 0)
         return;
-    char flags[32] = "I";
-    if (server_has(message->server, FEATURE_CAS_DELETE))
-        snprintf(flags, sizeof flags, "I C%" PRIu64, meta_number(reply->line, 'c'));
+    char flags[48] = "I";
+    uint64_t cas = meta_number(reply->line, 'c');
+    /* Marking the item again would otherwise renumber it. */
+    if (cas != 0 && server_has(message->server, FEATURE_CAS_DELETE | FEATURE_EXPLICIT_CAS))
+        snprintf(flags, sizeof flags, "I C%" PRIu64 " E%" PRIu64, cas, cas);
+    else if (server_has(message->server, FEATURE_CAS_DELETE))
+        snprintf(flags, sizeof flags, "I C%" PRIu64, cas);
     struct blocks *blocks = &backends->thread->loop.blocks;
     backends_send(backends, message->server,
                   own_meta(blocks, VERB_META_DELETE, message->key, flags), NULL, NULL);

@@ -1,6 +1,5 @@
 """Real client libraries and tools, unmodified."""
 
-import subprocess
 from concurrent.futures import ThreadPoolExecutor
 
 import bmemcached
@@ -10,15 +9,10 @@ import pytest
 
 from harness import RELEASE
 from processes import ROOT
+from programs import run
 
 VERSION = "%d.%d.%d" % min(RELEASE, (1, 6, 18))
 MANY = {f"key{number}": f"value{number}" for number in range(200)}
-
-
-def run(*command):
-    result = subprocess.run(command, capture_output=True, text=True, timeout=120)
-    assert result.returncode == 0, result.stdout + result.stderr
-    return result.stdout
 
 
 @pytest.mark.parametrize("protocol", ["-a", "-b"])

@@ -153,7 +153,7 @@ static bool is_consistent(uint64_t seed, bool grants_every_lock)
     size_t failure_at = choose(&run, 40), events = 0;
     /* A line for the lock that stands still moves on by the clock, not after a count of events. */
     uint64_t deadline = clock_milliseconds() + 30 * SECOND_MS;
-    for (bool is_busy = true; is_busy || !is_finished(&run); events++) {
+    for (bool is_busy = true; is_busy || !is_finished(&run) || rig_copy_backlogs(); events++) {
         assert_true(clock_milliseconds() < deadline);
         if (events == failure_at)
             fail_connection(&run);

@@ -429,3 +429,20 @@ def test_handing_back_to_two_replicas_leaves_no_copy_behind(lab):
     settle(proxy)
     client.set_many(keys, "new")
     assert_only_on_owners(proxy, relays, keys)
+
+
+def test_an_item_that_is_marked_stale_keeps_the_token_that_it_was_given(lab):
+    client = lab.proxy([lab.release("1.6.45") for _ in range(3)], replicas=2).client()
+    assert client.call(b"ms doc 1 E1234\r\na\r\n") == client.call("md doc I E5678") == b"HD"
+    assert sorted(client.call("mg doc c").split()) == [b"HD", b"W", b"X", b"c5678"]
+    assert client.call(b"ms doc 1 C5678\r\nb\r\n") == b"HD" and client.get("doc") == b"b"
+
+
+@needs_meta
+@pytest.mark.parametrize("read_from, flags", [("primary", "v"), ("replicas", "v t")])
+def test_reads_that_go_to_the_primary_show_that_a_recache_is_won(lab, read_from, flags):
+    client = lab.proxy(lab.servers(3), replicas=2, read_from=read_from).client()
+    client.set("doc", "a", 20)
+    assert client.call("mg doc R30") == b"HD W"
+    for _ in range(10):
+        assert b"Z" in client.call(f"mg doc {flags}").split() and client.line() == b"a"

@@ -37,6 +37,33 @@ static void lost_requests_are_retried_in_order_unless_they_may_have_run(void **s
     rig_expect_nothing(0, 1);
 }
 
+static void a_conditional_command_leaves_no_hint_where_nothing_stands_in(void **state)
+{
+    rig_start(3, "failover = off");
+    struct rig_request *sent = rig_request(0, "incr k 1"),
+                       *unsent = rig_request(0, "add k 0 0 1=5");
+    rig_fail(0, 0, 1);
+    assert_answer(sent, OUTCOME_UNKNOWN, "");
+    assert_answer(unsent, OUTCOME_NO_SERVER, "");
+    assert_answer(rig_request(0, "touch k 5"), OUTCOME_NO_SERVER, "");
+    assert_int_equal(hints_of(0), 0);
+    rig_request(0, "md k I");
+    assert_int_equal(hints_of(0), 1);
+}
+
+static void a_read_waits_for_a_write_that_another_worker_has_taken(void **state)
+{
+    rig_start(3, "replicas = 2\nread_from = primary");
+    rig_request(0, "set k 0 0 1=5");
+    struct rig_request *get = rig_request(1, "get k");
+    rig_expect(0, 0, "ms mcring:own:", "HD c1");
+    rig_expect(0, 0, "set k", "STORED");
+    assert_int_equal(get->request.state, REQUEST_DEFERRED);
+    rig_expect(0, 1, "set k", "STORED");
+    rig_wait();
+    rig_expect(1, 0, "get k", HIT);
+}
+
 #define MARK "mcring:own:fleet:mark:"
 
 static struct rig_request *get_from_stand_in(const char *item, const char *mark)
@@ -286,6 +313,10 @@ int main(void)
                                   rig_teardown),
         cmocka_unit_test_teardown(a_secondary_that_may_lag_is_not_read_first, rig_teardown),
         cmocka_unit_test_teardown(a_request_goes_to_its_owner_alone, rig_teardown),
+        cmocka_unit_test_teardown(a_conditional_command_leaves_no_hint_where_nothing_stands_in,
+                                  rig_teardown),
+        cmocka_unit_test_teardown(a_read_waits_for_a_write_that_another_worker_has_taken,
+                                  rig_teardown),
         cmocka_unit_test_teardown(lost_requests_are_retried_in_order_unless_they_may_have_run,
                                   rig_teardown),
         cmocka_unit_test_teardown(a_stand_in_shows_only_what_is_newer_than_its_mark, rig_teardown),

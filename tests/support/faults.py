@@ -113,6 +113,7 @@ class Relay(Listener):
         self.receive_buffer = None  # bytes, in place of the kernel's choice
         self.held = {}
         self.shut_out = set()
+        self.silenced = set()
         # Called with each chunk bound for the server, and the one before it.
         self.tap = lambda earlier, data: None
         self.reply_tap = lambda data: None
@@ -151,8 +152,24 @@ class Relay(Listener):
                     if peer_socket(connection) in descriptors:
                         reset(connection)
 
+    def silence(self, process):
+        """Stalls the connections of that process alone, and its new ones until let_in()."""
+        self.silenced = self.silenced | {process}
+        with self.lock:
+            for connection in self.connections:
+                self.hold_if_silenced(connection)
+
+    def hold_if_silenced(self, connection):
+        with suppress(OSError):
+            if any(peer_socket(connection) in descriptors_of(process) for process in self.silenced):
+                self.held.setdefault(connection, threading.Event())
+
     def let_in(self, process):
         self.shut_out = self.shut_out - {process}
+        if process in self.silenced:
+            with self.lock:
+                self.silenced = self.silenced - {process}
+                self.release()
 
     def await_first_check(self):
         """A proxy that has had no request checks each server on a connection that it closes."""
@@ -199,6 +216,8 @@ class Relay(Listener):
         if any(peer_socket(connection) in descriptors_of(process) for process in self.shut_out):
             reset(connection)
             return
+        with self.lock:
+            self.hold_if_silenced(connection)
         with connect(self.server.address, None) as upstream:
             replies = threading.Thread(target=self.pump, daemon=True,
                                        args=[upstream, connection, connection, generation])

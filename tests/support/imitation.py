@@ -147,7 +147,7 @@ class Imitation(Listener):
         if verb in (b"ms", b"md", b"ma"):
             words, explicit = self.plain_meta(upstream, words)
         reply = ask(upstream, words, value)
-        if explicit and reply.startswith(b"HD") and verb == b"ms":
+        if explicit and reply.startswith(b"HD") and (verb == b"ms" or b"I" in words[2:]):
             self.explicit[cas_of(upstream, words[1], b"b" in words[2:])] = explicit
         line, _, rest = reply.partition(b"\r\n")
         if verb in META:

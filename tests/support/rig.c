@@ -108,6 +108,22 @@ void rig_wait(void)
     run();
 }
 
+bool rig_copy_backlogs(void)
+{
+    struct replicator *replicator = &rig->workers[0].replicator;
+    LIST_EACH (node, &rig->recovery.monitors) {
+        struct server *server = monitor_at(node)->server;
+        char storage[UINT8_MAX];
+        while (server->state == SERVER_UP && server->fill.unfinished > 0) {
+            replicator_repair(replicator, SCOPE_SHARED,
+                              fill_take_from_backlog(&server->fill, storage));
+            server->fill.unfinished--;
+        }
+    }
+    run();
+    return replicator->background_repairs > 0;
+}
+
 /* Starting and stopping */
 
 static void notify_workers(struct task *task)

@@ -57,6 +57,9 @@ void rig_mark_down_after_routing(size_t server);
 /* Lets a few milliseconds pass: runs the patient tasks, and ends the delays of the monitors. */
 void rig_wait(void);
 
+/* Does the part of the fill watch that works off backlogs. Returns whether any is unfinished. */
+bool rig_copy_backlogs(void);
+
 /* Returns the next command that the connection would write, as for rig_request(); or "". */
 const char *rig_next(size_t who, size_t server);
 

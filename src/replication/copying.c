@@ -413,7 +413,8 @@ static void note_count(struct write_batch *batch, const struct item *item)
 {
     struct known_count *count = &batch->count;
     struct slice digits = {item->value.data, item->value.length - 2};
-    *count = (struct known_count){false, item->exptime, item->flags, 0, batch->copies.debt_changes};
+    *count = (struct known_count){
+        .exptime = item->exptime, .flags = item->flags, .debt_changes = batch->copies.debt_changes};
     count->is_known = item->has_lifetime && item->is_worth_copying && !item->is_base64 &&
                       decimal_parse(digits, &count->value) &&
                       (digits.length == 1 || digits.data[0] != '0');

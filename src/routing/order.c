@@ -70,8 +70,11 @@ bool order_must_wait(const struct request *request)
     if (!request_writes(request) &&
         (int32_t)(request->pipeline->last_write - earlier->sequence) < 0)
         return false;
+    /* Until some request takes the slow path, those on one key share a connection, in order. */
+    bool are_direct = request->pipeline->slow_paths == 0;
     for (; earlier != request; earlier = earlier->next) {
         if (earlier->state != REQUEST_IDLE &&
+            !(are_direct && slice_equal(earlier->message.key, request->message.key)) &&
             (request_writes(earlier) || request_writes(request)) &&
             (shares_key(earlier, request) || follows_lock(earlier, request)))
             return true;

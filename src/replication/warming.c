@@ -34,6 +34,12 @@ static struct warmed_key *remember(struct warming *warming, struct thread_contex
     return slot;
 }
 
+void warming_expect(const struct warming *warming, uint64_t hash)
+{
+    if (warming->keys != NULL)
+        __builtin_prefetch(&warming->keys[hash % REMEMBERED_KEYS], 1);
+}
+
 static bool is_due(struct warming *warming, struct thread_context *thread, struct slice key)
 {
     struct warmed_key *slot = remember(warming, thread, key);

@@ -35,3 +35,7 @@ void warming_note_hit(struct warming *warming, struct replicator *replicator,
 /* Call instead when a replica lacked the key and `source` had it. */
 void warming_note_gap(struct warming *warming, struct replicator *replicator, pool_scope scope,
                       struct slice key, const struct holder *source);
+
+/* Call early for a read of the key with that cluster_hash(). Its entry is seldom in the CPU's
+ * cache. */
+void warming_expect(const struct warming *warming, uint64_t hash);

@@ -64,11 +64,21 @@ static bool follows_lock(const struct request *earlier, const struct request *la
            ((earlier->lock_use & LOCK_USE_TAKES) && (later->message.traits & TRAIT_FETCHES));
 }
 
+/* Most reads can tell without a search that no write of their client concerns them. */
+static bool is_free_read(const struct request *request)
+{
+    const struct pipeline *pipeline = request->pipeline;
+    bool has_no_listed_write = request == pipeline->last && request->slow_path != NULL &&
+                               request->slow_path->ticket.tag == 0 &&
+                               pipeline->named_locks + pipeline->adds == 0;
+    uint32_t latest = has_no_listed_write ? pipeline->last_unlisted : pipeline->last_write;
+    return !request_writes(request) && (int32_t)(latest - pipeline->first->sequence) < 0;
+}
+
 bool order_must_wait(const struct request *request)
 {
     const struct request *earlier = request->pipeline->first;
-    if (!request_writes(request) &&
-        (int32_t)(request->pipeline->last_write - earlier->sequence) < 0)
+    if (is_free_read(request))
         return false;
     /* Until some request takes the slow path, those on one key share a connection, in order. */
     bool are_direct = request->pipeline->slow_paths == 0;

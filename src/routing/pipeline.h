@@ -27,7 +27,8 @@ struct router {
     struct refill refill;
     struct warming warming;
     struct hot_cache hot_cache;
-    uint32_t slow_writes; /* The writes that are on the slow path. */
+    struct list waiting_reads; /* The slow paths of those that wait for an open write. */
+    uint32_t slow_writes;      /* The writes that are on the slow path. */
 };
 
 enum request_state {
@@ -44,6 +45,7 @@ enum request_state {
 /* What only a request on the slow path needs. It is a block. */
 struct slow_path {
     struct task resume;
+    struct list waiting_node;
     struct request *request;
     struct holders *holders; /* A block with those that it is reading from, or NULL. */
     struct read_through read;
@@ -88,7 +90,11 @@ struct pipeline {
     struct request *last;
     uint32_t last_sequence;
     uint32_t last_write; /* The sequence number of the latest write. */
-    uint32_t epoch;      /* The epoch in which the requests in flight were routed. */
+    /* The same for those that cluster/open_writes.h lacks, and what that was before the latest
+     * write. */
+    uint32_t last_unlisted;
+    uint32_t earlier_unlisted;
+    uint32_t epoch; /* The epoch in which the requests in flight were routed. */
     uint32_t slow_paths;
     uint32_t blocked;
     uint32_t updates;     /* Its requests in the replicator that depend on the old item. */
@@ -109,8 +115,12 @@ static inline void pipeline_append(struct pipeline *pipeline, struct request *re
     request->message.scope = pipeline->scope;
     request->sequence = ++pipeline->last_sequence;
     /* Sequence numbers wrap, so the mark is kept near them. */
-    if (request_writes(request) || pipeline->last == NULL)
-        pipeline->last_write = request->sequence - !request_writes(request);
+    if (request_writes(request) || pipeline->last == NULL) {
+        pipeline->earlier_unlisted =
+            pipeline->last != NULL ? pipeline->last_unlisted : request->sequence - 1;
+        pipeline->last_write = pipeline->last_unlisted =
+            request->sequence - !request_writes(request);
+    }
     *(pipeline->last != NULL ? &pipeline->last->next : &pipeline->first) = request;
     pipeline->last = request;
 }

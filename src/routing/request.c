@@ -142,14 +142,23 @@ void request_forget_holders(struct request *request)
     request->slow_path->holders = NULL;
 }
 
+static void end_open_write(struct router *router, struct write_ticket ticket)
+{
+    open_writes_end(router->thread->cluster->open_writes, ticket);
+    router->slow_writes--;
+    LIST_EACH (node, &router->waiting_reads) {
+        struct slow_path *read = CONTAINER_OF(node, struct slow_path, waiting_node);
+        if (read->ticket.slot == ticket.slot)
+            loop_defer(&router->thread->loop, &read->resume);
+    }
+}
+
 static void leave_slow_path(struct request *request)
 {
     struct pipeline *pipeline = request->pipeline;
     struct thread_context *thread = thread_of(request);
-    if (request_writes(request)) {
-        open_writes_end(thread->cluster->open_writes, request->slow_path->ticket);
-        pipeline->router->slow_writes--;
-    }
+    if (request_writes(request))
+        end_open_write(pipeline->router, request->slow_path->ticket);
     request_forget_holders(request);
     blocks_give(&thread->loop.blocks, request->slow_path, sizeof *request->slow_path);
     request->slow_path = NULL;

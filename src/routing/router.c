@@ -10,6 +10,7 @@ void router_init(struct router *router, struct backends *backends, struct replic
     router->thread = backends->thread;
     router->backends = backends;
     router->replicator = replicator;
+    list_init(&router->waiting_reads);
     hot_cache_init(&router->hot_cache, backends);
 }
 

@@ -25,13 +25,16 @@ static bool is_hot(const struct thread_context *thread, struct slice key)
     return hot_keys_is_hot(&thread->hot_keys, cluster_hash(thread->cluster, key));
 }
 
-/* A read that is sent again must not wait for later writes of its own client. */
-static struct write_ticket earlier_write(const struct request *request)
+static uint64_t hash_of_key(const struct request *request)
 {
-    const struct cluster *cluster = router_of(request)->thread->cluster;
+    return cluster_hash(router_of(request)->thread->cluster, request->message.key);
+}
+
+/* A read that is sent again must not wait for later writes of its own client. */
+static struct write_ticket earlier_write(const struct request *request, uint64_t hash)
+{
     return request == request->pipeline->last
-               ? open_writes_latest(cluster->open_writes,
-                                    cluster_hash(cluster, request->message.key))
+               ? open_writes_latest(router_of(request)->thread->cluster->open_writes, hash)
                : (struct write_ticket){0};
 }
 
@@ -46,7 +49,7 @@ bool slow_path_is_needed(struct request *request, const struct route *route)
             topology_pool_of(thread->topology, route->scope, key)->hot_cache_ttl > 0 &&
             is_hot(thread, key)) ||
            (router_of(request)->slow_writes > 0 && !request_writes(request) &&
-            earlier_write(request).tag != 0) ||
+            earlier_write(request, hash_of_key(request)).tag != 0) ||
            (order_may_matter(request) && order_must_wait(request));
 }
 
@@ -291,6 +294,18 @@ static bool awaits_earlier_write(const struct request *request)
                                MIN(timeout, LONGEST_WAIT_FOR_WRITES_MS));
 }
 
+/* A write of this worker wakes the read as it ends. Another worker's has to be watched. */
+static void wait_for_write(struct request *request)
+{
+    struct router *router = router_of(request);
+    request_enter(request, REQUEST_DEFERRED);
+    list_append(&router->waiting_reads, &request->slow_path->waiting_node);
+    if (router->thread->cluster->worker_count > 1)
+        loop_defer_briefly(&router->thread->loop, &request->slow_path->resume);
+    else
+        loop_defer_patiently(&router->thread->loop, &request->slow_path->resume);
+}
+
 /* Returns false if the request has to wait, or has been answered instead. */
 static bool may_start(struct request *request)
 {
@@ -300,8 +315,7 @@ static bool may_start(struct request *request)
     } else if (loop->stopping) {
         request_answer(request, OUTCOME_NO_SERVER, NULL);
     } else if (awaits_earlier_write(request)) {
-        request_enter(request, REQUEST_DEFERRED);
-        loop_defer_briefly(loop, &request->slow_path->resume);
+        wait_for_write(request);
     } else {
         return true;
     }
@@ -318,6 +332,7 @@ static void resume(struct task *task)
 {
     struct request *request = CONTAINER_OF(task, struct slow_path, resume)->request;
     struct route route;
+    list_remove(&request->slow_path->waiting_node);
     if (!may_start(request))
         return;
     route_find(&route, router_of(request)->backends, request->message.scope, request->message.key,
@@ -325,18 +340,30 @@ static void resume(struct task *task)
     start(request, &route);
 }
 
+static void take_ticket(struct request *request)
+{
+    struct router *router = router_of(request);
+    struct pipeline *pipeline = request->pipeline;
+    struct write_ticket *ticket = &request->slow_path->ticket;
+    uint64_t hash = hash_of_key(request);
+    if (!request_writes(request)) {
+        warming_expect(&router->warming, hash);
+        *ticket = earlier_write(request, hash);
+        return;
+    }
+    router->slow_writes++;
+    *ticket = open_writes_begin(router->thread->cluster->open_writes, hash);
+    if (ticket->tag != 0 && request == pipeline->last)
+        pipeline->last_unlisted = pipeline->earlier_unlisted;
+}
+
 void slow_path_begin(struct request *request, struct route *route)
 {
     struct router *router = router_of(request);
     request->slow_path = blocks_take(&router->thread->loop.blocks, sizeof *request->slow_path);
-    *request->slow_path = (struct slow_path){{.run = resume}, request};
+    *request->slow_path = (struct slow_path){{.run = resume}, .request = request};
     request->pipeline->slow_paths++;
-    router->slow_writes += request_writes(request);
-    struct cluster *cluster = router->thread->cluster;
-    request->slow_path->ticket =
-        request_writes(request)
-            ? open_writes_begin(cluster->open_writes, cluster_hash(cluster, request->message.key))
-            : earlier_write(request);
+    take_ticket(request);
     if (router->backends->is_frozen) {
         slow_path_defer(request);
     } else if (may_start(request)) {

@@ -105,6 +105,7 @@ struct write_batch {
 
     enum batch_state state; /* Only batch_enter() changes it. */
     unsigned outstanding;
+    unsigned regroups;
     /* A reply may ask for one of these, which happens once no message is outstanding. */
     bool must_abort;
     bool must_regroup; /* A secondary has failed, and another server is to take its place. */

@@ -52,8 +52,13 @@ static void seek_rival(struct write_batch *batch)
     struct key_lock *lock = &batch->lock;
     lock->may_have_rival = false;
     ARRAY_EACH (item, lock->items, lock->item_count) {
-        if (item->state == LOCK_REFUSED)
+        if (item->state != LOCK_REFUSED)
+            continue;
+        /* A server that has failed since can no longer say that there was none. */
+        if (holders_get(&lock->holders, item->server)->is_live)
             fanout_send(batch, item->server, key_lock_query(lock), on_rival_sought);
+        else
+            lock->has_had_rival = true;
     }
 }
 
@@ -362,7 +367,8 @@ static void abort_batch(struct write_batch *batch)
 
 static bool renew_holders(struct write_batch *batch)
 {
-    if (batch->state == BATCH_LOCKING || batch->lock.holders.primary == NULL)
+    if (batch->state == BATCH_LOCKING || batch->lock.holders.primary == NULL ||
+        batch->regroups++ == MOST_HOLDERS)
         return false;
     const struct server *home = batch->home->server;
     if (!key_lock_renew_holders(&batch->lock))

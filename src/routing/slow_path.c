@@ -322,9 +322,21 @@ static bool may_start(struct request *request)
     return false;
 }
 
+static void list_write(struct request *request)
+{
+    struct pipeline *pipeline = request->pipeline;
+    struct write_ticket *ticket = &request->slow_path->ticket;
+    *ticket =
+        open_writes_begin(router_of(request)->thread->cluster->open_writes, hash_of_key(request));
+    if (ticket->tag != 0 && request == pipeline->last)
+        pipeline->last_unlisted = pipeline->earlier_unlisted;
+}
+
 /* Reads with a side effect, such as gat, go the way of writes. */
 static void start(struct request *request, struct route *route)
 {
+    if (request_writes(request) && request->slow_path->ticket.tag == 0)
+        list_write(request);
     (request_writes(request) ? start_write : start_read)(request, route);
 }
 
@@ -340,21 +352,21 @@ static void resume(struct task *task)
     start(request, &route);
 }
 
+/* A write that waits for its client's lock on another server must not hold up others' reads. */
 static void take_ticket(struct request *request)
 {
     struct router *router = router_of(request);
     struct pipeline *pipeline = request->pipeline;
-    struct write_ticket *ticket = &request->slow_path->ticket;
-    uint64_t hash = hash_of_key(request);
     if (!request_writes(request)) {
+        uint64_t hash = hash_of_key(request);
         warming_expect(&router->warming, hash);
-        *ticket = earlier_write(request, hash);
+        request->slow_path->ticket = earlier_write(request, hash);
         return;
     }
     router->slow_writes++;
-    *ticket = open_writes_begin(router->thread->cluster->open_writes, hash);
-    if (ticket->tag != 0 && request == pipeline->last)
-        pipeline->last_unlisted = pipeline->earlier_unlisted;
+    if (pipeline->named_locks + pipeline->adds + pipeline->releases == 0 ||
+        !order_must_wait(request))
+        list_write(request);
 }
 
 void slow_path_begin(struct request *request, struct route *route)

@@ -33,7 +33,7 @@ struct requests {
     const struct operation *last_done; /* An add of a lock, or an incr. */
     uint64_t held_before_since;        /* When the holder before the last asked for the lock. */
     bool is_held;
-    bool was_held_twice;
+    bool may_be_held_twice;
 };
 
 static struct arrival *arrivals; /* One for each append, whose `number` is its index. */
@@ -148,13 +148,22 @@ static bool may_be_released(const struct operation *holder)
     return time_now() > holder->start + LOCK_IS_SURE_FOR;
 }
 
+static bool was_troubled_since(struct key *key, uint64_t time)
+{
+    return (key->lost_at != 0 && key->lost_at >= time) ||
+           outages_or_delays_since(key_past_servers(key), time);
+}
+
 static void check_lock(const struct operation *add)
 {
     struct requests *requests = requests_of(add->key);
     const struct operation *holder = requests->last_done;
     requests->last_done = add;
     requests->held_before_since = holder != NULL ? holder->start : 0;
-    requests->was_held_twice |= requests->is_held;
+    /* One holder's release can free the next one's lock, and so on for any time. */
+    requests->may_be_held_twice |= requests->is_held ||
+                                   was_troubled_since(add->key, requests->held_before_since) ||
+                                   operation_flush_since(requests->held_before_since);
     requests->is_held = true;
     if (holder != NULL && !may_be_released(holder->start < add->start ? holder : add) &&
         !may_have_lost(holder->start < add->start ? holder : add, add))
@@ -194,11 +203,6 @@ static void check_counter(const struct operation *incr)
                      last->number);
 }
 
-static bool was_troubled_since(struct key *key, uint64_t time)
-{
-    return key->lost_at >= time || outages_or_delays_since(key_past_servers(key), time);
-}
-
 /* The holder's own set is sent only after this reply, and nobody else's meanwhile. */
 static void check_session(const struct operation *get, struct slice value)
 {
@@ -208,7 +212,7 @@ static void check_session(const struct operation *get, struct slice value)
     if (add->result != RESULT_DONE || set == NULL || source == NULL || source == set)
         return;
     uint64_t since = MIN(lock->held_before_since, MIN(source->start, set->start));
-    if (lock->was_held_twice || set->is_exempt || get->is_exempt ||
+    if (lock->may_be_held_twice || set->is_exempt || get->is_exempt ||
         plan_has(TOGGLE(HOT_CACHE) | TOGGLE(FULL_SERVERS)) || operation_flush_since(since) ||
         !were_proxies_well_since(since) || was_troubled_since(get->key, since) ||
         was_troubled_since(add->key, since))

@@ -7,7 +7,9 @@ COPY scripts/install-packages scripts/
 RUN scripts/install-packages build authorities
 COPY Makefile ./
 COPY src src
-RUN make -s -j"$(nproc)" \
+# Give --build-arg COMMIT=... to have `mcring --version` show it.
+ARG COMMIT=
+RUN make -s -j"$(nproc)" COMMIT="$COMMIT" \
     && install -D -s build/mcring /image/usr/bin/mcring \
     && ldd build/mcring | grep -o '/[^ ]*' | xargs cp --parents --dereference -t /image \
     && install -D -m 644 /etc/ssl/certs/ca-certificates.crt /image/usr/lib/ssl/cert.pem \
@@ -15,6 +17,7 @@ RUN make -s -j"$(nproc)" \
     && echo 'hosts: files dns' >/image/etc/nsswitch.conf
 
 FROM scratch
+LABEL org.opencontainers.image.version=0.3.0
 COPY --from=build /image /
 # MCRING_SERVERS, if set, takes the place of the file. The file has its own listen setting.
 ENV PATH=/usr/bin MCRING_CONFIG=/etc/mcring/mcring.ini MCRING_LISTEN=0.0.0.0:11211

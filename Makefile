@@ -15,6 +15,8 @@ SYSCONFDIR ?= $(if $(filter /usr,$(PREFIX)),/etc,$(PREFIX)/etc)
 UNITDIR ?= $(PREFIX)/lib/systemd/system
 VARIANT ?=
 BUILD := build$(if $(VARIANT),/$(VARIANT))
+# A source archive may be unpacked inside some other repository, whose commit says nothing.
+COMMIT ?= $(if $(VARIANT),,$(if $(wildcard .git),$(shell git rev-parse --short=12 HEAD 2>/dev/null)))
 
 ifeq ($(VARIANT),)
 CFLAGS ?= -O2 -g -flto=auto -fstack-protector-strong -D_FORTIFY_SOURCE=2
@@ -61,6 +63,13 @@ $(BUILD)/%.o: %.c Makefile | dependencies
 	$(COMPILE) -MMD -MP -c $< -o $@
 
 $(BUILD)/src/admin/admin.o: src/admin/status.html
+
+# The file holds the commit, and is rewritten only when that changes.
+$(BUILD)/commit: dependencies
+	@mkdir -p $(@D)
+	@echo '$(COMMIT)' | cmp -s - $@ || echo '$(COMMIT)' >$@
+$(BUILD)/src/base/version.o: $(BUILD)/commit
+$(BUILD)/src/base/version.o: COMPILE += $(if $(COMMIT),-DCOMMIT='"$(COMMIT)"')
 
 $(BUILD)/mcring: $(BUILD)/src/main.o $(OBJECTS)
 	$(COMPILE) $(LDFLAGS) $^ $(LIBRARIES) -o $@

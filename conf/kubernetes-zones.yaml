@@ -99,7 +99,7 @@ spec:
     spec:
       initContainers:
         - name: mcring
-          image: example.com/mcring:0.1.0
+          image: example.com/mcring:0.3.0
           restartPolicy: Always
           env:
             # Kubernetes 1.35 and later copy this label from the node to the pod. On earlier ones,

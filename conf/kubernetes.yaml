@@ -67,7 +67,7 @@ spec:
     spec:
       initContainers:
         - name: mcring
-          image: example.com/mcring:0.1.0
+          image: example.com/mcring:0.3.0
           restartPolicy: Always
           ports:
             - {name: mcring-admin, containerPort: 9150}

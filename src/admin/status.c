@@ -301,6 +301,7 @@ void status_write_with(FILE *out, const struct admin *admin, const struct assess
     json_flag(&json, "settled", verdict->is_settled);
     put_time(&json, "time", time(NULL));
     json_text(&json, "version", MCRING_VERSION);
+    json_text(&json, "commit", version_commit[0] != '\0' ? version_commit : NULL);
     json_flag(&json, "ready", cluster_is_ready(cluster));
     ARRAY_EACH (metric, metrics, metric_count)
         json_count(&json, metric->stats_name,

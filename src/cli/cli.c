@@ -72,7 +72,7 @@ int version_main(int count, char **arguments)
     cli_option(count, arguments, options);
     if (optind < count)
         return cli_misuse("usage: mcring version");
-    puts("mcring " MCRING_VERSION);
+    puts(version_line);
     return EXIT_SUCCESS;
 }
 

@@ -142,7 +142,7 @@ int serve_main(int count, char **arguments)
     if (optind < count)
         status = cli_misuse("unknown command or argument \"%s\"", arguments[optind]);
     else if (choices.version)
-        puts("mcring " MCRING_VERSION);
+        puts(version_line);
     else
         status = serve(&choices);
     for (size_t index = 0; index < COUNT_OF(shortcuts); index++)

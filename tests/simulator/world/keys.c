@@ -114,16 +114,17 @@ struct operation *operation_find(uint64_t id)
 void operation_note_sending(struct operation *operation)
 {
     const struct operation *before = operation_find(operation->id - 1);
-    if (operation->key != NULL)
-        operation->follows = operation->key->last_set;
-    if (operation->key != NULL && operation->kind >= OPERATION_GAT)
+    if (operation->kind == OPERATION_FLUSH)
+        last_flush = operation;
+    if (operation->key == NULL)
+        return;
+    operation->follows = operation->key->last_set;
+    if (operation->kind >= OPERATION_GAT)
         operation->is_alone = operation->key->writes_running++ == 0;
     if (operation->kind == OPERATION_SET && operation->start == time_now() &&
         (before == NULL || before->pipeline != operation->pipeline))
         operation->key->last_set = operation;
-    if (operation->kind == OPERATION_FLUSH)
-        last_flush = operation;
-    else if (operation->kind == OPERATION_DELETE)
+    if (operation->kind == OPERATION_DELETE)
         operation->key->deletes_running++;
 }
 

@@ -84,6 +84,12 @@ groups:
         annotations:
           summary: Proxies have had different server lists for 30 minutes; see held_up_by in /status
 
+      - alert: McringFleetChangeTooSmall
+        expr: max by (job) (mcring_fleet_changes_too_small) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: The new servers could hold less than half of the cache; roll the list back
+
       - alert: McringFleetRecordUnusable
         expr: mcring_fleet_records_unusable > 0
         for: 1m

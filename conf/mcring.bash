@@ -18,7 +18,7 @@ _mcring() {
     --log-format) words='text json' ;;
     --threads) words=auto ;;
     help) words=$(_mcring_commands "$program") ;;
-    fleet) words=force ;;
+    fleet) words='status force pause resume' ;;
     *)
         if [[ $word == -* ]]; then
             [[ $command != -* ]] || command=

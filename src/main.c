@@ -11,7 +11,7 @@ static const struct {
     {"version", version_main}, {"check", check_main},
     {"locate", locate_main},   {"ring", ring_main},
     {"plan", plan_main},       {"ping", ping_main},
-    {"fleet", force_main},     {"import-twemproxy", import_main},
+    {"fleet", fleet_main},     {"import-twemproxy", import_main},
 };
 
 int main(int count, char **arguments)

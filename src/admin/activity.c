@@ -16,7 +16,10 @@ static void put_traffic(struct json *json, const char *name, struct traffic traf
 
 static void put_history(struct json *json, const struct history *history)
 {
+    struct period charted = history_over(history, HISTORY_LENGTH);
     put_traffic(json, "traffic", history_now(history));
+    put_traffic(json, "history_traffic", charted.traffic);
+    json_figure(json, "history_seconds", charted.seconds);
     json_figure(json, "history_period_seconds", HISTORY_PERIOD_MS / 1e3);
     json_open(json, "history", '[');
     for (size_t age = MIN(history->count, HISTORY_LENGTH); age > 0; age--)
@@ -38,6 +41,8 @@ static void put_migration(struct json *json, struct migration_progress progress)
     json_figure(json, "fraction_done", progress.fraction_done);
     json_figure(json, "seconds_left", progress.seconds_left);
     json_text(json, "waits_for", progress.waits_for);
+    json_flag(json, "paused", progress.is_paused);
+    json_flag(json, "finishing", progress.is_finishing);
     json_flag(json, "waits_for_window", progress.waits_for_window);
     json_close(json, '}');
 }
@@ -89,6 +94,10 @@ void activity_write(struct json *json, const struct admin *admin)
 {
     put_history(json, &admin->history);
     put_migration(json, progress_of_migration(admin));
+    json_figure(json, "seconds_since_migration",
+                admin->migration->ended != 0
+                    ? (double)(clock_milliseconds() - admin->migration->ended) / SECOND_MS
+                    : -1);
     put_slow_log(json, &admin->cluster->slow_log);
     put_events(json);
 }

@@ -3,6 +3,7 @@
 #include <event2/http.h>
 #include <stdlib.h>
 
+#include "admin/fleet_inquiry.h"
 #include "admin/inquiry.h"
 #include "admin/status.h"
 #include "base/log.h"
@@ -40,7 +41,7 @@ static int write_readiness(FILE *out, const struct admin *admin)
 
 static int write_not_found(FILE *out, const struct admin *admin)
 {
-    fputs("not found; try /, /status, /metrics, /healthz or /readyz\n", out);
+    fputs("not found; try /, /status, /fleet, /metrics, /healthz or /readyz\n", out);
     return HTTP_NOTFOUND;
 }
 
@@ -50,11 +51,13 @@ static const struct page {
     const char *path;
     const char *type;
     int (*write)(FILE *out, const struct admin *admin);
+    void (*answer_later)(struct admin *admin, struct evhttp_request *request); /* Or else this. */
 } pages[] = {
     {"/", "text/html; charset=utf-8", write_page},
     {"/healthz", TEXT, write_health},
     {"/readyz", TEXT, write_readiness},
     {"/status", "application/json", status_write},
+    {"/fleet", "application/json", NULL, fleet_inquiry_answer},
     {"/metrics", "text/plain; version=0.0.4; charset=utf-8", prometheus_write},
     {NULL, TEXT, write_not_found},
 };
@@ -77,13 +80,16 @@ static void on_request(struct evhttp_request *request, void *context)
     const struct page *page = pages;
     while (page->path != NULL && (path == NULL || strcmp(path, page->path) != 0))
         page++;
-
+    add_headers(request, page);
+    if (page->write == NULL) {
+        page->answer_later(admin, request);
+        return;
+    }
     char *body;
     size_t length;
     FILE *out = memory_check(open_memstream(&body, &length));
     int status = page->write(out, admin);
     fclose(out);
-    add_headers(request, page);
     http_reply(request, status, (struct slice){body, length});
     free(body);
 }
@@ -94,6 +100,7 @@ bool admin_open(struct admin *admin, struct problem *problem)
     admin->http = http_create(admin->recovery->loop, on_request, admin);
     history_start(&admin->history, admin->cluster, admin->recovery->loop);
     inquiry_open(admin);
+    fleet_inquiry_open(admin);
     ARRAY_EACH (address, addresses->items, addresses->count) {
         if (!http_listen(admin->http, address, problem))
             return false;
@@ -106,6 +113,7 @@ void admin_close(struct admin *admin)
 {
     if (admin->http == NULL)
         return;
+    fleet_inquiry_close(admin);
     http_free(admin->http);
     timer_stop(&admin->history.timer);
     inquiry_close(admin);

@@ -23,11 +23,18 @@ static struct traffic between(const struct totals *earlier, struct totals later)
                             reads > 0 ? hits / reads : -1, histogram_p99(&later.durations)};
 }
 
-struct traffic history_now(const struct history *history)
+struct period history_over(const struct history *history, size_t count)
 {
+    const struct totals *then =
+        &history->totals[(history->count - MIN(count, history->count)) % COUNT_OF(history->totals)];
     struct totals now;
     read_totals(history->cluster, &now);
-    return between(&history->totals[0], now);
+    return (struct period){(double)(now.taken_at - then->taken_at) / SECOND_MS, between(then, now)};
+}
+
+struct traffic history_now(const struct history *history)
+{
+    return history_over(history, 1).traffic;
 }
 
 void history_total_of(const struct cluster *cluster, const struct server *server,
@@ -51,20 +58,19 @@ static void sample_servers(const struct cluster *cluster, uint64_t now)
 static void sample(struct timer *timer)
 {
     struct history *history = CONTAINER_OF(timer, struct history, timer);
-    struct totals *totals = history->totals;
+    const struct totals *last = &history->totals[history->count % COUNT_OF(history->totals)];
+    struct totals *next = &history->totals[(history->count + 1) % COUNT_OF(history->totals)];
     timer_start(timer, HISTORY_PERIOD_MS);
-    totals[0] = totals[1];
-    read_totals(history->cluster, &totals[1]);
-    history->points[history->count++ % HISTORY_LENGTH] = between(&totals[0], totals[1]);
+    read_totals(history->cluster, next);
+    history->points[history->count++ % HISTORY_LENGTH] = between(last, *next);
     if (history->count % PERIODS_FOR_SERVERS == 0)
-        sample_servers(history->cluster, totals[1].taken_at);
+        sample_servers(history->cluster, next->taken_at);
 }
 
 void history_start(struct history *history, struct cluster *cluster, struct loop *loop)
 {
     history->cluster = cluster;
     read_totals(cluster, &history->totals[0]);
-    history->totals[1] = history->totals[0];
     timer_init(&history->timer, loop, sample);
     timer_start(&history->timer, HISTORY_PERIOD_MS);
 }

@@ -9,6 +9,8 @@
 
 #define HISTORY_PERIOD_MS 2500
 #define HISTORY_LENGTH 120
+/* A proxy with few reads needs half a minute for a hit rate that means something. */
+#define HISTORY_PERIODS_OF_AN_ANSWER 12
 
 /* The traffic of some stretch of time. A figure that nothing shows is -1. */
 struct traffic {
@@ -27,12 +29,20 @@ struct totals {
 struct history {
     struct cluster *cluster;
     struct timer timer;
-    struct totals totals[2];               /* The last two, the older first. */
-    struct traffic points[HISTORY_LENGTH]; /* It wraps around. */
-    size_t count;                          /* Of all that there have been. */
+    struct totals totals[HISTORY_LENGTH + 1]; /* These two wrap around. */
+    struct traffic points[HISTORY_LENGTH];
+    size_t count; /* Of all that there have been. */
 };
 
 void history_start(struct history *history, struct cluster *cluster, struct loop *loop);
+
+struct period {
+    double seconds;
+    struct traffic traffic;
+};
+
+/* It covers the last `count` points, or as many as there are, and the time since. */
+struct period history_over(const struct history *history, size_t count);
 
 /* Returns the traffic of the last few seconds. */
 struct traffic history_now(const struct history *history);

@@ -28,36 +28,35 @@ static void put_lines(FILE *out, const char *name, struct slice text)
     }
 }
 
-static struct slice make_reply(const struct admin *admin, enum report_form form,
-                               const struct assessment *verdict)
+void inquiry_store(struct reports *reports, enum report_form form, enum health health,
+                   bool is_settled, struct slice body)
 {
-    char *body, *reply;
-    size_t body_length, length;
-    FILE *out = memory_check(open_memstream(&body, &body_length));
-    if (form == REPORT_JSON)
-        status_write_with(out, admin, verdict);
-    else
-        report_write(out, admin, verdict);
+    char *reply;
+    size_t length;
+    FILE *out = memory_check(open_memstream(&reply, &length));
+    fprintf(out, "STAT health %s\r\nSTAT settled %d\r\n", health_name(health), is_settled);
+    put_lines(out, form == REPORT_JSON ? "json" : "text", body);
     fclose(out);
-    out = memory_check(open_memstream(&reply, &length));
-    fprintf(out, "STAT health %s\r\nSTAT settled %d\r\n", health_name(verdict->health),
-            verdict->is_settled);
-    put_lines(out, form == REPORT_JSON ? "json" : "text", (struct slice){body, body_length});
-    fclose(out);
-    free(body);
-    return (struct slice){reply, length};
+    struct slice old = reports->replies[form];
+    pthread_mutex_lock(&reports->mutex);
+    reports->replies[form] = (struct slice){reply, length};
+    pthread_mutex_unlock(&reports->mutex);
+    free((char *)old.data);
 }
 
 static void publish(struct admin *admin)
 {
-    struct reports *reports = &admin->cluster->reports;
+    struct reports *reports = &admin->cluster->reports[REPORT_OF_PROXY];
     struct assessment verdict = verdict_reach(admin);
     for (enum report_form form = 0; form < REPORT_FORMS; form++) {
-        struct slice reply = make_reply(admin, form, &verdict), old = reports->replies[form];
-        pthread_mutex_lock(&reports->mutex);
-        reports->replies[form] = reply;
-        pthread_mutex_unlock(&reports->mutex);
-        free((char *)old.data);
+        char *body;
+        size_t length;
+        FILE *out = memory_check(open_memstream(&body, &length));
+        (form == REPORT_JSON ? status_write_with : report_write)(out, admin, &verdict);
+        fclose(out);
+        inquiry_store(reports, form, verdict.health, verdict.is_settled,
+                      (struct slice){body, length});
+        free(body);
     }
     reports->begun_at = admin->inquiry.begun_at;
 }
@@ -87,7 +86,7 @@ static void on_poll(struct timer *timer)
     struct admin *admin = CONTAINER_OF(timer, struct admin, inquiry.poll);
     struct inquiry *inquiry = &admin->inquiry;
     if (inquiry->begun_at == 0) {
-        admin->cluster->reports.is_wanted = false;
+        admin->cluster->reports[REPORT_OF_PROXY].is_wanted = false;
     } else if (is_checking(admin) &&
                clock_nanoseconds() - inquiry->begun_at < PATIENCE_NANOSECONDS) {
         timer_start(timer, POLL_MS);
@@ -123,8 +122,8 @@ static void on_wanted(void *admin)
 void inquiry_open(struct admin *admin)
 {
     timer_init(&admin->inquiry.poll, admin->recovery->loop, on_poll);
-    admin->cluster->reports.want = on_wanted;
-    admin->cluster->reports.context = admin;
+    admin->cluster->reports[REPORT_OF_PROXY].want = on_wanted;
+    admin->cluster->reports[REPORT_OF_PROXY].context = admin;
 }
 
 void inquiry_close(struct admin *admin)

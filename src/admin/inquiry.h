@@ -10,7 +10,11 @@
  */
 #pragma once
 
-#include "admin/pages.h"
+#include "admin/verdict.h"
 
 void inquiry_open(struct admin *admin);
 void inquiry_close(struct admin *admin);
+
+/* Makes `body` the reply of that form, in the lines above. */
+void inquiry_store(struct reports *reports, enum report_form form, enum health health,
+                   bool is_settled, struct slice body);

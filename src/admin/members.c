@@ -74,6 +74,18 @@ static double quarantine_share_of(const struct admin *admin, const struct server
     return share;
 }
 
+/* A fleet's hints are on the servers, where all proxies add to them, so none knows their number. */
+static bool has_journals(const struct admin *admin, const struct server *server)
+{
+    LIST_EACH (node, &admin->fleets->list) {
+        const struct contact *contact = fleet_contact(fleet_at(node), server->shared_id);
+        if (contact != NULL &&
+            contact_debt(contact).counts[DEBT_OPENED] > contact_debt(contact).replayed)
+            return true;
+    }
+    return false;
+}
+
 static void fill(struct member_view *view, const struct admin *admin,
                  const struct topology_server *entry)
 {
@@ -86,7 +98,7 @@ static void fill(struct member_view *view, const struct admin *admin,
     view->purges = (double)server->purges;
     view->up = server_state_takes_requests(view->state);
     view->items = view->up != 0 ? (double)server->items : -1;
-    view->hints = (double)hints_count(&server->hints);
+    view->hints = has_journals(admin, server) ? -1 : (double)hints_count(&server->hints);
     view->copies = topology_copies_of(entry);
     view->filled = view->copies == NULL ? -1 : strcmp(view->copies, "complete") == 0;
     view->ejections = (double)server->ejections;

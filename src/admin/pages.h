@@ -1,6 +1,6 @@
 /*
  * What the admin side looks at, and the bodies that it makes of that. All of this folder runs on
- * the control thread, and only reads the rest of the proxy.
+ * the control thread, and changes nothing that bears on a request.
  */
 #pragma once
 
@@ -16,17 +16,29 @@ struct inquiry {
     bool is_closed;
 };
 
+#define MOST_WAITING_REQUESTS 64
+
+/* The state of admin/fleet_inquiry.h. */
+struct fleet_inquiry {
+    struct timer poll;
+    uint64_t deadline; /* It is 0 between roll calls. */
+    bool is_closed;
+    struct evhttp_request *requests[MOST_WAITING_REQUESTS];
+    size_t request_count;
+};
+
 /* Start from zero, with the fields up to `context` set. They are borrowed. */
 struct admin {
     struct cluster *cluster;
     struct recovery *recovery;
     const struct migration *migration;
-    const struct fleets *fleets;
+    struct fleets *fleets;
     bool (*is_reloading)(const void *context); /* A changed configuration is not in force yet. */
     const void *context;
     struct http *http;
     struct history history;
     struct inquiry inquiry;
+    struct fleet_inquiry fleet_inquiry;
 };
 
 /* It returns its HTTP status. */

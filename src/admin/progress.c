@@ -1,6 +1,7 @@
 #include "admin/progress.h"
 
 #include "base/decimal.h"
+#include "fleet/steps.h"
 
 #define SAMPLE_KEYS 2000
 
@@ -53,6 +54,26 @@ static void count_keys(struct migration_progress *progress, const struct admin *
         done + progress->keys_left > 0 ? done / (done + progress->keys_left) : 0;
 }
 
+static void ask_fleets(struct migration_progress *progress, const struct fleets *fleets)
+{
+    size_t changing = 0, finishing = 0;
+    LIST_EACH (node, &fleets->list) {
+        const struct fleet *fleet = fleet_at(node);
+        if (fleet->rings[RING_FIRST_FORMER].config == NULL)
+            continue;
+        changing++;
+        finishing += steps_are_finishing(fleet) || (fleet->is_drained && !fleet->has_unreached);
+        progress->is_paused |= fleet->is_paused;
+    }
+    progress->is_finishing = changing > 0 && finishing == changing;
+    if (progress->is_finishing) {
+        progress->fraction_done = 1;
+        progress->keys_left = 0;
+    }
+    if (progress->is_finishing || progress->is_paused)
+        progress->seconds_left = -1;
+}
+
 struct migration_progress progress_of_migration(const struct admin *admin)
 {
     const struct migration *migration = admin->migration;
@@ -71,9 +92,13 @@ struct migration_progress progress_of_migration(const struct admin *admin)
         progress.seconds_left = MAX(window - progress.seconds, 0);
         progress.fraction_done = MIN(progress.seconds / window, 1);
     }
+    ask_fleets(&progress, admin->fleets);
     /* A removed server is given up, but one that stays is waited for. */
     const struct topology *topology = admin->cluster->topology;
-    ARRAY_EACH (entry, topology->servers, migration->mover != NULL ? topology->server_count : 0) {
+    ARRAY_EACH (entry, topology->servers,
+                progress.is_active && !progress.is_finishing && !progress.waits_for_window
+                    ? topology->server_count
+                    : 0) {
         if (entry->is_current && !server_state_takes_requests(entry->server->state)) {
             progress.waits_for = entry->server->address.text;
             progress.seconds_left = -1;

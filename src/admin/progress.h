@@ -16,6 +16,8 @@ struct migration_progress {
     double fraction_done;
     double seconds_left;
     const char *waits_for; /* The address of a server without which it cannot end, or NULL. */
+    bool is_paused;
+    bool is_finishing; /* All keys are moved, and a fleet waits for copies that may be under way. */
     bool waits_for_window; /* Some keys move only when used, so it ends after `migration_window`. */
 };
 

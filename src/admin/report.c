@@ -4,6 +4,7 @@
 #include <math.h>
 #include <stdlib.h>
 
+#include "admin/figures.h"
 #include "admin/members.h"
 #include "admin/progress.h"
 #include "base/log.h"
@@ -15,36 +16,9 @@
 #define SHOWN_SLOW_REQUESTS 5
 #define SHOWN_EVENTS 5
 
-/* Figures. Each is a dash if it is negative. */
-
-struct figure {
-    char text[24];
-};
-
-static struct figure figure_of(const char *format, double value)
+static struct quantity_text since(int64_t unix_time)
 {
-    struct figure figure = {"-"};
-    if (value >= 0)
-        snprintf(figure.text, sizeof figure.text, format, value);
-    return figure;
-}
-
-static struct figure latency(double seconds)
-{
-    return figure_of(seconds < 0.01 ? "%.2f ms" : "%.0f ms", seconds * 1000);
-}
-
-static struct figure span(double seconds)
-{
-    return seconds < 120      ? figure_of("%.0fs", ceil(seconds))
-           : seconds < 7200   ? figure_of("%.0fm", seconds / 60)
-           : seconds < 172800 ? figure_of("%.0fh", seconds / 3600)
-                              : figure_of("%.0fd", seconds / 86400);
-}
-
-static struct figure since(int64_t unix_time)
-{
-    return span((double)MAX(time(NULL) - unix_time, 0));
+    return quantity_span((double)MAX(time(NULL) - unix_time, 0));
 }
 
 /* Sections */
@@ -54,9 +28,9 @@ static void put_totals(FILE *out, const struct admin *admin)
     const struct cluster *cluster = admin->cluster;
     struct traffic now = history_now(&admin->history);
     fprintf(out, "mcring " MCRING_VERSION ", up %s; clients %zu, keys/s %.0f, hits %s, p99 %s\n",
-            span((double)(clock_milliseconds() - cluster->started) / SECOND_MS).text,
+            quantity_span((double)(clock_milliseconds() - cluster->started) / SECOND_MS).text,
             (size_t)cluster->clients, now.requests, figure_of("%.1f%%", 100 * now.hit_rate).text,
-            latency(now.p99).text);
+            figure_of_latency(now.p99).text);
 }
 
 static void put_state(FILE *out, const struct admin *admin, const struct member_view *view)
@@ -71,8 +45,9 @@ static void put_state(FILE *out, const struct admin *admin, const struct member_
     else if (view->up != 0 && view->filled == 0)
         fprintf(out, ", copies %s", view->copies);
     if (found != NULL && found->missing_since != 0)
-        fprintf(out, ", not in DNS for %s",
-                span((double)(clock_milliseconds() - found->missing_since) / SECOND_MS).text);
+        fprintf(
+            out, ", not in DNS for %s",
+            quantity_span((double)(clock_milliseconds() - found->missing_since) / SECOND_MS).text);
     fputc('\n', out);
 }
 
@@ -90,8 +65,8 @@ static void put_servers(FILE *out, const struct admin *admin, const struct membe
     ARRAY_EACH (view, views, count) {
         fprintf(out, ROW, width, view->config->address.text,
                 view->release.version[0] != '\0' ? view->release.version : "-",
-                figure_of("%.1f%%", 100 * view->share).text, figure_of("%.0f", view->rate).text,
-                latency(view->mean_latency).text, figure_of("%.0f", view->hints).text,
+                figure_of("%.1f%%", 100 * view->share).text, figure_of_rate(view->rate).text,
+                figure_of_latency(view->mean_latency).text, figure_of("%.0f", view->hints).text,
                 since(view->since).text);
         put_state(out, admin, view);
     }
@@ -134,7 +109,8 @@ static void put_fleet(FILE *out, const struct fleet *fleet)
     fprintf(out, "\nPending change of fleet %s\n  Asked for by %s\n", fleet_name(fleet),
             fleet->record.proposal.proxy);
     if (fleet->votes.objector[0] != '\0')
-        fprintf(out, "  Held up by %s, which has another list\n", fleet->votes.objector);
+        fprintf(out, "  Held up by %s, which has another list; mcring fleet status names all\n",
+                votes_hold_up(fleet) ? "this proxy" : fleet->votes.objector);
     put_difference(out, "adds", fleet->vote.pool, fleet->rings[RING_CURRENT].pool);
     put_difference(out, "removes", fleet->rings[RING_CURRENT].pool, fleet->vote.pool);
 }
@@ -144,14 +120,18 @@ static void put_migration(FILE *out, const struct admin *admin)
     struct migration_progress progress = progress_of_migration(admin);
     if (!progress.is_active)
         return;
-    fprintf(out, "\nMigration, for %s now\n", span(progress.seconds).text);
+    fprintf(out, "\nMigration, for %s now\n", quantity_span(progress.seconds).text);
     if (progress.waits_for != NULL)
         fprintf(out, "  Waiting for server %s, which is down\n", progress.waits_for);
+    else if (progress.is_finishing)
+        fputs("  Finishing: all keys are moved\n", out);
+    else if (progress.is_paused)
+        fputs("  Paused: keys move only as they are used\n", out);
     else if (progress.seconds_left < 0)
         fputs("  Waiting until every proxy of the fleet has reached this step\n", out);
     else
         fprintf(out, "  %.0f%% done, about %s left%s\n", floor(100 * progress.fraction_done),
-                span(progress.seconds_left).text,
+                quantity_span(progress.seconds_left).text,
                 progress.waits_for_window ? "; keys move only as they are used" : "");
     if (progress.servers > 0)
         fprintf(out, "  %zu of %zu servers done, about %.0f keys to go\n", progress.servers_done,
@@ -180,14 +160,14 @@ static void put_slow_log(FILE *out, struct cluster *cluster)
                 cluster_total(cluster, COUNTER_SLOW_REQUESTS));
     ARRAY_EACH (entry, entries, MIN(count, SHOWN_SLOW_REQUESTS)) {
         fprintf(out, "  %4s ago  %s  %s %s from %s:", since(entry->time).text,
-                latency(entry->duration / 1e6).text, entry->command, entry->key.text,
+                figure_of_latency(entry->duration / 1e6).text, entry->command, entry->key.text,
                 entry->client);
         if (entry->waited_for[0] != '\0')
-            fprintf(out, " %s waiting for %s%s", latency(entry->waited / 1e6).text,
+            fprintf(out, " %s waiting for %s%s", figure_of_latency(entry->waited / 1e6).text,
                     entry->waited_for, entry->server[0] != '\0' ? "," : "");
         if (entry->server[0] != '\0')
-            fprintf(out, " %s on %s", latency((entry->duration - entry->waited) / 1e6).text,
-                    entry->server);
+            fprintf(out, " %s on %s",
+                    figure_of_latency((entry->duration - entry->waited) / 1e6).text, entry->server);
         fputc('\n', out);
     }
     free(entries);

@@ -12,6 +12,8 @@
 #include "fleet/quarantines.h"
 #include "fleet/steps.h"
 #include "fleet/votes.h"
+#include "steering/pause.h"
+#include "steering/steering.h"
 
 #define RING_PARTS 360
 
@@ -167,12 +169,13 @@ static void put_sources(struct json *json, const struct mover *mover)
 }
 
 /* A removed server is listed once it is drained or the migration is over, until it is put back. */
-static void put_removable(struct json *json, const struct admin *admin)
+static void put_removable(struct json *json, const struct admin *admin, const char *name,
+                          uint64_t since)
 {
-    json_open(json, "safe_to_switch_off", '[');
+    json_open(json, name, '[');
     LIST_EACH (node, &admin->recovery->monitors) {
         const struct monitor *monitor = monitor_at(node);
-        if ((monitor->phase == PHASE_RETIRED ||
+        if (((monitor->phase == PHASE_RETIRED && monitor->retired_at > since) ||
              migration_has_drained(admin->migration, monitor->server)) &&
             !topology_uses_process(admin->cluster->topology, monitor->server))
             json_text(json, NULL, monitor->server->address.text);
@@ -180,7 +183,7 @@ static void put_removable(struct json *json, const struct admin *admin)
     json_close(json, ']');
 }
 
-static void put_ring(struct json *json, const char *name, struct ring ring)
+void status_put_ring(struct json *json, const char *name, struct ring ring)
 {
     if (ring.config == NULL) {
         json_text(json, name, NULL);
@@ -198,6 +201,7 @@ static void put_ring(struct json *json, const char *name, struct ring ring)
 static void put_pending(struct json *json, const struct fleet *fleet)
 {
     const char *objector = fleet->votes.objector;
+    struct hold_text hold = shrinking_describe(&fleet->steering->shrinking, fleet);
     if (votes_pending(fleet) == 0) {
         json_text(json, "pending", NULL);
         return;
@@ -206,6 +210,8 @@ static void put_pending(struct json *json, const struct fleet *fleet)
     json_count(json, "id", votes_pending(fleet));
     json_text(json, "proposed_by", fleet->record.proposal.proxy);
     json_text(json, "held_up_by", objector[0] != '\0' ? objector : NULL);
+    json_flag(json, "held_up_here", votes_hold_up(fleet));
+    json_text(json, "hold", hold.text[0] != '\0' ? hold.text : NULL);
     json_close(json, '}');
 }
 
@@ -248,10 +254,11 @@ static void put_fleet(struct json *json, const struct fleet *fleet)
     json_text(json, "proxy", fleet->proxy_name);
     json_text(json, "step", steps_name(fleet));
     json_flag(json, "usable", !fleet->is_blind);
-    put_ring(json, "ring", fleet->rings[RING_CURRENT]);
-    put_ring(json, "announced", fleet->rings[RING_ANNOUNCED]);
-    put_ring(json, "vote", fleet->vote);
+    status_put_ring(json, "ring", fleet->rings[RING_CURRENT]);
+    status_put_ring(json, "announced", fleet->rings[RING_ANNOUNCED]);
+    status_put_ring(json, "vote", fleet->vote);
     put_pending(json, fleet);
+    json_count(json, "paused_seconds", pause_seconds_left(fleet));
     put_owed(json, fleet);
     json_close(json, '}');
 }
@@ -261,9 +268,9 @@ static void put_hot_keys(struct json *json, struct cluster *cluster)
     struct hot_list list;
     hot_keys_merge(&list, cluster->hot_reports, cluster->worker_count);
     json_open(json, "hotkeys", '[');
-    ARRAY_EACH (key, list.keys, list.count) {
+    ARRAY_EACH (key, list.keys, MIN(list.count, HOT_KEYS_SHOWN)) {
         json_open(json, NULL, '{');
-        json_text(json, "key", hot_key_text(hot_key_bytes(key)).text);
+        json_text(json, "key", hot_key_display(hot_key_bytes(key)).text);
         json_number(json, "rate", key->rate);
         json_text(json, "server", holders_primary_name(cluster->topology, hot_key_bytes(key)));
         json_close(json, '}');
@@ -302,6 +309,7 @@ void status_write_with(FILE *out, const struct admin *admin, const struct assess
     put_time(&json, "time", time(NULL));
     json_text(&json, "version", MCRING_VERSION);
     json_text(&json, "commit", version_commit[0] != '\0' ? version_commit : NULL);
+    json_text(&json, "host", admin->fleets->host);
     json_flag(&json, "ready", cluster_is_ready(cluster));
     ARRAY_EACH (metric, metrics, metric_count)
         json_count(&json, metric->stats_name,
@@ -310,7 +318,10 @@ void status_write_with(FILE *out, const struct admin *admin, const struct assess
     put_zones(&json, cluster);
     put_discoveries(&json, admin->recovery->discoveries);
     put_sources(&json, admin->migration->mover);
-    put_removable(&json, admin);
+    put_removable(&json, admin, "safe_to_switch_off", 0);
+    put_removable(&json, admin, "removed_by_latest_change",
+                  cluster->topology->others.announced.config != NULL ? UINT64_MAX
+                                                                     : admin->migration->started);
     json_open(&json, "fleets", '[');
     LIST_EACH (node, &admin->fleets->list)
         put_fleet(&json, fleet_at(node));

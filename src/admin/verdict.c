@@ -2,10 +2,15 @@
 
 #include <stdarg.h>
 
+#include "admin/progress.h"
 #include "config/discovery.h"
+#include "config/quantity.h"
 #include "fleet/quarantines.h"
+#include "fleet/rivals.h"
 #include "fleet/steps.h"
 #include "fleet/votes.h"
+#include "steering/pause.h"
+#include "steering/steering.h"
 
 const char *health_name(enum health health)
 {
@@ -13,9 +18,7 @@ const char *health_name(enum health health)
     return names[health];
 }
 
-/* A phrase that does not fit is left out whole. HEALTH_HEALTHY stands for something under way. */
-__attribute__((format(printf, 3, 4))) static void note(struct assessment *verdict,
-                                                       enum health health, const char *format, ...)
+void verdict_note(struct assessment *verdict, enum health health, const char *format, ...)
 {
     char phrase[sizeof verdict->problems];
     va_list arguments;
@@ -68,24 +71,24 @@ static void judge_pool(struct assessment *verdict, const struct topology *topolo
     if ((tally.up == 0) != (wanted == HEALTH_FAILING))
         return;
     if (count == 0)
-        note(verdict, wanted, "no server has been discovered%s", where);
+        verdict_note(verdict, wanted, "no server has been discovered%s", where);
     else if (down > 0)
-        note(verdict, wanted, "%zu of %zu servers %s down%s", down, count, down == 1 ? "is" : "are",
-             where);
+        verdict_note(verdict, wanted, "%zu of %zu servers %s down%s", down, count,
+                     down == 1 ? "is" : "are", where);
     if (tally.lacking_copies > 0 && !topology->is_changing)
-        note(verdict, wanted, "%zu of %zu servers %s copies%s", tally.lacking_copies, count,
-             tally.lacking_copies == 1 ? "lacks" : "lack", where);
+        verdict_note(verdict, wanted, "%zu of %zu servers %s copies%s", tally.lacking_copies, count,
+                     tally.lacking_copies == 1 ? "lacks" : "lack", where);
     verdict->is_settled &= tally.lacking_copies == 0;
     if (tally.unchecked > 0)
-        note(verdict, HEALTH_HEALTHY, "servers are being checked%s", where);
+        verdict_note(verdict, HEALTH_HEALTHY, "servers are being checked%s", where);
 }
 
 static void judge_silences(struct assessment *verdict, const struct recovery *recovery)
 {
     LIST_EACH (node, &recovery->monitors) {
         if (monitor_is_silent(monitor_at(node))) {
-            note(verdict, HEALTH_DEGRADED, "server %s is not answering",
-                 monitor_at(node)->server->address.text);
+            verdict_note(verdict, HEALTH_DEGRADED, "server %s is not answering",
+                         monitor_at(node)->server->address.text);
             verdict->is_settled = false;
         }
     }
@@ -96,30 +99,41 @@ static void judge_silences(struct assessment *verdict, const struct recovery *re
 static void judge_fleet(struct assessment *verdict, const struct fleet *fleet)
 {
     const char *name = fleet_name(fleet);
+    struct hold_text hold = shrinking_describe(&fleet->steering->shrinking, fleet);
+    if (rivals_are_running(fleet))
+        verdict_note(verdict, HEALTH_DEGRADED, "another fleet named %s is running on %s", name,
+                     fleet->rival_server.text);
+    if (pause_seconds_left(fleet) > 0)
+        verdict_note(verdict, HEALTH_HEALTHY, "background moves of fleet %s are paused for %s more",
+                     name, quantity_span((double)pause_seconds_left(fleet)).text);
     if (!fleet->has_served)
-        note(verdict, HEALTH_HEALTHY, "joining fleet %s", name);
+        verdict_note(verdict, HEALTH_HEALTHY, "joining fleet %s", name);
+    else if (hold.text[0] != '\0')
+        verdict_note(verdict, HEALTH_DEGRADED, "%s", hold.text);
     else if (votes_pending(fleet) != 0 && fleet->votes.objector[0] != '\0')
-        note(verdict, HEALTH_HEALTHY, "a change of fleet %s is held up by %s", name,
-             fleet->votes.objector);
+        verdict_note(verdict, HEALTH_HEALTHY, "a change of fleet %s is held up by %s", name,
+                     votes_hold_up(fleet) ? "this proxy" : fleet->votes.objector);
     else if (votes_pending(fleet) != 0)
-        note(verdict, HEALTH_HEALTHY, "fleet %s is voting on a change", name);
+        verdict_note(verdict, HEALTH_HEALTHY, "fleet %s is voting on a change", name);
     else if (strcmp(steps_name(fleet), "steady") == 0 && fleet->vote.pool->ring_id != 0 &&
              fleet->vote.pool->ring_id != fleet->rings[RING_CURRENT].pool->ring_id)
-        note(verdict, HEALTH_HEALTHY, "this proxy's list differs from that of fleet %s", name);
+        verdict_note(verdict, HEALTH_HEALTHY, "this proxy's list differs from that of fleet %s",
+                     name);
     CONTACTS_EACH (contact, fleet) {
         struct quarantine_report report;
         if (quarantines_report(contact, &report)) {
-            note(verdict, HEALTH_HEALTHY,
-                 "%.0f%% of the keys of %s are in quarantine, which waits for %s",
-                 100 * report.share, contact->server->address.text, report.waits_for);
+            verdict_note(verdict, HEALTH_HEALTHY,
+                         "%.0f%% of the keys of %s are in quarantine, which waits for %s",
+                         100 * report.share, contact->server->address.text, report.waits_for);
             break;
         }
     }
     CONTACTS_EACH (contact, fleet) {
         if (contact->membership == MEMBER_OF_CURRENT_RING && contact->view.facts.is_behind &&
             contact->server->state == SERVER_UP) {
-            note(verdict, HEALTH_HEALTHY, "another proxy of fleet %s has been writing past %s",
-                 name, contact->server->address.text);
+            verdict_note(verdict, HEALTH_HEALTHY,
+                         "another proxy of fleet %s has been writing past %s", name,
+                         contact->server->address.text);
             break;
         }
     }
@@ -131,11 +145,12 @@ static void judge_discovery(struct assessment *verdict, const struct discovery *
     ARRAY_EACH (server, discovery->servers, discovery->count)
         missing += server->missing_since != 0;
     if (discovery->has_failed || discovery->is_refused)
-        note(verdict, HEALTH_DEGRADED, "%s %s is failing", discovery_setting(discovery->kind),
-             discovery->name.text);
+        verdict_note(verdict, HEALTH_DEGRADED, "%s %s is failing",
+                     discovery_setting(discovery->kind), discovery->name.text);
     if (missing > 0)
-        note(verdict, HEALTH_HEALTHY, "%zu of the servers of %s will be removed unless back soon",
-             missing, discovery->name.text);
+        verdict_note(verdict, HEALTH_HEALTHY,
+                     "%zu of the servers of %s will be removed unless back soon", missing,
+                     discovery->name.text);
 }
 
 static void judge_process(struct assessment *verdict, const struct admin *admin)
@@ -143,27 +158,33 @@ static void judge_process(struct assessment *verdict, const struct admin *admin)
     const struct cluster *cluster = admin->cluster;
     const struct topology *topology = cluster->topology;
     if (cluster->is_stopping)
-        note(verdict, HEALTH_DEGRADED, "the proxy is stopping");
+        verdict_note(verdict, HEALTH_DEGRADED, "the proxy is stopping");
     if (cluster->last_reload_failed)
-        note(verdict, HEALTH_DEGRADED, "the last reload failed");
+        verdict_note(verdict, HEALTH_DEGRADED, "the last reload failed");
     if (cluster->buffer_bytes >
         (ptrdiff_t)(cluster_config(cluster)->proxy.max_buffer_memory / 4 * 3))
-        note(verdict, HEALTH_DEGRADED, "max_buffer_memory is nearly used up");
+        verdict_note(verdict, HEALTH_DEGRADED, "max_buffer_memory is nearly used up");
     if (admin->is_reloading(admin->context))
-        note(verdict, HEALTH_HEALTHY, "the configuration is being reloaded");
+        verdict_note(verdict, HEALTH_HEALTHY, "the configuration is being reloaded");
     if (topology->others.announced.config != NULL)
-        note(verdict, HEALTH_HEALTHY, "a change of servers is announced");
-    if (topology->others.former_count > 0)
-        note(verdict, HEALTH_HEALTHY, "keys are being moved");
+        verdict_note(verdict, HEALTH_HEALTHY, "a change of servers is announced");
+    if (topology->others.former_count == 0)
+        return;
+    struct migration_progress progress = progress_of_migration(admin);
+    if (progress.waits_for != NULL)
+        verdict_note(verdict, HEALTH_HEALTHY, "the migration waits for server %s",
+                     progress.waits_for);
+    else
+        verdict_note(verdict, HEALTH_HEALTHY, "%s",
+                     progress.is_finishing ? "the migration is finishing"
+                     : progress.is_paused  ? "keys move only as they are used"
+                                           : "keys are being moved");
 }
 
-static void sum_up(struct assessment *verdict, const struct topology *topology)
+void verdict_sum_up(struct assessment *verdict, const char *all_well)
 {
-    size_t up = topology_live_servers(topology);
-    char all_up[48];
-    snprintf(all_up, sizeof all_up, up == 1 ? "its server is up" : "all %zu servers are up", up);
     snprintf(verdict->line, sizeof verdict->line, "%s: %s%s%s", health_name(verdict->health),
-             verdict->health != HEALTH_HEALTHY ? verdict->problems : all_up,
+             verdict->health != HEALTH_HEALTHY ? verdict->problems : all_well,
              verdict->changes[0] != '\0' ? "; " : "", verdict->changes);
 }
 
@@ -174,8 +195,9 @@ struct assessment verdict_reach(const struct admin *admin)
     const struct config *config = topology->current.config;
     LIST_EACH (node, &admin->fleets->list) {
         if (fleet_at(node)->is_blind && fleet_at(node)->contact_count > 0)
-            note(&verdict, HEALTH_FAILING, "the record of fleet %s cannot be read or followed",
-                 fleet_name(fleet_at(node)));
+            verdict_note(&verdict, HEALTH_FAILING,
+                         "the record of fleet %s cannot be read or followed",
+                         fleet_name(fleet_at(node)));
     }
     for (enum health wanted = HEALTH_FAILING; wanted > HEALTH_HEALTHY; wanted--) {
         ARRAY_EACH (pool, config->pools, config->pool_count)
@@ -187,6 +209,9 @@ struct assessment verdict_reach(const struct admin *admin)
         judge_discovery(&verdict, discovery);
     LIST_EACH (node, &admin->fleets->list)
         judge_fleet(&verdict, fleet_at(node));
-    sum_up(&verdict, topology);
+    size_t up = topology_live_servers(topology);
+    char all_up[48];
+    snprintf(all_up, sizeof all_up, up == 1 ? "its server is up" : "all %zu servers are up", up);
+    verdict_sum_up(&verdict, all_up);
     return verdict;
 }

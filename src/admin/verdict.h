@@ -23,3 +23,10 @@ struct assessment {
 const char *health_name(enum health health);
 
 struct assessment verdict_reach(const struct admin *admin);
+
+/* Adds a phrase, unless it does not fit. HEALTH_HEALTHY stands for something under way. */
+__attribute__((format(printf, 3, 4))) void
+verdict_note(struct assessment *verdict, enum health health, const char *format, ...);
+
+/* Makes the line. `all_well` stands in it if no problem was noted. */
+void verdict_sum_up(struct assessment *verdict, const char *all_well);

@@ -99,11 +99,11 @@ static bool needs_access(const struct config *config)
     return false;
 }
 
-struct config *cli_load(const char *path)
+static struct config *load(const char *path, bool loads_access)
 {
     struct problem problem;
     struct config *config = config_load(path, &(struct config_context){0}, &problem);
-    if (config != NULL && needs_access(config)) {
+    if (config != NULL && (loads_access || needs_access(config))) {
         config_free(config);
         config = config_load(path, &(struct config_context){.loads_access = true}, &problem);
     }
@@ -111,6 +111,16 @@ struct config *cli_load(const char *path)
     if (config == NULL)
         fprintf(stderr, "%s\n", problem.text);
     return config;
+}
+
+struct config *cli_load(const char *path)
+{
+    return load(path, false);
+}
+
+struct config *cli_load_with_access(const char *path)
+{
+    return load(path, true);
 }
 
 bool cli_choose_scope(const struct config *config, const char *pool_name, pool_scope *scope)

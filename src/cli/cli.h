@@ -17,7 +17,7 @@ int locate_main(int count, char **arguments);
 int ring_main(int count, char **arguments);
 int plan_main(int count, char **arguments);
 int ping_main(int count, char **arguments);
-int force_main(int count, char **arguments);
+int fleet_main(int count, char **arguments);
 int import_main(int count, char **arguments);
 int status_main(int count, char **arguments);
 int help_main(int count, char **arguments);
@@ -43,6 +43,12 @@ int cli_option(int count, char **arguments, const struct option *options);
         0                             \
     }
 
+/* Asks a running proxy about its fleets. It takes the options of `mcring status`. */
+int status_of_fleet_main(int count, char **arguments);
+
+/* Returns the configuration that the environment's variables give without a file, or NULL. */
+struct config *serve_config_from_variables(struct problem *problem);
+
 /* Prints the complaint and returns EXIT_USAGE. */
 __attribute__((format(printf, 1, 2))) int cli_misuse(const char *format, ...);
 
@@ -54,6 +60,9 @@ struct config *cli_discover(struct config *config, const char *path, struct prob
 
 /* Loads a configuration whose servers are all known, or prints why not and returns NULL. */
 struct config *cli_load(const char *path);
+
+/* The same, with the passwords and certificates that connecting to its servers takes. */
+struct config *cli_load_with_access(const char *path);
 
 /* Finds the scope of the pool that --pool names, which may be NULL; or prints why not. */
 bool cli_choose_scope(const struct config *config, const char *pool_name, pool_scope *scope);

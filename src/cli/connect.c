@@ -10,12 +10,14 @@
 #include "base/memory.h"
 #include "config/discovery.h"
 #include "net/socket.h"
+#include "recovery/refresh.h"
 
 #define SHORTEST_TIMEOUT_MS SECOND_MS
 #define POLL_MS 10
 
 struct trial {
     const struct pool_config *pool;
+    enum verb verb;
     struct connection connection;
     struct endpoint *endpoints;
     size_t count;
@@ -36,6 +38,10 @@ static void on_failure(struct connection *connection, const struct connection_fa
 static void on_reply(struct message *message, enum outcome outcome, const struct reply *reply)
 {
     struct trial *trial = message->context;
+    if (outcome == OUTCOME_PARTIAL) {
+        refresh_take_stat(message->server, reply->line);
+        return;
+    }
     trial->has_answered = outcome == OUTCOME_ANSWERED;
     trial->has_logged_in = trial->connection.handshake.has_logged_in;
 }
@@ -46,7 +52,7 @@ static bool go_on(struct trial *trial)
     struct connection *connection = &trial->connection;
     if (connection_is_idle(connection) && !trial->has_answered && trial->tried < trial->count) {
         struct message *message =
-            own_classic(&connection->stream.loop->blocks, VERB_VERSION, SLICE(""), 0, 0);
+            own_classic(&connection->stream.loop->blocks, trial->verb, SLICE(""), 0, 0);
         message->done = on_reply;
         message->context = trial;
         server_set_endpoint(connection->server, &trial->endpoints[trial->tried++]);
@@ -73,13 +79,14 @@ static void prepare(struct trial *trial, struct loop *loop, struct hint_budget *
     trial->endpoints[0] = found->given;
 }
 
-static void report(const struct trial *trial)
+static void report(const struct trial *trial, size_t index, void *failures)
 {
     struct server *server = trial->connection.server;
     struct release release = server_release_of(server);
     printf("server %s of pool %s: ", server->address.text, trial->pool->name);
     if (!trial->has_answered) {
         printf("FAILED: %s\n", trial->problem.text);
+        ++*(size_t *)failures;
         return;
     }
     printf("ok: memcached %s%s%s; lacks: %s\n", release.version, trial->pool->tls ? ", TLS" : "",
@@ -89,25 +96,10 @@ static void report(const struct trial *trial)
            release_lacks(release.features).text);
 }
 
-static size_t run(struct trial *trials, size_t count, struct loop *loop)
-{
-    for (bool goes_on = true; goes_on; loop_run_once(loop, POLL_MS)) {
-        goes_on = false;
-        ARRAY_EACH (trial, trials, count)
-            goes_on |= go_on(trial);
-    }
-    size_t failures = 0;
-    ARRAY_EACH (trial, trials, count) {
-        report(trial);
-        failures += !trial->has_answered;
-        connection_close(&trial->connection, OUTCOME_NO_SERVER);
-        server_release(trial->connection.server);
-        free(trial->endpoints);
-    }
-    return failures;
-}
-
-size_t connect_to_servers(const struct config *config)
+/* Sends `verb` to each server of the pool, and then passes each trial to `take`. */
+static void try_pool(const struct config *config, const struct pool_config *pool, enum verb verb,
+                     void (*take)(const struct trial *trial, size_t index, void *context),
+                     void *context)
 {
     _Atomic ptrdiff_t buffer_bytes = 0;
     struct loop loop;
@@ -117,16 +109,73 @@ size_t connect_to_servers(const struct config *config)
     log_configure(LOG_ERROR, false);
     signal(SIGPIPE, SIG_IGN);
     socket_raise_limit();
-    size_t failures = 0;
-    ARRAY_EACH (pool, config->pools, config->pool_count) {
-        struct trial *trials = memory_zeroed(pool->servers.count, sizeof *trials);
-        for (size_t index = 0; index < pool->servers.count; index++) {
-            trials[index].pool = pool;
-            prepare(&trials[index], &loop, &budget, config, &pool->servers.items[index]);
-        }
-        failures += run(trials, pool->servers.count, &loop);
-        free(trials);
+    size_t count = pool->servers.count;
+    struct trial *trials = memory_zeroed(count, sizeof *trials);
+    for (size_t index = 0; index < count; index++) {
+        trials[index] = (struct trial){pool, verb};
+        prepare(&trials[index], &loop, &budget, config, &pool->servers.items[index]);
     }
+    for (bool goes_on = true; goes_on; loop_run_once(&loop, POLL_MS)) {
+        goes_on = false;
+        ARRAY_EACH (trial, trials, count)
+            goes_on |= go_on(trial);
+    }
+    ARRAY_EACH (trial, trials, count) {
+        take(trial, (size_t)(trial - trials), context);
+        connection_close(&trial->connection, OUTCOME_NO_SERVER);
+        server_release(trial->connection.server);
+        free(trial->endpoints);
+    }
+    free(trials);
     loop_destroy(&loop);
+}
+
+size_t connect_to_servers(const struct config *config)
+{
+    size_t failures = 0;
+    ARRAY_EACH (pool, config->pools, config->pool_count)
+        try_pool(config, pool, VERB_VERSION, report, &failures);
     return failures;
+}
+
+static void take_size(const struct trial *trial, size_t index, void *sizes)
+{
+    const struct server *server = trial->connection.server;
+    ((struct server_size *)sizes)[index] =
+        (struct server_size){trial->has_answered, server->bytes, server->memory_limit};
+    if (!trial->has_answered)
+        fprintf(stderr, "warning: server %s counts as absent: %s\n", server->address.text,
+                trial->problem.text);
+}
+
+struct measured_pool {
+    const struct server_list *servers;
+    struct server_size *sizes;
+};
+
+static struct measured_pool measure(const struct config *config, const struct pool_config *pool)
+{
+    struct measured_pool result = {&pool->servers,
+                                   memory_zeroed(pool->servers.count, sizeof *result.sizes)};
+    try_pool(config, pool, VERB_STATS, take_size, result.sizes);
+    return result;
+}
+
+static struct server_size look_up(void *context, const struct address *address)
+{
+    const struct measured_pool *pool = context;
+    return pool->sizes[config_find_server(pool->servers, address) - pool->servers->items];
+}
+
+struct capacity connect_and_estimate(const struct config *old, const struct pool_config *before,
+                                     const struct config *new, const struct pool_config *after)
+{
+    struct measured_pool pools[] = {measure(old, before), measure(new, after)};
+    uint64_t bytes = 0;
+    ARRAY_EACH (size, pools[0].sizes, before->servers.count)
+        bytes += capacity_in_use(*size);
+    struct capacity capacity = capacity_estimate(bytes, before, after, look_up, &pools[1]);
+    free(pools[0].sizes);
+    free(pools[1].sizes);
+    return capacity;
 }

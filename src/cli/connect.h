@@ -1,10 +1,14 @@
 /*
- * Tries every server of a configuration as the proxy would, with TLS and login, for
- * `mcring check --connect`. It blocks, and prints a line for each.
+ * Asks the servers of a configuration as the proxy would, with TLS and login, for the --connect of
+ * `mcring check` and `mcring plan`. It blocks.
  */
 #pragma once
 
-#include "config/config.h"
+#include "steering/capacity.h"
 
-/* Returns how many have failed. */
+/* Prints a line for each, and returns how many have failed. */
 size_t connect_to_servers(const struct config *config);
+
+/* Each pool is of the configuration before it. It warns of each server that does not answer. */
+struct capacity connect_and_estimate(const struct config *old, const struct pool_config *before,
+                                     const struct config *new, const struct pool_config *after);

@@ -27,6 +27,8 @@ static const char introduction[] =
     "endpoint\n"
     "  --discover-grace TIME          how long a server that has left DNS keeps its place (1m)\n"
     "  --fleet NAME                   act as one with the other proxies of that name\n"
+    "  --fleet-contact ADDR           a server outside the list that may have the fleet's record\n"
+    "  --shrink-wait TIME             how long a change to far too small servers is held (10m)\n"
     "  --tls                          use TLS to the servers\n"
     "  --listen ADDR                  where clients connect (127.0.0.1:11211)\n"
     "  --admin-listen ADDR            serve the status page and metrics there\n"
@@ -85,12 +87,28 @@ static const struct topic {
      "  --keys FILE         count these keys, one a line; - is standard input\n"
      "  --json              print JSON\n"
      "  --svg               draw the ring\n"},
-    {"plan", "mcring plan OLD NEW [--keys FILE] [--json]",
+    {"plan", "mcring plan OLD NEW [--keys FILE] [--connect] [--json]",
      "show what a change of configuration would move",
+     "  --connect           ask the servers how much of what is cached would fit\n"
      "  --keys FILE         count these keys, one a line; - is standard input\n"
      "  --json              print JSON\n"},
-    {"fleet", "mcring fleet force -c FILE", "put a list in force without waiting for every proxy",
-     "  -c, --config FILE   the configuration with the list that the fleet is to use\n"},
+    {"fleet",
+     "mcring fleet status [-c FILE | ADDR] [--json]\n"
+     "       mcring fleet force -c FILE\n"
+     "       mcring fleet pause -c FILE [--for TIME]\n"
+     "       mcring fleet resume -c FILE",
+     "see and steer all the proxies of a fleet",
+     "  status              list every proxy, the servers that they miss, and the hottest keys\n"
+     "  force               put the file's list in force, without any vote or wait\n"
+     "  pause, resume       stop and continue the background moves of every proxy\n"
+     "\n"
+     "  -c, --config FILE   a configuration with the fleet's servers; no proxy need run here\n"
+     "  ADDR                have the proxy that listens there ask; --tls, --tls-cert and\n"
+     "                      --auth-file are as for mcring status\n"
+     "  --json              print JSON, as /fleet gives it\n"
+     "  --for TIME          end the pause after a time such as 10m (1h)\n"
+     "\n"
+     "Without -c, it uses the configuration of a proxy started in this environment.\n"},
     {"import-twemproxy", "mcring import-twemproxy FILE [--pool NAME] [--directory DIR]",
      "convert twemproxy's configuration",
      "  --pool NAME         take only this pool\n"

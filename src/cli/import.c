@@ -130,6 +130,11 @@ static char *describe(const struct conversion *pools, size_t count)
     ARRAY_EACH (pool, pools, count) {
         put_header(out, pools, pool);
         fprintf(out, "%s%s", count > 1 ? pool->listen : "", pool->settings);
+        fprintf(out,
+                "; Once twemproxy no longer runs beside it, turn this on wherever more than one "
+                "proxy\n; uses these servers. Without it, a server that fails and returns may give "
+                "old values.\n; fleet = %s\n",
+                pool->name);
     }
     fclose(out);
     return text;

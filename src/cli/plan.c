@@ -5,6 +5,7 @@
 
 #include "base/json.h"
 #include "cli/cli.h"
+#include "cli/connect.h"
 #include "cli/movement.h"
 #include "config/changes.h"
 #include "config/settings.h"
@@ -201,7 +202,41 @@ static void put_space(struct json *json, const struct key_space *space)
     json_close(json, '}');
 }
 
-static void print_json(const struct movement *movement)
+static void put_capacity(struct json *json, const struct pool_config *pool,
+                         struct capacity capacity, bool is_held)
+{
+    json_open(json, NULL, '{');
+    json_text(json, "pool", pool->name);
+    json_count(json, "bytes_needed", (uint64_t)capacity.needed);
+    json_count(json, "bytes_that_fit", (uint64_t)capacity.kept);
+    json_flag(json, "held", is_held);
+    json_close(json, '}');
+}
+
+/* It prints lines of text if `json` is NULL. */
+static void estimate_capacities(const struct config *old, const struct config *new,
+                                struct json *json)
+{
+    ARRAY_EACH (after, new->pools, new->pool_count) {
+        const struct pool_config *before = old->pool_count == 1 && new->pool_count == 1
+                                               ? old->pools
+                                               : config_find_pool(old, after->name);
+        if (before == NULL)
+            continue;
+        struct capacity capacity = connect_and_estimate(old, before, new, after);
+        bool is_short = capacity_falls_short(capacity) && capacity_may_fall_short(before, after);
+        bool is_held = is_short && after->fleet != NULL && after->shrink_wait != SHRINK_WAIT_OFF;
+        if (json != NULL)
+            put_capacity(json, after, capacity, is_held);
+        else
+            printf("%spool %s: the new servers %s%s\n", is_short ? "warning: " : "", after->name,
+                   capacity_describe(capacity).text,
+                   is_held ? ", so the fleet will hold the change for its shrink_wait" : "");
+    }
+}
+
+static void print_json(const struct movement *movement, const struct config *old,
+                       const struct config *new, bool connects)
 {
     struct json json = {stdout};
     struct key_space total = total_of(movement);
@@ -211,13 +246,18 @@ static void print_json(const struct movement *movement)
     ARRAY_EACH (space, movement->spaces, movement->count)
         put_space(&json, space);
     json_close(&json, ']');
+    if (connects) {
+        json_open(&json, "capacity", '[');
+        estimate_capacities(old, new, &json);
+        json_close(&json, ']');
+    }
     json_open(&json, "warnings", '[');
     warn_of_everything(movement, &json);
     puts("]}");
 }
 
 static bool compare(const struct config *old, const struct config *new, const char *keys_path,
-                    bool as_json)
+                    bool as_json, bool connects)
 {
     /* A change that is only announced moves nothing yet, but it is the one that is asked about. */
     if (new->step == STEP_ANNOUNCED) {
@@ -231,30 +271,33 @@ static bool compare(const struct config *old, const struct config *new, const ch
     bool counted = keys_path == NULL || keys_read_file(keys_path, movement_add, &movement);
     movement_summarise(&movement);
     if (counted && as_json)
-        print_json(&movement);
+        print_json(&movement, old, new, connects);
     else if (counted)
         print_text(&movement, keys_path != NULL);
+    if (counted && !as_json && connects)
+        estimate_capacities(old, new, NULL);
     movement_free(&movement);
     return counted;
 }
 
 int plan_main(int count, char **arguments)
 {
-    static const struct option options[] = {
-        {"keys", required_argument, NULL, 'k'}, {"json", no_argument, NULL, 'j'}, OPTIONS_END};
+    static const struct option options[] = {{"keys", required_argument, NULL, 'k'},
+                                            {"json", no_argument, NULL, 'j'},
+                                            {"connect", no_argument, NULL, 'n'},
+                                            OPTIONS_END};
     const char *keys_path = NULL;
-    bool as_json = false;
+    bool as_json = false, connects = false;
     for (int option; (option = cli_option(count, arguments, options)) != -1;) {
-        if (option == 'k')
-            keys_path = optarg;
-        else
-            as_json = true;
+        keys_path = option == 'k' ? optarg : keys_path;
+        as_json |= option == 'j';
+        connects |= option == 'n';
     }
     if (count - optind != 2)
-        return cli_misuse("usage: mcring plan OLD NEW [--keys FILE] [--json]");
-    struct config *old = cli_load(arguments[optind]);
-    struct config *new = cli_load(arguments[optind + 1]);
-    bool succeeded = new != NULL &&old != NULL &&compare(old, new, keys_path, as_json);
+        return cli_misuse("usage: mcring plan OLD NEW [--keys FILE] [--connect] [--json]");
+    struct config *old = (connects ? cli_load_with_access : cli_load)(arguments[optind]);
+    struct config *new = (connects ? cli_load_with_access : cli_load)(arguments[optind + 1]);
+    bool succeeded = old != NULL && new != NULL &&compare(old, new, keys_path, as_json, connects);
     config_free(old);
     config_free(new);
     return succeeded ? EXIT_SUCCESS : EXIT_FAILURE;

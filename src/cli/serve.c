@@ -26,6 +26,8 @@ static const struct {
     {"admin_listen", "admin-listen", "MCRING_ADMIN_LISTEN"},
     {"log_format", "log-format", "MCRING_LOG_FORMAT"},
     {"fleet", "fleet", "MCRING_FLEET"},
+    {"fleet_contact", "fleet-contact", "MCRING_FLEET_CONTACT"},
+    {"shrink_wait", "shrink-wait", "MCRING_SHRINK_WAIT"},
     {"tls", "tls", "MCRING_TLS", "on"},
 };
 
@@ -88,6 +90,11 @@ static struct config *configure_without_file(const struct choices *choices, stru
                                 value != NULL ? value : cli_variable(shortcuts[index].variable)};
     }
     return config_from_assignments(assignments, COUNT_OF(assignments), problem);
+}
+
+struct config *serve_config_from_variables(struct problem *problem)
+{
+    return configure_without_file(&(struct choices){0}, problem);
 }
 
 static bool parse_threads(const char *text, uint64_t *threads, struct problem *problem)

@@ -1,14 +1,16 @@
-/* `mcring status` prints a running proxy's answer to `stats status` or `stats json`. */
+/* Prints a running proxy's answer to `stats status` or `stats fleet`, or to their JSON forms. */
 #include <stdlib.h>
 #include <unistd.h>
 
 #include "base/log.h"
 #include "base/memory.h"
+#include "base/printable.h"
 #include "cli/cli.h"
 #include "cli/target.h"
 #include "config/quantity.h"
 #include "protocol/login.h"
 #include "protocol/reply.h"
+#include "steering/roll_call.h"
 
 #define WATCH_US 2000000
 #define POLL_US 500000
@@ -16,6 +18,7 @@
 #define CLEAR_SCREEN "\033[H\033[2J"
 
 struct wishes {
+    bool is_of_fleet;
     const char *path;
     const char *users_file;
     bool is_json;
@@ -26,6 +29,7 @@ struct wishes {
 
 struct snapshot {
     bool is_json;
+    bool is_of_fleet;
     bool is_healthy;
     bool is_settled;
     char *text;
@@ -37,8 +41,10 @@ struct snapshot {
 /* Whatever answers there must not be able to control the terminal. */
 static void put_printable(FILE *out, struct slice text)
 {
-    ARRAY_EACH (byte, text.data, text.length)
-        fputc((unsigned char)*byte < ' ' ? '?' : *byte, out);
+    char *printable = memory_resize(NULL, text.length + 1, 1);
+    printable_copy(printable, text.length + 1, text);
+    fputs(printable, out);
+    free(printable);
 }
 
 static void take_line(struct snapshot *answer, FILE *out, struct slice line)
@@ -68,9 +74,12 @@ static bool ask(struct line_stream *lines, void *context)
     struct snapshot *answer = context;
     struct slice line;
     free(answer->text);
-    *answer = (struct snapshot){answer->is_json};
+    *answer = (struct snapshot){answer->is_json, answer->is_of_fleet};
     FILE *out = memory_check(open_memstream(&answer->text, &answer->length));
-    bool is_read = line_stream_printf(lines, "stats %s\r\n", answer->is_json ? "json" : "status");
+    static const char *const groups[2][2] = {{"status", "json"}, {"fleet", "fleet-json"}};
+    lines->timeout += answer->is_of_fleet ? ROLL_CALL_LONGEST_MS : 0;
+    bool is_read =
+        line_stream_printf(lines, "stats %s\r\n", groups[answer->is_of_fleet][answer->is_json]);
     while (is_read && (is_read = line_stream_read(lines, &line)) &&
            slice_starts_with(line, SLICE("STAT ")) && ftell(out) < (long)LARGEST_STATUS)
         take_line(answer, out, line);
@@ -94,7 +103,7 @@ static void tell_progress(const char *text, struct problem *told)
 
 static int show(const struct target *target, const struct wishes *wishes)
 {
-    struct snapshot answer = {wishes->is_json};
+    struct snapshot answer = {wishes->is_json, wishes->is_of_fleet};
     struct problem problem, told = {""};
     uint64_t began = clock_milliseconds();
     bool has_answered, is_over = false;
@@ -163,6 +172,19 @@ static void read_options(int count, char **arguments, struct wishes *wishes, str
     }
 }
 
+static int find_and_show(struct target *target, const struct wishes *wishes, const char *address)
+{
+    struct users users = {0};
+    struct problem problem;
+    bool is_found = target_find(target, wishes->path, address, &problem) &&
+                    read_users(target, wishes->users_file, &users, &problem);
+    target->credentials = users.first;
+    int status = is_found ? show(target, wishes) : cli_fail("%s", problem.text);
+    users_free(&users);
+    target_free(target);
+    return status;
+}
+
 int status_main(int count, char **arguments)
 {
     struct wishes wishes = {0};
@@ -171,13 +193,16 @@ int status_main(int count, char **arguments)
     if (count - optind > (wishes.path == NULL ? 1 : 0) || (wishes.timeout > 0 && !wishes.waits))
         return cli_misuse("usage: mcring status [ADDR | -c FILE] [--json] [--watch] "
                           "[--wait settled [--timeout TIME]]");
-    struct users users = {0};
-    struct problem problem;
-    bool is_found = target_find(&target, wishes.path, arguments[optind], &problem) &&
-                    read_users(&target, wishes.users_file, &users, &problem);
-    target.credentials = users.first;
-    int status = is_found ? show(&target, &wishes) : cli_fail("%s", problem.text);
-    users_free(&users);
-    target_free(&target);
-    return status;
+    return find_and_show(&target, &wishes, arguments[optind]);
+}
+
+int status_of_fleet_main(int count, char **arguments)
+{
+    struct wishes wishes = {.is_of_fleet = true};
+    struct target target = {.tolerates_mistakes = true};
+    /* The caller has been through the options, and has checked that "status" is the first operand.
+     */
+    optind = 0;
+    read_options(count, arguments, &wishes, &target);
+    return find_and_show(&target, &wishes, arguments[optind + 1]);
 }

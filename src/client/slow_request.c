@@ -61,7 +61,7 @@ void slow_request_note(struct client *client, const struct request *request, uin
         return;
     clients->slow_noted_at = thread->loop.now;
     struct slow_entry entry = {time(NULL), verbs[request->message.verb].name.data,
-                               hot_key_text(request->message.key),
+                               hot_key_display(request->message.key),
                                .duration = thread->loop.now - taken_at};
     socket_name_peer(client->stream.descriptor, entry.client, sizeof entry.client);
     divide_time(&entry, client, request, taken_at);

@@ -129,7 +129,7 @@ static void put_hot_keys(const struct report *report)
     struct hot_list list;
     thread_publish_hot_keys(thread);
     hot_keys_merge(&list, thread->cluster->hot_reports, thread->cluster->worker_count);
-    for (size_t index = 0; index < list.count; index++) {
+    for (size_t index = 0; index < MIN(list.count, HOT_KEYS_SHOWN); index++) {
         const struct hot_key *key = &list.keys[index];
         const char *server = holders_primary_name(thread->topology, hot_key_bytes(key));
         char name[32];
@@ -152,9 +152,10 @@ static void put_settings(const struct report *report)
     put_number(report, "maxconns", report->thread->settings->max_clients);
 }
 
-static void put_report(const struct report *report, enum report_form form)
+static void put_report(const struct report *report, enum report_subject subject,
+                       enum report_form form)
 {
-    struct reports *reports = &report->thread->cluster->reports;
+    struct reports *reports = &report->thread->cluster->reports[subject];
     pthread_mutex_lock(&reports->mutex);
     append(report, reports->replies[form]);
     pthread_mutex_unlock(&reports->mutex);
@@ -162,12 +163,22 @@ static void put_report(const struct report *report, enum report_form form)
 
 static void put_status(const struct report *report)
 {
-    put_report(report, REPORT_TEXT);
+    put_report(report, REPORT_OF_PROXY, REPORT_TEXT);
 }
 
 static void put_json(const struct report *report)
 {
-    put_report(report, REPORT_JSON);
+    put_report(report, REPORT_OF_PROXY, REPORT_JSON);
+}
+
+static void put_fleet(const struct report *report)
+{
+    put_report(report, REPORT_OF_FLEET, REPORT_TEXT);
+}
+
+static void put_fleet_json(const struct report *report)
+{
+    put_report(report, REPORT_OF_FLEET, REPORT_JSON);
 }
 
 static void put_nothing(const struct report *report)
@@ -189,12 +200,15 @@ static const struct group {
         NEEDS_STORAGE,
         NEEDS_REPORTS
     } needs;
+    enum report_subject subject;
 } groups[] = {
     {"", put_general, NEEDS_STORAGE},
     {"items", put_items, NEEDS_STORAGE},
     {"slabs", put_slabs, NEEDS_STORAGE},
     {"status", put_status, NEEDS_REPORTS},
     {"json", put_json, NEEDS_REPORTS},
+    {"fleet", put_fleet, NEEDS_REPORTS, REPORT_OF_FLEET},
+    {"fleet-json", put_fleet_json, NEEDS_REPORTS, REPORT_OF_FLEET},
     {"mcring", put_own},
     {"servers", put_servers},
     {"settings", put_settings},
@@ -220,7 +234,8 @@ bool stats_are_ready(struct client *client, struct slice arguments)
     if (client->stats_asked_at == 0)
         client->stats_asked_at = clock_nanoseconds();
     if (group->needs == NEEDS_REPORTS
-            ? !reports_are_fresh(&client->thread->cluster->reports, client->stats_asked_at)
+            ? !reports_are_fresh(&client->thread->cluster->reports[group->subject],
+                                 client->stats_asked_at)
             : !storage_stats_refresh(&client->owner->storage_stats, client->thread,
                                      client->stats_asked_at) ||
                   !offer_is_known(client))

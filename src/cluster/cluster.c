@@ -11,7 +11,8 @@ void cluster_init(struct cluster *cluster, size_t worker_count)
     *cluster = (struct cluster){.started = clock_milliseconds(), .worker_count = worker_count};
     pthread_mutex_init(&cluster->topology_mutex, NULL);
     pthread_mutex_init(&cluster->slow_log.mutex, NULL);
-    pthread_mutex_init(&cluster->reports.mutex, NULL);
+    ARRAY_EACH (reports, cluster->reports, REPORT_SUBJECTS)
+        pthread_mutex_init(&reports->mutex, NULL);
     cluster->fleets.valid_until = UINT64_MAX;
     hint_budget_init(&cluster->hint_budget);
     cluster->counters = memory_zeroed(worker_count + 1, sizeof(struct counters *));
@@ -63,8 +64,10 @@ void cluster_destroy(struct cluster *cluster)
     free(cluster->counters);
     free(cluster->hot_reports);
     free(cluster->slow_log.entries);
-    ARRAY_EACH (reply, cluster->reports.replies, REPORT_FORMS)
-        free((char *)reply->data);
+    ARRAY_EACH (reports, cluster->reports, REPORT_SUBJECTS) {
+        ARRAY_EACH (reply, reports->replies, REPORT_FORMS)
+            free((char *)reply->data);
+    }
     zone_traffic_free(cluster->zones);
     free((void *)cluster->write_counters);
     free(cluster->open_writes);

@@ -36,6 +36,8 @@ struct fleet_state {
 
     _Atomic uint64_t changes_pending; /* These are for the metrics. */
     _Atomic uint64_t changes_held_up;
+    _Atomic uint64_t changes_too_small;
+    _Atomic uint64_t moves_paused;
     _Atomic uint64_t servers_owed;
     _Atomic uint64_t servers_in_quarantine;
     _Atomic uint64_t records_unusable;
@@ -72,7 +74,7 @@ struct cluster {
     struct hint_budget hint_budget;
     struct zone_traffic *zones;
     struct slow_log slow_log;
-    struct reports reports;
+    struct reports reports[REPORT_SUBJECTS];
     struct scope *scopes; /* They are fixed before the workers start. */
     size_t scope_count;
     _Atomic uint32_t listings; /* The key listings that clients have under way. */

@@ -7,6 +7,7 @@
 
 #include "base/clock.h"
 #include "base/memory.h"
+#include "base/printable.h"
 
 #define SAMPLES_PER_PERIOD 1024
 #define LONGEST_INTERVAL 1024
@@ -83,19 +84,36 @@ bool hot_keys_is_hot(const struct hot_keys *keys, uint64_t hash)
     return false;
 }
 
-static void rank(struct hot_list *list, struct slice key, double rate)
+/* The keys are borrowed while they are ranked, so that each is copied only once. */
+struct ranking {
+    size_t count;
+    struct ranked_key {
+        double rate;
+        struct slice key;
+    } items[HOT_KEYS_KEPT];
+};
+
+static void rank(struct ranking *ranking, struct slice key, double rate)
 {
-    size_t place = list->count;
-    while (place > 0 && list->keys[place - 1].rate < rate)
+    size_t place = ranking->count;
+    while (place > 0 && ranking->items[place - 1].rate < rate)
         place--;
-    if (place == HOT_KEYS_SHOWN)
+    if (place == HOT_KEYS_KEPT)
         return;
-    list->count += list->count < HOT_KEYS_SHOWN;
-    memmove(&list->keys[place + 1], &list->keys[place],
-            (list->count - 1 - place) * sizeof *list->keys);
-    list->keys[place].rate = rate;
-    list->keys[place].length = key.length;
-    slice_put(list->keys[place].bytes, key);
+    ranking->count += ranking->count < HOT_KEYS_KEPT;
+    memmove(&ranking->items[place + 1], &ranking->items[place],
+            (ranking->count - 1 - place) * sizeof *ranking->items);
+    ranking->items[place] = (struct ranked_key){rate, key};
+}
+
+static void list_ranking(struct hot_list *list, const struct ranking *ranking)
+{
+    list->count = ranking->count;
+    for (size_t index = 0; index < ranking->count; index++) {
+        list->keys[index].rate = ranking->items[index].rate;
+        list->keys[index].length = ranking->items[index].key.length;
+        slice_put(list->keys[index].bytes, ranking->items[index].key);
+    }
 }
 
 static void fade(struct hot_slot *slot, float factor, bool ends_second)
@@ -132,19 +150,20 @@ void hot_keys_publish(struct hot_keys *keys, struct hot_report *report, uint64_t
         adapt_interval(keys);
 
     uint64_t hot_count = 0;
-    pthread_mutex_lock(&report->mutex);
-    report->list.count = 0;
+    struct ranking ranking = {0};
     for (size_t set = 0; set < HOT_KEY_SETS; set++) {
         for (size_t way = 0; way < HOT_KEY_WAYS; way++) {
             struct hot_slot *slot = &keys->slots[set][way];
             if (slot->mark == 0)
                 continue;
-            rank(&report->list, (struct slice){keys->keys[set][way], slot->length},
+            rank(&ranking, (struct slice){keys->keys[set][way], slot->length},
                  slot->weight * factor / fmax(keys->span, 0.001));
             fade(slot, (float)factor, ends_second);
             hot_count += slot->heat > 0;
         }
     }
+    pthread_mutex_lock(&report->mutex);
+    list_ranking(&report->list, &ranking);
     pthread_mutex_unlock(&report->mutex);
     report->hot_count = hot_count;
 }
@@ -158,34 +177,47 @@ static int compare_keys(const void *left, const void *right)
 
 void hot_keys_merge(struct hot_list *list, struct hot_report *reports, size_t count)
 {
-    struct hot_key *all = memory_zeroed(count * HOT_KEYS_SHOWN, sizeof *all), *end = all;
+    struct hot_key *all = memory_zeroed(count * HOT_KEYS_KEPT, sizeof *all), *end = all;
     ARRAY_EACH (report, reports, count) {
         pthread_mutex_lock(&report->mutex);
         end = mempcpy(end, report->list.keys, report->list.count * sizeof *all);
         pthread_mutex_unlock(&report->mutex);
     }
     qsort(all, (size_t)(end - all), sizeof *all, compare_keys);
-    list->count = 0;
+    struct ranking ranking = {0};
     for (struct hot_key *key = all; key < end; key++) {
         if (key + 1 < end && compare_keys(key, key + 1) == 0)
             key[1].rate += key->rate;
         else
-            rank(list, hot_key_bytes(key), key->rate);
+            rank(&ranking, hot_key_bytes(key), key->rate);
     }
+    list_ranking(list, &ranking);
     free(all);
+}
+
+static struct hot_key_text escape(struct slice key, size_t longest_character)
+{
+    struct hot_key_text result;
+    char *out = result.text;
+    while (key.length > 0) {
+        size_t length = printable_length(key);
+        bool is_kept = length > 0 && length <= longest_character && !strchr(" %", key.data[0]);
+        if (is_kept)
+            out = slice_put(out, (struct slice){key.data, length});
+        else
+            out += snprintf(out, sizeof "%00", "%%%02X", (unsigned char)key.data[0]);
+        key = slice_after(key, is_kept ? length : 1);
+    }
+    *out = '\0';
+    return result;
 }
 
 struct hot_key_text hot_key_text(struct slice key)
 {
-    struct hot_key_text result;
-    char *out = result.text;
-    for (size_t index = 0; index < key.length; index++) {
-        unsigned char byte = (unsigned char)key.data[index];
-        if (byte > ' ' && byte < 0x7f && byte != '%')
-            *out++ = (char)byte;
-        else
-            out += snprintf(out, sizeof "%00", "%%%02X", byte);
-    }
-    *out = '\0';
-    return result;
+    return escape(key, 1);
+}
+
+struct hot_key_text hot_key_display(struct slice key)
+{
+    return escape(key, SIZE_MAX);
 }

@@ -12,6 +12,8 @@
 #define HOT_KEY_SETS 256
 #define HOT_KEY_WAYS 4
 #define HOT_KEYS_SHOWN 20
+/* A key that is only lukewarm on each proxy may be the hottest of a fleet. */
+#define HOT_KEYS_KEPT 128
 #define HOT_KEYS_PERIOD_MS 250
 
 struct hot_key {
@@ -23,7 +25,7 @@ struct hot_key {
 /* The hottest key comes first. */
 struct hot_list {
     size_t count;
-    struct hot_key keys[HOT_KEYS_SHOWN];
+    struct hot_key keys[HOT_KEYS_KEPT];
 };
 
 /* What a worker shows to other threads. */
@@ -84,6 +86,9 @@ struct hot_key_text {
     char text[3 * KEY_MAX_LENGTH + 1];
 };
 struct hot_key_text hot_key_text(struct slice key);
+
+/* The same for people, with printable UTF-8 left as it is. */
+struct hot_key_text hot_key_display(struct slice key);
 
 static inline struct slice hot_key_bytes(const struct hot_key *key)
 {

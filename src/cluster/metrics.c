@@ -21,6 +21,8 @@ READER(has_all_copies, topology_has_all_copies(topology))
 READER(keys_to_refill, cluster->refill_progress.keys)
 READER(changes_pending, cluster->fleets.changes_pending)
 READER(changes_held_up, cluster->fleets.changes_held_up)
+READER(changes_too_small, cluster->fleets.changes_too_small)
+READER(moves_paused, cluster->fleets.moves_paused)
 READER(servers_owed, cluster->fleets.servers_owed)
 READER(servers_in_quarantine, cluster->fleets.servers_in_quarantine)
 READER(records_unusable, cluster->fleets.records_unusable)
@@ -125,6 +127,11 @@ const struct metric metrics[] = {
      "Fleets in which some proxy asks for another ring.", changes_pending},
     {"fleet_changes_held_up", "fleet_changes_held_up", NULL,
      "Those of them in which another proxy objects.", changes_held_up},
+    {"fleet_changes_too_small", "fleet_changes_too_small", NULL,
+     "Those that are held, as their servers could keep less than half of the bytes in use.",
+     changes_too_small},
+    {"fleet_moves_paused", "fleet_moves_paused", NULL,
+     "Fleets in which an operator has paused the background moves.", moves_paused},
     {"fleet_servers_owed", "fleet_servers_owed", NULL,
      "Servers that a fleet owes hints or a flush.", servers_owed},
     {"fleet_servers_in_quarantine", "fleet_servers_in_quarantine", NULL,

@@ -9,6 +9,12 @@
 
 #include "base/slice.h"
 
+enum report_subject {
+    REPORT_OF_PROXY,
+    REPORT_OF_FLEET,
+    REPORT_SUBJECTS,
+};
+
 enum report_form {
     REPORT_TEXT,
     REPORT_JSON,

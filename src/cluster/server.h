@@ -96,7 +96,9 @@ struct server {
     uint64_t purges;         /* Only the control thread uses this and the next. */
     const char *purge_cause; /* Why this proxy last emptied it, or NULL. */
 
-    _Atomic int64_t items;            /* It is -1 if the count is unknown. */
+    _Atomic int64_t items;  /* It is -1 if the count is unknown. */
+    _Atomic uint64_t bytes; /* These two are from its `stats` too, or are 0. */
+    _Atomic uint64_t memory_limit;
     uint64_t ejections;               /* Only the control thread uses this and `samples`. */
     struct latency_sample samples[2]; /* The older first. See admin/history.h. */
     struct histogram latencies[];     /* One for each worker. */

@@ -80,6 +80,7 @@ static void free_pool(struct pool_config *pool)
         free(server->name);
     free(pool->shards.items);
     free(pool->listen.items);
+    free(pool->fleet_contacts.items);
     free(pool->servers.items);
     free(pool->name);
     free(pool->discover.items);

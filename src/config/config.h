@@ -163,13 +163,21 @@ struct text_list {
     size_t count;
 };
 
+/* Any other `shrink_wait` is in milliseconds. */
+enum {
+    SHRINK_WAIT_OFF,
+    SHRINK_WAIT_FOREVER,
+};
+
 struct pool_config {
     struct section section;
     char *name;
     pool_scope scope;
     struct address_list listen;
-    char *fleet;                 /* This is NULL if unset, and belongs to the section. */
-    uint64_t fleet_id;           /* This is a hash of that name, or 0 if there is none. */
+    char *fleet;       /* This is NULL if unset, and belongs to the section. */
+    uint64_t fleet_id; /* This is a hash of that name, or 0 if there is none. */
+    struct address_list fleet_contacts;
+    uint64_t shrink_wait;
     struct server_list servers;  /* The listed servers come before the discovered ones. */
     struct server_list shards;   /* If an address has several names, this has and owns each line. */
     struct server_list discover; /* Each has only a kind, a name to look up, and maybe a zone. */

@@ -307,6 +307,10 @@ static bool check_fleet(const struct config *config, struct pool_config *pool,
 {
     static const char allowed[] =
         "abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789_-.";
+    if (pool->fleet == NULL && settings_is_set(&pool->section, "fleet_contact", problem))
+        return problem_set(problem, "fleet_contact needs fleet, which this pool lacks");
+    if (pool->fleet == NULL && settings_is_set(&pool->section, "shrink_wait", problem))
+        return problem_set(problem, "shrink_wait needs fleet, which this pool lacks");
     if (!settings_is_set(&pool->section, "fleet", problem))
         return true;
     if (pool->fleet[strspn(pool->fleet, allowed)] != '\0' ||

@@ -1,6 +1,7 @@
 #include "config/quantity.h"
 
 #include <inttypes.h>
+#include <math.h>
 #include <stdio.h>
 
 #include "base/clock.h"
@@ -114,5 +115,17 @@ struct quantity_text quantity_format(enum quantity_kind kind, uint64_t value)
                           value / MILLION, value % MILLION);
     while (result.text[length - 1] == '0')
         result.text[--length] = '\0';
+    return result;
+}
+
+struct quantity_text quantity_span(double seconds)
+{
+    struct quantity_text result;
+    double unit = seconds < 120 ? 1 : seconds < 7200 ? 60 : seconds < 172800 ? 3600 : 86400;
+    snprintf(result.text, sizeof result.text, "%.0f%c", unit == 1 ? ceil(seconds) : seconds / unit,
+             unit == 1      ? 's'
+             : unit == 60   ? 'm'
+             : unit == 3600 ? 'h'
+                            : 'd');
     return result;
 }

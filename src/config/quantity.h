@@ -31,3 +31,6 @@ bool quantity_parse(struct slice text, const struct quantity_range *range, uint6
 
 /* Returns the shortest exact spelling, which quantity_parse() accepts. */
 struct quantity_text quantity_format(enum quantity_kind kind, uint64_t value);
+
+/* Returns a rounded length of time, such as "45s" or "3h". */
+struct quantity_text quantity_span(double seconds);

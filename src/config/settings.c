@@ -21,6 +21,7 @@ CHOICE(switch_words, "off", "on")
 CHOICE(thread_words, [THREADS_AUTO] = "auto")
 CHOICE(quorum_words, [QUORUM_ALL] = "all")
 CHOICE(off_word, "off")
+CHOICE(shrink_words, [SHRINK_WAIT_OFF] = "off", [SHRINK_WAIT_FOREVER] = "forever")
 CHOICE(expansion_words, "auto", "on")
 CHOICE(overflow_words, [HINT_OVERFLOW_FLUSH] = "flush", [HINT_OVERFLOW_FORGET] = "forget")
 CHOICE(format_words, [LOG_FORMAT_TEXT] = "text", [LOG_FORMAT_JSON] = "json")
@@ -90,6 +91,9 @@ const struct setting settings[] = {
     {POOL("discover_cluster", discover), NULL, .add = lists_add_cluster},
     {POOL("discover_grace", discover_grace), "1m", DURATION(0, 30 * DAY_MS)},
     {POOL("fleet", fleet), NULL},
+    {POOL("fleet_contact", fleet_contacts), NULL, .add = lists_add_address},
+    {POOL("shrink_wait", shrink_wait), "10m", DURATION(SECOND_MS, 30 * DAY_MS),
+     .choice = shrink_words},
     {POOL("refresh_interval", refresh_interval), "10s", DURATION(50, DAY_MS)},
     {POOL("prefix", prefixes), NULL, .add = lists_add_prefix},
     {POOL("listen", listen), NULL, .add = lists_add_listener, .needs_restart = true},

@@ -7,6 +7,7 @@
 #include "config/discovery.h"
 #include "recovery/survey.h"
 #include "replication/replicator.h"
+#include "steering/steering.h"
 
 static void notify_workers(struct task *task)
 {
@@ -54,6 +55,7 @@ bool control_start(struct control *control, struct config *config, struct proble
     recovery_init(&control->recovery);
     migration_init(&control->migration, &control->recovery);
     fleets_init(&control->fleets, &control->migration);
+    steering_attach(&control->fleets);
     control_apply(control, config);
     for (; control->running_workers < count; control->running_workers++) {
         struct worker *worker = worker_start(&control->cluster, control->running_workers);

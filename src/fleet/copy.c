@@ -12,11 +12,7 @@
 #define MOST_ATTEMPTS 5
 #define CONNECTING_ROUND_TRIPS 4
 
-struct record_key {
-    char text[sizeof FLEET_KEY_PREFIX "record:" + LONGEST_FLEET_NAME];
-};
-
-static struct record_key key_of(const struct fleet *fleet)
+struct record_key copy_key(const struct fleet *fleet)
 {
     struct record_key key;
     snprintf(key.text, sizeof key.text, FLEET_KEY_PREFIX "record:%s", fleet_name(fleet));
@@ -101,7 +97,7 @@ static void store(struct contact *contact, bool exists, uint64_t cas)
     contact->copy.storing = fleet->revision;
     contact->copy.cas = 0;
     send_for(contact,
-             own_store(fleet_blocks(fleet), verb, slice_of(key_of(fleet).text), 0, cas, value),
+             own_store(fleet_blocks(fleet), verb, slice_of(copy_key(fleet).text), 0, cas, value),
              on_stored);
 }
 
@@ -120,7 +116,7 @@ static void challenge(struct contact *contact, struct slice theirs)
     struct slice text = rivals_challenge_text(theirs);
     send_for(contact,
              own_store(fleet_blocks(fleet), contact->copy.cas != 0 ? VERB_CAS : VERB_SET,
-                       slice_of(key_of(fleet).text), 0, contact->copy.cas, text),
+                       slice_of(copy_key(fleet).text), 0, contact->copy.cas, text),
              on_challenged);
     free((char *)text.data);
 }
@@ -160,7 +156,7 @@ static void read_copy(struct contact *contact)
 {
     struct fleet *fleet = contact->fleet;
     send_for(contact,
-             own_classic(fleet_blocks(fleet), VERB_GETS, slice_of(key_of(fleet).text), 0, 0),
+             own_classic(fleet_blocks(fleet), VERB_GETS, slice_of(copy_key(fleet).text), 0, 0),
              on_read);
 }
 
@@ -198,7 +194,7 @@ void copy_sync(struct contact *contact)
     if (copy->cas != 0 && copy->holds == fleet->revision && handshake->stage == HANDSHAKE_DONE &&
         (handshake->probe.release.features & FEATURE_META))
         send_for(contact,
-                 own_meta(fleet_blocks(fleet), VERB_META_GET, slice_of(key_of(fleet).text), "c"),
+                 own_meta(fleet_blocks(fleet), VERB_META_GET, slice_of(copy_key(fleet).text), "c"),
                  on_cas_read);
     else
         read_copy(contact);
@@ -239,7 +235,7 @@ void copy_survey(struct contact *contact)
                             differs,
                             note_difference,
                             .expected = hash_of(HASH_XXH3, fleet->text)};
-    snprintf(survey.key, sizeof survey.key, "%s", key_of(fleet).text);
+    snprintf(survey.key, sizeof survey.key, "%s", copy_key(fleet).text);
     survey_start(&survey);
     survey.inspect = lacks_stamp;
     snprintf(survey.key, sizeof survey.key, "%s", directory_key(fleet, fleet->record.origin).text);

@@ -7,6 +7,12 @@
 
 #include "fleet/fleet.h"
 
+struct record_key {
+    char text[sizeof FLEET_KEY_PREFIX "record:" + LONGEST_FLEET_NAME];
+};
+
+struct record_key copy_key(const struct fleet *fleet);
+
 /* The round's task runs when it has ended. If one is under way, another follows that. */
 void copy_sync(struct contact *contact);
 

@@ -25,10 +25,13 @@
 #define LEASE_MS 900
 _Static_assert(LEASE_MS < FLEET_NOTICE_MS, "every lease must end before a change counts as known");
 
+/* A proxy looks at one more server's copy of the record this often. */
+#define ROTATION_MS (4 * SECOND_MS)
+
 enum membership {
     MEMBER_OF_CURRENT_RING,
     MEMBER_OF_OTHER_RING,
-    MEMBER_OF_VOTE, /* Only this proxy's own list has it. */
+    MEMBER_OF_VOTE, /* Only this proxy's own list has it, or its `fleet_contact`. */
     MEMBER_OF_NOTHING,
 };
 
@@ -96,6 +99,7 @@ struct contact {
     uint64_t rank;   /* Every proxy prefers the same servers as anchors. */
     bool is_vouched; /* This proxy's list has had it, or it has been seen to hold the record. */
     bool was_listed; /* This proxy's list has had it. */
+    bool is_outside; /* Only `fleet_contact` names it. */
     bool is_slow;    /* It has failed or kept a round waiting, and has not answered since. */
     bool has_failed; /* It is slow because its connection has failed. */
     bool is_anchor;
@@ -115,6 +119,8 @@ struct contact {
     uint64_t progress_at;
     bool is_challenge_stored;
     uint64_t challenged_at; /* See fleet/rivals.h. It is 0 unless its copy is a rival's. */
+    uint64_t overruled;     /* The origin of the last rival that was found here, at that time. */
+    uint64_t overruled_at;
 
     /* Each of these belongs to the module of its name, and is NULL until that needs it. */
     struct directory *directory;
@@ -186,9 +192,15 @@ struct fleet {
     void (*validity_changed)(struct fleet *fleet);
     void *owner;
     const char *proxy_name;
-    bool is_visitor; /* This is `mcring fleet force`, which founds nothing, has no vote and moves no
-                        key. */
+    bool is_visitor; /* This is `mcring fleet`, which founds nothing, has no vote, moves no key. */
+    bool only_looks; /* That visitor opens no outage, repairs nothing and takes no step either. */
     bool forces;     /* It has said what will move, and now puts its ring in force. */
+
+    /* steering/ owns the first, and sets the others from `steer`, which runs after each round. */
+    struct steering *steering;
+    void (*steer)(struct fleet *fleet);
+    uint64_t cleared_ring; /* The id of a ring that may be announced once the votes are won. */
+    bool is_paused;        /* No key moves in the background. */
 
     struct ring vote;          /* The pool as this proxy's configuration has it. */
     struct contact **contacts; /* In order of membership, and then of rank. */
@@ -220,7 +232,9 @@ struct fleet {
     uint64_t progress_since;
     uint64_t upkeep_at; /* When this proxy last offered to do the upkeep. */
     uint64_t upkeep_stores;
-    uint64_t live_rival;   /* The origin of a record that has been seen to have proxies, or 0. */
+    uint64_t live_rival;  /* The origin of a record that has been seen to have proxies, or 0. */
+    uint64_t rival_until; /* Until then, another fleet of this name counts as running there. */
+    struct address rival_server;
     uint64_t sought_since; /* When this proxy first found no record, or 0. */
 
     bool has_served;

@@ -264,6 +264,7 @@ static void join(struct fleets *fleets, const struct pool_config *pool)
         set_ring(&fleet->rings[RING_CURRENT], old->current.config, before);
     else
         set_ring(&fleet->rings[RING_CURRENT], fleets->config, pool);
+    fleets->joined(fleet);
     rounds_start(fleet);
 }
 
@@ -271,6 +272,7 @@ static void leave(struct fleet *fleet)
 {
     list_remove(&fleet->node);
     contacts_free(fleet);
+    ((struct fleets *)fleet->owner)->left(fleet);
     sweeps_free(fleet);
     rounds_stop(fleet);
     timer_stop(&fleet->enforcement);
@@ -308,8 +310,9 @@ static void name_proxy(struct fleets *fleets)
 {
     char host[65] = "";
     gethostname(host, sizeof host - 1);
-    snprintf(fleets->proxy_name, sizeof fleets->proxy_name, "%.100s (pid %d)",
-             log_escape(slice_of(host)).text, (int)getpid());
+    snprintf(fleets->host, sizeof fleets->host, "%.100s", log_escape(slice_of(host)).text);
+    snprintf(fleets->proxy_name, sizeof fleets->proxy_name, "%.100s (pid %d)", fleets->host,
+             (int)getpid());
 }
 
 void fleets_apply(struct fleets *fleets, struct config *config)

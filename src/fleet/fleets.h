@@ -6,6 +6,8 @@
  */
 #pragma once
 
+#include <stdio.h>
+
 #include "fleet/fleet.h"
 #include "migration/migration.h"
 
@@ -15,7 +17,15 @@ struct fleets {
     struct list list;
     uint64_t layouts_version; /* That of the topology, which it has had since then. */
     uint64_t layouts_since;
+    char host[PROXY_NAME_SIZE];
     char proxy_name[PROXY_NAME_SIZE];
+
+    /* steering/ sets these. They are called as a fleet starts, and once its contacts are gone. */
+    void (*joined)(struct fleet *fleet);
+    void (*left)(struct fleet *fleet);
+    /* admin/ sets these, to say how this proxy is in a roll call. */
+    void (*write_answer)(FILE *out, const struct fleet *fleet, void *context);
+    void *answer_context;
 };
 
 static inline struct fleet *fleet_at(struct list *node)

@@ -14,6 +14,9 @@
 /* These leave room to count on, and for a generation in the upper half of a serial. */
 #define LARGEST_NUMBER (UINT64_C(1) << 63)
 #define LARGEST_GENERATION (UINT64_C(1) << 30)
+/* No server has these ids. */
+#define NOTICES_ID 1
+#define PROBE_ID 2
 
 static const char *ring_word(size_t index)
 {
@@ -270,6 +273,41 @@ void record_owe_flush(struct record *record, uint64_t server, uint64_t least)
     record_tidy(record);
 }
 
+/* Notices */
+
+uint64_t record_notice(const struct record *record, enum notice notice)
+{
+    return record_debt(record, NOTICES_ID).counts[notice];
+}
+
+/* Of the servers that have left, those are kept first that are owed a flush and left last. */
+void record_raise_notice(struct record *record, enum notice notice, uint64_t value)
+{
+    record_raise(record, NOTICES_ID, (enum debt_count)notice, value);
+    record_raise(record, NOTICES_ID, DEBT_FLUSH_OWED, 1);
+    record_raise(record, NOTICES_ID, DEBT_LEFT, LARGEST_NUMBER);
+    record_tidy(record);
+}
+
+/*
+ * Release 2 answers no roll call. It shows itself by removing the *probe*, which is a line without
+ * meaning that later releases write until they have seen that happen.
+ */
+static bool needs_probe(const struct record *record)
+{
+    return record_notice(record, NOTICE_ROLL_CALL) > record_notice(record, NOTICE_OLDER_RELEASE);
+}
+
+static void tidy_parsed(struct record *record)
+{
+    bool has_probe = false;
+    ARRAY_EACH (debt, record->debts, record->debt_count)
+        has_probe |= debt->server == PROBE_ID && debt->counts[DEBT_LEFT] == 0;
+    record_tidy(record);
+    if (needs_probe(record) && !has_probe)
+        record_raise_notice(record, NOTICE_OLDER_RELEASE, record_notice(record, NOTICE_ROLL_CALL));
+}
+
 /* Merging */
 
 /* Two proxies can take different steps from one generation, and either may stand. */
@@ -345,6 +383,8 @@ struct slice record_format(const struct record *record)
         ARRAY_EACH (count, debt->counts, DEBT_COUNTS)
             fprintf(out, " %" PRIu64, *count);
     }
+    if (needs_probe(record))
+        fprintf(out, "\ndebt %d 0 0 0 0 0 0 0 0 0", PROBE_ID);
     ARRAY_EACH (entry, record->addresses, record->address_count) {
         struct address address = address_of_endpoint(&entry->endpoint);
         fprintf(out, "\naddress %" PRIu64 " %" PRIu64 " %.*s %u", entry->server, entry->serial,
@@ -475,6 +515,6 @@ enum record_status record_parse(struct record *record, struct slice text)
         record_free(record);
         return RECORD_INVALID;
     }
-    record_tidy(record);
+    tidy_parsed(record);
     return RECORD_VALID;
 }

@@ -17,7 +17,8 @@
  *
  * Release 2 shares this format, and would overwrite a record with any other line. It reads a note
  * as a journal on a server that was removed, and so has the absent server flushed. It also keeps
- * the debt of a ring, which stands under the ring's id as if that were a server that has left.
+ * the debt of a ring, which stands under the ring's id as if that were a server that has left, and
+ * the notices, which stand in the same way under the id 1.
  */
 #pragma once
 
@@ -93,6 +94,15 @@ struct outage_note {
     uint64_t kind;
 };
 
+/* What is said to every proxy on an operator's behalf (see steering/). Each only rises. */
+enum notice {
+    NOTICE_ROLL_CALL = DEBT_FLUSH_OWED, /* The serial of the latest. */
+    /* The latest roll call in which a proxy of release 2 has rewritten the record. */
+    NOTICE_OLDER_RELEASE = DEBT_FLUSH_VITAL,
+    NOTICE_PAUSE = DEBT_SEALED,
+    NOTICE_HOLD = DEBT_DOUBTS,
+};
+
 /* Where a server's name leads. Of two, the one with the higher serial stands. */
 struct server_address {
     uint64_t server;
@@ -148,6 +158,10 @@ struct server_address record_address(const struct record *record, uint64_t serve
 void record_raise(struct record *record, uint64_t server, enum debt_count count, uint64_t value);
 void record_add_note(struct record *record, struct outage_note note);
 void record_add_address(struct record *record, struct server_address address);
+
+/* Both are for a tidy record, and leave it so. */
+uint64_t record_notice(const struct record *record, enum notice notice);
+void record_raise_notice(struct record *record, enum notice notice, uint64_t value);
 
 /* Returns a number that rises with each step of the rings and with each outage that is opened. */
 uint64_t record_clock(const struct record *record);

@@ -106,6 +106,8 @@ static bool beats(const struct record *theirs, const struct record *ours, struct
 
 static bool may_replace_ours(const struct contact *contact)
 {
+    if (contact->is_outside)
+        return contact->fleet->record.generation == 0;
     /* A server that only this proxy lists may be another deployment's, by a typo. */
     CONTACTS_EACH (other, contact->fleet) {
         if (contact->membership == MEMBER_OF_VOTE && contact_is_member(other) && !other->is_slow)
@@ -176,9 +178,10 @@ static void follow(struct fleet *fleet, struct record *theirs, bool is_one_deplo
             fleet_name(fleet),
             is_one_deployment ? "that takes over what the servers are owed"
                               : "the servers that it has used so far are flushed if it has them");
-    if (fleet->has_served && is_one_deployment)
+    bool has_written = fleet->has_served && !fleet->only_looks;
+    if (has_written && is_one_deployment)
         hand_over(ours, theirs);
-    if (fleet->has_served && !is_one_deployment) {
+    if (has_written && !is_one_deployment) {
         owe_flushes(theirs, record_servers(ours, RING_CURRENT, 1));
         owe_flushes(theirs, record_servers(ours, RING_FIRST_FORMER, RECORD_MOST_FORMERS));
     }
@@ -188,10 +191,39 @@ static void follow(struct fleet *fleet, struct record *theirs, bool is_one_deplo
     fleet->confirmed_at = 0;
 }
 
+void rivals_note_running(struct contact *contact, uint64_t milliseconds)
+{
+    struct fleet *fleet = contact->fleet;
+    if (!rivals_are_running(fleet))
+        log_limited(LOG_WARNING, "fleet %s: another fleet of this name is running on server %s",
+                    fleet_name(fleet), contact->server->address.text);
+    fleet->rival_until = MAX(fleet->rival_until, clock_milliseconds() + milliseconds);
+    fleet->rival_server = contact->server->address;
+}
+
+bool rivals_are_running(const struct fleet *fleet)
+{
+    return clock_milliseconds() < fleet->rival_until;
+}
+
+/* Only a running proxy brings a record back. A copy that is no anchor's is seldom looked at. */
+static void note_return(struct contact *contact, uint64_t origin)
+{
+    uint64_t now = clock_milliseconds();
+    if (contact->overruled != origin || contact->copy.is_refused) {
+        contact->overruled = origin;
+        contact->overruled_at = now;
+    } else if (now - contact->overruled_at >= FLEET_NOTICE_MS) {
+        rivals_note_running(contact, RIVAL_MEMORY_MS + contact->fleet->contact_count * ROTATION_MS);
+    }
+}
+
 static void overrule(struct contact *contact, struct record *theirs, bool is_one_deployment)
 {
     struct fleet *fleet = contact->fleet;
     bool has_served = theirs->generation > 0 && contact_keeps_record(contact);
+    if (has_served && !is_one_deployment)
+        note_return(contact, theirs->origin);
     if (has_served && is_one_deployment && yields(theirs)) {
         hand_over(theirs, &fleet->record);
     } else if (has_served) {
@@ -211,6 +243,11 @@ struct slice rivals_challenge_text(struct slice text)
     return slice_between(bytes, slice_put(slice_put(bytes, text), line));
 }
 
+bool rivals_is_challenged(struct slice text)
+{
+    return memmem(text.data, text.length, CHALLENGE, sizeof CHALLENGE - 1) != NULL;
+}
+
 /* Only some of the servers are the other fleet's anchors, so each must have had its time. */
 static bool is_dormant(const struct fleet *fleet)
 {
@@ -228,7 +265,7 @@ static enum rival_step challenge(struct contact *contact, const struct record *t
                                  struct slice text)
 {
     struct fleet *fleet = contact->fleet;
-    bool has_line = memmem(text.data, text.length, CHALLENGE, sizeof CHALLENGE - 1) != NULL;
+    bool has_line = rivals_is_challenged(text);
     if (contact->challenged_at != 0 && contact->is_challenge_stored && !has_line)
         fleet->live_rival = theirs->origin;
     if (fleet->live_rival == theirs->origin ||

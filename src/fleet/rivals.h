@@ -31,3 +31,9 @@ enum rival_step rivals_settle(struct contact *contact, struct record *theirs, st
 
 /* Returns a value with its terminator, which the caller frees. */
 struct slice rivals_challenge_text(struct slice text);
+bool rivals_is_challenged(struct slice text);
+
+/* For the verdict: the contact's server shows that another fleet of this name has proxies. */
+#define RIVAL_MEMORY_MS (10 * SECOND_MS)
+void rivals_note_running(struct contact *contact, uint64_t milliseconds);
+bool rivals_are_running(const struct fleet *fleet);

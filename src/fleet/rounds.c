@@ -20,7 +20,6 @@
 #define WITNESSES 8
 #define QUIET_MS (3 * SECOND_MS)
 #define ROUND_TRIPS_OF_A_SWEEP 14
-#define ROTATION_MS (4 * SECOND_MS)
 #define RETRY_MS SECOND_MS
 #define MOST_RETRIES 2
 #define IDLE_CONNECTION_MS (3 * SECOND_MS)
@@ -363,12 +362,18 @@ static void set_blind(struct fleet *fleet, bool is_blind, const char *cause)
 static void found_if_due(struct fleet *fleet)
 {
     uint64_t now = clock_milliseconds();
-    size_t answers = 0;
-    CONTACTS_EACH (contact, fleet)
-        answers += has_answered(contact);
+    size_t listed = 0, answers = 0;
+    bool has_outside = false, has_outside_answer = false;
+    CONTACTS_EACH (contact, fleet) {
+        listed += !contact->is_outside;
+        answers += !contact->is_outside && has_answered(contact);
+        has_outside |= contact->is_outside;
+        has_outside_answer |= contact->is_outside && has_answered(contact);
+    }
     fleet->sought_since = fleet->sought_since != 0 ? fleet->sought_since : now;
-    if (2 * answers >= fleet->contact_count || now - fleet->sought_since >= LONGEST_SEARCH_MS)
-        steps_found(fleet, answers < fleet->contact_count);
+    if ((2 * answers >= listed && has_outside == has_outside_answer) ||
+        now - fleet->sought_since >= LONGEST_SEARCH_MS)
+        steps_found(fleet, answers < listed);
 }
 
 static void conclude_without_record(struct fleet *fleet)
@@ -376,7 +381,7 @@ static void conclude_without_record(struct fleet *fleet)
     if (!fleet->is_visitor)
         found_if_due(fleet);
     fleet->is_missing = fleet->record.origin == 0;
-    /* `mcring fleet force` would give up, so it waits for the slow servers too. */
+    /* A visitor would give up, so it waits for the slow servers too. */
     CONTACTS_EACH (contact, fleet)
         fleet->is_missing &= !(fleet->is_visitor && contact->copy.is_busy && !contact->has_failed);
     set_blind(fleet, fleet->is_missing, NULL);
@@ -385,6 +390,11 @@ static void conclude_without_record(struct fleet *fleet)
 static void act(struct fleet *fleet)
 {
     bool confirms = is_confirmed(fleet);
+    if (fleet->only_looks) {
+        fleet->has_served |= fleet->followed > 0 && confirms;
+        set_blind(fleet, false, NULL);
+        return;
+    }
     if (fleet->followed > 0 && (confirms || fleet->has_served)) {
         addresses_follow(fleet, confirms);
         quarantines_follow(fleet, confirms);
@@ -470,6 +480,8 @@ static void advance(struct task *task)
         await_answers(fleet);
     } else if (has_any_answer(fleet) || !awaits_any) {
         conclude_reading(fleet);
+        if (has_any_answer(fleet) && fleet->record.generation > 0)
+            fleet->steer(fleet);
         end(fleet);
     }
 }

@@ -91,16 +91,22 @@ static bool has_ring(const struct fleet *fleet, size_t index)
 bool steps_hold_mover(const struct fleet *fleet)
 {
     return has_ring(fleet, RING_ANNOUNCED) || fleet->is_visitor ||
-           (has_ring(fleet, RING_FIRST_FORMER) && (!fleet->is_settled || fleet->is_drained));
+           (has_ring(fleet, RING_FIRST_FORMER) &&
+            (!fleet->is_settled || fleet->is_drained || fleet->is_paused));
+}
+
+bool steps_are_finishing(const struct fleet *fleet)
+{
+    return has_ring(fleet, RING_FIRST_FORMER) && progress_of(fleet) >= PROGRESS_DRAINED;
 }
 
 const char *steps_name(const struct fleet *fleet)
 {
-    return !fleet->has_served                    ? "joining"
-           : has_ring(fleet, RING_ANNOUNCED)     ? "announced"
-           : !has_ring(fleet, RING_FIRST_FORMER) ? "steady"
-           : fleet->is_settled                   ? "moving"
-                                                 : "switched";
+    return !fleet->has_served                            ? "joining"
+           : has_ring(fleet, RING_ANNOUNCED)             ? "announced"
+           : !has_ring(fleet, RING_FIRST_FORMER)         ? "steady"
+           : fleet->is_settled || progress_of(fleet) > 0 ? "moving"
+                                                         : "switched";
 }
 
 /* Following */
@@ -385,7 +391,7 @@ static bool has_challenge(const struct fleet *fleet)
 static bool may_announce(const struct fleet *fleet)
 {
     bool is_forced = fleet->forces && id_of(fleet->vote) != id_of(fleet->rings[RING_CURRENT]);
-    return is_forced || votes_are_won(fleet);
+    return is_forced || (votes_are_won(fleet) && fleet->cleared_ring == id_of(fleet->vote));
 }
 
 /* After this, every proxy follows the generation, and what it sent before that has landed. */

@@ -21,6 +21,9 @@ void steps_take(struct fleet *fleet);
 /* Whether keys must not move in the background now. */
 bool steps_hold_mover(const struct fleet *fleet);
 
+/* Whether all keys are moved, and the migration only waits for copies that may be under way. */
+bool steps_are_finishing(const struct fleet *fleet);
+
 const char *steps_name(const struct fleet *fleet);
 
 /* Returns the mark of the ring with that id if it is new (cluster/topology.h), and otherwise 0. */

@@ -65,6 +65,12 @@ bool votes_are_won(const struct fleet *fleet)
            votes->other_side.absences >= ABSENCES_TO_WIN;
 }
 
+bool votes_hold_up(const struct fleet *fleet)
+{
+    uint64_t pending = votes_pending(fleet), own = own_vote(fleet);
+    return pending != 0 && own != 0 && own != pending;
+}
+
 bool votes_show_no_drainer(const struct fleet *fleet)
 {
     return fleet->votes.drainers.absences >= ABSENCES_TO_WIN;
@@ -169,7 +175,7 @@ static void propose(struct fleet *fleet, uint64_t ring)
 static void name_objector(struct fleet *fleet, uint64_t pending, uint64_t now)
 {
     struct votes *votes = &fleet->votes;
-    bool objects = pending != 0 && own_vote(fleet) != 0 && own_vote(fleet) != pending;
+    bool objects = votes_hold_up(fleet);
     const char *name = objects ? fleet->proxy_name : pending != 0 ? votes->other_side.proxy : "";
     snprintf(votes->objector, sizeof votes->objector, "%s", name);
     if (name[0] == '\0' || (votes->logged_at != 0 && now - votes->logged_at < REMINDER_MS))

@@ -17,5 +17,8 @@ uint64_t votes_pending(const struct fleet *fleet);
 /* Whether that is this proxy's ring, and no proxy has objected for a while. */
 bool votes_are_won(const struct fleet *fleet);
 
+/* Whether a change is asked for, and this proxy objects. */
+bool votes_hold_up(const struct fleet *fleet);
+
 /* Whether no proxy has said for a while that it is draining the removed servers. */
 bool votes_show_no_drainer(const struct fleet *fleet);

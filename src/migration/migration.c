@@ -251,6 +251,7 @@ static void follow_topology(struct migration *migration)
     bool has_window = change != 0 && settings->migration != MIGRATION_MOVE;
     bool moves = change != 0 && !has_window && !topology->others.holds_mover;
     migration->change = change;
+    migration->ended = is_new && change == 0 ? clock_milliseconds() : migration->ended;
 
     if (is_new && change != 0) {
         migration->started = clock_milliseconds();

@@ -16,6 +16,7 @@ struct migration {
     struct refiller refiller;
     uint64_t change; /* The fingerprint of the change that is under way, or 0. */
     uint64_t started;
+    uint64_t ended;        /* When the last one did, or 0. */
     uint64_t moved_before; /* The keys that this proxy had moved by then. */
     struct timer window;
     struct timer announcement;

@@ -12,7 +12,8 @@
 
 #define HTTP_MOST_CONNECTIONS 16
 
-/* A handler gets GET and HEAD requests only, and must answer with http_reply(). */
+/* A handler gets GET and HEAD requests only, and must answer with http_reply(), at the latest
+ * before http_free(). */
 typedef void http_handler(struct evhttp_request *request, void *context);
 
 struct http *http_create(struct loop *loop, http_handler *handle, void *context);

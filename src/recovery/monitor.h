@@ -163,8 +163,9 @@ struct monitor {
     uint64_t probed_at;
     uint64_t probed_in_vain_at; /* When the last probe began that has not brought it back. */
     uint64_t surveyed_at;       /* When a refresh last read the leftover mark. */
-    uint64_t changed_at;        /* When the server last went down or came back. */
-    uint64_t watched_at;        /* When it last came into a topology. */
+    uint64_t retired_at;
+    uint64_t changed_at; /* When the server last went down or came back. */
+    uint64_t watched_at; /* When it last came into a topology. */
     uint64_t answered_at;
 };
 

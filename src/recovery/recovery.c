@@ -218,8 +218,10 @@ static void retire_unlisted(struct recovery *recovery, uint64_t version)
     size_t retired = 0;
     LIST_EACH (node, &recovery->monitors) {
         retired += monitor_at(node)->listed_in != version;
-        if (monitor_at(node)->listed_in != version && monitor_at(node)->phase != PHASE_RETIRED)
+        if (monitor_at(node)->listed_in != version && monitor_at(node)->phase != PHASE_RETIRED) {
+            monitor_at(node)->retired_at = clock_milliseconds();
             monitor_enter(monitor_at(node), PHASE_RETIRED);
+        }
     }
     LIST_EACH (node, &recovery->monitors) {
         struct monitor *monitor = monitor_at(node);

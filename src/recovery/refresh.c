@@ -36,19 +36,27 @@ static void store_mark(struct monitor *monitor)
                on_mark_read);
 }
 
-static void take_stat(struct server *server, struct slice line)
+static bool is_stat(struct slice line, struct slice start, uint64_t *value)
 {
-    struct slice name = SLICE("STAT curr_items ");
-    uint64_t items;
-    if (slice_starts_with(line, name) && decimal_parse(slice_after(line, name.length), &items))
-        server->items = (int64_t)items;
+    return slice_starts_with(line, start) && decimal_parse(slice_after(line, start.length), value);
+}
+
+void refresh_take_stat(struct server *server, struct slice line)
+{
+    uint64_t value;
+    if (is_stat(line, SLICE("STAT curr_items "), &value))
+        server->items = (int64_t)value;
+    else if (is_stat(line, SLICE("STAT bytes "), &value))
+        server->bytes = value;
+    else if (is_stat(line, SLICE("STAT limit_maxbytes "), &value))
+        server->memory_limit = value;
 }
 
 static void on_stats(struct message *message, enum outcome outcome, const struct reply *reply)
 {
     struct monitor *monitor = message->context;
     if (outcome == OUTCOME_PARTIAL) {
-        take_stat(message->server, reply->line);
+        refresh_take_stat(message->server, reply->line);
         return;
     }
     monitor->stats = reply != NULL && reply->kind == REPLY_END ? STATS_WORKED
@@ -66,7 +74,7 @@ void refresh_items(struct monitor *monitor)
 
 static bool inspect_stats(const struct survey *survey, const struct reply *reply)
 {
-    take_stat(survey->server, reply->line);
+    refresh_take_stat(survey->server, reply->line);
     return false;
 }
 

@@ -9,5 +9,8 @@
 /* The function of `monitor->refresh`. */
 void refresh_on_timer(struct timer *timer);
 
-/* Asks a serving server for its item count now, which also shows whether it still answers. */
+/* Keeps what a line of the server's `stats` says of its size. */
+void refresh_take_stat(struct server *server, struct slice line);
+
+/* Asks a serving server for its size now, which also shows whether it still answers. */
 void refresh_items(struct monitor *monitor);

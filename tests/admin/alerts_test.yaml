@@ -93,7 +93,15 @@ tests:
       - {series: 'mcring_fleet_changes_held_up{job="ok", instance="1"}', values: 1+0x25 0 1+0x14}
       - {series: 'mcring_fleet_records_unusable{job="bad", instance="1"}', values: 0 1 1 1}
       - {series: 'mcring_fleet_records_unusable{job="ok", instance="1"}', values: 0 1 0 1}
+      - {series: 'mcring_fleet_changes_too_small{job="bad", instance="1"}', values: 0 1}
+      - {series: 'mcring_fleet_changes_too_small{job="ok", instance="1"}', values: 0 0}
     alert_rule_test:
+      - eval_time: 1m
+        alertname: McringFleetChangeTooSmall
+        exp_alerts:
+          - exp_labels: {job: bad, severity: critical}
+            exp_annotations:
+              summary: The new servers could hold less than half of the cache; roll the list back
       - eval_time: 35m
         alertname: McringFleetChangeHeldUp
         exp_alerts:

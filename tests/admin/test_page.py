@@ -1,13 +1,16 @@
 """The status page in a real browser. With SCREENSHOTS=DIR, a picture of each state is kept."""
 
+import json
 import os
 import shutil
+import socket
 
 import pytest
 from selenium import webdriver
 from selenium.webdriver.chrome.service import Service
 
-from fleets import KEYS, fleet
+from discovering import Endpoint
+from fleets import KEYS, await_outage, fleet
 from processes import free_port, wait_for
 from traffic import Traffic
 
@@ -85,9 +88,11 @@ def test_it_leads_with_the_verdict_and_keeps_names_and_keys_as_text(lab, page):
         server.kill()
     page.shows("failing", "failing: 3 of 3 servers are down", "connection refused")
     assert page.run("return getComputedStyle(verdict).backgroundColor") == RED
-    assert page.run("return [document.title, document.images.length]") == ["mcring", 0]
+    assert page.run("return document.images.length") == 0
+    assert page.driver.title.startswith(f"failing · {socket.gethostname()}:")
     proxy.stop()
-    page.shows("gone", "no answer")
+    page.shows("gone", "no answer", " s old")
+    assert page.driver.title.startswith("no answer · ")
 
 
 @pytest.mark.mostly_waits
@@ -98,10 +103,73 @@ def test_a_fleet_s_change_from_the_vote_to_the_end(lab, page):
     page.open(early)
     early.reload(servers[:2])
     page.shows("held-up", "held up by", f"(pid {late.pid})", f"removes {servers[2].address}")
+    page.run("ask.click()")
+    page.shows("all-proxies", "held up by 1 of 2 proxies", "holds the change up")
+    assert page.text("#proxies tbody tr").split("\n")[0].endswith(f"pid {late.pid}")
+    assert f"pid {early.pid} · this proxy" in page.text("#proxies")
+    page.open(late)
+    page.shows("holding-up", "It is held up by this proxy")
+    page.open(early)
     late.reload(servers[:2])
     page.shows("migrating", "keys are being moved", "% done", "Remaining on", "draining")
     assert page.rows()[2][0].startswith(servers[2].address)
-    page.shows("drained", f"Safe to switch off: {servers[2].address}")
+    page.shows("finishing", "Finishing: all keys are moved")
+    assert page.run("return document.querySelector('progress').value") == 1
+    page.shows("drained", "Done, ", f"Safe to switch off: {servers[2].address}")
+    absent = f"127.0.0.1:{free_port()}"
+    for proxy in (early, late):
+        proxy.reload([*servers[:2], absent])
+    page.shows("waiting", f"the migration waits for server {absent}", f"It waits for {absent}")
+    assert not any(text in page.text() for text in (" left.", "being moved", "Safe to switch off"))
+
+
+@pytest.mark.mostly_waits
+def test_a_fleet_that_has_lost_most_servers_on_a_phone(lab, page):
+    absent = [f"127.0.1.{host}:1" for host in range(1, 41)]
+    servers = lab.servers(3)
+    proxy, = fleet(lab, [*servers, *absent], 1, vnodes=20)
+    key = "größe:" + "k" * 120
+    proxy.client().get(key)
+    page.open(proxy, 390, 700)
+    page.shows("phone-fleet", "40 to be cleaned", " and 36 more", "Show all 40 servers")
+    wait_for(lambda: proxy.client().get(key) or key in page.text("#hot"))
+    assert "%" in page.text(".pool tbody tr") and page.text("#hot tbody td:last-child") != "0"
+    assert page.run("return document.documentElement.scrollWidth") <= 390
+    assert page.run("const range = new Range(); range.selectNodeContents(document.querySelector("
+                    "'#hot tbody td:nth-child(2)')); return range.getClientRects().length") == 1
+    toggle = ("const button = document.querySelector('.pool button'); button.scrollIntoView("
+              "{block: 'center'}); button.click(); return button.getBoundingClientRect().top")
+    page.run(toggle)
+    assert 0 < page.run(toggle) < 700 and len(page.rows()) == 16
+
+
+@pytest.mark.mostly_waits
+def test_figures_are_those_of_the_period_that_is_named(lab, page):
+    servers = lab.servers(2)
+    proxy, = fleet(lab, servers, 1, timeout="300ms")
+    client = proxy.client()
+    client.set("here", "v")
+    client.get_many(["here", "gone1", "gone2", "gone3"])
+    page.open(proxy)
+    wait_for(lambda: json.loads(proxy.http("/status")[1])["traffic"]["hit_rate"] is None)
+    shown = page.text("#about")
+    wait_for(lambda: page.text("#about") != shown)
+    assert page.text("figure:nth-child(2) b") == "25.0%"
+    servers[1].freeze()
+    await_outage(proxy, servers[1])
+    wait_for(lambda: page.rows()[1][8] == "–")
+    assert not any(name.startswith("server_hints_pending") and servers[1].address in name
+                   for name in proxy.metrics())
+
+
+def test_the_discovery_section(lab, page):
+    nodes = lab.own(Endpoint())
+    nodes.publish([f"127.0.0.1|127.0.0.1|{lab.server().address.partition(':')[2]}"])
+    page.open(lab.proxy([], admin=True, discover_cluster=nodes.address, refresh_interval="100ms"))
+    page.shows("discovery", f"discover_cluster {nodes.address}: 1 servers", "from discover_cluster")
+    nodes.kill()
+    page.shows("discovery-failing", "is failing", "1 servers; last failed")
+    assert page.run("return document.querySelector('#discovery p').className") == "bad"
 
 
 def test_two_hundred_servers_on_a_phone(lab, page):

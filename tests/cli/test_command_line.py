@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from harness import BINARY, Client, mcring
+from harness import BINARY, PLAIN_BINARY, Client, mcring
 from processes import ROOT, Process, free_port, wait_for
 
 
@@ -17,6 +17,15 @@ from processes import ROOT, Process, free_port, wait_for
 def test_wrong_usage(arguments):
     result = mcring(*arguments)
     assert result.returncode == 2 and "--help" in result.err and result.out == ""
+
+
+def test_the_image_and_the_manifests_have_the_program_s_version():
+    name, version, *commit = mcring("--version", binary=PLAIN_BINARY).out.split()
+    assert f"image.version={version}\n" in (ROOT / "Dockerfile").read_text()
+    for manifest in (ROOT / "conf").glob("kubernetes*.yaml"):
+        assert set(re.findall(r"/mcring:(\S+)", manifest.read_text())) <= {version}
+    if (ROOT / ".git").exists():
+        assert re.fullmatch(r"\(commit [0-9a-f]{12,}\)", " ".join(commit))
 
 
 def test_help_and_version():

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from fleets import (KEYS, RECORD, Witness, await_outage, await_repair, await_ring, delete_all,
-                    fleet, owned_by, read_all, status)
+                    fleet, owned_by, read_all, roll_call, status)
 from harness import direct
 from processes import ROOT, wait_for
 
@@ -56,6 +56,19 @@ def test_an_upgrade_and_a_rollback_cost_no_hit_also_in_a_resize(lab, release_2):
         replace(1, servers, **release_2)
         await_ring(proxies, servers)
     witness.assert_flawless()
+
+
+def test_a_roll_call_says_that_proxies_of_release_2_are_missing(lab, release_2):
+    servers = lab.servers(2)
+    (old,), (new,) = fleet(lab, servers, 1, **release_2), fleet(lab, servers, 1)
+    with Witness([old, new]) as witness:
+        for _ in range(2):
+            view = roll_call(new.address)
+            assert [proxy["pid"] for proxy in view["proxies"]] == [new.pid]
+            assert "an earlier release" in view["may_be_missing"][0]
+    witness.assert_flawless()
+    old.crash()
+    assert roll_call(new.address)["may_be_missing"] == []
 
 
 @pytest.mark.parametrize("writer_is_old", [False, True])

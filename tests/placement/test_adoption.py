@@ -177,6 +177,14 @@ def test_a_pool_of_one_server_moves_no_key_whatever_its_distribution(lab):
     assert result.returncode == 0 and "MOVE" not in result.err
 
 
+def test_the_importer_suggests_a_fleet_that_can_be_turned_on(lab):
+    text = mcring("import-twemproxy", lab.file(
+        f"a b: {{listen: 'h:1', servers: ['h:2:1']}}\n"
+        f"{'é' * 90}: {{listen: 'h:3', servers: ['h:4:1']}}")).out
+    assert text.count("\n; fleet = ") == 2 and "may give old values" in text
+    assert mcring("check", "-c", lab.file(text.replace("; fleet = ", "fleet = "))).returncode == 0
+
+
 def test_the_importer_names_what_it_cannot_carry_over(lab):
     text = """
         sessions: {listen: "/tmp/s.sock 0666", timeout: 400, auto_eject_hosts: true,

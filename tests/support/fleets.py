@@ -7,7 +7,7 @@ import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 
-from harness import Client, direct, storage
+from harness import Client, direct, mcring, storage
 from processes import wait_for
 
 RECORD = "mcring:own:fleet:record:shop"
@@ -27,6 +27,16 @@ def fleet(lab, servers, count=3, **options):
 
 def status(proxy):
     return json.loads(proxy.http("/status")[1])["fleets"][0]
+
+
+def verdict(proxy):
+    return json.loads(proxy.http("/status")[1])["verdict"]
+
+
+def roll_call(*arguments, **environment):
+    result = mcring("fleet", "status", "--json", *arguments, **environment)
+    assert result.out, result.err
+    return json.loads(result.out)
 
 
 def addresses(servers):

@@ -311,7 +311,7 @@ static bool check_fleet(const struct config *config, struct pool_config *pool,
         return problem_set(problem, "fleet_contact needs fleet, which this pool lacks");
     if (pool->fleet == NULL && settings_is_set(&pool->section, "shrink_wait", problem))
         return problem_set(problem, "shrink_wait needs fleet, which this pool lacks");
-    if (!settings_is_set(&pool->section, "fleet", problem))
+    if (!settings_is_set(&pool->section, "fleet", problem) || pool->fleet == NULL)
         return true;
     if (pool->fleet[strspn(pool->fleet, allowed)] != '\0' ||
         strlen(pool->fleet) > LONGEST_FLEET_NAME)

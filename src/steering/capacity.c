@@ -75,6 +75,6 @@ struct capacity_text capacity_describe(struct capacity capacity)
     bool is_large = capacity.needed >= GIB;
     snprintf(result.text, sizeof result.text, "could hold %.0f%% of the %.1f %s in use",
              capacity.needed > 0 ? floor(100 * capacity.kept / capacity.needed + 1e-6) : 100,
-             capacity.needed / (is_large ? GIB : MIB), is_large ? "GiB" : "MiB");
+             capacity.needed / (double)(is_large ? GIB : MIB), is_large ? "GiB" : "MiB");
     return result;
 }

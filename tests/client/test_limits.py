@@ -174,7 +174,7 @@ def test_total_buffer_memory(lab, hoard):
     proxy.client().set("large", value)
     hogs = [proxy.client() for _ in range(100)]
     for hog in hogs:
-        send_in_background(hog, b"get large\r\n" * 100 if hoard == "unread replies"
+        send_in_background(hog, b"get large\r\n" * 20 if hoard == "unread replies"
                            else storage("set", "unfinished", value)[:-10])
     with Traffic(proxy):
         proxy.wait_for_log("max_buffer_memory is nearly used up")

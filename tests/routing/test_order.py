@@ -80,11 +80,11 @@ def test_unrelated_writes_do_not_wait_for_each_other(lab, verb):
     assert [client.line() for _ in range(3)] == [b"STORED", b"STORED", b"DELETED"]
 
 
-def watch_for_key_locks(relays):
+def watch_for_key_locks(relays, then=lambda: None):
     """Returns an event that is set when the proxy begins a write by asking for its key's lock."""
     asked = threading.Event()
     for relay in relays:
-        relay.tap = lambda earlier, data: KEY_LOCK.search(data) and asked.set()
+        relay.tap = lambda earlier, data: KEY_LOCK.search(data) and (then(), asked.set())
     return asked
 
 
@@ -117,10 +117,11 @@ def test_a_write_that_is_stuck_holds_reads_up_for_a_moment_only(lab):
                       timeout="1h", proxy={"zone": "b"})
     key, writer = proxy.key_on(primary), proxy.client()
     writer.set(key, "old")
-    asked = watch_for_key_locks(servers)
-    primary.stall()
+    # If it stalled sooner, the relay could hold the first write's release and see nothing after it.
+    asked = watch_for_key_locks(servers, primary.stall)
     writer.send(storage("set", key, "new"))
     assert asked.wait(45)
     assert proxy.client().get(key) == b"old"
+    watch_for_key_locks(servers)
     primary.restore()
     assert writer.line() == b"STORED" and proxy.client().get(key) == b"new"

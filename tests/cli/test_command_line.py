@@ -53,7 +53,8 @@ def test_every_command_and_option_is_in_the_help_and_the_man_page():
 
 
 @pytest.mark.parametrize("line, words", [
-    ("st", "status"), ("help l", "locate"), ("status --wa", "--wait --watch"), ("fleet ", "force pause resume status"),
+    ("st", "status"), ("help l", "locate"), ("status --wa", "--wait --watch"),
+    ("fleet ", "force pause resume status"),
     ("status --wait ", "settled"), ("-c a --thr", "--threads"),
     ("check --con", "--config --connect"), ("check -c ", "")])
 def test_bash_completion(line, words):

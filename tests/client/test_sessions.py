@@ -41,7 +41,8 @@ def test_php_sessions(proxies, handler):
         echo $total;""" % (SESSIONS, SESSIONS)
     assert run_workers(proxies, lambda address, updates: [
         "php", "-d", f"session.save_handler={handler}", "-d",
-        f'session.save_path="{f"tcp://{address}?timeout=30" if handler == "memcache" else address}"',
+        f'session.save_path="{f"tcp://{address}?timeout=30" if handler == "memcache" else address}'
+        '"',
         "-d", "memcache.lock_timeout=60", "-d", "memcached.sess_lock_wait_min=5", "-d",
         "memcached.sess_lock_wait_max=20", "-d", "memcached.sess_lock_retries=3000", "-r", script,
         str(updates)]) == WORKERS * UPDATES

@@ -50,7 +50,8 @@ def test_a_conditional_command_that_is_too_large_leaves_the_item(lab):
     client, large = proxy.client(), b"x" * 2000
     client.set("lock", "mine")
     for flags in (b"ME", b"MA", b"C1"):
-        assert client.call(b"ms lock 2000 %s\r\n%s\r\n" % (flags, large)).startswith(b"SERVER_ERROR")
+        reply = client.call(b"ms lock 2000 %s\r\n%s\r\n" % (flags, large))
+        assert reply.startswith(b"SERVER_ERROR")
     with binary.BinaryClient(proxy.address) as other:
         other.call(binary.store(binary.SET, b"lock", large, cas=1))
     assert client.get("lock") == b"mine"
@@ -111,7 +112,8 @@ def test_a_lock_can_be_taken_while_its_server_is_down_for_all(lab, fate):
         assert client.get(lock) is None
         assert client.call(f"incr {lock} 1") == b"NOT_FOUND"
     await_outage(proxies[0], primary, "add")
-    assert [client.call(storage("add", lock, 1)) for client in clients] == [b"STORED", b"NOT_STORED"]
+    replies = [client.call(storage("add", lock, 1)) for client in clients]
+    assert replies == [b"STORED", b"NOT_STORED"]
 
 
 class Counting:

@@ -2,11 +2,11 @@
 
 #include "cli/cli.h"
 #include "cli/connect.h"
-#include "cli/mistakes.h"
 #include "config/access.h"
 #include "config/discovery.h"
 #include "config/listeners.h"
 #include "config/load.h"
+#include "config/mistakes.h"
 #include "config/pool_checks.h"
 #include "config/settings.h"
 #include "config/zones.h"

@@ -6,9 +6,9 @@
 #include "backend/line_login.h"
 #include "base/memory.h"
 #include "cli/cli.h"
-#include "cli/mistakes.h"
 #include "config/listeners.h"
 #include "config/load.h"
+#include "config/mistakes.h"
 
 #define WAIT_MS 2000
 

@@ -1,4 +1,4 @@
-#include "cli/mistakes.h"
+#include "config/mistakes.h"
 
 #include <ctype.h>
 #include <stdio.h>

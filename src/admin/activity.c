@@ -47,11 +47,6 @@ static void put_migration(struct json *json, struct migration_progress progress)
     json_close(json, '}');
 }
 
-static const char *unless_empty(const char *text)
-{
-    return text[0] != '\0' ? text : NULL;
-}
-
 static void put_slow_log(struct json *json, struct slow_log *log)
 {
     size_t count;
@@ -63,11 +58,11 @@ static void put_slow_log(struct json *json, struct slow_log *log)
         json_text(json, "command", entry->command);
         json_text(json, "key", entry->key.text);
         json_text(json, "client", entry->client);
-        json_text(json, "server", unless_empty(entry->server));
+        json_text_if_any(json, "server", entry->server);
         json_figure(json, "seconds", entry->duration / 1e6);
         json_figure(json, "server_seconds", (entry->duration - entry->waited) / 1e6);
         json_figure(json, "waiting_seconds", entry->waited / 1e6);
-        json_text(json, "waiting_for", unless_empty(entry->waited_for));
+        json_text_if_any(json, "waiting_for", entry->waited_for);
         json_close(json, '}');
     }
     json_close(json, ']');

@@ -3,19 +3,14 @@
 #include "admin/status.h"
 #include "fleet/votes.h"
 
-static const char *unless_empty(const char *text)
-{
-    return text[0] != '\0' ? text : NULL;
-}
-
 static void put_proxy(struct json *json, const struct proxy_answer *proxy)
 {
     json_open(json, NULL, '{');
     json_text(json, "host", proxy->host);
     json_count(json, "pid", (uint64_t)MAX(proxy->pid, 0));
     json_text(json, "version", proxy->version);
-    json_text(json, "commit", unless_empty(proxy->commit));
-    json_text(json, "zone", unless_empty(proxy->zone));
+    json_text_if_any(json, "commit", proxy->commit);
+    json_text_if_any(json, "zone", proxy->zone);
     json_figure(json, "uptime", proxy->uptime);
     json_text(json, "health", health_name(proxy->health));
     json_text(json, "verdict", proxy->verdict);

@@ -100,7 +100,7 @@ static void put_member(struct json *json, const struct admin *admin, const struc
     json_text(json, "zone", zone_name(&view->config->zone));
     put_origin(json, admin, view);
     json_text(json, "state", server_state_name(view->state));
-    json_text(json, "reason", view->reason[0] != '\0' ? view->reason : NULL);
+    json_text_if_any(json, "reason", view->reason);
     put_time(json, "since", view->since);
     json_text(json, "purge_cause", view->server->purge_cause);
     if (view->role != NULL) {
@@ -209,9 +209,9 @@ static void put_pending(struct json *json, const struct fleet *fleet)
     json_open(json, "pending", '{');
     json_count(json, "id", votes_pending(fleet));
     json_text(json, "proposed_by", fleet->record.proposal.proxy);
-    json_text(json, "held_up_by", objector[0] != '\0' ? objector : NULL);
+    json_text_if_any(json, "held_up_by", objector);
     json_flag(json, "held_up_here", votes_hold_up(fleet));
-    json_text(json, "hold", hold.text[0] != '\0' ? hold.text : NULL);
+    json_text_if_any(json, "hold", hold.text);
     json_close(json, '}');
 }
 
@@ -308,7 +308,7 @@ void status_write_with(FILE *out, const struct admin *admin, const struct assess
     json_flag(&json, "settled", verdict->is_settled);
     put_time(&json, "time", time(NULL));
     json_text(&json, "version", MCRING_VERSION);
-    json_text(&json, "commit", version_commit[0] != '\0' ? version_commit : NULL);
+    json_text_if_any(&json, "commit", version_commit);
     json_text(&json, "host", admin->fleets->host);
     json_flag(&json, "ready", cluster_is_ready(cluster));
     ARRAY_EACH (metric, metrics, metric_count)

@@ -50,6 +50,11 @@ void json_text(struct json *json, const char *name, const char *text)
         fputs("null", begin_value(json, name));
 }
 
+void json_text_if_any(struct json *json, const char *name, const char *text)
+{
+    json_text(json, name, text[0] != '\0' ? text : NULL);
+}
+
 void json_count(struct json *json, const char *name, uint64_t count)
 {
     fprintf(begin_value(json, name), "%" PRIu64, count);

@@ -19,6 +19,8 @@ void json_close(struct json *json, char bracket);
 
 /* A NULL `text` is written as null. Any other must be UTF-8. */
 void json_text(struct json *json, const char *name, const char *text);
+/* An empty `text` is written as null. */
+void json_text_if_any(struct json *json, const char *name, const char *text);
 void json_count(struct json *json, const char *name, uint64_t count);
 void json_number(struct json *json, const char *name, double number);
 /* A negative figure stands for an unknown one, and is written as null. */

@@ -19,6 +19,14 @@ struct record_key copy_key(const struct fleet *fleet)
     return key;
 }
 
+struct message *copy_replacement(const struct fleet *fleet, bool exists, uint64_t cas,
+                                 int32_t seconds, struct slice value)
+{
+    enum verb verb = !exists ? VERB_ADD : cas != 0 ? VERB_CAS : VERB_SET;
+    return own_store(fleet_blocks(fleet), verb, slice_of(copy_key(fleet).text), seconds, cas,
+                     value);
+}
+
 /* A copy that is no record counts as missing. */
 static enum rival_step take_copy(struct contact *contact, struct slice text)
 {
@@ -92,13 +100,10 @@ static void on_stored(struct message *message, enum outcome outcome, const struc
 static void store(struct contact *contact, bool exists, uint64_t cas)
 {
     struct fleet *fleet = contact->fleet;
-    enum verb verb = !exists ? VERB_ADD : cas != 0 ? VERB_CAS : VERB_SET;
     struct slice value = {fleet->text.data, fleet->text.length + 2};
     contact->copy.storing = fleet->revision;
     contact->copy.cas = 0;
-    send_for(contact,
-             own_store(fleet_blocks(fleet), verb, slice_of(copy_key(fleet).text), 0, cas, value),
-             on_stored);
+    send_for(contact, copy_replacement(fleet, exists, cas, 0, value), on_stored);
 }
 
 static void on_challenged(struct message *message, enum outcome outcome, const struct reply *reply)
@@ -114,10 +119,7 @@ static void challenge(struct contact *contact, struct slice theirs)
 {
     struct fleet *fleet = contact->fleet;
     struct slice text = rivals_challenge_text(theirs);
-    send_for(contact,
-             own_store(fleet_blocks(fleet), contact->copy.cas != 0 ? VERB_CAS : VERB_SET,
-                       slice_of(copy_key(fleet).text), 0, contact->copy.cas, text),
-             on_challenged);
+    send_for(contact, copy_replacement(fleet, true, contact->copy.cas, 0, text), on_challenged);
     free((char *)text.data);
 }
 

@@ -13,6 +13,10 @@ struct record_key {
 
 struct record_key copy_key(const struct fleet *fleet);
 
+/* Makes the message that stores `value` unless the copy has changed since it was read. */
+struct message *copy_replacement(const struct fleet *fleet, bool exists, uint64_t cas,
+                                 int32_t seconds, struct slice value);
+
 /* The round's task runs when it has ended. If one is under way, another follows that. */
 void copy_sync(struct contact *contact);
 

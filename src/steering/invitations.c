@@ -17,10 +17,7 @@ static void store(struct contact *contact, const struct reply *found, int32_t se
                   struct slice value, message_callback *done, void *context)
 {
     uint64_t cas = found != NULL ? cas_in_reply(found) : 0;
-    enum verb verb = found == NULL ? VERB_ADD : cas != 0 ? VERB_CAS : VERB_SET;
-    contact_send(contact,
-                 own_store(fleet_blocks(contact->fleet), verb,
-                           slice_of(copy_key(contact->fleet).text), seconds, cas, value),
+    contact_send(contact, copy_replacement(contact->fleet, found != NULL, cas, seconds, value),
                  done, context);
 }
 

@@ -125,7 +125,7 @@ struct hold_text shrinking_describe(const struct shrinking *shrinking, const str
 {
     struct hold_text result = {""};
     char length[64] = "until it is forced";
-    if (shrinking->held_since == 0 || shrinking->seconds_left == 0)
+    if (!shrinking_is_holding(shrinking))
         return result;
     if (shrinking->seconds_left != UINT64_MAX)
         snprintf(length, sizeof length, "for %s more",

@@ -26,6 +26,11 @@ struct hold_text {
     char text[256];
 };
 
+static inline bool shrinking_is_holding(const struct shrinking *shrinking)
+{
+    return shrinking->held_since != 0 && shrinking->seconds_left > 0;
+}
+
 /* Sets the fleet's `cleared_ring`. */
 void shrinking_follow(struct shrinking *shrinking, struct fleet *fleet);
 

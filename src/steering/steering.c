@@ -9,8 +9,7 @@ static void count_for_metrics(const struct fleets *fleets)
     struct fleet_state *shared = &fleets->migration->recovery->cluster->fleets;
     uint64_t held = 0, paused = 0;
     LIST_EACH (node, &fleets->list) {
-        const struct shrinking *shrinking = &fleet_at(node)->steering->shrinking;
-        held += shrinking->held_since != 0 && shrinking->seconds_left > 0;
+        held += shrinking_is_holding(&fleet_at(node)->steering->shrinking);
         paused += fleet_at(node)->is_paused;
     }
     shared->changes_too_small = held;

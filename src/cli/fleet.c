@@ -14,12 +14,24 @@
 
 struct wishes {
     struct visit visit;
+    bool (*act)(struct visit *visit, struct fleets *fleets); /* It runs once all are joined. */
     const char *path;
     bool is_json;
     bool has_proxy_options; /* They say how to reach a running proxy. */
     uint64_t pause;         /* In milliseconds. */
     uint64_t began;
 };
+
+static bool act_on_all(struct visit *visit, struct fleets *fleets)
+{
+    bool has_joined = true, has_failed = false;
+    LIST_EACH (node, &fleets->list) {
+        has_failed |= visit_fails(visit, fleet_at(node));
+        has_joined &= fleet_at(node)->has_served;
+    }
+    const struct wishes *wishes = CONTAINER_OF(visit, struct wishes, visit);
+    return has_failed || (has_joined && wishes->act(visit, fleets));
+}
 
 static bool show_status(struct visit *visit, struct fleets *fleets)
 {
@@ -95,7 +107,7 @@ static bool environment_has_fleet(void)
 
 int fleet_main(int count, char **arguments)
 {
-    struct wishes wishes = {.visit.only_looks = true};
+    struct wishes wishes = {.visit = {.only_looks = true, .attend = act_on_all}};
     read_options(count, arguments, &wishes);
     const char *command = optind < count ? arguments[optind] : "";
     bool names_proxy = count - optind > 1 || wishes.has_proxy_options;
@@ -103,7 +115,7 @@ int fleet_main(int count, char **arguments)
     bool is_plain = !names_proxy && !wishes.is_json;
     if (strcmp(command, "status") == 0 && wishes.pause == 0 && count - optind <= 2 &&
         !(names_proxy && wishes.path != NULL)) {
-        wishes.visit.attend = show_status;
+        wishes.act = show_status;
         return names_proxy || !has_config ? status_of_fleet_main(count, arguments)
                                           : visit_run(&wishes.visit, wishes.path);
     }
@@ -116,6 +128,6 @@ int fleet_main(int count, char **arguments)
                           "               mcring fleet force -c FILE\n"
                           "               mcring fleet pause -c FILE [--for TIME]\n"
                           "               mcring fleet resume -c FILE");
-    wishes.visit.attend = set_pause;
+    wishes.act = set_pause;
     return visit_run(&wishes.visit, wishes.path);
 }

@@ -63,7 +63,10 @@ static void print_plan(const struct fleet *fleet)
 static bool force_one(struct forcing *forcing, struct fleet *fleet)
 {
     const struct pool_config *ring = fleet->rings[RING_CURRENT].pool;
-    if (fleet->confirmed_at == 0 || fleet->rings[RING_ANNOUNCED].config != NULL)
+    if (visit_fails(&forcing->visit, fleet))
+        return true;
+    if (!fleet->has_served || fleet->confirmed_at == 0 ||
+        fleet->rings[RING_ANNOUNCED].config != NULL)
         return false;
     if (ring->ring_id == fleet->vote.pool->ring_id) {
         printf(forcing->has_told_plan ? "fleet %s: ring %" PRIu32

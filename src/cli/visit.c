@@ -19,20 +19,18 @@ static const char *failure_of(const struct visit *visit, const struct fleet *fle
                : NULL;
 }
 
+bool visit_fails(struct visit *visit, const struct fleet *fleet)
+{
+    const char *failure = failure_of(visit, fleet);
+    if (failure != NULL)
+        visit->status = cli_fail("fleet %s: %s", fleet_name(fleet), failure);
+    return failure != NULL;
+}
+
 static void on_poll(struct timer *timer)
 {
     struct visit *visit = CONTAINER_OF(timer, struct visit, poll);
-    struct fleets *fleets = &visit->control.fleets;
-    bool has_joined = true, has_failed = false;
-    LIST_EACH (node, &fleets->list) {
-        const struct fleet *fleet = fleet_at(node);
-        const char *failure = failure_of(visit, fleet);
-        if (failure != NULL)
-            visit->status = cli_fail("fleet %s: %s", fleet_name(fleet), failure);
-        has_failed |= failure != NULL;
-        has_joined &= fleet->has_served;
-    }
-    if (has_failed || (has_joined && visit->attend(visit, fleets)))
+    if (visit->attend(visit, &visit->control.fleets))
         loop_stop(&visit->control.loop);
     else
         timer_start(timer, POLL_MS);

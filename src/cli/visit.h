@@ -10,7 +10,7 @@
 struct visit {
     bool only_looks; /* It changes nothing but the notices of the record. */
     /*
-     * Once every record is found, this is called every few milliseconds until it returns true. It
+     * This is called every few milliseconds until it returns true. It
      * may set `status`, which is the command's exit status.
      */
     bool (*attend)(struct visit *visit, struct fleets *fleets);
@@ -22,6 +22,9 @@ struct visit {
 };
 
 #define VISIT_PATIENCE_MS (30 * SECOND_MS)
+
+/* If that fleet cannot be joined or the deadline has passed, it says why and sets `status`. */
+bool visit_fails(struct visit *visit, const struct fleet *fleet);
 
 /* With a NULL `path`, the configuration is that of a proxy started in this environment. */
 int visit_run(struct visit *visit, const char *path);

@@ -140,6 +140,16 @@ def test_force_overrules_an_objection(lab):
     assert "nothing changed" in mcring("fleet", "force", "-c", proxies[0].path).out
 
 
+def test_force_goes_on_past_a_fleet_that_it_cannot_find(lab):
+    unused, server = lab.servers(2)
+    fleet(lab, [server], 1)
+    result = mcring("fleet", "force", "-c", lab.file(
+        pool_text([unused], "carts", prefix="cart:", fleet="carts")
+        + pool_text([server], fleet="shop")))
+    assert result.returncode == 1 and "fleet carts: none of the file's servers" in result.err
+    assert result.out.startswith("fleet shop: ") and "in force already" in result.out
+
+
 def test_force_says_why_it_cannot(lab):
     servers = lab.servers(1)
     for text, cause in [(pool_text(servers), "no pool has a fleet"),

@@ -298,6 +298,8 @@ def test_a_long_drain_survives_a_short_outage(lab):
     proxy.reload([new])
     wait_for(lambda: proxy.stats()["migration_bytes_moved"] > 700, seconds=60)
     old.cut()
+    # The mover may be between two dumps, and then only a read shows the proxy the outage.
+    assert proxy.client().get("absent") is None
     proxy.wait_until(old, "down")
     old.restore()
     proxy.proxy["migration_rate"] = 100000

@@ -13,9 +13,10 @@
 #include "placement/placement.h"
 
 #define DEFAULT_PORT 11211
-#define SETTING_LIMIT 80
+#define SETTING_LIMIT 88
 #define THREADS_AUTO 0
 #define QUORUM_ALL 0
+#define REPLICAS_ALL 0
 #define MOST_REPLICAS 8
 #define LONGEST_FLEET_NAME 64
 #define LONGEST_ZONE_NAME 63
@@ -189,6 +190,8 @@ struct pool_config {
     char *hash_secret_file; /* Texts are NULL if unset, and belong to the section. */
     struct hash_secret hash_secret;
     char *hash_tag;
+    char *hash_stop;
+    char *hash_salt;
     struct text_list hash_skip_prefixes;
     uint64_t vnodes;
     uint64_t timeout;
@@ -198,7 +201,8 @@ struct pool_config {
     uint64_t probe_interval;
     uint64_t failed_read;
     uint64_t cas_tokens;
-    uint64_t replicas;
+    uint64_t replicas; /* Once the pool is built, `all` has become a number. */
+    bool replicates_to_all;
     uint64_t write_quorum;
     uint64_t read_from;
     uint64_t refill;

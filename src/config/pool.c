@@ -9,6 +9,7 @@
 #include "config/lists.h"
 #include "config/prefixes.h"
 #include "config/settings.h"
+#include "config/text.h"
 
 #define FINGERPRINT_KEYS 256
 
@@ -68,6 +69,12 @@ static bool apply_marks(struct config *config, bool is_other_step, struct proble
 
 /* One pool */
 
+static struct slice stop_of(const struct pool_config *pool)
+{
+    struct slice stop = slice_of(pool->hash_stop != NULL ? pool->hash_stop : "");
+    return text_is(stop, "off") ? SLICE("") : stop;
+}
+
 static void apply_defaults(struct pool_config *pool)
 {
     settings_apply_defaults(&pool->section, SECTION_POOL);
@@ -76,6 +83,14 @@ static void apply_defaults(struct pool_config *pool)
     if (scheme->vnodes != 0)
         settings_default(&pool->section, "vnodes",
                          quantity_format(QUANTITY_COUNT, scheme->vnodes).text);
+    if (scheme->stop != NULL)
+        settings_default(&pool->section, "hash_stop", scheme->stop);
+    /* Where there is no stop anyway, saying so must not count as another ring. */
+    if (scheme->stop == NULL && stop_of(pool).length == 0) {
+        settings_forget(&pool->section, "hash_stop");
+        pool->hash_stop = NULL;
+    }
+    pool->replicates_to_all = pool->replicas == REPLICAS_ALL;
 }
 
 static bool check_weights(const struct pool_config *pool, struct problem *problem)
@@ -105,6 +120,16 @@ static bool check_hashing(const struct pool_config *pool, struct problem *proble
         (strlen(pool->hash_tag) != 2 || (pool->hash_tag[0] & 0x80) || strchr(pool->hash_tag, ' ')))
         return problem_set(problem,
                            "hash_tag must be an opening and a closing character, such as {}");
+    if (settings_is_set(&pool->section, "hash_stop", problem) && pool->hash_stop != NULL &&
+        (strpbrk(pool->hash_stop, " \t") != NULL ||
+         strlen(pool->hash_stop) > PLACEMENT_LONGEST_KEY))
+        return problem_set(
+            problem,
+            "hash_stop must be text that a key can contain: up to %d bytes, without spaces",
+            PLACEMENT_LONGEST_KEY);
+    if (settings_is_set(&pool->section, "hash_salt", problem) &&
+        strlen(pool->hash_salt) > PLACEMENT_LONGEST_SALT)
+        return problem_set(problem, "hash_salt can have at most %d bytes", PLACEMENT_LONGEST_SALT);
     if (settings_is_set(&pool->section, "hash_secret_file", problem) && pool->hash != HASH_SIPHASH)
         return problem_set(problem, "hash_secret_file needs hash = siphash");
     if (!settings_is_set(&pool->section, "hash", problem))
@@ -118,7 +143,13 @@ static bool check_hashing(const struct pool_config *pool, struct problem *proble
 
 static bool check_replication(const struct pool_config *pool, struct problem *problem)
 {
-    if (settings_is_set(&pool->section, "write_quorum", problem) &&
+    if (settings_is_set(&pool->section, "replicas", problem) && pool->replicates_to_all &&
+        pool->discover.count == 0 && pool->servers.count > MOST_REPLICAS)
+        return problem_set(
+            problem,
+            "replicas = all is for up to %d servers, and pool %s has %zu; give a number instead",
+            MOST_REPLICAS, pool->name, pool->servers.count);
+    if (settings_is_set(&pool->section, "write_quorum", problem) && !pool->replicates_to_all &&
         pool->write_quorum > pool->replicas)
         return problem_set(problem, "write_quorum cannot be more than replicas, which is %u",
                            (unsigned)pool->replicas);
@@ -127,9 +158,10 @@ static bool check_replication(const struct pool_config *pool, struct problem *pr
             problem, "write_quorum is more than the pool's servers, so every write would fail");
     if (!settings_is_set(&pool->section, "hot_spread", problem) || !pool->hot_spread)
         return true;
-    if (pool->replicas == 1)
+    if (pool->replicas == 1 && !pool->replicates_to_all)
         return problem_set(problem, "hot_spread needs replicas = 2 or more");
-    return !pool_replies_early(pool) ||
+    return (pool->replicates_to_all ? pool->write_quorum == QUORUM_ALL
+                                    : !pool_replies_early(pool)) ||
            problem_set(problem,
                        "hot_spread needs write_quorum = all, or a read could miss a write");
 }
@@ -153,9 +185,17 @@ static void merge_shards(struct pool_config *pool)
     pool->servers = merged;
 }
 
+/* Discovery may find too many servers, and refusing its answers would leave the list stuck. */
+static void count_replicas(struct pool_config *pool)
+{
+    if (pool->replicates_to_all)
+        pool->replicas = MAX(MIN(pool->servers.count, MOST_REPLICAS), 1);
+}
+
 static bool build_placement(struct pool_config *pool, struct problem *problem)
 {
     merge_shards(pool);
+    count_replicas(pool);
     const struct server_list *lines = pool_members(pool);
     struct member *members = memory_zeroed(lines->count, sizeof *members);
     for (size_t index = 0; index < lines->count; index++) {
@@ -178,6 +218,8 @@ static bool build_placement(struct pool_config *pool, struct problem *problem)
         .vnodes = (uint32_t)pool->vnodes,
         .replicas = pool->replicas,
         .tag = pool->hash_tag,
+        .stop = stop_of(pool),
+        .salt = slice_of(pool->hash_salt != NULL ? pool->hash_salt : ""),
         .skipped_prefixes = pool->hash_skip_prefixes.items,
         .skipped_prefix_count = pool->hash_skip_prefixes.count,
         .members = members,
@@ -283,6 +325,7 @@ static bool finish_pool(struct config *config, struct pool_config *pool, const c
             return false;
     }
     problem->line = pool->section.line;
+    count_replicas(pool);
     if ((pool->servers.count > 0 && !build_placement(pool, problem)) ||
         !check_replication(pool, problem))
         return false;

@@ -23,6 +23,11 @@ static bool find_advice(const struct pool_config *pool, struct problem *advice)
                             "pool %s: replicas is %u, but each key has only as many copies as "
                             "there are servers: %zu",
                             pool->name, (unsigned)pool->replicas, pool->servers.count);
+    if (pool->replicates_to_all && pool->servers.count > pool->replicas)
+        return !problem_set(advice,
+                            "pool %s: replicas = all is for up to %d servers, so each key is on "
+                            "that many of the %zu that were found",
+                            pool->name, MOST_REPLICAS, pool->servers.count);
     for (size_t index = 0; index < pool->servers.count; index++) {
         const struct server_config *server = &pool->servers.items[index];
         if (pool->scheme == SCHEME_SPYMEMCACHED && server->name == NULL &&

@@ -41,6 +41,9 @@ char *ring_describe(const struct pool_config *pool)
         const char *value = pool->section.setting_texts[setting - settings];
         if (!is_ring_setting(setting) || value == NULL)
             continue;
+        /* A ring has a number of replicas, also where the file says `all`. */
+        struct quantity_text replicas = quantity_format(QUANTITY_COUNT, pool->replicas);
+        value = setting->moves_keys ? value : replicas.text;
         const struct text_list *list = (const void *)((const char *)pool + setting->offset);
         for (size_t index = 0; index < (setting->add != NULL ? list->count : 1); index++)
             put_word(out, setting->name, setting->add != NULL ? list->items[index] : value);

@@ -20,6 +20,7 @@
 CHOICE(switch_words, "off", "on")
 CHOICE(thread_words, [THREADS_AUTO] = "auto")
 CHOICE(quorum_words, [QUORUM_ALL] = "all")
+CHOICE(replica_words, [REPLICAS_ALL] = "all")
 CHOICE(off_word, "off")
 CHOICE(shrink_words, [SHRINK_WAIT_OFF] = "off", [SHRINK_WAIT_FOREVER] = "forever")
 CHOICE(expansion_words, "auto", "on")
@@ -101,6 +102,8 @@ const struct setting settings[] = {
     {POOL("hash", hash), NULL, .choice = hash_words, .moves_keys = true},
     {POOL("hash_secret_file", hash_secret_file), NULL},
     {POOL("hash_tag", hash_tag), NULL, .moves_keys = true},
+    {POOL("hash_stop", hash_stop), NULL, .moves_keys = true, .takes_comment_marks = true},
+    {POOL("hash_salt", hash_salt), NULL, .moves_keys = true},
     {POOL("hash_skip_prefix", hash_skip_prefixes), NULL, .add = lists_add_prefix,
      .moves_keys = true},
     {POOL("vnodes", vnodes), NULL, COUNT(1, 100000), .moves_keys = true},
@@ -111,7 +114,7 @@ const struct setting settings[] = {
     {POOL("probe_interval", probe_interval), "250ms", DURATION(10, HOUR_MS)},
     {POOL("failed_read", failed_read), "miss", .choice = failed_read_words},
     {POOL("cas_tokens", cas_tokens), "unique", .choice = token_words},
-    {POOL("replicas", replicas), "1", COUNT(1, MOST_REPLICAS)},
+    {POOL("replicas", replicas), "1", COUNT(1, MOST_REPLICAS), .choice = replica_words},
     {POOL("write_quorum", write_quorum), "all", COUNT(1, MOST_REPLICAS), .choice = quorum_words},
     {POOL("read_from", read_from), "replicas", .choice = read_from_words},
     {POOL("refill", refill), "on", .choice = switch_words},
@@ -234,7 +237,7 @@ static bool set_value(struct section *section, const struct setting *setting, st
     char **canonical = &section->setting_texts[setting - settings];
     if (!text_is_utf8(value))
         return problem_set(problem, "the value is not valid UTF-8; save the file as UTF-8");
-    if (text_has_comment_mark(value))
+    if (text_has_comment_mark(value) && !setting->takes_comment_marks)
         return problem_set(
             problem, "put a space before ; or # to start a comment, or quote the text to keep it");
     /* A prefix may contain a comma, so its quotes stay on until the list is split. */

@@ -27,7 +27,8 @@ struct setting {
     const char *yields_to; /* If the setting with this name is given, the default is left out. */
     bool needs_restart;
     bool moves_keys;
-    bool secures; /* The setting secures the connections to a pool's servers. */
+    bool takes_comment_marks; /* Its usual value has a # inside, which needs no quotes. */
+    bool secures;             /* The setting secures the connections to a pool's servers. */
 };
 
 extern const struct setting settings[];
@@ -58,5 +59,5 @@ unsigned settings_line(const struct section *section, const char *name);
 /* Returns whether the file sets `name`. If so, points `problem->line` at that setting. */
 bool settings_is_set(const struct section *section, const char *name, struct problem *problem);
 
-/* Makes a setting of [proxy] read as unset in the log and in `stats settings`. */
+/* Makes a setting read as unset in the log and in `stats settings`. */
 void settings_forget(struct section *section, const char *name);

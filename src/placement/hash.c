@@ -270,6 +270,25 @@ static uint64_t siphash(struct slice bytes, const struct hash_secret *secret)
     return le64toh(hash);
 }
 
+/* This is MurmurHash64A with mcrouter's seed. */
+static uint64_t murmur64a(struct slice bytes, const struct hash_secret *unused)
+{
+    const uint64_t factor = UINT64_C(0xc6a4a7935bd1e995);
+    uint64_t hash = UINT64_C(4193360111) ^ bytes.length * factor, word;
+    for (; bytes.length >= sizeof word; bytes = slice_after(bytes, sizeof word)) {
+        memcpy(&word, bytes.data, sizeof word);
+        word = le64toh(word) * factor;
+        hash = (hash ^ (word ^ word >> 47) * factor) * factor;
+    }
+    if (bytes.length > 0) {
+        word = 0;
+        memcpy(&word, bytes.data, bytes.length);
+        hash = (hash ^ le64toh(word)) * factor;
+    }
+    hash = (hash ^ hash >> 47) * factor;
+    return hash ^ hash >> 47;
+}
+
 const struct hash_function hash_functions[] = {
     [HASH_XXH3] = {"xxh3", 64, xxh3},
     [HASH_MURMUR3] = {"murmur3", 32, murmur3},
@@ -287,4 +306,5 @@ const struct hash_function hash_functions[] = {
     [HASH_FNV1A_32] = {"fnv1a_32", 32, fnv1a_32},
     [HASH_HSIEH] = {"hsieh", 32, hsieh},
     [HASH_JENKINS] = {"jenkins", 32, jenkins},
+    [HASH_MURMUR64A] = {"murmur64a", 64, murmur64a},
 };

@@ -25,6 +25,7 @@ enum hash_kind {
     HASH_FNV1A_32,
     HASH_HSIEH,
     HASH_JENKINS,
+    HASH_MURMUR64A,
     HASH_COUNT,
 };
 

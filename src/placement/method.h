@@ -24,6 +24,7 @@ struct placement {
     struct placement_plan plan; /* The plan's `members` is NULL here. */
     const struct scheme *scheme;
     const struct hash_function *hash;
+    bool hashes_whole_key; /* No setting cuts a key or adds to it. */
     struct node *nodes;
     size_t count;
     size_t server_count; /* It is lower than `count` if some address has several names. */
@@ -55,7 +56,7 @@ static inline bool preferences_offer(struct preferences *list, size_t node)
     return list->count < list->wanted;
 }
 
-/* `key` is the part of the key that is hashed, after hash_skip_prefix and hash_tag. */
+/* `key` is the text that is hashed: the part of the key that the settings pick, and any salt. */
 struct method {
     /* This may be NULL. Shares start out fair, and `build` corrects them if they are not. */
     bool (*build)(struct placement *placement, struct problem *problem);
@@ -65,7 +66,7 @@ struct method {
 };
 
 extern const struct method ring_method, rendezvous_method, pymemcache_method, jump_method,
-    maglev_method, modulo_method;
+    maglev_method, modulo_method, mcrouter_method, mcrouter_crc32_method;
 
 static inline uint64_t method_hash(const struct placement *placement, struct slice key)
 {

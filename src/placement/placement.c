@@ -1,5 +1,6 @@
 #include "placement/placement.h"
 
+#include <assert.h>
 #include <stdio.h>
 #include <stdlib.h>
 
@@ -40,6 +41,11 @@ const struct scheme schemes[] = {
                       .anticlockwise = true},
     [SCHEME_PYMEMCACHE] = {"pymemcache", &pymemcache_method, HASH_MURMUR3, WEIGHTS_NONE,
                            LABEL_PLAIN, ORDER_LABEL_LAST_FIRST, .fixed_hash = true},
+    [SCHEME_MCROUTER] = {"mcrouter", &mcrouter_method, HASH_MURMUR64A, WEIGHTS_NONE, LABEL_ADDRESS,
+                         ORDER_LISTED, .fixed_hash = true, .is_positional = true, .stop = "|#|"},
+    [SCHEME_MCROUTER_CRC32] = {"mcrouter-crc32", &mcrouter_crc32_method, HASH_CRC32A, WEIGHTS_NONE,
+                               LABEL_ADDRESS, ORDER_LISTED, .fixed_hash = true,
+                               .is_positional = true, .stop = "|#|"},
 };
 
 static char *label_of(const struct member *member, enum label_style style)
@@ -104,6 +110,9 @@ struct placement *placement_build(const struct placement_plan *plan, struct prob
     placement->plan.members = NULL;
     placement->scheme = &schemes[plan->scheme];
     placement->hash = &hash_functions[plan->hash];
+    placement->hashes_whole_key =
+        plan->tag == NULL &&
+        plan->skipped_prefix_count + plan->stop.length + plan->salt.length == 0;
     placement->count = plan->count;
     build_nodes(placement, plan->members);
     zones_build(placement, plan->members);
@@ -134,7 +143,7 @@ void placement_free(struct placement *placement)
     free(placement);
 }
 
-static struct slice hashed_part(const struct placement_plan *plan, struct slice key)
+static struct slice without_prefix(const struct placement_plan *plan, struct slice key)
 {
     size_t skipped = 0;
     for (size_t index = 0; index < plan->skipped_prefix_count; index++) {
@@ -142,25 +151,62 @@ static struct slice hashed_part(const struct placement_plan *plan, struct slice 
         if (prefix.length > skipped && slice_starts_with(key, prefix))
             skipped = prefix.length;
     }
-    key = slice_after(key, skipped);
-    const char *opener = plan->tag != NULL ? memchr(key.data, plan->tag[0], key.length) : NULL;
+    return slice_after(key, skipped);
+}
+
+static struct slice before_stop(struct slice stop, struct slice key)
+{
+    const char *found =
+        stop.length > 0 ? memmem(key.data, key.length, stop.data, stop.length) : NULL;
+    return found != NULL ? slice_between(key.data, found) : key;
+}
+
+static struct slice within_tag(const char *tag, struct slice key)
+{
+    const char *opener = tag != NULL ? memchr(key.data, tag[0], key.length) : NULL;
     if (opener == NULL)
         return key;
-    const char *closer = memchr(opener + 1, plan->tag[1], (size_t)(slice_end(key) - opener - 1));
+    const char *closer = memchr(opener + 1, tag[1], (size_t)(slice_end(key) - opener - 1));
     return closer != NULL && closer > opener + 1 ? slice_between(opener + 1, closer) : key;
+}
+
+/* The result may point into `storage`. */
+static struct slice hashed_text(const struct placement_plan *plan, struct slice key,
+                                char storage[PLACEMENT_LONGEST_HASHED])
+{
+    key = within_tag(plan->tag, before_stop(plan->stop, without_prefix(plan, key)));
+    if (plan->salt.length == 0)
+        return key;
+    assert(key.length <= PLACEMENT_LONGEST_KEY);
+    return slice_between(storage, slice_put(slice_put(storage, key), plan->salt));
+}
+
+static size_t owner_of_text(const struct placement *placement, struct slice text)
+{
+    return placement->nodes[placement->scheme->method->first(placement, text)].server;
+}
+
+/* It is a function of its own so that other lookups have no buffer on the stack to guard. */
+__attribute__((noinline)) static size_t owner_by_settings(const struct placement *placement,
+                                                          struct slice key)
+{
+    char storage[PLACEMENT_LONGEST_HASHED];
+    return owner_of_text(placement, hashed_text(&placement->plan, key, storage));
 }
 
 size_t placement_owner(const struct placement *placement, struct slice key)
 {
-    key = hashed_part(&placement->plan, key);
-    return placement->nodes[placement->scheme->method->first(placement, key)].server;
+    return placement->hashes_whole_key ? owner_of_text(placement, key)
+                                       : owner_by_settings(placement, key);
 }
 
 static size_t list_nodes(const struct placement *placement, struct slice key, uint16_t *list,
                          size_t wanted)
 {
     struct preferences preferences = {list, .wanted = MIN(wanted, placement->count)};
-    placement->scheme->method->list(placement, hashed_part(&placement->plan, key), &preferences);
+    char storage[PLACEMENT_LONGEST_HASHED];
+    placement->scheme->method->list(placement, hashed_text(&placement->plan, key, storage),
+                                    &preferences);
     for (size_t node = 0; preferences.count < preferences.wanted; node++)
         preferences_offer(&preferences, node);
     for (size_t index = 0; index < preferences.count; index++)

@@ -10,7 +10,7 @@
 
 extern const struct scheme schemes[SCHEME_COUNT];
 
-/* Borrows the tag and prefixes, but not the members. Fails if a ring is empty or too large. */
+/* Borrows the texts of the plan, but not the members. Fails if a ring is empty or too large. */
 struct placement *placement_build(const struct placement_plan *plan, struct problem *problem);
 
 /* Accepts NULL. */

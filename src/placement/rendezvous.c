@@ -134,7 +134,7 @@ static char *put_low_bytes(char *out, struct slice text)
 
 static uint32_t score_by_murmur(const struct node *node, const struct score_input *input)
 {
-    char text[PLACEMENT_LONGEST_LABEL + 1 + PLACEMENT_LONGEST_KEY];
+    char text[PLACEMENT_LONGEST_LABEL + 1 + PLACEMENT_LONGEST_HASHED];
     char *end =
         slice_put(slice_put(slice_put(text, slice_of(node->label)), SLICE("-")), input->text);
     return (uint32_t)hash_of(HASH_MURMUR3, slice_between(text, end));
@@ -143,7 +143,7 @@ static uint32_t score_by_murmur(const struct node *node, const struct score_inpu
 static size_t rank_as_pymemcache(const struct placement *placement, struct slice key,
                                  uint16_t *best, size_t wanted)
 {
-    char text[PLACEMENT_LONGEST_KEY];
+    char text[PLACEMENT_LONGEST_HASHED];
     struct score scores[PLACEMENT_MOST_MEMBERS];
     assert(key.length <= sizeof text);
     struct score_input input = {.text = slice_between(text, put_low_bytes(text, key))};

@@ -9,6 +9,8 @@
 
 #define PLACEMENT_MOST_MEMBERS 4096
 #define PLACEMENT_LONGEST_KEY 250
+#define PLACEMENT_LONGEST_SALT 250
+#define PLACEMENT_LONGEST_HASHED (PLACEMENT_LONGEST_KEY + PLACEMENT_LONGEST_SALT)
 #define PLACEMENT_LONGEST_LABEL 271
 
 /* Weights are whole millionths, so that they mean the same on every CPU. */
@@ -28,6 +30,8 @@ enum scheme_kind {
     SCHEME_SPYMEMCACHED,
     SCHEME_DALLI,
     SCHEME_PYMEMCACHE,
+    SCHEME_MCROUTER,
+    SCHEME_MCROUTER_CRC32,
     SCHEME_COUNT,
 };
 
@@ -87,6 +91,7 @@ struct scheme {
     bool widens_hash; /* A short hash is spread over 64 bits. */
     bool anticlockwise;
     bool is_positional; /* A server's keys depend on its place in the list, or the list's length. */
+    const char *stop;   /* This is the default of hash_stop, or NULL. */
 };
 
 struct member {
@@ -106,7 +111,9 @@ struct placement_plan {
     struct hash_secret secret;
     uint32_t vnodes;
     size_t replicas;
-    const char *tag; /* This is an opening and a closing character, or NULL. */
+    const char *tag;   /* This is an opening and a closing character, or NULL. */
+    struct slice stop; /* This and the next are empty if unset. */
+    struct slice salt;
     char *const *skipped_prefixes;
     size_t skipped_prefix_count;
     const struct member *members;

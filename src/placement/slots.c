@@ -1,4 +1,9 @@
-/* Jump, Maglev and modulo turn a hash straight into a node. Stand-ins come from hashing again. */
+/*
+ * Jump, Maglev, modulo and mcrouter's methods turn a hash straight into a node. Stand-ins come from
+ * hashing again.
+ */
+#include <assert.h>
+#include <endian.h>
 #include <stdlib.h>
 
 #include "base/memory.h"
@@ -112,6 +117,54 @@ static size_t pick_by_remainder(const struct placement *placement, uint64_t hash
     return low;
 }
 
+/* mcrouter's Ch3 reads an endless string of bits, each word of which is a hash of the one before.
+ */
+#define CH3_TRIES 32
+#define CH3_STRIDE 23
+#define CH3_MOST_DIGITS 12
+static_assert(PLACEMENT_MOST_MEMBERS <= 1 << CH3_MOST_DIGITS, "a node's number must fit");
+
+struct bit_string {
+    size_t count;
+    uint64_t words[(CH3_MOST_DIGITS + CH3_TRIES * CH3_STRIDE * CH3_MOST_DIGITS) / 64 + 1];
+};
+
+static size_t bit_at(struct bit_string *bits, size_t index)
+{
+    for (; bits->count <= index / 64; bits->count++) {
+        uint64_t previous = htole64(bits->words[bits->count - 1]);
+        bits->words[bits->count] =
+            hash_of(HASH_MURMUR64A, (struct slice){(const char *)&previous, sizeof previous});
+    }
+    return bits->words[index / 64] >> index % 64 & 1;
+}
+
+static size_t pick_by_ch3(const struct placement *placement, uint64_t hash)
+{
+    struct bit_string bits;
+    bits.count = 1;
+    bits.words[0] = hash;
+    size_t digits = placement->count > 1 ? (size_t)(64 - __builtin_clzll(placement->count - 1)) : 0;
+    for (size_t position = digits, tries = 0; tries < CH3_TRIES; tries++) {
+        while (digits > 0 && bit_at(&bits, position) == 0)
+            position = --digits;
+        if (digits == 0)
+            break;
+        size_t node = 1;
+        for (size_t digit = 1; digit < digits; digit++)
+            node = node << 1 | bit_at(&bits, position + digit * CH3_STRIDE);
+        if (node < placement->count)
+            return node;
+        position += digits * CH3_STRIDE;
+    }
+    return 0;
+}
+
+static size_t pick_by_31_bits(const struct placement *placement, uint64_t hash)
+{
+    return (hash & INT32_MAX) % placement->count;
+}
+
 static void list_by_rehashing(const struct placement *placement, struct slice key,
                               struct preferences *list, picker *pick)
 {
@@ -137,3 +190,5 @@ static void list_by_rehashing(const struct placement *placement, struct slice ke
 SLOT_METHOD(jump, NULL, pick_by_jump);
 SLOT_METHOD(maglev, maglev_build, pick_by_table);
 SLOT_METHOD(modulo, NULL, pick_by_remainder);
+SLOT_METHOD(mcrouter, NULL, pick_by_ch3);
+SLOT_METHOD(mcrouter_crc32, NULL, pick_by_31_bits);

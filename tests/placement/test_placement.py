@@ -17,7 +17,7 @@ CASES = sorted((ROOT / "tests/placement/cases").glob("*.ini"))
 
 NATIVE = ["ketama", "rendezvous", "jump", "maglev", "modulo"]
 COMPATIBLE = ["libmemcached", "libmemcached-consistent", "twemproxy", "twemproxy-modula", "nginx",
-              "spymemcached", "dalli", "pymemcache"]
+              "spymemcached", "dalli", "pymemcache", "mcrouter", "mcrouter-crc32"]
 SERVERS = [f"10.0.0.{number}:11211" for number in range(1, 102)]
 KEYS = [f"key:{number}" for number in range(20000)]
 
@@ -158,6 +158,33 @@ def test_tags_and_skipped_prefixes_choose_what_is_hashed(lab):
               "app:one": "one", "app:2:two": "two", "app:x{y}": "y", "xapp:z": "xapp:z"}
     assert (lists(lab, SERVERS, hashed, "--all", hash_tag="{}", hash_skip_prefix="app:, app:2:")
             == lists(lab, SERVERS, hashed.values(), "--all"))
+
+
+@pytest.mark.parametrize("placement", ["ketama", "pymemcache", "mcrouter"])
+def test_the_salt_is_appended_to_what_comes_before_the_stop(lab, placement):
+    salt = "s" * 250
+    hashed = {"a::b::c": "a", "::x": "", "plain": "plain", "app:{t}u::{v}": "t", "a|#|b": "a|#|b"}
+    settings = {"placement": placement, "hash_tag": "{}", "hash_skip_prefix": "app:"}
+    assert (lists(lab, SERVERS, hashed, "--all", hash_stop="::", hash_salt="pepper", **settings)
+            == lists(lab, SERVERS, [text + "pepper" for text in hashed.values()], "--all",
+                     placement=placement, hash_stop="off"))
+    assert lists(lab, SERVERS, ["k" * 250], placement=placement, hash_salt=salt)
+
+
+@pytest.mark.parametrize("stop", ["|#|", '"|#|"', "|#|  # as in mcrouter"])
+def test_the_stop_of_mcrouter_works_with_any_placement(lab, stop):
+    keys = [f"page|#|{number}" for number in range(20)]
+    assert lists(lab, SERVERS, keys, hash_stop=stop) == lists(lab, SERVERS, ["page"] * 20)
+    assert len({owner for owner, in lists(lab, SERVERS, keys, placement="mcrouter",
+                                          hash_stop="off")}) > 10
+
+
+def test_mcrouter_moves_keys_only_to_an_appended_server(lab):
+    servers = [f"10.0.{number // 256}.{number % 256}:11211" for number in range(4096)]
+    for count in (1, 2, 64, 4095):
+        before, after = (lists(lab, servers[:size], KEYS, placement="mcrouter")
+                         for size in (count, count + 1))
+        assert {new[0] for old, new in zip(before, after) if old != new} == {servers[count]}
 
 
 def test_the_siphash_secret_decides_placement_and_is_never_shown(lab):

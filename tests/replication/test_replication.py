@@ -446,3 +446,30 @@ def test_reads_that_go_to_the_primary_show_that_a_recache_is_won(lab, read_from,
     assert client.call("mg doc R30") == b"HD W"
     for _ in range(10):
         assert b"Z" in client.call(f"mg doc {flags}").split() and client.line() == b"a"
+
+
+@pytest.mark.mostly_waits
+@pytest.mark.parametrize("options", [{}, {"fleet": "shop", "timeout": "2s"}])
+def test_replicas_all_follows_the_list(lab, options):
+    servers, keys = lab.servers(4), [f"key{number}" for number in range(300)]
+    proxy = lab.proxy(servers[:1], replicas="all", placement="mcrouter", **options)
+    client = proxy.client()
+    client.set_many(keys, 0)
+    for step, listed in enumerate((servers[:2], servers, servers[1:]), 1):
+        proxy.reload(listed)
+        wait_for(lambda: proxy.stats()["ring_version"] > step, "the new ring")
+        settle(proxy)
+        assert len(client.get_many(keys)) == len(keys)
+        client.set_many(keys[::2], step)
+        kept = keys if HAS_LIFETIMES else keys[::2]
+        assert all(held_by(server, kept) == set(kept) for server in listed)
+        assert copies(listed, keys[0]) == [b"%d" % step] * len(listed)
+
+
+def test_replicas_all_is_for_up_to_eight_servers(lab):
+    def check(count):
+        servers = [f"10.0.0.{number}" for number in range(1, count + 1)]
+        return mcring("check", "-c", lab.file(pool_text(servers, replicas="all")))
+
+    assert (check(8).returncode, check(8).err) == (0, "")
+    assert ":2: replicas = all is for up to 8 servers, and pool main has 9" in check(9).err

@@ -3,7 +3,7 @@
 
 #include <stdio.h>
 
-#include "config/quantity.h"
+#include "base/quantity.h"
 
 static inline struct quantity_text figure_of(const char *format, double value)
 {

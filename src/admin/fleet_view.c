@@ -2,7 +2,7 @@
 
 #include <stdlib.h>
 
-#include "config/quantity.h"
+#include "base/quantity.h"
 #include "fleet/steps.h"
 #include "fleet/votes.h"
 #include "steering/pause.h"

@@ -3,8 +3,8 @@
 #include <stdarg.h>
 
 #include "admin/progress.h"
+#include "base/quantity.h"
 #include "config/discovery.h"
-#include "config/quantity.h"
 #include "fleet/quarantines.h"
 #include "fleet/rivals.h"
 #include "fleet/steps.h"

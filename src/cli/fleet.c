@@ -4,10 +4,10 @@
 
 #include "admin/fleet_json.h"
 #include "admin/fleet_report.h"
+#include "base/quantity.h"
 #include "cli/cli.h"
 #include "cli/force.h"
 #include "cli/visit.h"
-#include "config/quantity.h"
 #include "steering/pause.h"
 
 #define DEFAULT_PAUSE_MS HOUR_MS

@@ -5,9 +5,9 @@
 
 #include "base/json.h"
 #include "base/memory.h"
+#include "base/quantity.h"
 #include "cli/cli.h"
 #include "cli/copies.h"
-#include "config/quantity.h"
 
 #define BAR_WIDTH 40
 #define SVG_WIDTH 860

@@ -1,11 +1,11 @@
 #include <stdio.h>
 #include <stdlib.h>
 
+#include "base/text.h"
 #include "base/version.h"
 #include "cli/cli.h"
 #include "config/load.h"
 #include "config/settings.h"
-#include "config/text.h"
 #include "config/zones.h"
 #include "daemon/daemon.h"
 #include "discovery/resolver.h"

@@ -4,8 +4,8 @@
 
 #include "base/log.h"
 #include "base/memory.h"
-#include "config/quantity.h"
-#include "config/text.h"
+#include "base/quantity.h"
+#include "base/text.h"
 #include "config/zones.h"
 
 #define LONGEST_NAME 255

@@ -7,10 +7,10 @@
 
 #include "base/log.h"
 #include "base/memory.h"
+#include "base/text.h"
 #include "config/access.h"
 #include "config/pool.h"
 #include "config/settings.h"
-#include "config/text.h"
 #include "config/variables.h"
 #include "config/zones.h"
 

@@ -5,9 +5,9 @@
 #include <stdlib.h>
 
 #include "base/memory.h"
+#include "base/text.h"
 #include "config/load.h"
 #include "config/settings.h"
-#include "config/text.h"
 
 #define MOST_ATTEMPTS 200
 

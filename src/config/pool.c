@@ -4,12 +4,12 @@
 
 #include "base/decimal.h"
 #include "base/memory.h"
+#include "base/text.h"
 #include "config/discovery.h"
 #include "config/listeners.h"
 #include "config/lists.h"
 #include "config/prefixes.h"
 #include "config/settings.h"
-#include "config/text.h"
 
 #define FINGERPRINT_KEYS 256
 

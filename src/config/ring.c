@@ -8,9 +8,9 @@
 #include "base/decimal.h"
 #include "base/log.h"
 #include "base/memory.h"
+#include "base/text.h"
 #include "config/pool.h"
 #include "config/settings.h"
-#include "config/text.h"
 #include "config/zones.h"
 
 #define LONGEST_VALUE 300

@@ -10,7 +10,7 @@
 #include <unistd.h>
 
 #include "base/memory.h"
-#include "config/text.h"
+#include "base/text.h"
 #include "protocol/login.h"
 
 #define LARGEST_SECRET 4096

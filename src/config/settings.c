@@ -7,8 +7,8 @@
 #include "base/clock.h"
 #include "base/log.h"
 #include "base/memory.h"
+#include "base/text.h"
 #include "config/lists.h"
-#include "config/text.h"
 
 #define CHOICE(function, ...)                                 \
     static const char *function(size_t index)                 \

@@ -4,8 +4,8 @@
  */
 #pragma once
 
+#include "base/quantity.h"
 #include "config/config.h"
-#include "config/quantity.h"
 
 enum section_kind {
     SECTION_PROXY,

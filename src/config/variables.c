@@ -6,7 +6,7 @@
 
 #include "base/log.h"
 #include "base/memory.h"
-#include "config/text.h"
+#include "base/text.h"
 
 bool variables_could_be_text(enum section_kind kind, struct slice name, struct slice value)
 {

@@ -4,8 +4,8 @@
 
 #include "admin/admin.h"
 #include "base/log.h"
+#include "base/quantity.h"
 #include "base/version.h"
-#include "config/quantity.h"
 #include "daemon/notify.h"
 #include "daemon/reload.h"
 #include "daemon/shutdown.h"

@@ -1,8 +1,8 @@
 #include "discovery/events.h"
 
 #include "base/log.h"
+#include "base/quantity.h"
 #include "config/discovery.h"
-#include "config/quantity.h"
 
 static void log_failure(const struct discovery *before, const struct discovery *after)
 {

@@ -1,7 +1,7 @@
 #include "steering/pause.h"
 
 #include "base/log.h"
-#include "config/quantity.h"
+#include "base/quantity.h"
 
 /* The notice is a serial above the Unix time at which the pause ends. */
 void pause_set(struct fleet *fleet, uint64_t milliseconds)

@@ -3,7 +3,7 @@
 #include <stdio.h>
 
 #include "base/log.h"
-#include "config/quantity.h"
+#include "base/quantity.h"
 #include "fleet/votes.h"
 #include "recovery/refresh.h"
 

@@ -4,7 +4,7 @@
 #include <unistd.h>
 
 #include "base/cpus.h"
-#include "config/quantity.h"
+#include "base/quantity.h"
 
 static void quantities_have_one_canonical_spelling(void **state)
 {

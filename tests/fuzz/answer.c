@@ -5,7 +5,7 @@
 
 #include "admin/proxy_answer.h"
 #include "base/printable.h"
-#include "config/text.h"
+#include "base/text.h"
 
 static void assert_printable(const char *text)
 {

@@ -1,5 +1,5 @@
 /*
- * These functions read text as editors save it and people type it, for the rest of config/ and for
+ * These functions read text as editors save it and people type it, for config/ and for
  * command-line options. Any thread may use them. Returned slices point into their input.
  */
 #pragma once

@@ -1,4 +1,4 @@
-#include "config/quantity.h"
+#include "base/quantity.h"
 
 #include <inttypes.h>
 #include <math.h>
@@ -8,7 +8,7 @@
 #include "base/decimal.h"
 #include "base/log.h"
 #include "base/memory.h"
-#include "config/text.h"
+#include "base/text.h"
 
 #define MILLION UINT64_C(1000000)
 

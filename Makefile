@@ -9,7 +9,7 @@
 # VARIANT=asan, tsan or fuzz builds into build/VARIANT with that instrumentation. VARIANT=plain has
 # none, and no link-time optimisation, so that the simulator can replace what the objects call.
 
-PACKAGES := libevent_core libevent_extra libxxhash inih libssl libcrypto libcares yaml-0.1
+PACKAGES := libevent_core libevent_extra libxxhash inih libssl libcrypto libcares yaml-0.1 json-c
 PREFIX ?= /usr/local
 SYSCONFDIR ?= $(if $(filter /usr,$(PREFIX)),/etc,$(PREFIX)/etc)
 UNITDIR ?= $(PREFIX)/lib/systemd/system

@@ -7,11 +7,17 @@ static const struct {
     const char *name;
     int (*run)(int count, char **arguments);
 } subcommands[] = {
-    {"status", status_main},   {"help", help_main},
-    {"version", version_main}, {"check", check_main},
-    {"locate", locate_main},   {"ring", ring_main},
-    {"plan", plan_main},       {"ping", ping_main},
-    {"fleet", fleet_main},     {"import-twemproxy", import_main},
+    {"status", status_main},
+    {"help", help_main},
+    {"version", version_main},
+    {"check", check_main},
+    {"locate", locate_main},
+    {"ring", ring_main},
+    {"plan", plan_main},
+    {"ping", ping_main},
+    {"fleet", fleet_main},
+    {"import-twemproxy", import_twemproxy_main},
+    {"import-mcrouter", import_mcrouter_main},
 };
 
 int main(int count, char **arguments)

@@ -27,6 +27,16 @@ def measure_replicas(bench: Bench) -> None:
         show(bench, workload, two, one, target)
 
 
+def measure_mirrors(bench: Bench) -> None:
+    plain = bench.mcring(bench.servers(4), "no mirror")
+    for commands in ("invalidations", "writes", "all"):
+        mirrored = bench.mcring(bench.servers(4), commands, [
+            f"mirror = other commands={commands}", "[pool other]",
+            f"server = {', '.join(bench.servers(4))}"])
+        for workload in ("single", "pipeline"):
+            show(bench, workload, mirrored, plain)
+
+
 def measure_tls(bench: Bench) -> None:
     pem = bench.directory / "server.pem"
     subprocess.run(["openssl", "req", "-x509", "-newkey", "rsa:2048", "-nodes", "-subj", "/CN=test",
@@ -81,5 +91,5 @@ def measure_threads(bench: Bench) -> None:
 
 FEATURES: Measurements = {"protocols": measure_protocols, "replicas": measure_replicas,
                           "counter": measure_counter, "delay": measure_delay, "zipf": measure_zipf,
-                          "tls": measure_tls, "clients": measure_clients,
-                          "threads": measure_threads}
+                          "tls": measure_tls, "mirrors": measure_mirrors,
+                          "clients": measure_clients, "threads": measure_threads}

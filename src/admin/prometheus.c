@@ -1,6 +1,7 @@
 #include <inttypes.h>
 #include <stdlib.h>
 
+#include "admin/comparison.h"
 #include "admin/members.h"
 #include "admin/pages.h"
 #include "base/version.h"
@@ -130,6 +131,43 @@ static void put_zones(FILE *out, const struct cluster *cluster)
     }
 }
 
+/* `side` may be NULL. */
+static const char *mirror_labels(const struct comparison *comparison, const char *side,
+                                 char labels[LABELS_SIZE])
+{
+    char *end = put_label(put_label(labels, "pool", comparison->source->name), ",mirror",
+                          comparison->mirror->name);
+    *(side != NULL ? put_label(end, ",side", side) : end) = '\0';
+    return labels;
+}
+
+static void put_mirrors(FILE *out, struct cluster *cluster)
+{
+    char labels[LABELS_SIZE];
+    size_t count;
+    struct comparison *all = comparisons_of(cluster, &count);
+    ARRAY_EACH (metric, mirror_metrics, MIRROR_FIGURE_COUNT) {
+        put_family(out, metric->name, NULL, metric->help);
+        ARRAY_EACH (one, all, count) {
+            for (enum mirror_side side = metric->has_sides ? SIDE_SOURCE : SIDE_MIRROR;
+                 side <= SIDE_MIRROR; side++)
+                fprintf(
+                    out, "mcring_%s{%s} %" PRIu64 "\n", metric->name,
+                    mirror_labels(one, metric->has_sides ? mirror_side_names[side] : NULL, labels),
+                    (uint64_t)one->counts.figures[side][metric - mirror_metrics]);
+        }
+    }
+    const char *name = "mirror_duration_seconds";
+    put_family(out, name, "histogram",
+               "Time that a mirrored command took in each of the two pools.");
+    ARRAY_EACH (one, all, count) {
+        for (enum mirror_side side = SIDE_SOURCE; side <= SIDE_MIRROR; side++)
+            put_histogram(out, name, mirror_labels(one, mirror_side_names[side], labels),
+                          &one->counts.durations[side]);
+    }
+    free(all);
+}
+
 int prometheus_write(FILE *out, const struct admin *admin)
 {
     struct cluster *cluster = admin->cluster;
@@ -142,6 +180,7 @@ int prometheus_write(FILE *out, const struct admin *admin)
     if (cluster_config(cluster)->proxy.server_histograms)
         put_latencies(out, views, count);
     put_zones(out, cluster);
+    put_mirrors(out, cluster);
     free(views);
     return 200;
 }

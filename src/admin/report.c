@@ -4,6 +4,7 @@
 #include <math.h>
 #include <stdlib.h>
 
+#include "admin/comparison.h"
 #include "admin/figures.h"
 #include "admin/members.h"
 #include "admin/progress.h"
@@ -188,6 +189,7 @@ void report_write(FILE *out, const struct admin *admin, const struct assessment 
     fprintf(out, "%s\n", verdict->line);
     put_totals(out, admin);
     put_pools(out, admin);
+    comparisons_put_text(out, admin->cluster);
     LIST_EACH (node, &admin->fleets->list)
         put_fleet(out, fleet_at(node));
     put_migration(out, admin);

@@ -3,6 +3,7 @@
 #include <stdlib.h>
 
 #include "admin/activity.h"
+#include "admin/comparison.h"
 #include "admin/members.h"
 #include "base/json.h"
 #include "base/version.h"
@@ -326,6 +327,7 @@ void status_write_with(FILE *out, const struct admin *admin, const struct assess
     LIST_EACH (node, &admin->fleets->list)
         put_fleet(&json, fleet_at(node));
     json_close(&json, ']');
+    comparisons_put_json(&json, cluster);
     put_hot_keys(&json, cluster);
     json_open(&json, "latency_bounds", '[');
     for (size_t bucket = 0; bucket < LATENCY_BOUND_COUNT; bucket++)

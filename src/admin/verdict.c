@@ -68,7 +68,7 @@ static void judge_pool(struct assessment *verdict, const struct topology *topolo
     if (config->pool_count > 1)
         snprintf(where, sizeof where, " in pool %s", pool->name);
     verdict->is_settled &= count > 0 && down == 0;
-    if ((tally.up == 0) != (wanted == HEALTH_FAILING))
+    if ((tally.up == 0 && !pool->is_only_mirror) != (wanted == HEALTH_FAILING))
         return;
     if (count == 0)
         verdict_note(verdict, wanted, "no server has been discovered%s", where);
@@ -195,9 +195,10 @@ struct assessment verdict_reach(const struct admin *admin)
     const struct config *config = topology->current.config;
     LIST_EACH (node, &admin->fleets->list) {
         if (fleet_at(node)->is_blind && fleet_at(node)->contact_count > 0)
-            verdict_note(&verdict, HEALTH_FAILING,
-                         "the record of fleet %s cannot be read or followed",
-                         fleet_name(fleet_at(node)));
+            verdict_note(
+                &verdict,
+                fleet_at(node)->vote.pool->is_only_mirror ? HEALTH_DEGRADED : HEALTH_FAILING,
+                "the record of fleet %s cannot be read or followed", fleet_name(fleet_at(node)));
     }
     for (enum health wanted = HEALTH_FAILING; wanted > HEALTH_HEALTHY; wanted--) {
         ARRAY_EACH (pool, config->pools, config->pool_count)

@@ -258,7 +258,7 @@ static uint64_t will_write(struct connection *connection)
     struct backend *backend = CONTAINER_OF(connection, struct backend, connection);
     struct thread_context *thread = backend->owner->thread;
     /* The control thread changes all else before it extends this time. */
-    uint64_t until = thread->cluster->fleets.valid_until;
+    uint64_t until = cluster_valid_until(thread->cluster, connection->server);
     backend_observe(backend);
     if (clock_milliseconds() >= until || is_misrouted(backend)) {
         backend->awaits_record = true;
@@ -276,7 +276,7 @@ static void await_record(struct backend *backend)
 {
     struct thread_context *thread = backend->owner->thread;
     struct connection *connection = &backend->connection;
-    bool is_valid = clock_milliseconds() < thread->cluster->fleets.valid_until;
+    bool is_valid = clock_milliseconds() < cluster_valid_until(thread->cluster, connection->server);
     bool routes_anew = is_misrouted(backend);
     if (!is_valid || (routes_anew && connection->matcher.awaiting.first != NULL)) {
         loop_defer_patiently(&thread->loop, &backend->review);
@@ -370,7 +370,8 @@ static void note_earlier_messages(struct backend *backend)
                                connection->queue.messages.first};
     ARRAY_EACH (first, lists, COUNT_OF(lists)) {
         for (struct message *message = *first; message != NULL; message = message->next)
-            thread_note_earlier_work(backend->owner->thread, &message->work, message->key);
+            thread_note_earlier_work(backend->owner->thread, &message->work, message->scope,
+                                     message->key);
     }
 }
 
@@ -381,12 +382,14 @@ static void note_earlier_work(struct backends *backends, size_t backend_count)
         note_earlier_messages(*backend);
     LIST_EACH (node, &backends->locks) {
         struct lock_work *lock = CONTAINER_OF(node, struct lock_work, node);
-        thread_note_earlier_work(backends->thread, &lock->work, lock->key);
+        thread_note_earlier_work(backends->thread, &lock->work, lock->scope, lock->key);
     }
 }
 
-void backends_begin_lock(struct backends *backends, struct lock_work *lock, struct slice key)
+void backends_begin_lock(struct backends *backends, struct lock_work *lock, pool_scope scope,
+                         struct slice key)
 {
+    lock->scope = scope;
     lock->key = key;
     thread_begin_work(backends->thread, &lock->work);
     list_append(&backends->locks, &lock->node);

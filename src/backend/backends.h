@@ -33,6 +33,7 @@ struct backend {
 struct lock_work {
     struct list node;
     struct work work;
+    pool_scope scope;
     struct slice key;
 };
 
@@ -54,7 +55,8 @@ void backends_close(struct backends *backends);
 void backends_adopt_topology(struct backends *backends);
 
 /* Call around the life of each key lock. `key` is borrowed. */
-void backends_begin_lock(struct backends *backends, struct lock_work *lock, struct slice key);
+void backends_begin_lock(struct backends *backends, struct lock_work *lock, pool_scope scope,
+                         struct slice key);
 void backends_end_lock(struct backends *backends, struct lock_work *lock);
 
 /* Call before routing what was just read: another worker may have acknowledged a write since. */

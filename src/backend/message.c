@@ -114,6 +114,12 @@ struct slice message_value(const struct message *message)
 
 struct command message_command(const struct message *message)
 {
+    if (message_is_retrieval(message))
+        return (struct command){.verb = message->verb,
+                                .traits = message->traits,
+                                .exptime = message->exptime,
+                                .key = message->key,
+                                .arguments = SLICE("")};
     struct command command;
     command_parse(line_of(message), &command);
     if (message->tagged)
@@ -160,12 +166,7 @@ void message_write(const struct message *message, uint64_t cas_offset, feature_s
 
 char *message_put_retrieval(char *out, const struct message *message)
 {
-    struct command command = {
-        .verb = message->verb,
-        .traits = message->traits,
-        .exptime = message->exptime,
-        .key = message->key,
-    };
+    struct command command = message_command(message);
     return command_put(out, &command, cap_of(message)) - 2;
 }
 

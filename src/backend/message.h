@@ -25,6 +25,12 @@ enum outcome {
     OUTCOME_DECLINED, /* The hot cache cannot answer it after all. */
 };
 
+static inline bool outcome_is_failure(enum outcome outcome, const struct reply *reply)
+{
+    return outcome == OUTCOME_ANSWERED ? reply != NULL && reply_is(reply, REPLY_ERRORS)
+                                       : outcome != OUTCOME_OUTDATED;
+}
+
 struct message;
 
 /* `reply` is borrowed. It is NULL for a failure, a retrieval that missed, and a quiet `ma`. */
@@ -171,7 +177,7 @@ static inline bool message_adds(const struct message *message)
     return message->verb == VERB_ADD || message_has_mode(message, "E");
 }
 
-/* Returns the command of a message that is no retrieval. It points into the message. */
+/* Returns its command, which points into the message. */
 struct command message_command(const struct message *message);
 
 /* Returns the value that it stores, without the terminator. */

@@ -6,6 +6,7 @@
 #include "config/discovery.h"
 #include "config/listeners.h"
 #include "config/load.h"
+#include "config/mirrors.h"
 #include "config/mistakes.h"
 #include "config/pool_checks.h"
 #include "config/settings.h"
@@ -63,6 +64,10 @@ static size_t describe(const struct config *config, const struct address_list *p
         pool_advise(config, pool, print_advice);
         printf("pool %s: %zu server%s, placement %s\n", pool->name, pool->servers.count,
                pool->servers.count == 1 ? "" : "s", schemes[pool->scheme].name);
+        ARRAY_EACH (mirror, pool->mirrors.items, pool->mirrors.count)
+            printf("  mirror %s: commands %s, share %s%%\n", config->pools[mirror->pool].name,
+                   mirror_commands_name(mirror->commands),
+                   quantity_format(QUANTITY_WEIGHT, mirror->share).text);
         if (zones_are_used(pool))
             print_zones(pool);
     }

@@ -116,6 +116,13 @@ static const struct topic {
      "  --split             write such files here if there are several pools\n"
      "\n"
      "The exit status is 1 if keys would move.\n"},
+    {"import-mcrouter", "mcring import-mcrouter FILE [--listen ADDR] [--route-prefix PREFIX]",
+     "convert mcrouter's configuration",
+     "  --listen ADDR           where mcring should listen, which the file does not say\n"
+     "  --route-prefix PREFIX   convert this one of several routes, instead of the first\n"
+     "\n"
+     "Standard error names each difference, with its place in the file. The exit status is 1 if\n"
+     "anything is not carried over.\n"},
     {"version", "mcring version", "print the version", ""},
     {"help", "mcring help [COMMAND]", "explain a command", ""},
 };

@@ -37,7 +37,8 @@ void movement_init(struct movement *movement, const struct config *old, const st
     *movement = (struct movement){memory_zeroed(
         1 + old->route_count + new->route_count + new->pool_count, sizeof *movement->spaces)};
     ARRAY_EACH (pool, new->pools, new->pool_count) {
-        if (pool->listen.count > 0 && config_pool_of(old, pool->scope, SLICE("")) != SIZE_MAX)
+        if ((pool->listen.count > 0 || pool->is_only_mirror) &&
+            config_pool_of(old, pool->scope, SLICE("")) != SIZE_MAX)
             add_space(movement, pool->scope, SLICE(""), old, new);
     }
     if (movement->count > 0 && !config_has_shared_listener(new))

@@ -47,14 +47,14 @@ static void count_in_pool(struct shares *shares, struct slice key)
         shares->copies[*server] += 1 / (double)count;
 }
 
-/* A pool with its own listener could get any key, so all are counted for it. */
+/* A mirror or a pool with its own listener could get any key, so all are counted for it. */
 static void count_key(void *context, struct slice key)
 {
     const struct distribution *distribution = context;
     const struct config *config = distribution->config;
     size_t shared = config_pool_of(config, SCOPE_SHARED, key);
     for (size_t index = 0; index < config->pool_count; index++) {
-        if (index == shared || config->pools[index].listen.count > 0)
+        if (index == shared || pool_uses_scope(&config->pools[index]))
             count_in_pool(&distribution->pools[index], key);
     }
 }

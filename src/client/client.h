@@ -12,6 +12,7 @@
 
 #include "client/binary_state.h"
 #include "client/storage_stats.h"
+#include "mirror/mirrors.h"
 #include "net/stream.h"
 #include "protocol/framer.h"
 #include "routing/request.h"
@@ -28,6 +29,7 @@ struct offer {
 /* All the clients of one worker, which owns this. */
 struct clients {
     struct router *router;
+    struct mirrors *mirrors;
     struct list all;
     struct list newcomers; /* Those that are not let in yet; the oldest is first. */
     size_t newcomer_count;

@@ -128,9 +128,9 @@ static void on_readable(evutil_socket_t descriptor, short events, void *context)
     }
 }
 
-void clients_init(struct clients *clients, struct router *router)
+void clients_init(struct clients *clients, struct router *router, struct mirrors *mirrors)
 {
-    *clients = (struct clients){router};
+    *clients = (struct clients){router, mirrors};
     list_init(&clients->all);
     list_init(&clients->newcomers);
 }

@@ -6,7 +6,7 @@
 
 #include "client/client.h"
 
-void clients_init(struct clients *clients, struct router *router);
+void clients_init(struct clients *clients, struct router *router, struct mirrors *mirrors);
 
 /* Takes ownership of `descriptor`, which the cluster has already counted. */
 void clients_add(struct clients *clients, int descriptor, bool is_tls, struct scope *scope);

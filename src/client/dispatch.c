@@ -112,6 +112,18 @@ static void flush_servers(struct client *client, const struct command *command)
     }
 }
 
+/* Until a fleet's record has been read, it is unknown which servers there are. */
+static bool awaits_record(const struct client *client)
+{
+    const struct topology *topology = client->thread->topology;
+    ARRAY_EACH (entry, topology->servers, topology->server_count) {
+        if (entry->pool->fleet != NULL && topology_server_is_in_scope(entry, client->scope->id) &&
+            clock_milliseconds() >= cluster_valid_until(client->thread->cluster, entry->server))
+            return true;
+    }
+    return false;
+}
+
 static bool take_flush(struct client *client, const struct command *command)
 {
     struct thread_context *thread = client->thread;
@@ -123,9 +135,7 @@ static bool take_flush(struct client *client, const struct command *command)
     if (client->in_flight > 0)
         return false;
     replies_set_flushing(client, true);
-    /* Until a fleet's record has been read, it is unknown which servers there are. */
-    if (thread->cluster->key_locks > 0 ||
-        clock_milliseconds() >= thread->cluster->fleets.valid_until) {
+    if (thread->cluster->clients_key_locks > 0 || awaits_record(client)) {
         loop_defer_patiently(&thread->loop, &client->service);
         return false;
     }
@@ -134,6 +144,7 @@ static bool take_flush(struct client *client, const struct command *command)
     int64_t delay = lifetime_remaining(command->exptime, now);
     thread->cluster->flush_due = delay > 0 ? now + delay : 0;
     backends_observe_all(client->pipeline.router->backends);
+    mirrors_flush(client->owner->mirrors, client->scope->id, command->exptime);
     flush_servers(client, command);
     return true;
 }

@@ -314,8 +314,7 @@ static void take_reply(struct reply_slot *slot, const struct reply *reply)
     if (request_writes(&slot->request) && slot->refusal == NULL)
         outcomes_count(client_of(slot)->traffic, &slot->request.message, reply);
     if (slot->request.message.traits & TRAIT_FETCHES)
-        note_fetch(slot, reply != NULL && !slot->failed && reply->kind != REPLY_META_MISS,
-                   text.length);
+        note_fetch(slot, reply_is_hit(reply), text.length);
     answer(slot, text);
 }
 
@@ -352,10 +351,15 @@ static void take_failure(struct reply_slot *slot, enum outcome outcome)
 
 void replies_take_answer(struct request *request, enum outcome outcome, const struct reply *reply)
 {
+    struct reply_slot *slot = slot_of(request);
+    const struct client *client = client_of(slot);
+    if (client->thread->topology->mirror_count > 0 && !slot->refetched)
+        mirrors_take_answer(client->owner->mirrors, &request->message, outcome, reply,
+                            client->thread->loop.now - slot->taken_at);
     if (outcome == OUTCOME_ANSWERED)
-        take_reply(slot_of(request), reply);
+        take_reply(slot, reply);
     else
-        take_failure(slot_of(request), outcome);
+        take_failure(slot, outcome);
 }
 
 /* Asks again for as many dropped values as the client's budget holds. */

@@ -15,6 +15,7 @@ void cluster_init(struct cluster *cluster, size_t worker_count)
         pthread_mutex_init(&reports->mutex, NULL);
     cluster->fleets.valid_until = UINT64_MAX;
     hint_budget_init(&cluster->hint_budget);
+    mirror_traffic_init(&cluster->mirrors, worker_count);
     cluster->counters = memory_zeroed(worker_count + 1, sizeof(struct counters *));
     for (size_t index = 0; index <= worker_count; index++)
         cluster->counters[index] = memory_zeroed(1, sizeof(struct counters));
@@ -27,7 +28,7 @@ void cluster_init(struct cluster *cluster, size_t worker_count)
         (*counters)->earlier_keys =
             memory_zeroed(EARLIER_KEY_SLOTS, sizeof *(*counters)->earlier_keys);
     cluster->write_counters = memory_zeroed(WRITE_COUNTERS, sizeof *cluster->write_counters);
-    cluster->open_writes = memory_zeroed(1, sizeof *cluster->open_writes);
+    cluster->open_writes = memory_zeroed(2, sizeof *cluster->open_writes);
 }
 
 static void add_scope(struct cluster *cluster, const struct pool_config *pool)
@@ -69,6 +70,7 @@ void cluster_destroy(struct cluster *cluster)
             free((char *)reply->data);
     }
     zone_traffic_free(cluster->zones);
+    mirror_traffic_free(&cluster->mirrors);
     free((void *)cluster->write_counters);
     free(cluster->open_writes);
 }
@@ -95,7 +97,7 @@ bool cluster_is_ready(const struct cluster *cluster)
 {
     const struct config *config = cluster_config(cluster);
     ARRAY_EACH (pool, config->pools, config->pool_count) {
-        if (pool->placement == NULL)
+        if (pool->placement == NULL && !pool->is_only_mirror)
             return false;
     }
     return !cluster->is_stopping;
@@ -118,9 +120,15 @@ uint64_t cluster_total(const struct cluster *cluster, enum counter counter)
     return cluster_total_for(cluster, NULL, counter);
 }
 
-bool cluster_key_is_settled(const struct cluster *cluster, uint64_t version, struct slice key)
+size_t cluster_work_slot(const struct cluster *cluster, const struct pool_config *pool,
+                         struct slice key)
 {
-    size_t slot = cluster_hash(cluster, key) % EARLIER_KEY_SLOTS;
+    size_t half = EARLIER_KEY_SLOTS / 2;
+    return cluster_hash(cluster, key) % half + half * pool->is_only_mirror;
+}
+
+bool cluster_slot_is_settled(const struct cluster *cluster, uint64_t version, size_t slot)
+{
     ARRAY_EACH (counters, cluster->counters, cluster->worker_count) {
         if ((*counters)->adopted_version < version || (*counters)->earlier_keys[slot] > 0)
             return false;

@@ -7,6 +7,7 @@
 
 #include "cluster/counters.h"
 #include "cluster/hot_keys.h"
+#include "cluster/mirror_traffic.h"
 #include "cluster/open_writes.h"
 #include "cluster/reports.h"
 #include "cluster/slow_log.h"
@@ -23,7 +24,7 @@ struct failure_report {
 
 /* What the workers share with fleet/, for all of this proxy's fleets together. */
 struct fleet_state {
-    _Atomic uint64_t valid_until; /* Nothing is sent to a server from this time on. */
+    _Atomic uint64_t valid_until; /* From this time on, some fleet's servers are sent nothing. */
     /* What was routed by a topology before this version may have missed a step of a ring change. */
     _Atomic uint64_t lapse_version;
     _Atomic uint64_t
@@ -73,6 +74,7 @@ struct cluster {
     struct fleet_state fleets;
     struct hint_budget hint_budget;
     struct zone_traffic *zones;
+    struct mirror_traffic_list mirrors;
     struct slow_log slow_log;
     struct reports reports[REPORT_SUBJECTS];
     struct scope *scopes; /* They are fixed before the workers start. */
@@ -90,6 +92,7 @@ struct cluster {
 
     /* An item must not be read before a flush_all and stored after it, nor a lock be flushed. */
     _Atomic uint32_t key_locks;
+    _Atomic uint32_t clients_key_locks; /* Those of them that are not a mirror's. */
     _Atomic uint32_t flushes_running;
     _Atomic uint32_t flushes_ended;
     _Atomic int64_t flush_due; /* The Unix time of the latest flush_all if it has a delay, or 0. */
@@ -97,7 +100,7 @@ struct cluster {
     uint64_t seed;                    /* For cluster_hash(). */
     struct hot_report *hot_reports;   /* One for each worker. */
     _Atomic uint32_t *write_counters; /* See routing/hot_cache.h. */
-    struct open_writes *open_writes;
+    struct open_writes *open_writes;  /* Those of clients, and then the proxy's own. */
 
     _Atomic uint64_t servers_to_move;
     struct progress move_progress;
@@ -126,6 +129,14 @@ static inline const struct config *cluster_config(const struct cluster *cluster)
  * are down do not make the proxy unready. */
 bool cluster_is_ready(const struct cluster *cluster);
 
+/* When a fleet's server must be sent nothing more. Another fleet's record does not hold it up. */
+static inline uint64_t cluster_valid_until(const struct cluster *cluster,
+                                           const struct server *server)
+{
+    uint64_t own = server->outages.valid_until;
+    return own != 0 ? own : cluster->fleets.valid_until;
+}
+
 /* Has the control thread look at what workers have asked of the fleets. */
 static inline void cluster_wake_fleets(struct cluster *cluster)
 {
@@ -142,8 +153,13 @@ uint64_t cluster_total(const struct cluster *cluster, enum counter counter);
 /* Whether all work that was routed by a topology before `version` has ended. */
 bool cluster_is_settled(const struct cluster *cluster, uint64_t version);
 
-/* The same for their work on one key. It errs only toward false. */
-bool cluster_key_is_settled(const struct cluster *cluster, uint64_t version, struct slice key);
+/* Returns where `earlier_keys` counts the work on a key. That in a pool that is only a mirror
+ * counts apart. */
+size_t cluster_work_slot(const struct cluster *cluster, const struct pool_config *pool,
+                         struct slice key);
+
+/* Like cluster_is_settled(), for the work in one slot. It errs only toward false. */
+bool cluster_slot_is_settled(const struct cluster *cluster, uint64_t version, size_t slot);
 
 /* Hashes a key for a table in memory, so that outsiders cannot prepare keys that collide. */
 static inline uint64_t cluster_hash(const struct cluster *cluster, struct slice key)

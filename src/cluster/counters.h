@@ -95,7 +95,7 @@ struct histogram {
     _Atomic uint64_t microseconds;
 };
 
-#define EARLIER_KEY_SLOTS 16384
+#define EARLIER_KEY_SLOTS 32768
 
 struct counters {
     _Atomic uint64_t values[COUNTER_COUNT];

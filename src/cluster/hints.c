@@ -34,12 +34,19 @@ uint64_t hint_budget_overflows(struct hint_budget *budget)
     return overflows;
 }
 
-void hints_init(struct hints *hints, struct hint_budget *budget, const char *name)
+void hints_init(struct hints *hints, struct hint_budget *budget, const char *kind, const char *name)
 {
-    *hints = (struct hints){.budget = budget, .name = name};
+    *hints = (struct hints){.budget = budget, .kind = kind, .name = name};
     pthread_mutex_lock(&budget->mutex);
     list_append(&budget->members, &hints->node);
     pthread_mutex_unlock(&budget->mutex);
+}
+
+void hints_set_expendable(struct hints *hints, bool is_expendable)
+{
+    pthread_mutex_lock(&hints->budget->mutex);
+    hints->is_expendable = is_expendable;
+    pthread_mutex_unlock(&hints->budget->mutex);
 }
 
 static void drop_slots(struct hints *hints)
@@ -121,29 +128,43 @@ static void append_record(struct hints *hints, struct hint hint)
     hints->budget->count++;
 }
 
-/* Gives up the keys of the server with the most, which is usually one that is gone for good. */
-static void overflow(struct hints *hints)
+/* After a mirror's, those of the server with the most go, which is usually gone for good. */
+static struct hints *choose_loser(struct hints *hints)
 {
-    struct hint_budget *budget = hints->budget;
+    LIST_EACH (node, &hints->budget->members) {
+        struct hints *other = CONTAINER_OF(node, struct hints, node);
+        if (other->is_expendable == hints->is_expendable
+                ? other->batch.count > hints->batch.count
+                : other->is_expendable && other->batch.count > 0)
+            hints = other;
+    }
+    return hints;
+}
+
+/* Returns whether that has made room for a hint of `wanting`. */
+static bool overflow(struct hints *wanting)
+{
+    struct hint_budget *budget = wanting->budget;
+    struct hints *loser = choose_loser(wanting);
+    bool spares_all = budget->forgets && loser->is_expendable == wanting->is_expendable;
+    loser = spares_all ? wanting : loser;
     budget->overflows++;
+    if (!spares_all)
+        drop_records(loser);
     if (budget->forgets) {
         log_limited(LOG_WARNING,
                     "hint overflow: max_hints (%zu) is reached and hint_overflow = forget, so "
-                    "server %s may serve old values when it returns",
-                    budget->limit, hints->name);
-        return;
+                    "%s %s may serve old values when it returns",
+                    budget->limit, loser->kind, loser->name);
+        return loser != wanting;
     }
-    LIST_EACH (node, &budget->members) {
-        struct hints *other = CONTAINER_OF(node, struct hints, node);
-        hints = other->batch.count > hints->batch.count ? other : hints;
-    }
-    drop_records(hints);
-    hints->batch.overflowed = true;
-    hints->batch.purge_cause = "its hints overflowed";
+    loser->batch.overflowed = true;
+    loser->batch.purge_cause = "its hints overflowed";
     log_limited(LOG_WARNING,
-                "hint overflow: max_hints (%zu) is reached, so server %s will be flushed when it "
+                "hint overflow: max_hints (%zu) is reached, so %s %s will be flushed when it "
                 "returns",
-                budget->limit, hints->name);
+                budget->limit, loser->kind, loser->name);
+    return loser != wanting;
 }
 
 static void add_locked(struct hints *hints, struct hint hint)
@@ -156,11 +177,8 @@ static void add_locked(struct hints *hints, struct hint hint)
     uint32_t *slot = find_slot(hints, hint);
     if (*slot != 0)
         return;
-    if (budget->count >= budget->limit) {
-        overflow(hints);
-        if (budget->forgets || hints->batch.overflowed)
-            return;
-    }
+    if (budget->count >= budget->limit && !overflow(hints))
+        return;
     *slot = (uint32_t)hints->batch.length + 1;
     append_record(hints, hint);
 }

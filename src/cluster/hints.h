@@ -1,7 +1,8 @@
 /*
  * Hinted handoff: the record of what a server missed while it was down, which is the keys that were
  * written elsewhere and any flush_all. Each server owns its hints. Workers add them, and the
- * control thread takes them for the repair. One mutex guards all hints, and only failover takes it.
+ * control thread takes them for the repair. A mirror that falls behind has hints of its own
+ * (mirror/link.h). One mutex guards all hints, and no healthy pool takes it.
  */
 #pragma once
 
@@ -43,7 +44,9 @@ struct hint_batch {
 struct hints {
     struct list node;
     struct hint_budget *budget;
+    const char *kind; /* The log names its owner by these two, as in "server" and an address. */
     const char *name;
+    bool is_expendable;
     struct hint_batch batch;
     size_t taken;    /* Records that the control thread has taken and not yet repaired. */
     uint32_t *slots; /* A hash table of 1 + the offset of each record. */
@@ -57,9 +60,13 @@ void hint_budget_init(struct hint_budget *budget);
 void hint_budget_configure(struct hint_budget *budget, size_t limit, bool forgets);
 uint64_t hint_budget_overflows(struct hint_budget *budget);
 
-/* `budget` and `name` must outlive `hints`. */
-void hints_init(struct hints *hints, struct hint_budget *budget, const char *name);
+/* The other arguments must outlive `hints`. */
+void hints_init(struct hints *hints, struct hint_budget *budget, const char *kind,
+                const char *name);
 void hints_destroy(struct hints *hints);
+
+/* Those of a mirror are given up before any that clients' reads depend on. */
+void hints_set_expendable(struct hints *hints, bool is_expendable);
 
 void hints_add(struct hints *hints, struct hint hint);
 void hints_add_flush(struct hints *hints, int32_t delay);

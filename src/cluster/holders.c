@@ -241,7 +241,10 @@ void holders_find_by(struct holders *holders, const struct topology *topology, p
     holders->scope = scope;
     holders->is_degraded = holders->pool->placement == NULL;
     const struct layout *layout;
-    for (size_t index = 0; (layout = topology_layout(topology, index)) != NULL; index++)
+    /* The servers of a mirror that was removed may serve clients by now, and its keys are theirs.
+     */
+    bool has_pool = scope == SCOPE_SHARED || holders->pool->scope == scope;
+    for (size_t index = 0; has_pool && (layout = topology_layout(topology, index)) != NULL; index++)
         add_layout(&search, layout);
     ARRAY_EACH (holder, holders->list, holders->count)
         decide_on_vetting(holders, holder, key);

@@ -32,6 +32,7 @@ static struct outage_view *view_at(struct list *node)
 void outages_add_view(struct outages *outages, struct outage_view *view, uint64_t fleet)
 {
     *view = (struct outage_view){.fleet = fleet};
+    outages->valid_until = 0;
     pthread_mutex_lock(&outages->mutex);
     list_append(&outages->views, &view->node);
     pthread_mutex_unlock(&outages->mutex);
@@ -40,11 +41,21 @@ void outages_add_view(struct outages *outages, struct outage_view *view, uint64_
 void outages_remove_view(struct outages *outages, struct outage_view *view)
 {
     outages_set_quarantine(outages, view, NULL);
+    outages->valid_until = 0;
     pthread_mutex_lock(&outages->mutex);
     list_remove(&view->node);
     pthread_mutex_unlock(&outages->mutex);
     free(view->places);
     free(view->wants.places);
+}
+
+/* No other thread changes the list of views, or reads these times. */
+void outages_set_validity(struct outages *outages, struct outage_view *view, uint64_t until)
+{
+    view->valid_until = until;
+    LIST_EACH (node, &outages->views)
+        until = MIN(until, view_at(node)->valid_until);
+    outages->valid_until = MAX(until, 1);
 }
 
 void outages_tell(struct outages *outages, struct outage_view *view, struct outage_facts facts)

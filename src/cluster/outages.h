@@ -29,6 +29,8 @@ enum others {
 struct outages {
     _Atomic uint32_t quarantines;       /* The views that have one now. */
     _Atomic uint32_t quarantines_begun; /* What was routed before this rose is routed again. */
+    _Atomic uint64_t
+        valid_until;             /* As in struct fleet_state, but for its own fleets alone; or 0. */
     _Atomic uint64_t full_until; /* It has had no room for a gate, so no write waits for one. */
     /* It was in service here until it closed or refused a connection, as a server that dies does.
      */
@@ -57,6 +59,7 @@ struct outage_view {
         enum others others;
     } facts;
     uint64_t confirmed_at;
+    uint64_t valid_until;
     struct outage_place *places;
     size_t place_count;
     struct quarantine *quarantine; /* It is NULL if there is none. */
@@ -77,6 +80,9 @@ void outages_init(struct outages *outages);
 
 void outages_add_view(struct outages *outages, struct outage_view *view, uint64_t fleet);
 void outages_remove_view(struct outages *outages, struct outage_view *view);
+
+/* Says until when the fleet's reading of its record lets messages be sent. */
+void outages_set_validity(struct outages *outages, struct outage_view *view, uint64_t until);
 
 /* The places are forgotten if another outage is the newest. */
 void outages_tell(struct outages *outages, struct outage_view *view, struct outage_facts facts);

@@ -22,7 +22,7 @@ struct server *server_create(const struct address *address, uint32_t id, struct 
     server->references = 1;
     outages_init(&server->outages);
     fill_init(&server->fill);
-    hints_init(&server->hints, budget, server->address.text);
+    hints_init(&server->hints, budget, "server", server->address.text);
     pthread_mutex_init(&server->options_mutex, NULL);
     pthread_mutex_init(&server->release_mutex, NULL);
     return server;

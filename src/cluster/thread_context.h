@@ -51,13 +51,19 @@ static inline void thread_end_work(struct thread_context *thread, struct work *w
     *work = (struct work){0};
 }
 
+static inline size_t thread_work_slot(const struct thread_context *thread, pool_scope scope,
+                                      struct slice key)
+{
+    return cluster_work_slot(thread->cluster, topology_pool_of(thread->topology, scope, key), key);
+}
+
 /* Call for all the work that may still reach a server, before `adopted_version` is raised. */
 static inline void thread_note_earlier_work(struct thread_context *thread, struct work *work,
-                                            struct slice key)
+                                            pool_scope scope, struct slice key)
 {
     if (work->stamp == 0 || work->slot != 0)
         return;
-    work->slot = (uint16_t)(1 + cluster_hash(thread->cluster, key) % EARLIER_KEY_SLOTS);
+    work->slot = (uint16_t)(1 + thread_work_slot(thread, scope, key));
     thread->counters->earlier_keys[work->slot - 1]++;
 }
 
@@ -68,10 +74,12 @@ static inline bool thread_layouts_are_settled(const struct thread_context *threa
 }
 
 /* The same for the work on one key. */
-static inline bool thread_key_is_settled(const struct thread_context *thread, struct slice key)
+static inline bool thread_key_is_settled(const struct thread_context *thread, pool_scope scope,
+                                         struct slice key)
 {
     return thread_layouts_are_settled(thread) ||
-           cluster_key_is_settled(thread->cluster, thread->topology->layouts_version, key);
+           cluster_slot_is_settled(thread->cluster, thread->topology->layouts_version,
+                                   thread_work_slot(thread, scope, key));
 }
 
 /* Returns what is left of max_buffer_memory. */

@@ -39,7 +39,7 @@ static uint32_t *join_pool(struct topology *topology, const struct config *confi
             entry->refill_pool = pool;
         if (config_shares_pool(config, pool))
             add_scope(entry, SCOPE_SHARED);
-        if (pool->listen.count > 0)
+        if (pool_uses_scope(pool))
             add_scope(entry, pool->scope);
     }
     return members;
@@ -89,6 +89,7 @@ struct topology *topology_create(const struct topology *previous, struct config 
     topology->is_changing = topology_layout(topology, 1) != NULL;
     ARRAY_EACH (pool, config->pools, config->pool_count) {
         topology->has_hot_cache |= pool->hot_cache_ttl > 0;
+        topology->mirror_count += pool->mirrors.count;
         topology->has_fleet |= pool->fleet != NULL;
         topology->has_refill |= pool_refills(pool);
         topology->has_replicas |= pool->replicas > 1;

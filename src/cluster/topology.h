@@ -56,6 +56,7 @@ struct topology {
     bool has_replicas;
     bool has_refill;
     bool has_fleet;
+    size_t mirror_count;
     uint64_t refill_window;          /* The longest of any pool that has replicas. */
     struct topology_server *servers; /* Those of every layout, each once, in order of id. */
     size_t server_count;
@@ -117,15 +118,16 @@ const char *topology_copies_of(const struct topology_server *entry);
 /* Whether every key of each pool with replicas has all its copies, as far as is known. */
 bool topology_has_all_copies(const struct topology *topology);
 
-/* The index of the first server on the key's list in `layout`; SIZE_MAX if its pool has none. */
+/* The index of the first server on the key's list in `layout`; SIZE_MAX if there is none. */
 static inline size_t layout_owner(const struct layout *layout, pool_scope scope, struct slice key)
 {
     size_t pool = config_pool_of(layout->config, scope, key);
-    const struct placement *placement = layout->config->pools[pool].placement;
+    const struct placement *placement =
+        pool != SIZE_MAX ? layout->config->pools[pool].placement : NULL;
     return placement != NULL ? layout->members[pool][placement_owner(placement, key)] : SIZE_MAX;
 }
 
-/* A reload never takes away the pool of a listener, but other scopes may be of a former layout. */
+/* A reload never takes away the pool of a listener, but it may that of another scope. */
 static inline const struct pool_config *topology_pool_of(const struct topology *topology,
                                                          pool_scope scope, struct slice key)
 {

@@ -27,7 +27,7 @@ uint64_t config_fingerprint(const struct config *config)
 {
     uint64_t sum = 0;
     ARRAY_EACH (pool, config->pools, config->pool_count)
-        sum += hash_mix(pool->fingerprint);
+        sum += hash_mix((uint64_t)pool->fingerprint + pool->is_on_trial);
     return sum;
 }
 
@@ -80,6 +80,7 @@ static void free_pool(struct pool_config *pool)
         free(server->name);
     free(pool->shards.items);
     free(pool->listen.items);
+    free(pool->mirrors.items);
     free(pool->fleet_contacts.items);
     free(pool->servers.items);
     free(pool->name);

@@ -67,8 +67,9 @@ enum discovery_kind {
 };
 
 /*
- * Says which pool a key belongs to. That of a pool's own listener is a hash of the pool's name, so
- * it means the same in every configuration. Under SCOPE_SHARED, the key's prefix decides.
+ * Says which pool a key belongs to. That of a pool's own listener, and of the copies that a mirror
+ * gets, is a hash of the pool's name, so it means the same in every configuration. Under
+ * SCOPE_SHARED, the key's prefix decides.
  */
 typedef uint32_t pool_scope;
 #define SCOPE_SHARED 0
@@ -164,6 +165,29 @@ struct text_list {
     size_t count;
 };
 
+/* The first is 1, so that 0 can mean that a line has not said. */
+enum mirror_commands {
+    MIRROR_ALL = 1,
+    MIRROR_WRITES,
+    MIRROR_INVALIDATIONS,
+};
+
+/* A mirror's share is in millionths of a percent. */
+#define WHOLE_SHARE (100 * WEIGHT_ONE)
+
+struct mirror_config {
+    char name[64]; /* The pool's name, as written. */
+    size_t pool;   /* Its index in the configuration. */
+    enum mirror_commands commands;
+    uint64_t share;
+    unsigned line;
+};
+
+struct mirror_list {
+    struct mirror_config *items;
+    size_t count;
+};
+
 /* Any other `shrink_wait` is in milliseconds. */
 enum {
     SHRINK_WAIT_OFF,
@@ -185,6 +209,10 @@ struct pool_config {
     uint64_t discover_grace;
     uint64_t refresh_interval;
     struct text_list prefixes;
+    struct mirror_list mirrors;
+    bool is_mirror;      /* Some pool mirrors to it. */
+    bool is_only_mirror; /* It gets nothing else. */
+    bool is_on_trial;    /* It is only a mirror, and of a kind that may keep old values. */
     uint64_t scheme;
     uint64_t hash;
     char *hash_secret_file; /* Texts are NULL if unset, and belong to the section. */
@@ -302,7 +330,11 @@ void section_free(struct section *section);
 
 void discovery_list_free(struct discovery_list *list);
 
-/* Configurations that put the same keys at the same addresses have equal fingerprints. */
+/*
+ * Configurations that put the same keys at the same addresses have equal fingerprints. A pool and
+ * a mirror that has all its writes count as such, so that they can change places without a
+ * migration.
+ */
 uint64_t config_fingerprint(const struct config *config);
 
 static inline bool config_has_shared_listener(const struct config *config)
@@ -315,6 +347,12 @@ static inline bool config_shares_pool(const struct config *config, const struct 
 {
     return pool->prefixes.count > 0 ||
            (pool == config->pools + config->default_pool && config_has_shared_listener(config));
+}
+
+/* Whether the pool gets keys under its own scope. */
+static inline bool pool_uses_scope(const struct pool_config *pool)
+{
+    return pool->listen.count > 0 || pool->is_mirror;
 }
 
 static inline bool config_pool_is_in_scope(const struct config *config,

@@ -31,7 +31,7 @@ static bool check_pool(const struct config *config, const struct pool_config *po
         }
     }
     for (const struct pool_config *earlier = config->pools; earlier < pool; earlier++) {
-        if (earlier->scope == pool->scope && earlier->listen.count + pool->listen.count > 0)
+        if (earlier->scope == pool->scope && (pool_uses_scope(earlier) || pool_uses_scope(pool)))
             return problem_set(problem, "pools %s and %s have names with the same hash; rename one",
                                earlier->name, pool->name);
     }
@@ -42,7 +42,9 @@ bool listeners_finish(struct config *config, struct problem *problem)
 {
     bool needs_default = settings_line(&config->proxy.section, "listen") != 0;
     ARRAY_EACH (pool, config->pools, config->pool_count)
-        needs_default |= pool->listen.count == 0 || pool->prefixes.count > 0;
+        needs_default |=
+            (pool->listen.count == 0 && (!pool->is_mirror || pool->mirrors.count > 0)) ||
+            pool->prefixes.count > 0;
     if (!needs_default) {
         config->proxy.listen.count = 0;
         settings_forget(&config->proxy.section, "listen");

@@ -8,6 +8,7 @@
 #include "config/discovery.h"
 #include "config/listeners.h"
 #include "config/lists.h"
+#include "config/mirrors.h"
 #include "config/prefixes.h"
 #include "config/settings.h"
 
@@ -386,5 +387,9 @@ bool pools_finish(struct config *config, const char *file_name,
             !check_fleet(config, pool, problem))
             return false;
     }
-    return listeners_finish(config, problem) && prefixes_build_routes(config, problem);
+    if (!mirrors_find_pools(config, problem) || !listeners_finish(config, problem) ||
+        !prefixes_build_routes(config, problem))
+        return false;
+    mirrors_finish(config);
+    return true;
 }

@@ -1,7 +1,5 @@
 #include "config/pool_checks.h"
 
-#include <strings.h>
-
 #include "config/listeners.h"
 #include "config/zones.h"
 
@@ -75,6 +73,12 @@ void pool_advise(const struct config *config, const struct pool_config *pool,
     if (find_listed_endpoint(pool, &pool->servers, &advice) ||
         find_listed_endpoint(pool, &pool->discover, &advice))
         advise(advice.text);
+    if (pool->is_only_mirror && pool->mirrors.count > 0 &&
+        !problem_set(&advice,
+                     "pool %s: it gets only copies, which are never mirrored again, so its own "
+                     "mirror lines have no effect",
+                     pool->name))
+        advise(advice.text);
     if (listeners_advice(config, pool, &advice))
         advise(advice.text);
     if (zones_advice(config, pool, &advice))
@@ -83,17 +87,12 @@ void pool_advise(const struct config *config, const struct pool_config *pool,
         advise(advice.text);
 }
 
-static bool is_loopback(const struct address *address)
-{
-    return strcmp(address->host, "127.0.0.1") == 0 || strcasecmp(address->host, "localhost") == 0;
-}
-
 static bool is_listened_on(const struct address *server, const struct address_list *listening)
 {
     ARRAY_EACH (listener, listening->items, listening->count) {
-        if (address_equal(server, listener) ||
-            (server->port == listener->port && is_loopback(server) &&
-             (is_loopback(listener) || strcmp(listener->host, "0.0.0.0") == 0)))
+        struct address loopback = {ADDRESS_IPV4, .port = listener->port, .host = "127.0.0.1"};
+        if (address_is_same_place(server, listener) ||
+            (strcmp(listener->host, "0.0.0.0") == 0 && address_is_same_place(server, &loopback)))
             return true;
     }
     return false;

@@ -15,39 +15,57 @@ static int longest_first(const void *left_route, const void *right_route)
     return order != 0 ? order : (int)left->pool - (int)right->pool;
 }
 
-/* A pool with a listener of its own takes the other keys only if no other pool is there for that.
+/* The keys that match no prefix go to the pool with the strongest claim, which is the first here.
  */
-static bool find_default_pool(struct config *config, bool may_listen, struct problem *problem)
+enum claim {
+    CLAIM_PLAIN,     /* It has no other way of getting keys. */
+    CLAIM_MIRRORING, /* It is a mirror, and has mirror lines that only clients' keys would use. */
+    CLAIM_LISTENING,
+    CLAIM_MIRROR,
+    CLAIM_NONE,
+};
+
+static enum claim claim_of(const struct pool_config *pool)
 {
+    return pool->prefixes.count > 0  ? CLAIM_NONE
+           : pool->listen.count > 0  ? CLAIM_LISTENING
+           : !pool->is_mirror        ? CLAIM_PLAIN
+           : pool->mirrors.count > 0 ? CLAIM_MIRRORING
+                                     : CLAIM_MIRROR;
+}
+
+static bool refuse_rival(const struct pool_config *first, const struct pool_config *rival,
+                         struct problem *problem)
+{
+    if (claim_of(rival) == CLAIM_LISTENING)
+        return problem_set(problem,
+                           "pools %s and %s each have a listener, so neither takes the "
+                           "keys from that of [proxy]; add a pool without listen and prefix",
+                           first->name, rival->name);
+    return problem_set(
+        problem,
+        "pool %s needs a prefix: pool %s on line %u already takes the keys that match none",
+        rival->name, first->name, first->section.line);
+}
+
+static bool choose_default_pool(struct config *config, struct problem *problem)
+{
+    enum claim best = CLAIM_NONE;
     const struct pool_config *found = NULL;
+    ARRAY_EACH (pool, config->pools, config->pool_count)
+        best = MIN(best, claim_of(pool));
     ARRAY_EACH (pool, config->pools, config->pool_count) {
         problem->line = pool->section.line;
-        if (pool->prefixes.count > 0 || (pool->listen.count > 0 && !may_listen))
+        if (claim_of(pool) != best || best == CLAIM_NONE)
             continue;
-        if (found != NULL && may_listen)
-            return problem_set(problem,
-                               "pools %s and %s each have a listener, so neither takes the "
-                               "keys from that of [proxy]; add a pool without listen and prefix",
-                               found->name, pool->name);
         if (found != NULL)
-            return problem_set(
-                problem,
-                "pool %s needs a prefix: pool %s on line %u already takes the keys that match none",
-                pool->name, found->name, found->section.line);
+            return refuse_rival(found, pool, problem);
         found = pool;
         config->default_pool = (size_t)(pool - config->pools);
     }
     return found != NULL ||
            problem_set(problem,
                        "every pool has a prefix; leave one without, to take the other keys");
-}
-
-static bool choose_default_pool(struct config *config, struct problem *problem)
-{
-    bool has_plain = false;
-    ARRAY_EACH (pool, config->pools, config->pool_count)
-        has_plain |= pool->prefixes.count + pool->listen.count == 0;
-    return !config_has_shared_listener(config) || find_default_pool(config, !has_plain, problem);
 }
 
 bool prefixes_build_routes(struct config *config, struct problem *problem)
@@ -69,5 +87,5 @@ bool prefixes_build_routes(struct config *config, struct problem *problem)
             return problem_set(problem, "duplicate prefix %s; pool %s has it already",
                                route->prefix.data, config->pools[route[-1].pool].name);
     }
-    return choose_default_pool(config, problem);
+    return !config_has_shared_listener(config) || choose_default_pool(config, problem);
 }

@@ -9,6 +9,7 @@
 #include "base/memory.h"
 #include "base/text.h"
 #include "config/lists.h"
+#include "config/mirrors.h"
 
 #define CHOICE(function, ...)                                 \
     static const char *function(size_t index)                 \
@@ -98,6 +99,7 @@ const struct setting settings[] = {
     {POOL("refresh_interval", refresh_interval), "10s", DURATION(50, DAY_MS)},
     {POOL("prefix", prefixes), NULL, .add = lists_add_prefix},
     {POOL("listen", listen), NULL, .add = lists_add_listener, .needs_restart = true},
+    {POOL("mirror", mirrors), NULL, .add = mirrors_add},
     {POOL("placement", scheme), "ketama", .choice = scheme_words, .moves_keys = true},
     {POOL("hash", hash), NULL, .choice = hash_words, .moves_keys = true},
     {POOL("hash_secret_file", hash_secret_file), NULL},

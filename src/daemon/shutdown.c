@@ -1,5 +1,9 @@
 #include "daemon/shutdown.h"
 
+#include <inttypes.h>
+
+#include "base/log.h"
+
 #define POLL_MS 5
 #define LONGEST_DRAIN_MS (10 * SECOND_MS)
 #define LONGEST_REPAIR_MS (5 * SECOND_MS)
@@ -38,10 +42,20 @@ static bool stage_is_done(struct shutdown *shutdown)
     if (shutdown->stage == SHUTDOWN_GRACE)
         return control->cluster.clients == 0;
     if (shutdown->stage == SHUTDOWN_DRAINING)
-        return control->cluster.unfinished_clients == 0 && control->cluster.key_locks == 0;
+        return control->cluster.unfinished_clients == 0 && control->cluster.key_locks == 0 &&
+               mirror_traffic_pending(&control->cluster.mirrors) == 0;
     bool is_refilling = has_backlog(shutdown, control->cluster.topology);
     return !recovery_has_work_left(&control->recovery) && !migration_hurry(&control->migration) &&
            !is_refilling;
+}
+
+static void warn_of_lost_copies(struct cluster *cluster)
+{
+    uint64_t pending = mirror_traffic_pending(&cluster->mirrors);
+    if (pending > 0)
+        log_warning("stopping while mirrors still lack %" PRIu64
+                    " copies; they may keep old values of those keys",
+                    pending);
 }
 
 static void on_poll(struct timer *timer)
@@ -59,6 +73,7 @@ static void on_poll(struct timer *timer)
         shutdown->deadline = now + drain_time(cluster_config(&control->cluster));
         shutdown->stage = SHUTDOWN_DRAINING;
     } else if (shutdown->stage == SHUTDOWN_DRAINING) {
+        warn_of_lost_copies(&control->cluster);
         recovery_last_chance(&control->recovery);
         shutdown->deadline = now + LONGEST_REPAIR_MS;
         shutdown->stage = SHUTDOWN_REPAIRING;

@@ -49,7 +49,8 @@ static void share_state(struct fleets *fleets)
     LIST_EACH (node, &fleets->list) {
         const struct fleet *fleet = fleet_at(node);
         until = MIN(until, fleet->valid_until);
-        synced = MIN(synced, fleet->sync_done);
+        /* No client's flush_all waits for a mirror. */
+        synced = fleet->vote.pool->is_only_mirror ? synced : MIN(synced, fleet->sync_done);
         pending += votes_pending(fleet) != 0;
         held_up += votes_pending(fleet) != 0 && fleet->votes.objector[0] != '\0';
         unusable += fleet->is_blind;
@@ -61,6 +62,11 @@ static void share_state(struct fleets *fleets)
     if (cluster->topology != NULL)
         note_lapse(fleets);
     shared->valid_until = until;
+    LIST_EACH (node, &fleets->list) {
+        CONTACTS_EACH (contact, fleet_at(node))
+            outages_set_validity(&contact->server->outages, &contact->view,
+                                 fleet_at(node)->valid_until);
+    }
     shared->syncs_done = synced;
     shared->changes_pending = pending;
     shared->changes_held_up = held_up;

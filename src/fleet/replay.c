@@ -318,7 +318,7 @@ static bool is_replica(const struct contact *place, struct slice key)
     struct holders holders;
     const struct pool_config *pool = place->fleet->vote.pool;
     holders_find(&holders, place->fleet->recovery->cluster->topology,
-                 pool->listen.count > 0 ? pool->scope : SCOPE_SHARED, key);
+                 pool->listen.count > 0 || pool->is_only_mirror ? pool->scope : SCOPE_SHARED, key);
     const struct holder *holder = holders_get(&holders, place->server);
     return holder != NULL && holder->role == ROLE_REPLICA;
 }

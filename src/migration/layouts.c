@@ -81,12 +81,19 @@ bool layouts_for_hand_back(const struct topology *old, const struct server *serv
     return true;
 }
 
+/*
+ * A mirror that has just been added may be another region's cache, whose items must stay. One that
+ * was on trial may have old values, so its ring is new to clients.
+ */
 static struct new_ring as_new_ring(const struct topology *old, const struct pool_config *pool)
 {
     const struct layout *layout;
+    if (pool->is_only_mirror && config_find_pool(old->current.config, pool->name) == NULL)
+        return (struct new_ring){0};
     for (size_t index = 0; (layout = topology_layout(old, index)) != NULL; index++) {
         ARRAY_EACH (known, layout->config->pools, layout->config->pool_count) {
-            if (known->fingerprint == pool->fingerprint)
+            if (known->fingerprint == pool->fingerprint &&
+                (!known->is_on_trial || pool->is_only_mirror))
                 return topology_new_ring(old, known);
         }
     }

@@ -164,7 +164,9 @@ static void finish(struct migration *migration, const struct mover *mover)
     ARRAY_EACH (entry, old->servers, old->server_count) {
         struct server *server = entry->server;
         const struct monitor *monitor = monitor_find(migration->recovery, server->id);
-        if (monitor != NULL && monitor->phase == PHASE_RETIRED &&
+        bool was_mirror = entry->pool->is_only_mirror &&
+                          config_find_pool(old->current.config, entry->pool->name) == NULL;
+        if (monitor != NULL && monitor->phase == PHASE_RETIRED && !was_mirror &&
             state_of_removed(mover, server) != SOURCE_DONE)
             hints_add_purge(&server->hints, "it was removed without being drained");
     }

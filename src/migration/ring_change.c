@@ -26,13 +26,16 @@ static bool has_same_prefixes(const struct config *one, const struct config *oth
     return is_same;
 }
 
-/* A pool keeps its keys if it is unchanged and so are all prefixes. */
+/* A pool keeps its keys if it is unchanged and so are all prefixes, or if it was only a mirror and
+ * is gone. */
 static bool may_lose_keys(const struct layout *former, size_t pool, const struct config *current)
 {
     const struct config *config = former->config;
     const struct pool_config *now = config_find_pool(current, config->pools[pool].name);
-    return former->absent != NO_STAND_IN || now == NULL ||
-           now->fingerprint != config->pools[pool].fingerprint ||
+    if (now == NULL)
+        return !config->pools[pool].is_only_mirror;
+    return former->absent != NO_STAND_IN || now->fingerprint != config->pools[pool].fingerprint ||
+           (now->is_only_mirror && !config->pools[pool].is_only_mirror) ||
            !has_same_prefixes(config, current);
 }
 
@@ -98,6 +101,7 @@ bool ring_change_may_give_keys(const struct config *before, const struct config 
     ARRAY_EACH (pool, after->pools, after->pool_count) {
         const struct pool_config *old = config_find_pool(before, pool->name);
         if (config_find_server(&pool->servers, server) != NULL &&
+            (old != NULL || !pool->is_only_mirror) &&
             (old == NULL || config_find_server(&old->servers, server) == NULL ||
              !has_same_prefixes(before, after) ||
              (old->fingerprint != pool->fingerprint && !only_adds_servers(old, pool))))

@@ -134,6 +134,17 @@ bool address_equal(const struct address *left, const struct address *right)
            strcmp(strchrnul(left->host, '%'), strchrnul(right->host, '%')) == 0;
 }
 
+static bool is_localhost(const struct address *address)
+{
+    return strcmp(address->host, "127.0.0.1") == 0 || strcasecmp(address->host, "localhost") == 0;
+}
+
+bool address_is_same_place(const struct address *left, const struct address *right)
+{
+    return address_equal(left, right) ||
+           (left->port == right->port && is_localhost(left) && is_localhost(right));
+}
+
 static size_t resolve_path(const struct address *address, struct endpoint **endpoints)
 {
     struct sockaddr_un path = {.sun_family = AF_UNIX};

@@ -40,6 +40,9 @@ bool address_parse(struct slice text, uint16_t default_port, struct address *add
 /* Returns whether two addresses name the same socket, as far as their text shows. */
 bool address_equal(const struct address *left, const struct address *right);
 
+/* The same, except that localhost is taken for 127.0.0.1. */
+bool address_is_same_place(const struct address *left, const struct address *right);
+
 /* Returns whether `text` is a host name or an IP address, without brackets or a port. */
 bool address_is_host(const char *text);
 

@@ -96,6 +96,12 @@ static inline bool reply_is(const struct reply *reply, uint32_t kinds)
     return (REPLY_BIT(reply->kind) & kinds) != 0;
 }
 
+/* Whether the reply to a read shows an item. Accepts NULL. */
+static inline bool reply_is_hit(const struct reply *reply)
+{
+    return reply != NULL && !reply_is(reply, REPLY_ERRORS | REPLY_BIT(REPLY_META_MISS));
+}
+
 static inline struct slice reply_bytes(const struct reply *reply)
 {
     return (struct slice){reply->line.data, reply->length};

@@ -189,6 +189,7 @@ struct monitor *recovery_watch(struct recovery *recovery, const struct server_co
         monitor->server->zone = zone_traffic_find(&recovery->cluster->zones, &server->zone);
         set_access(monitor->server, server, pool, current);
         follow_pool(monitor, pool);
+        hints_set_expendable(&monitor->server->hints, pool->is_only_mirror);
     }
     return monitor;
 }

@@ -33,13 +33,14 @@ bool key_lock_begin(struct key_lock *lock, struct backends *backends, pool_scope
     lock->backends = backends;
     lock->key = key;
     lock->topology = topology_retain(thread->topology);
-    backends_begin_lock(backends, &lock->work, key);
+    backends_begin_lock(backends, &lock->work, scope, key);
     lock->began = clock_milliseconds();
     lock->item_count = lock->items_asked = 0;
     lock->may_have_rival = lock->has_had_rival = false;
     backends_find_holders(backends, holders, lock->topology, scope, key, true);
     /* Like every such counter, these rise before the state that they guard is read. */
     thread->cluster->key_locks++;
+    thread->cluster->clients_key_locks += !holders->pool->is_only_mirror;
     if (holders->primary != NULL) {
         struct server *primary = holders->primary->server;
         primary->key_locks++;
@@ -164,6 +165,7 @@ void key_lock_end(struct key_lock *lock, message_callback *done, void *context)
     holders_unpin(&lock->holders);
     if (lock->holders.primary != NULL)
         lock->holders.primary->server->key_locks--;
+    backends->thread->cluster->clients_key_locks -= !lock->holders.pool->is_only_mirror;
     backends->thread->cluster->key_locks--;
     backends_end_lock(backends, &lock->work);
     topology_release(lock->topology);

@@ -299,7 +299,7 @@ static void start_batch(struct key_queue *queue)
 {
     struct replicator *replicator = queue->replicator;
     struct thread_context *thread = replicator->thread;
-    if (!thread_key_is_settled(thread, queue->entry.key)) {
+    if (!thread_key_is_settled(thread, queue->scope, queue->entry.key)) {
         /* Other requests' timeouts bound this wait, and may be longer than this pool's. */
         LIST_EACH (node, &queue->waiting)
             pending_at(node)->since = clock_milliseconds();

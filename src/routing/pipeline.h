@@ -86,6 +86,7 @@ struct pipeline {
     /* Gets each request's answer, as a message_callback would, and may free the request. */
     void (*answered)(struct request *request, enum outcome outcome, const struct reply *reply);
     pool_scope scope;
+    bool is_own; /* It is no client's. See routing/own_request.h. */
     struct request *first;
     struct request *last;
     uint32_t last_sequence;
@@ -107,6 +108,13 @@ struct pipeline {
 static inline bool request_writes(const struct request *request)
 {
     return request->message.traits & TRAIT_WRITES;
+}
+
+/* A client's read must not wait for a write of the same key to a mirror, nor be crowded out by it.
+ */
+static inline struct open_writes *request_open_writes(const struct request *request)
+{
+    return &request->pipeline->router->thread->cluster->open_writes[request->pipeline->is_own];
 }
 
 static inline void pipeline_append(struct pipeline *pipeline, struct request *request)

@@ -142,9 +142,11 @@ void request_forget_holders(struct request *request)
     request->slow_path->holders = NULL;
 }
 
-static void end_open_write(struct router *router, struct write_ticket ticket)
+static void end_open_write(const struct request *request)
 {
-    open_writes_end(router->thread->cluster->open_writes, ticket);
+    struct router *router = request->pipeline->router;
+    struct write_ticket ticket = request->slow_path->ticket;
+    open_writes_end(request_open_writes(request), ticket);
     router->slow_writes--;
     LIST_EACH (node, &router->waiting_reads) {
         struct slow_path *read = CONTAINER_OF(node, struct slow_path, waiting_node);
@@ -158,7 +160,7 @@ static void leave_slow_path(struct request *request)
     struct pipeline *pipeline = request->pipeline;
     struct thread_context *thread = thread_of(request);
     if (request_writes(request))
-        end_open_write(pipeline->router, request->slow_path->ticket);
+        end_open_write(request);
     request_forget_holders(request);
     blocks_give(&thread->loop.blocks, request->slow_path, sizeof *request->slow_path);
     request->slow_path = NULL;

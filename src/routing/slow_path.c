@@ -13,11 +13,11 @@ static struct router *router_of(const struct request *request)
 }
 
 /* A copy made under a key lock of earlier layouts could undo a write that takes no lock. */
-static bool may_race_locks(struct thread_context *thread, struct slice key)
+static bool may_race_locks(struct thread_context *thread, const struct message *message)
 {
     thread->may_race_locks = thread->may_race_locks && thread->cluster->key_locks > 0 &&
                              !thread_layouts_are_settled(thread);
-    return thread->may_race_locks && !thread_key_is_settled(thread, key);
+    return thread->may_race_locks && !thread_key_is_settled(thread, message->scope, message->key);
 }
 
 static bool is_hot(const struct thread_context *thread, struct slice key)
@@ -34,7 +34,7 @@ static uint64_t hash_of_key(const struct request *request)
 static struct write_ticket earlier_write(const struct request *request, uint64_t hash)
 {
     return request == request->pipeline->last
-               ? open_writes_latest(router_of(request)->thread->cluster->open_writes, hash)
+               ? open_writes_latest(request_open_writes(request), hash)
                : (struct write_ticket){0};
 }
 
@@ -44,7 +44,7 @@ bool slow_path_is_needed(struct request *request, const struct route *route)
     struct slice key = request->message.key;
     return route->kind == ROUTE_SEVERAL || request->message.orders_cas ||
            route_needs_vetting(route) || route->is_pinned ||
-           (may_race_locks(thread, key) && request_writes(request)) ||
+           (may_race_locks(thread, &request->message) && request_writes(request)) ||
            (!request_writes(request) && thread->topology->has_hot_cache &&
             topology_pool_of(thread->topology, route->scope, key)->hot_cache_ttl > 0 &&
             is_hot(thread, key)) ||
@@ -216,8 +216,7 @@ void slow_path_take_reply(struct request *request, const struct reply *reply)
 {
     struct router *router = router_of(request);
     struct slow_path *path = request->slow_path;
-    bool hides = path->is_outdated && reply != NULL &&
-                 !reply_is(reply, REPLY_ERRORS | REPLY_BIT(REPLY_META_MISS));
+    bool hides = path->is_outdated && reply_is_hit(reply);
     reply = hides ? NULL : reply;
     switch (read_through_judge(&path->read, path->holders, path->epoch == router->backends->epoch,
                                &request->message, reply)) {
@@ -273,8 +272,7 @@ static void start_write(struct request *request, struct route *route)
     } else if (passage == PASSAGE_REFUSED) {
         route_release(route);
         request_answer(request, OUTCOME_CUT_OFF, NULL);
-    } else if (may_race_locks(thread, request->message.key) ||
-               awaits_fleet(request, route, passage)) {
+    } else if (may_race_locks(thread, &request->message) || awaits_fleet(request, route, passage)) {
         route_release(route);
         request_enter(request, REQUEST_DEFERRED);
         loop_defer_patiently(&thread->loop, &request->slow_path->resume);
@@ -290,7 +288,7 @@ static bool awaits_earlier_write(const struct request *request)
     if (request_writes(request) || request->slow_path->ticket.tag == 0)
         return false;
     uint64_t timeout = topology_pool_of(thread->topology, message->scope, message->key)->timeout;
-    return open_writes_hold_up(thread->cluster->open_writes, request->slow_path->ticket,
+    return open_writes_hold_up(request_open_writes(request), request->slow_path->ticket,
                                MIN(timeout, LONGEST_WAIT_FOR_WRITES_MS));
 }
 
@@ -326,8 +324,7 @@ static void list_write(struct request *request)
 {
     struct pipeline *pipeline = request->pipeline;
     struct write_ticket *ticket = &request->slow_path->ticket;
-    *ticket =
-        open_writes_begin(router_of(request)->thread->cluster->open_writes, hash_of_key(request));
+    *ticket = open_writes_begin(request_open_writes(request), hash_of_key(request));
     if (ticket->tag != 0 && request == pipeline->last)
         pipeline->last_unlisted = pipeline->earlier_unlisted;
 }

@@ -15,6 +15,7 @@ struct worker {
     struct timer maintenance;
     pthread_t id;
     struct router router;
+    struct mirrors mirrors;
     struct replicator replicator;
     struct fill_watch fill_watch;
 };
@@ -31,6 +32,7 @@ static void maintain(struct timer *timer)
     struct loop *loop = &worker->thread.loop;
     thread_publish_hot_keys(&worker->thread);
     router_maintain(&worker->router);
+    mirrors_maintain(&worker->mirrors);
     clients_maintain(&worker->clients);
     blocks_trim(&loop->blocks);
     if (loop->pacer.waiting_clients == 0)
@@ -49,6 +51,7 @@ static void *run(void *context)
     clients_close(&worker->clients);
     backends_close(&worker->backends);
     loop_finish_tasks(&worker->thread.loop);
+    mirrors_destroy(&worker->mirrors);
     router_destroy(&worker->router);
     return NULL;
 }
@@ -76,7 +79,8 @@ struct worker *worker_start(struct cluster *cluster, size_t index)
     replicator_init(&worker->replicator, &worker->backends);
     fill_watch_init(&worker->fill_watch, &worker->replicator);
     router_init(&worker->router, &worker->backends, &worker->replicator);
-    clients_init(&worker->clients, &worker->router);
+    mirrors_init(&worker->mirrors, &worker->router);
+    clients_init(&worker->clients, &worker->router, &worker->mirrors);
     timer_init(&worker->maintenance, &thread->loop, maintain);
     int error = threads_start(&worker->id, run, worker);
     if (error != 0) {

@@ -16,7 +16,7 @@ static void a_key_is_recorded_once_for_each_stand_in(void **state)
     struct hints hints;
     hint_budget_init(&budget);
     hint_budget_configure(&budget, 2000, false);
-    hints_init(&hints, &budget, "a");
+    hints_init(&hints, &budget, "server", "a");
     add_keys(&hints, 1000, 7);
     add_keys(&hints, 1000, 8);
     add_keys(&hints, 1000, 7);
@@ -41,8 +41,8 @@ static void overflow_gives_up_the_server_with_the_most_hints(void **state)
     struct hints most, fewest;
     hint_budget_init(&budget);
     hint_budget_configure(&budget, 100, false);
-    hints_init(&most, &budget, "most");
-    hints_init(&fewest, &budget, "fewest");
+    hints_init(&most, &budget, "server", "most");
+    hints_init(&fewest, &budget, "server", "fewest");
     add_keys(&most, 90, 1);
     add_keys(&fewest, 20, 1);
     add_keys(&most, 90, 1);

@@ -2,14 +2,17 @@
 
 #include "simulator/checks/bounded.h"
 #include "simulator/checks/harm.h"
+#include "simulator/checks/mirrored.h"
 #include "simulator/checks/outages.h"
 #include "simulator/checks/progress.h"
+#include "simulator/faults/mirror_faults.h"
 #include "simulator/faults/schedule.h"
 #include "simulator/kernel/network.h"
 #include "simulator/large_run.h"
 #include "simulator/world/clients.h"
 #include "simulator/world/directory.h"
 #include "simulator/world/load.h"
+#include "simulator/world/mirror.h"
 #include "simulator/world/proxies.h"
 #include "simulator/world/servers.h"
 
@@ -42,15 +45,19 @@ static void run_faults(void)
     if (!run_start_pool())
         return;
     load_start();
+    mirror_start_region();
+    mirror_faults_start();
     if (plan_has(TOGGLE(CHURN)))
         schedule_start_churn();
     schedule_run();
+    mirror_faults_stop();
     bool is_whole = progress_await() && !plan_has(TOGGLE(PERMANENT));
     schedule_stop_churn();
     if (is_whole)
         schedule_expose_old_values();
     load_stop();
     progress_await_replies();
+    mirrored_check();
     if (is_whole && !plan_has(TOGGLE(CHURN)) && progress_await())
         bounded_check_idleness();
     PROXIES_EACH (proxy) {
@@ -68,7 +75,7 @@ static void direct(void *unused)
 static void build_network(void)
 {
     network_init(&(struct network_options){
-        .hosts = plan.servers + plan.proxies,
+        .hosts = proxy_host(plan.proxies),
         .delay = plan.network_delay,
         .sent_late = outages_note_late_message,
         .buffer_size = plan.is_large ? (size_t)1 << 20
@@ -89,6 +96,7 @@ void run(struct verdict *verdict)
     rings_init();
     directory_init();
     keys_init();
+    mirror_init();
     proxies_init();
     outages_watch();
     harm_init();

@@ -67,7 +67,8 @@ static void check_traffic(size_t proxy, size_t second)
 /* The manual allows `threads` + 3 connections to a server. Each thread's loop takes a few more. */
 static void check_resources(const struct process *process)
 {
-    size_t descriptors = 16 + 4 * (plan.threads + MOST_SCANS) + plan.servers * (plan.threads + 3) +
+    size_t descriptors = 16 + 4 * (plan.threads + MOST_SCANS) +
+                         (plan.servers + plan.mirror_servers) * (plan.threads + 3) +
                          CLIENTS_MOST_CONNECTIONS;
     size_t memory = (12 + 6 * plan.threads) * MEBIBYTE + plan.servers * MEBIBYTE / 8;
     if (process->descriptor_count > descriptors)

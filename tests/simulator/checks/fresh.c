@@ -9,8 +9,7 @@
 /* A proxy has read a request by then, even if it came in two packets while the loop was paced. */
 #define TAKING_TIME (plan.network_delay + MILLISECOND / 2)
 
-/* Returns how many times the value names that write. */
-static size_t count_in(struct slice value, const struct operation *write)
+size_t fresh_count_in(struct slice value, const struct operation *write)
 {
     size_t count = 0;
     for (const struct operation *part; (part = value_take_write(&value)) != NULL;)
@@ -43,7 +42,7 @@ static void check_writes_since(const struct operation *source, const struct oper
     for (size_t index = first; index < key->write_count; index++) {
         const struct operation *write = key->writes[index];
         enum check check = operation_precedes(source, write) && operation_precedes(write, read) &&
-                                   count_in(value, write) == 0
+                                   fresh_count_in(value, write) == 0
                                ? judge_lag(source, write, read)
                                : CHECK_COUNT;
         if (check == CHECK_COUNT)
@@ -69,7 +68,7 @@ static bool is_genuine(const struct operation *read, struct slice value)
     for (const struct operation *part; (part = value_take_write(&value)) != NULL;) {
         if (part->key != read->key || part->start == NEVER || is_from_future(part, read))
             return false;
-        if (count_in(value, part) > 0)
+        if (fresh_count_in(value, part) > 0)
             verdict_fail(CHECK_ONCE, read->key, "%s has taken effect twice",
                          verdict_describe(part).text);
     }

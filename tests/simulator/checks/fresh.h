@@ -22,5 +22,8 @@
 /* Call for every reply. `value` is that of a hit. */
 void fresh_check(struct operation *operation, struct slice value);
 
+/* Returns how many times the value names that write. */
+size_t fresh_count_in(struct slice value, const struct operation *write);
+
 /* The servers that have a value of the register that no read may return by now. */
 struct server_set fresh_old_copies(struct key *key);

@@ -11,6 +11,7 @@ enum check {
     CHECK_HARM,
     CHECK_PROGRESS,
     CHECK_BOUNDED,
+    CHECK_MIRROR,
     CHECK_CRASH, /* A sanitizer, an assertion or a signal has ended the run, or it never ended. */
     CHECK_COUNT,
 };

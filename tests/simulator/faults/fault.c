@@ -126,7 +126,7 @@ void fault_set_links(size_t server, size_t proxy, enum cut cut, bool is_cut)
         if (proxy == NO_PROXY || proxy == each)
             set_link(server, each, cut, is_cut);
     }
-    if (proxy != NO_PROXY)
+    if (proxy != NO_PROXY && server < plan.servers)
         outages_note_cut(server, proxy, is_cut);
 }
 

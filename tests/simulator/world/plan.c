@@ -114,9 +114,8 @@ static toggle_set toggles_asked_for(uint64_t seed, bool counts_faults)
 
 static bool are_all(uint64_t seed, toggle_set set, bool are_asked_for, bool counts_faults)
 {
-    for (; set != 0; set &= set - 1) {
-        size_t toggle = (size_t)__builtin_ctzll(set);
-        if ((counts_faults || toggles[toggle].percentage != AS_A_FAULT) &&
+    for (size_t toggle = 0; set != 0; toggle++, set >>= 1) {
+        if ((set & 1) && (counts_faults || toggles[toggle].percentage != AS_A_FAULT) &&
             is_asked_for(seed, toggle) != are_asked_for)
             return false;
     }
@@ -137,7 +136,10 @@ bool plan_fits(uint64_t seed, toggle_set all, toggle_set none)
 
 uint64_t plan_count_toggles(uint64_t seed)
 {
-    return (uint64_t)__builtin_popcountll(follow_rules(toggles_asked_for(seed, true)));
+    uint64_t count = 0;
+    for (toggle_set set = follow_rules(toggles_asked_for(seed, true)); set != 0; set &= set - 1)
+        count++;
+    return count;
 }
 
 static void choose_deployment(void)
@@ -152,6 +154,8 @@ static void choose_deployment(void)
         MAX(CHANCE_OF(CHANCE("servers"), size_t, 2, 3, 3, 4, 4, 5, 8), plan.replicas);
     plan.listed_servers = MAX(plan.listed_servers, 2 * plan.zones);
     plan.servers = plan.listed_servers + (plan_has(RING_CHANGES) ? SPARE_SERVERS : 0);
+    plan.mirror_servers =
+        plan_has(TOGGLE(MIRROR)) ? chance_between(CHANCE("mirror servers"), 1, 3) : 0;
     /* Under `discover` an address is all that a server is known by, so it cannot move. */
     size_t first = plan_has(TOGGLE(SERVER_MOVE)) ? SOURCE_DISCOVER_SRV : SOURCE_DISCOVER;
     plan.source = plan_has(TOGGLE(DISCOVERY))

@@ -80,7 +80,8 @@
     X(DEATH_AT_MESSAGE, "death-at-message", AS_A_FAULT) \
     X(EVICTION_AT_MESSAGE, "eviction-at-message", AS_A_FAULT) \
     X(CUT_AT_MESSAGE, "cut-at-message", AS_A_FAULT) \
-    X(CURE_AT_MESSAGE, "cure-at-message", AS_A_FAULT)
+    X(CURE_AT_MESSAGE, "cure-at-message", AS_A_FAULT) \
+    X(MIRROR, "mirror", 8) /* It has faults of its own. See world/mirror.h. */
 
 enum toggle {
 #define X(identifier, ...) WITH_##identifier,
@@ -90,7 +91,7 @@ enum toggle {
 };
 // clang-format on
 
-typedef uint64_t toggle_set;
+typedef unsigned __int128 toggle_set;
 #define TOGGLE(name) ((toggle_set)1 << WITH_##name)
 
 enum list_source {
@@ -109,6 +110,7 @@ struct plan {
     size_t proxies;
     size_t listed_servers; /* The first list has this many. */
     size_t servers;        /* This includes the spares, which an operator may add. */
+    size_t mirror_servers; /* Their indexes follow those of all the others. */
     size_t zones;
     enum list_source source;
 

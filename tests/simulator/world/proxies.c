@@ -8,6 +8,7 @@
 #include "simulator/checks/verdict.h"
 #include "simulator/kernel/event_loop.h"
 #include "simulator/world/directory.h"
+#include "simulator/world/mirror.h"
 #include "simulator/world/servers.h"
 
 /* A new proxy has this long to give its first answer, and one that was paused to catch up. */
@@ -30,6 +31,7 @@ struct host {
 
 static struct host hosts[MOST_PROXIES];
 static uint64_t last_edit;
+static uint64_t last_exit;
 
 /* The file */
 
@@ -87,6 +89,7 @@ void proxy_reload(size_t proxy, const struct ring *ring)
     bytes_free(&host->file);
     write_proxy_section(proxy, &host->file);
     write_pool_section(ring, &host->file);
+    mirror_write_settings(&host->file);
     if (proxy_process(proxy) != NULL)
         event_loops_signal(host->process, SIGHUP);
 }
@@ -124,6 +127,7 @@ static void on_exit_of(struct process *process, int status)
     size_t proxy = proxy_on_host(process->host);
     if (status != 0 || !hosts[proxy].is_stopping)
         verdict_fail(CHECK_PROGRESS, NULL, "%s has exited with status %d", process->name, status);
+    last_exit = time_now();
     bounded_check_exit(process);
 }
 
@@ -152,8 +156,10 @@ void proxy_start(size_t proxy)
 
 void proxy_kill(size_t proxy)
 {
-    if (proxy_process(proxy) != NULL)
-        process_kill(hosts[proxy].process);
+    if (proxy_process(proxy) == NULL)
+        return;
+    last_exit = time_now();
+    process_kill(hosts[proxy].process);
 }
 
 void proxy_stop(size_t proxy)
@@ -188,6 +194,11 @@ bool proxy_was_unwell_since(size_t proxy, uint64_t time)
     const struct host *host = &hosts[proxy];
     return !proxy_takes_clients(proxy) || process_is_paused(host->process) ||
            host->well_from >= time;
+}
+
+uint64_t proxies_last_exit(void)
+{
+    return last_exit;
 }
 
 const char *proxy_name(size_t proxy)

@@ -40,14 +40,17 @@ bool proxy_takes_clients(size_t proxy);
 /* Whether it has been starting, paused, stopping or dead at any moment since that time. */
 bool proxy_was_unwell_since(size_t proxy, uint64_t time);
 
+/* When any process last ended, or 0. */
+uint64_t proxies_last_exit(void);
+
 const char *proxy_name(size_t proxy);
 
 static inline size_t proxy_host(size_t proxy)
 {
-    return plan.servers + proxy;
+    return plan.servers + plan.mirror_servers + proxy;
 }
 
 static inline size_t proxy_on_host(size_t host)
 {
-    return host - plan.servers;
+    return host - proxy_host(0);
 }

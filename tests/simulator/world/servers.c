@@ -87,20 +87,22 @@ static bool take_command(struct session *session, struct bytes *output)
     struct slice line = slice_between(input.data, line_end);
     size_t server = session->host->index, before = bytes_length(output);
     session->is_overtaken |= session->is_delayed && !is_awaited(session);
-    if (!session->is_delayed)
+    if (!session->is_delayed && server < plan.servers)
         session->hindrance = message_faults_meet(server, session->proxy, line);
     session->is_delayed = !session->is_delayed && session->hindrance.command_delay > 0;
     if (session->is_delayed) {
         alarm_set(&session->resumption, time_now() + session->hindrance.command_delay);
         return false;
     }
-    message_faults_strike(server, &session->hindrance, line);
+    if (server < plan.servers)
+        message_faults_strike(server, &session->hindrance, line);
     struct slice command = {input.data, run_command(session, input, output)};
     if (command.length == 0)
         return false;
     struct slice reply = slice_after(bytes_contents(output), before);
     transcript_trace(proxy_name(session->proxy), session->host->name, command, reply);
-    observer_note_exchange(server, session->proxy, line, command.length, reply);
+    if (server < plan.servers)
+        observer_note_exchange(server, session->proxy, line, command.length, reply);
     socket_consume(session->socket, command.length);
     if (session->hindrance.reply_delay > 0) {
         socket_send(session->socket, (struct slice){bytes_contents(output).data, before}, 0);
@@ -194,14 +196,17 @@ void server_start(size_t server)
 {
     struct host *host = &hosts[server];
     host->options.release = choose_release(host);
+    struct memcached_observer observer = {on_ran, on_removed, survives_flush, host};
     host->process = memcached_create(
-        &host->options, &(struct memcached_observer){on_ran, on_removed, survives_flush, host},
+        &host->options, server < plan.servers ? &observer : &(struct memcached_observer){0},
         FIRST_UNIX_TIME + (int64_t)(time_now() / SECOND));
     network_listen(&host->listening);
 }
 
 static struct memcached_options choose_options(struct host *host)
 {
+    if (host->index >= plan.servers)
+        return (struct memcached_options){.page_size = REAL_PAGE_SIZE, .pages = REAL_PAGES};
     bool is_small = plan_has(TOGGLE(FULL_SERVERS));
     bool hides_keys = plan_has(TOGGLE(NO_DUMPS)) && !chance_one_in(&host->chance, 4);
     bool is_managed = hides_keys && chance_one_in(&host->chance, 2);
@@ -218,7 +223,7 @@ static struct memcached_options choose_options(struct host *host)
 
 void servers_init(void)
 {
-    for (size_t index = 0; index < plan.servers; index++) {
+    for (size_t index = 0; index < plan.servers + plan.mirror_servers; index++) {
         struct host *host = &hosts[index];
         *host = (struct host){index, .listening = {.host = index, .accepted = on_accepted}};
         snprintf(host->name, sizeof host->name, "s%u", (uint8_t)index);
@@ -244,7 +249,8 @@ struct memcached *server_process(size_t server)
 void server_kill(size_t server, bool loses_host)
 {
     struct host *host = &hosts[server];
-    observer_note_death(server);
+    if (server < plan.servers)
+        observer_note_death(server);
     LIST_EACH (node, &host->sessions)
         end_session(CONTAINER_OF(node, struct session, node),
                     loses_host ? CLOSE_SILENTLY : CLOSE_IN_ORDER);

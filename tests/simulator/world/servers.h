@@ -1,6 +1,7 @@
 /*
  * The memcached servers on the network, by index, which is also that of their host. They last for
- * the whole run, and tell the checks and the faults about each command.
+ * the whole run, and tell the checks and the faults about each command. Those of a mirror tell
+ * nobody.
  */
 #pragma once
 

@@ -1,16 +1,11 @@
-#include "cli/twemproxy.h"
+#include "import/twemproxy.h"
 
-#include <ctype.h>
 #include <inttypes.h>
-#include <stdarg.h>
-#include <stdio.h>
-#include <stdlib.h>
 
 #include "base/clock.h"
 #include "base/decimal.h"
 #include "base/list.h"
 #include "base/log.h"
-#include "base/memory.h"
 
 #define DEFAULT_FAILURE_LIMIT 2
 #define HIGHEST_FAILURE_LIMIT 100
@@ -49,29 +44,6 @@ struct converter {
     struct problem *problem;
 };
 
-__attribute__((format(printf, 2, 3))) static void append(char **text, const char *format, ...)
-{
-    char *more;
-    va_list arguments;
-    va_start(arguments, format);
-    int length = vasprintf(&more, format, arguments);
-    va_end(arguments);
-    memory_check(length >= 0 ? more : NULL);
-    size_t before = *text != NULL ? strlen(*text) : 0;
-    *text = memory_resize(*text, before + (size_t)length + 1, 1);
-    memcpy(*text + before, more, (size_t)length + 1);
-    free(more);
-}
-
-static void append_quoted(char **text, const char *prefix, struct slice value)
-{
-    bool is_plain = true;
-    ARRAY_EACH (byte, value.data, value.length)
-        is_plain &= isalnum((unsigned char)*byte) || strchr("_.:/{}-", *byte) != NULL;
-    const char *quote = is_plain ? "" : memchr(value.data, '"', value.length) ? "'" : "\"";
-    append(text, "%s%s%.*s%s", quote, prefix, (int)value.length, value.data, quote);
-}
-
 /* Reading values. Each stays text until it is used, as in twemproxy. */
 
 struct slice twemproxy_text(const yaml_node_t *node)
@@ -99,15 +71,6 @@ static bool refuse(const struct converter *converter, const char *name)
 {
     return problem_set(converter->problem, "%s cannot be '%s'", name,
                        log_escape(twemproxy_text(find(converter, name))).text);
-}
-
-static bool has_control_byte(struct slice text)
-{
-    ARRAY_EACH (byte, text.data, text.length) {
-        if ((unsigned char)*byte < ' ')
-            return true;
-    }
-    return false;
 }
 
 /* These three leave `value` as it is if the pool lacks the setting. */
@@ -314,18 +277,7 @@ bool twemproxy_convert(yaml_document_t *document, struct slice name, const yaml_
 {
     struct converter converter = {document, pool, conversion, problem};
     *conversion = (struct conversion){0};
-    for (size_t index = 0; index < MIN(name.length, LONGEST_IMPORTED_NAME); index++) {
-        unsigned char byte = (unsigned char)name.data[index];
-        conversion->name[index] =
-            (char)(isalnum(byte) || strchr("_.-", byte) ? tolower(byte) : '_');
-    }
+    conversion_fold_name(conversion->name, name);
     return read_switch(&converter, "redis", &conversion->is_redis) &&
            (conversion->is_redis || convert_pool(&converter));
-}
-
-void conversion_free(struct conversion *conversion)
-{
-    free(conversion->listen);
-    free(conversion->settings);
-    free(conversion->notes);
 }

@@ -10,9 +10,7 @@
 #include "base/log.h"
 #include "base/memory.h"
 #include "cli/cli.h"
-#include "cli/twemproxy.h"
-#include "config/load.h"
-#include "config/pool_checks.h"
+#include "import/twemproxy.h"
 
 #define PREFIX "import-twemproxy: "
 #define MOST_CLIENTS 10000000
@@ -130,11 +128,10 @@ static char *describe(const struct conversion *pools, size_t count)
     ARRAY_EACH (pool, pools, count) {
         put_header(out, pools, pool);
         fprintf(out, "%s%s", count > 1 ? pool->listen : "", pool->settings);
-        fprintf(out,
-                "; Once twemproxy no longer runs beside it, turn this on wherever more than one "
-                "proxy\n; uses these servers. Without it, a server that fails and returns may give "
-                "old values.\n; fleet = %s\n",
-                pool->name);
+        char *advice = NULL;
+        append_fleet_advice(&advice, "twemproxy", pool->name);
+        fputs(advice, out);
+        free(advice);
     }
     fclose(out);
     return text;
@@ -149,16 +146,10 @@ static void print_advice(const char *advice)
 static char *describe_checked(const struct conversion *pools, size_t count, struct problem *problem)
 {
     char *text = describe(pools, count);
-    struct config *config =
-        config_parse(slice_of(text), "the result", &(struct config_context){0}, problem);
-    if (config == NULL) {
-        free(text);
-        return NULL;
-    }
-    ARRAY_EACH (pool, config->pools, config->pool_count)
-        pool_advise(config, pool, print_advice);
-    config_free(config);
-    return text;
+    if (conversion_check(text, print_advice, problem))
+        return text;
+    free(text);
+    return NULL;
 }
 
 static bool print_all(const struct import *import, struct problem *problem)
@@ -242,7 +233,7 @@ static bool convert(struct import *import, const char *path)
     return is_done && keeps_keys;
 }
 
-int import_main(int count, char **arguments)
+int import_twemproxy_main(int count, char **arguments)
 {
     static const struct option options[] = {OPTION_POOL,
                                             {"directory", required_argument, NULL, 'd'},

@@ -4,6 +4,7 @@ import subprocess
 from dataclasses import replace
 from typing import Optional
 
+from look_aside import measure_look_aside
 from measuring import (WORKLOADS, Bench, Measurements, Proxy, compare, print_row, run_load,
                        store_keys)
 from processes import stats_of
@@ -35,6 +36,13 @@ def measure_mirrors(bench: Bench) -> None:
             f"server = {', '.join(bench.servers(4))}"])
         for workload in ("single", "pipeline"):
             show(bench, workload, mirrored, plain)
+
+
+def measure_miss_wait(bench: Bench) -> None:
+    waiting = bench.mcring(bench.servers(4), "miss_wait", ["miss_wait = 300ms"])
+    plain = bench.mcring(bench.servers(4), "plain")
+    for workload in ("single", "pipeline", "multiget"):
+        show(bench, workload, waiting, plain)
 
 
 def measure_tls(bench: Bench) -> None:
@@ -92,4 +100,5 @@ def measure_threads(bench: Bench) -> None:
 FEATURES: Measurements = {"protocols": measure_protocols, "replicas": measure_replicas,
                           "counter": measure_counter, "delay": measure_delay, "zipf": measure_zipf,
                           "tls": measure_tls, "mirrors": measure_mirrors,
-                          "clients": measure_clients, "threads": measure_threads}
+                          "clients": measure_clients, "threads": measure_threads,
+                          "miss-wait": measure_miss_wait, "look-aside": measure_look_aside}

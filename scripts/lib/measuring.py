@@ -84,14 +84,16 @@ class Bench:
         self.options = options
         self.directory = Path(stack.enter_context(tempfile.TemporaryDirectory()))
 
-    def servers(self, count: int, *options: str) -> list[str]:
-        addresses = []
+    def memcacheds(self, count: int, *options: str) -> list[Memcached]:
+        servers = []
         for _ in range(count):
-            server = Memcached("-m", "256", *options, cpu=LOAD_CPU,
-                               binary=getattr(self.options, "memcached", MEMCACHED))
-            self.stack.callback(server.kill)
-            addresses.append(server.address)
-        return addresses
+            servers.append(Memcached("-m", "256", *options, cpu=LOAD_CPU,
+                                     binary=getattr(self.options, "memcached", MEMCACHED)))
+            self.stack.callback(servers[-1].kill)
+        return servers
+
+    def servers(self, count: int, *options: str) -> list[str]:
+        return [server.address for server in self.memcacheds(count, *options)]
 
     def start(self, name: str, port: int, command: list[str],
               cpu: Optional[int] = PROXY_CPU) -> Proxy:
@@ -113,6 +115,12 @@ class Bench:
             *self.options.proxy_setting, *settings,
             "[pool main]", f"server = {', '.join(servers)}", *pool, ""]))
         return self.start(name, port, [binary or self.options.binary, "-c", str(path)], cpu)
+
+    def locate(self, proxy: Proxy, key: str) -> str:
+        """Returns the address of the key's owner, by the configuration of that mcring."""
+        path = self.directory / f"{proxy.port}.ini"
+        return subprocess.check_output([self.options.binary, "locate", "-c", path, key],
+                                       text=True).split()[1]
 
     def socket_of(self, port: int) -> Path:
         return self.directory / f"{port}.sock"

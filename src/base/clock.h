@@ -24,6 +24,14 @@ static inline uint64_t clock_milliseconds(void)
     return clock_nanoseconds() / 1000000;
 }
 
+/* This is the wall clock, for the rare time that another host has to understand. It may go back. */
+static inline uint64_t clock_unix_milliseconds(void)
+{
+    struct timespec now;
+    clock_gettime(CLOCK_REALTIME, &now);
+    return (uint64_t)now.tv_sec * 1000 + (uint64_t)now.tv_nsec / 1000000;
+}
+
 /* This is a cheaper and coarser clock with another zero, which stands still in a suspend. */
 static inline uint64_t clock_coarse_milliseconds(void)
 {

@@ -15,6 +15,7 @@
 #include "mirror/mirrors.h"
 #include "net/stream.h"
 #include "protocol/framer.h"
+#include "routing/miss_waits.h"
 #include "routing/request.h"
 
 /* The last result of client/offer.h. */
@@ -30,6 +31,7 @@ struct offer {
 struct clients {
     struct router *router;
     struct mirrors *mirrors;
+    struct miss_waits miss_waits;
     struct list all;
     struct list newcomers; /* Those that are not let in yet; the oldest is first. */
     size_t newcomer_count;

@@ -121,6 +121,7 @@ static void on_readable(evutil_socket_t descriptor, short events, void *context)
             client->binary.tag.part = PART_WHOLE;
         counters_add(client->traffic, COUNTER_BYTES_READ, stream->bytes_read - before);
         client->input_ended = status == STREAM_ENDED;
+        client->pipeline.missed_at = 0;
         backends_refresh(client->owner->router->backends);
         commands_take(client);
         if (client->input_ended)
@@ -131,6 +132,7 @@ static void on_readable(evutil_socket_t descriptor, short events, void *context)
 void clients_init(struct clients *clients, struct router *router, struct mirrors *mirrors)
 {
     *clients = (struct clients){router, mirrors};
+    miss_waits_init(&clients->miss_waits, router);
     list_init(&clients->all);
     list_init(&clients->newcomers);
 }
@@ -157,6 +159,7 @@ void clients_add(struct clients *clients, int descriptor, bool is_tls, struct sc
 
 void clients_drain(struct clients *clients)
 {
+    miss_waits_close(&clients->miss_waits);
     LIST_EACH (node, &clients->all) {
         struct client *client = CONTAINER_OF(node, struct client, node);
         on_readable(client->stream.descriptor, EV_READ, client);
@@ -169,6 +172,7 @@ void clients_close(struct clients *clients)
 {
     LIST_EACH (node, &clients->all)
         client_close(CONTAINER_OF(node, struct client, node));
+    miss_waits_close(&clients->miss_waits);
     storage_stats_stop(&clients->storage_stats);
 }
 

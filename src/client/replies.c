@@ -349,13 +349,28 @@ static void take_failure(struct reply_slot *slot, enum outcome outcome)
     }
 }
 
+/* Shows the answer to the features that follow them. One of those may have the client wait for
+ * another. */
+static bool is_held_back(struct reply_slot *slot, enum outcome outcome, const struct reply *reply)
+{
+    const struct client *client = client_of(slot);
+    const struct topology *topology = client->thread->topology;
+    uint32_t elapsed = client->thread->loop.now - slot->taken_at;
+    if (topology->has_miss_wait && slot->tag.part != PART_TOKEN &&
+        miss_waits_take(&client->owner->miss_waits, &slot->request, outcome, reply, elapsed))
+        return true;
+    if (topology->mirror_count > 0)
+        mirrors_take_answer(client->owner->mirrors, &slot->request.message, outcome, reply,
+                            elapsed);
+    return false;
+}
+
 void replies_take_answer(struct request *request, enum outcome outcome, const struct reply *reply)
 {
     struct reply_slot *slot = slot_of(request);
-    const struct client *client = client_of(slot);
-    if (client->thread->topology->mirror_count > 0 && !slot->refetched)
-        mirrors_take_answer(client->owner->mirrors, &request->message, outcome, reply,
-                            client->thread->loop.now - slot->taken_at);
+    if (client_of(slot)->thread->topology->follows_answers && !slot->refetched &&
+        is_held_back(slot, outcome, reply))
+        return;
     if (outcome == OUTCOME_ANSWERED)
         take_reply(slot, reply);
     else

@@ -25,7 +25,8 @@ static void explain_wait(struct slow_entry *entry, const struct client *client,
     const struct server *failed =
         find_server(client->thread->topology, NULL, request->failed_server);
     const char *cause = failed != NULL ? request->timeouts > 0 ? "a timeout on " : "a failure of "
-                        : was_held     ? "the server to be connected or put back in service"
+                        : request->has_waited ? "another client to fill the key"
+                        : was_held            ? "the server to be connected or put back in service"
                         : request->message.was_locked ? "the key's lock"
                         : request->message.server == NULL
                             ? "the key's lock, or a shared read of it"
@@ -38,12 +39,15 @@ static void divide_time(struct slow_entry *entry, const struct client *client,
                         const struct request *request, uint32_t taken_at)
 {
     const struct message *message = &request->message;
-    const struct server *server = find_server(client->thread->topology, message->server, 0);
+    /* A read whose wait has run out was last on a server before it. */
+    bool has_run_out = request->has_waited && message->queued_at - taken_at < entry->duration / 2;
+    const struct server *last = has_run_out ? NULL : message->server;
+    const struct server *server = find_server(client->thread->topology, last, 0);
     const struct backend *backend =
         server != NULL ? backends_find(client->owner->router->backends, server) : NULL;
     uint32_t ready = backend != NULL ? backend->connection.ready_at - taken_at : 0;
-    entry->waited = message->server != NULL ? MIN(message->queued_at - taken_at, entry->duration)
-                                            : entry->duration;
+    entry->waited =
+        last != NULL ? MIN(message->queued_at - taken_at, entry->duration) : entry->duration;
     bool was_held = ready > entry->waited && ready <= entry->duration;
     entry->waited = was_held ? ready : entry->waited;
     if (server != NULL)

@@ -73,6 +73,10 @@
     X(HOT_HITS, "hot_cache_hits", "hot_cache_reads_total", "result=\"hit\"", "Reads that the hot cache took, by what it did with them.") \
     X(HOT_MERGED, "hot_cache_merged", "hot_cache_reads_total", "result=\"merged\"", NULL) \
     X(HOT_FETCHES, "hot_cache_fetches", "hot_cache_reads_total", "result=\"fetched\"", NULL) \
+    X(MISS_WAITS, "miss_waits", "miss_waits_total", NULL, "Reads that waited for another client to fill their key.") \
+    X(MISS_WAITS_FILLED, "miss_waits_filled", "miss_waits_filled_total", NULL, "Those of them that got the value.") \
+    X(MISS_WAITS_EXPIRED, "miss_waits_expired", "miss_waits_expired_total", NULL, "Those of them that got a miss when miss_wait had run out.") \
+    X(MISS_WAITS_REFUSED, "miss_waits_refused", "miss_waits_refused_total", NULL, "Reads that missed at once, since too many were waiting.") \
     X(RELOADS, "reloads", "reloads_total", "result=\"success\"", "Reloads of the configuration file, by result.") \
     X(RELOAD_FAILURES, "reload_failures", "reloads_total", "result=\"failure\"", NULL) \
     X(RESOLVE_FAILURES, "resolve_failures", "resolve_failures_total", NULL, "Lookups of a server or discover name that failed.")

@@ -90,6 +90,8 @@ struct topology *topology_create(const struct topology *previous, struct config 
     ARRAY_EACH (pool, config->pools, config->pool_count) {
         topology->has_hot_cache |= pool->hot_cache_ttl > 0;
         topology->mirror_count += pool->mirrors.count;
+        topology->has_miss_wait |= pool->miss_wait > 0;
+        topology->follows_answers |= pool->miss_wait > 0 || pool->mirrors.count > 0;
         topology->has_fleet |= pool->fleet != NULL;
         topology->has_refill |= pool_refills(pool);
         topology->has_replicas |= pool->replicas > 1;

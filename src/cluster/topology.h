@@ -56,7 +56,9 @@ struct topology {
     bool has_replicas;
     bool has_refill;
     bool has_fleet;
+    bool has_miss_wait;
     size_t mirror_count;
+    bool follows_answers;            /* It has either of those two. */
     uint64_t refill_window;          /* The longest of any pool that has replicas. */
     struct topology_server *servers; /* Those of every layout, each once, in order of id. */
     size_t server_count;

@@ -237,6 +237,7 @@ struct pool_config {
     uint64_t refill_window;
     uint64_t hot_cache_ttl;
     uint64_t hot_spread;
+    uint64_t miss_wait;
     uint64_t tls;
     uint64_t tls_verify;
     char *tls_name;

@@ -123,6 +123,7 @@ const struct setting settings[] = {
     {POOL("refill_window", refill_window), "10m", DURATION(0, 30 * DAY_MS)},
     {POOL("hot_cache_ttl", hot_cache_ttl), "off", DURATION(0, HOUR_MS), .choice = off_word},
     {POOL("hot_spread", hot_spread), "off", .choice = switch_words},
+    {POOL("miss_wait", miss_wait), "off", DURATION(0, 30 * SECOND_MS), .choice = off_word},
     {POOL("tls", tls), "off", .choice = switch_words, .secures = true},
     {POOL("tls_verify", tls_verify), "on", .choice = switch_words, .secures = true},
     {POOL("tls_ca", files.authorities), NULL, .secures = true},

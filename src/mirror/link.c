@@ -17,11 +17,10 @@ static _Atomic uint64_t *figure_of(const struct link *link, enum mirror_figure f
     return &link->counts->figures[SIDE_MIRROR][figure];
 }
 
-const struct pool_config *link_pool(const struct link *link)
+bool link_has_pool(const struct link *link)
 {
-    const struct config *config = thread_of(link)->topology->current.config;
-    size_t index = config_pool_of(config, link->mirror, SLICE(""));
-    return index != SIZE_MAX ? &config->pools[index] : NULL;
+    return config_pool_of(thread_of(link)->topology->current.config, link->mirror, SLICE("")) !=
+           SIZE_MAX;
 }
 
 /* Bounds */
@@ -149,13 +148,14 @@ static void take_batch(struct link *link)
 bool link_take_hint(struct link *link, struct slice *key)
 {
     struct hint_batch *batch = &link->taken;
-    if ((batch->count == 0 && !link->has_hints) || link->is_failing || !link_has_room(link, 0) ||
-        thread_of(link)->loop.stopping)
+    if ((batch->count == 0 && !link->has_hints) || (link->is_failing && link->trials == 0) ||
+        !link_has_room(link, 0) || thread_of(link)->loop.stopping)
         return false;
     if (batch->count == 0)
         take_batch(link);
     if (batch->count == 0)
         return false;
+    link->trials -= link->trials > 0;
     size_t offset = batch->done;
     *key = hint_batch_read(batch, &offset).key;
     hints_repaired(&link->hints, batch, offset, 1);

@@ -30,7 +30,8 @@ struct link {
     struct hints hints;
     struct hint_batch taken; /* The hints that are being turned into deletes. */
     bool has_hints;          /* `hints` may not be empty. */
-    bool is_failing;         /* A request has just failed, so that hints wait for a while. */
+    bool is_failing;         /* Its latest write has failed, so only `trials` hints are taken. */
+    unsigned trials;
 };
 
 struct link *link_create(struct router *router, const struct pool_config *source,
@@ -39,8 +40,8 @@ struct link *link_create(struct router *router, const struct pool_config *source
 /* Call once the loop has run its last tasks. */
 void link_free(struct link *link);
 
-/* Returns NULL if a reload has removed the mirror's pool. */
-const struct pool_config *link_pool(const struct link *link);
+/* It is false once a reload has removed the mirror's pool. */
+bool link_has_pool(const struct link *link);
 
 /* Whether one more request, with a value of that size, is within the bounds. */
 bool link_has_room(const struct link *link, size_t size);

@@ -6,6 +6,9 @@
 /* A share must not follow from a key's place on a ring that has the same hash. */
 #define SHARE_SALT UINT64_C(0x6d6972726f72)
 
+/* While a mirror fails, this many of its hints are tried a few times a second. */
+#define TRIALS 16
+
 static struct link *link_at(struct list *node)
 {
     return CONTAINER_OF(node, struct link, node);
@@ -112,7 +115,7 @@ void mirrors_init(struct mirrors *mirrors, struct router *router)
 void mirrors_maintain(struct mirrors *mirrors)
 {
     LIST_EACH (node, &mirrors->links) {
-        link_at(node)->is_failing = false;
+        link_at(node)->trials = TRIALS;
         updates_follow_hints(link_at(node));
         updates_recheck(link_at(node));
         link_count_hints(link_at(node));

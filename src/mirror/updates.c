@@ -102,18 +102,25 @@ static bool deletes(const struct message *message)
     return message->verb == VERB_DELETE || message->verb == VERB_META_DELETE;
 }
 
-/* A write that finds its servers down has left them hints. After any other failure nothing has. */
+/* With replicas, another proxy could copy the old value about before each had had its hint. */
+static bool has_left_hint(const struct update *update, enum outcome outcome)
+{
+    struct holders holders;
+    holders_find(&holders, thread_of(update)->topology, update->link->mirror, update->entry.key);
+    return outcome == OUTCOME_NO_SERVER && holders.primary == NULL && holders.count > 0 &&
+           holders.pool->replicas == 1;
+}
+
 static void take_failure(struct update *update, const struct message *message, enum outcome outcome,
                          const struct reply *reply)
 {
-    const struct pool_config *pool = link_pool(update->link);
-    bool is_hinted = outcome == OUTCOME_NO_SERVER && pool != NULL && pool->placement != NULL;
     if (update->next != NULL)
         return;
     update->owes_touch = update->owes_check = false;
     if (!deletes(message) && (outcome == OUTCOME_ANSWERED || !message_invalidates(message))) {
         plan_delete(update);
-    } else if (pool != NULL && !is_hinted && (reply == NULL || reply->kind == REPLY_SERVER_ERROR)) {
+    } else if (link_has_pool(update->link) && !has_left_hint(update, outcome) &&
+               (reply == NULL || reply->kind == REPLY_SERVER_ERROR)) {
         link_add_hint(update->link, update->entry.key);
         update->link->is_failing = true;
     }
@@ -129,6 +136,8 @@ static void on_written(struct own_request *request, enum outcome outcome, const 
                thread_of(update)->loop.now - request->sent_at);
     if (outcome_is_failure(outcome, reply))
         take_failure(update, message, outcome, reply);
+    else
+        link->is_failing = false;
     advance(update);
     /* Deletes that fail at once would otherwise go through all the hints in one pass of the loop.
      */

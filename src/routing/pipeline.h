@@ -77,7 +77,9 @@ struct request {
     uint32_t failed_server; /* The id of the last one that it was lost on, or 0. */
     uint8_t state;
     uint8_t timeouts;
-    uint8_t lock_use; /* A set of enum lock_use. */
+    uint8_t lock_use;    /* A set of enum lock_use. */
+    uint8_t rereads : 7; /* These two belong to routing/miss_waits.h. */
+    bool has_waited : 1;
 };
 
 /* Start from zero, with the first three fields set. */
@@ -103,6 +105,10 @@ struct pipeline {
     uint16_t adds;
     uint16_t releases;
     uint32_t added[4]; /* Hashes of the keys of its latest adds, the newest first. */
+    /* These belong to routing/miss_waits.h, except that the client zeroes the second with each
+     * input. */
+    uint64_t token;
+    uint64_t missed_at;
 };
 
 static inline bool request_writes(const struct request *request)

@@ -2,6 +2,7 @@
 
 #include "simulator/checks/bounded.h"
 #include "simulator/checks/harm.h"
+#include "simulator/checks/herds.h"
 #include "simulator/checks/mirrored.h"
 #include "simulator/checks/outages.h"
 #include "simulator/checks/progress.h"
@@ -46,6 +47,7 @@ static void run_faults(void)
         return;
     load_start();
     mirror_start_region();
+    herds_start();
     mirror_faults_start();
     if (plan_has(TOGGLE(CHURN)))
         schedule_start_churn();
@@ -56,6 +58,7 @@ static void run_faults(void)
     if (is_whole)
         schedule_expose_old_values();
     load_stop();
+    herds_stop();
     progress_await_replies();
     mirrored_check();
     if (is_whole && !plan_has(TOGGLE(CHURN)) && progress_await())

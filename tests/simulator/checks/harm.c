@@ -234,6 +234,21 @@ static bool pipeline_may_wait(const struct operation *operation)
     return false;
 }
 
+/* Replies come in order, so all of a pipeline waits for any of its reads that may have missed. */
+static uint64_t longest_miss_wait(const struct operation *operation)
+{
+    size_t id = operation->id;
+    while (id > 1 && operation_find(id - 1)->pipeline == operation->pipeline)
+        id--;
+    for (const struct operation *other;
+         (other = operation_find(id)) != NULL && other->pipeline == operation->pipeline; id++) {
+        if (other->kind <= OPERATION_GAT &&
+            (other->key->kind != KEY_CONSTANT || other->result != RESULT_DONE))
+            return plan.miss_wait;
+    }
+    return 0;
+}
+
 void harm_check_reply(const struct operation *operation)
 {
     struct key *key = operation->key;
@@ -253,7 +268,8 @@ void harm_check_reply(const struct operation *operation)
         verdict_fail(CHECK_HARM, key, "%s missed, though nothing had happened to that key",
                      verdict_describe(operation).text);
     /* A write of a key that moves takes the locks of several rings. */
-    bool is_late = waited > USUAL_WAIT * (1 + rings_changed_since(operation->start));
+    bool is_late = waited > USUAL_WAIT * (1 + rings_changed_since(operation->start)) +
+                                longest_miss_wait(operation);
     if ((has_failed || is_late) && !pipeline_may_wait(operation))
         verdict_fail(CHECK_HARM, key, "%s %s after %.3f s, though its servers were healthy",
                      verdict_describe(operation).text, has_failed ? "failed" : "was answered",

@@ -12,6 +12,7 @@ enum check {
     CHECK_PROGRESS,
     CHECK_BOUNDED,
     CHECK_MIRROR,
+    CHECK_HERD,
     CHECK_CRASH, /* A sanitizer, an assertion or a signal has ended the run, or it never ended. */
     CHECK_COUNT,
 };

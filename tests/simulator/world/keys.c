@@ -7,9 +7,10 @@
 #include "simulator/world/rings.h"
 
 #define LOCKS_AND_COUNTERS 6
+#define COMPUTED_KEYS 12
 #define PROBES_FOR_A_SERVER 40
 
-static const char letters[KEY_KINDS] = {'r', 'c', 's', 's', 'n', 'p'};
+static const char letters[KEY_KINDS] = {'r', 'c', 's', 's', 'n', 'f', 'p'};
 static struct key *keys[KEY_KINDS];
 static struct operation **operations;
 static size_t operation_count;
@@ -19,6 +20,7 @@ size_t keys_count(enum key_kind kind)
 {
     return kind == KEY_REGISTER   ? plan.registers
            : kind == KEY_CONSTANT ? plan.constants
+           : kind == KEY_COMPUTED ? COMPUTED_KEYS * plan_has(TOGGLE(MISS_WAIT))
            : kind == KEY_PROBE    ? PROBES_FOR_A_SERVER * plan.listed_servers
                                   : LOCKS_AND_COUNTERS;
 }

@@ -13,7 +13,8 @@ enum key_kind {
     KEY_LOCK,     /* Its name is that of the session with its number, and then ".lock". */
     KEY_SESSION,
     KEY_COUNTER,
-    KEY_PROBE, /* It is never written. Where it is sought shows which ring a proxy uses. */
+    KEY_COMPUTED, /* Many clients read it at once, and whoever misses may fill it. */
+    KEY_PROBE,    /* It is never written. Where it is sought shows which ring a proxy uses. */
     KEY_KINDS,
 };
 
@@ -105,7 +106,7 @@ struct key *key_at(enum key_kind kind, size_t number);
 /* Whether its values name the operations that wrote them. */
 static inline bool key_is_register(const struct key *key)
 {
-    return key->kind == KEY_REGISTER || key->kind == KEY_SESSION;
+    return key->kind == KEY_REGISTER || key->kind == KEY_SESSION || key->kind == KEY_COMPUTED;
 }
 
 /* Returns NULL if no client uses that name. */

@@ -184,6 +184,8 @@ static void choose_settings(void)
     plan.migration_rate = plan_has(TOGGLE(SLOW_MIGRATION)) ? 40 : 3000;
     plan.refresh_interval = CHANCE_OF(CHANCE("refresh"), uint64_t, 2, 10) * SECOND;
     plan.discover_grace = 3 * SECOND;
+    plan.miss_wait = plan_has(TOGGLE(MISS_WAIT)) *
+                     CHANCE_OF(CHANCE("miss wait"), uint64_t, 200, 500, 1500) * MILLISECOND;
     plan.hot_cache_ttl = plan_has(TOGGLE(HOT_CACHE)) *
                          CHANCE_OF(CHANCE("hot cache ttl"), uint64_t, 100, 1000, 5000) *
                          MILLISECOND;

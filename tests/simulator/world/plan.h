@@ -81,7 +81,8 @@
     X(EVICTION_AT_MESSAGE, "eviction-at-message", AS_A_FAULT) \
     X(CUT_AT_MESSAGE, "cut-at-message", AS_A_FAULT) \
     X(CURE_AT_MESSAGE, "cure-at-message", AS_A_FAULT) \
-    X(MIRROR, "mirror", 8) /* It has faults of its own. See world/mirror.h. */
+    X(MIRROR, "mirror", 8) /* It has faults of its own. See world/mirror.h. */ \
+    X(MISS_WAIT, "miss-wait", 8)
 
 enum toggle {
 #define X(identifier, ...) WITH_##identifier,
@@ -126,6 +127,7 @@ struct plan {
     uint64_t refresh_interval;
     uint64_t discover_grace;
     uint64_t hot_cache_ttl;
+    uint64_t miss_wait;
 
     uint64_t network_delay;
     uint64_t longest_stall;

@@ -74,6 +74,8 @@ static void write_pool_section(const struct ring *ring, struct bytes *out)
         bytes_printf(out, "failover = off\n");
     if (plan_has(TOGGLE(HOT_CACHE)))
         write_duration(out, "hot_cache_ttl", plan.hot_cache_ttl);
+    if (plan_has(TOGGLE(MISS_WAIT)))
+        write_duration(out, "miss_wait", plan.miss_wait);
     if (plan.source >= SOURCE_DISCOVER) {
         bytes_printf(out, "%s = " DIRECTORY_NAME "\n", discoveries[plan.source]);
         write_duration(out, "discover_grace", plan.discover_grace);

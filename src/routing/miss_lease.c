@@ -16,12 +16,11 @@ static struct blocks *blocks_of(struct miss_key key)
     return &key.backends->thread->loop.blocks;
 }
 
-static struct server *primary_of(struct miss_key key)
+static struct server *find_primary(struct miss_key key, struct holders *holders)
 {
-    struct holders holders;
-    backends_find_holders(key.backends, &holders, key.backends->thread->topology, key.scope,
-                          key.key, false);
-    return holders.primary != NULL ? holders.primary->server : NULL;
+    backends_find_holders(key.backends, holders, key.backends->thread->topology, key.scope, key.key,
+                          false);
+    return holders->primary != NULL ? holders->primary->server : NULL;
 }
 
 static void settle(struct lease_look *look, bool has_failed)
@@ -75,9 +74,13 @@ static struct message *claim(struct miss_key key, uint64_t claimant)
  */
 void lease_look_send(struct lease_look *look, struct miss_key key, uint64_t claimant)
 {
-    struct server *server = primary_of(key);
+    struct holders holders;
+    struct server *server = find_primary(key, &holders);
     *look = (struct lease_look){look->done, .unanswered = 1};
     if (server != NULL) {
+        look->expects_outage =
+            holders.pool->fleet != NULL && !holders_have_live_replica(&holders) &&
+            outages_facts(&holders.list[0].server->outages, holders.pool->fleet_id).newest == 0;
         look->unanswered += 2 + (claimant != 0);
         if (claimant != 0)
             backends_send(key.backends, server, claim(key, claimant), on_claimed, look);
@@ -92,7 +95,8 @@ void lease_look_send(struct lease_look *look, struct miss_key key, uint64_t clai
 
 static void send_to_lease(struct miss_key key, enum verb verb, int32_t exptime)
 {
-    struct server *server = primary_of(key);
+    struct holders holders;
+    struct server *server = find_primary(key, &holders);
     if (server != NULL)
         backends_send(key.backends, server,
                       own_classic(blocks_of(key), verb, LEASE_NAME(key.key), exptime, 0), NULL,

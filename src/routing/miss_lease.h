@@ -21,6 +21,9 @@ struct lease_look {
     void (*done)(struct lease_look *look); /* It may be called before lease_look_send() returns. */
     unsigned unanswered;
     bool has_failed;
+    /* The value will go to a stand-in, where it counts only once the fleet's record has been read
+     * again. */
+    bool expects_outage;
     bool has_won;
     bool has_item;
     uint64_t item_cas;

@@ -201,6 +201,7 @@ static void on_looked(struct lease_look *look)
 {
     struct wait *wait = CONTAINER_OF(look, struct wait, look);
     bool was_claim = wait->state == WAIT_CLAIMING;
+    wait->owner->expects_outage |= look->expects_outage;
     if (look->has_failed || wait->owner->is_closed) {
         let_all_go(wait, false);
     } else if (has_value(wait)) {
@@ -223,6 +224,9 @@ static void on_tick(struct timer *timer)
     uint64_t now = clock_milliseconds();
     backends_refresh(waits->router->backends);
     loop_tick(&thread_of(waits)->loop);
+    if (waits->expects_outage)
+        cluster_wake_fleets(thread_of(waits)->cluster);
+    waits->expects_outage = false;
     LIST_EACH (node, &waits->list) {
         struct wait *wait = CONTAINER_OF(node, struct wait, node);
         review_reads(wait, now);
@@ -288,8 +292,6 @@ static void join(struct miss_waits *waits, struct held_read *read)
     list_append(&wait->reads, &read->node);
     if (is_first && read->outcome == OUTCOME_OUTDATED && request->rereads > 0) {
         /* The new value is on a stand-in, and counts once this proxy has heard of the outage. */
-        if (thread_of(waits)->topology->has_fleet)
-            cluster_wake_fleets(thread_of(waits)->cluster);
         wait->deadline = UINT64_MAX;
         enter(wait, WAIT_RESTING);
     } else if (is_first) {

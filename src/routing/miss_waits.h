@@ -23,6 +23,7 @@ struct miss_waits {
     size_t reads;  /* Those that are held. */
     size_t polled; /* The waits that are past their first claim. */
     uint64_t last_token;
+    bool expects_outage; /* Some look has, since the last tick. */
     bool is_closed;
 };
 

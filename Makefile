@@ -80,8 +80,8 @@ $(UNIT_TESTS): %: %.o $(TEST_SUPPORT) $(OBJECTS)
 $(FUZZERS): %: %.o $(if $(LIBFUZZER),,$(BUILD)/tests/fuzz/replay.o) $(OBJECTS)
 	$(COMPILE) $(LIBFUZZER) $(LDFLAGS) $^ $(LIBRARIES) -o $@
 
-$(BUILD)/load $(BUILD)/resize $(BUILD)/counter: $(BUILD)/%: $(BUILD)/tests/bench/%.o
-	$(COMPILE) $(LDFLAGS) $^ -lm -o $@
+$(BUILD)/load $(BUILD)/resize $(BUILD)/counter $(BUILD)/relay: $(BUILD)/%: $(BUILD)/tests/bench/%.o
+	$(COMPILE) $(LDFLAGS) $^ $(shell pkg-config --libs libxxhash) -lm -o $@
 
 $(BUILD)/placement-bench: $(BUILD)/tests/bench/placement.o $(OBJECTS)
 	$(COMPILE) $(LDFLAGS) $^ $(LIBRARIES) -lmemcached -o $@

@@ -33,6 +33,8 @@ def parse_options() -> argparse.Namespace:
                        help="compare with this build of mcring instead of twemproxy")
     peers.add_argument("--builtin-proxy", metavar="BINARY",
                        help="compare with the proxy in this memcached instead")
+    peers.add_argument("--relay", action="store_true",
+                       help="compare with a bare relay instead, where requests come one at a time")
     parser.add_argument("--proxy-setting", action="append", default=[], metavar="'NAME = VALUE'",
                         help="a line to add to mcring's [proxy] section")
     parser.add_argument("--pool-setting", action="append", default=[], metavar="'NAME = VALUE'",
@@ -40,6 +42,9 @@ def parse_options() -> argparse.Namespace:
     options = parser.parse_args()
     if set(options.only) - set(ALL):
         parser.error(f"choose from: {' '.join(ALL)}")
+    unfit = [name for name in options.only if name in CONTESTS and not CONTESTS[name].suits_relay]
+    if options.relay and unfit:
+        parser.error(f"the relay cannot run {unfit[0]}")
     return options
 
 
@@ -49,6 +54,8 @@ def main() -> int:
     allow_many_connections()
     floors: list[Finding] = []
     usual = list(CONTESTS) if options.against or options.builtin_proxy else list(USUAL)
+    if options.relay:
+        usual = [name for name, contest in CONTESTS.items() if contest.suits_relay]
     for name in options.only or usual:
         with ExitStack() as stack:
             floors += ALL[name](Bench(stack, options)) or []

@@ -137,6 +137,11 @@ class Bench:
                           [binary, "-t", "1", "-l", "127.0.0.1", "-p", str(port), "-U", "0", "-u",
                            getpass.getuser(), "-o", f"proxy_config={path}"])
 
+    def relay(self, servers: list[str]) -> Proxy:
+        port = free_port()
+        return self.start("bare relay", port, [str(ROOT / "build/relay"), str(port),
+                                               *(server.split(":")[1] for server in servers)])
+
     def twemproxy(self, servers: list[str], port: int = 0) -> Proxy:
         port = port or free_port()
         path = self.directory / f"{port}.yml"

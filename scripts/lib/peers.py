@@ -19,6 +19,11 @@ class Contest:
     servers: int = 4
     floors: dict[str, float] = field(default_factory=dict)
     targets: dict[str, float] = field(default_factory=dict)
+    relay_targets: dict[str, float] = field(default_factory=dict)
+
+    @property
+    def suits_relay(self) -> bool:
+        return self.workload.depth == self.workload.keys_per_get == 1 and not self.workload.beside
 
 
 def on_forty(name: str, cpu: float) -> Contest:
@@ -31,8 +36,8 @@ CONTESTS = {contest.workload.name: contest for contest in [
     Contest(WORKLOADS["pipeline"], floors={"cpu": 0.20, "rate": 2.5}),
     Contest(WORKLOADS["multiget"], floors={"cpu": 0.65, "rate": 1.1}),
     Contest(WORKLOADS["large"], floors={"cpu": 0.80, "rate": 0.95}, targets={"cpu": 0.60}),
-    Contest(WORKLOADS["lone"], floors={"cpu": 0.90, "rate": 0.95}),
-    Contest(PACED, targets={"cpu": 0.80, "p50": 1.0, "p99": 1.0}),
+    Contest(WORKLOADS["lone"], floors={"cpu": 0.90, "rate": 0.95}, relay_targets={"cpu": 1.10}),
+    Contest(PACED, targets={"cpu": 0.80, "p50": 1.0, "p99": 1.0}, relay_targets={"cpu": 1.10}),
     Contest(CHURN, targets={"cpu": 0.70}),
     on_forty("single", 0.50),
     on_forty("pipeline", 0.20),
@@ -45,6 +50,8 @@ def start_contestants(bench: Bench, contest: Contest) -> tuple[Proxy, Proxy]:
     options, servers = bench.options, bench.servers(contest.servers)
     if options.against:
         theirs = bench.mcring(servers, "other build", options.pool_setting, binary=options.against)
+    elif options.relay:
+        theirs = bench.relay(servers)
     elif options.builtin_proxy:
         theirs = bench.builtin_proxy(servers, options.builtin_proxy)
     else:
@@ -62,8 +69,9 @@ def measure_contest(bench: Bench, contest: Contest) -> list[Finding]:
             comparison.measure(ours, theirs, len(range(first, options.rounds, PROCESS_SETS)),
                                options.seconds)
     ratios = comparison.report()
-    if options.against or options.builtin_proxy or options.memcached != MEMCACHED:
-        print_row(name, "ratio", ratios)
+    if options.against or options.builtin_proxy or options.relay or options.memcached != MEMCACHED:
+        targets = ratios.judge(contest.relay_targets if options.relay else {})
+        print_row(name, "ratio", ratios, describe(targets=targets))
         return []
     floors = ratios.judge(contest.floors)
     print_row(name, "ratio", ratios, describe(floors, ratios.judge(contest.targets)))

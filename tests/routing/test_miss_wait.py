@@ -202,8 +202,10 @@ def test_if_the_value_is_gone_again_one_waiter_takes_over(lab):
     proxy = waiting(lab, lab.servers(1))
     assert proxy.client().get("a") is None
     first, second = (start_waiting(proxy, b"get a\r\n") for _ in range(2))
+    # A dump passes over an item that is being read at that instant.
+    lease, = wait_for(lambda: leases_on(proxy.servers[0]), "the lease")
     with direct(proxy.servers[0]) as backend:
-        backend.call(f"delete {next(iter(leases_on(proxy.servers[0])))}")
+        backend.call(f"delete {lease}")
     assert first.values()[0] == [] and first.set("a", "v") == b"STORED"
     assert second.values()[0] == [("a", b"v")]
 

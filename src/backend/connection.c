@@ -99,6 +99,7 @@ static void finish_with_cas(struct connection *connection, struct message *messa
 static void on_matched(struct matcher *matcher, struct message *message, const struct reply *reply)
 {
     struct connection *connection = CONTAINER_OF(matcher, struct connection, matcher);
+    pacer_count_reply(&connection->stream.loop->pacer);
     if (message == connection->timed) {
         connection->timed = NULL;
         pacer_sample(&connection->stream.loop->pacer, &connection->round_trips,
@@ -171,6 +172,7 @@ static void on_readable(evutil_socket_t descriptor, short events, void *context)
         return;
     }
     loop_tick(connection->stream.loop);
+    pacer_count_read(&connection->stream.loop->pacer);
     connection->watchdog.woke_from_long_idle &= status != STREAM_MOVED;
     if (!(connection->handshake.stage == HANDSHAKE_DONE ? read_replies(connection)
                                                         : continue_handshake(connection)))

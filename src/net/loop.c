@@ -235,7 +235,7 @@ static void release_gathered(struct loop *loop)
 /* Asleep outside epoll, the thread is not woken for each packet. */
 static void pause_between_passes(struct loop *loop)
 {
-    uint64_t period = pacer_period(&loop->pacer);
+    uint64_t period = pacer_pause(&loop->pacer);
     if (period == 0)
         return;
     uint64_t now = clock_nanoseconds();

@@ -8,6 +8,8 @@
 /* A long queue, as with many servers that each get few requests, pays for a longer pause. */
 #define USUAL_PERIOD UINT64_C(60000)
 #define LONGEST_PERIOD UINT64_C(250000)
+/* Where each read from a server brings this many replies, a pause only adds a wake-up. */
+#define REPLIES_WORTH_A_WAKE 32
 #define USUAL_PASSES 4
 #define MOST_PASSES 8
 
@@ -31,6 +33,11 @@ uint64_t pacer_period(const struct pacer *pacer)
     if (!pacer->enabled || queueing / 2 < SHORTEST_PERIOD)
         return 0;
     return MAX(MIN(queueing / 2, USUAL_PERIOD), MIN(queueing / 4, LONGEST_PERIOD));
+}
+
+uint64_t pacer_pause(const struct pacer *pacer)
+{
+    return pacer->replies >= PACER_READS * REPLIES_WORTH_A_WAKE ? 0 : pacer_period(pacer);
 }
 
 unsigned pacer_passes(const struct pacer *pacer)

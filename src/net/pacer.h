@@ -11,10 +11,13 @@
 #include <stdbool.h>
 #include <stdint.h>
 
+#define PACER_READS 32
+
 /* A pacer starts out zeroed. All times are in nanoseconds. */
 struct pacer {
     bool enabled;
     uint32_t waiting_clients; /* The worker keeps this up to date. */
+    uint32_t replies;         /* Those of about the last PACER_READS reads from servers. */
     uint64_t queueing;        /* This is a moving average of the time spent in queues. */
 };
 
@@ -25,8 +28,22 @@ struct round_trips {
 
 void pacer_sample(struct pacer *pacer, struct round_trips *trips, uint64_t round_trip);
 
-/* Returns the least time from one pass to the next, or 0 for no pause. */
+static inline void pacer_count_read(struct pacer *pacer)
+{
+    pacer->replies -= pacer->replies / PACER_READS;
+}
+
+static inline void pacer_count_reply(struct pacer *pacer)
+{
+    pacer->replies++;
+}
+
+/* Returns the time that a pass may take to gather work, or 0 if requests do not queue. */
 uint64_t pacer_period(const struct pacer *pacer);
+
+/* Returns the least time from one pass to the next: the period, or 0 if batches are large anyway.
+ */
+uint64_t pacer_pause(const struct pacer *pacer);
 
 /* Returns over how many passes a write may be gathered. They last at most twice the queueing. */
 unsigned pacer_passes(const struct pacer *pacer);

@@ -24,7 +24,7 @@ def show(bench: Bench, workload: str, ours: Proxy, theirs: Proxy,
 def measure_replicas(bench: Bench) -> None:
     two = bench.mcring(bench.servers(4), "2 replicas", ["replicas = 2"])
     one = bench.mcring(bench.servers(4), "1 replica")
-    for workload, target in (("single", None), ("pipeline", 1.5), ("lone", None)):
+    for workload, target in (("single", None), ("pipeline", 1.6), ("lone", None)):
         show(bench, workload, two, one, target)
 
 
@@ -53,7 +53,7 @@ def measure_tls(bench: Bench) -> None:
     secure = bench.mcring(bench.servers(4, "-Z", "-o", f"ssl_chain_cert={pem},ssl_key={pem}"),
                           "TLS to servers", ["tls = on", f"tls_ca = {pem}"])
     plain = bench.mcring(bench.servers(4), "plain")
-    for workload, target in (("single", None), ("pipeline", None), ("large", 1.8)):
+    for workload, target in (("single", None), ("pipeline", None), ("large", 1.9)):
         show(bench, workload, secure, plain, target)
 
 

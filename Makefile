@@ -6,6 +6,7 @@
 # make lint       formatters, linters and type checks
 # scripts/test    install what is missing and run every test
 #
+# V=1 prints each command in place of a short line.
 # VARIANT=asan, tsan or fuzz builds into build/VARIANT with that instrumentation. VARIANT=plain has
 # none, and no link-time optimisation, so that the simulator can replace what the objects call.
 
@@ -13,6 +14,7 @@ PACKAGES := libevent_core libevent_extra libxxhash inih libssl libcrypto libcare
 PREFIX ?= /usr/local
 SYSCONFDIR ?= $(if $(filter /usr,$(PREFIX)),/etc,$(PREFIX)/etc)
 UNITDIR ?= $(PREFIX)/lib/systemd/system
+SYSUSERSDIR ?= $(PREFIX)/lib/sysusers.d
 VARIANT ?=
 BUILD := build$(if $(VARIANT),/$(VARIANT))
 # A source archive may be unpacked inside some other repository, whose commit says nothing.
@@ -39,6 +41,11 @@ LANGUAGE = -std=gnu11 -D_GNU_SOURCE -Isrc -Itests $(shell pkg-config --cflags $(
 COMPILE := $(CC) $(LANGUAGE) -pthread $(WARNINGS) $(CPPFLAGS) $(CFLAGS) $(SANITIZE_$(VARIANT))
 LIBRARIES := $(shell pkg-config --libs $(PACKAGES)) -lm -lresolv
 
+# A recipe line that starts with $(call say,WORD) prints that word and its target, except under -s.
+IS_SILENT := $(findstring s,$(firstword -$(MAKEFLAGS)))
+QUIET := $(if $(filter 1,$(V)),,@)
+say = $(if $(QUIET),@$(if $(IS_SILENT),,echo '  $(1) $@';))
+
 SOURCES := $(wildcard src/*/*.c)
 OBJECTS := $(SOURCES:%.c=$(BUILD)/%.o)
 UNIT_TESTS := $(patsubst %.c,$(BUILD)/%,$(wildcard tests/*/*_test.c))
@@ -60,7 +67,7 @@ dependencies:
 
 $(BUILD)/%.o: %.c Makefile | dependencies
 	@mkdir -p $(@D)
-	$(COMPILE) -MMD -MP -c $< -o $@
+	$(call say,CC) $(COMPILE) -MMD -MP -c $< -o $@
 
 $(BUILD)/src/admin/admin.o: src/admin/status.html
 
@@ -72,40 +79,40 @@ $(BUILD)/src/base/version.o: $(BUILD)/commit
 $(BUILD)/src/base/version.o: COMPILE += $(if $(COMMIT),-DCOMMIT='"$(COMMIT)"')
 
 $(BUILD)/mcring: $(BUILD)/src/main.o $(OBJECTS)
-	$(COMPILE) $(LDFLAGS) $^ $(LIBRARIES) -o $@
+	$(call say,LD) $(COMPILE) $(LDFLAGS) $^ $(LIBRARIES) -o $@
 
 $(UNIT_TESTS): %: %.o $(TEST_SUPPORT) $(OBJECTS)
-	$(COMPILE) $(LDFLAGS) $^ $(LIBRARIES) $(shell pkg-config --libs cmocka) -o $@
+	$(call say,LD) $(COMPILE) $(LDFLAGS) $^ $(LIBRARIES) $(shell pkg-config --libs cmocka) -o $@
 
 $(FUZZERS): %: %.o $(if $(LIBFUZZER),,$(BUILD)/tests/fuzz/replay.o) $(OBJECTS)
-	$(COMPILE) $(LIBFUZZER) $(LDFLAGS) $^ $(LIBRARIES) -o $@
+	$(call say,LD) $(COMPILE) $(LIBFUZZER) $(LDFLAGS) $^ $(LIBRARIES) -o $@
 
 $(BUILD)/load $(BUILD)/resize $(BUILD)/counter $(BUILD)/relay: $(BUILD)/%: $(BUILD)/tests/bench/%.o
-	$(COMPILE) $(LDFLAGS) $^ $(shell pkg-config --libs libxxhash) -lm -o $@
+	$(call say,LD) $(COMPILE) $(LDFLAGS) $^ $(shell pkg-config --libs libxxhash) -lm -o $@
 
 $(BUILD)/placement-bench: $(BUILD)/tests/bench/placement.o $(OBJECTS)
-	$(COMPILE) $(LDFLAGS) $^ $(LIBRARIES) -lmemcached -o $@
+	$(call say,LD) $(COMPILE) $(LDFLAGS) $^ $(LIBRARIES) -lmemcached -o $@
 
 $(BUILD)/converse: $(wildcard tests/simulator/memcached/*.[ch] tests/simulator/kernel/bytes.[ch]) \
 		$(wildcard src/base/*.h) Makefile | dependencies
 	@mkdir -p $(@D)
-	$(COMPILE) $(LDFLAGS) $(filter %.c,$^) $(shell pkg-config --libs libxxhash) -o $@
+	$(call say,LD) $(COMPILE) $(LDFLAGS) $(filter %.c,$^) $(shell pkg-config --libs libxxhash) -o $@
 
 $(BUILD)/simulated-program.o: $(BUILD)/src/main.o $(OBJECTS) $(SIMULATOR) tests/simulator/real_calls.txt
-	scripts/link-simulated $@ $(filter %.o,$^)
+	$(call say,LD) scripts/link-simulated $@ $(filter %.o,$^)
 
 $(BUILD)/simulator: $(BUILD)/simulated-program.o $(SIMULATOR)
-	$(COMPILE) -Wl,-z,now $^ $(LIBRARIES) -o $@
+	$(call say,LD) $(COMPILE) -Wl,-z,now $^ $(LIBRARIES) -o $@
 
 # A mutant's patch changes one C file, whose object takes the place of the original's.
 $(BUILD)/mutants/%/simulator: MUTATED = $(shell sed -n 's|^+++ b/\(.*\)\.c$$|\1|p' $<)
 $(BUILD)/mutants/%/simulator: tests/simulator/mutants/%.patch $(BUILD)/simulator
 	@mkdir -p $(@D)
-	patch -s --fuzz=0 -o $(@D)/mutated.c $(MUTATED).c $<
-	$(COMPILE) -w -c $(@D)/mutated.c -o $(@D)/mutated.o
-	scripts/link-simulated $(@D)/program.o $(BUILD)/src/main.o \
+	$(QUIET)patch -s --fuzz=0 -o $(@D)/mutated.c $(MUTATED).c $<
+	$(QUIET)$(COMPILE) -w -c $(@D)/mutated.c -o $(@D)/mutated.o
+	$(QUIET)scripts/link-simulated $(@D)/program.o $(BUILD)/src/main.o \
 		$(OBJECTS:$(BUILD)/$(MUTATED).o=$(@D)/mutated.o) $(SIMULATOR)
-	$(COMPILE) -Wl,-z,now $(@D)/program.o $(SIMULATOR) $(LIBRARIES) -o $@
+	$(call say,LD) $(COMPILE) -Wl,-z,now $(@D)/program.o $(SIMULATOR) $(LIBRARIES) -o $@
 
 unit-tests: $(UNIT_TESTS)
 fuzzers: $(FUZZERS)
@@ -118,9 +125,10 @@ install: $(BUILD)/mcring
 		install -m 644 /dev/stdin "$(DESTDIR)$(PREFIX)/share/man/man1/mcring-import-twemproxy.1"
 	install -D -m 644 -t "$(DESTDIR)$(PREFIX)/share/doc/mcring" README.md
 	install -D -m 644 -t "$(DESTDIR)$(PREFIX)/share/doc/mcring/docs" $(filter-out %.1,$(wildcard docs/*))
-	install -D -m 644 -t "$(DESTDIR)$(PREFIX)/share/doc/mcring/conf" $(filter-out %.in %.socket %.bash,$(wildcard conf/*))
+	install -D -m 644 -t "$(DESTDIR)$(PREFIX)/share/doc/mcring/conf" $(filter-out %.in %.socket %.sysusers %.bash,$(wildcard conf/*))
 	install -D -m 644 conf/mcring.bash "$(DESTDIR)$(PREFIX)/share/bash-completion/completions/mcring"
 	install -D -m 644 -t "$(DESTDIR)$(UNITDIR)" conf/mcring.socket
+	install -D -m 644 conf/mcring.sysusers "$(DESTDIR)$(SYSUSERSDIR)/mcring.conf"
 	sed 's|@BINDIR@|$(PREFIX)/bin|; s|@SYSCONFDIR@|$(SYSCONFDIR)|' conf/mcring.service.in | \
 		install -D -m 644 /dev/stdin "$(DESTDIR)$(UNITDIR)/mcring.service"
 	test -e "$(DESTDIR)$(SYSCONFDIR)/mcring/mcring.ini" || \

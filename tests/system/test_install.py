@@ -18,8 +18,12 @@ def test_a_copy_of_the_source_installs_and_packages(lab):
     source, prefix, unpacked = (lab.directory / name for name in ("source", "prefix", "unpacked"))
     shutil.copytree(ROOT, source, ignore=shutil.ignore_patterns("build", ".git", "tests"))
     assert "-c src/main.c" in run("make", "-n", "install", directory=source).stdout
+    assert run("make", "build/src/main.o", directory=source).stdout.split() == [
+        "CC", "build/src/main.o"]
+    assert "-Wall" in run("make", "-B", "V=1", "build/src/main.o", directory=source).stdout
+    assert run("make", "-B", "-s", "build/src/main.o", directory=source).stdout == ""
     # scripts/test has just compiled these, from the same files.
-    shutil.copytree(ROOT / "build/src", source / "build/src")
+    shutil.copytree(ROOT / "build/src", source / "build/src", dirs_exist_ok=True)
     shutil.copy2(ROOT / "build/mcring", source / "build")
     run("make", "-s", "install", f"PREFIX={prefix}", directory=source)
     (prefix / "etc/mcring/mcring.ini").write_text("edited")
@@ -39,6 +43,9 @@ def test_a_copy_of_the_source_installs_and_packages(lab):
 
     unit = (unpacked / "usr/lib/systemd/system/mcring.service").read_text()
     assert "ExecStart=/usr/bin/mcring -c /etc/mcring/mcring.ini" in unit
+    user, = re.findall(r"(?m)^User=(.*)", unit)
+    assert f"\nu {user} " in (unpacked / "usr/lib/sysusers.d/mcring.conf").read_text()
+    assert set(re.findall(r"(?m)^Exec\w+=(\S+)", unit)) == {"/usr/bin/mcring", "/bin/sh"}
     manual = run("man", "--warnings", "-l", unpacked / "usr/share/man/man1/mcring.1.gz")
     assert "SIGHUP" in manual.stdout and "warning" not in manual.stderr
     assert {"OPTIONS", "ENVIRONMENT", "FILES", "SIGNALS"} <= set(manual.stdout.splitlines())

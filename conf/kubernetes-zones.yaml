@@ -1,11 +1,26 @@
 # The variant of kubernetes.yaml for two zones. Each key has a copy in both, and each application pod
 # reads from its own. Replace the example.com images, and us-east-1a and us-east-1b with your zones.
+#
+# A restarted server needs time to get its copies back, during which no other may restart. So a pod
+# serves at once but is ready only after ten minutes, a budget lets one pod in all be unready, and a
+# new image restarts nothing by itself. docs/discovery.md has the commands for an upgrade.
+apiVersion: policy/v1
+kind: PodDisruptionBudget
+metadata:
+  name: memcached
+spec:
+  maxUnavailable: 1
+  selector:
+    matchExpressions:
+      - {key: app, operator: In, values: [memcached-a, memcached-b]}
+---
 apiVersion: v1
 kind: Service
 metadata:
   name: memcached-a
 spec:
   clusterIP: None
+  publishNotReadyAddresses: true
   selector: {app: memcached-a, in-ring: "yes"}
   ports:
     - {name: memcache, port: 11211}
@@ -17,8 +32,7 @@ metadata:
 spec:
   serviceName: memcached-a
   replicas: 2
-  # A rolling restart must leave time for each refill: see docs/replication.md.
-  minReadySeconds: 600
+  updateStrategy: {type: OnDelete}
   selector:
     matchLabels: {app: memcached-a}
   template:
@@ -31,6 +45,9 @@ spec:
           image: memcached:1.6
           ports:
             - {name: memcache, containerPort: 11211}
+          readinessProbe:
+            tcpSocket: {port: memcache}
+            initialDelaySeconds: 600
 ---
 apiVersion: v1
 kind: Service
@@ -38,6 +55,7 @@ metadata:
   name: memcached-b
 spec:
   clusterIP: None
+  publishNotReadyAddresses: true
   selector: {app: memcached-b, in-ring: "yes"}
   ports:
     - {name: memcache, port: 11211}
@@ -49,8 +67,7 @@ metadata:
 spec:
   serviceName: memcached-b
   replicas: 2
-  # A rolling restart must leave time for each refill: see docs/replication.md.
-  minReadySeconds: 600
+  updateStrategy: {type: OnDelete}
   selector:
     matchLabels: {app: memcached-b}
   template:
@@ -63,6 +80,9 @@ spec:
           image: memcached:1.6
           ports:
             - {name: memcache, containerPort: 11211}
+          readinessProbe:
+            tcpSocket: {port: memcache}
+            initialDelaySeconds: 600
 ---
 apiVersion: v1
 kind: ConfigMap

@@ -90,7 +90,12 @@ static void put_requests(FILE *out, const struct cluster *cluster)
 
 static void put_pools(FILE *out, const struct config *config)
 {
-    const char *name = "ring_fingerprint";
+    const char *name = "fleet_info", *fleet = NULL;
+    put_family(out, name, NULL, "Always 1; the label is the fleet of the first pool that has one.");
+    ARRAY_EACH (pool, config->pools, config->pool_count)
+        fleet = fleet != NULL ? fleet : pool->fleet;
+    fprintf(out, "mcring_%s{fleet=\"%s\"} 1\n", name, fleet != NULL ? fleet : "");
+    name = "ring_fingerprint";
     put_family(out, name, NULL, "Equal on proxies that put the pool's keys on the same servers.");
     ARRAY_EACH (pool, config->pools, config->pool_count)
         fprintf(out, "mcring_%s{pool=\"%s\"} %" PRIu32 "\n", name, pool->name, pool->fingerprint);

@@ -124,3 +124,74 @@ tests:
         exp_alerts:
           - exp_labels: {job: bad, pool: p, server: a, severity: warning}
             exp_annotations: {summary: a has lacked copies for an hour; see copies in /status}
+
+  # Two applications in one job, which only their fleet tells apart. One has a stalled migration.
+  - interval: 1m
+    input_series:
+      - {series: 'mcring_fleet_info{job="pods", instance="shop", fleet="shop"}', values: 1+0x30}
+      - {series: 'mcring_ring_fingerprint{job="pods", instance="shop", pool="main"}', values: 1+0x30}
+      - {series: 'mcring_server_requests_total{job="pods", instance="shop", pool="main", server="shop"}', values: 0+9000x30}
+      - {series: 'mcring_server_weight_ratio{job="pods", instance="shop", pool="main", server="shop"}', values: 1+0x30}
+      - {series: 'mcring_migration_servers_remaining{job="pods", instance="shop"}', values: 1+0x30}
+      - {series: 'mcring_migration_keys_moved_total{job="pods", instance="shop", by="mover"}', values: 0+9x30}
+      - {series: 'mcring_fleet_info{job="pods", instance="blog", fleet="blog"}', values: 1+0x30}
+      - {series: 'mcring_ring_fingerprint{job="pods", instance="blog", pool="main"}', values: 2+0x30}
+      - {series: 'mcring_server_requests_total{job="pods", instance="blog", pool="main", server="blog"}', values: 0+1000x30}
+      - {series: 'mcring_server_weight_ratio{job="pods", instance="blog", pool="main", server="blog"}', values: 1+0x30}
+      - {series: 'mcring_migration_servers_remaining{job="pods", instance="blog"}', values: 1+0x30}
+      - {series: 'mcring_migration_keys_moved_total{job="pods", instance="blog", by="mover"}', values: 0+0x30}
+    alert_rule_test:
+      - {eval_time: 25m, alertname: McringRingsDisagree, exp_alerts: []}
+      - {eval_time: 25m, alertname: McringPoolImbalanced, exp_alerts: []}
+      - eval_time: 25m
+        alertname: McringMigrationStalled
+        exp_alerts:
+          - exp_labels: {job: pods, fleet: blog, severity: warning}
+            exp_annotations:
+              summary: A migration has moved nothing for 15 minutes; see migration_sources in /status
+
+  # Two applications in one job, which only their label `app` tells apart. One has a stalled migration.
+  - interval: 1m
+    input_series:
+      - {series: 'mcring_ring_fingerprint{job="pods", instance="shop", app="shop", pool="main"}', values: 1+0x30}
+      - {series: 'mcring_server_requests_total{job="pods", instance="shop", app="shop", pool="main", server="shop"}', values: 0+9000x30}
+      - {series: 'mcring_server_weight_ratio{job="pods", instance="shop", app="shop", pool="main", server="shop"}', values: 1+0x30}
+      - {series: 'mcring_migration_servers_remaining{job="pods", instance="shop", app="shop"}', values: 1+0x30}
+      - {series: 'mcring_migration_keys_moved_total{job="pods", instance="shop", app="shop", by="mover"}', values: 0+9x30}
+      - {series: 'mcring_ring_fingerprint{job="pods", instance="blog", app="blog", pool="main"}', values: 2+0x30}
+      - {series: 'mcring_server_requests_total{job="pods", instance="blog", app="blog", pool="main", server="blog"}', values: 0+1000x30}
+      - {series: 'mcring_server_weight_ratio{job="pods", instance="blog", app="blog", pool="main", server="blog"}', values: 1+0x30}
+      - {series: 'mcring_migration_servers_remaining{job="pods", instance="blog", app="blog"}', values: 1+0x30}
+      - {series: 'mcring_migration_keys_moved_total{job="pods", instance="blog", app="blog", by="mover"}', values: 0+0x30}
+    alert_rule_test:
+      - {eval_time: 25m, alertname: McringRingsDisagree, exp_alerts: []}
+      - {eval_time: 25m, alertname: McringPoolImbalanced, exp_alerts: []}
+      - eval_time: 25m
+        alertname: McringMigrationStalled
+        exp_alerts:
+          - exp_labels: {job: pods, app: blog, severity: warning}
+            exp_annotations:
+              summary: A migration has moved nothing for 15 minutes; see migration_sources in /status
+
+  # Two applications in one job, which only their namespace tells apart. One has a stalled migration.
+  - interval: 1m
+    input_series:
+      - {series: 'mcring_ring_fingerprint{job="pods", instance="shop", namespace="shop", pool="main"}', values: 1+0x30}
+      - {series: 'mcring_server_requests_total{job="pods", instance="shop", namespace="shop", pool="main", server="shop"}', values: 0+9000x30}
+      - {series: 'mcring_server_weight_ratio{job="pods", instance="shop", namespace="shop", pool="main", server="shop"}', values: 1+0x30}
+      - {series: 'mcring_migration_servers_remaining{job="pods", instance="shop", namespace="shop"}', values: 1+0x30}
+      - {series: 'mcring_migration_keys_moved_total{job="pods", instance="shop", namespace="shop", by="mover"}', values: 0+9x30}
+      - {series: 'mcring_ring_fingerprint{job="pods", instance="blog", namespace="blog", pool="main"}', values: 2+0x30}
+      - {series: 'mcring_server_requests_total{job="pods", instance="blog", namespace="blog", pool="main", server="blog"}', values: 0+1000x30}
+      - {series: 'mcring_server_weight_ratio{job="pods", instance="blog", namespace="blog", pool="main", server="blog"}', values: 1+0x30}
+      - {series: 'mcring_migration_servers_remaining{job="pods", instance="blog", namespace="blog"}', values: 1+0x30}
+      - {series: 'mcring_migration_keys_moved_total{job="pods", instance="blog", namespace="blog", by="mover"}', values: 0+0x30}
+    alert_rule_test:
+      - {eval_time: 25m, alertname: McringRingsDisagree, exp_alerts: []}
+      - {eval_time: 25m, alertname: McringPoolImbalanced, exp_alerts: []}
+      - eval_time: 25m
+        alertname: McringMigrationStalled
+        exp_alerts:
+          - exp_labels: {job: pods, namespace: blog, severity: warning}
+            exp_annotations:
+              summary: A migration has moved nothing for 15 minutes; see migration_sources in /status

@@ -131,6 +131,12 @@ def test_rules_dashboard_and_manual_agree_with_what_is_exported(lab, proxy):
     promtool("check", "rules", lab.file(json.dumps({"groups": [{"name": "a", "rules": rules}]})))
 
 
+def test_the_fleet_that_tells_applications_apart_is_exported(lab, proxy):
+    assert 'mcring_fleet_info{fleet=""} 1\n' in proxy.http("/metrics")[1]
+    member = lab.proxy(lab.servers(1), fleet="shop", admin=True)
+    assert 'mcring_fleet_info{fleet="shop"} 1\n' in member.http("/metrics")[1]
+
+
 def test_alert_rules():
     promtool("test", "rules", ROOT / "tests/admin/alerts_test.yaml")
 
@@ -146,6 +152,15 @@ def test_the_kubernetes_examples_have_valid_configurations(lab, name):
     assert text.count("discover = localhost") == text.count("discover") == len(services)
     result = mcring("check", "-c", lab.file(text))
     assert (result.returncode, result.err) == (0, "")
+
+
+def test_the_zones_example_has_one_budget_and_no_rolling_update():
+    documents = list(yaml.safe_load_all((ROOT / "conf/kubernetes-zones.yaml").read_text()))
+    sets = [each["spec"] for each in documents if each["kind"] == "StatefulSet"]
+    budget, = (each["spec"] for each in documents if each["kind"] == "PodDisruptionBudget")
+    assert {each["updateStrategy"]["type"] for each in sets} == {"OnDelete"}
+    assert budget["maxUnavailable"] == 1 and budget["selector"]["matchExpressions"][0][
+        "values"] == [each["template"]["metadata"]["labels"]["app"] for each in sets]
 
 
 def test_logs_have_levels_and_a_json_form(lab):

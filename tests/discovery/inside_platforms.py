@@ -94,7 +94,7 @@ class Kubernetes:
         self.create("Node", "node")
         start(lab, "kube-controller-manager", f"--kubeconfig={self.config}", "--secure-port=0",
               "--leader-elect=false",
-              "--controllers=statefulset,endpointslice,serviceaccount,deployment")
+              "--controllers=statefulset,endpointslice,serviceaccount,deployment,disruption")
         start(lab, "coredns", "-conf", lab.file(
             f".:53 {{\nbind 127.0.0.1\nkubernetes cluster.local {{\nkubeconfig {self.config} c\n"
             "}\nloadbalance\n}\n", "Corefile"))
@@ -112,20 +112,31 @@ class Kubernetes:
                                f"--cache-dir={self.lab.directory}/cache", *map(str, arguments)],
                               check=check, stdout=subprocess.PIPE, text=True).stdout
 
-    def start_pod(self, number, host):
-        pod, ip = f"memcached-{number}", f"10.9.0.{host}"
+    def bind_pod(self, pod):
         wait_for(lambda: self.run("get", "pod", pod, "--ignore-not-found"), pod, 60)
         self.create("Binding", pod, target={"kind": "Node", "name": "node"})
-        self.servers[number] = self.lab.server(address=f"{ip}:11211")
+
+    def report_pod(self, pod, ip, is_ready=True):
         self.run("patch", "pod", pod, "--subresource=status", "--patch", json.dumps({"status": {
             "phase": "Running", "podIP": ip, "podIPs": [{"ip": ip}],
-            "conditions": [{"type": "Ready", "status": "True"}]}}))
+            "conditions": [{"type": "Ready", "status": str(is_ready)}]}}))
+
+    def start_pod(self, number, host):
+        pod, ip = f"memcached-{number}", f"10.9.0.{host}"
+        self.bind_pod(pod)
+        self.servers[number] = self.lab.server(address=f"{ip}:11211")
+        self.report_pod(pod, ip)
+
+    def evict(self, pod):
+        eviction = self.lab.file(json.dumps(
+            {"apiVersion": "policy/v1", "kind": "Eviction", "metadata": {"name": pod}}), "out.json")
+        return "Success" in self.run("create", "-f", eviction, "--raw",
+                                     f"/api/v1/namespaces/default/pods/{pod}/eviction", check=False)
 
 
 def test_the_kubernetes_example(lab, authority):
     need("etcd", "kube-apiserver", "kube-controller-manager", "kubectl", "coredns")
     kubernetes = Kubernetes(lab, authority)
-    kubernetes.run("apply", "--dry-run=server", "-f", ROOT / "conf/kubernetes-zones.yaml")
     kubernetes.run("apply", "-f", ROOT / "conf/kubernetes.yaml")
     for number in range(3):
         kubernetes.start_pod(number, 10 + number)
@@ -158,3 +169,32 @@ def test_the_kubernetes_example(lab, authority):
         kubernetes.run("scale", "statefulset", "memcached", "--replicas=2")
         kubernetes.servers[2].kill()
     witness.assert_flawless()
+
+
+def test_the_zones_example_restarts_one_server_at_a_time(lab, authority):
+    need("etcd", "kube-apiserver", "kube-controller-manager", "kubectl", "coredns")
+    kubernetes = Kubernetes(lab, authority)
+    example = (ROOT / "conf/kubernetes-zones.yaml").read_text()
+    kubernetes.run("apply", "-f", lab.file(example, "zones.yaml"))
+    pods = [f"memcached-{zone}-{number}" for zone in "ab" for number in range(2)]
+    for host, pod in enumerate(pods, 10):
+        kubernetes.bind_pod(pod)
+        kubernetes.report_pod(pod, f"10.9.0.{host}")
+
+    def field(kind, path):
+        return kubernetes.run("get", kind, f"-o=jsonpath={{.items[*].{path}}}").split()
+
+    kubernetes.run("apply", "-f", lab.file(example.replace("memcached:1.6", "new"), "zones.yaml"))
+    wait_for(lambda: field("statefulsets", "status.observedGeneration") == ["2", "2"])
+    assert field("pods", "metadata.deletionTimestamp") == []
+
+    wait_for(lambda: kubernetes.evict("memcached-a-1"), "the first eviction")
+    kubernetes.run("delete", "pod", "memcached-a-1", "--force")
+    kubernetes.bind_pod("memcached-a-1")
+    kubernetes.report_pod("memcached-a-1", "10.9.0.20", is_ready=False)
+    proxy = lab.proxy([], admin=True, discover_srv="_memcache._tcp.memcached-a",
+                      refresh_interval="200ms")
+    wait_for(lambda: "10.9.0.20:11211" in [one["endpoint"] for one in members(proxy).values()])
+    assert not kubernetes.evict("memcached-b-1")
+    kubernetes.report_pod("memcached-a-1", "10.9.0.20")
+    wait_for(lambda: kubernetes.evict("memcached-b-1"), "the second eviction")

@@ -1,5 +1,6 @@
 /* Prints a running proxy's answer to `stats status` or `stats fleet`, or to their JSON forms. */
 #include <stdlib.h>
+#include <sys/ioctl.h>
 #include <unistd.h>
 
 #include "base/log.h"
@@ -15,6 +16,8 @@
 #define WATCH_US 2000000
 #define POLL_US 500000
 #define LARGEST_STATUS (64 * MIB)
+#define WAITING "waiting: "
+#define CLEAR_LINE "\r\033[K"
 #define CLEAR_SCREEN "\033[H\033[2J"
 
 struct wishes {
@@ -91,22 +94,38 @@ static bool ask(struct line_stream *lines, void *context)
 
 /* Showing */
 
-/* A wait says on standard error what it is waiting for, each time that changes. */
-static void tell_progress(const char *text, struct problem *told)
+/* A wait says on standard error what it is waiting for: once, or on a terminal in a line that
+ * changes. */
+static void tell_progress(const char *text, bool *has_told)
 {
-    struct problem line;
-    problem_set(&line, "%.*s", (int)strcspn(text, "\n"), text);
-    if (strcmp(line.text, told->text) != 0)
-        fprintf(stderr, "waiting: %s\n", line.text);
-    *told = line;
+    struct winsize window = {0};
+    size_t length = strcspn(text, "\n");
+    if (isatty(STDERR_FILENO)) {
+        /* A line that wraps could not be rewritten. */
+        if (ioctl(STDERR_FILENO, TIOCGWINSZ, &window) == 0 && window.ws_col > sizeof WAITING)
+            length = MIN(length, window.ws_col - sizeof WAITING);
+        fprintf(stderr, CLEAR_LINE WAITING "%.*s", (int)length, text);
+    } else if (!*has_told) {
+        fprintf(stderr, WAITING "%.*s\n", (int)length, text);
+    }
+    *has_told = true;
+}
+
+/* After a wait that has ended well, the verdict says all there is to say. */
+static void put_answer(const struct snapshot *answer, const struct wishes *wishes)
+{
+    if (wishes->waits && !wishes->watches && answer->is_settled && answer->is_healthy)
+        printf("%.*s\n", (int)strcspn(answer->text, "\n"), answer->text);
+    else
+        fputs(answer->text, stdout);
 }
 
 static int show(const struct target *target, const struct wishes *wishes)
 {
     struct snapshot answer = {wishes->is_json, wishes->is_of_fleet};
-    struct problem problem, told = {""};
+    struct problem problem;
     uint64_t began = clock_milliseconds();
-    bool has_answered, is_over = false;
+    bool has_answered, has_told = false, is_over = false;
     for (; !is_over; usleep(is_over ? 0 : wishes->watches ? WATCH_US : POLL_US)) {
         has_answered = target_ask(target, ask, &answer, &problem) ||
                        problem_prefix(&problem, "no status from %s", target->address.text);
@@ -114,13 +133,15 @@ static int show(const struct target *target, const struct wishes *wishes)
         is_over = wishes->waits ? is_late || (has_answered && answer.is_settled) : !wishes->watches;
         if (wishes->watches && !wishes->is_json)
             fputs(isatty(STDOUT_FILENO) ? CLEAR_SCREEN : "\n", stdout);
+        if (is_over && has_told && isatty(STDERR_FILENO))
+            fputs(CLEAR_LINE, stderr);
         if (has_answered && (is_over || wishes->watches))
-            fputs(answer.text, stdout);
+            put_answer(&answer, wishes);
         is_over |= fflush(stdout) != 0;
         if (!has_answered && (is_over || wishes->watches))
             cli_fail("%s", problem.text);
         else if (!is_over && !wishes->watches && !(has_answered && wishes->is_json))
-            tell_progress(has_answered ? answer.text : problem.text, &told);
+            tell_progress(has_answered ? answer.text : problem.text, &has_told);
     }
     free(answer.text);
     if (has_answered && wishes->waits && !answer.is_settled)

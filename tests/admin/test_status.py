@@ -1,6 +1,7 @@
 """`mcring status`, and the slow log, on proxies without admin_listen."""
 
 import json
+import os
 import re
 import subprocess
 import threading
@@ -111,6 +112,32 @@ def test_a_migration_shows_its_progress_and_is_waited_for(lab):
     proxy.reload()
     assert status(proxy, "--wait", "settled").returncode == 0
     assert not held_by(servers[2], KEYS) and len(read_all(proxy)) == len(KEYS)
+
+
+@pytest.mark.parametrize("on_terminal", [False, True])
+def test_a_wait_shows_one_line(lab, on_terminal):
+    servers = lab.servers(3)
+    proxy = lab.proxy(servers)
+    for server in servers[:2]:
+        server.kill()
+    reader, writer = os.openpty() if on_terminal else os.pipe()
+    with open(reader, "rb", buffering=0) as progress, subprocess.Popen(
+            [BINARY, "status", proxy.address, "--wait", "settled", "--timeout", "30s"],
+            stdout=subprocess.PIPE, stderr=writer) as wait:
+        shown = progress.read(1000)
+        servers[0].start()
+        proxy.wait_until(servers[0], "up")
+        while on_terminal and b"1 of 3" not in shown:
+            shown += progress.read(1000)
+        servers[1].start()
+        assert wait.communicate()[0] == b"healthy: all 3 servers are up\n"
+        os.write(writer, b"$")
+        os.close(writer)
+        while not shown.endswith(b"$"):
+            shown += progress.read(1000)
+    assert b"waiting: degraded: " in shown
+    assert shown.count(b"\n") == (0 if on_terminal else 1)
+    assert shown.endswith(b"\r\033[K$") == on_terminal
 
 
 def test_a_wait_covers_a_restart_that_the_proxy_has_not_seen(lab):

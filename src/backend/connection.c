@@ -66,9 +66,14 @@ static void lose(struct connection *connection, int error)
     failure.is_forgiven = failure.went_stale || watchdog_forgives(&connection->watchdog);
     failure.is_silent = !stream_explain(stream, error, &failure.cause) && error != 0 &&
                         error != ECONNRESET && error != EPIPE;
+    bool is_binary = error == 0 && handshake_suspects_binary(&connection->handshake);
+    failure.is_silent |= is_binary;
+    if (is_binary)
+        problem_set(&failure.cause, "it seems to speak only the binary protocol, as with -S or -B "
+                                    "binary; for a password, -Y works");
     /* A server that is starting or stopping looks the same, so a known one gets no such advice. */
-    if (stream->bytes_read == 0 && stream->bytes_written > 0 && error != ECONNREFUSED &&
-        !stream_is_encrypted(stream) && !server_is_known(connection->server))
+    else if (stream->bytes_read == 0 && stream->bytes_written > 0 && error != ECONNREFUSED &&
+             !stream_is_encrypted(stream) && !server_is_known(connection->server))
         problem_prefix(&failure.cause,
                        "no answer on a new connection (if it uses TLS, set tls = on)");
     fail(connection, &failure);
@@ -363,6 +368,8 @@ static void on_tick(struct timer *timer)
                                          stream->bytes_read + MIN(taken, needed),
                                          matcher_awaits_write(&connection->matcher));
     if (verdict == VERDICT_WAIT) {
+        if (handshake_insist(&connection->handshake))
+            flush_soon(connection);
         timer_start(timer, connection->watchdog.tick_length);
         return;
     }

@@ -21,7 +21,7 @@ struct connection_failure {
     enum counter kind; /* COUNTER_CONNECTIONS_LOST, COUNTER_TIMEOUTS or COUNTER_BAD_REPLIES. */
     bool went_stale;   /* The connection died while idle, so the server itself may be well. */
     bool is_forgiven;  /* The connection went stale, or failure_limit is not reached yet. */
-    bool is_silent;    /* A new connection could not be made, or its `version` timed out. */
+    bool is_silent;    /* A new connection could not be made, or its `version` got no answer. */
 };
 
 struct connection;

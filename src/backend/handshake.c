@@ -4,6 +4,7 @@
 
 #include "base/log.h"
 #include "net/socket.h"
+#include "protocol/binary.h"
 #include "protocol/command.h"
 #include "protocol/login.h"
 
@@ -14,6 +15,7 @@ bool handshake_begin(struct handshake *handshake, event_callback_fn on_readable,
 {
     handshake->stage = HANDSHAKE_GREETING;
     handshake->has_logged_in = false;
+    handshake->has_padded = false;
     handshake->options_version = handshake->server->options_version;
     struct connect_options options = server_connect_options(handshake->server);
     int descriptor = socket_connect(&options.endpoint), error = errno;
@@ -88,6 +90,11 @@ static bool read_greeting(struct handshake *handshake, struct slice line, const 
 static enum handshake_status read_line(struct handshake *handshake, struct slice line,
                                        struct problem *problem)
 {
+    if (handshake->has_padded) {
+        handshake->has_padded = false;
+        stream_queue(handshake->stream, SLICE("\r\n"));
+        return HANDSHAKE_ADVANCED;
+    }
     if (handshake->stage == HANDSHAKE_GREETING) {
         struct connect_options options = server_connect_options(handshake->server);
         bool goes_on =
@@ -130,6 +137,22 @@ enum handshake_status handshake_continue(struct handshake *handshake, struct pro
         status = read_line(handshake, line, problem);
     }
     return status;
+}
+
+/* The padding has no line end yet, since memcached -Y gives one answer to all that it reads at
+ * once. */
+bool handshake_insist(struct handshake *handshake)
+{
+    static const char padding[] = "version        ";
+    _Static_assert(sizeof LOGIN_QUESTION + sizeof padding - 2 == BINARY_HEADER_LENGTH, "a header");
+    struct stream *stream = handshake->stream;
+    struct server *server = handshake->server;
+    if (stream->bytes_read > 0 || stream->bytes_written == 0 || handshake->has_padded ||
+        (server_is_known(server) && server_state_takes_requests(server->state)))
+        return false;
+    stream_queue(stream, slice_of(padding));
+    handshake->has_padded = true;
+    return true;
 }
 
 /* One such loss may be chance, as when the server is restarting. */

@@ -26,6 +26,7 @@ struct handshake {
     bool skips_probes;  /* The connection will send only commands that every release knows. */
     bool reuses_probes; /* It believes what earlier probes found, if the version is the same. */
     bool has_logged_in;
+    bool has_padded; /* See handshake_insist(). The greeting is still unanswered. */
     enum handshake_stage stage;
     uint32_t options_version; /* The server's, when the connection was made. */
     struct probe probe;
@@ -45,6 +46,20 @@ bool handshake_begin(struct handshake *handshake, event_callback_fn on_readable,
 
 /* Takes the lines that the stream has read. `problem` is set on failure. */
 enum handshake_status handshake_continue(struct handshake *handshake, struct problem *problem);
+
+/*
+ * Call while the server is slow. One that speaks only the binary protocol waits for a whole header,
+ * and then closes the connection. So this fills an unanswered greeting up to that length, once.
+ * That costs any other server a round trip, so one that is in service is spared. Returns whether it
+ * has queued output.
+ */
+bool handshake_insist(struct handshake *handshake);
+
+/* Call when the server has closed the connection. */
+static inline bool handshake_suspects_binary(const struct handshake *handshake)
+{
+    return handshake->has_padded && handshake->stream->bytes_read == 0;
+}
 
 /* Call when the connection is lost. If a probe may be to blame, another connection is worth it. */
 bool handshake_blames_probe(struct handshake *handshake);

@@ -3,7 +3,8 @@ import time
 
 import pytest
 
-from harness import RELEASE, Client
+from faults import Relay
+from harness import RELEASE, Client, mcring
 from processes import wait_for
 from traffic import Traffic
 
@@ -20,6 +21,32 @@ def test_multi_key_get_survives_a_frozen_server(lab):
     frozen.thaw()
     proxy.wait_until(frozen, "up")
     assert len(client.get_many(keys)) == 1000
+
+
+def test_a_server_that_speaks_only_the_binary_protocol_is_named(lab):
+    server = lab.server("-B", "binary")
+    proxy = lab.proxy([server, lab.server()])
+    wait_for(lambda: "only the binary protocol" in mcring("status", proxy.address).out)
+    assert re.search("only the binary protocol.* -Y works",
+                     mcring("check", "-c", proxy.path, "--connect").out)
+    assert "only the binary protocol" in proxy.log()
+
+
+@pytest.mark.parametrize("logs_in", [False, True])
+def test_a_server_that_answers_its_greeting_late_is_used(lab, logs_in):
+    users = lab.file("app:s3cret\n", "users")
+    relay = Relay(lab.server(*(["-Y", str(users)] if logs_in else [])))
+    lab.stack.callback(relay.cut)
+    arrived = []
+    relay.server.freeze()
+    relay.tap = lambda earlier, data: arrived.append(data)
+    proxy = lab.proxy([relay], timeout="5s", **({"auth_file": users} if logs_in else {}))
+    client = proxy.client()
+    client.send(b"set a 0 0 1\r\nv\r\n")
+    wait_for(lambda: len(b"".join(set(arrived))) >= 24, "the rest of a header's length")
+    relay.server.thaw()
+    assert client.line() == b"STORED" and client.get("a") == b"v"
+    assert proxy.stats()["ejections"] == 0
 
 
 def test_service_resumes_after_all_servers_stall(lab):

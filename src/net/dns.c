@@ -5,6 +5,7 @@
 #include <ares.h>
 #include <arpa/nameser.h>
 #include <ctype.h>
+#include <resolv.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <strings.h>
@@ -28,7 +29,8 @@ struct dns_query {
     void *context;
     ares_channel channel; /* It is NULL if it could not be made. */
     int status;
-    bool takes_errors; /* A server's error code is its answer, and no reason to ask the next. */
+    size_t names_tried; /* Those that were asked for one by one, after c-ares gave its search up. */
+    struct dns_answer first_failure;
     struct list sockets;
     struct timer timeout;
     struct task finish;
@@ -201,8 +203,7 @@ static int open_channel(struct dns_query *query)
     static pthread_once_t once = PTHREAD_ONCE_INIT;
     pthread_once(&once, init_library);
     bool uses_tcp = query->question.uses_tcp;
-    struct ares_options options = {.flags = (uses_tcp ? ARES_FLAG_USEVC : 0) |
-                                            (query->takes_errors ? ARES_FLAG_NOCHECKRESP : 0),
+    struct ares_options options = {.flags = uses_tcp ? ARES_FLAG_USEVC : 0,
                                    .timeout = TIMEOUT_MS,
                                    .tries = uses_tcp ? 1 : UDP_TRIES,
                                    .sock_state_cb = watch_socket,
@@ -212,17 +213,16 @@ static int open_channel(struct dns_query *query)
                                  ARES_OPT_SOCK_STATE_CB);
 }
 
-static void ask(struct dns_query *query)
+static void ask(struct dns_query *query, const char *host)
 {
-    const struct address *name = &query->question.name;
     struct ares_addrinfo_hints hints = {ARES_AI_NOSORT | ARES_AI_NUMERICSERV, AF_UNSPEC,
                                         SOCK_STREAM};
     char port[8];
-    snprintf(port, sizeof port, "%u", name->port);
+    snprintf(port, sizeof port, "%u", query->question.name.port);
     if (query->question.is_for_services)
-        ares_search(query->channel, name->host, ns_c_in, ns_t_srv, on_services, query);
+        ares_search(query->channel, host, ns_c_in, ns_t_srv, on_services, query);
     else
-        ares_getaddrinfo(query->channel, name->host, port, &hints, on_addresses, query);
+        ares_getaddrinfo(query->channel, host, port, &hints, on_addresses, query);
     await_timeout(query);
 }
 
@@ -232,23 +232,64 @@ static void begin(struct dns_query *query)
 {
     int status = open_channel(query);
     if (status == ARES_SUCCESS)
-        ask(query);
+        ask(query, query->question.name.host);
     else
         conclude(query, status);
+}
+
+/*
+ * Writes the absolute name that a search for `host` tries in that place, and returns false past the
+ * last one. The search list comes from libc, since newer releases of c-ares do not tell theirs.
+ */
+static bool name_in_search(const char *host, size_t place, char name[NS_MAXDNAME])
+{
+    struct __res_state resolver = {0};
+    if (host[strlen(host) - 1] == '.' || res_ninit(&resolver) != 0)
+        return false;
+    size_t dots = 0, domains = 0;
+    for (const char *letter = host; *letter != '\0'; letter++)
+        dots += *letter == '.';
+    while (resolver.dnsrch[domains] != NULL)
+        domains++;
+    size_t bare = dots >= resolver.ndots ? 0 : domains;
+    bool exists = domains > 0 && place <= domains;
+    const char *domain = exists && place != bare ? resolver.dnsrch[place - (place > bare)] : "";
+    domain += domain[0] == '.';
+    bool is_absolute = domain[0] == '\0' || domain[strlen(domain) - 1] == '.';
+    snprintf(name, NS_MAXDNAME, "%s.%s%s", host, domain, is_absolute ? "" : ".");
+    res_nclose(&resolver);
+    return exists;
+}
+
+/*
+ * If every server fails for one search domain, c-ares gives up where libc would try the next. The
+ * names are then asked for one by one. Older releases report such a failure as a refused
+ * connection.
+ */
+static bool goes_on_searching(struct dns_query *query)
+{
+    int status = query->status;
+    bool has_failed =
+        status == ARES_ESERVFAIL || status == ARES_EREFUSED || status == ARES_ECONNREFUSED;
+    bool is_absent = status == ARES_ENOTFOUND || status == ARES_ENODATA;
+    if (query->channel == NULL || !(has_failed || (is_absent && query->names_tried > 0)))
+        return false;
+    if (query->names_tried == 0)
+        query->first_failure = query->answer;
+    char name[NS_MAXDNAME];
+    if (!name_in_search(query->question.name.host, query->names_tried++, name)) {
+        query->answer = query->first_failure;
+        return false;
+    }
+    ask(query, name);
+    return true;
 }
 
 static void finish(struct task *task)
 {
     struct dns_query *query = CONTAINER_OF(task, struct dns_query, finish);
-    /* If every server fails for one search domain, c-ares gives up where libc would try the next.
-     */
-    if (query->status == ARES_ECONNREFUSED && !query->takes_errors) {
-        ares_destroy(query->channel);
-        query->channel = NULL;
-        query->takes_errors = true;
-        begin(query);
+    if (goes_on_searching(query))
         return;
-    }
     struct dns_answer answer = query->answer;
     dns_callback *done = query->done;
     void *context = query->context;

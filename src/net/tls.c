@@ -6,6 +6,7 @@
 #include <openssl/x509v3.h>
 #include <pthread.h>
 #include <stdlib.h>
+#include <time.h>
 
 #include "base/memory.h"
 #include "net/address.h"
@@ -128,10 +129,11 @@ void tls_context_free(SSL_CTX *context)
 const char *tls_context_fault(const SSL_CTX *context)
 {
     const X509 *own = SSL_CTX_get0_certificate(context);
-    if (own != NULL && X509_cmp_current_time(X509_get0_notAfter(own)) < 0)
+    if (own != NULL && ASN1_TIME_cmp_time_t(X509_get0_notAfter(own), time(NULL)) == -1)
         return "has expired";
-    return own != NULL && X509_cmp_current_time(X509_get0_notBefore(own)) > 0 ? "is not valid yet"
-                                                                              : NULL;
+    return own != NULL && ASN1_TIME_cmp_time_t(X509_get0_notBefore(own), time(NULL)) > 0
+               ? "is not valid yet"
+               : NULL;
 }
 
 /* Sessions */
@@ -199,7 +201,8 @@ static bool expect_name(SSL *session, const char *name)
         return true;
     ERR_clear_error();
     SSL_set_hostflags(session, X509_CHECK_FLAG_NO_PARTIAL_WILDCARDS);
-    return SSL_set1_host(session, host) && SSL_set_tlsext_host_name(session, host);
+    return X509_VERIFY_PARAM_set1_host(SSL_get0_param(session), host, 0) &&
+           SSL_set_tlsext_host_name(session, host);
 }
 
 struct tls *tls_create(struct tls_choice choice, struct blocks *blocks)

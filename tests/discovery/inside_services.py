@@ -89,6 +89,8 @@ def test_a_search_domain_that_fails_is_passed_over(lab):
     Path("/etc/resolv.conf").write_text("nameserver 127.0.0.1\nsearch broken test\n")
     result = mcring("check", "-c", lab.file("[pool main]\ndiscover_srv = cache\n"))
     assert "5 servers" in result.out
+    result = mcring("check", "-c", lab.file("[pool main]\ndiscover = cache\n"))
+    assert "5 servers" in result.out
 
 
 @pytest.mark.parametrize("setting", ["discover", "discover_srv"])

@@ -90,6 +90,16 @@ int simulated_ares_init_options(ares_channel *channel, struct ares_options *opti
     return ARES_SUCCESS;
 }
 
+/* There are no search domains. */
+int simulated___res_ninit(res_state resolver)
+{
+    return 0;
+}
+
+void simulated___res_nclose(res_state resolver)
+{
+}
+
 void simulated_ares_destroy(ares_channel channel)
 {
     simulated_free(channel);

@@ -14,6 +14,7 @@
 #include <netdb.h>
 #include <poll.h>
 #include <pthread.h>
+#include <resolv.h>
 #include <semaphore.h>
 #include <signal.h>
 #include <stdio.h>
@@ -56,7 +57,8 @@
     X(event_del) X(event_active) X(event_pending) X(event_get_fd) \
     /* names.c */ \
     X(getaddrinfo) X(freeaddrinfo) X(ares_library_init) X(ares_init_options) X(ares_destroy) \
-    X(ares_search) X(ares_getaddrinfo) X(ares_freeaddrinfo) X(ares_timeout) X(ares_process_fd)
+    X(ares_search) X(ares_getaddrinfo) X(ares_freeaddrinfo) X(ares_timeout) X(ares_process_fd) \
+    X(__res_ninit) X(__res_nclose)
 // clang-format on
 
 #define X(name) extern __typeof__(name) simulated_##name;

@@ -6,7 +6,7 @@ metadata:
   name: memcached
 spec:
   clusterIP: None
-  # To drain a pod before a scale-down, take the second label off it: see docs/kubernetes.md.
+  # To drain a pod before a scale-down, take the second label off it: see docs/discovery.md.
   selector: {app: memcached, in-ring: "yes"}
   ports:
     - {name: memcache, port: 11211}

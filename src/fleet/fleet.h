@@ -1,5 +1,5 @@
 /*
- * This proxy's part in one fleet, which is one pool's. docs/fleet.md describes the protocol.
+ * This proxy's part in one fleet, which is one pool's. docs/internals.md describes the protocol.
  * fleet/fleets.h owns it, and all of this folder runs on the control thread.
  *
  * rounds.h reads and restores the copies of the record (copy.h, rivals.h), and then calls on these:

@@ -8,7 +8,7 @@
 #include "base/memory.h"
 #include "placement/zones.h"
 
-/* docs/placement.md specifies each scheme. None may ever change. */
+/* docs/internals.md specifies each scheme. None may ever change. */
 const struct scheme schemes[] = {
     [SCHEME_KETAMA] = {"ketama", &ring_method, HASH_XXH3, WEIGHTS_ANY, LABEL_ADDRESS, ORDER_LABEL,
                        COUNT_VNODES_AT_LEAST_ONE, POINTS_XXH3, .vnodes = 3000, .widens_hash = true},

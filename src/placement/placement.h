@@ -1,7 +1,7 @@
 /*
  * A placement maps a key to its preference list: every server of a pool, best first. Each pool of a
  * configuration owns one. It does no I/O and never changes once built, so routing/, admin/ and cli/
- * may use it on any thread. docs/placement.md is the specification.
+ * may use it on any thread. docs/internals.md is the specification.
  */
 #pragma once
 

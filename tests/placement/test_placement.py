@@ -1,4 +1,4 @@
-"""Placements, against their specification in docs/placement.md and their recorded cases."""
+"""Placements, against their specification in docs/internals.md and their recorded cases."""
 
 import bisect
 import collections

@@ -31,8 +31,9 @@ struct other_layouts {
     struct new_ring new_rings[MOST_FORMER_LAYOUTS];
     size_t new_ring_count;
     bool has_two_steps; /* The change is made in two steps, so other proxies may be on the first. */
-    uint64_t generation; /* The sum of the fleets', if every pool has one. Otherwise it is 0. */
-    bool holds_mover;    /* A fleet is at a step at which no keys move in the background. */
+    uint64_t
+        generation;   /* The sum of the fleets', or 0 while a pool without one may be changing. */
+    bool holds_mover; /* A fleet is at a step at which no keys move in the background. */
 };
 
 struct topology_server {

@@ -169,6 +169,7 @@ static struct other_layouts layouts_with_rings(struct fleets *fleets, struct oth
 {
     struct other_layouts others = {.has_two_steps = own.has_two_steps};
     struct config *announced = own.announced.config;
+    bool has_own_change = announced != NULL;
     if (announced != NULL)
         others.announced.config = keep(views, with_rings(fleets, announced, RING_CURRENT));
     for (size_t index = RING_FIRST_FORMER; index < RING_COUNT && any_has_ring(fleets, index);
@@ -178,14 +179,17 @@ static struct other_layouts layouts_with_rings(struct fleets *fleets, struct oth
     ARRAY_EACH (former, own.formers, own.former_count) {
         struct config *view = keep(views, with_rings(fleets, former->config, RING_CURRENT));
         layouts_add_former(&others, (struct layout){view, former->absent}, current);
+        has_own_change |= former->absent != NO_STAND_IN ||
+                          config_fingerprint(view) != config_fingerprint(current);
     }
     if (any_has_ring(fleets, RING_ANNOUNCED))
         others.announced.config = keep(
             views, with_rings(fleets, announced != NULL ? announced : current, RING_ANNOUNCED));
     LIST_EACH (node, &fleets->list)
         add_facts(&others, fleet_at(node));
+    /* A pool without a fleet, such as a trial mirror, matters only while it may be changing. */
     ARRAY_EACH (pool, current->pools, current->pool_count)
-        others.generation *= pool->fleet != NULL;
+        others.generation *= pool->fleet != NULL || !has_own_change;
     return others;
 }
 

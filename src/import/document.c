@@ -172,8 +172,10 @@ static void soften_comment_ends(char *text)
         } else if (next[0] == '/' && next[1] == '/') {
             next = strchrnul(next, '\n') - 1;
         } else if (next[0] == '/' && next[1] == '*' && strstr(next + 2, "*/") != NULL) {
-            for (next += 2; next[0] != '*' || next[1] != '/'; next++)
-                *next = *next == '*' ? ' ' : *next;
+            for (next += 2; next[0] != '*' || next[1] != '/'; next++) {
+                if (*next == '*')
+                    *next = ' ';
+            }
             next++;
         }
     }

@@ -95,7 +95,7 @@ static void accept_client(int listener)
         epoll_ctl(poller, EPOLL_CTL_ADD, client->socket, &(struct epoll_event){EPOLLIN, {client}}) <
             0)
         die("cannot accept");
-}
+} // NOLINT(clang-analyzer-unix.Malloc): the poller holds the client.
 
 static int listen_on(uint64_t port)
 {

@@ -123,7 +123,8 @@ PUBLIC = {
         "route.operation_policies.get: not carried over: mcring has nothing like WarmUpRoute"),
     "mcrouter's wiki, shadowing": (
         routed(handle("Pool", pool="A", shadows=[{
-            "target": "PoolRoute|B", "index_range": [0, 3], "key_fraction_range": [0, 0.1]}]), "AB"),
+            "target": "PoolRoute|B", "index_range": [0, 3],
+            "key_fraction_range": [0, 0.1]}]), "AB"),
         f"{SHARDED}|mirror = b commands=all share=10%|[pool b]|placement = mcrouter|failover = off",
         None),
 }
@@ -288,8 +289,8 @@ def test_what_is_not_carried_over_is_named_with_its_place(lab, content, place, m
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
 def test_comments_and_encodings(lab, encoding):
-    text = ('/** a "banner" **/\r\n{ // caf\xe9 /* \r\n "pools": {"A": {"servers": [/***/ "a:1",\r\n'
-            '"b:1", /* "c:1", */]},}, "route": {"type": "PoolRoute", "pool": "A",\r\n'
+    text = ('/** a "banner" **/\r\n{ // caf\xe9 /* \r\n "pools": {"A": {"servers": [/***/ "a:1",'
+            '\r\n"b:1", /* "c:1", */]},}, "route": {"type": "PoolRoute", "pool": "A",\r\n'
             '"hash": {"salt": "/* \\" **/ //"}}} // the end')
     result = convert(lab, text.encode(encoding))
     assert (result.returncode, result.servers) == (0, ["a:1", "b:1"])

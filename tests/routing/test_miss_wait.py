@@ -3,6 +3,7 @@
 up first. The simulator checks the times.
 """
 
+import itertools
 import time
 from concurrent.futures import ThreadPoolExecutor
 
@@ -72,7 +73,8 @@ def recomputes(proxies, count, read):
 def test_a_hundred_clients_on_ten_proxies_cause_one_recompute(lab, release, options):
     servers = [lab.release(release) if release else lab.server() for _ in range(2)]
     proxies = [waiting(lab, servers, **options) for _ in range(10)]
-    reads = [name for name, read in READS.items() if known([read]) and not (release and name == "mg")]
+    reads = [name for name, read in READS.items()
+             if known([read]) and not (release and name == "mg")]
     for count, read in [(100, read) for read in [*reads, "binary"]] + [(10, "get")]:
         assert recomputes(proxies, count, read) == 1, read
         assert proxies[0].client().call("delete hot") == b"DELETED"
@@ -246,11 +248,11 @@ def test_a_server_that_is_full_or_dies_gives_an_ordinary_miss(lab):
     full = lab.server("-M", "-m", "2", "-I", "512k")
     with direct(full) as backend:
         for size in range(0, 120, 10):
-            number = 0
-            while b"SERVER_ERROR" not in backend.exchange(b"".join(
-                    storage("set", f"{size}:{(number := number + 1):06}", "x" * size)
-                    for _ in range(500))):
-                pass
+            for first in itertools.count(step=500):
+                if b"SERVER_ERROR" in backend.exchange(b"".join(
+                        storage("set", f"{size}:{number:06}", "x" * size)
+                        for number in range(first, first + 500))):
+                    break
     proxy = waiting(lab, [full])
     assert impatient(proxy).get("a") is None and impatient(proxy).get("a") is None
     proxy = waiting(lab, lab.servers(1))

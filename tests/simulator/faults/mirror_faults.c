@@ -75,8 +75,7 @@ static void trouble(void *unused)
     size_t server = plan.servers + threads++;
     struct chance chance = *CHANCE("mirror faults");
     chance.state += server;
-    for (; is_running;
-         thread_sleep(chance_below(&chance, 2 * plan.fault_spacing)))
+    for (; is_running; thread_sleep(chance_below(&chance, 2 * plan.fault_spacing)))
         strike(server, &chance);
     threads--;
 }

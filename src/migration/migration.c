@@ -145,6 +145,17 @@ static void delete_marks(struct migration *migration, const struct topology *old
     }
 }
 
+/* After a rollback the fill marks still name this ring, though the change has deleted copies. */
+static void refill_after_rollback(const struct topology *topology)
+{
+    ARRAY_EACH (entry, topology->servers, topology->server_count) {
+        const struct pool_config *pool = entry->refill_pool;
+        if (pool != NULL && !topology->others.has_two_steps &&
+            topology_new_ring(topology, pool).mark == 0 && ring_change_affects(topology, pool))
+            entry->server->fill.must_unmark = true;
+    }
+}
+
 /* `mover` is the one that has finished, or NULL if time is up. */
 static void finish(struct migration *migration, const struct mover *mover)
 {
@@ -152,6 +163,7 @@ static void finish(struct migration *migration, const struct mover *mover)
     const char *note =
         "; keys that were not used stay behind, and removed servers are safe to switch off";
     seal_leftovers(migration, mover);
+    refill_after_rollback(old);
     if (migration->drained != NULL)
         migration->drained(migration->context, mover);
     else

@@ -109,6 +109,17 @@ static void resume_from(struct refill_job *job, const struct found_mark *found)
     job->mark.not_before = 0;
 }
 
+/*
+ * A restart or a flush takes the lease with the mark. If the lease has lasted, the copies have only
+ * evicted the mark, and a refill that began anew would do the same without end.
+ */
+static void restore_evicted_mark(struct refill_job *job, struct found_mark *found)
+{
+    if (found->status == MARK_FAILED && job->lease.held_since == job->marked_under &&
+        lease_is_still_held(&job->lease))
+        marks_store(&job->transfer, &job->lease, found, 1, MARK_IF_MISSING, &job->mark);
+}
+
 /* A server that does not take the mark ceases to be a target. Returns whether the job goes on. */
 static bool store_marks(struct refill_job *job, enum mark_condition condition)
 {
@@ -120,6 +131,8 @@ static bool store_marks(struct refill_job *job, enum mark_condition condition)
     ARRAY_EACH (found, job->found, job->source_count) {
         if (found->entry == NULL)
             continue;
+        if (found->entry == job->first && condition == MARK_IF_UNDER_WAY)
+            restore_evicted_mark(job, found);
         struct fill *fill = &found->entry->server->fill;
         fill->is_target = found->status == MARK_DONE;
         fill_doubt(fill);
@@ -129,6 +142,7 @@ static bool store_marks(struct refill_job *job, enum mark_condition condition)
         log_limited(LOG_WARNING, "refill: server %s is too full to be refilled",
                     name_of(found->entry));
     }
+    job->marked_under = job->lease.held_since;
     return is_target(job->first);
 }
 

@@ -6,7 +6,7 @@
  *
  * One proxy at a time refills a pool: it takes a lease on its first target, and gives up if another
  * server has one too. It stores its progress in the marks, so that any proxy can go on from there.
- * A mark is only ever replaced, so a target that loses it again has its refill begun anew.
+ * A target that loses its mark again has its refill begun anew, unless it has kept the lease.
  */
 #pragma once
 
@@ -25,7 +25,8 @@ struct refill_job {
     struct found_mark *found; /* One for each source. */
     struct lease lease;
     struct fill_mark mark;
-    bool had_mark; /* `first` had one when the job began. */
+    uint64_t marked_under; /* The lease's `held_since` when the marks were last stored. */
+    bool had_mark;         /* `first` had one when the job began. */
     char done[PLACEMENT_MOST_MEMBERS];
 };
 

@@ -63,6 +63,16 @@ void ring_change_find_gainers(const struct topology *topology, bool *gains)
     }
 }
 
+bool ring_change_affects(const struct topology *topology, const struct pool_config *pool)
+{
+    ARRAY_EACH (former, topology->others.formers, topology->others.former_count) {
+        const struct pool_config *before = config_find_pool(former->config, pool->name);
+        if (before != NULL && before->fingerprint != pool->fingerprint)
+            return true;
+    }
+    return false;
+}
+
 static bool hashes_alike(const struct pool_config *one, const struct pool_config *other)
 {
     for (size_t index = 0; index < setting_count; index++) {

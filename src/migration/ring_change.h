@@ -15,6 +15,9 @@ void ring_change_find_sources(const struct topology *topology, bool *is_source);
 /* Sets the flag of each that is in a new ring, and so may have old items of keys that it gains. */
 void ring_change_find_gainers(const struct topology *topology, bool *gains);
 
+/* Whether a former layout has the pool with another ring. A hand-back does not count. */
+bool ring_change_affects(const struct topology *topology, const struct pool_config *pool);
+
 /* It is false only if `after` surely puts no key on the server that `before` puts elsewhere. */
 bool ring_change_may_give_keys(const struct config *before, const struct config *after,
                                const struct address *server);

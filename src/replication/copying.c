@@ -292,13 +292,28 @@ static void fill_primary(struct write_batch *batch, const struct item *item)
     }
 }
 
+static bool has_command(const struct message *message)
+{
+    return message->verb != VERB_UNKNOWN;
+}
+
+/* Without meta commands, a refill knows the lifetime only on the replica that it has dumped. */
+static bool awaits_dumped_replica(struct write_batch *batch, const struct item *item)
+{
+    const struct dump_entry *dumped = &batch->copies.dumped;
+    const struct holder *holder = holders_get(&batch->lock.holders, dumped->server);
+    return !item->has_lifetime && dumped->is_refill && holder != NULL &&
+           holder > batch->copies.source && !batch_has_any(batch, has_command);
+}
+
 static void on_fetched(struct message *message, enum outcome outcome, const struct reply *reply)
 {
     struct write_batch *batch = message->context;
     backends_give_back_win(batch->lock.backends, message, reply);
     if (is_hit(reply)) {
         struct item item = item_on(batch, batch->copies.source, reply);
-        fill_primary(batch, &item);
+        if (!awaits_dumped_replica(batch, &item))
+            fill_primary(batch, &item);
     }
     fanout_count_reply(batch, message, outcome);
 }

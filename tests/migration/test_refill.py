@@ -318,6 +318,40 @@ def test_a_ring_change_in_the_middle_of_a_refill_loses_no_copy(lab):
 
 
 @pytest.mark.mostly_waits
+def test_copies_that_a_change_has_deleted_are_restored_after_its_rollback(lab):
+    servers = [lab.release("1.5.22") for _ in range(4)]
+    proxy = filled(lab, servers[:2], proxy={"migration_rate": 1})
+    proxy.reload(servers[2:])
+    proxy.client().exchange(b"".join(storage("append", key, "w") for key in SOME))
+    assert len(held_by(servers[0], SOME) & held_by(servers[1], SOME)) < len(SOME) / 2
+    proxy.proxy["migration_rate"] = 3000
+    proxy.reload(servers[:2])
+    settle(proxy)
+    wait_for(lambda: held_by(servers[0], SOME) == held_by(servers[1], SOME) == set(SOME))
+
+
+def test_a_refill_goes_on_although_its_target_evicts_the_fill_mark(lab):
+    source, target = lab.servers(2)
+    proxy = filled(lab, [source, target], proxy={"migration_rate": 500})
+    mark, = [key for key in wait_for(direct(target).dump) if key.startswith("mcring:own:filled:")]
+    restart(target, proxy)
+    backend = direct(target)
+    wait_for(lambda: proxy.stats()["refill_keys_copied"])
+    assert backend.call(f"delete {mark}") == b"DELETED"
+    await_copies(proxy)
+    assert held_by(target, SOME) == set(SOME)
+    assert proxy.log().count("may lack copies") == 1
+
+
+def test_a_refill_takes_an_item_from_the_replica_whose_dump_shows_its_lifetime(lab):
+    target = lab.release("1.5.22")
+    proxy = filled(lab, [target, lab.release("1.5.22", "-X"), lab.release("1.5.22")], replicas=3)
+    restart(getattr(target, "server", target), proxy)
+    owned = {key for key, servers in proxy.lists(SOME).items() if servers[0] == target.address}
+    wait_for(lambda: held_by(target, owned) == owned)
+
+
+@pytest.mark.mostly_waits
 def test_each_pool_is_refilled(lab):
     servers = lab.servers(3)
     keys = SOME + [f"other:{key}" for key in SOME]

@@ -73,6 +73,16 @@ static void outwait_rival(struct write_batch *batch)
         batch_enter(batch, BATCH_CLEANING);
 }
 
+/* A rival that came and went after an unlocked delete would fetch the item back from there. */
+static void delete_elsewhere(struct write_batch *batch)
+{
+    HOLDERS_EACH (holder, &batch->lock.holders) {
+        if (holder->is_live && holder != batch->home &&
+            !server_is_same(holder->server, batch->home->server))
+            fanout_delete(batch, holder);
+    }
+}
+
 static void delete_leftovers(struct write_batch *batch)
 {
     const struct holders *holders = &batch->lock.holders;
@@ -200,6 +210,8 @@ static void apply(struct write_batch *batch)
         else
             must_spread = true;
     }
+    if (writes_unlocked(batch) && batch_only_overwrites(batch))
+        delete_elsewhere(batch);
     if (writes_unlocked(batch))
         seek_rival(batch);
     if (everywhere || (holders->pool->replicas == 1 && batch->copies.keeper != batch->home->server))

@@ -25,6 +25,7 @@ struct cursor {
     size_t hints;
     unsigned refusals;     /* A hint that was sent before the last of these must be sent again. */
     unsigned vain_retries; /* The segments in a row that were begun in vain. */
+    bool renews_index;     /* Until that is done, a refusal is to be expected. */
     bool is_broken;        /* Hints are refused, or there are too many. */
     bool is_deleted;       /* So the index has been deleted, and the journal will count as lost. */
 };
@@ -165,15 +166,24 @@ static void on_done(struct message *message, enum outcome outcome, const struct 
         loop_defer(&thread_of(write)->loop, &write->task);
 }
 
+static void on_index_renewed(struct message *message, enum outcome outcome,
+                             const struct reply *reply)
+{
+    struct journal_hint *hint = message->context;
+    hint->cursor->renews_index = false;
+    on_done(message, outcome, reply);
+}
+
 /* extstore refuses to append to an item that it has moved to disk, until that is stored anew. */
 static void on_index_read(struct message *message, enum outcome outcome, const struct reply *reply)
 {
     struct journal_hint *hint = message->context;
-    if (reply != NULL && reply->kind == REPLY_VALUE)
+    hint->cursor->renews_index = reply != NULL && reply->kind == REPLY_VALUE;
+    if (hint->cursor->renews_index)
         send_for(hint,
                  own_store(blocks_of(hint), VERB_CAS, message->key, JOURNAL_SECONDS,
                            cas_in_reply(reply), item_from_reply(reply, 0).value),
-                 on_done);
+                 on_index_renewed);
     on_done(message, outcome, reply);
 }
 
@@ -186,10 +196,14 @@ static void on_stored(struct message *message, enum outcome outcome, const struc
         cursor->refusals == hint->refusals) {
         cursor->refusals++;
         cursor->room = 0;
-        cursor->is_broken |= ++cursor->vain_retries >= MOST_REFUSALS;
-        if (slice_equal(message->key, FLEET_KEY("index", hint->outage.id)))
+        cursor->vain_retries += !cursor->renews_index;
+        cursor->is_broken |= cursor->vain_retries >= MOST_REFUSALS;
+        if (!cursor->renews_index &&
+            slice_equal(message->key, FLEET_KEY("index", hint->outage.id))) {
+            cursor->renews_index = true;
             send_for(hint, own_classic(blocks_of(hint), VERB_GETS, message->key, 0, 0),
                      on_index_read);
+        }
     }
     on_done(message, outcome, reply);
 }

@@ -246,8 +246,11 @@ void holders_find_by(struct holders *holders, const struct topology *topology, p
     bool has_pool = scope == SCOPE_SHARED || holders->pool->scope == scope;
     for (size_t index = 0; has_pool && (layout = topology_layout(topology, index)) != NULL; index++)
         add_layout(&search, layout);
-    ARRAY_EACH (holder, holders->list, holders->count)
+    bool are_closed = topology->others.are_formers_closed && holders->pool->fleet != NULL;
+    ARRAY_EACH (holder, holders->list, holders->count) {
         decide_on_vetting(holders, holder, key);
+        holder->is_suspect |= are_closed && holder->role == ROLE_LEFTOVER;
+    }
 }
 
 bool holders_predate_quarantine(const struct holders *holders)

@@ -36,7 +36,7 @@ struct holder {
     bool is_former;               /* A former layout may have put the key there. */
     bool is_live;
     bool is_in_own_zone; /* It is in the zone that this proxy runs in. */
-    bool is_suspect;     /* Its item may be outdated and cannot be vetted, so is never read. */
+    bool is_suspect;     /* Its item may be outdated, or soon will be, and is never read. */
     bool needs_vetting;  /* Its item counts only if it is newer than the marks that follow. */
     bool is_vetted;  /* This and the next three are for the replicated write that uses this list. */
     bool lacks_mark; /* A mark was found missing, so nothing that is stored there would count. */

@@ -32,7 +32,10 @@ struct other_layouts {
     size_t new_ring_count;
     bool has_two_steps; /* The change is made in two steps, so other proxies may be on the first. */
     uint64_t
-        generation;   /* The sum of the fleets', or 0 while a pool without one may be changing. */
+        generation; /* The sum of the fleets', or 0 while a pool without one may be changing. */
+    /* Items that the fleets' former rings have left behind are still deleted, but no longer read.
+     * Else a proxy could serve one that another has ceased to delete, as the migration ends. */
+    bool are_formers_closed;
     bool holds_mover; /* A fleet is at a step at which no keys move in the background. */
 };
 

@@ -222,6 +222,7 @@ struct fleet {
     uint64_t confirmed_at;         /* When that was confirmed, or 0. */
     bool is_settled;               /* Every proxy follows it by now, or has stopped. */
     bool is_drained;               /* This proxy's mover has ended. */
+    bool is_finishing;             /* The topology has its former rings closed. */
     uint64_t drained_at;
     struct server_ids undrained; /* It has given these up. */
     bool has_unreached;          /* It could not reach one of them. */

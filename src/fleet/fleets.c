@@ -147,6 +147,8 @@ static struct config *keep(struct views *views, struct config *view)
 static void add_facts(struct other_layouts *others, const struct fleet *fleet)
 {
     others->holds_mover |= steps_hold_mover(fleet);
+    others->are_formers_closed &=
+        fleet->is_finishing || fleet->rings[RING_FIRST_FORMER].config == NULL;
     others->generation += fleet->followed;
     ARRAY_EACH (ring, fleet->rings, RING_COUNT) {
         uint64_t id = ring->config != NULL ? ring->pool->ring_id : 0;
@@ -185,6 +187,8 @@ static struct other_layouts layouts_with_rings(struct fleets *fleets, struct oth
     if (any_has_ring(fleets, RING_ANNOUNCED))
         others.announced.config = keep(
             views, with_rings(fleets, announced != NULL ? announced : current, RING_ANNOUNCED));
+    others.are_formers_closed =
+        any_has_ring(fleets, RING_FIRST_FORMER) && others.announced.config == NULL;
     LIST_EACH (node, &fleets->list)
         add_facts(&others, fleet_at(node));
     /* A pool without a fleet, such as a trial mirror, matters only while it may be changing. */

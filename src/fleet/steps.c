@@ -21,6 +21,7 @@ enum {
     PROGRESS_SETTLED = 1,
     PROGRESS_GIVES_UP = PROGRESS_SETTLED + 10,
     PROGRESS_DRAINED = 16,
+    PROGRESS_NOTICED = PROGRESS_DRAINED + 2, /* No proxy reads from a former ring any more. */
     PROGRESS_LIMIT = 1024,
 };
 
@@ -156,6 +157,14 @@ static void log_step(const struct fleet *fleet, const struct ring *old)
                  fleet_name(fleet));
 }
 
+static void follow_finishing(struct fleet *fleet)
+{
+    if (fleet->is_finishing == steps_are_finishing(fleet))
+        return;
+    fleet->is_finishing = !fleet->is_finishing;
+    fleet->rings_changed(fleet);
+}
+
 bool steps_follow(struct fleet *fleet)
 {
     const struct record *record = &fleet->record;
@@ -165,8 +174,10 @@ bool steps_follow(struct fleet *fleet)
         return false;
     bool had_obstacle = fleet->obstacle.text[0] != '\0', is_built = true;
     fleet->obstacle.text[0] = '\0';
-    if (is_following(fleet))
+    if (is_following(fleet)) {
+        follow_finishing(fleet);
         return false;
+    }
     struct ring rings[RING_COUNT] = {0};
     for (size_t index = 0; is_built && index < RING_COUNT; index++)
         is_built = record->rings[index].id == 0 ||
@@ -180,6 +191,7 @@ bool steps_follow(struct fleet *fleet)
         fleet->followed = record->generation;
         fleet->confirmed_at = fleet->progress_since = 0;
         fleet->is_settled = fleet->is_drained = false;
+        fleet->is_finishing = steps_are_finishing(fleet);
         log_step(fleet, rings);
         fleet->rings_changed(fleet);
     } else if (!had_obstacle) {
@@ -374,7 +386,7 @@ static void follow_migration(struct fleet *fleet, uint64_t now)
 static bool may_finish(const struct fleet *fleet)
 {
     uint64_t progress = progress_of(fleet), wait = key_lock_lifetime(fleet->vote.pool);
-    return progress >= PROGRESS_DRAINED &&
+    return progress >= PROGRESS_NOTICED &&
            (progress >= MIN(PROGRESS_DRAINED + wait / SECOND_MS, PROGRESS_LIMIT - 1) ||
             (fleet->is_drained && clock_milliseconds() - fleet->drained_at >= wait));
 }

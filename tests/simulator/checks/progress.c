@@ -24,6 +24,7 @@
 #define RETIREMENT_PERIOD (2 * SECOND)
 /* A list that the proxies have just had may yet come into force. */
 #define LONGEST_VOTE (8 * SECOND)
+#define MOST_WAITS_FOR_A_CONNECTION 20
 #define MOST_PROBES (4 * MOST_SERVERS)
 
 /* Where one proxy has sought one key. */
@@ -119,6 +120,10 @@ static bool is_routed_well(size_t proxy, struct key *key, struct obstacle *obsta
 static bool probe(size_t proxy, struct key **probes, size_t count, struct obstacle *obstacle)
 {
     struct operation *reads[MOST_PROBES];
+    /* The load can take every connection for an instant, and do so in step with the probes. */
+    for (size_t waits = 0; waits < MOST_WAITS_FOR_A_CONNECTION && !clients_have_room(proxy);
+         waits++)
+        thread_sleep(MILLISECOND);
     for (size_t index = 0; index < count; index++)
         reads[index] = operation_create(OPERATION_GETS, probes[index]);
     sightings[proxy] = allocate(keys_count(KEY_PROBE), sizeof *sightings[proxy]);

@@ -57,6 +57,15 @@ static struct connection *take_connection(size_t proxy)
     return NULL;
 }
 
+bool clients_have_room(size_t proxy)
+{
+    ARRAY_EACH (connection, connections[proxy], CLIENTS_MOST_CONNECTIONS) {
+        if (connection->user == NULL)
+            return true;
+    }
+    return false;
+}
+
 uint64_t clients_waiting_since(size_t *oldest)
 {
     uint64_t since = NEVER;

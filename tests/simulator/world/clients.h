@@ -14,6 +14,9 @@
  */
 bool clients_perform(size_t proxy, struct operation **operations, size_t count, uint64_t gap);
 
+/* Whether one of the application's threads is free to send to that proxy. */
+bool clients_have_room(size_t proxy);
+
 /* When the oldest pipeline that is still unanswered was sent, or NEVER. Sets its proxy. */
 uint64_t clients_waiting_since(size_t *proxy);
 

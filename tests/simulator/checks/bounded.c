@@ -57,7 +57,10 @@ static void check_record(size_t healthy_size)
 static void check_traffic(size_t proxy, size_t second)
 {
     uint64_t *earlier = &earlier_bytes[proxy][second % WINDOW_SECONDS];
-    if (traffic[proxy].own_bytes - *earlier > MOST_BYTES_IN_WINDOW)
+    /* The items that fill a server count as the proxies' own, and move at migration_rate. */
+    bool moves_filling =
+        plan_has(TOGGLE(FULL_SERVERS)) && rings_changed_since(time_ago(WINDOW_SECONDS * SECOND));
+    if (traffic[proxy].own_bytes - *earlier > MOST_BYTES_IN_WINDOW && !moves_filling)
         verdict_fail(CHECK_BOUNDED, NULL, "%s has had %.0f MB of its own traffic within %d s",
                      proxy_name(proxy), (double)(traffic[proxy].own_bytes - *earlier) / 1e6,
                      WINDOW_SECONDS);

@@ -52,6 +52,13 @@ void observer_note_overtaken(const struct memcached_command *command, bool was_r
         operation_find(write->id)->came_late = true;
 }
 
+static bool is_key_lock(struct slice key)
+{
+    struct slice prefix = SLICE("mcring:own:");
+    return slice_starts_with(key, prefix) && key.length == prefix.length + 16 &&
+           memchr(key.data + prefix.length, ':', 16) == NULL;
+}
+
 void observer_note_exchange(size_t server, size_t proxy, struct slice line, size_t length,
                             struct slice reply)
 {
@@ -60,6 +67,8 @@ void observer_note_exchange(size_t server, size_t proxy, struct slice line, size
     if (slice_starts_with(reply, SLICE("SERVER_ERROR out of memory")) &&
         slice_starts_with(key, SLICE("mcring:own:fleet:")))
         outages_note_loss(server);
+    if (slice_starts_with(reply, SLICE("SERVER_ERROR out of memory")) && is_key_lock(key))
+        once_note_refused_lock(server);
     /* A directory that was lost earlier could not be replaced in time. */
     if (slice_starts_with(key, SLICE("mcring:own:fleet:directory:")) &&
         slice_equal(reply, SLICE("END\r\n")) && outages_loss_since(server, 0) &&

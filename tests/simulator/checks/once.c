@@ -21,6 +21,9 @@
 /* A delete through a proxy that is cut off takes effect within this time, once or twice. */
 #define LATE_DELETE (2 * SECOND)
 
+/* Each copy rounds the lifetime down, and has a second less. */
+#define LIFE_LOST_TO_COPIES (5 * SECOND)
+
 struct arrival {
     struct server_set changed;
     size_t count;
@@ -32,12 +35,15 @@ struct requests {
     size_t count;
     const struct operation *last_done; /* An add of a lock, or an incr. */
     uint64_t held_before_since;        /* When the holder before the last asked for the lock. */
+    uint64_t *stand_in_stores;         /* When it was stored on a server that is no replica. */
+    size_t stand_in_store_count;
     bool is_held;
     bool may_be_held_twice;
 };
 
 static struct arrival *arrivals; /* One for each append, whose `number` is its index. */
 static size_t arrival_count;
+static uint64_t lock_refused_at[MOST_SERVERS];
 static struct requests locks[MOST_KEYS], counters[MOST_KEYS];
 
 static struct requests *requests_of(const struct key *key)
@@ -58,8 +64,17 @@ void once_note_request(struct operation *operation)
     }
 }
 
+void once_note_refused_lock(size_t server)
+{
+    lock_refused_at[server] = time_now();
+}
+
 void once_note_command(struct key *key, size_t server, const struct memcached_command *command)
 {
+    if (key->kind == KEY_COUNTER && command->has_changed && command->value.length > 0 &&
+        !set_has(ring_replicas(rings_wanted(), slice_of(key->name)), server))
+        APPEND(requests_of(key)->stand_in_stores, requests_of(key)->stand_in_store_count,
+               time_now());
     const struct operation *append = slice_equal(command->verb, SLICE("append"))
                                          ? value_take_write((struct slice[]){command->value})
                                          : NULL;
@@ -106,6 +121,28 @@ static bool outlasts_faults_since(struct key *key, uint64_t time)
            set_count(set_common(fault->servers, key_servers(key))) == 1;
 }
 
+/* A replica that has fetched a counter from a stand-in keeps the short life that it had there. */
+static bool may_have_expired(const struct operation *earlier, const struct operation *later)
+{
+    const struct requests *requests = requests_of(later->key);
+    ARRAY_EACH (stored, requests->stand_in_stores, requests->stand_in_store_count) {
+        uint64_t expiry = *stored + plan.failover_ttl;
+        if (expiry + SECOND >= earlier->start && expiry <= time_now() + LIFE_LOST_TO_COPIES)
+            return true;
+    }
+    return false;
+}
+
+/* A write that a full server has refused its lock deletes the key if it meets another writer. */
+static bool was_refused_lock_since(struct key *key, uint64_t time)
+{
+    SET_EACH (server, key_servers(key)) {
+        if (lock_refused_at[server] != 0 && lock_refused_at[server] >= time)
+            return rings_wanted()->replicas > 1 && plan.proxies * plan.threads > 1;
+    }
+    return false;
+}
+
 /* A key that must move without a dump, or without room, may be left behind. */
 static bool may_have_lost(const struct operation *earlier, const struct operation *later)
 {
@@ -122,6 +159,8 @@ static bool may_have_lost(const struct operation *earlier, const struct operatio
             return true;
     }
     if (earlier->is_exempt || later->is_exempt || operation_flush_since(earlier->start))
+        return true;
+    if (may_have_expired(earlier, later) || was_refused_lock_since(key, earlier->start))
         return true;
     if (outlasts_faults_since(key, earlier->start))
         return false;

@@ -9,6 +9,8 @@
  *     - without failover, unless the server has lost its items;
  *     - with replicas, if a single server has failed and nothing else has gone wrong;
  *     - in a fleet, if only one proxy is cut off, but for the first moments of a cut with resets.
+ *   A counter may also expire `failover_ttl` after it was on a stand-in, and either may be lost
+ * when a full server refuses a replicated write its key lock.
  * - Whoever takes a lock and reads its session in one packet sees what the last holder has written.
  */
 #pragma once
@@ -17,6 +19,7 @@
 #include "simulator/world/keys.h"
 
 void once_note_command(struct key *key, size_t server, const struct memcached_command *command);
+void once_note_refused_lock(size_t server);
 void once_note_request(struct operation *operation);
 
 /* Call for every reply. */

@@ -428,6 +428,8 @@ static void conclude_reading(struct fleet *fleet)
     if (!has_any_answer(fleet)) {
         fleet->sync_done = fleet->contact_count == 0 ? fleet->round.sync : fleet->sync_done;
         fleet->must_publish |= fleet->round.publishes;
+        /* These servers are not merely slow, so the end of this isolation must be noticed. */
+        fleet->round.forgot_at = 0;
         set_blind(fleet, true, "no server answers");
     } else if (fleet->later_format_at != 0 && now - fleet->later_format_at < LATER_FORMAT_MS) {
         set_blind(fleet, true, "its record is of a later release's format");

@@ -102,13 +102,15 @@ static bool deletes(const struct message *message)
     return message->verb == VERB_DELETE || message->verb == VERB_META_DELETE;
 }
 
-/* With replicas, another proxy could copy the old value about before each had had its hint. */
+/*
+ * A write that finds no server leaves no hint for a stand-in, which may have an earlier copy. With
+ * replicas, another proxy could copy the old value about before each had had its hint.
+ */
 static bool has_left_hint(const struct update *update, enum outcome outcome)
 {
     struct holders holders;
     holders_find(&holders, thread_of(update)->topology, update->link->mirror, update->entry.key);
-    return outcome == OUTCOME_NO_SERVER && holders.primary == NULL && holders.count > 0 &&
-           holders.pool->replicas == 1;
+    return outcome == OUTCOME_NO_SERVER && holders.primary == NULL && holders.count == 1;
 }
 
 static void take_failure(struct update *update, const struct message *message, enum outcome outcome,

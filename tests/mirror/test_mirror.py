@@ -280,6 +280,22 @@ def test_a_mirror_that_was_away_drops_its_old_values_and_keeps_the_rest(lab, com
     assert contents(proxy.others, KEYS[100:200]) == dict.fromkeys(KEYS[100:200], b"old")
 
 
+def test_a_stand_in_of_the_mirror_drops_a_value_that_changed_while_it_was_away_too(lab):
+    proxy = mirrored(lab, "writes", others=lab.relays(2))
+    owner, stand_in = proxy.others
+    key = next(key for key, places in places_in(proxy, "other").items()
+               if places[0] == owner.address)
+    client = proxy.client()
+    owner.cut()
+    wait_for(lambda: client.set(key, "old") and contents([stand_in], [key]) == {key: b"old"})
+    stand_in.cut()
+    wait_for(lambda: client.set("another", "v") and f"{stand_in.address} is down" in proxy.log())
+    client.set(key, "new")
+    wait_for(lambda: figures(proxy)["mirror"]["errors"], "the copy to be tried")
+    stand_in.restore()
+    wait_for(lambda: contents([stand_in], [key]).get(key) != b"old", "the repair")
+
+
 def places_in(proxy, pool):
     output = mcring("locate", "-c", proxy.path, "--pool", pool, stdin="\n".join(KEYS).encode()).out
     return {key: rest for key, *rest in (line.split("\t") for line in output.splitlines())}

@@ -257,14 +257,16 @@ static void settle(struct sweep *sweep)
 /*
  * With replicas, a copy that no hint names any more also passes for a stand-in's in the outage of
  * another replica, if its gate is older. Proxies may still write to that replica while its outage
- * is young, which would leave the copy behind. So such an outage gives way to a new one.
+ * is young, which would leave the copy behind. So such an outage gives way to a new one. Once the
+ * first of them is overdue, every proxy has left that replica, and more would only pile up.
  */
 static void seal_young_outages(struct fleet *fleet)
 {
     struct record *record = &fleet->record;
     CONTACTS_EACH (other, fleet) {
         struct debt debt = contact_debt(other);
-        if (!debt_takes_hints(debt) || debt.deserted_at != 0)
+        if (!debt_takes_hints(debt) || debt.deserted_at != 0 ||
+            fleet->read_at >= other->debt.owed_since + 2 * FLEET_NOTICE_MS)
             continue;
         record_raise(record, debt.server, DEBT_SEALED, debt.counts[DEBT_OPENED]);
         record_tidy(record);

@@ -62,10 +62,16 @@ static bool is_key_lock(struct slice key)
 void observer_note_exchange(size_t server, size_t proxy, struct slice line, size_t length,
                             struct slice reply)
 {
-    bool has_lifetime_first = slice_starts_with(token_next(&line), SLICE("gat"));
+    struct slice verb = token_next(&line);
     struct slice key = token_next(&line);
+    bool has_lifetime_first = slice_starts_with(verb, SLICE("gat"));
     if (slice_starts_with(reply, SLICE("SERVER_ERROR out of memory")) &&
         slice_starts_with(key, SLICE("mcring:own:fleet:")))
+        outages_note_loss(server);
+    /* That is how a full server under -M refuses an append. */
+    if (plan_has(TOGGLE(NO_EVICTIONS)) &&
+        slice_starts_with(key, SLICE("mcring:own:fleet:index:")) &&
+        slice_equal(verb, SLICE("append")) && slice_equal(reply, SLICE("NOT_STORED\r\n")))
         outages_note_loss(server);
     if (slice_starts_with(reply, SLICE("SERVER_ERROR out of memory")) && is_key_lock(key))
         once_note_refused_lock(server);

@@ -117,6 +117,10 @@ static bool outlasts_faults_since(struct key *key, uint64_t time)
     if (fault->is_one_proxys)
         return plan_has(TOGGLE(FLEET)) && plan.proxies > 1 &&
                (fault->is_silent || time > fault->began_at + DISAGREEMENT);
+    /* Without meta commands, only a refill gives a replica back a counter that it has lost. */
+    if (plan_has(TOGGLE(MIXED_RELEASES)) && plan_has(TOGGLE(SLOW_MIGRATION)) &&
+        outages_since(set_minus(key_servers(key), fault->servers), 0))
+        return false;
     return fault->severity == SEVERITY_TOTAL && rings_wanted()->replicas > 1 &&
            set_count(set_common(fault->servers, key_servers(key))) == 1;
 }

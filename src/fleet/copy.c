@@ -128,13 +128,14 @@ static void on_read(struct message *message, enum outcome outcome, const struct 
     struct contact *contact = message->context;
     struct fleet *fleet = contact->fleet;
     struct copy_state *copy = &contact->copy;
-    bool exists = reply != NULL && reply->kind == REPLY_VALUE;
+    bool exists = reply != NULL && reply->kind == REPLY_VALUE, existed = copy->holds != 0;
     copy->holds = 0;
     if (outcome != OUTCOME_ANSWERED || (reply != NULL && !exists)) {
         end(contact, outcome);
         return;
     }
     note_answer(contact);
+    fleet->round.has_lost_copy |= existed && !exists && contact->is_anchor;
     contact->address.tagged_at *= exists;
     copy->cas = exists ? cas_in_reply(reply) : 0;
     bool is_ours = exists && fleet->revision > 0 && slice_equal(reply_value(reply), fleet->text);

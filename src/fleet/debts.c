@@ -28,8 +28,12 @@ static bool is_paid(struct debt pending, struct debt now)
            now.counts[DEBT_FLUSH_DONE] >= pending.counts[DEBT_FLUSH_OWED];
 }
 
-static void follow_cleanness(struct debt_state *state, struct debt debt, uint64_t read_at)
+/* A copy that has just been flushed may have shown an outage, which its proxy has yet to restore.
+ */
+static void follow_cleanness(struct debt_state *state, struct debt debt,
+                             const struct round_state *round)
 {
+    uint64_t read_at = round->began;
     if (state->sealed != debt.counts[DEBT_SEALED])
         state->sealed_at = clock_milliseconds();
     state->sealed = debt.counts[DEBT_SEALED];
@@ -39,7 +43,8 @@ static void follow_cleanness(struct debt_state *state, struct debt debt, uint64_
         state->owed_since = read_at;
     }
     if (debt.counts[DEBT_OPENED] == state->pending.counts[DEBT_OPENED] &&
-        debt.counts[DEBT_FLUSH_OWED] == state->pending.counts[DEBT_FLUSH_OWED])
+        debt.counts[DEBT_FLUSH_OWED] == state->pending.counts[DEBT_FLUSH_OWED] &&
+        !round->has_lost_copy)
         state->pending_at = read_at;
 }
 
@@ -164,7 +169,7 @@ void debts_follow(struct fleet *fleet, bool is_confirmed)
             fleet_note_change(fleet, true);
         }
         debt = usable_debt(contact);
-        follow_cleanness(&contact->debt, debt, fleet->round.began);
+        follow_cleanness(&contact->debt, debt, &fleet->round);
         if (is_confirmed && contact->debt.flush_owed != debt.counts[DEBT_FLUSH_OWED]) {
             contact->debt.flush_owed = debt.counts[DEBT_FLUSH_OWED];
             contact->debt.flush_owed_at = clock_milliseconds();

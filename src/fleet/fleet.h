@@ -147,6 +147,7 @@ struct round_state {
     uint64_t sync; /* The workers' `syncs_wanted` when it began. */
     bool publishes;
     bool asks_all;
+    bool has_lost_copy;    /* An anchor's copy of the record has vanished since it was last read. */
     bool is_interrupted;   /* The proxy has been paused or isolated, so the round begins again. */
     bool is_catching_up;   /* It has started or been interrupted, and has not served since. */
     bool was_isolated;     /* When it last looked, every server was slow. */

@@ -276,7 +276,7 @@ static void begin(struct timer *timer)
     }
     round->number++;
     round->began = now;
-    round->asks_all = false;
+    round->asks_all = round->has_lost_copy = false;
     round->wanted_after = PERIOD_MS;
     round->sync = fleet->recovery->cluster->fleets.syncs_wanted;
     round->publishes = fleet->must_publish || round->sync > fleet->sync_done;

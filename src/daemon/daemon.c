@@ -54,9 +54,13 @@ static void on_signal(evutil_socket_t number, short events, void *context)
         /* Whoever presses Ctrl-C is not waiting for an application to finish. */
         uint64_t grace =
             number == SIGTERM ? cluster_config(&control->cluster)->proxy.stop_grace : 0;
-        log_info("stopping on %s; serving %zu clients for up to %s more",
-                 number == SIGINT ? "SIGINT" : "SIGTERM", (size_t)control->cluster.clients,
-                 quantity_format(QUANTITY_DURATION, grace).text);
+        const char *name = number == SIGINT ? "SIGINT" : "SIGTERM";
+        if (grace > 0)
+            log_info("stopping on %s; serving %zu clients for up to %s more", name,
+                     (size_t)control->cluster.clients,
+                     quantity_format(QUANTITY_DURATION, grace).text);
+        else
+            log_info("stopping on %s", name);
         notify_stopping();
         shutdown_begin(&daemon->shutdown, &daemon->acceptor, grace);
     }

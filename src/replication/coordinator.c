@@ -191,14 +191,20 @@ static bool first_replaces_item(const struct list *writes, const struct holder *
             server_has(primary->server, message->needs));
 }
 
+static bool overwrites(const struct message *message)
+{
+    return (message->traits & TRAIT_OVERWRITES) != 0;
+}
+
 static void apply(struct write_batch *batch)
 {
     const struct holders *holders = &batch->lock.holders;
     const struct server *found_on = batch->copies.found_on;
     bool everywhere = can_apply_everywhere(batch), leaves_item = false;
+    /* A delete must reach the secondaries even if the home has just evicted the item. */
     bool must_spread = (found_on != NULL && found_on != batch->home->server) ||
-                       first_replaces_item(&batch->writes, holders->primary) ||
-                       !batch->has_writers || holders->may_be_elsewhere;
+                       batch_has_any(batch, overwrites) || !batch->has_writers ||
+                       holders->may_be_elsewhere;
     batch_enter(batch, BATCH_APPLYING);
     batch->has_written = batch->has_writers;
     LIST_EACH (node, &batch->writes) {

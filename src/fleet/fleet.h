@@ -222,6 +222,7 @@ struct fleet {
     uint64_t followed;             /* The generation that they are of. */
     uint64_t confirmed_at;         /* When that was confirmed, or 0. */
     bool is_settled;               /* Every proxy follows it by now, or has stopped. */
+    uint64_t settled_stamp;        /* The record's clock when this proxy found that. */
     bool is_drained;               /* This proxy's mover has ended. */
     bool is_finishing;             /* The topology has its former rings closed. */
     uint64_t drained_at;

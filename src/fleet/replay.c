@@ -203,14 +203,19 @@ static void follow_note(struct replay *replay, const struct outage_note *note)
     }
 }
 
-/* Of the steps of a change, only the switch puts another ring in force. */
+/*
+ * Of the steps of a change, only the switch puts another ring in force. Until that has settled, a
+ * write that was routed before it can leave its hint in an outage that was opened after it.
+ */
 static void note_ring_changes(struct replay *replay)
 {
     const struct record *record = &replay->fleet->record;
     uint64_t then = STAMP_GENERATION(replay->debt.opened_at);
     bool may_have_switched =
         record->rings[RING_ANNOUNCED].id == 0 && record->rings[RING_FIRST_FORMER].id != 0;
-    replay->knows_ring &= then + !may_have_switched >= record->generation;
+    bool is_after_switch =
+        replay->fleet->is_settled && replay->debt.opened_at > replay->fleet->settled_stamp;
+    replay->knows_ring &= may_have_switched ? is_after_switch : then + 1 >= record->generation;
     ARRAY_EACH (debt, record->debts, then != 0 ? record->debt_count : 0) {
         if (debt->server > UINT32_MAX && debt->counts[DEBT_LEFT] > then + 1 &&
             !record_has_server(record, debt->server))

@@ -429,6 +429,7 @@ void steps_take(struct fleet *fleet)
         votes_cast(fleet);
     if (!fleet->is_settled && (age >= settling_time(fleet) || progress_of(fleet) > 0)) {
         fleet->is_settled = true;
+        fleet->settled_stamp = record_clock(&fleet->record);
         if (has_ring(fleet, RING_FIRST_FORMER))
             fleet->rings_changed(fleet);
     }

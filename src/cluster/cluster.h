@@ -161,6 +161,12 @@ size_t cluster_work_slot(const struct cluster *cluster, const struct pool_config
 /* Like cluster_is_settled(), for the work in one slot. It errs only toward false. */
 bool cluster_slot_is_settled(const struct cluster *cluster, uint64_t version, size_t slot);
 
+/* Returns the client flags that tell this process's key locks from those of other proxies. */
+static inline uint32_t cluster_lock_owner(const struct cluster *cluster)
+{
+    return 1 + (uint32_t)(hash_mix(cluster->seed) % 999999);
+}
+
 /* Hashes a key for a table in memory, so that outsiders cannot prepare keys that collide. */
 static inline uint64_t cluster_hash(const struct cluster *cluster, struct slice key)
 {

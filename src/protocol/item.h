@@ -12,6 +12,14 @@
 #define LEASE_KEY OWN_KEY_PREFIX "lease"
 #define LEFTOVER_MARK_KEY OWN_KEY_PREFIX "leftovers"
 
+/* A key lock's name is the prefix and 16 hexadecimal digits. No other item's has that form. */
+static inline bool item_is_key_lock(struct slice key)
+{
+    struct slice prefix = SLICE(OWN_KEY_PREFIX);
+    return key.length == prefix.length + 16 && slice_starts_with(key, prefix) &&
+           memchr(key.data + prefix.length, ':', 16) == NULL;
+}
+
 struct item {
     struct slice value; /* The value includes its terminator. */
     uint64_t flags;

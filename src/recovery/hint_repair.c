@@ -3,9 +3,11 @@
 #include <stdlib.h>
 
 #include "backend/backlog.h"
+#include "backend/own_commands.h"
 #include "backend/vetting.h"
 #include "base/log.h"
 #include "cluster/holders.h"
+#include "protocol/cas.h"
 #include "recovery/purge.h"
 #include "recovery/round.h"
 
@@ -82,21 +84,41 @@ static void on_noted(struct message *message, enum outcome outcome, const struct
     round_on_done(message, outcome, NULL);
 }
 
+/* Other proxies may be using the server, and one of them may hold that lock by now. */
+static void on_lock_read(struct message *message, enum outcome outcome, const struct reply *reply)
+{
+    struct monitor *monitor = message->context;
+    struct recovery *recovery = monitor->recovery;
+    if (reply != NULL && reply->kind == REPLY_VALUE &&
+        item_from_reply(reply, 0).flags == cluster_lock_owner(recovery->cluster))
+        round_send(monitor, monitor,
+                   own_delete_if(&recovery->loop->blocks, message->key, cas_in_reply(reply),
+                                 monitor->server),
+                   on_noted);
+    on_noted(message, outcome, reply);
+}
+
+static void delete_key(struct monitor *monitor, struct slice key)
+{
+    struct blocks *blocks = &monitor->recovery->loop->blocks;
+    struct message *notes[2];
+    size_t count = backlog_note_deletion(blocks, monitor->recovery->cluster->topology,
+                                         monitor->server, key, notes);
+    for (size_t index = 0; index < count; index++)
+        round_send(monitor, monitor, notes[index], on_noted);
+    if (item_is_key_lock(key))
+        round_send(monitor, monitor, own_classic(blocks, VERB_GETS, key, 0, 0), on_lock_read);
+    else
+        round_invalidate(monitor, monitor, key);
+}
+
 static enum repair_status delete_slice(struct monitor *monitor)
 {
     struct hint_repair *repair = &monitor->repair;
     repair->stage = REPAIR_STAGE_DELETING;
     choose_slice(repair);
-    for (size_t offset = repair->batch.done; offset < repair->slice_end;) {
-        struct slice key = hint_batch_read(&repair->batch, &offset).key;
-        struct message *notes[2];
-        size_t count = backlog_note_deletion(&monitor->recovery->loop->blocks,
-                                             monitor->recovery->cluster->topology, monitor->server,
-                                             key, notes);
-        for (size_t index = 0; index < count; index++)
-            round_send(monitor, monitor, notes[index], on_noted);
-        round_invalidate(monitor, monitor, key);
-    }
+    for (size_t offset = repair->batch.done; offset < repair->slice_end;)
+        delete_key(monitor, hint_batch_read(&repair->batch, &offset).key);
     return REPAIR_BUSY;
 }
 

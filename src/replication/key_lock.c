@@ -87,7 +87,7 @@ static struct message *classic(const struct key_lock *lock, enum verb verb, int3
 static struct message *meta(const struct key_lock *lock, enum verb verb, const char *flags,
                             uint64_t number)
 {
-    char text[32];
+    char text[48];
     *decimal_put(slice_put(text, slice_of(flags)), number) = '\0';
     return own_meta(&lock->backends->thread->loop.blocks, verb, slice_of(lock->name), text);
 }
@@ -103,11 +103,16 @@ size_t key_lock_ask(const struct key_lock *lock, struct lock_item *item, struct 
     /* An ms for which there is no memory deletes the item that somebody else holds. */
     item->is_meta =
         server_has(item->server, FEATURE_META_SET | FEATURE_CAS_DELETE | FEATURE_EVICTIONS);
+    uint32_t owner = cluster_lock_owner(lock->backends->thread->cluster);
     if (item->is_meta) {
-        out[0] = meta(lock, VERB_META_SET, "ME c T", seconds);
+        char flags[24];
+        *slice_put(decimal_put(slice_put(flags, SLICE("ME c F")), owner), SLICE(" T")) = '\0';
+        out[0] = meta(lock, VERB_META_SET, flags, seconds);
         return 1;
     }
-    out[0] = classic(lock, VERB_ADD, (int32_t)seconds, 0);
+    struct command add = {VERB_ADD,       verbs[VERB_ADD].traits,      .key = slice_of(lock->name),
+                          .flags = owner, .exptime = (int32_t)seconds, .has_value = true};
+    out[0] = own_command(&lock->backends->thread->loop.blocks, &add, SLICE("\r\n"));
     out[1] = key_lock_query(lock);
     return 2;
 }

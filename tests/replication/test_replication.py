@@ -213,6 +213,25 @@ def test_a_lock_is_not_left_behind_when_its_removal_is_lost(lab):
     assert client.set(key, 2) == b"STORED"
 
 
+def test_a_repair_leaves_a_lock_that_another_proxy_has_taken_since(lab):
+    first, second = lab.relays(2)
+    proxy = lab.proxy([first, second], replicas=2, timeout="1h", refill="off")
+    client, key = proxy.client(), proxy.key_on(first)
+    first.tap = lambda earlier, data: (data.startswith((b"md mcring:own:", b"cas mcring:own:"))
+                                       and first.hold_existing())
+    client.set(key, 1)
+    wait_for(lambda: first.held)
+    first.tap = lambda earlier, data: None
+    first.cut()
+    proxy.wait_until(first, "down")
+    backend = direct(first.server)
+    lock, = [name for name in wait_for(backend.dump) if name.startswith("mcring:own:")]
+    backend.set(lock, "theirs")
+    first.restore()
+    proxy.wait_until(first, "up")
+    assert backend.get(lock) == b"theirs"
+
+
 def test_a_quorum_is_enough_and_too_few_is_an_error(lab):
     first, second, third = relays = lab.relays(3)
     proxy = lab.proxy(relays, replicas=3, write_quorum=2, refill="off")

@@ -1,5 +1,6 @@
 #include "simulator/checks/observer.h"
 
+#include "protocol/item.h"
 #include "protocol/token.h"
 #include "simulator/checks/bounded.h"
 #include "simulator/checks/fresh.h"
@@ -52,13 +53,6 @@ void observer_note_overtaken(const struct memcached_command *command, bool was_r
         operation_find(write->id)->came_late = true;
 }
 
-static bool is_key_lock(struct slice key)
-{
-    struct slice prefix = SLICE("mcring:own:");
-    return slice_starts_with(key, prefix) && key.length == prefix.length + 16 &&
-           memchr(key.data + prefix.length, ':', 16) == NULL;
-}
-
 void observer_note_exchange(size_t server, size_t proxy, struct slice line, size_t length,
                             struct slice reply)
 {
@@ -73,7 +67,7 @@ void observer_note_exchange(size_t server, size_t proxy, struct slice line, size
         slice_starts_with(key, SLICE("mcring:own:fleet:index:")) &&
         slice_equal(verb, SLICE("append")) && slice_equal(reply, SLICE("NOT_STORED\r\n")))
         outages_note_loss(server);
-    if (slice_starts_with(reply, SLICE("SERVER_ERROR out of memory")) && is_key_lock(key))
+    if (slice_starts_with(reply, SLICE("SERVER_ERROR out of memory")) && item_is_key_lock(key))
         once_note_refused_lock(server);
     /* A directory that was lost earlier could not be replaced in time. */
     if (slice_starts_with(key, SLICE("mcring:own:fleet:directory:")) &&

@@ -191,9 +191,9 @@ static bool first_replaces_item(const struct list *writes, const struct holder *
             server_has(primary->server, message->needs));
 }
 
-static bool overwrites(const struct message *message)
+static bool deletes(const struct message *message)
 {
-    return (message->traits & TRAIT_OVERWRITES) != 0;
+    return (message->traits & TRAIT_OVERWRITES) && message->value_length == 0;
 }
 
 static void apply(struct write_batch *batch)
@@ -203,7 +203,8 @@ static void apply(struct write_batch *batch)
     bool everywhere = can_apply_everywhere(batch), leaves_item = false;
     /* A delete must reach the secondaries even if the home has just evicted the item. */
     bool must_spread = (found_on != NULL && found_on != batch->home->server) ||
-                       batch_has_any(batch, overwrites) || !batch->has_writers ||
+                       first_replaces_item(&batch->writes, holders->primary) ||
+                       batch_has_any(batch, deletes) || !batch->has_writers ||
                        holders->may_be_elsewhere;
     batch_enter(batch, BATCH_APPLYING);
     batch->has_written = batch->has_writers;
@@ -216,7 +217,7 @@ static void apply(struct write_batch *batch)
         else
             must_spread = true;
     }
-    if (writes_unlocked(batch) && batch_only_overwrites(batch))
+    if (writes_unlocked(batch) && batch_has_any(batch, deletes))
         delete_elsewhere(batch);
     if (writes_unlocked(batch))
         seek_rival(batch);

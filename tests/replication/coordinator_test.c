@@ -218,6 +218,17 @@ static void a_write_that_was_refused_its_lock_outwaits_a_rival(void **state)
     assert_answer(set, OUTCOME_ANSWERED, "STORED");
 }
 
+static void a_delete_that_was_refused_its_lock_goes_to_every_replica_at_once(void **state)
+{
+    rig_start(2, "replicas = 2");
+    struct rig_request *request = rig_request(0, "delete k");
+    rig_expect(0, 0, LOCK, NO_MEMORY);
+    rig_expect(0, 0, "me k", FOUND);
+    rig_expect(0, 1, "delete k", "DELETED");
+    rig_expect(0, 0, "delete k", "DELETED");
+    assert_false(request->is_answered);
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
@@ -248,6 +259,8 @@ int main(void)
         cmocka_unit_test_teardown(a_lock_that_was_lost_under_a_write_leads_to_a_repair,
                                   rig_teardown),
         cmocka_unit_test_teardown(a_write_that_was_refused_its_lock_outwaits_a_rival, rig_teardown),
+        cmocka_unit_test_teardown(a_delete_that_was_refused_its_lock_goes_to_every_replica_at_once,
+                                  rig_teardown),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }

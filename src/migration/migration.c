@@ -9,9 +9,11 @@
 #include "recovery/round.h"
 
 #define ANNOUNCEMENT_SECONDS 6
+#define MARK_DELETION_POLL_MS 10
 #define UNTHROTTLED 1000000000
 
 static void follow_topology(struct migration *migration);
+static void delete_marks(struct migration *migration);
 
 static struct topology *topology_of(const struct migration *migration)
 {
@@ -46,9 +48,26 @@ static void guard_leftovers(struct migration *migration, const struct topology *
     }
 }
 
+static bool was_former_ring(const struct topology *topology, const struct config *config)
+{
+    ARRAY_EACH (former, topology->others.formers,
+                config != NULL ? topology->others.former_count : 0) {
+        ARRAY_EACH (pool, config->pools, config->pool_count) {
+            const struct pool_config *before = config_find_pool(former->config, pool->name);
+            if (before != NULL && before->fingerprint == pool->fingerprint)
+                return true;
+        }
+    }
+    return false;
+}
+
 void migration_publish(struct migration *migration, const struct topology *old,
                        struct config *config, struct other_layouts others)
 {
+    const struct topology *finished = migration->finished;
+    if (finished != NULL &&
+        (was_former_ring(finished, config) || was_former_ring(finished, others.announced.config)))
+        delete_marks(migration);
     layouts_note_new_rings(&others, old, config);
     recovery_enlist(migration->recovery, config, &others);
     guard_leftovers(migration, old, config, &others);
@@ -135,14 +154,38 @@ static void send_ring_marks(struct migration *migration, const struct topology *
 }
 
 /* If a former ring comes into play again, or an outage recurs, that needs a new mark. */
-static void delete_marks(struct migration *migration, const struct topology *old)
+static void delete_marks(struct migration *migration)
+{
+    struct topology *old = migration->finished;
+    if (old == NULL)
+        return;
+    migration->finished = NULL;
+    timer_stop(&migration->mark_deletion);
+    ARRAY_EACH (former, old->others.formers, old->others.former_count)
+        send_ring_marks(migration, old, former, VERB_DELETE);
+    topology_release(old);
+}
+
+/* A write that still goes by a mark would add it anew, and then delete its own item as too old. */
+static void on_mark_deletion(struct timer *timer)
+{
+    struct migration *migration = CONTAINER_OF(timer, struct migration, mark_deletion);
+    if (cluster_is_settled(migration->recovery->cluster, migration->finished->version + 1))
+        delete_marks(migration);
+    else
+        timer_start(timer, MARK_DELETION_POLL_MS);
+}
+
+static void end_formers(struct migration *migration, struct topology *old)
 {
     ARRAY_EACH (former, old->others.formers, old->others.former_count) {
         struct monitor *absent = monitor_find(migration->recovery, former->absent);
-        send_ring_marks(migration, old, former, VERB_DELETE);
         if (absent != NULL)
             hint_repair_end_hand_back(absent);
     }
+    delete_marks(migration);
+    migration->finished = topology_retain(old);
+    on_mark_deletion(&migration->mark_deletion);
 }
 
 /* After a rollback the fill marks still name this ring, though the change has deleted copies. */
@@ -168,7 +211,7 @@ static void finish(struct migration *migration, const struct mover *mover)
         migration->drained(migration->context, mover);
     else
         publish(migration, old->current.config, layouts_without_formers(old));
-    delete_marks(migration, old);
+    end_formers(migration, old);
     if (migration->change == 0)
         log_info("migration finished after %.1f s%s",
                  (double)(clock_milliseconds() - migration->started) / 1000,
@@ -303,6 +346,7 @@ void migration_init(struct migration *migration, struct recovery *recovery)
     refiller_init(&migration->refiller, recovery->loop, recovery->cluster);
     timer_init(&migration->window, recovery->loop, on_window_over);
     timer_init(&migration->announcement, recovery->loop, announce);
+    timer_init(&migration->mark_deletion, recovery->loop, on_mark_deletion);
 }
 
 void migration_start(struct migration *migration, struct replicator *replicator)
@@ -315,6 +359,7 @@ void migration_stop(struct migration *migration)
 {
     timer_stop(&migration->window);
     timer_stop(&migration->announcement);
+    delete_marks(migration);
     refiller_stop(&migration->refiller);
     if (migration->mover != NULL) {
         migration->mover->transfer.cancelled = true;

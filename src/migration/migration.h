@@ -20,6 +20,9 @@ struct migration {
     uint64_t moved_before; /* The keys that this proxy had moved by then. */
     struct timer window;
     struct timer announcement;
+    /* The last topology of a migration, until its marks are deleted. One reference, or NULL. */
+    struct topology *finished;
+    struct timer mark_deletion;
     /* While there is a fleet, this publishes the topology that follows a mover's work. */
     void (*drained)(void *context, const struct mover *mover);
     void *context;

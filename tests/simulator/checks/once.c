@@ -38,6 +38,7 @@ struct requests {
     uint64_t *stand_in_stores;         /* When it was stored on a server that is no replica. */
     size_t stand_in_store_count;
     bool is_held;
+    bool first_server_lacks_it; /* That was so after the last incr. */
     bool may_be_held_twice;
 };
 
@@ -101,6 +102,12 @@ static bool were_proxies_well_since(uint64_t time)
     return true;
 }
 
+/* No copy is made from a server that some proxy writes past, so an earlier loss is not mended. */
+static bool lacks_copy(const struct key *key)
+{
+    return rings_wanted()->replicas > 1 && requests_of(key)->first_server_lacks_it;
+}
+
 /* Whether the one thing that has gone wrong since that time must cost the key nothing. */
 static bool outlasts_faults_since(struct key *key, uint64_t time)
 {
@@ -115,7 +122,7 @@ static bool outlasts_faults_since(struct key *key, uint64_t time)
         plan_has(TOGGLE(DISTANCE)))
         return false;
     if (fault->is_one_proxys)
-        return plan_has(TOGGLE(FLEET)) && plan.proxies > 1 &&
+        return plan_has(TOGGLE(FLEET)) && plan.proxies > 1 && !lacks_copy(key) &&
                (fault->is_silent || time > fault->began_at + DISAGREEMENT);
     /* Without meta commands, only a refill gives a replica back a counter that it has lost. */
     if (plan_has(TOGGLE(MIXED_RELEASES)) && plan_has(TOGGLE(SLOW_MIGRATION)) &&
@@ -232,11 +239,15 @@ static void check_counter(const struct operation *incr)
     struct requests *requests = requests_of(incr->key);
     const struct operation *last = requests->last_done;
     bool is_done = incr->result == RESULT_DONE;
+    bool is_excused = last == NULL || may_have_lost(last->start < incr->start ? last : incr, incr);
     if (is_done) {
+        size_t first;
+        ring_list(rings_wanted(), slice_of(incr->key->name), &first, 1);
+        requests->first_server_lacks_it = !server_has_item(first, slice_of(incr->key->name));
         check_count(incr);
         requests->last_done = incr;
     }
-    if (last == NULL || may_have_lost(last->start < incr->start ? last : incr, incr))
+    if (is_excused)
         return;
     bool goes_on = is_done && incr->number > last->number &&
                    incr->number / COUNTER_STEP == last->number / COUNTER_STEP;

@@ -24,6 +24,7 @@
 #define RETIREMENT_PERIOD (2 * SECOND)
 /* A list that the proxies have just had may yet come into force. */
 #define LONGEST_VOTE (8 * SECOND)
+#define LONGEST_FINISH (20 * SECOND)
 #define MOST_WAITS_FOR_A_CONNECTION 20
 #define MOST_PROBES (4 * MOST_SERVERS)
 
@@ -213,6 +214,18 @@ static bool are_copies_whole(struct obstacle *obstacle)
     return true;
 }
 
+/* No probe shows a migration that is finishing, since nothing is read from its former owners. */
+static bool has_migration_ended(struct obstacle *obstacle)
+{
+    for (uint64_t deadline = time_now() + LONGEST_FINISH;
+         is_pool_whole() && record_has_former_ring(rings_wanted()->members);
+         thread_sleep(POLL_PERIOD)) {
+        if (time_now() >= deadline)
+            return is_blocked(obstacle, NULL, "the migration has not ended");
+    }
+    return true;
+}
+
 bool progress_await(void)
 {
     struct obstacle obstacle = {"the proxies have not kept to the wanted ring"};
@@ -222,7 +235,7 @@ bool progress_await(void)
             (rings_in_play(1) == NULL || (!is_pool_whole() && are_lists_agreed())))
             return true;
     }
-    if (probe_all(&obstacle) && are_copies_whole(&obstacle))
+    if (probe_all(&obstacle) && are_copies_whole(&obstacle) && has_migration_ended(&obstacle))
         return true;
     verdict_fail(CHECK_PROGRESS, obstacle.key, "a minute after the last fault, %s", obstacle.text);
     return false;

@@ -213,6 +213,26 @@ def test_an_outage_at_the_end_of_a_migration_costs_nothing(lab):
     assert read_all(proxy) == all_with(KEYS, b"value") and flushes(servers) == 0
 
 
+def test_items_that_a_migration_leaves_behind_are_deleted_for_longer_than_they_are_read(lab):
+    *formers, added = servers = lab.servers(3, "-X")
+    (proxy,) = fleet(lab, formers, 1, timeout="2s", refresh_interval="1s",
+                     proxy={"migration_window": "1s"})
+    client, keys = proxy.client(), [f"cold{number}" for number in range(20000)]
+    client.set_many(keys, "old")
+    proxy.reload(servers)
+    unused = iter(owned_by(proxy, added, keys))
+    proxy.wait_for_log("are marked as outdated")
+
+    def first_miss():
+        key = next(unused)
+        return client.get(key) is None and key
+
+    key = wait_for(first_miss)
+    assert [direct(server).get(key) for server in formers].count(b"old") == 1
+    client.call(f"delete {key}")
+    assert [direct(server).get(key) for server in formers] == [None, None]
+
+
 # Stuck
 
 

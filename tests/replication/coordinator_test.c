@@ -229,6 +229,19 @@ static void a_delete_that_was_refused_its_lock_goes_to_every_replica_at_once(voi
     assert_false(request->is_answered);
 }
 
+static void a_delete_that_finds_its_item_evicted_still_reaches_the_other_replicas(void **state)
+{
+    rig_start(3, "replicas = 3");
+    rig_request(0, "delete k");
+    rig_expect(0, 0, LOCK, "HD c1");
+    rig_expect(0, 0, "me k", "EN");
+    rig_expect(0, 1, "mg k", "VA 1 f0 t-1 c2 kk\r\n7");
+    rig_expect(0, 0, "add k", NO_MEMORY);
+    rig_expect(0, 1, "delete k", "NOT_FOUND");
+    rig_expect(0, 1, "mg k", "EN");
+    rig_expect(0, 2, "delete k", "DELETED");
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
@@ -259,6 +272,8 @@ int main(void)
         cmocka_unit_test_teardown(a_lock_that_was_lost_under_a_write_leads_to_a_repair,
                                   rig_teardown),
         cmocka_unit_test_teardown(a_write_that_was_refused_its_lock_outwaits_a_rival, rig_teardown),
+        cmocka_unit_test_teardown(
+            a_delete_that_finds_its_item_evicted_still_reaches_the_other_replicas, rig_teardown),
         cmocka_unit_test_teardown(a_delete_that_was_refused_its_lock_goes_to_every_replica_at_once,
                                   rig_teardown),
     };

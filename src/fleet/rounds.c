@@ -42,6 +42,8 @@ static void end(struct fleet *fleet)
     timer_stop(&round->deadline);
     round->next_at = UINT64_MAX;
     fleet_wake(fleet, round->wanted_after);
+    /* A change of the record takes a block for each server, which an idle proxy does not need. */
+    blocks_trim(fleet_blocks(fleet));
 }
 
 /* Measuring */

@@ -120,8 +120,7 @@ bool node_is_macro(struct document *document, struct node node)
 
 void node_review_members(struct document *document, struct node node, const char *used)
 {
-    MEMBERS_EACH(entry, node)
-    {
+    MEMBERS_EACH (entry, node) {
         const char *name = member_name(entry), *reason = "mcring has no such setting";
         enum remark_kind kind = REMARK_LOSS;
         if (strstr(used, document_text(document, " %s ", name)) != NULL)
@@ -143,8 +142,8 @@ static void collect_named(struct document *document, struct node node)
         document->named = memory_grow(document->named, document->named_count, sizeof node);
         document->named[document->named_count++] = node;
     }
-    MEMBERS_EACH(entry, node)
-    collect_named(document, node_member(document, node, member_name(entry)));
+    MEMBERS_EACH (entry, node)
+        collect_named(document, node_member(document, node, member_name(entry)));
     for (size_t index = 0; index < node_length(node); index++)
         collect_named(document, node_item(document, node, index));
 }

@@ -31,8 +31,7 @@ struct result {
 static void append_servers(char **out, const struct target *pool, bool is_ordered)
 {
     size_t position = 0;
-    ADDRESSES_EACH(next, pool)
-    {
+    ADDRESSES_EACH (next, pool) {
         struct slice address = target_address_at(next);
         const char *twin = memmem(pool->servers, strlen(pool->servers), next, address.length + 2);
         bool is_repeated =
@@ -146,8 +145,7 @@ static const char *describe_policy(struct result *result, const struct policy *p
 
 static bool follows_shorter(struct node policies, const char *prefix)
 {
-    MEMBERS_EACH(entry, policies)
-    {
+    MEMBERS_EACH (entry, policies) {
         const char *other = member_name(entry);
         if (other != prefix && other[0] != '\0' &&
             slice_starts_with(slice_of(prefix), slice_of(other)))
@@ -205,8 +203,7 @@ static void add_selector(struct result *result, struct node selector)
     node_is_macro(document, policies);
     const char *settings = wildcard.value != NULL ? add_default_pool(result, wildcard) : NULL;
     bool refuses_others = settings == NULL;
-    MEMBERS_EACH(entry, policies)
-    {
+    MEMBERS_EACH (entry, policies) {
         const char *prefix = member_name(entry);
         if (settings == NULL && prefix[0] != '\0')
             settings = add_default_pool(result, node_member(document, policies, prefix));
@@ -251,9 +248,9 @@ static struct node choose_route(struct document *document, const char *wanted)
     document_remark(document, REMARK_MAY_MOVE, routes,
                     "mcrouter takes a routing prefix off a key and mcring does not, so clients "
                     "must stop sending one");
-    MEMBERS_EACH(entry, routes)
-    offer_route(document, &chosen, node_member(document, routes, member_name(entry)),
-                wanted == NULL || strcmp(member_name(entry), wanted) == 0);
+    MEMBERS_EACH (entry, routes)
+        offer_route(document, &chosen, node_member(document, routes, member_name(entry)),
+                    wanted == NULL || strcmp(member_name(entry), wanted) == 0);
     for (size_t index = 0; index < node_length(routes); index++) {
         struct node item = node_item(document, routes, index);
         offer_route(document, &chosen, node_member(document, item, "route"),
@@ -268,13 +265,12 @@ static struct node choose_route(struct document *document, const char *wanted)
 static void review_unused_pools(struct document *document, const char *text)
 {
     struct node pools = node_member(document, document->root, "pools");
-    MEMBERS_EACH(entry, pools)
-    {
+    MEMBERS_EACH (entry, pools) {
         struct document silent = {document->root};
         struct target pool = target_of_pool(&silent, pools, member_name(entry));
         bool is_used = pool.count == 0;
-        ADDRESSES_EACH(next, &pool)
-        is_used |= memmem(text, strlen(text), next + 1, target_address_at(next).length) != NULL;
+        ADDRESSES_EACH (next, &pool)
+            is_used |= memmem(text, strlen(text), next + 1, target_address_at(next).length) != NULL;
         silent.root.value = NULL;
         document_free(&silent);
         if (!is_used)

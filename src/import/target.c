@@ -199,8 +199,8 @@ void target_join(struct document *document, struct target *target, const struct 
 size_t target_count_shared(const struct target *one, const struct target *other)
 {
     size_t count = 0;
-    ADDRESSES_EACH(next, one)
-    count += other->count > 0 && memmem(other->servers, strlen(other->servers), next,
-                                        target_address_at(next).length + 2) != NULL;
+    ADDRESSES_EACH (next, one)
+        count += other->count > 0 && memmem(other->servers, strlen(other->servers), next,
+                                            target_address_at(next).length + 2) != NULL;
     return count;
 }

@@ -163,6 +163,12 @@ static inline bool message_invalidates(const struct message *message)
     return (message->traits & TRAIT_WRITES) && !message_is_conditional(message);
 }
 
+/* Whether it is a `delete`, or an `md` that removes the item whatever that is. */
+static inline bool message_deletes(const struct message *message)
+{
+    return (message->traits & TRAIT_OVERWRITES) && message->value_length == 0;
+}
+
 /* Whether it is a `ms` with one of the modes that `letters` has, in upper case. */
 bool message_has_mode(const struct message *message, const char *letters);
 

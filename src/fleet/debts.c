@@ -28,8 +28,6 @@ static bool is_paid(struct debt pending, struct debt now)
            now.counts[DEBT_FLUSH_DONE] >= pending.counts[DEBT_FLUSH_OWED];
 }
 
-/* A copy that has just been flushed may have shown an outage, which its proxy has yet to restore.
- */
 static void follow_cleanness(struct debt_state *state, struct debt debt,
                              const struct round_state *round)
 {
@@ -42,6 +40,7 @@ static void follow_cleanness(struct debt_state *state, struct debt debt,
         state->pending = debt;
         state->owed_since = read_at;
     }
+    /* A copy that has just been lost may have shown an outage, and is yet to be restored. */
     if (debt.counts[DEBT_OPENED] == state->pending.counts[DEBT_OPENED] &&
         debt.counts[DEBT_FLUSH_OWED] == state->pending.counts[DEBT_FLUSH_OWED] &&
         !round->has_lost_copy)

@@ -97,11 +97,6 @@ static void plan(struct update *update, const struct effect *effect)
 
 /* Answers */
 
-static bool deletes(const struct message *message)
-{
-    return message->verb == VERB_DELETE || message->verb == VERB_META_DELETE;
-}
-
 /*
  * A write that finds no server leaves no hint for a stand-in, which may have an earlier copy. With
  * replicas, another proxy could copy the old value about before each had had its hint.
@@ -119,7 +114,8 @@ static void take_failure(struct update *update, const struct message *message, e
     if (update->next != NULL)
         return;
     update->owes_touch = update->owes_check = false;
-    if (!deletes(message) && (outcome == OUTCOME_ANSWERED || !message_invalidates(message))) {
+    if (!message_deletes(message) &&
+        (outcome == OUTCOME_ANSWERED || !message_invalidates(message))) {
         plan_delete(update);
     } else if (link_has_pool(update->link) && !has_left_hint(update, outcome) &&
                (reply == NULL || reply->kind == REPLY_SERVER_ERROR)) {

@@ -191,11 +191,6 @@ static bool first_replaces_item(const struct list *writes, const struct holder *
             server_has(primary->server, message->needs));
 }
 
-static bool deletes(const struct message *message)
-{
-    return (message->traits & TRAIT_OVERWRITES) && message->value_length == 0;
-}
-
 static void apply(struct write_batch *batch)
 {
     const struct holders *holders = &batch->lock.holders;
@@ -204,7 +199,7 @@ static void apply(struct write_batch *batch)
     /* A delete must reach the secondaries even if the home has just evicted the item. */
     bool must_spread = (found_on != NULL && found_on != batch->home->server) ||
                        first_replaces_item(&batch->writes, holders->primary) ||
-                       batch_has_any(batch, deletes) || !batch->has_writers ||
+                       batch_has_any(batch, message_deletes) || !batch->has_writers ||
                        holders->may_be_elsewhere;
     batch_enter(batch, BATCH_APPLYING);
     batch->has_written = batch->has_writers;
@@ -217,7 +212,7 @@ static void apply(struct write_batch *batch)
         else
             must_spread = true;
     }
-    if (writes_unlocked(batch) && batch_has_any(batch, deletes))
+    if (writes_unlocked(batch) && batch_has_any(batch, message_deletes))
         delete_elsewhere(batch);
     if (writes_unlocked(batch))
         seek_rival(batch);

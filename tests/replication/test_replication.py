@@ -197,7 +197,8 @@ def test_a_replica_that_fails_under_a_write_costs_no_error(lab):
     assert copies([first, third], key) == [b"2", b"2" if HAS_LIFETIMES else None]
 
 
-def test_a_lock_is_not_left_behind_when_its_removal_is_lost(lab):
+def cut_off_with_a_lock(lab):
+    """Cuts a key's primary off before the removal of a write's lock has reached it."""
     first, second = lab.relays(2)
     proxy = lab.proxy([first, second], replicas=2, timeout="1h", refill="off")
     client, key = proxy.client(), proxy.key_on(first)
@@ -207,6 +208,11 @@ def test_a_lock_is_not_left_behind_when_its_removal_is_lost(lab):
     wait_for(lambda: first.held)
     first.tap = lambda earlier, data: None
     first.cut()
+    return first, proxy, client, key
+
+
+def test_a_lock_is_not_left_behind_when_its_removal_is_lost(lab):
+    first, proxy, client, key = cut_off_with_a_lock(lab)
     first.restore()
     wait_for(lambda: direct(first.server).stats()["curr_items"] == 1)
     proxy.wait_until(first, "up")
@@ -214,15 +220,7 @@ def test_a_lock_is_not_left_behind_when_its_removal_is_lost(lab):
 
 
 def test_a_repair_leaves_a_lock_that_another_proxy_has_taken_since(lab):
-    first, second = lab.relays(2)
-    proxy = lab.proxy([first, second], replicas=2, timeout="1h", refill="off")
-    client, key = proxy.client(), proxy.key_on(first)
-    first.tap = lambda earlier, data: (data.startswith((b"md mcring:own:", b"cas mcring:own:"))
-                                       and first.hold_existing())
-    client.set(key, 1)
-    wait_for(lambda: first.held)
-    first.tap = lambda earlier, data: None
-    first.cut()
+    first, proxy, _, _ = cut_off_with_a_lock(lab)
     proxy.wait_until(first, "down")
     backend = direct(first.server)
     lock, = [name for name in wait_for(backend.dump) if name.startswith("mcring:own:")]

@@ -10,8 +10,8 @@
  *     - with replicas, if a single server has failed and nothing else has gone wrong;
  *     - in a fleet, if only one proxy is cut off, but for the first moments of a cut with resets,
  *       and for a counter that its first replica had already lost.
- *   A counter may also expire `failover_ttl` after it was on a stand-in, and either may be lost
- * when a full server refuses a replicated write its key lock.
+ * - A counter may expire `failover_ttl` after it was on a stand-in. A lock or a counter may be lost
+ *   when a full server refuses a replicated write its key lock.
  * - Whoever takes a lock and reads its session in one packet sees what the last holder has written.
  */
 #pragma once

@@ -124,13 +124,18 @@ static bool can_copy(struct write_batch *batch, const struct item *item,
 static uint64_t cas_for(const struct write_batch *batch, uint64_t cas, const struct server *source,
                         const struct holder *target)
 {
-    if (cas != 0 && batch->lock.holders.pool->cas_tokens == CAS_TOKENS_UNIQUE)
+    const struct pool_config *pool = batch->lock.holders.pool;
+    if (cas != 0 && pool->cas_tokens == CAS_TOKENS_UNIQUE)
         cas += source->cas_offset - target->server->cas_offset;
-    /* A mark takes a small number for the item's age, and only a new ring's trusts a large one. */
-    bool has_mark = target->needs_vetting || server_may_have_leftovers(target->server);
+    /* Only a new ring's mark trusts a large number. */
     bool needs_age =
         target->needs_vetting && (target->role != ROLE_REPLICA || target->quarantine_mark != 0);
-    return needs_age || (has_mark && cas < CAS_COUNT_LIMIT) ? 0 : cas;
+    /*
+     * Any mark, even one of a later day, takes a small number for the item's age. Such a number is
+     * the target's own, and after a restart it would make the item newer than marks to come.
+     */
+    bool tells_age = cas < CAS_COUNT_LIMIT && server_tells_age(target->server, pool);
+    return needs_age || tells_age ? 0 : cas;
 }
 
 /* A command that the source would refuse still runs on the primary, where it finds no item. If

@@ -177,6 +177,12 @@ static void fail_with_routes_frozen(struct backends *backends, struct message *m
     backends->is_frozen = false;
 }
 
+/* Other proxies may keep using the server, and this one's key locks are about to be released. */
+static bool must_never_arrive(struct server *server, int descriptor)
+{
+    return outages_have_fleet(&server->outages) && socket_undelivered(descriptor) > 0;
+}
+
 /* Takes every message off the connection. `failure` is NULL if another thread saw the failure. */
 static void evacuate(struct backend *backend, const struct connection_failure *failure)
 {
@@ -188,7 +194,8 @@ static void evacuate(struct backend *backend, const struct connection_failure *f
     while (write != NULL && !is_unanswered_write(write))
         write = write->next;
     bool ejects = failure != NULL ? !failure->is_forgiven : write != NULL;
-    if (report.descriptor >= 0 && !(ejects && write != NULL)) {
+    if (report.descriptor >= 0 &&
+        (!ejects || write == NULL || must_never_arrive(server, report.descriptor))) {
         socket_abort(report.descriptor);
         report.descriptor = -1;
     }

@@ -265,10 +265,7 @@ static void receive_failure(void *payload)
     struct recovery *recovery = ((struct posted_failure *)payload)->recovery;
     struct failure_report *report = &((struct posted_failure *)payload)->report;
     struct monitor *monitor = monitor_find(recovery, report->server->id);
-    /* Other proxies may keep using the server, so what it has not got yet must never arrive. */
-    bool discards = report->descriptor >= 0 && outages_have_fleet(&report->server->outages) &&
-                    socket_undelivered(report->descriptor) > 0;
-    if (monitor != NULL && report->descriptor >= 0 && !discards)
+    if (monitor != NULL && report->descriptor >= 0)
         fence_raise(&monitor->fences, recovery->loop, report->server, report->descriptor);
     else if (report->descriptor >= 0)
         socket_abort(report->descriptor);

@@ -16,6 +16,7 @@ static struct contact *create(struct fleet *fleet, struct monitor *monitor)
     contact->rank = hash_mix(fleet->vote.pool->fleet_id + server->shared_id);
     contact->created_at = clock_milliseconds();
     contact->ejections_seen = server->ejections;
+    monitor->sweep_time = fleet_sweep_time(fleet);
     connection_init(&contact->connection, fleet->recovery->loop, server, contact_on_failure);
     contact->connection.handshake.reuses_probes = true;
     contact->connection.is_rarely_used = true;

@@ -6,6 +6,7 @@
 
 #define RETRY_MS SECOND_MS
 #define SHORTEST_PATIENCE_MS 150
+#define ROUND_TRIPS_OF_A_SWEEP 14
 
 uint64_t fleet_item_id_of(const struct fleet *fleet, uint64_t origin, uint64_t first,
                           uint64_t second)
@@ -27,6 +28,11 @@ uint64_t fleet_random(const struct fleet *fleet)
 uint64_t fleet_patience(const struct fleet *fleet)
 {
     return SHORTEST_PATIENCE_MS + 2 * fleet->round.round_trip;
+}
+
+uint64_t fleet_sweep_time(const struct fleet *fleet)
+{
+    return ROUND_TRIPS_OF_A_SWEEP * fleet->round.round_trip;
 }
 
 void fleet_note_change(struct fleet *fleet, bool is_own)

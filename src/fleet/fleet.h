@@ -197,6 +197,11 @@ struct fleet {
     bool only_looks; /* That visitor opens no outage, repairs nothing and takes no step either. */
     bool forces;     /* It has said what will move, and now puts its ring in force. */
 
+    /* The owner's: the topology with the last step, and from when on workers may have missed one.
+     */
+    uint64_t step_version;
+    uint64_t followed_until;
+
     /* steering/ owns the first, and sets the others from `steer`, which runs after each round. */
     struct steering *steering;
     void (*steer)(struct fleet *fleet);
@@ -295,6 +300,9 @@ uint64_t fleet_random(const struct fleet *fleet);
 
 /* A server that has been silent for this many milliseconds is not waited for. */
 uint64_t fleet_patience(const struct fleet *fleet);
+
+/* Returns the milliseconds that the round trips of a sweep take. */
+uint64_t fleet_sweep_time(const struct fleet *fleet);
 
 /* Call after the record may have changed. If it was this proxy's doing, it is published. */
 void fleet_note_change(struct fleet *fleet, bool is_own);

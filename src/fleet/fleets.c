@@ -25,7 +25,8 @@ static struct cluster *cluster_of(const struct fleets *fleets)
 
 /*
  * While a proxy is blind, requests wait for its servers instead of for `valid_until`. And a worker
- * can be held up through a step that this thread has followed in time.
+ * can be held up through a step that this thread has followed in time. A lapse of one fleet, such
+ * as a mirror's, does not make the steps of another late.
  */
 static void note_lapse(struct fleets *fleets)
 {
@@ -35,9 +36,14 @@ static void note_lapse(struct fleets *fleets)
     if (fleets->layouts_version != version)
         fleets->layouts_since = now;
     fleets->layouts_version = version;
-    if (now >= shared->valid_until || shared->records_unusable > 0 ||
-        (!list_is_empty(&fleets->list) && now - fleets->layouts_since >= LEASE_MS))
+    if (!list_is_empty(&fleets->list) && now - fleets->layouts_since >= LEASE_MS)
         shared->lapse_version = version;
+    LIST_EACH (node, &fleets->list) {
+        struct fleet *fleet = fleet_at(node);
+        if (now >= fleet->followed_until)
+            shared->lapse_version = MAX(shared->lapse_version, fleet->step_version);
+        fleet->followed_until = fleet->is_blind ? 0 : fleet->valid_until;
+    }
 }
 
 static void share_state(struct fleets *fleets)
@@ -220,6 +226,7 @@ static void publish(struct fleets *fleets, bool keeps_formers)
 static void on_rings_changed(struct fleet *fleet)
 {
     publish(fleet->owner, true);
+    fleet->step_version = cluster_of(fleet->owner)->topology->layouts_version;
 }
 
 static void note_drained(struct fleet *fleet, const struct mover *mover)

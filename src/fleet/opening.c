@@ -27,7 +27,7 @@ static bool is_about_to_return(const struct contact *absent, uint64_t now)
     enum phase phase = absent->monitor->phase;
     return (phase == PHASE_REPAIRING || phase == PHASE_SERVING) && !absent->is_slow &&
            absent->debt.sealed_at != 0 &&
-           now - absent->debt.sealed_at < RETURN_MS + 2 * absent->fleet->recovery->sweep_time;
+           now - absent->debt.sealed_at < RETURN_MS + 2 * fleet_sweep_time(absent->fleet);
 }
 
 static void take_wishes(struct contact *absent, uint64_t now)

@@ -19,7 +19,6 @@
 /* A change that is no step of the rings goes to this many servers at once. */
 #define WITNESSES 8
 #define QUIET_MS (3 * SECOND_MS)
-#define ROUND_TRIPS_OF_A_SWEEP 14
 #define RETRY_MS SECOND_MS
 #define MOST_RETRIES 2
 #define IDLE_CONNECTION_MS (3 * SECOND_MS)
@@ -59,7 +58,8 @@ static void measure_round_trip(struct fleet *fleet)
     server_ids_sort(times);
     fleet->round.round_trip = MIN(times.items[times.count > 0 ? (times.count - 1) / 2 : 0],
                                   pool_patience(fleet->vote.pool));
-    fleet->recovery->sweep_time = ROUND_TRIPS_OF_A_SWEEP * fleet->round.round_trip;
+    CONTACTS_EACH (contact, fleet)
+        contact->monitor->sweep_time = fleet_sweep_time(fleet);
 }
 
 /*

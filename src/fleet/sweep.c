@@ -457,8 +457,7 @@ static bool doubts_first_sweep(const struct sweep *sweep, uint64_t now)
 {
     const struct contact *contact = sweep->contact;
     return contact->claim_seen_at != 0 && !contact->monitor->is_ejected &&
-           now - contact->claim_seen_at >=
-               SECOND_SWEEP_MS + 2 * sweep->fleet->recovery->sweep_time &&
+           now - contact->claim_seen_at >= SECOND_SWEEP_MS + 2 * fleet_sweep_time(sweep->fleet) &&
            sweep->debt.counts[DEBT_FLUSH_OWED] <= sweep->debt.counts[DEBT_FLUSH_DONE] &&
            !needs_purge(sweep);
 }
@@ -470,7 +469,7 @@ static bool doubts_first_sweep(const struct sweep *sweep, uint64_t now)
 static uint64_t patience_with(const struct contact *contact, size_t blocking_places)
 {
     return (contact->monitor->phase == PHASE_SERVING ? LEASE_MS / 2 : BLOCKED_PATIENCE_MS) +
-           (blocking_places > 1 ? LEASE_MS / 2 : 0) + 2 * contact->fleet->recovery->sweep_time;
+           (blocking_places > 1 ? LEASE_MS / 2 : 0) + 2 * fleet_sweep_time(contact->fleet);
 }
 
 static void start(struct contact *contact, uint64_t now)
@@ -480,7 +479,7 @@ static void start(struct contact *contact, uint64_t now)
                             .debt = contact_debt(contact)};
     replay.awaits_returns =
         contact->monitor->is_ejected &&
-        now - contact->monitor->answered_at < COMMON_RETURN_MS + fleet->recovery->sweep_time;
+        now - contact->monitor->answered_at < COMMON_RETURN_MS + fleet_sweep_time(fleet);
     size_t blocking_places = replay_retry_blocking_places(&replay, now);
     replay.is_impatient = contact->blocked_since != 0 &&
                           now - contact->blocked_since >= patience_with(contact, blocking_places);

@@ -128,7 +128,7 @@ void monitor_hold(struct monitor *monitor, enum server_state expected)
     if (monitor_clearance(monitor) >= CLEARANCE_LATER)
         limit = MIN(limit, LONGEST_HOLD_FOR_FLEET_MS);
     /* The writes that a seal has caught need one more outage, and so a second sweep. */
-    monitor_prolong_hold(monitor, limit + 2 * monitor->recovery->sweep_time);
+    monitor_prolong_hold(monitor, limit + 2 * monitor->sweep_time);
     monitor_notify_workers(monitor);
 }
 

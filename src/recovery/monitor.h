@@ -50,7 +50,6 @@ struct recovery {
     /* This is NULL unless there is a fleet. */
     enum clearance (*clearance)(void *fleets, struct monitor *monitor);
     void *fleets;
-    uint64_t sweep_time; /* The milliseconds that the round trips of a fleet's sweep take. */
     struct surveys surveys;
     struct list monitors; /* In order of server id. */
     uint32_t last_server_id;
@@ -136,6 +135,7 @@ struct monitor {
     struct connection connection;
     struct round round;
     struct list fences;
+    uint64_t sweep_time; /* The milliseconds that the round trips of its fleet's sweep take. */
     struct hint_repair repair;
     struct purge *purge; /* While it is not NULL, it counts as one of the round's messages. */
     struct dns_cache dns;

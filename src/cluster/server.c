@@ -131,6 +131,7 @@ static void set_release_locked(struct server *server, struct release release)
         log_release(server, &release);
     memcpy(server->release.version, release.version, sizeof release.version);
     server->features = server->release.features = release.features;
+    server->is_sure_to_evict = server->release.is_sure_to_evict = release.is_sure_to_evict;
     note_mark_locked(server, release.mark);
 }
 

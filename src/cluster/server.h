@@ -89,9 +89,10 @@ struct server {
     pthread_mutex_t release_mutex;
     struct release release;       /* What the latest connection found. */
     _Atomic feature_set features; /* Those of `release`; none until it has first answered. */
-    _Atomic uint64_t mark_cas;    /* The CAS value of its leftover mark, or 0 if it has none. */
-    _Atomic bool owes_mark; /* What this proxy knows of the mark must be stored on the server. */
-    bool refuses_dumps;     /* An attempt has shown this, whatever its settings say. */
+    _Atomic bool is_sure_to_evict;
+    _Atomic uint64_t mark_cas; /* The CAS value of its leftover mark, or 0 if it has none. */
+    _Atomic bool owes_mark;    /* What this proxy knows of the mark must be stored on the server. */
+    bool refuses_dumps;        /* An attempt has shown this, whatever its settings say. */
 
     uint64_t purges;         /* Only the control thread uses this and the next. */
     const char *purge_cause; /* Why this proxy last emptied it, or NULL. */

@@ -29,6 +29,7 @@ static void read_setting(struct probe *probe, struct slice line)
         {"STAT dump_enabled no", .absent = FEATURE_KEY_DUMP},
         {"STAT lru_crawler no", .absent = FEATURE_KEY_DUMP},
     };
+    probe->release.is_sure_to_evict |= slice_equal(line, SLICE("STAT evictions on"));
     ARRAY_EACH (setting, settings, COUNT_OF(settings)) {
         if (slice_equal(line, slice_of(setting->line))) {
             probe->release.features |= setting->present;

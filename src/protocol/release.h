@@ -70,6 +70,7 @@ struct leftover_mark {
 struct release {
     char version[32]; /* This is printable, without blanks; empty until the server answers. */
     feature_set features;
+    bool is_sure_to_evict; /* Without `stats settings`, FEATURE_EVICTIONS is only assumed. */
     struct leftover_mark mark;
 };
 

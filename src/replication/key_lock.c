@@ -101,8 +101,8 @@ size_t key_lock_ask(const struct key_lock *lock, struct lock_item *item, struct 
 {
     uint64_t seconds = key_lock_lifetime(lock->holders.pool) / SECOND_MS;
     /* An ms for which there is no memory deletes the item that somebody else holds. */
-    item->is_meta =
-        server_has(item->server, FEATURE_META_SET | FEATURE_CAS_DELETE | FEATURE_EVICTIONS);
+    item->is_meta = item->server->is_sure_to_evict &&
+                    server_has(item->server, FEATURE_META_SET | FEATURE_CAS_DELETE);
     uint32_t owner = cluster_lock_owner(lock->backends->thread->cluster);
     if (item->is_meta) {
         char flags[24];

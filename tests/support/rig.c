@@ -146,7 +146,7 @@ void rig_reload(const char *servers, const char *pool_settings)
     config_free(config);
     LIST_EACH (node, &rig->recovery.monitors) {
         server_set_release(monitor_at(node)->server,
-                           &(struct release){"1.6.18", FEATURES_OF_SERVERS});
+                           &(struct release){"1.6.18", FEATURES_OF_SERVERS, true});
     }
     run();
 }

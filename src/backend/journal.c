@@ -250,6 +250,21 @@ static struct outage_choice choose(const struct journal_hint *hint, uint64_t fle
                           hint->kind != HINT_OF_GATE);
 }
 
+/*
+ * If the hint is lost, its key is put in quarantine only if every server that the write goes past
+ * has had an outage at the same time. So one that is journalled again asks for those too.
+ */
+static bool are_outages_open(const struct journal_write *write)
+{
+    bool are_open = true;
+    ARRAY_EACH (hint, write->hints, write->count) {
+        if (hint->state != HINT_NEEDLESS &&
+            outages_facts(&hint->absent->outages, write->fleet).newest == 0)
+            are_open &= choose(hint, write->fleet).is_needless;
+    }
+    return are_open;
+}
+
 static void append(struct journal_hint *hint)
 {
     struct outage_choice choice = choose(hint, hint->write->fleet);
@@ -269,7 +284,7 @@ static void append(struct journal_hint *hint)
     /* A write that waited for room would keep the absent server from returning. */
     if (choice.id == 0 && clock_milliseconds() < hint->place->outages.full_until)
         hint->write->has_failed = true;
-    if (choice.id == 0) {
+    if (choice.id == 0 || (hint->outage.id != 0 && !are_outages_open(hint->write))) {
         cluster_wake_fleets(thread_of(hint->write)->cluster);
         return;
     }

@@ -136,6 +136,7 @@ struct contact {
     uint64_t next_sweep;
     uint64_t swept; /* The serial that was replayed when `blocked_since` was last looked at. */
     uint64_t blocked_since; /* A journal of its outage has been out of reach since then, or 0. */
+    size_t blocking_places; /* The servers that were out of reach at the last attempt. */
     uint64_t claim_seen_at; /* Another proxy has had the claim to sweep it since then, or 0. */
 };
 

@@ -54,7 +54,8 @@ struct sweep {
     enum setback setback;
     unsigned outstanding;
     bool awaits_round; /* That counts as outstanding. */
-    bool is_second;    /* It has its own claim, since the proxy with the first may be stuck. */
+    bool is_second;    /* It has its own claim, and leaves the first to one that may do better. */
+    bool has_looked;   /* It has asked whether another proxy has the first claim. */
     uint64_t origin;
     struct debt debt;
     uint64_t claimed_at;
@@ -73,11 +74,15 @@ static struct blocks *blocks_of(const struct sweep *sweep)
     return fleet_blocks(sweep->fleet);
 }
 
+static uint64_t claim_id(const struct sweep *sweep)
+{
+    return fleet_item_id(sweep->fleet, sweep->debt.server,
+                         sweep->debt.replayed + sweep->debt.counts[DEBT_FLUSH_DONE]);
+}
+
 static struct fleet_key claim_key(const struct sweep *sweep)
 {
-    return fleet_key(sweep->is_second ? "second-sweep" : "sweep",
-                     fleet_item_id(sweep->fleet, sweep->debt.server,
-                                   sweep->debt.replayed + sweep->debt.counts[DEBT_FLUSH_DONE]));
+    return fleet_key(sweep->is_second ? "second-sweep" : "sweep", claim_id(sweep));
 }
 
 static void set_back(struct sweep *sweep, enum setback setback)
@@ -396,6 +401,27 @@ static bool gives_grace(struct sweep *sweep)
     return true;
 }
 
+static void on_first_claim_read(struct message *message, enum outcome outcome,
+                                const struct reply *reply)
+{
+    if (reply != NULL)
+        set_back(message->context, SETBACK_BLOCKED);
+    on_done(message, outcome, reply);
+}
+
+/* Hints that are out of this proxy's reach are not lost while another proxy may yet find them. */
+static bool looks_for_better_sweep(struct sweep *sweep)
+{
+    if (!sweep->is_second || !sweep->replay.is_impatient || sweep->has_looked ||
+        sweep->replay.loss != LOSS_OF_REACH)
+        return false;
+    sweep->has_looked = true;
+    send_for(sweep,
+             own_classic(blocks_of(sweep), VERB_GET, FLEET_KEY("sweep", claim_id(sweep)), 0, 0),
+             on_first_claim_read);
+    return true;
+}
+
 /* Sends what comes after the stage that has ended, and returns the stage that this begins. */
 static enum sweep_stage next_stage(struct sweep *sweep)
 {
@@ -417,7 +443,7 @@ static enum sweep_stage next_stage(struct sweep *sweep)
         /* A purge may have widened what the sweep is to close. */
         sweep->replay.debt = sweep->debt;
     }
-    if (gives_grace(sweep) || replay_step(&sweep->replay))
+    if (gives_grace(sweep) || replay_step(&sweep->replay) || looks_for_better_sweep(sweep))
         return SWEEP_REPLAYING;
     if (must_await_notice(sweep)) {
         await_round(sweep);
@@ -457,8 +483,13 @@ static bool doubts_first_sweep(const struct sweep *sweep, uint64_t now)
 {
     const struct contact *contact = sweep->contact;
     return contact->claim_seen_at != 0 && !contact->monitor->is_ejected &&
-           now - contact->claim_seen_at >= SECOND_SWEEP_MS + 2 * fleet_sweep_time(sweep->fleet) &&
-           sweep->debt.counts[DEBT_FLUSH_OWED] <= sweep->debt.counts[DEBT_FLUSH_DONE] &&
+           now - contact->claim_seen_at >= SECOND_SWEEP_MS + 2 * fleet_sweep_time(sweep->fleet);
+}
+
+/* Two sweeps at once would flush a server twice. */
+static bool may_be_second(const struct sweep *sweep)
+{
+    return sweep->debt.counts[DEBT_FLUSH_OWED] <= sweep->debt.counts[DEBT_FLUSH_DONE] &&
            !needs_purge(sweep);
 }
 
@@ -481,7 +512,11 @@ static void start(struct contact *contact, uint64_t now)
         contact->monitor->is_ejected &&
         now - contact->monitor->answered_at < COMMON_RETURN_MS + fleet_sweep_time(fleet);
     size_t blocking_places = replay_retry_blocking_places(&replay, now);
-    replay.is_impatient = contact->blocked_since != 0 &&
+    /* The wait starts again, since the other proxies may have been blocked by that server too. */
+    if (blocking_places < contact->blocking_places)
+        contact->blocked_since = 0;
+    contact->blocking_places = blocking_places;
+    replay.is_impatient = blocking_places > 0 && contact->blocked_since != 0 &&
                           now - contact->blocked_since >= patience_with(contact, blocking_places);
     /* A proxy that is sure to be blocked must not take the claim from one that may not be. */
     if (blocking_places > 0 && !replay.is_impatient) {
@@ -498,7 +533,8 @@ static void start(struct contact *contact, uint64_t now)
                             .replay = replay};
     sweep->replay.task = &sweep->task;
     timer_init(&sweep->grace, fleet->recovery->loop, on_grace_over);
-    sweep->is_second = doubts_first_sweep(sweep, now);
+    sweep->is_second =
+        (replay.is_impatient || doubts_first_sweep(sweep, now)) && may_be_second(sweep);
     list_append(&fleet->sweeps, &sweep->node);
     claim(sweep, VERB_ADD, on_claimed);
 }

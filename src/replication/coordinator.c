@@ -62,20 +62,40 @@ static void seek_rival(struct write_batch *batch)
     }
 }
 
-/* A rival may have copied the old item anywhere, so afterwards the key is deleted everywhere. */
-static void outwait_rival(struct write_batch *batch)
+static void on_deleted_again(struct message *message, enum outcome outcome,
+                             const struct reply *reply)
 {
-    if (batch->lock.may_have_rival)
-        seek_rival(batch);
-    else if (batch->lock.has_had_rival)
-        delete_everywhere(batch);
-    else
-        batch_enter(batch, BATCH_CLEANING);
+    struct write_batch *batch = message->context;
+    if (reply != NULL && !reply_is(reply, UNCHANGED | REPLY_ERRORS))
+        batch->lock.may_have_rival = batch->lock.has_had_rival = true;
+    fanout_count_reply(batch, message, outcome);
 }
 
-/* A rival that came and went after an unlocked delete would fetch the item back from there. */
+/*
+ * A rival may have copied the old item anywhere, so afterwards the key is deleted everywhere. While
+ * that finds an item, the next rival may be copying it.
+ */
+static void outwait_rival(struct write_batch *batch)
+{
+    if (batch->lock.may_have_rival) {
+        seek_rival(batch);
+    } else if (batch->lock.has_had_rival) {
+        batch->lock.has_had_rival = false;
+        HOLDERS_EACH (holder, &batch->lock.holders) {
+            if (holder->is_live)
+                fanout_send(batch, holder->server,
+                            own_delete(&batch->thread->loop.blocks, batch->lock.key),
+                            on_deleted_again);
+        }
+    } else {
+        batch_enter(batch, BATCH_CLEANING);
+    }
+}
+
+/* A rival that comes and goes unseen can fetch the item back from whichever has it longest. */
 static void delete_elsewhere(struct write_batch *batch)
 {
+    batch->lock.has_had_rival = true;
     HOLDERS_EACH (holder, &batch->lock.holders) {
         if (holder->is_live && holder != batch->home &&
             !server_is_same(holder->server, batch->home->server))

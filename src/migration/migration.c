@@ -10,10 +10,10 @@
 
 #define ANNOUNCEMENT_SECONDS 6
 #define MARK_DELETION_POLL_MS 10
+#define MARK_DELETION_MS (2 * SECOND_MS)
 #define UNTHROTTLED 1000000000
 
 static void follow_topology(struct migration *migration);
-static void delete_marks(struct migration *migration);
 
 static struct topology *topology_of(const struct migration *migration)
 {
@@ -48,27 +48,25 @@ static void guard_leftovers(struct migration *migration, const struct topology *
     }
 }
 
-static bool was_former_ring(const struct topology *topology, const struct config *config)
+/* The deletion of a returning ring's usual mark may be still to come, or under way. */
+static void avoid_spent_marks(struct migration *migration, struct other_layouts *others)
 {
-    ARRAY_EACH (former, topology->others.formers,
-                config != NULL ? topology->others.former_count : 0) {
-        ARRAY_EACH (pool, config->pools, config->pool_count) {
-            const struct pool_config *before = config_find_pool(former->config, pool->name);
-            if (before != NULL && before->fingerprint == pool->fingerprint)
-                return true;
+    const struct cluster *cluster = migration->recovery->cluster;
+    if (migration->finished == NULL && !timer_is_running(&migration->mark_deletion))
+        numbers_free(&migration->spent_marks);
+    ARRAY_EACH (ring, others->new_rings, others->new_ring_count) {
+        ARRAY_EACH (spent, migration->spent_marks.items, migration->spent_marks.count) {
+            if (ring->mark == *spent && ring->since == cluster->topology->version)
+                ring->mark = hash_mix(*spent + cluster->seed + ring->since);
         }
     }
-    return false;
 }
 
 void migration_publish(struct migration *migration, const struct topology *old,
                        struct config *config, struct other_layouts others)
 {
-    const struct topology *finished = migration->finished;
-    if (finished != NULL &&
-        (was_former_ring(finished, config) || was_former_ring(finished, others.announced.config)))
-        delete_marks(migration);
     layouts_note_new_rings(&others, old, config);
+    avoid_spent_marks(migration, &others);
     recovery_enlist(migration->recovery, config, &others);
     guard_leftovers(migration, old, config, &others);
     recovery_publish(migration->recovery, config, &others);
@@ -160,7 +158,7 @@ static void delete_marks(struct migration *migration)
     if (old == NULL)
         return;
     migration->finished = NULL;
-    timer_stop(&migration->mark_deletion);
+    timer_start(&migration->mark_deletion, MARK_DELETION_MS);
     ARRAY_EACH (former, old->others.formers, old->others.former_count)
         send_ring_marks(migration, old, former, VERB_DELETE);
     topology_release(old);
@@ -170,7 +168,8 @@ static void delete_marks(struct migration *migration)
 static void on_mark_deletion(struct timer *timer)
 {
     struct migration *migration = CONTAINER_OF(timer, struct migration, mark_deletion);
-    if (cluster_is_settled(migration->recovery->cluster, migration->finished->version + 1))
+    if (migration->finished == NULL ||
+        cluster_is_settled(migration->recovery->cluster, migration->finished->version + 1))
         delete_marks(migration);
     else
         timer_start(timer, MARK_DELETION_POLL_MS);
@@ -179,6 +178,8 @@ static void on_mark_deletion(struct timer *timer)
 static void end_formers(struct migration *migration, struct topology *old)
 {
     ARRAY_EACH (former, old->others.formers, old->others.former_count) {
+        ARRAY_EACH (pool, former->config->pools, former->config->pool_count)
+            numbers_add(&migration->spent_marks, topology_ring_name(pool));
         struct monitor *absent = monitor_find(migration->recovery, former->absent);
         if (absent != NULL)
             hint_repair_end_hand_back(absent);
@@ -360,6 +361,8 @@ void migration_stop(struct migration *migration)
     timer_stop(&migration->window);
     timer_stop(&migration->announcement);
     delete_marks(migration);
+    timer_stop(&migration->mark_deletion);
+    numbers_free(&migration->spent_marks);
     refiller_stop(&migration->refiller);
     if (migration->mover != NULL) {
         migration->mover->transfer.cancelled = true;

@@ -5,6 +5,7 @@
  */
 #pragma once
 
+#include "base/numbers.h"
 #include "migration/mover.h"
 #include "migration/refiller.h"
 #include "recovery/recovery.h"
@@ -22,7 +23,8 @@ struct migration {
     struct timer announcement;
     /* The last topology of a migration, until its marks are deleted. One reference, or NULL. */
     struct topology *finished;
-    struct timer mark_deletion;
+    struct timer mark_deletion; /* It also runs while the deletions may be on their way. */
+    struct numbers spent_marks;
     /* While there is a fleet, this publishes the topology that follows a mover's work. */
     void (*drained)(void *context, const struct mover *mover);
     void *context;

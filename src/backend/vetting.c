@@ -148,13 +148,13 @@ static void count_reply(struct vetting *vetting, enum outcome outcome)
     vetting->is_lost |= outcome != OUTCOME_ANSWERED;
     if (--vetting->outstanding > 0)
         return;
-    struct vetting_result result = {holder->server,
-                                    vetting->is_lost     ? AGE_UNKNOWN
-                                    : !vetting->has_item ? AGE_NO_ITEM
-                                    : is_trusted(holder, vetting->cas, vetting->marks)
-                                        ? AGE_FRESH
-                                        : AGE_OUTDATED,
-                                    !is_trusted(holder, CAS_COUNT_LIMIT - 1, vetting->marks)};
+    struct vetting_result result = {
+        holder->server,
+        vetting->is_lost                                   ? AGE_UNKNOWN
+        : !vetting->has_item                               ? AGE_NO_ITEM
+        : is_trusted(holder, vetting->cas, vetting->marks) ? AGE_FRESH
+                                                           : AGE_OUTDATED,
+        !is_trusted(holder, CAS_COUNT_LIMIT - 1, vetting->marks), vetting->cas};
     if (result.age == AGE_OUTDATED && vetting->deletes) {
         vetting->has_item = false;
         send_for(vetting, own_delete_if(blocks, vetting->key, vetting->cas, holder->server),

@@ -23,6 +23,7 @@ struct vetting_result {
     struct server *server;
     enum item_age age;
     bool lacks_mark; /* An item that was stored now would count as outdated too. */
+    uint64_t cas;    /* That of an item that is fresh. */
 };
 
 typedef void vetting_callback(void *context, const struct vetting_result *result);

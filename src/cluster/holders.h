@@ -38,10 +38,6 @@ struct holder {
     bool is_in_own_zone; /* It is in the zone that this proxy runs in. */
     bool is_suspect;     /* Its item may be outdated, or soon will be, and is never read. */
     bool needs_vetting;  /* Its item counts only if it is newer than the marks that follow. */
-    bool is_vetted;  /* This and the next three are for the replicated write that uses this list. */
-    bool lacks_mark; /* A mark was found missing, so nothing that is stored there would count. */
-    bool has_refused;    /* It has failed to take the write. */
-    uint16_t unanswered; /* The commands that it has not answered yet. */
     uint8_t spare_marks; /* With replicas, its item may be older than this many of `passed`. */
     bool is_replica_anywhere;
     bool is_stand_in_anywhere;
@@ -53,6 +49,15 @@ struct holder {
     uint32_t replica_since; /* See struct new_ring. */
     uint32_t stand_in_since;
     uint64_t quarantine_mark; /* It is 0 unless the key is in quarantine there. */
+
+    /* These are for the write batch that uses this list. */
+    uint64_t item_cas; /* That of its item before the batch, if it `is_inspected` and `has_item`. */
+    bool is_inspected;
+    bool has_item;
+    bool lacks_mark;  /* A mark was found missing, so nothing that is stored there would count. */
+    bool has_refused; /* It has failed to take the write. */
+    bool has_copy;    /* It has been given one that depends on the lock. */
+    uint16_t unanswered; /* The commands that it has not answered yet. */
 };
 
 struct holders {

@@ -72,7 +72,8 @@ static void plan_store(struct update *update, const struct item *item)
         return;
     }
     struct command_storage storage;
-    struct command command = item_storing(update->entry.key, item, true, 0, &storage);
+    struct command command =
+        item_storing(update->entry.key, item, (struct replacement){true}, 0, &storage);
     update->next = request_for(update, update->link->mirror, &command, item->value);
     update->digest = digest_of(item);
     update->owes_check = true;

@@ -141,22 +141,28 @@ bool item_fits(struct slice raw_key, const struct item *item, feature_set target
            (token_can_hold(raw_key) || (target & FEATURE_META_SET));
 }
 
-struct command item_storing(struct slice raw_key, const struct item *item, bool replaces,
-                            feature_set target, struct command_storage *storage)
+struct command item_storing(struct slice raw_key, const struct item *item,
+                            struct replacement replacement, feature_set target,
+                            struct command_storage *storage)
 {
     bool base64 = !token_can_hold(raw_key) || (item->is_base64 && (target & FEATURE_META_SET) &&
                                                raw_key.length <= LONGEST_BASE64_KEY);
     bool sets_cas = item->cas != 0 && (target & FEATURE_EXPLICIT_CAS);
-    char flags[96];
+    bool replaces = replacement.is_allowed, compares = replaces && replacement.cas != 0;
+    char flags[sizeof storage->flags - 2];
     int length = snprintf(flags, sizeof flags, "M%c F%" PRIu64 " T%" PRId32, replaces ? 'S' : 'E',
                           item->flags, item->exptime);
     if (sets_cas)
-        snprintf(flags + length, sizeof flags - (size_t)length, " E%" PRIu64, item->cas);
+        length += snprintf(flags + length, sizeof flags - (size_t)length, " E%" PRIu64, item->cas);
+    if (compares)
+        snprintf(flags + length, sizeof flags - (size_t)length, " C%" PRIu64, replacement.cas);
     struct command command = build(VERB_META_SET, raw_key, flags, base64, storage);
+    enum verb classic = compares ? VERB_CAS : replaces ? VERB_SET : VERB_ADD;
     /* An ms that is too large deletes the item that is there, even in add mode. */
     if (!base64 && !sets_cas)
-        command.verb = replaces ? VERB_SET : VERB_ADD;
-    command.traits = verbs[replaces ? VERB_SET : VERB_ADD].traits;
+        command.verb = classic;
+    command.traits = verbs[classic].traits;
+    command.number = compares ? replacement.cas : 0;
     command.flags = item->flags;
     command.exptime = item->exptime;
     command.has_value = true;

@@ -74,12 +74,19 @@ struct command item_inspecting(struct slice raw_key, feature_set server,
 /* Returns whether a server with features `target` can hold the item's key and all its flags. */
 bool item_fits(struct slice raw_key, const struct item *item, feature_set target);
 
+/* Which item a copy may replace. A zeroed one lets it be stored only if the key has none. */
+struct replacement {
+    bool is_allowed;
+    uint64_t cas; /* Unless this is 0, the key must have an item with this CAS value. */
+};
+
 /*
- * Builds the command that stores an item for which item_fits() holds. Unless it `replaces`, it
- * stores only if the key has no item. If the item's `cas` is 0, the server chooses the token.
+ * Builds the command that stores an item for which item_fits() holds. If the item's `cas` is 0, the
+ * server chooses the token.
  */
-struct command item_storing(struct slice raw_key, const struct item *item, bool replaces,
-                            feature_set target, struct command_storage *storage);
+struct command item_storing(struct slice raw_key, const struct item *item,
+                            struct replacement replacement, feature_set target,
+                            struct command_storage *storage);
 
 /* This is what one line of `lru_crawler metadump` says. */
 struct dumped_item {

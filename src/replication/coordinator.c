@@ -257,7 +257,7 @@ static bool ask_next_holder(struct write_batch *batch)
     while (batch->copies.source + 1 < end) {
         const struct holder *source = ++batch->copies.source;
         if (source->is_live && !source->is_suspect &&
-            (source->is_vetted || !source->needs_vetting)) {
+            (source->is_inspected || !source->needs_vetting)) {
             copying_fetch(batch);
             return true;
         }
@@ -274,7 +274,7 @@ static void fetch(struct write_batch *batch)
         return;
     /* Commands that have missed an evicted item are sent again only if it has been found. */
     if (is_missing && batch->has_refetched) {
-        batch->has_written = true;
+        batch->has_written = batch->has_writers;
         spread_or_clean(batch);
     } else {
         apply(batch);
@@ -304,7 +304,11 @@ static void on_locked(struct message *message, enum outcome outcome, const struc
 static void on_inspected(struct message *message, enum outcome outcome, const struct reply *reply)
 {
     struct write_batch *batch = message->context;
-    if (own_found_item(reply))
+    struct holder *holder = holders_get(&batch->lock.holders, message->server);
+    holder->has_item = own_found_item(reply);
+    holder->item_cas = holder->has_item ? cas_in_reply(reply) : 0;
+    holder->is_inspected = outcome == OUTCOME_ANSWERED;
+    if (holder == batch->lock.holders.primary && holder->has_item)
         batch->copies.found_on = message->server;
     fanout_count_reply(batch, message, outcome);
 }
@@ -313,12 +317,14 @@ static void on_vetted(void *context, const struct vetting_result *result)
 {
     struct write_batch *batch = context;
     struct holder *holder = holders_get(&batch->lock.holders, result->server);
-    holder->is_vetted = result->age != AGE_UNKNOWN;
+    holder->is_inspected = result->age != AGE_UNKNOWN;
+    holder->has_item = result->age == AGE_FRESH;
+    holder->item_cas = holder->has_item ? result->cas : 0;
     holder->lacks_mark = result->lacks_mark;
     if (holder == batch->lock.holders.primary && result->age == AGE_FRESH)
         batch->copies.found_on = result->server;
     fanout_count_reply(batch, &(struct message){.server = result->server},
-                       holder->is_vetted ? OUTCOME_ANSWERED : OUTCOME_LOST);
+                       holder->is_inspected ? OUTCOME_ANSWERED : OUTCOME_LOST);
 }
 
 /* Afterwards no holder has an outdated item that a command could show, renumber or spread. */
@@ -348,10 +354,14 @@ static void ask_for_lock(struct write_batch *batch)
     if (first_replaces_item(batch->waiting, primary))
         return;
     copying_seek_gates(batch);
-    if (!primary->needs_vetting)
-        fanout_send(batch, primary->server,
-                    own_inspect(&batch->thread->loop.blocks, lock->key, primary->server),
-                    on_inspected);
+    bool only_copies = !pending_writes(pending_at(batch->waiting->next));
+    HOLDERS_EACH (holder, &lock->holders) {
+        if (!holder->needs_vetting &&
+            (holder == primary || (only_copies && holder->is_live && holder->role == ROLE_REPLICA)))
+            fanout_send(batch, holder->server,
+                        own_inspect(&batch->thread->loop.blocks, lock->key, holder->server),
+                        on_inspected);
+    }
 }
 
 static void take_writes(struct write_batch *batch)

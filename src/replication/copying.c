@@ -8,6 +8,7 @@
 
 #define HITS (REPLY_BIT(REPLY_VALUE) | REPLY_BIT(REPLY_META_VALUE))
 #define STORED (REPLY_BIT(REPLY_STORED) | REPLY_BIT(REPLY_META_DONE))
+#define VANISHED (REPLY_BIT(REPLY_NOT_FOUND) | REPLY_BIT(REPLY_META_NOT_FOUND))
 
 /* Reading */
 
@@ -159,6 +160,7 @@ static void take_copy_back(struct write_batch *batch, const struct holder *targe
     for (size_t index = 0; index < count; index++)
         fanout_send(batch, target->server, notes[index], fanout_on_done);
     batch->copies.is_barred = true;
+    holders_get(&batch->lock.holders, target->server)->has_copy = false;
     fanout_delete(batch, target);
     if (target == batch->lock.holders.primary && batch->state == BATCH_FETCHING)
         stay_at_source(batch);
@@ -221,19 +223,46 @@ static void on_target_asked(struct message *message, enum outcome outcome,
     fanout_count_reply(batch, message, outcome);
 }
 
+static void on_lock_read(struct message *message, enum outcome outcome, const struct reply *reply)
+{
+    struct write_batch *batch = message->context;
+    if (outcome == OUTCOME_ANSWERED && !key_lock_is_shown(&batch->lock, reply)) {
+        HOLDERS_EACH (holder, &batch->lock.holders) {
+            if (holder->has_copy)
+                take_copy_back(batch, holder);
+        }
+    }
+    batch->lock.holders.primary->has_copy = false;
+    fanout_count_reply(batch, message, outcome);
+}
+
+/* If the lock has vanished before the copy arrived, the copy may have undone a delete. */
+static void check_lock(struct write_batch *batch, const struct holder *target)
+{
+    holders_get(&batch->lock.holders, target->server)->has_copy = true;
+    fanout_send(batch, batch->lock.holders.primary->server, key_lock_query(&batch->lock),
+                on_lock_read);
+}
+
 static void send_item(struct write_batch *batch, const struct holder *source,
                       const struct holder *target, struct item item, bool replaces,
                       message_callback *done)
 {
     struct command_storage storage;
     item.cas = cas_for(batch, item.cas, source->server, target);
+    /* A copy that no write of this batch stands behind replaces only what was there before it. */
+    bool is_guarded = target->is_inspected && !batch->has_writers;
+    struct replacement replacement = {replaces && (!is_guarded || target->has_item),
+                                      is_guarded ? target->item_cas : 0};
     struct command command =
-        item_storing(batch->lock.key, &item, replaces, target->server->features, &storage);
+        item_storing(batch->lock.key, &item, replacement, target->server->features, &storage);
     fanout_write(batch, target, own_command(&batch->thread->loop.blocks, &command, item.value),
                  done);
     const struct holder *primary = batch->lock.holders.primary;
     if (target == primary)
         batch->copies.primary_outage = outages_of(batch, target).next;
+    if (target == primary && (batch->state == BATCH_FETCHING || !batch->has_writers))
+        check_lock(batch, target);
     seek_gate(batch, target, outages_of(batch, source).next, on_target_asked);
     if (source != primary && target != primary)
         seek_gate(batch, target, outages_of(batch, primary).next, on_target_asked);
@@ -407,8 +436,11 @@ static void on_copied(struct message *message, enum outcome outcome, const struc
     struct write_batch *batch = message->context;
     bool is_stored = reply != NULL && reply_is(reply, STORED);
     batch->copies.is_refused |= is_out_of_memory(reply);
+    batch->copies.is_barred |= reply != NULL && reply_is(reply, VANISHED);
     if (is_stored && message->server == batch->lock.holders.primary->server)
         batch->copies.keeper = NULL;
+    else if (is_stored && !batch->has_writers)
+        check_lock(batch, holders_get(&batch->lock.holders, message->server));
     if (is_stored && !batch->has_writers && !batch->copies.is_counted)
         count_copy(batch, message, false);
     fanout_on_replicated(message, outcome, reply);
@@ -472,8 +504,8 @@ static void spread(struct write_batch *batch, const struct reply *reply)
 
 static bool shows_eviction(const struct write_batch *batch, const struct reply *reply)
 {
-    return (reply == NULL || reply->kind == REPLY_META_MISS) && batch->has_writers &&
-           !batch->has_changed_item && batch->copies.found_on == batch->home->server &&
+    return (reply == NULL || reply->kind == REPLY_META_MISS) && !batch->has_changed_item &&
+           batch->copies.found_on == batch->home->server &&
            batch->home == batch->lock.holders.primary && batch->home->role == ROLE_REPLICA &&
            !batch->has_refetched && batch->state == BATCH_APPLYING &&
            !batch->journalling.is_renewed;

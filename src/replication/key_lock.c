@@ -97,6 +97,12 @@ struct message *key_lock_query(const struct key_lock *lock)
     return classic(lock, VERB_GETS, 0, 0);
 }
 
+bool key_lock_is_shown(const struct key_lock *lock, const struct reply *reply)
+{
+    uint64_t cas = lock->items[lock->item_count - 1].cas;
+    return reply != NULL && (reply->kind != REPLY_VALUE || cas == 0 || cas_in_reply(reply) == cas);
+}
+
 size_t key_lock_ask(const struct key_lock *lock, struct lock_item *item, struct message *out[2])
 {
     uint64_t seconds = key_lock_lifetime(lock->holders.pool) / SECOND_MS;

@@ -2,6 +2,8 @@
 
 #define LOCK "ms mcring:own:"
 #define UNLOCK "md mcring:own:"
+#define LOCK_QUERY "gets mcring:own:"
+#define OUR_LOCK "VALUE lock 0 0 1\r\n"
 #define FOUND "ME k exp=-1 cas=2"
 #define NO_MEMORY "SERVER_ERROR out of memory storing object"
 
@@ -102,6 +104,7 @@ static void an_incr_counts_on_if_the_primary_evicts_the_item_just_before_it(void
     rig_expect(0, 0, "mg k", "EN");
     rig_expect(0, 1, "mg k", "VA 1 f0 t-1 c2 kk\r\n7");
     rig_expect(0, 0, "add k 0 0 1=7", "STORED");
+    rig_expect(0, 0, LOCK_QUERY, OUR_LOCK);
     rig_expect(0, 0, "incr k 1", "8");
     rig_expect(0, 0, "mg k", "VA 1 f0 t-1 c3 kk\r\n8");
     rig_expect(0, 1, "set k 0 0 1=8", "STORED");
@@ -197,8 +200,42 @@ static void a_lock_that_was_lost_under_a_write_leads_to_a_repair(void **state)
     rig_expect(0, 0, UNLOCK, "NF");
     rig_expect(0, 0, LOCK, "HD c3");
     rig_expect(0, 0, "me k", FOUND);
+    rig_expect(0, 1, "me k", "ME k exp=-1 cas=5");
     rig_expect(0, 0, "mg k", "VA 1 f0 t-1 c2 kk\r\nw");
-    rig_expect(0, 1, "set k 0 0 1=w", "STORED");
+    rig_expect(0, 1, "cas k 0 0 1 5=w", "STORED");
+}
+
+/* The get has hit on server 1 alone, and its repair has the lock. */
+static void repair_after_a_get(void)
+{
+    rig_start(3, "replicas = 3\nread_from = primary");
+    rig_request(0, "get k");
+    rig_expect(0, 0, "get k", NULL);
+    rig_expect(0, 1, "get k", "VALUE k 0 1\r\nv");
+    rig_expect(0, 0, LOCK, "HD c1");
+    rig_expect(0, 0, "me k", "EN");
+    rig_expect(0, 1, "me k", FOUND);
+    rig_expect(0, 2, "me k", "EN");
+    rig_expect(0, 1, "mg k", "VA 1 f0 t-1 c2 kk\r\nv");
+    rig_expect(0, 0, "add k 0 0 1=v", "STORED");
+}
+
+static void a_copy_to_the_primary_is_taken_back_if_its_lock_is_gone(void **state)
+{
+    repair_after_a_get();
+    rig_expect(0, 0, LOCK_QUERY, NULL);
+    rig_expect(0, 0, "delete k", "DELETED");
+}
+
+static void a_copy_to_a_secondary_is_taken_back_if_the_lock_is_another_writers(void **state)
+{
+    repair_after_a_get();
+    rig_expect(0, 0, LOCK_QUERY, OUR_LOCK);
+    rig_expect(0, 0, "mg k", "VA 1 f0 t-1 c3 kk\r\nv");
+    rig_expect(0, 2, "add k 0 0 1=v", "STORED");
+    rig_expect(0, 0, LOCK_QUERY, "VALUE lock 0 0 9\r\n");
+    rig_expect(0, 2, "delete k", "DELETED");
+    rig_expect(0, 0, UNLOCK, "EX");
 }
 
 static void a_write_that_was_refused_its_lock_outwaits_a_rival(void **state)
@@ -213,12 +250,16 @@ static void a_write_that_was_refused_its_lock_outwaits_a_rival(void **state)
     rig_expect(0, 0, "gets mcring:own:", "VALUE lock 0 0 3\r\n");
     rig_expect(0, 0, "gets mcring:own:", NULL);
     rig_expect(0, 0, "delete k", "DELETED");
-    assert_false(set->is_answered);
     rig_expect(0, 1, "delete k", "DELETED");
+    /* The next rival may have been copying what that has found. */
+    rig_expect(0, 0, "gets mcring:own:", NULL);
+    rig_expect(0, 0, "delete k", "NOT_FOUND");
+    assert_false(set->is_answered);
+    rig_expect(0, 1, "delete k", "NOT_FOUND");
     assert_answer(set, OUTCOME_ANSWERED, "STORED");
 }
 
-static void a_delete_that_was_refused_its_lock_goes_to_every_replica_at_once(void **state)
+static void a_delete_that_was_refused_its_lock_goes_on_until_it_finds_nothing(void **state)
 {
     rig_start(2, "replicas = 2");
     struct rig_request *request = rig_request(0, "delete k");
@@ -226,7 +267,34 @@ static void a_delete_that_was_refused_its_lock_goes_to_every_replica_at_once(voi
     rig_expect(0, 0, "me k", FOUND);
     rig_expect(0, 1, "delete k", "DELETED");
     rig_expect(0, 0, "delete k", "DELETED");
+    rig_expect(0, 0, LOCK_QUERY, NULL);
+    rig_expect(0, 0, "mg k", "EN");
+    rig_expect(0, 1, "delete k", "NOT_FOUND");
+    rig_expect(0, 0, LOCK_QUERY, NULL);
+    /* A rival has come and gone unseen, and has fetched the item back. */
+    rig_expect(0, 0, "delete k", "DELETED");
+    rig_expect(0, 1, "delete k", "NOT_FOUND");
+    rig_expect(0, 0, LOCK_QUERY, NULL);
+    rig_expect(0, 0, "delete k", "NOT_FOUND");
     assert_false(request->is_answered);
+    rig_expect(0, 1, "delete k", "NOT_FOUND");
+    assert_answer(request, OUTCOME_ANSWERED, "DELETED");
+}
+
+static void a_locked_read_fetches_an_item_that_the_primary_has_just_evicted(void **state)
+{
+    rig_start(3, "replicas = 2");
+    struct rig_request *gets = rig_request(0, "gets k");
+    rig_expect(0, 0, "gets k", NULL);
+    rig_expect(0, 1, "gets k", "VALUE k 0 1 2\r\nv");
+    rig_expect(0, 0, LOCK, "HD c1");
+    rig_expect(0, 0, "me k", FOUND);
+    rig_expect(0, 1, "me k", FOUND);
+    rig_expect(0, 0, "gets k", NULL);
+    rig_expect(0, 0, "mg k", "EN");
+    assert_false(gets->is_answered);
+    rig_expect(0, 1, "mg k", "VA 1 f0 t-1 c2 kk\r\nv");
+    rig_expect(0, 0, "add k 0 0 1=v", "STORED");
 }
 
 static void a_delete_that_finds_its_item_evicted_still_reaches_the_other_replicas(void **state)
@@ -237,6 +305,7 @@ static void a_delete_that_finds_its_item_evicted_still_reaches_the_other_replica
     rig_expect(0, 0, "me k", "EN");
     rig_expect(0, 1, "mg k", "VA 1 f0 t-1 c2 kk\r\n7");
     rig_expect(0, 0, "add k", NO_MEMORY);
+    rig_expect(0, 0, LOCK_QUERY, OUR_LOCK);
     rig_expect(0, 1, "delete k", "NOT_FOUND");
     rig_expect(0, 1, "mg k", "EN");
     rig_expect(0, 2, "delete k", "DELETED");
@@ -274,8 +343,14 @@ int main(void)
         cmocka_unit_test_teardown(a_write_that_was_refused_its_lock_outwaits_a_rival, rig_teardown),
         cmocka_unit_test_teardown(
             a_delete_that_finds_its_item_evicted_still_reaches_the_other_replicas, rig_teardown),
-        cmocka_unit_test_teardown(a_delete_that_was_refused_its_lock_goes_to_every_replica_at_once,
+        cmocka_unit_test_teardown(a_delete_that_was_refused_its_lock_goes_on_until_it_finds_nothing,
                                   rig_teardown),
+        cmocka_unit_test_teardown(a_copy_to_the_primary_is_taken_back_if_its_lock_is_gone,
+                                  rig_teardown),
+        cmocka_unit_test_teardown(a_locked_read_fetches_an_item_that_the_primary_has_just_evicted,
+                                  rig_teardown),
+        cmocka_unit_test_teardown(
+            a_copy_to_a_secondary_is_taken_back_if_the_lock_is_another_writers, rig_teardown),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }

@@ -219,6 +219,7 @@ static void a_hit_on_a_secondary_answers_a_get_and_starts_a_repair(void **state)
     assert_answer(get, OUTCOME_ANSWERED, HIT);
     rig_expect(0, 0, "ms mcring:own:", "HD c1");
     rig_expect(0, 0, "me k", "EN");
+    rig_expect(0, 1, "me k", "ME k exp=-1 cas=9");
     rig_expect(0, 1, "mg k", "VA 1 f0 t-1 c9 kk\r\nv");
     rig_expect(0, 0, "add k 0 0 1=v", "STORED");
 }

@@ -237,8 +237,12 @@ static void *run(void *context)
             purge->order.quarantine != NULL ? remove_quarantined(purge) : remove_all(purge);
     }
     sync_close(&purge->sync);
-    /* Its replicas have copies of those keys, and an inexact flush may have left its fill mark. */
-    if (purge->result.deleted > 0 || purge->result.has_flushed)
+    /*
+     * Its replicas have copies of those keys, which an attempt that was cut short may have deleted
+     * already. And an inexact flush may have left its fill mark.
+     */
+    if (purge->result.status == PURGE_DONE || purge->result.deleted > 0 ||
+        purge->result.has_flushed)
         purge->order.server->fill.must_unmark = true;
     loop_post(purge->order.loop, receive_end, &purge, sizeof(struct purge *));
     return NULL;

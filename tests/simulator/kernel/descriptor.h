@@ -10,6 +10,7 @@ struct descriptor {
     struct alarm timer;
 
     struct socket *socket;
+    bool keeps_alive;
     bool aborts; /* Closing it sends a reset. */
 
     struct listening listening;

@@ -9,6 +9,7 @@
 #define FIRST_RETRANSMISSION (200 * MILLISECOND)
 /* Linux gives up on a closed socket's packets after about this long. */
 #define ORPHAN_LIFETIME (100 * SECOND)
+#define KEEP_ALIVE_IDLE (30 * SECOND)
 #define SENDS_FOR_A_SPLIT 8
 #define NO_HOST SIZE_MAX
 
@@ -167,6 +168,7 @@ void socket_close(struct socket *socket, enum close_kind kind)
         if (kind != CLOSE_SILENTLY && socket->error == 0 && socket->peer->is_connected)
             send_signal(socket, PACKET_RESET);
     }
+    alarm_cancel(&socket->keep_alive);
     bytes_free(&socket->input);
     socket->is_closed = true;
     socket->closed_at = time_now();
@@ -259,6 +261,21 @@ static void deliver(struct socket *from, struct packet *packet)
         tell_owner(from);
 }
 
+static void on_keep_alive(struct alarm *alarm)
+{
+    take_reset(CONTAINER_OF(alarm, struct socket, keep_alive));
+}
+
+/* Only the sender hears of it. A peer that just waits finds out with its next keep-alive. */
+static void refuse(struct socket *from, enum packet_kind kind)
+{
+    take_reset(from);
+    if (kind != PACKET_RESET && from->peer->keeps_alive && !from->peer->is_closed) {
+        from->peer->keep_alive.ring = on_keep_alive;
+        alarm_set(&from->peer->keep_alive, time_now() + KEEP_ALIVE_IDLE);
+    }
+}
+
 static void on_arrival(struct alarm *alarm)
 {
     struct socket *from = CONTAINER_OF(alarm, struct socket, arrival);
@@ -268,7 +285,7 @@ static void on_arrival(struct alarm *alarm)
     if (is_dropped(from))
         retransmit(from, packet);
     else if (network_link(from->host, from->peer->host)->refusals > 0)
-        take_reset(from);
+        refuse(from, packet->kind);
     else
         deliver(from, packet);
     connection->is_delivering = false;

@@ -37,6 +37,7 @@ struct socket {
     bool is_connected;
     bool has_ended; /* The peer will send no more. */
     int error;      /* ECONNREFUSED, ECONNRESET or 0. */
+    bool keeps_alive;
     size_t undelivered;
     uint64_t bytes_sent;
     void (*changed)(struct socket *socket); /* It is called from an alarm, and may close it. */
@@ -46,6 +47,7 @@ struct socket {
     struct tcp_connection *connection;
     struct list packets;
     struct alarm arrival;
+    struct alarm keep_alive;
     uint64_t retransmission;
     uint64_t closed_at;
     bool is_closed;

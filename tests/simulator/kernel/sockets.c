@@ -29,6 +29,7 @@ static void attach(struct descriptor *descriptor, struct socket *socket)
 {
     descriptor->socket = socket;
     socket->owner = descriptor;
+    socket->keeps_alive = descriptor->keeps_alive;
     socket->changed = on_change;
 }
 
@@ -40,6 +41,7 @@ int simulated_socket(int family, int type, int protocol)
 int simulated_setsockopt(int number, int level, int name, const void *value, socklen_t size)
 {
     descriptor_get(number)->aborts |= level == SOL_SOCKET && name == SO_LINGER;
+    descriptor_get(number)->keeps_alive |= level == SOL_SOCKET && name == SO_KEEPALIVE;
     return 0;
 }
 

@@ -137,12 +137,14 @@ static bool is_unanswered_write(const struct message *message)
 
 /*
  * A lock or a counter must outlast a command on it that may or may not have run. But in a fleet,
- * an `append` that arrives after another proxy's repair could make an old value look new.
+ * an `append` that arrives after another proxy's repair could make an old value look new. A
+ * client's delete is sent again, and a hint would repeat it at the return, on the next holder's
+ * lock.
  */
 static bool needs_hint(struct server *server, const struct message *message)
 {
     if (!is_unanswered_write(message) || message->verb == VERB_FLUSH_ALL ||
-        fleet_owns_key(message->key))
+        fleet_owns_key(message->key) || (!message->is_own && message_deletes(message)))
         return false;
     return (message->is_own && !message->is_clients) || !message_is_conditional(message) ||
            message->lifetime_cap != 0 ||

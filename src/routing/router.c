@@ -53,6 +53,9 @@ static void retry(struct request *request, bool timed_out)
     } else if (message->was_sent && (message->traits & TRAIT_ONCE)) {
         request_answer(request, OUTCOME_UNKNOWN, NULL);
     } else if (request->timeouts >= MOST_TIMEOUTS) {
+        if (message_deletes(message))
+            backends_hint_if_out(request->pipeline->router->backends, message->server, message->key,
+                                 NULL);
         request_answer(request, OUTCOME_NO_SERVER, NULL);
     } else {
         counters_increment(request->pipeline->router->thread->counters, COUNTER_RETRIES);

@@ -37,6 +37,18 @@ static void lost_requests_are_retried_in_order_unless_they_may_have_run(void **s
     rig_expect_nothing(0, 1);
 }
 
+/* The repair would repeat it at the return, when the key may be the next holder's lock. */
+static void a_delete_that_is_sent_again_leaves_no_hint_for_its_first_attempt(void **state)
+{
+    rig_start(3, "");
+    struct rig_request *request = rig_request(0, "delete k");
+    rig_fail(0, 0, 1);
+    assert_int_equal(hints_of(0), 0);
+    rig_expect(0, 1, "delete k", "NOT_FOUND");
+    assert_answer(request, OUTCOME_ANSWERED, "NOT_FOUND");
+    assert_int_equal(hints_of(0), 1);
+}
+
 static void a_conditional_command_leaves_no_hint_where_nothing_stands_in(void **state)
 {
     rig_start(3, "failover = off");
@@ -307,6 +319,8 @@ static void a_stopping_worker_acknowledges_no_flush(void **state)
 int main(void)
 {
     const struct CMUnitTest tests[] = {
+        cmocka_unit_test_teardown(a_delete_that_is_sent_again_leaves_no_hint_for_its_first_attempt,
+                                  rig_teardown),
         cmocka_unit_test_teardown(plain_reads_take_the_replicas_in_turn, rig_teardown),
         cmocka_unit_test_teardown(a_miss_on_a_secondary_is_asked_of_the_primary_and_repaired,
                                   rig_teardown),

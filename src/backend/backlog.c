@@ -24,6 +24,15 @@ struct message *backlog_end(struct blocks *blocks, const struct topology_server 
     return sign(blocks, entry, SLICE(BACKLOG_ENDS));
 }
 
+/* To a proxy that starts later, a pool with no mark at all would look new, and so complete. */
+struct message *backlog_unmark(struct blocks *blocks, const struct topology_server *entry)
+{
+    char text[FILL_MARK_LIMIT];
+    return own_store(blocks, VERB_SET,
+                     slice_of(fill_mark_key(pool_mark_owner(entry->refill_pool)).text), 0, 0,
+                     fill_mark_put(text, &(struct fill_mark){0}));
+}
+
 static size_t announce(struct blocks *blocks, const struct topology_server *entry,
                        struct message *out[2])
 {

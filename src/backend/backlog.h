@@ -21,3 +21,6 @@ struct message *backlog_renew(struct blocks *blocks, const struct topology_serve
 
 /* Returns the message that takes an announcement back. */
 struct message *backlog_end(struct blocks *blocks, const struct topology_server *entry);
+
+/* Returns the message that asks for a whole refill of the server. */
+struct message *backlog_unmark(struct blocks *blocks, const struct topology_server *entry);

@@ -3,6 +3,7 @@
 #include <inttypes.h>
 #include <stdlib.h>
 
+#include "backend/backlog.h"
 #include "backend/own_commands.h"
 #include "base/log.h"
 #include "base/numbers.h"
@@ -201,6 +202,15 @@ static void read_description(struct contact *contact)
 
 /* Scanning */
 
+/* This proxy may end before its worker does that, and no other would know of the missing copies. */
+static void ask_for_refill(struct contact *contact)
+{
+    const struct topology_server *entry =
+        topology_entry_of(contact->fleet->recovery->cluster->topology, contact->server);
+    if (entry != NULL && entry->refill_pool != NULL)
+        contact_send(contact, backlog_unmark(fleet_blocks(contact->fleet), entry), NULL, NULL);
+}
+
 static void on_scanned(void *context, const struct purge_result *result)
 {
     struct contact *contact = context;
@@ -221,6 +231,7 @@ static void on_scanned(void *context, const struct purge_result *result)
         log_limited(LOG_INFO,
                     "fleet %s: the quarantine of server %s is over; %" PRIu64 " keys deleted",
                     fleet_name(fleet), name, result->deleted);
+        ask_for_refill(contact);
         record_raise(&fleet->record, debt.server, DEBT_CLOSED, debt.replayed);
     } else if (result->status == PURGE_IMPOSSIBLE && !state->is_hopeless) {
         /* Each proxy that starts would otherwise have it flushed once more. */

@@ -172,13 +172,8 @@ static void unmark(struct fill_watch *watch, const struct topology_server *entry
     fill->must_unmark = fill->is_announced = false;
     while (fill_take_from_backlog(fill, storage).length > 0)
         fill->unfinished--;
-    /* To a proxy that starts later, a pool with no mark at all would look new, and so complete. */
-    char text[FILL_MARK_LIMIT];
     backends_send(watch->replicator->backends, entry->server,
-                  own_store(&thread_of(watch)->loop.blocks, VERB_SET,
-                            slice_of(fill_mark_key(pool_mark_owner(entry->refill_pool)).text), 0, 0,
-                            fill_mark_put(text, &(struct fill_mark){0})),
-                  on_unmarked, watch);
+                  backlog_unmark(&thread_of(watch)->loop.blocks, entry), on_unmarked, watch);
 }
 
 static void on_copied(struct message *message, enum outcome outcome, const struct reply *reply)

@@ -220,11 +220,19 @@ static void repair_after_a_get(void)
     rig_expect(0, 0, "add k 0 0 1=v", "STORED");
 }
 
+/* The replica is first noted as being owed a copy. */
+static void expect_taking_back(size_t server)
+{
+    rig_expect(0, server, "set mcring:own:", "STORED");
+    rig_expect(0, server, "append mcring:own:", "STORED");
+    rig_expect(0, server, "delete k", "DELETED");
+}
+
 static void a_copy_to_the_primary_is_taken_back_if_its_lock_is_gone(void **state)
 {
     repair_after_a_get();
     rig_expect(0, 0, LOCK_QUERY, NULL);
-    rig_expect(0, 0, "delete k", "DELETED");
+    expect_taking_back(0);
 }
 
 static void a_copy_to_a_secondary_is_taken_back_if_the_lock_is_another_writers(void **state)
@@ -234,7 +242,7 @@ static void a_copy_to_a_secondary_is_taken_back_if_the_lock_is_another_writers(v
     rig_expect(0, 0, "mg k", "VA 1 f0 t-1 c3 kk\r\nv");
     rig_expect(0, 2, "add k 0 0 1=v", "STORED");
     rig_expect(0, 0, LOCK_QUERY, "VALUE lock 0 0 9\r\n");
-    rig_expect(0, 2, "delete k", "DELETED");
+    expect_taking_back(2);
     rig_expect(0, 0, UNLOCK, "EX");
 }
 
@@ -267,8 +275,8 @@ static void a_delete_that_was_refused_its_lock_goes_on_until_it_finds_nothing(vo
     rig_expect(0, 0, "me k", FOUND);
     rig_expect(0, 1, "delete k", "DELETED");
     rig_expect(0, 0, "delete k", "DELETED");
-    rig_expect(0, 0, LOCK_QUERY, NULL);
     rig_expect(0, 0, "mg k", "EN");
+    rig_expect(0, 0, LOCK_QUERY, NULL);
     rig_expect(0, 1, "delete k", "NOT_FOUND");
     rig_expect(0, 0, LOCK_QUERY, NULL);
     /* A rival has come and gone unseen, and has fetched the item back. */

@@ -54,6 +54,7 @@ struct outage_view {
         uint64_t newest;   /* The id of the confirmed outage that takes hints, or 0. */
         uint64_t serial;   /* Its number among the server's outages. */
         uint64_t next;     /* The id that the next outage has, if none is open. */
+        uint64_t sweep;    /* The id of the claim that its next sweep takes. */
         bool is_behind;    /* The server is owed hints or a flush. */
         bool is_abandoned; /* It is being removed, and no proxy has reached it for a while. */
         enum others others;

@@ -120,6 +120,7 @@ static void tell_workers(struct contact *contact, struct debt debt, bool is_conf
     facts.is_behind = debt_is_behind(debt);
     facts.is_abandoned = debt.deserted_at != 0 && steps_give_up_on_dead(fleet);
     facts.next = fleet_item_id(fleet, debt.server, debt.replayed + 1);
+    facts.sweep = fleet_sweep_id(fleet, debt);
     if (is_confirmed)
         facts.serial = debt.counts[DEBT_OPENED];
     bool is_open = facts.serial > MAX(debt.replayed, debt.counts[DEBT_SEALED]);

@@ -20,6 +20,11 @@ uint64_t fleet_item_id(const struct fleet *fleet, uint64_t first, uint64_t secon
     return fleet_item_id_of(fleet, fleet->record.origin, first, second);
 }
 
+uint64_t fleet_sweep_id(const struct fleet *fleet, struct debt debt)
+{
+    return fleet_item_id(fleet, debt.server, debt.replayed + debt.counts[DEBT_FLUSH_DONE]);
+}
+
 uint64_t fleet_random(const struct fleet *fleet)
 {
     return hash_mix(fleet->recovery->cluster->seed + hash_mix(++fleet->recovery->draws));

@@ -296,6 +296,9 @@ uint64_t fleet_item_id(const struct fleet *fleet, uint64_t first, uint64_t secon
 uint64_t fleet_item_id_of(const struct fleet *fleet, uint64_t origin, uint64_t first,
                           uint64_t second);
 
+/* Returns the number that names the claim of the sweep which is to pay that debt. */
+uint64_t fleet_sweep_id(const struct fleet *fleet, struct debt debt);
+
 /* Returns a number that no other call, on any proxy, is likely to return. */
 uint64_t fleet_random(const struct fleet *fleet);
 

@@ -74,15 +74,10 @@ static struct blocks *blocks_of(const struct sweep *sweep)
     return fleet_blocks(sweep->fleet);
 }
 
-static uint64_t claim_id(const struct sweep *sweep)
-{
-    return fleet_item_id(sweep->fleet, sweep->debt.server,
-                         sweep->debt.replayed + sweep->debt.counts[DEBT_FLUSH_DONE]);
-}
-
 static struct fleet_key claim_key(const struct sweep *sweep)
 {
-    return fleet_key(sweep->is_second ? "second-sweep" : "sweep", claim_id(sweep));
+    return fleet_key(sweep->is_second ? "second-sweep" : "sweep",
+                     fleet_sweep_id(sweep->fleet, sweep->debt));
 }
 
 static void set_back(struct sweep *sweep, enum setback setback)
@@ -417,7 +412,8 @@ static bool looks_for_better_sweep(struct sweep *sweep)
         return false;
     sweep->has_looked = true;
     send_for(sweep,
-             own_classic(blocks_of(sweep), VERB_GET, FLEET_KEY("sweep", claim_id(sweep)), 0, 0),
+             own_classic(blocks_of(sweep), VERB_GET,
+                         FLEET_KEY("sweep", fleet_sweep_id(sweep->fleet, sweep->debt)), 0, 0),
              on_first_claim_read);
     return true;
 }

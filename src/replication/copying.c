@@ -223,6 +223,26 @@ static void on_target_asked(struct message *message, enum outcome outcome,
     fanout_count_reply(batch, message, outcome);
 }
 
+static void on_sweep_sought(struct message *message, enum outcome outcome,
+                            const struct reply *reply)
+{
+    struct write_batch *batch = message->context;
+    if (reply != NULL)
+        take_copy_back(batch, holders_get(&batch->lock.holders, message->server));
+    fanout_count_reply(batch, message, outcome);
+}
+
+/* A writer that reaches neither end leaves no gate there, and its hint may have come first. */
+static void seek_sweep(struct write_batch *batch, const struct holder *target)
+{
+    uint64_t id = outages_of(batch, target).sweep;
+    if (id != 0)
+        fanout_send(
+            batch, target->server,
+            own_classic(&batch->thread->loop.blocks, VERB_GET, FLEET_KEY("sweep", id), 0, 0),
+            on_sweep_sought);
+}
+
 static void on_lock_read(struct message *message, enum outcome outcome, const struct reply *reply)
 {
     struct write_batch *batch = message->context;
@@ -264,6 +284,8 @@ static void send_item(struct write_batch *batch, const struct holder *source,
     if (target == primary && (batch->state == BATCH_FETCHING || !batch->has_writers))
         check_lock(batch, target);
     seek_gate(batch, target, outages_of(batch, source).next, on_target_asked);
+    if (target->role == ROLE_REPLICA)
+        seek_sweep(batch, target);
     if (source != primary && target != primary)
         seek_gate(batch, target, outages_of(batch, primary).next, on_target_asked);
 }
@@ -556,6 +578,7 @@ bool copying_replace(struct write_batch *batch, const struct item *item, message
         fanout_write(batch, holder, own_command(&batch->thread->loop.blocks, &command, item->value),
                      done);
         seek_gate(batch, holder, outages_of(batch, batch->home).next, on_target_asked);
+        seek_sweep(batch, holder);
     }
     batch->copies.has_spread = true;
     return true;

@@ -246,6 +246,27 @@ static void a_copy_to_a_secondary_is_taken_back_if_the_lock_is_another_writers(v
     rig_expect(0, 0, UNLOCK, "EX");
 }
 
+static void a_copy_is_taken_back_if_a_sweep_of_its_target_has_begun(void **state)
+{
+    struct outage_view view;
+    rig_start(3, "replicas = 2\nfleet = shop");
+    rig_show_marks();
+    struct outages *outages = &rig_server(1)->outages;
+    outages_add_view(outages, &view, cluster_config(rig_cluster())->pools->fleet_id);
+    outages_tell(outages, &view, (struct outage_facts){.sweep = 1});
+    struct rig_request *append = rig_request(0, "append k 0 0 1=w");
+    rig_expect(0, 0, LOCK, "HD c1");
+    rig_expect(0, 0, "me k", FOUND);
+    rig_expect(0, 0, "append k", "STORED");
+    rig_expect(0, 0, "mg k", "VA 2 f0 t-1 c3 kk\r\nvw");
+    rig_expect(0, 1, "set k 0 0 2=vw", "STORED");
+    rig_expect(0, 1, "get mcring:own:fleet:sweep:", "VALUE claim 0 0\r\n");
+    assert_false(append->is_answered);
+    expect_taking_back(1);
+    assert_answer(append, OUTCOME_ANSWERED, "STORED");
+    outages_remove_view(outages, &view);
+}
+
 static void a_write_that_was_refused_its_lock_outwaits_a_rival(void **state)
 {
     rig_start(2, "replicas = 2");
@@ -322,6 +343,8 @@ static void a_delete_that_finds_its_item_evicted_still_reaches_the_other_replica
 int main(void)
 {
     const struct CMUnitTest tests[] = {
+        cmocka_unit_test_teardown(a_copy_is_taken_back_if_a_sweep_of_its_target_has_begun,
+                                  rig_teardown),
         cmocka_unit_test_teardown(an_incr_counts_on_if_the_primary_evicts_the_item_just_before_it,
                                   rig_teardown),
         cmocka_unit_test_teardown(a_secondary_counts_on_if_the_primary_evicts_the_item_just_after,

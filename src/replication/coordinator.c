@@ -340,16 +340,12 @@ static void vet_holders(struct write_batch *batch)
     }
 }
 
-static void ask_for_lock(struct write_batch *batch)
+/* A `set` needs to know nothing of the item, and a mere copy must know what it may replace. */
+static void look_at_holders(struct write_batch *batch)
 {
     struct key_lock *lock = &batch->lock;
     const struct holder *primary = lock->holders.primary;
-    struct lock_item *item = &lock->items[lock->items_asked++];
-    struct message *messages[2];
-    for (size_t count = key_lock_ask(lock, item, messages), index = 0; index < count; index++)
-        fanout_send(batch, item->server, messages[index], on_locked);
-    if (lock->items_asked < lock->item_count)
-        return;
+    lock->is_likely_busy = false;
     vet_holders(batch);
     if (first_replaces_item(batch->waiting, primary))
         return;
@@ -362,6 +358,17 @@ static void ask_for_lock(struct write_batch *batch)
                         own_inspect(&batch->thread->loop.blocks, lock->key, holder->server),
                         on_inspected);
     }
+}
+
+static void ask_for_lock(struct write_batch *batch)
+{
+    struct key_lock *lock = &batch->lock;
+    struct lock_item *item = &lock->items[lock->items_asked++];
+    struct message *messages[2];
+    for (size_t count = key_lock_ask(lock, item, messages), index = 0; index < count; index++)
+        fanout_send(batch, item->server, messages[index], on_locked);
+    if (lock->items_asked == lock->item_count && !lock->is_likely_busy)
+        look_at_holders(batch);
 }
 
 static void take_writes(struct write_batch *batch)
@@ -388,6 +395,8 @@ static void go_on_locking(struct write_batch *batch)
         batch_enter(batch, BATCH_BUSY);
     else if (lock->items_asked < lock->item_count)
         ask_for_lock(batch);
+    else if (lock->is_likely_busy && lock->item_count > 0)
+        look_at_holders(batch);
     else
         take_writes(batch);
 }

@@ -35,6 +35,7 @@ struct key_lock {
     struct lock_item items[2];
     size_t item_count; /* The primary's item is the last. */
     size_t items_asked;
+    bool is_likely_busy; /* The replicator sets this. Nothing else is then asked along with it. */
     bool may_have_rival; /* An item that was refused is somebody else's, or must be looked at. */
     bool has_had_rival;
     char name[sizeof OWN_KEY_PREFIX + 16];

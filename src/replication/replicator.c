@@ -9,6 +9,8 @@
 #define MOST_BACKGROUND_REPAIRS 256
 /* A lock is usually gone within a few round trips. */
 #define HASTY_ATTEMPTS 4
+/* After this many, asking for the item's marks along with the lock is mostly in vain. */
+#define HOPEFUL_ATTEMPTS 8
 /* After this many, its holder has probably died. */
 #define BRISK_ATTEMPTS 64
 #define ATTEMPTS_FOR_A_NAP 16
@@ -313,6 +315,7 @@ static void start_batch(struct key_queue *queue)
         key_lock_end(&queue->batch.lock, NULL, NULL);
         loop_defer_patiently(&thread->loop, &queue->task);
     } else {
+        queue->batch.lock.is_likely_busy = queue->attempts >= HOPEFUL_ATTEMPTS;
         coordinator_start(&queue->batch, &queue->waiting, &replicator->queues.count,
                           &replicator->journal, on_batch_ended);
     }

@@ -179,6 +179,30 @@ static void a_busy_lock_is_asked_for_again(void **state)
     assert_int_equal(cluster_total(rig_cluster(), COUNTER_LOCK_WAITS), 1);
 }
 
+static void a_lock_that_has_long_been_busy_is_asked_for_alone(void **state)
+{
+    rig_start(3, "replicas = 2");
+    rig_request(0, "incr k 1");
+    for (bool is_alone = false; !is_alone; rig_wait()) {
+        while (strstr(rig_next(0, 0), "mcring:own:turns:") != NULL)
+            rig_reply(0, 0, "NOT_FOUND");
+        if (rig_next(0, 0)[0] == '\0')
+            continue;
+        rig_expect(0, 0, LOCK, "NS");
+        is_alone = strcmp(rig_next(0, 0), "me k") != 0;
+        if (!is_alone)
+            rig_reply(0, 0, FOUND);
+    }
+    while (strncmp(rig_next(0, 0), LOCK, strlen(LOCK)) != 0) {
+        if (rig_next(0, 0)[0] != '\0')
+            rig_reply(0, 0, "NOT_FOUND");
+        rig_wait();
+    }
+    rig_reply(0, 0, "HD c1");
+    rig_expect(0, 0, "me k", FOUND);
+    rig_expect(0, 0, "incr k 1", "8");
+}
+
 static void a_new_primary_waits_for_the_locks_on_the_failed_one(void **state)
 {
     locked_set("replicas = 2");
@@ -343,6 +367,7 @@ static void a_delete_that_finds_its_item_evicted_still_reaches_the_other_replica
 int main(void)
 {
     const struct CMUnitTest tests[] = {
+        cmocka_unit_test_teardown(a_lock_that_has_long_been_busy_is_asked_for_alone, rig_teardown),
         cmocka_unit_test_teardown(a_copy_is_taken_back_if_a_sweep_of_its_target_has_begun,
                                   rig_teardown),
         cmocka_unit_test_teardown(an_incr_counts_on_if_the_primary_evicts_the_item_just_before_it,

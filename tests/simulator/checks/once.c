@@ -38,7 +38,8 @@ struct requests {
     uint64_t *stand_in_stores;         /* When it was stored on a server that is no replica. */
     size_t stand_in_store_count;
     bool is_held;
-    bool first_server_lacks_it; /* That was so after the last incr. */
+    bool first_server_lacks_it; /* That was so after the last incr, and so was the next. */
+    bool cannot_be_copied;
     bool may_be_held_twice;
 };
 
@@ -124,9 +125,7 @@ static bool outlasts_faults_since(struct key *key, uint64_t time)
     if (fault->is_one_proxys)
         return plan_has(TOGGLE(FLEET)) && plan.proxies > 1 && !lacks_copy(key) &&
                (fault->is_silent || time > fault->began_at + DISAGREEMENT);
-    /* Without meta commands, only a refill gives a replica back a counter that it has lost. */
-    if (plan_has(TOGGLE(MIXED_RELEASES)) && plan_has(TOGGLE(SLOW_MIGRATION)) &&
-        outages_since(set_minus(key_servers(key), fault->servers), 0))
+    if (requests_of(key)->cannot_be_copied)
         return false;
     return fault->severity == SEVERITY_TOTAL && rings_wanted()->replicas > 1 &&
            set_count(set_common(fault->servers, key_servers(key))) == 1;
@@ -234,6 +233,18 @@ static void check_count(const struct operation *incr)
                      verdict_describe(incr).text, incr->number, most);
 }
 
+/* Without meta commands, only a refill gives a replica back a counter that it has lost. */
+static bool needs_refill(struct key *key)
+{
+    bool is_missing = false, hides_lifetime = false;
+    SET_EACH (server, key_servers(key)) {
+        bool has_item = server_has_item(server, slice_of(key->name));
+        is_missing |= !has_item;
+        hides_lifetime |= has_item && !server_shows_lifetimes(server);
+    }
+    return is_missing && hides_lifetime;
+}
+
 static void check_counter(const struct operation *incr)
 {
     struct requests *requests = requests_of(incr->key);
@@ -244,6 +255,7 @@ static void check_counter(const struct operation *incr)
         size_t first;
         ring_list(rings_wanted(), slice_of(incr->key->name), &first, 1);
         requests->first_server_lacks_it = !server_has_item(first, slice_of(incr->key->name));
+        requests->cannot_be_copied = needs_refill(incr->key);
         check_count(incr);
         requests->last_done = incr;
     }

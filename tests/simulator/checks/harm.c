@@ -1,9 +1,11 @@
 #include "simulator/checks/harm.h"
 
+#include "fleet/record.h"
 #include "simulator/checks/outages.h"
 #include "simulator/checks/verdict.h"
 #include "simulator/kernel/thread.h"
 #include "simulator/world/proxies.h"
+#include "simulator/world/record.h"
 #include "simulator/world/servers.h"
 
 /* Writers of one key take turns, so a request may need many round trips. */
@@ -14,6 +16,7 @@
 #define POLL_PERIOD (400 * MILLISECOND)
 
 static struct server_set moved;
+static bool has_forgotten_ring; /* A fleet has had more unfinished changes than it keeps. */
 
 void harm_note_move(size_t server)
 {
@@ -55,6 +58,8 @@ static void watch_doubts(void *unused)
 {
     for (;; thread_sleep(POLL_PERIOD)) {
         struct server_set troubled = {0}, recovering = {0};
+        has_forgotten_ring |=
+            rings_in_play(RECORD_MOST_FORMERS + 1) != NULL && record_must_forget_ring();
         for (size_t server = 0; server < plan.servers; server++) {
             if (outages_since(set_of(server), time_now()))
                 troubled = set_with(troubled, server);
@@ -79,7 +84,7 @@ void harm_init(void)
 static bool may_invalidate(struct key *key, size_t server)
 {
     uint64_t first_change = rings_first_change();
-    if (operation_flush_since(0) || set_has(moved, server))
+    if (operation_flush_since(0) || set_has(moved, server) || has_forgotten_ring)
         return true;
     /* It may have been left with items that have since been written elsewhere, or lost a mark. */
     if (first_change != NEVER &&
@@ -91,6 +96,8 @@ static bool may_invalidate(struct key *key, size_t server)
 
 static bool may_be_invalid(struct key *key)
 {
+    if (has_forgotten_ring)
+        return true;
     SET_EACH (server, key_servers(key)) {
         if (key->kind == KEY_CONSTANT ? may_invalidate(key, server)
                                       : outages_loss_since(server, rings_first_change()))

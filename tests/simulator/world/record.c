@@ -33,6 +33,19 @@ bool record_has_former_ring(struct server_set holders)
     return false;
 }
 
+bool record_must_forget_ring(void)
+{
+    bool must = false;
+    for (size_t holder = 0; holder < plan.servers && !must; holder++) {
+        struct record copy;
+        if (copy_on(holder).length == 0 || record_parse(&copy, copy_on(holder)) != RECORD_VALID)
+            continue;
+        must = copy.rings[RING_ANNOUNCED].id != 0 && copy.rings[RING_COUNT - 1].id != 0;
+        record_free(&copy);
+    }
+    return must;
+}
+
 bool record_owes_repair(size_t server)
 {
     struct address address = {0};

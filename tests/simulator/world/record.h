@@ -14,3 +14,6 @@ bool record_has_former_ring(struct server_set holders);
 
 /* Whether the copies, taken together, say that the server has an open outage or is owed a flush. */
 bool record_owes_repair(size_t server);
+
+/* Whether some copy has a ring announced, and no room for one more former ring. */
+bool record_must_forget_ring(void);

@@ -5,6 +5,7 @@
 #include "backend/own_commands.h"
 #include "backend/vetting.h"
 #include "base/memory.h"
+#include "base/numbers.h"
 #include "cluster/holders.h"
 #include "protocol/cas.h"
 
@@ -201,7 +202,36 @@ struct reading {
     const struct topology_server *source;
     struct lease *lease;
     struct marks marks;
+    unsigned walks;       /* Those that have ended. */
+    struct numbers found; /* The hashes of the keys that they have recorded, in order. */
 };
+
+static int compare_hashes(const void *left, const void *right)
+{
+    uint64_t ours = *(const uint64_t *)left, theirs = *(const uint64_t *)right;
+    return (ours > theirs) - (ours < theirs);
+}
+
+/* A later walk only adds the keys of the range that the earlier ones have missed. */
+static bool is_news(const struct reading *reading, struct slice key)
+{
+    const struct hash_range *range = &reading->dump->range;
+    uint64_t hash = hash_of(HASH_XXH3, key);
+    return (uint32_t)hash - range->start < range->width &&
+           (reading->found.count == 0 || bsearch(&hash, reading->found.items, reading->found.count,
+                                                 sizeof hash, compare_hashes) == NULL);
+}
+
+static void note_walk(struct reading *reading)
+{
+    struct key_dump rest = *reading->dump;
+    reading->walks++;
+    reading->found.count = 0;
+    for (struct dumped_item item; key_dump_next(&rest, &item);)
+        numbers_add(&reading->found, hash_of(HASH_XXH3, item.key));
+    if (reading->found.count > 0)
+        qsort(reading->found.items, reading->found.count, sizeof(uint64_t), compare_hashes);
+}
 
 static bool keeps_waiting(void *context)
 {
@@ -214,6 +244,8 @@ static bool keeps_waiting(void *context)
 static void visit(void *context, const struct dumped_item *item, struct slice line)
 {
     struct reading *reading = context;
+    if (reading->walks > 0 && !is_news(reading, item->key))
+        return;
     reading->dump->lines++;
     ARRAY_EACH (scope, reading->source->scopes, reading->source->scope_count) {
         reading->dump->scope = *scope;
@@ -259,6 +291,14 @@ enum key_dump_status key_dump_read(struct key_dump *dump, const struct topology 
         status = dump_reader_run(&reader, problem);
     else
         *problem = lease->sync.problem;
+    /* No later dump shows which of the keys that stay were missed. */
+    while (status == DUMP_COMPLETE && dump->walks_lru && dump->range.width > 0 &&
+           reading.walks + 1 < LRU_WALKS && !dump->range_is_cut_short &&
+           !(dump->is_for_refill && key_dump_is_oversized(dump))) {
+        note_walk(&reading);
+        status = dump_reader_run(&reader, problem);
+    }
+    numbers_free(&reading.found);
     free(reading.marks.items);
     return status;
 }

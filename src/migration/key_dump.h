@@ -44,7 +44,10 @@ struct key_dump {
     uint64_t stuck; /* Those of `keys` that must wait for a replica that is down. */
 };
 
-/* Dumps the keys of `dump->source`, and keeps the lease alive meanwhile. */
+/*
+ * Dumps the keys of `dump->source`, and keeps the lease alive meanwhile. The LRU lists are walked
+ * several times for the keys of the range, and each is recorded once.
+ */
 enum key_dump_status key_dump_read(struct key_dump *dump, const struct topology *topology,
                                    struct lease *lease, struct problem *problem);
 

@@ -107,11 +107,8 @@ static bool move_keys(struct mover *mover, struct source *source, struct key_dum
     source->keys_left = dump->keys;
     enter(source, SOURCE_MOVING);
     bool is_moved = transfer_keys(&mover->transfer, dump, lease, &source->last_reached);
-    /* No later dump shows which of the keys that stay were missed, so each range is repeated. */
-    bool repeats = dump->walks_lru && is_moved && dump->range.width > 0 &&
-                   ++source->range_passes % LRU_WALKS != 0;
-    source->range = key_dump_next_range(dump, is_moved && !repeats);
-    if (has_shrunk || repeats || dump->stuck > 0 || source->range.start != dump->range.start ||
+    source->range = key_dump_next_range(dump, is_moved);
+    if (has_shrunk || dump->stuck > 0 || source->range.start != dump->range.start ||
         cluster_total(mover->cluster, COUNTER_MOVED_IN_BACKGROUND) > moved_before) {
         source->last_progress = clock_milliseconds();
         source->vain_passes_in_a_row = source->window_ends = 0;

@@ -44,7 +44,6 @@ struct source {
     unsigned dumps;
     unsigned empty_dumps_in_a_row;
     unsigned vain_passes_in_a_row;
-    unsigned range_passes;
     struct hash_range range; /* The one for the next dump. */
     struct problem obstacle; /* Why it is, or was last, blocked. */
     bool walks_lru;          /* See struct key_dump. */

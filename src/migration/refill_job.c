@@ -170,8 +170,7 @@ static enum key_dump_status dump_range(struct refill_job *job, struct key_dump *
  * Returns false if some key was not copied. It leaves a range that is too large for a later
  * dump.
  */
-static bool copy_range(struct refill_job *job, struct key_dump *dump, struct hash_range *range,
-                       unsigned *walks)
+static bool copy_range(struct refill_job *job, struct key_dump *dump, struct hash_range *range)
 {
     uint64_t reached_at;
     if (key_dump_is_oversized(dump)) {
@@ -180,11 +179,8 @@ static bool copy_range(struct refill_job *job, struct key_dump *dump, struct has
     }
     if (!transfer_keys(&job->transfer, dump, &job->lease, &reached_at))
         return false;
-    if (!dump->walks_lru || ++*walks % LRU_WALKS == 0) {
-        range->start =
-            dump->staying_length > dump->length ? range->start + range->width : ALL_HASHES;
-        range->width = MIN(range->width, ALL_HASHES - range->start);
-    }
+    range->start = dump->staying_length > dump->length ? range->start + range->width : ALL_HASHES;
+    range->width = MIN(range->width, ALL_HASHES - range->start);
     return true;
 }
 
@@ -194,13 +190,13 @@ static enum source_result copy_from(struct refill_job *job, size_t index, struct
     uint64_t start = job->mark.source == index ? MIN(job->mark.position, ALL_HASHES) : 0;
     struct hash_range range = {start, ALL_HASHES - start};
     bool walks_lru = !server_has(source, FEATURE_HASH_DUMP);
-    for (unsigned attempts = 0, walks = 0; range.start < ALL_HASHES;) {
+    for (unsigned attempts = 0; range.start < ALL_HASHES;) {
         struct key_dump dump = {source, range, walks_lru, true,
                                 transfer_range_length(&job->transfer, walks_lru)};
         problem_set(problem,
                     "some of them could not be copied; a server may be out, or full under -M");
         enum key_dump_status status = dump_range(job, &dump, problem);
-        bool has_advanced = status == DUMP_COMPLETE && copy_range(job, &dump, &range, &walks);
+        bool has_advanced = status == DUMP_COMPLETE && copy_range(job, &dump, &range);
         free(dump.records);
         job->mark.source = index;
         job->mark.position = range.start;

@@ -126,8 +126,7 @@ uint64_t transfer_range_length(const struct transfer *transfer, bool walks_lru)
 {
     uint64_t uptime = (clock_milliseconds() - transfer->cluster->started) / SECOND_MS;
     uint64_t walks = walks_lru ? LRU_WALKS : 1;
-    return transfer->rate * MIN(1 + uptime / 4, LONGEST_RANGE_SECONDS * walks) * TYPICAL_RECORD /
-           walks;
+    return transfer->rate * MIN(1 + uptime / 4, LONGEST_RANGE_SECONDS * walks) * TYPICAL_RECORD;
 }
 
 bool transfer_wait(const struct transfer *transfer, sem_t *finished, struct lease *lease)

@@ -23,8 +23,8 @@ struct transfer {
 
 /*
  * Progress is stored after each range of keys, and each costs a dump. So this, the `range_length`
- * of the next, grows with the time that the proxy has lived. A range of a walk of the LRU lists is
- * done several times before its end is noted, so it begins shorter.
+ * of the next, grows with the time that the proxy has lived. Walks of the LRU lists are
+ * made several times over, so their ranges grow further.
  */
 uint64_t transfer_range_length(const struct transfer *transfer, bool walks_lru);
 

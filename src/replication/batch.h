@@ -171,3 +171,15 @@ static inline bool batch_is_secondary(const struct write_batch *batch, const str
     return holder->is_live && holder != batch->home &&
            (holder->role == ROLE_REPLICA || (holder->role == ROLE_STAND_IN && batch->has_writers));
 }
+
+/* A command that the source would refuse still runs on the primary, where it finds no item. If
+ * it only reads, the source keeps the item. */
+static inline void batch_stay_at_source(struct write_batch *batch)
+{
+    struct copies *copies = &batch->copies;
+    if (server_has(copies->source->server, batch->needs & ~FEATURE_WIDE_FLAGS))
+        batch->home = copies->source;
+    if (batch->home == copies->source || !batch->has_writers)
+        copies->keeper = copies->source->server;
+    copies->found_on = batch->home->server;
+}

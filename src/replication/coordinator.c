@@ -2,6 +2,7 @@
 
 #include "backend/own_commands.h"
 #include "backend/vetting.h"
+#include "replication/copy_guard.h"
 #include "replication/copying.h"
 #include "replication/counting.h"
 #include "replication/fanout.h"
@@ -349,7 +350,7 @@ static void look_at_holders(struct write_batch *batch)
     vet_holders(batch);
     if (first_replaces_item(batch->waiting, primary))
         return;
-    copying_seek_gates(batch);
+    copy_guard_seek_gates(batch);
     bool only_copies = !pending_writes(pending_at(batch->waiting->next));
     HOLDERS_EACH (holder, &lock->holders) {
         if (!holder->needs_vetting &&

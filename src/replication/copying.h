@@ -5,18 +5,12 @@
  * A copy has the item's value, flags and lifetime, and its CAS value where the target lets that be
  * set. An item is not copied if the target cannot hold it, if the batch has no lock, or if its
  * lifetime is unknown. A server without meta commands does not show lifetimes, so there one is
- * known only from a command of this batch or from the mover's key dump. In a fleet, nothing is
- * copied from or to a server that other proxies are writing past.
+ * known only from a command of this batch or from the mover's key dump. replication/copy_guard.h
+ * has the rules for copies that other writers may cross.
  */
 #pragma once
 
 #include "replication/batch.h"
-
-/*
- * Call as the lock is asked for. A copy that is never made cannot be read before it is
- * taken back.
- */
-void copying_seek_gates(struct write_batch *batch);
 
 /* Gets the item from `copies.source` to the primary, or else makes the source the batch's home. */
 void copying_fetch(struct write_batch *batch);

@@ -1,0 +1,26 @@
+/*
+ * Keeps a write batch's copies from spreading an old value where its key lock does not. That is so
+ * if the lock vanishes, and in a fleet if another proxy writes past one of the key's servers and so
+ * takes its lock elsewhere. A copy is forbidden if that is known beforehand, and is otherwise taken
+ * back. replication/copying.h and the coordinator call it, on the worker's thread.
+ */
+#pragma once
+
+#include "replication/batch.h"
+
+/* Call with the batch's first look at its holders. A copy that is never made cannot be read. */
+void copy_guard_seek_gates(struct write_batch *batch);
+
+/* If not, the batch counts as barred. */
+bool copy_guard_allows(struct write_batch *batch, const struct holder *source,
+                       const struct holder *target);
+
+/* Call right after a copy has been sent. */
+void copy_guard_follow(struct write_batch *batch, const struct holder *source,
+                       const struct holder *target);
+
+/*
+ * Call once a secondary has stored a copy that no write stands behind. If the lock has vanished by
+ * then, the copy may have undone a delete.
+ */
+void copy_guard_check_lock(struct write_batch *batch, const struct holder *target);

@@ -2,21 +2,19 @@
  * The replicated write: takes one write batch through its states (replication/batch.h), on the
  * worker's thread. The replicator starts it. Each state that has work costs one round trip.
  *
- *     LOCKING -> OPENING -> FETCHING -+-> APPLYING ----> SPREADING -> CLEANING -> CONFIRMING ->
- * DONE |                     ^      |      |            ^    |       ^   ^          | v `---
- * EVICTED <'            |    v       |   `- LATE <--' BUSY                           `-> PREDICTING
- * -> READING_BACK  OUTWAITING
+ *     LOCKING -> OPENING -> FETCHING -> APPLYING ---> SPREADING -> CLEANING -> CONFIRMING -> DONE
+ *        |                   ^   |        |            ^  |   |     ^   ^         |
+ *        v                   `---|--- EVICTED          |  v   v     |   `- LATE <-'
+ *       BUSY                     `-> PREDICTING -> READING_BACK  OUTWAITING
  *
- * - With the lock, the primary is asked whether it has the item, and holders that need it are
- * vetted.
- * - A missing item is fetched from the next holder that has it, unless the first command replaces
- * it.
+ * - With the lock, the primary is asked whether it has the item, and holders are vetted if need be.
+ * - A missing item is fetched from the next holder that has it, unless it is about to be replaced.
  * - Sets and deletes go to all holders at once, and so straight to SPREADING. Other commands run at
  *   the home, whose item is then read back and spread.
  * - A batch that follows another under the same lock needs no round trip before its commands, and
  *   may predict their result (replication/counting.h).
- * - OPENING, CONFIRMING and LATE are for a fleet's writes past a server
- * (replication/journalling.h).
+ * - OPENING, CONFIRMING and LATE are for a fleet's writes past a server, and belong to
+ *   replication/journalling.h. OUTWAITING is for a write whose lock a full server has refused.
  *
  * If a secondary is lost, the batch finds new holders and reads the item back for them. If the home
  * is lost, or the lock's time runs out, it is ABORTED.

@@ -292,7 +292,11 @@ static void on_copied(struct message *message, enum outcome outcome, const struc
     struct write_batch *batch = message->context;
     bool is_stored = reply != NULL && reply_is(reply, STORED);
     batch->copies.is_refused |= is_out_of_memory(reply);
-    batch->copies.is_barred |= reply != NULL && reply_is(reply, VANISHED);
+    /* On a full server, the copy itself may have evicted the item that it was to replace. */
+    if (reply != NULL && reply_is(reply, VANISHED)) {
+        holders_get(&batch->lock.holders, message->server)->has_item = false;
+        batch->has_diverged = true;
+    }
     if (is_stored && message->server == batch->lock.holders.primary->server)
         batch->copies.keeper = NULL;
     else if (is_stored && !batch->has_writers)

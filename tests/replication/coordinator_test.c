@@ -226,7 +226,10 @@ static void a_lock_that_was_lost_under_a_write_leads_to_a_repair(void **state)
     rig_expect(0, 0, "me k", FOUND);
     rig_expect(0, 1, "me k", "ME k exp=-1 cas=5");
     rig_expect(0, 0, "mg k", "VA 1 f0 t-1 c2 kk\r\nw");
-    rig_expect(0, 1, "cas k 0 0 1 5=w", "STORED");
+    rig_expect(0, 1, "cas k 0 0 1 5=w", "NOT_FOUND");
+    /* The secondary has evicted its item meanwhile. */
+    rig_expect(0, 0, "mg k", "VA 1 f0 t-1 c2 kk\r\nw");
+    rig_expect(0, 1, "add k 0 0 1=w", "STORED");
 }
 
 /* The get has hit on server 1 alone, and its repair has the lock. */

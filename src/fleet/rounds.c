@@ -427,6 +427,7 @@ static void act(struct fleet *fleet)
 static void conclude_reading(struct fleet *fleet)
 {
     uint64_t now = clock_milliseconds();
+    measure_round_trip(fleet);
     if (!has_any_answer(fleet)) {
         fleet->sync_done = fleet->contact_count == 0 ? fleet->round.sync : fleet->sync_done;
         fleet->must_publish |= fleet->round.publishes;

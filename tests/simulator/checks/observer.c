@@ -69,6 +69,9 @@ void observer_note_exchange(size_t server, size_t proxy, struct slice line, size
         outages_note_loss(server);
     if (slice_starts_with(reply, SLICE("SERVER_ERROR out of memory")) && item_is_key_lock(key))
         once_note_refused_lock(server);
+    if (slice_starts_with(reply, SLICE("SERVER_ERROR out of memory")) &&
+        slice_starts_with(key, SLICE("mcring:own:fleet:quarantine:")))
+        harm_note_lost_description(server);
     /* A directory that was lost earlier could not be replaced in time. */
     if (slice_starts_with(key, SLICE("mcring:own:fleet:directory:")) &&
         slice_equal(reply, SLICE("END\r\n")) && outages_loss_since(server, 0) &&

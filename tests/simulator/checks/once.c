@@ -233,16 +233,22 @@ static void check_count(const struct operation *incr)
                      verdict_describe(incr).text, incr->number, most);
 }
 
-/* Without meta commands, only a refill gives a replica back a counter that it has lost. */
-static bool needs_refill(struct key *key)
+/*
+ * A replica that has lost a counter does not get it back from a server without meta commands. Nor,
+ * in a fleet, does one that has evicted it while the first server is out.
+ */
+static bool cannot_be_copied(struct key *key, size_t first)
 {
-    bool is_missing = false, hides_lifetime = false;
+    bool is_missing = false, hides_lifetime = false, second_lacks_it = false;
     SET_EACH (server, key_servers(key)) {
         bool has_item = server_has_item(server, slice_of(key->name));
         is_missing |= !has_item;
+        second_lacks_it |= !has_item && server != first;
         hides_lifetime |= has_item && !server_shows_lifetimes(server);
     }
-    return is_missing && hides_lifetime;
+    return (is_missing && hides_lifetime) ||
+           (second_lacks_it && plan_has(TOGGLE(FLEET)) &&
+            outages_since(set_of(first), time_now()) && key->evicted_at != 0);
 }
 
 static void check_counter(const struct operation *incr)
@@ -255,7 +261,7 @@ static void check_counter(const struct operation *incr)
         size_t first;
         ring_list(rings_wanted(), slice_of(incr->key->name), &first, 1);
         requests->first_server_lacks_it = !server_has_item(first, slice_of(incr->key->name));
-        requests->cannot_be_copied = needs_refill(incr->key);
+        requests->cannot_be_copied = cannot_be_copied(incr->key, first);
         check_count(incr);
         requests->last_done = incr;
     }

@@ -192,7 +192,8 @@ static enum clearance bar_of(struct contact *contact, uint64_t now)
 {
     return contact->membership == MEMBER_OF_VOTE ? CLEARANCE_GRANTED
            : !contact->is_vouched                ? CLEARANCE_NEVER
-           : contact->fleet->is_blind || contact->joined_in != 0 || contact->challenged_at != 0 ||
+           : contact->fleet->is_blind || contact->fleet->hears_no_member ||
+                   contact->joined_in != 0 || contact->challenged_at != 0 ||
                    !addresses_allow_requests(contact) || now + MARGIN_MS >= deadline_of(contact)
                ? CLEARANCE_LATER
                : CLEARANCE_GRANTED;

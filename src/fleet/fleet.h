@@ -247,8 +247,9 @@ struct fleet {
     uint64_t sought_since; /* When this proxy first found no record, or 0. */
 
     bool has_served;
-    bool is_blind;  /* No copy can be read or followed, so every server is kept out of service. */
-    bool is_stored; /* At the end of the last round, some anchor held the record. */
+    bool is_blind; /* No copy can be read or followed, so every server is kept out of service. */
+    bool hears_no_member; /* Only servers outside the rings answer, so those inside are kept out. */
+    bool is_stored;       /* At the end of the last round, some anchor held the record. */
     uint64_t read_at;
     uint64_t valid_until;
     uint64_t sync_done;

@@ -392,6 +392,9 @@ static void conclude_without_record(struct fleet *fleet)
 static void act(struct fleet *fleet)
 {
     bool confirms = is_confirmed(fleet);
+    fleet->hears_no_member = true;
+    CONTACTS_EACH (contact, fleet)
+        fleet->hears_no_member &= !has_answered(contact) || !contact_is_member(contact);
     if (fleet->only_looks) {
         fleet->has_served |= fleet->followed > 0 && confirms;
         set_blind(fleet, false, NULL);

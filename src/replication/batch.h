@@ -65,9 +65,11 @@ struct copies {
     struct dump_entry dumped;
     int32_t exptime;         /* That of the item at the home, if `knows_exptime`. */
     uint64_t debt_changes;   /* The fleets' count when an item was last asked for. */
+    uint64_t asked_at;       /* When that was, in milliseconds. */
     uint64_t primary_outage; /* The next that the primary may have, as it was given a copy. */
     uint64_t digest;         /* That of the item at the home, while others are compared with it. */
     bool knows_exptime;
+    bool is_read_again;
     bool has_seen_gate; /* Some proxy has gone past a holder, in an outage that is news here. */
     bool is_barred;     /* A fleet has forbidden some copy, or had it taken back. */
     bool is_refused;    /* A server had no room for the lock, or for some copy. */

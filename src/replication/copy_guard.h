@@ -20,7 +20,7 @@ void copy_guard_follow(struct write_batch *batch, const struct holder *source,
                        const struct holder *target);
 
 /*
- * Call once a secondary has stored a copy that no write stands behind. If the lock has vanished by
- * then, the copy may have undone a delete.
+ * Call once a secondary has stored a copy that is late, or that no write stands behind. If the lock
+ * has vanished by then, the copy may have undone a delete.
  */
 void copy_guard_check_lock(struct write_batch *batch, const struct holder *target);

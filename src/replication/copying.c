@@ -15,8 +15,15 @@ static void ask_for_item(struct write_batch *batch, const struct holder *holder,
                          message_callback *done)
 {
     batch->copies.debt_changes = batch->thread->cluster->fleets.debt_changes;
+    batch->copies.asked_at = clock_milliseconds();
     fanout_send(batch, holder->server,
                 own_fetch(&batch->thread->loop.blocks, batch->lock.key, holder->server), done);
+}
+
+/* A full server evicts a lock only after a while, so a write that is quick need not ask. */
+static bool is_item_old(const struct write_batch *batch)
+{
+    return clock_milliseconds() - batch->copies.asked_at >= OLD_ITEM_MS;
 }
 
 static bool is_hit(const struct reply *reply)
@@ -299,7 +306,7 @@ static void on_copied(struct message *message, enum outcome outcome, const struc
     }
     if (is_stored && message->server == batch->lock.holders.primary->server)
         batch->copies.keeper = NULL;
-    else if (is_stored && !batch->has_writers)
+    else if (is_stored && (!batch->has_writers || is_item_old(batch)))
         copy_guard_check_lock(batch, holders_get(&batch->lock.holders, message->server));
     if (is_stored && !batch->has_writers && !batch->copies.is_counted)
         count_copy(batch, message, false);
@@ -379,6 +386,9 @@ static void on_read_back(struct message *message, enum outcome outcome, const st
     batch->leaves_item = is_hit(reply);
     if (outcome == OUTCOME_ANSWERED && shows_eviction(batch, reply)) {
         batch_enter(batch, BATCH_EVICTED);
+    } else if (outcome == OUTCOME_ANSWERED && is_item_old(batch) && !batch->copies.is_read_again) {
+        /* The batch has been held up, and reads the item once more if a secondary needs it. */
+        batch->copies.is_read_again = true;
     } else if (outcome == OUTCOME_ANSWERED && !batch->must_abort) {
         if (batch->has_diverged)
             spread(batch, reply);

@@ -1,5 +1,7 @@
 #include "support/rig.h"
 
+#include "replication/copying.h"
+
 #define LOCK "ms mcring:own:"
 #define UNLOCK "md mcring:own:"
 #define LOCK_QUERY "gets mcring:own:"
@@ -273,6 +275,27 @@ static void a_copy_to_a_secondary_is_taken_back_if_the_lock_is_another_writers(v
     rig_expect(0, 0, UNLOCK, "EX");
 }
 
+static void let_the_item_grow_old(void)
+{
+    for (uint64_t began = clock_milliseconds(); clock_milliseconds() - began <= OLD_ITEM_MS;)
+        rig_wait();
+}
+
+static void a_write_that_is_held_up_reads_its_item_again_and_looks_at_its_lock(void **state)
+{
+    struct rig_request *incr = locked_incr();
+    rig_expect(0, 0, "incr k 1", "8");
+    let_the_item_grow_old();
+    rig_expect(0, 0, "mg k", "VA 1 f0 t-1 c3 kk\r\n8");
+    rig_expect_nothing(0, 1);
+    rig_expect(0, 0, "mg k", "VA 1 f0 t-1 c4 kk\r\n9");
+    let_the_item_grow_old();
+    rig_expect(0, 1, "set k 0 0 1=9", "STORED");
+    rig_expect(0, 0, LOCK_QUERY, NULL);
+    expect_taking_back(1);
+    assert_answer(incr, OUTCOME_ANSWERED, "8");
+}
+
 static void a_copy_is_taken_back_if_a_sweep_of_its_target_has_begun(void **state)
 {
     struct outage_view view;
@@ -370,6 +393,8 @@ static void a_delete_that_finds_its_item_evicted_still_reaches_the_other_replica
 int main(void)
 {
     const struct CMUnitTest tests[] = {
+        cmocka_unit_test_teardown(
+            a_write_that_is_held_up_reads_its_item_again_and_looks_at_its_lock, rig_teardown),
         cmocka_unit_test_teardown(a_lock_that_has_long_been_busy_is_asked_for_alone, rig_teardown),
         cmocka_unit_test_teardown(a_copy_is_taken_back_if_a_sweep_of_its_target_has_begun,
                                   rig_teardown),

@@ -1,5 +1,7 @@
 #include "support/rig.h"
 
+#include <inttypes.h>
+
 #include "replication/copying.h"
 
 #define LOCK "ms mcring:own:"
@@ -317,6 +319,33 @@ static void a_copy_is_taken_back_if_a_sweep_of_its_target_has_begun(void **state
     outages_remove_view(outages, &view);
 }
 
+static void a_lock_is_added_on_a_server_that_may_not_evict(void **state)
+{
+    rig_start(3, "replicas = 2");
+    struct release release = server_release_of(rig_server(0));
+    release.is_sure_to_evict = false;
+    server_set_release(rig_server(0), &release);
+    rig_request(0, "set k 0 0 1=v");
+    rig_expect(0, 0, "add mcring:own:", "STORED");
+}
+
+/* Server 0 has numbered the item, and may have restarted since. */
+static void a_copy_that_returns_to_its_server_is_numbered_anew(void **state)
+{
+    char reply[80];
+    rig_start(3, "replicas = 2");
+    struct release release = server_release_of(rig_server(0));
+    release.features |= FEATURE_EXPLICIT_CAS;
+    server_set_release(rig_server(0), &release);
+    rig_request(0, "incr k 1");
+    rig_expect(0, 0, LOCK, "HD c1");
+    rig_expect(0, 0, "me k", "EN");
+    snprintf(reply, sizeof reply, "VA 1 f0 t-1 c%" PRIu64 " kk\r\n7",
+             5000 + rig_server(0)->cas_offset - rig_server(1)->cas_offset);
+    rig_expect(0, 1, "mg k", reply);
+    rig_expect(0, 0, "add k 0 0 1=7", "STORED");
+}
+
 static void a_write_that_was_refused_its_lock_outwaits_a_rival(void **state)
 {
     rig_start(2, "replicas = 2");
@@ -393,6 +422,8 @@ static void a_delete_that_finds_its_item_evicted_still_reaches_the_other_replica
 int main(void)
 {
     const struct CMUnitTest tests[] = {
+        cmocka_unit_test_teardown(a_lock_is_added_on_a_server_that_may_not_evict, rig_teardown),
+        cmocka_unit_test_teardown(a_copy_that_returns_to_its_server_is_numbered_anew, rig_teardown),
         cmocka_unit_test_teardown(
             a_write_that_is_held_up_reads_its_item_again_and_looks_at_its_lock, rig_teardown),
         cmocka_unit_test_teardown(a_lock_that_has_long_been_busy_is_asked_for_alone, rig_teardown),

@@ -208,6 +208,7 @@ static enum source_result copy_from(struct refill_job *job, size_t index, struct
             return SOURCE_UNLISTABLE;
         if (attempts >=
                 (seconds_to_next_attempt(job) > SHORTEST_RETRY_SECONDS ? 2 : MOST_ATTEMPTS) ||
+            (!has_advanced && job->transfer.has_refusals) ||
             !server_state_takes_requests(source->state))
             return SOURCE_FAILED;
         if (!has_advanced)

@@ -28,6 +28,7 @@
 struct chunk {
     _Atomic unsigned references;
     _Atomic bool has_failed;
+    _Atomic bool was_refused;
     sem_t finished;
     struct replicator *replicator;
     size_t count;
@@ -100,6 +101,8 @@ static void on_moved(struct message *message, enum outcome outcome, const struct
         return;
     if (outcome != OUTCOME_ANSWERED)
         chunk->has_failed = true;
+    if (outcome == OUTCOME_NO_QUORUM)
+        chunk->was_refused = true;
     if (++chunk->done == chunk->count) {
         sem_post(&chunk->finished);
         release_chunk(chunk);
@@ -189,6 +192,7 @@ static bool move_some(struct transfer *transfer, struct key_dump *dump, struct l
     transfer->lag = (clock_nanoseconds() - start) / (LONGEST_USUAL_CHUNK_MS * 1000000) *
                     (LONGEST_USUAL_CHUNK_MS * CHUNKS_PER_SECOND / SECOND_MS);
     transfer->has_failures |= chunk->has_failed;
+    transfer->has_refusals |= chunk->was_refused;
     uint64_t refilled =
         cluster_total(transfer->cluster, COUNTER_REPLICAS_REFILLED) - refilled_before;
     if (dump->is_for_refill && refilled < chunk->count)
@@ -237,7 +241,7 @@ bool transfer_keys(struct transfer *transfer, struct key_dump *dump, struct leas
     struct cluster *cluster = transfer->cluster;
     uint64_t renewed = 0, logged = 0;
     uint64_t moved_before = cluster_total(cluster, COUNTER_MOVED_IN_BACKGROUND);
-    transfer->has_failures = false;
+    transfer->has_failures = transfer->has_refusals = false;
     for (bool has_more = dump->length > 0; has_more; has_more = move_some(transfer, dump, lease)) {
         uint64_t now = clock_milliseconds();
         if (transfer->cancelled || dump->source->state != SERVER_UP)

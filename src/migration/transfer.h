@@ -19,6 +19,7 @@ struct transfer {
     uint64_t moved_on_demand; /* That counter's total after the last chunk of keys. */
     uint64_t lag;             /* The usual chunks that would have fitted in the time of the last. */
     bool has_failures;        /* Some key of this dump could not be moved. */
+    bool has_refusals; /* A refill has found a server too full, which a retry at once would too. */
 };
 
 /*

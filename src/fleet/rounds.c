@@ -207,7 +207,8 @@ static void retry_slow_contacts(struct fleet *fleet, uint64_t now, bool lacks_an
         bool has_returned = monitor->answered_at + RETRY_MS > contact->retry_at;
         bool is_due =
             !contact->is_vouched
-                ? now >= contact->retry_at || now - contact->created_at < RETRY_MS
+                ? now >= contact->retry_at || now - contact->created_at < RETRY_MS ||
+                      contact->server->state == SERVER_HOLDING
                 : contact->is_slow && (lacks_anchors || contact->server->state != SERVER_DOWN) &&
                       (has_returned || (now >= contact->retry_at && count++ < MOST_RETRIES));
         if (is_due && !contact->copy.is_busy && contact->membership != MEMBER_OF_VOTE) {

@@ -23,6 +23,7 @@ struct vetting {
     bool deletes;
     bool is_lost;
     bool has_item;
+    uint64_t fleet;
     uint64_t cas;
     struct slice key;
     char key_bytes[KEY_MAX_LENGTH];
@@ -30,6 +31,8 @@ struct vetting {
     struct mark {
         struct vetting *vetting;
         uint64_t cas; /* It is 0 if the mark is missing. */
+        struct server
+            *absent; /* If it is a gate that is being read, one reference to its server. */
     } marks[];
 };
 
@@ -186,10 +189,24 @@ uint64_t vetting_mark_in(const struct reply *reply)
     return holds ? cas_in_reply(reply) : 0;
 }
 
+/*
+ * The question may have waited for the record, which then showed that outage closed. Its gate is
+ * still open if the sweep could not reach it.
+ */
+static bool is_gate_outdated(const struct mark *mark, struct slice key)
+{
+    return !slice_equal(key,
+                        slice_of(vetting_outage_mark(mark->absent, mark->vetting->fleet).text));
+}
+
 static void on_mark(struct message *message, enum outcome outcome, const struct reply *reply)
 {
     struct mark *mark = message->context;
     mark->cas = vetting_mark_in(reply);
+    if (mark->absent != NULL) {
+        mark->cas = is_gate_outdated(mark, message->key) ? 0 : mark->cas;
+        server_release(mark->absent);
+    }
     count_reply(mark->vetting, outcome);
 }
 
@@ -204,6 +221,7 @@ static void vet(struct backends *backends, const struct holders *holders,
         *model.handle = vetting;
     vetting->backends = backends;
     vetting->holder = *holder;
+    vetting->fleet = holders->pool->fleet_id;
     vetting->outstanding = 1;
     vetting->key = slice_between(vetting->key_bytes, slice_put(vetting->key_bytes, key));
     vetting->count = count_marks(holder);
@@ -211,9 +229,12 @@ static void vet(struct backends *backends, const struct holders *holders,
     for (size_t index = 0; index < vetting->count; index++) {
         struct fleet_key name = key_of(holders, holder, index);
         vetting->marks[index] = (struct mark){vetting};
-        if (name.text[0] != '\0')
-            send_for(vetting, own_classic(blocks, VERB_GETS, slice_of(name.text), 0, 0), on_mark,
-                     &vetting->marks[index]);
+        if (name.text[0] == '\0')
+            continue;
+        if (index >= MARK_OF_FIRST_OUTAGE && vetting->fleet != 0)
+            vetting->marks[index].absent = server_retain(absent_of(holders, holder, index));
+        send_for(vetting, own_classic(blocks, VERB_GETS, slice_of(name.text), 0, 0), on_mark,
+                 &vetting->marks[index]);
     }
     count_reply(vetting, OUTCOME_ANSWERED);
 }

@@ -49,6 +49,27 @@ static void a_delete_that_is_sent_again_leaves_no_hint_for_its_first_attempt(voi
     assert_int_equal(hints_of(0), 1);
 }
 
+static void a_gate_counts_for_nothing_once_the_record_shows_its_outage_closed(void **state)
+{
+    struct outage_view view;
+    rig_start(3, "fleet = shop");
+    rig_show_marks();
+    struct outages *outages = &rig_server(0)->outages;
+    outages_add_view(outages, &view, cluster_config(rig_cluster())->pools->fleet_id);
+    outages_tell(outages, &view, (struct outage_facts){.newest = 1});
+    rig_fail(0, 0, 0);
+    for (uint64_t outage = 1; outage <= 2; outage++) {
+        struct rig_request *get = rig_request(0, "get k");
+        rig_expect(0, 1, "me k", "ME k exp=-1 cas=9");
+        outages_tell(outages, &view, (struct outage_facts){.newest = outage});
+        rig_expect(0, 1, "gets mcring:own:fleet:gate:", "VALUE gate 0 14 5\r\n20461190000000");
+        rig_expect(0, 1, "get k", HIT);
+        assert_answer(get, outage == 1 ? OUTCOME_ANSWERED : OUTCOME_OUTDATED,
+                      outage == 1 ? HIT : "");
+    }
+    outages_remove_view(outages, &view);
+}
+
 static void a_conditional_command_leaves_no_hint_where_nothing_stands_in(void **state)
 {
     rig_start(3, "failover = off");
@@ -319,6 +340,8 @@ static void a_stopping_worker_acknowledges_no_flush(void **state)
 int main(void)
 {
     const struct CMUnitTest tests[] = {
+        cmocka_unit_test_teardown(a_gate_counts_for_nothing_once_the_record_shows_its_outage_closed,
+                                  rig_teardown),
         cmocka_unit_test_teardown(a_delete_that_is_sent_again_leaves_no_hint_for_its_first_attempt,
                                   rig_teardown),
         cmocka_unit_test_teardown(plain_reads_take_the_replicas_in_turn, rig_teardown),

@@ -186,8 +186,9 @@ static bool may_be_released(const struct operation *holder)
     for (size_t index = requests->count; index > 0; index--) {
         const struct operation *request = requests->items[index - 1];
         /* A proxy that is paused can hold a request for any time. */
-        bool is_forgotten =
-            request->end == NEVER && request->start + LOCK_SECONDS * SECOND < holder->start;
+        bool is_forgotten = request->end == NEVER &&
+                            request->start + LOCK_SECONDS * SECOND < holder->start &&
+                            !proxy_was_unwell_since(request->proxy, holder->start);
         bool may_be_late = request->end + LATE_DELETE > holder->start &&
                            outages_since(key_past_servers(holder->key), request->start);
         if (request->kind == OPERATION_DELETE && !is_forgotten &&

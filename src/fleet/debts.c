@@ -28,9 +28,21 @@ static bool is_paid(struct debt pending, struct debt now)
            now.counts[DEBT_FLUSH_DONE] >= pending.counts[DEBT_FLUSH_OWED];
 }
 
-static void follow_cleanness(struct debt_state *state, struct debt debt,
-                             const struct round_state *round)
+/*
+ * A copy that has just been lost may have shown an outage, and is yet to be restored. And a proxy
+ * that is writing past a server cannot put its next outage into that server's own copy.
+ */
+static bool may_hide_outage(const struct contact *contact, struct debt debt)
 {
+    const struct round_state *round = &contact->fleet->round;
+    return round->has_lost_copy || (debt_is_behind(debt) && round->members_heard == 1 &&
+                                    contact->copy.read_in == round->number);
+}
+
+static void follow_cleanness(struct contact *contact, struct debt debt)
+{
+    struct debt_state *state = &contact->debt;
+    const struct round_state *round = &contact->fleet->round;
     uint64_t read_at = round->began;
     if (state->sealed != debt.counts[DEBT_SEALED])
         state->sealed_at = clock_milliseconds();
@@ -40,10 +52,9 @@ static void follow_cleanness(struct debt_state *state, struct debt debt,
         state->pending = debt;
         state->owed_since = read_at;
     }
-    /* A copy that has just been lost may have shown an outage, and is yet to be restored. */
     if (debt.counts[DEBT_OPENED] == state->pending.counts[DEBT_OPENED] &&
         debt.counts[DEBT_FLUSH_OWED] == state->pending.counts[DEBT_FLUSH_OWED] &&
-        !round->has_lost_copy)
+        !may_hide_outage(contact, debt))
         state->pending_at = read_at;
 }
 
@@ -169,7 +180,7 @@ void debts_follow(struct fleet *fleet, bool is_confirmed)
             fleet_note_change(fleet, true);
         }
         debt = usable_debt(contact);
-        follow_cleanness(&contact->debt, debt, &fleet->round);
+        follow_cleanness(contact, debt);
         if (is_confirmed && contact->debt.flush_owed != debt.counts[DEBT_FLUSH_OWED]) {
             contact->debt.flush_owed = debt.counts[DEBT_FLUSH_OWED];
             contact->debt.flush_owed_at = clock_milliseconds();

@@ -393,9 +393,10 @@ static void conclude_without_record(struct fleet *fleet)
 static void act(struct fleet *fleet)
 {
     bool confirms = is_confirmed(fleet);
-    fleet->hears_no_member = true;
+    fleet->round.members_heard = 0;
     CONTACTS_EACH (contact, fleet)
-        fleet->hears_no_member &= !has_answered(contact) || !contact_is_member(contact);
+        fleet->round.members_heard += has_answered(contact) && contact_is_member(contact);
+    fleet->hears_no_member = fleet->round.members_heard == 0;
     if (fleet->only_looks) {
         fleet->has_served |= fleet->followed > 0 && confirms;
         set_blind(fleet, false, NULL);

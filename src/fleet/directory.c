@@ -315,7 +315,7 @@ static void update(struct directory *directory)
 {
     const struct fleet *fleet = directory->contact->fleet;
     if (directory->origin != fleet->record.origin)
-        directory->unstamped_in = 0;
+        directory->unstamped_in = directory->checked_at = 0;
     directory->stage = DIRECTORY_READING;
     directory->origin = fleet->record.origin;
     directory->is_wanted = directory->has_failed = false;

@@ -39,7 +39,9 @@ static void take_wishes(struct contact *absent, uint64_t now)
     if (!is_open || !debt.is_stamped) {
         if (absent->wanted_since == 0 && (is_due || count > 0))
             absent->wanted_since = now;
-        absent->wanted_since *= !is_about_to_return(absent, now);
+        bool is_back =
+            absent->monitor->phase == PHASE_SERVING && absent->server->state == SERVER_UP;
+        absent->wanted_since *= !is_about_to_return(absent, now) && !is_back;
         return;
     }
     absent->wanted_since = 0;

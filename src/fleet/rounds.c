@@ -83,11 +83,12 @@ static void forget_silences(struct fleet *fleet, uint64_t now)
 static void note_interruptions(struct fleet *fleet, uint64_t now)
 {
     struct round_state *round = &fleet->round;
-    bool was_paused = now - round->watched_at >= PAUSE_MS, is_isolated = true;
+    bool was_paused = round->watched_at != 0 && now - round->watched_at >= PAUSE_MS;
+    bool is_isolated = true;
     round->watched_at = now;
     CONTACTS_EACH (contact, fleet)
         is_isolated &= contact->is_slow || !contact_is_member(contact);
-    if (fleet->has_served && (was_paused || (round->was_isolated && !is_isolated)))
+    if (was_paused || (fleet->has_served && round->was_isolated && !is_isolated))
         forget_silences(fleet, now);
     else
         round->was_isolated = is_isolated && now - round->forgot_at >= 2 * RETRY_MS;

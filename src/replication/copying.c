@@ -126,8 +126,12 @@ static void send_item(struct write_batch *batch, const struct holder *source,
                                       is_guarded ? target->item_cas : 0};
     struct command command =
         item_storing(batch->lock.key, &item, replacement, target->server->features, &storage);
-    fanout_write(batch, target, own_command(&batch->thread->loop.blocks, &command, item.value),
-                 done);
+    struct message *copy = own_command(&batch->thread->loop.blocks, &command, item.value);
+    /* One that waits too long for its connection counts as lost, and the item is read again. */
+    if (target != batch->lock.holders.primary)
+        copy->send_by =
+            (uint32_t)(clock_milliseconds() + OLD_ITEM_MS * (UINT64_C(2) + batch->regroups)) | 1;
+    fanout_write(batch, target, copy, done);
     copy_guard_follow(batch, source, target);
 }
 

@@ -26,7 +26,9 @@ void fanout_write(struct write_batch *batch, const struct holder *holder, struct
 {
     if (holder->role == ROLE_STAND_IN && (message->traits & TRAIT_WRITES))
         message->lifetime_cap = lifetime_on_stand_ins(batch);
-    message->send_by = (uint32_t)key_lock_last_sending(&batch->lock) | 1;
+    uint64_t last = key_lock_last_sending(&batch->lock);
+    if (message->send_by == 0 || (int32_t)(message->send_by - (uint32_t)last) > 0)
+        message->send_by = (uint32_t)last | 1;
     fanout_send(batch, holder->server, message, done);
 }
 

@@ -74,7 +74,9 @@ void observer_note_exchange(size_t server, size_t proxy, struct slice line, size
         harm_note_lost_description(server);
     /* A directory that was lost earlier could not be replaced in time. */
     if (slice_starts_with(key, SLICE("mcring:own:fleet:directory:")) &&
-        slice_equal(reply, SLICE("END\r\n")) && outages_loss_since(server, 0) &&
+        slice_equal(reply,
+                    slice_equal(verb, SLICE("add")) ? SLICE("STORED\r\n") : SLICE("END\r\n")) &&
+        outages_loss_since(server, 0) &&
         outages_or_delays_since(set_of(server), time_ago(10 * SECOND)))
         outages_note_loss(server);
     bounded_count(proxy, key_find(has_lifetime_first ? token_next(&line) : key) == NULL,

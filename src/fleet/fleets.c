@@ -227,6 +227,9 @@ static void on_rings_changed(struct fleet *fleet)
 {
     publish(fleet->owner, true);
     fleet->step_version = cluster_of(fleet->owner)->topology->layouts_version;
+    /* The rings of another record have not been announced here. */
+    if (fleet->has_new_origin)
+        cluster_of(fleet->owner)->fleets.lapse_version = fleet->step_version;
 }
 
 static void note_drained(struct fleet *fleet, const struct mover *mover)

@@ -40,16 +40,21 @@ static void note_loss(struct replay *replay, uint64_t place, enum loss loss)
     quarantines_note_fate(replay->fates, place, FATE_LOST);
 }
 
-/* If every proxy has left that server, no other will do better, but it may be returning too. */
-static bool is_worth_waiting_for(const struct replay *replay, uint64_t place)
+/*
+ * If every proxy has left that server, no other will do better. But it may be returning too; and if
+ * the others have lately reached it, they may have left only because its own sweep was overdue.
+ */
+static bool is_worth_waiting_for(const struct replay *replay, const struct contact *place)
 {
     return !replay->is_impatient && !replay->is_empty &&
-           (replay->awaits_returns || record_debt(&replay->fleet->record, place).deserted_at == 0);
+           (replay->awaits_returns || contact_debt(place).deserted_at == 0 ||
+            clock_milliseconds() < place->debt.wary_until);
 }
 
 static void note_unreachable(struct replay *replay, uint64_t place)
 {
-    if (is_worth_waiting_for(replay, place))
+    const struct contact *contact = fleet_contact(replay->fleet, place);
+    if (contact == NULL || is_worth_waiting_for(replay, contact))
         replay->is_blocked = true;
     note_loss(replay, place, LOSS_OF_REACH);
 }
@@ -368,7 +373,7 @@ size_t replay_retry_blocking_places(const struct replay *replay, uint64_t now)
     CONTACTS_EACH (place, replay->fleet) {
         if (!is_out_of_reach(place) ||
             !may_have_journal(place, replay->contact, replay->debt.opened_at) ||
-            !is_worth_waiting_for(replay, place->server->shared_id))
+            !is_worth_waiting_for(replay, place))
             continue;
         count++;
         if (!place->copy.is_busy && now - place->copy.sent_at >= RETRY_MS)

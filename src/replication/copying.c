@@ -324,7 +324,8 @@ static void on_copied(struct message *message, enum outcome outcome, const struc
 static void add_as_dumped(struct write_batch *batch, const struct holder *holder, struct item item)
 {
     const struct dump_entry *dumped = &batch->copies.dumped;
-    if (!dumped->is_refill || dumped->server != batch->home->server || dumped->exptime < 0)
+    if (!(dumped->is_refill || batch->home->role == ROLE_REPLICA) ||
+        dumped->server != batch->home->server || dumped->exptime < 0)
         return;
     item_set_lifetime(&item, dumped->exptime, time(NULL));
     item_shorten(&item);

@@ -18,6 +18,24 @@ void numbers_free(struct numbers *numbers)
     *numbers = (struct numbers){0};
 }
 
+int numbers_compare(const void *left, const void *right)
+{
+    uint64_t ours = *(const uint64_t *)left, theirs = *(const uint64_t *)right;
+    return (ours > theirs) - (ours < theirs);
+}
+
+void numbers_sort(struct numbers numbers)
+{
+    if (numbers.count > 1)
+        qsort(numbers.items, numbers.count, sizeof *numbers.items, numbers_compare);
+}
+
+bool numbers_have(struct numbers numbers, uint64_t number)
+{
+    return numbers.count > 0 &&
+           bsearch(&number, numbers.items, numbers.count, sizeof number, numbers_compare) != NULL;
+}
+
 struct numbers numbers_parse(struct slice text)
 {
     struct numbers numbers = {0};

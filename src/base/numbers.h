@@ -19,6 +19,14 @@ struct numbers {
 void numbers_add(struct numbers *numbers, uint64_t number);
 void numbers_free(struct numbers *numbers);
 
+void numbers_sort(struct numbers numbers);
+
+/* The list must be sorted. */
+bool numbers_have(struct numbers numbers, uint64_t number);
+
+/* For qsort() and bsearch(), on anything that begins with a uint64_t. */
+int numbers_compare(const void *left, const void *right);
+
 /* Returns an empty list if the text is anything else. */
 struct numbers numbers_parse(struct slice text);
 

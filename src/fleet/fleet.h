@@ -233,9 +233,9 @@ struct fleet {
     bool is_drained;               /* This proxy's mover has ended. */
     bool is_finishing;             /* The topology has its former rings closed. */
     uint64_t drained_at;
-    struct server_ids undrained; /* It has given these up. */
-    bool has_unreached;          /* It could not reach one of them. */
-    struct problem obstacle;     /* Why the record cannot be followed. Usually it is empty. */
+    struct numbers undrained; /* It has given these up. */
+    bool has_unreached;       /* It could not reach one of them. */
+    struct problem obstacle;  /* Why the record cannot be followed. Usually it is empty. */
     uint64_t obstacle_revision;
 
     uint64_t progress; /* That of the migration (fleet/steps.c), which it has had since then. */

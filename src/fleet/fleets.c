@@ -234,18 +234,17 @@ static void on_rings_changed(struct fleet *fleet)
 
 static void note_drained(struct fleet *fleet, const struct mover *mover)
 {
-    struct server_ids *ids = &fleet->undrained;
+    struct numbers *ids = &fleet->undrained;
     fleet->is_drained = fleet->rings[RING_FIRST_FORMER].config != NULL;
     fleet->drained_at = clock_milliseconds();
-    ids->items = memory_resize(ids->items, mover->source_count + 1, sizeof *ids->items);
-    ids->count = 0;
+    numbers_free(ids);
     fleet->has_unreached = false;
     ARRAY_EACH (source, mover->sources, mover->source_count) {
         fleet->has_unreached |= source->is_out_of_reach;
         if (source->state == SOURCE_GIVEN_UP)
-            ids->items[ids->count++] = source->entry->server->shared_id;
+            numbers_add(ids, source->entry->server->shared_id);
     }
-    server_ids_sort(*ids);
+    numbers_sort(*ids);
     fleet_wake(fleet, 0);
 }
 

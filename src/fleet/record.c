@@ -35,27 +35,21 @@ void record_free(struct record *record)
 
 /* Sorted arrays */
 
-static int compare_numbers(const void *left, const void *right)
-{
-    uint64_t ours = *(const uint64_t *)left, theirs = *(const uint64_t *)right;
-    return (ours > theirs) - (ours < theirs);
-}
-
 static int compare_notes(const void *left, const void *right)
 {
     const struct outage_note *ours = left, *theirs = right;
-    return ours->server != theirs->server   ? compare_numbers(&ours->server, &theirs->server)
-           : ours->serial != theirs->serial ? compare_numbers(&ours->serial, &theirs->serial)
-           : ours->value != theirs->value   ? compare_numbers(&ours->value, &theirs->value)
-                                            : compare_numbers(&ours->kind, &theirs->kind);
+    return ours->server != theirs->server   ? numbers_compare(&ours->server, &theirs->server)
+           : ours->serial != theirs->serial ? numbers_compare(&ours->serial, &theirs->serial)
+           : ours->value != theirs->value   ? numbers_compare(&ours->value, &theirs->value)
+                                            : numbers_compare(&ours->kind, &theirs->kind);
 }
 
 /* The one that stands comes first among those of its server. */
 static int compare_addresses(const void *left, const void *right)
 {
     const struct server_address *ours = left, *theirs = right;
-    return ours->server != theirs->server   ? compare_numbers(&ours->server, &theirs->server)
-           : ours->serial != theirs->serial ? compare_numbers(&theirs->serial, &ours->serial)
+    return ours->server != theirs->server   ? numbers_compare(&ours->server, &theirs->server)
+           : ours->serial != theirs->serial ? numbers_compare(&theirs->serial, &ours->serial)
                                             : strcmp(address_of_endpoint(&ours->endpoint).text,
                                                      address_of_endpoint(&theirs->endpoint).text);
 }
@@ -66,35 +60,22 @@ static void sort(void *items, size_t count, size_t size, int (*compare)(const vo
         qsort(items, count, size, compare);
 }
 
-struct server_ids record_servers(const struct record *record, size_t first, size_t count)
+struct numbers record_servers(const struct record *record, size_t first, size_t count)
 {
-    struct server_ids ids = {0};
+    struct numbers ids = {0};
     ARRAY_EACH (ring, record->rings + first, count) {
         struct slice text = slice_of(ring->text != NULL ? ring->text : "");
-        for (struct address address; ring_next_server(&text, &address);) {
-            ids.items = memory_grow(ids.items, ids.count, sizeof *ids.items);
-            ids.items[ids.count++] = outages_shared_id(&address);
-        }
+        for (struct address address; ring_next_server(&text, &address);)
+            numbers_add(&ids, outages_shared_id(&address));
     }
-    server_ids_sort(ids);
+    numbers_sort(ids);
     return ids;
-}
-
-void server_ids_sort(struct server_ids ids)
-{
-    sort(ids.items, ids.count, sizeof *ids.items, compare_numbers);
-}
-
-bool server_ids_have(struct server_ids ids, uint64_t server)
-{
-    return ids.count > 0 &&
-           bsearch(&server, ids.items, ids.count, sizeof server, compare_numbers) != NULL;
 }
 
 bool record_has_server(const struct record *record, uint64_t server)
 {
-    struct server_ids ids = record_servers(record, 0, RING_COUNT);
-    bool has = server_ids_have(ids, server);
+    struct numbers ids = record_servers(record, 0, RING_COUNT);
+    bool has = numbers_have(ids, server);
     free(ids.items);
     return has;
 }
@@ -102,7 +83,7 @@ bool record_has_server(const struct record *record, uint64_t server)
 static struct debt *find_debt(const struct record *record, uint64_t server)
 {
     return record->debt_count > 0 ? bsearch(&server, record->debts, record->debt_count,
-                                            sizeof *record->debts, compare_numbers)
+                                            sizeof *record->debts, numbers_compare)
                                   : NULL;
 }
 
@@ -135,7 +116,7 @@ struct server_address record_address(const struct record *record, uint64_t serve
 {
     const struct server_address *address =
         record->address_count > 0 ? bsearch(&server, record->addresses, record->address_count,
-                                            sizeof *address, compare_numbers)
+                                            sizeof *address, numbers_compare)
                                   : NULL;
     return address != NULL ? *address : (struct server_address){server};
 }
@@ -149,12 +130,12 @@ void record_add_address(struct record *record, struct server_address address)
 
 /* Tidying */
 
-static void drop_old_addresses(struct record *record, struct server_ids members)
+static void drop_old_addresses(struct record *record, struct numbers members)
 {
     size_t kept = 0;
     sort(record->addresses, record->address_count, sizeof *record->addresses, compare_addresses);
     ARRAY_EACH (address, record->addresses, record->address_count) {
-        if (server_ids_have(members, address->server) &&
+        if (numbers_have(members, address->server) &&
             (kept == 0 || record->addresses[kept - 1].server != address->server))
             record->addresses[kept++] = *address;
     }
@@ -164,7 +145,7 @@ static void drop_old_addresses(struct record *record, struct server_ids members)
 static void join_debts(struct record *record)
 {
     size_t kept = 0;
-    sort(record->debts, record->debt_count, sizeof *record->debts, compare_numbers);
+    sort(record->debts, record->debt_count, sizeof *record->debts, numbers_compare);
     ARRAY_EACH (debt, record->debts, record->debt_count) {
         if (kept == 0 || record->debts[kept - 1].server != debt->server)
             record->debts[kept++] = *debt;
@@ -181,17 +162,17 @@ static int compare_departed(const void *left, const void *right)
     const struct debt *ours = left, *theirs = right;
     int order = (int)debt_is_owed(*theirs) - (int)debt_is_owed(*ours);
     order =
-        order != 0 ? order : compare_numbers(&theirs->counts[DEBT_LEFT], &ours->counts[DEBT_LEFT]);
-    return order != 0 ? order : compare_numbers(left, right);
+        order != 0 ? order : numbers_compare(&theirs->counts[DEBT_LEFT], &ours->counts[DEBT_LEFT]);
+    return order != 0 ? order : numbers_compare(left, right);
 }
 
 static void drop_departed(struct record *record)
 {
-    struct server_ids members = record_servers(record, 0, RING_COUNT);
+    struct numbers members = record_servers(record, 0, RING_COUNT);
     struct debt *departed = memory_zeroed(record->debt_count, sizeof *departed);
     size_t kept = 0, count = 0;
     ARRAY_EACH (debt, record->debts, record->debt_count) {
-        if (server_ids_have(members, debt->server))
+        if (numbers_have(members, debt->server))
             record->debts[kept++] = *debt;
         else if (debt->counts[DEBT_LEFT] > 0)
             departed[count++] = *debt;
@@ -200,7 +181,7 @@ static void drop_departed(struct record *record)
     ARRAY_EACH (debt, departed, MIN(count, MOST_DEPARTED))
         record->debts[kept++] = *debt;
     record->debt_count = kept;
-    sort(record->debts, kept, sizeof *record->debts, compare_numbers);
+    sort(record->debts, kept, sizeof *record->debts, numbers_compare);
     drop_old_addresses(record, members);
     free(departed);
     free(members.items);
@@ -313,9 +294,9 @@ static void tidy_parsed(struct record *record)
 /* Two proxies can take different steps from one generation, and either may stand. */
 static int compare_rings(const struct record *ours, const struct record *theirs)
 {
-    int order = compare_numbers(&ours->generation, &theirs->generation);
+    int order = numbers_compare(&ours->generation, &theirs->generation);
     for (size_t index = 0; order == 0 && index < RING_COUNT; index++) {
-        order = compare_numbers(&ours->rings[index].id, &theirs->rings[index].id);
+        order = numbers_compare(&ours->rings[index].id, &theirs->rings[index].id);
         if (order == 0 && ours->rings[index].id != 0)
             order = strcmp(ours->rings[index].text, theirs->rings[index].text);
     }
@@ -324,8 +305,8 @@ static int compare_rings(const struct record *ours, const struct record *theirs)
 
 static int compare_proposals(const struct proposal *ours, const struct proposal *theirs)
 {
-    return ours->serial != theirs->serial ? compare_numbers(&ours->serial, &theirs->serial)
-           : ours->ring != theirs->ring   ? compare_numbers(&ours->ring, &theirs->ring)
+    return ours->serial != theirs->serial ? numbers_compare(&ours->serial, &theirs->serial)
+           : ours->ring != theirs->ring   ? numbers_compare(&ours->ring, &theirs->ring)
                                           : strcmp(ours->proxy, theirs->proxy);
 }
 

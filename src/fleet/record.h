@@ -25,6 +25,7 @@
 #include <stdint.h>
 
 #include "base/memory.h"
+#include "base/numbers.h"
 #include "net/address.h"
 
 #define RECORD_LARGEST (1000 * KIB)
@@ -174,13 +175,7 @@ void record_owe_flush(struct record *record, uint64_t server, uint64_t least);
 bool record_has_server(const struct record *record, uint64_t server);
 
 /* Returns the sorted ids of the servers of `count` rings from `first` on. The caller frees them. */
-struct server_ids {
-    uint64_t *items;
-    size_t count;
-};
-struct server_ids record_servers(const struct record *record, size_t first, size_t count);
-void server_ids_sort(struct server_ids ids);
-bool server_ids_have(struct server_ids ids, uint64_t server);
+struct numbers record_servers(const struct record *record, size_t first, size_t count);
 
 static inline bool debt_is_owed(struct debt debt)
 {

@@ -37,7 +37,7 @@ static uint64_t founded_at(const struct record *record)
 /* Returns how many more of its servers are out than are in use. */
 static ptrdiff_t excess_of_outages(const struct record *record)
 {
-    struct server_ids ring = record_servers(record, RING_CURRENT, 1);
+    struct numbers ring = record_servers(record, RING_CURRENT, 1);
     ptrdiff_t excess = 0;
     ARRAY_EACH (server, ring.items, ring.count)
         excess += debt_is_owed(record_debt(record, *server)) ? 1 : -1;
@@ -70,20 +70,19 @@ struct comparison {
 
 static struct comparison compare(const struct fleet *fleet, const struct record *theirs)
 {
-    struct server_ids rings[] = {record_servers(&fleet->record, RING_CURRENT, 1),
-                                 record_servers(theirs, RING_CURRENT, 1)};
+    struct numbers rings[] = {record_servers(&fleet->record, RING_CURRENT, 1),
+                              record_servers(theirs, RING_CURRENT, 1)};
     struct comparison result = {{rings[0].count, rings[1].count}};
     size_t common = 0;
     ARRAY_EACH (id, rings[0].items, rings[0].count)
-        common += server_ids_have(rings[1], *id);
+        common += numbers_have(rings[1], *id);
     /* Had their common server answered it, the founder would have followed the other record. */
     const struct record *founded = yields(theirs) ? theirs : &fleet->record;
     bool is_offshoot = common > 0 && yields(theirs) != yields(&fleet->record) && is_brief(founded);
     result.is_one_deployment = is_offshoot || 2 * common >= MAX(rings[0].count, rings[1].count);
     for (size_t side = 0; side < 2; side++) {
         ARRAY_EACH (server, fleet->vote.pool->servers.items, fleet->vote.pool->servers.count)
-            result.listed[side] +=
-                server_ids_have(rings[side], outages_shared_id(&server->address));
+            result.listed[side] += numbers_have(rings[side], outages_shared_id(&server->address));
         free(rings[side].items);
     }
     return result;
@@ -126,7 +125,7 @@ static void owe_flush(struct record *record, uint64_t server)
     record_owe_flush(record, server, record->generation << 32);
 }
 
-static void owe_flushes(struct record *record, struct server_ids servers)
+static void owe_flushes(struct record *record, struct numbers servers)
 {
     ARRAY_EACH (server, servers.items, servers.count)
         owe_flush(record, *server);
@@ -156,7 +155,7 @@ static void hand_over(const struct record *loser, struct record *winner)
 {
     bool is_same_ring = loser->rings[RING_CURRENT].id == winner->rings[RING_CURRENT].id;
     bool was_brief = is_brief(loser);
-    struct server_ids servers = record_servers(loser, 0, RING_COUNT);
+    struct numbers servers = record_servers(loser, 0, RING_COUNT);
     ARRAY_EACH (server, servers.items, servers.count) {
         bool is_owed = debt_is_owed(record_debt(loser, *server));
         if (is_owed && was_brief && record_has_server(winner, *server))

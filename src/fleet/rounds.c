@@ -49,13 +49,13 @@ static void end(struct fleet *fleet)
 
 static void measure_round_trip(struct fleet *fleet)
 {
-    struct server_ids times = {(uint64_t[WITNESSES]){0}};
+    struct numbers times = {(uint64_t[WITNESSES]){0}};
     CONTACTS_EACH (contact, fleet) {
         if (contact->copy.round_trip != 0 && contact->membership != MEMBER_OF_VOTE &&
             times.count < WITNESSES)
             times.items[times.count++] = contact->copy.round_trip - 1;
     }
-    server_ids_sort(times);
+    numbers_sort(times);
     fleet->round.round_trip = MIN(times.items[times.count > 0 ? (times.count - 1) / 2 : 0],
                                   pool_patience(fleet->vote.pool));
     CONTACTS_EACH (contact, fleet)

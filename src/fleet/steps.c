@@ -262,14 +262,14 @@ static void announce(struct fleet *fleet)
 {
     struct record *record = &fleet->record;
     const struct pool_config *pool = fleet->vote.pool;
-    struct server_ids members = record_servers(record, 0, RING_COUNT);
+    struct numbers members = record_servers(record, 0, RING_COUNT);
     record->generation++;
     record->rings[RING_ANNOUNCED] = (struct ring_text){pool->ring_id, ring_describe(pool)};
     record->proposal = (struct proposal){record->proposal.serial + 1};
     /* The record may have forgotten a server's earlier serials while some copy has not. */
     ARRAY_EACH (server, pool->servers.items, pool->servers.count) {
         uint64_t id = outages_shared_id(&server->address);
-        if (server_ids_have(members, id))
+        if (numbers_have(members, id))
             continue;
         record_raise(record, id, DEBT_OPENED, record->generation << 32);
         record_raise(record, id, DEBT_CLOSED, record->generation << 32);
@@ -279,20 +279,20 @@ static void announce(struct fleet *fleet)
 }
 
 /* Call with the members from before the rings have changed, which it frees. */
-static void note_departures(struct record *record, struct server_ids before, bool are_drained)
+static void note_departures(struct record *record, struct numbers before, bool are_drained)
 {
-    struct server_ids after = record_servers(record, 0, RING_COUNT);
-    struct server_ids opened = {memory_zeroed(before.count + 1, sizeof *opened.items)};
+    struct numbers after = record_servers(record, 0, RING_COUNT);
+    struct numbers opened = {memory_zeroed(before.count + 1, sizeof *opened.items)};
     for (size_t index = 0; index < before.count; index++)
         opened.items[index] = record_debt(record, before.items[index]).counts[DEBT_OPENED];
     for (size_t index = 0; index < before.count; index++) {
-        if (server_ids_have(after, before.items[index]))
+        if (numbers_have(after, before.items[index]))
             continue;
         record_raise(record, before.items[index], DEBT_LEFT, record->generation);
         record_raise(record, before.items[index], DEBT_CLOSED, opened.items[index]);
     }
     ARRAY_EACH (server, before.items, are_drained ? 0 : before.count) {
-        if (!server_ids_have(after, *server))
+        if (!numbers_have(after, *server))
             record_owe_flush(record, *server, record->generation << 32);
     }
     record_tidy(record);
@@ -304,7 +304,7 @@ static void note_departures(struct record *record, struct server_ids before, boo
 /* If there are too many former rings, the keys that only the oldest has placed are lost. */
 static void switch_rings(struct record *record)
 {
-    struct server_ids members = record_servers(record, 0, RING_COUNT);
+    struct numbers members = record_servers(record, 0, RING_COUNT);
     struct ring_text *rings = record->rings, moved = rings[RING_CURRENT];
     rings[RING_CURRENT] = rings[RING_ANNOUNCED];
     rings[RING_ANNOUNCED] = (struct ring_text){0};
@@ -322,7 +322,7 @@ static void switch_rings(struct record *record)
 
 static void finish_migration(struct record *record)
 {
-    struct server_ids members = record_servers(record, 0, RING_COUNT);
+    struct numbers members = record_servers(record, 0, RING_COUNT);
     record->generation++;
     ARRAY_EACH (ring, record->rings + RING_FIRST_FORMER, RECORD_MOST_FORMERS) {
         struct debt debt = record_debt(record, ring->id);
@@ -342,7 +342,7 @@ static void finish_migration(struct record *record)
 static bool is_drained(const struct fleet *fleet)
 {
     CONTACTS_EACH (contact, fleet) {
-        if (server_ids_have(fleet->undrained, contact->server->shared_id) &&
+        if (numbers_have(fleet->undrained, contact->server->shared_id) &&
             (fleet->has_unreached || contact->server->state != SERVER_UP) &&
             contact_debt(contact).deserted_at == 0 && !votes_show_no_drainer(fleet))
             return false;

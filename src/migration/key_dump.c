@@ -206,20 +206,12 @@ struct reading {
     struct numbers found; /* The hashes of the keys that they have recorded, in order. */
 };
 
-static int compare_hashes(const void *left, const void *right)
-{
-    uint64_t ours = *(const uint64_t *)left, theirs = *(const uint64_t *)right;
-    return (ours > theirs) - (ours < theirs);
-}
-
 /* A later walk only adds the keys of the range that the earlier ones have missed. */
 static bool is_news(const struct reading *reading, struct slice key)
 {
     const struct hash_range *range = &reading->dump->range;
     uint64_t hash = hash_of(HASH_XXH3, key);
-    return (uint32_t)hash - range->start < range->width &&
-           (reading->found.count == 0 || bsearch(&hash, reading->found.items, reading->found.count,
-                                                 sizeof hash, compare_hashes) == NULL);
+    return (uint32_t)hash - range->start < range->width && !numbers_have(reading->found, hash);
 }
 
 static void note_walk(struct reading *reading)
@@ -229,8 +221,7 @@ static void note_walk(struct reading *reading)
     reading->found.count = 0;
     for (struct dumped_item item; key_dump_next(&rest, &item);)
         numbers_add(&reading->found, hash_of(HASH_XXH3, item.key));
-    if (reading->found.count > 0)
-        qsort(reading->found.items, reading->found.count, sizeof(uint64_t), compare_hashes);
+    numbers_sort(reading->found);
 }
 
 static bool keeps_waiting(void *context)

@@ -55,10 +55,9 @@ static void avoid_spent_marks(struct migration *migration, struct other_layouts 
     if (migration->finished == NULL && !timer_is_running(&migration->mark_deletion))
         numbers_free(&migration->spent_marks);
     ARRAY_EACH (ring, others->new_rings, others->new_ring_count) {
-        ARRAY_EACH (spent, migration->spent_marks.items, migration->spent_marks.count) {
-            if (ring->mark == *spent && ring->since == cluster->topology->version)
-                ring->mark = hash_mix(*spent + cluster->seed + ring->since);
-        }
+        if (ring->since == cluster->topology->version &&
+            numbers_have(migration->spent_marks, ring->mark))
+            ring->mark = hash_mix(ring->mark + cluster->seed + ring->since);
     }
 }
 
@@ -175,11 +174,18 @@ static void on_mark_deletion(struct timer *timer)
         timer_start(timer, MARK_DELETION_POLL_MS);
 }
 
+static void note_spent_mark(struct migration *migration, uint64_t mark)
+{
+    if (!numbers_have(migration->spent_marks, mark))
+        numbers_add(&migration->spent_marks, mark);
+    numbers_sort(migration->spent_marks);
+}
+
 static void end_formers(struct migration *migration, struct topology *old)
 {
     ARRAY_EACH (former, old->others.formers, old->others.former_count) {
         ARRAY_EACH (pool, former->config->pools, former->config->pool_count)
-            numbers_add(&migration->spent_marks, topology_ring_name(pool));
+            note_spent_mark(migration, topology_ring_name(pool));
         struct monitor *absent = monitor_find(migration->recovery, former->absent);
         if (absent != NULL)
             hint_repair_end_hand_back(absent);

@@ -17,7 +17,7 @@ static struct record parse(const char *lines)
 
 static uint64_t first_server(const struct record *record)
 {
-    struct server_ids ids = record_servers(record, RING_CURRENT, 1);
+    struct numbers ids = record_servers(record, RING_CURRENT, 1);
     uint64_t id = ids.items[0];
     free(ids.items);
     return id;

@@ -12,6 +12,12 @@
 #include "backend/journal.h"
 #include "replication/key_lock.h"
 
+/* After these, a command has left the item as it was. */
+#define REPLIES_WITHOUT_CHANGE                                                            \
+    (REPLY_BIT(REPLY_NOT_STORED) | REPLY_BIT(REPLY_EXISTS) | REPLY_BIT(REPLY_NOT_FOUND) | \
+     REPLY_BIT(REPLY_META_NOT_STORED) | REPLY_BIT(REPLY_META_EXISTS) |                    \
+     REPLY_BIT(REPLY_META_MISS) | REPLY_BIT(REPLY_META_NOT_FOUND))
+
 /* What a key dump said about an item. Without meta commands, nothing else shows its lifetime. */
 struct dump_entry {
     const struct server *server; /* NULL if there is no entry. */

@@ -8,11 +8,7 @@
 #include "replication/fanout.h"
 #include "replication/journalling.h"
 #include "replication/quorum.h"
-
-#define UNCHANGED                                                                         \
-    (REPLY_BIT(REPLY_NOT_STORED) | REPLY_BIT(REPLY_EXISTS) | REPLY_BIT(REPLY_NOT_FOUND) | \
-     REPLY_BIT(REPLY_META_NOT_STORED) | REPLY_BIT(REPLY_META_EXISTS) |                    \
-     REPLY_BIT(REPLY_META_MISS) | REPLY_BIT(REPLY_META_NOT_FOUND))
+#include "replication/unlocked.h"
 
 /* Ending */
 
@@ -27,81 +23,7 @@ static void conclude(struct write_batch *batch)
 static void delete_everywhere(struct write_batch *batch)
 {
     batch_enter(batch, BATCH_CLEANING);
-    HOLDERS_EACH (holder, &batch->lock.holders) {
-        if (holder->is_live)
-            fanout_delete(batch, holder);
-    }
-}
-
-/* A full server can refuse one writer its lock, and grant it to another an instant later. */
-static bool writes_unlocked(const struct write_batch *batch)
-{
-    return batch->has_writers && !key_lock_is_exclusive(&batch->lock);
-}
-
-static void on_rival_sought(struct message *message, enum outcome outcome,
-                            const struct reply *reply)
-{
-    struct write_batch *batch = message->context;
-    if (reply != NULL)
-        batch->lock.may_have_rival = batch->lock.has_had_rival = true;
-    fanout_count_reply(batch, message, outcome);
-}
-
-static void seek_rival(struct write_batch *batch)
-{
-    struct key_lock *lock = &batch->lock;
-    lock->may_have_rival = false;
-    ARRAY_EACH (item, lock->items, lock->item_count) {
-        if (item->state != LOCK_REFUSED)
-            continue;
-        /* A server that has failed since can no longer say that there was none. */
-        if (holders_get(&lock->holders, item->server)->is_live)
-            fanout_send(batch, item->server, key_lock_query(lock), on_rival_sought);
-        else
-            lock->has_had_rival = true;
-    }
-}
-
-static void on_deleted_again(struct message *message, enum outcome outcome,
-                             const struct reply *reply)
-{
-    struct write_batch *batch = message->context;
-    if (reply != NULL && !reply_is(reply, UNCHANGED | REPLY_ERRORS))
-        batch->lock.may_have_rival = batch->lock.has_had_rival = true;
-    fanout_count_reply(batch, message, outcome);
-}
-
-/*
- * A rival may have copied the old item anywhere, so afterwards the key is deleted everywhere. While
- * that finds an item, the next rival may be copying it.
- */
-static void outwait_rival(struct write_batch *batch)
-{
-    if (batch->lock.may_have_rival) {
-        seek_rival(batch);
-    } else if (batch->lock.has_had_rival) {
-        batch->lock.has_had_rival = false;
-        HOLDERS_EACH (holder, &batch->lock.holders) {
-            if (holder->is_live)
-                fanout_send(batch, holder->server,
-                            own_delete(&batch->thread->loop.blocks, batch->lock.key),
-                            on_deleted_again);
-        }
-    } else {
-        batch_enter(batch, BATCH_CLEANING);
-    }
-}
-
-/* A rival that comes and goes unseen can fetch the item back from whichever has it longest. */
-static void delete_elsewhere(struct write_batch *batch)
-{
-    batch->lock.has_had_rival = true;
-    HOLDERS_EACH (holder, &batch->lock.holders) {
-        if (holder->is_live && holder != batch->home &&
-            !server_is_same(holder->server, batch->home->server))
-            fanout_delete(batch, holder);
-    }
+    fanout_delete_everywhere(batch, fanout_on_done);
 }
 
 static void delete_leftovers(struct write_batch *batch)
@@ -125,8 +47,8 @@ static void spread_or_clean(struct write_batch *batch)
     batch_enter(batch, BATCH_READING_BACK);
     if (batch->has_diverged && copying_read_back(batch))
         return;
-    batch->lock.may_have_rival = writes_unlocked(batch);
-    batch_enter(batch, writes_unlocked(batch) ? BATCH_OUTWAITING : BATCH_CLEANING);
+    batch->lock.may_have_rival = unlocked_writes(batch);
+    batch_enter(batch, unlocked_writes(batch) ? BATCH_OUTWAITING : BATCH_CLEANING);
     delete_leftovers(batch);
 }
 
@@ -164,9 +86,10 @@ static void on_applied_everywhere(struct message *message, enum outcome outcome,
 static void on_applied_at_home(struct message *message, enum outcome outcome,
                                const struct reply *reply)
 {
-    take_reply(message, outcome, reply,
-               (message->traits & TRAIT_WRITES) &&
-                   (reply != NULL ? !reply_is(reply, UNCHANGED) : message->needs_noop));
+    take_reply(
+        message, outcome, reply,
+        (message->traits & TRAIT_WRITES) &&
+            (reply != NULL ? !reply_is(reply, REPLIES_WITHOUT_CHANGE) : message->needs_noop));
 }
 
 /* Whether every write overwrites the item, and can do so on every secondary. */
@@ -233,10 +156,8 @@ static void apply(struct write_batch *batch)
         else
             must_spread = true;
     }
-    if (writes_unlocked(batch) && batch_has_any(batch, message_deletes))
-        delete_elsewhere(batch);
-    if (writes_unlocked(batch))
-        seek_rival(batch);
+    if (unlocked_writes(batch))
+        unlocked_follow_commands(batch);
     if (everywhere || (holders->pool->replicas == 1 && batch->copies.keeper != batch->home->server))
         delete_leftovers(batch);
     batch->has_changed_item |= everywhere;
@@ -469,7 +390,7 @@ static void (*const steps[BATCH_DONE])(struct write_batch *) = {
     [BATCH_EVICTED] = fetch_again,
     [BATCH_READING_BACK] = spread_or_clean,
     [BATCH_SPREADING] = spread_or_clean,
-    [BATCH_OUTWAITING] = outwait_rival,
+    [BATCH_OUTWAITING] = unlocked_outwait_rival,
     [BATCH_CLEANING] = conclude,
     [BATCH_CONFIRMING] = conclude,
     [BATCH_LATE] = delete_everywhere,

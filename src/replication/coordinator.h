@@ -14,7 +14,7 @@
  * - A batch that follows another under the same lock needs no round trip before its commands, and
  *   may predict their result (replication/counting.h).
  * - OPENING, CONFIRMING and LATE are for a fleet's writes past a server, and belong to
- *   replication/journalling.h. OUTWAITING is for a write whose lock a full server has refused.
+ *   replication/journalling.h. OUTWAITING belongs to replication/unlocked.h.
  *
  * If a secondary is lost, the batch finds new holders and reads the item back for them. If the home
  * is lost, or the lock's time runs out, it is ABORTED.

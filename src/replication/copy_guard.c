@@ -53,15 +53,20 @@ static void take_copy_back(struct write_batch *batch, const struct holder *targe
         batch->copies.keeper = batch->home->server;
 }
 
+static void seek(struct write_batch *batch, const struct holder *place, const char *kind,
+                 uint64_t id, message_callback *done)
+{
+    if (id != 0)
+        fanout_send(batch, place->server,
+                    own_classic(&batch->thread->loop.blocks, VERB_GET, FLEET_KEY(kind, id), 0, 0),
+                    done);
+}
+
 /* If the gate exists, a proxy has gone past a server since this one read the record. */
 static void seek_gate(struct write_batch *batch, const struct holder *place, uint64_t outage,
                       message_callback *done)
 {
-    if (outage != 0)
-        fanout_send(
-            batch, place->server,
-            own_classic(&batch->thread->loop.blocks, VERB_GET, FLEET_KEY("gate", outage), 0, 0),
-            done);
+    seek(batch, place, "gate", outage, done);
 }
 
 static void on_asked_early(struct message *message, enum outcome outcome, const struct reply *reply)
@@ -117,17 +122,6 @@ static void on_sweep_sought(struct message *message, enum outcome outcome,
     fanout_count_reply(batch, message, outcome);
 }
 
-/* A writer that reaches neither end leaves no gate there, and its hint may have come first. */
-static void seek_sweep(struct write_batch *batch, const struct holder *target)
-{
-    uint64_t id = outages_of(batch, target).sweep;
-    if (id != 0)
-        fanout_send(
-            batch, target->server,
-            own_classic(&batch->thread->loop.blocks, VERB_GET, FLEET_KEY("sweep", id), 0, 0),
-            on_sweep_sought);
-}
-
 static void on_lock_read(struct message *message, enum outcome outcome, const struct reply *reply)
 {
     struct write_batch *batch = message->context;
@@ -157,8 +151,9 @@ void copy_guard_follow(struct write_batch *batch, const struct holder *source,
     if (target == primary && (batch->state == BATCH_FETCHING || !batch->has_writers))
         copy_guard_check_lock(batch, target);
     seek_gate(batch, target, outages_of(batch, source).next, on_target_asked);
+    /* A writer that reaches neither end leaves no gate there, and its hint may have come first. */
     if (target->role == ROLE_REPLICA)
-        seek_sweep(batch, target);
+        seek(batch, target, "sweep", outages_of(batch, target).sweep, on_sweep_sought);
     if (source != primary && target != primary)
         seek_gate(batch, target, outages_of(batch, primary).next, on_target_asked);
 }

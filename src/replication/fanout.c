@@ -38,6 +38,15 @@ void fanout_delete(struct write_batch *batch, const struct holder *holder)
                 fanout_on_done);
 }
 
+void fanout_delete_everywhere(struct write_batch *batch, message_callback *done)
+{
+    HOLDERS_EACH (holder, &batch->lock.holders) {
+        if (holder->is_live)
+            fanout_send(batch, holder->server,
+                        own_delete(&batch->thread->loop.blocks, batch->lock.key), done);
+    }
+}
+
 /*
  * If the home is lost under conditional commands, nobody is told that they have run, so its item
  * stays valid. It may be the only one, and the other replicas are brought in line when it returns.

@@ -15,6 +15,7 @@ void fanout_write(struct write_batch *batch, const struct holder *holder, struct
                   message_callback *done);
 
 void fanout_delete(struct write_batch *batch, const struct holder *holder);
+void fanout_delete_everywhere(struct write_batch *batch, message_callback *done);
 
 /* Has the batch replace a holder that has failed, or end if that is its primary or home. */
 void fanout_note_loss(struct write_batch *batch, struct holder *holder);

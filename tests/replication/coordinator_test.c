@@ -300,12 +300,9 @@ static void a_write_that_is_held_up_reads_its_item_again_and_looks_at_its_lock(v
 
 static void a_copy_is_taken_back_if_a_sweep_of_its_target_has_begun(void **state)
 {
-    struct outage_view view;
     rig_start(3, "replicas = 2\nfleet = shop");
     rig_show_marks();
-    struct outages *outages = &rig_server(1)->outages;
-    outages_add_view(outages, &view, cluster_config(rig_cluster())->pools->fleet_id);
-    outages_tell(outages, &view, (struct outage_facts){.sweep = 1});
+    rig_tell_outages(1, (struct outage_facts){.sweep = 1});
     struct rig_request *append = rig_request(0, "append k 0 0 1=w");
     rig_expect(0, 0, LOCK, "HD c1");
     rig_expect(0, 0, "me k", FOUND);
@@ -316,7 +313,6 @@ static void a_copy_is_taken_back_if_a_sweep_of_its_target_has_begun(void **state
     assert_false(append->is_answered);
     expect_taking_back(1);
     assert_answer(append, OUTCOME_ANSWERED, "STORED");
-    outages_remove_view(outages, &view);
 }
 
 static void a_lock_is_added_on_a_server_that_may_not_evict(void **state)

@@ -51,23 +51,19 @@ static void a_delete_that_is_sent_again_leaves_no_hint_for_its_first_attempt(voi
 
 static void a_gate_counts_for_nothing_once_the_record_shows_its_outage_closed(void **state)
 {
-    struct outage_view view;
     rig_start(3, "fleet = shop");
     rig_show_marks();
-    struct outages *outages = &rig_server(0)->outages;
-    outages_add_view(outages, &view, cluster_config(rig_cluster())->pools->fleet_id);
-    outages_tell(outages, &view, (struct outage_facts){.newest = 1});
+    rig_tell_outages(0, (struct outage_facts){.newest = 1});
     rig_fail(0, 0, 0);
     for (uint64_t outage = 1; outage <= 2; outage++) {
         struct rig_request *get = rig_request(0, "get k");
         rig_expect(0, 1, "me k", "ME k exp=-1 cas=9");
-        outages_tell(outages, &view, (struct outage_facts){.newest = outage});
+        rig_tell_outages(0, (struct outage_facts){.newest = outage});
         rig_expect(0, 1, "gets mcring:own:fleet:gate:", "VALUE gate 0 14 5\r\n20461190000000");
         rig_expect(0, 1, "get k", HIT);
         assert_answer(get, outage == 1 ? OUTCOME_ANSWERED : OUTCOME_OUTDATED,
                       outage == 1 ? HIT : "");
     }
-    outages_remove_view(outages, &view);
 }
 
 static void a_conditional_command_leaves_no_hint_where_nothing_stands_in(void **state)

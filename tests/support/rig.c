@@ -26,6 +26,8 @@ static struct rig {
     const struct connection
         *just_locked; /* The last reply that the test gave there was to a lock. */
     bool shows_marks;
+    struct outages *told; /* Those that have `view`, or NULL. */
+    struct outage_view view;
     unsigned ports[MOST_SERVERS];
 } * rig;
 
@@ -239,6 +241,8 @@ int rig_teardown(void **state)
     assert_int_equal(rig->cluster.key_locks, 0);
     LIST_EACH (node, &rig->recovery.monitors)
         assert_int_equal(monitor_at(node)->server->pins + monitor_at(node)->server->key_locks, 0);
+    if (rig->told != NULL)
+        outages_remove_view(rig->told, &rig->view);
     recovery_destroy(&rig->recovery);
     loop_read_inbox(&rig->loop);
     loop_destroy(&rig->loop);
@@ -336,6 +340,15 @@ void rig_reply(size_t who, size_t server, const char *reply)
 }
 
 /* Marks */
+
+void rig_tell_outages(size_t server, struct outage_facts facts)
+{
+    struct outages *outages = &rig_server(server)->outages;
+    if (rig->told == NULL)
+        outages_add_view(outages, &rig->view, cluster_config(&rig->cluster)->pools->fleet_id);
+    rig->told = outages;
+    outages_tell(outages, &rig->view, facts);
+}
 
 void rig_show_marks(void)
 {

@@ -51,6 +51,10 @@ struct rig_request *rig_request(size_t worker, const char *text);
  */
 void rig_show_marks(void);
 
+/* Tells the workers what the pool's fleet knows of that server. It works for one server in a test.
+ */
+void rig_tell_outages(size_t server, struct outage_facts facts);
+
 /* Has another thread mark the server down just after the next request's route has been found. */
 void rig_mark_down_after_routing(size_t server);
 

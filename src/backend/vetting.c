@@ -31,8 +31,8 @@ struct vetting {
     struct mark {
         struct vetting *vetting;
         uint64_t cas; /* It is 0 if the mark is missing. */
-        struct server
-            *absent; /* If it is a gate that is being read, one reference to its server. */
+        /* While a gate is being read, one reference to the server whose outage it is of. */
+        struct server *absent;
     } marks[];
 };
 

@@ -5,18 +5,71 @@
 #include "fleet/addresses.h"
 #include "fleet/quarantines.h"
 #include "fleet/steps.h"
+#include "protocol/fleet_items.h"
 
 /* A server is taken out this much before the workers would stop sending to all of them. */
 #define MARGIN_MS 40
 #define HOLDING_ROUND_MS 20
 #define WAITING_ROUND_MS 100
 #define WARY_MS (10 * SECOND_MS)
+/* A lifetime is in whole seconds, and release 2 may be about to count ten of them off. */
+#define DOUBT_SLACK_SECONDS 12
 
 void debts_collect(struct fleet *fleet)
 {
     CONTACTS_EACH (contact, fleet) {
         contact->debt.wants_flush |=
             outages_take_wanted_flush(&contact->server->outages, &contact->view);
+    }
+}
+
+/* Doubting stand-ins */
+
+static uint64_t doubt_seconds_left(struct debt debt)
+{
+    uint64_t over = debt.counts[DEBT_DOUBTS_OVER];
+    return MIN(MAX(debt.counts[DEBT_DOUBTS], over) - over, JOURNAL_SECONDS);
+}
+
+void debts_doubt_stand_ins(struct contact *contact)
+{
+    struct fleet *fleet = contact->fleet;
+    record_tidy(&fleet->record);
+    struct debt debt = contact_debt(contact);
+    uint64_t seconds = contact->monitor->longest_failover_ttl / SECOND_MS + DOUBT_SLACK_SECONDS;
+    record_raise(&fleet->record, debt.server, DEBT_DOUBTS,
+                 MAX(debt.counts[DEBT_DOUBTS_OVER] + seconds, debt.counts[DEBT_DOUBTS] + 1));
+}
+
+/* A request that waits for the record may have been routed to such a stand-in already. */
+static void route_anew(struct fleet *fleet)
+{
+    CONTACTS_EACH (contact, fleet) {
+        if (server_tells_age(contact->server, fleet->vote.pool))
+            continue;
+        contact->server->outages.quarantines_begun++;
+        monitor_notify_workers(contact->monitor);
+    }
+}
+
+static void follow_doubts(struct fleet *fleet)
+{
+    uint64_t now = clock_milliseconds();
+    CONTACTS_EACH (contact, fleet) {
+        struct debt debt = contact_debt(contact);
+        _Atomic uint64_t *until = &contact->server->stand_ins_suspect_until;
+        if (doubt_seconds_left(debt) == 0)
+            continue;
+        if (contact->doubts_seen != debt.counts[DEBT_DOUBTS]) {
+            contact->doubts_seen = debt.counts[DEBT_DOUBTS];
+            bool is_news = *until <= now;
+            *until = MAX(*until, now + doubt_seconds_left(debt) * SECOND_MS);
+            if (is_news)
+                route_anew(fleet);
+        } else if (now >= *until) {
+            record_raise(&fleet->record, debt.server, DEBT_DOUBTS_OVER, contact->doubts_seen);
+            fleet_note_change(fleet, true);
+        }
     }
 }
 
@@ -159,6 +212,7 @@ static void forget_origin(struct contact *contact)
 
 void debts_follow(struct fleet *fleet, bool is_confirmed)
 {
+    follow_doubts(fleet);
     CONTACTS_EACH (contact, fleet) {
         if (fleet->has_new_origin)
             forget_origin(contact);
@@ -203,7 +257,8 @@ static enum clearance bar_of(struct contact *contact, uint64_t now)
 {
     return contact->membership == MEMBER_OF_VOTE ? CLEARANCE_GRANTED
            : !contact->is_vouched                ? CLEARANCE_NEVER
-           : contact->fleet->is_blind || contact->fleet->hears_no_member ||
+           : contact->fleet->is_blind ||
+                   (contact->fleet->has_served && contact->fleet->round.members_heard == 0) ||
                    contact->joined_in != 0 || contact->challenged_at != 0 ||
                    !addresses_allow_requests(contact) || now + MARGIN_MS >= deadline_of(contact)
                ? CLEARANCE_LATER

@@ -13,6 +13,14 @@ void debts_collect(struct fleet *fleet);
 /* Call when a round has read the record. If that is confirmed, its outages can be written to. */
 void debts_follow(struct fleet *fleet, bool is_confirmed);
 
+/*
+ * When a server's journals are lost, its stand-ins may have copies that nothing records. Marks keep
+ * those from being read, but release 2 knows no marks, and some servers tell no age. For both, the
+ * record says that the stand-ins are *doubted* until the copies have expired. This begins that wait
+ * anew. Call fleet_note_change() afterwards.
+ */
+void debts_doubt_stand_ins(struct contact *contact);
+
 /* Takes overdue servers out of service, and then sets `valid_until`. */
 void debts_enforce(struct fleet *fleet);
 

@@ -6,11 +6,10 @@
  *
  *     addresses.h   which process each host name stands for
  *     quarantines.h keys that lost hints could have named
- *     doubts.h      how long stand-ins that tell no age are distrusted after that
  *     debts.h       what the record says that servers are owed, and who may serve meanwhile
  *     opening.h     new outages
  *     directory.h   their journals, which upkeep.h keeps from eviction
- *     sweep.h       the repair that closes them, in which replay.h deletes the hinted keys
+ *     schedule.h    when to sweep them (sweep.h), in which replay.h deletes the hinted keys
  *     steps.h       the rings
  *     votes.h       whether they should change
  */
@@ -129,7 +128,7 @@ struct contact {
 
     uint64_t wanted_since; /* An outage has been waiting to be opened since then, or it is 0. */
     uint64_t ejections_seen;
-    uint64_t doubts_seen;      /* See fleet/doubts.h. */
+    uint64_t doubts_seen;      /* See debts_doubt_stand_ins(). */
     unsigned odd_records_seen; /* Those of its monitor that have been followed up. */
     bool was_missed;           /* It did not answer while the fleet was founded. */
 
@@ -199,10 +198,9 @@ struct fleet {
     bool only_looks; /* That visitor opens no outage, repairs nothing and takes no step either. */
     bool forces;     /* It has said what will move, and now puts its ring in force. */
 
-    /* The owner's: the topology with the last step, and from when on workers may have missed one.
-     */
-    uint64_t step_version;
-    uint64_t followed_until;
+    /* These two are the owner's. */
+    uint64_t step_version;   /* That of the topology with the last step. */
+    uint64_t followed_until; /* From then on, workers may have missed a step. */
 
     /* steering/ owns the first, and sets the others from `steer`, which runs after each round. */
     struct steering *steering;
@@ -249,8 +247,8 @@ struct fleet {
 
     bool has_served;
     bool is_blind; /* No copy can be read or followed, so every server is kept out of service. */
-    bool hears_no_member; /* Only servers outside the rings answer, so those inside are kept out. */
-    bool is_stored;       /* At the end of the last round, some anchor held the record. */
+
+    bool is_stored; /* At the end of the last round, some anchor held the record. */
     uint64_t read_at;
     uint64_t valid_until;
     uint64_t sync_done;

@@ -1,7 +1,7 @@
 #include "fleet/opening.h"
 
+#include "fleet/debts.h"
 #include "fleet/directory.h"
-#include "fleet/doubts.h"
 
 /* A new connection, and then reading a directory, the record and the directory again. */
 #define EXCHANGES_OF_A_CHECK 3
@@ -79,7 +79,7 @@ static void open_outage(struct contact *absent)
     if (serial > debt.replayed + RECORD_MOST_OPEN_OUTAGES) {
         record_raise(record, debt.server, DEBT_CLOSED, serial - RECORD_MOST_OPEN_OUTAGES);
         record_owe_flush(record, debt.server, 0);
-        doubts_raise(absent);
+        debts_doubt_stand_ins(absent);
     }
     record_tidy(record);
     record_add_note(record,

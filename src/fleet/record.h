@@ -52,7 +52,7 @@ enum debt_count {
     DEBT_CLOSED,
     DEBT_FLUSH_OWED,
     DEBT_FLUSH_DONE,
-    DEBT_DOUBTS, /* These two are in seconds. See fleet/doubts.h. */
+    DEBT_DOUBTS, /* These two are in seconds. See fleet/debts.h. */
     DEBT_DOUBTS_OVER,
     DEBT_SEALED,      /* Outages up to this serial take no more hints, and get no more journals. */
     DEBT_FLUSH_VITAL, /* The latest flush that is owed for more than a client's flush_all. */

@@ -5,11 +5,10 @@
 #include "fleet/copy.h"
 #include "fleet/debts.h"
 #include "fleet/directory.h"
-#include "fleet/doubts.h"
 #include "fleet/opening.h"
 #include "fleet/quarantines.h"
+#include "fleet/schedule.h"
 #include "fleet/steps.h"
-#include "fleet/sweep.h"
 #include "fleet/upkeep.h"
 
 #define PERIOD_MS 270
@@ -397,7 +396,7 @@ static void act(struct fleet *fleet)
     fleet->round.members_heard = 0;
     CONTACTS_EACH (contact, fleet)
         fleet->round.members_heard += has_answered(contact) && contact_is_member(contact);
-    fleet->hears_no_member = fleet->round.members_heard == 0;
+
     if (fleet->only_looks) {
         fleet->has_served |= fleet->followed > 0 && confirms;
         set_blind(fleet, false, NULL);
@@ -406,7 +405,6 @@ static void act(struct fleet *fleet)
     if (fleet->followed > 0 && (confirms || fleet->has_served)) {
         addresses_follow(fleet, confirms);
         quarantines_follow(fleet, confirms);
-        doubts_follow(fleet);
         debts_follow(fleet, confirms && fleet->is_stored);
         fleet->has_served = true;
         fleet->round.is_catching_up = false;
@@ -419,7 +417,7 @@ static void act(struct fleet *fleet)
     }
     fleet->sync_done = fleet->round.sync;
     if (fleet->has_served) {
-        sweeps_start(fleet);
+        schedule_sweeps(fleet);
         upkeep_follow(fleet);
     }
     if (fleet->has_served && fleet->is_stored) {

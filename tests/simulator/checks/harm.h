@@ -20,8 +20,7 @@ void harm_check_invalidation(struct key *key, size_t server, size_t proxy, enum 
 /* Call when a server's name has come to lead elsewhere, which is a reason to doubt all its keys. */
 void harm_note_move(size_t server);
 
-/* Call when a server has evicted or refused the description of its quarantine, which then has every
- * key. */
+/* Call when a server has evicted or refused its quarantine's description, so all keys are in it. */
 void harm_note_lost_description(size_t server);
 
 /* Call for every reply. The operations of a pipeline must have consecutive ids. */

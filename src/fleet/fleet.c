@@ -5,7 +5,6 @@
 #include "backend/own_commands.h"
 
 #define RETRY_MS SECOND_MS
-#define SHORTEST_PATIENCE_MS 150
 #define ROUND_TRIPS_OF_A_SWEEP 14
 
 uint64_t fleet_item_id_of(const struct fleet *fleet, uint64_t origin, uint64_t first,
@@ -32,7 +31,7 @@ uint64_t fleet_random(const struct fleet *fleet)
 
 uint64_t fleet_patience(const struct fleet *fleet)
 {
-    return SHORTEST_PATIENCE_MS + 2 * fleet->round.round_trip;
+    return FLEET_SHORTEST_PATIENCE_MS + 2 * fleet->round.round_trip;
 }
 
 uint64_t fleet_sweep_time(const struct fleet *fleet)

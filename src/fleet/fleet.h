@@ -24,6 +24,9 @@
 #define LEASE_MS 900
 _Static_assert(LEASE_MS < FLEET_NOTICE_MS, "every lease must end before a change counts as known");
 
+/* What fleet_patience() gives where round trips take no time. */
+#define FLEET_SHORTEST_PATIENCE_MS 150
+
 /* A proxy looks at one more server's copy of the record this often. */
 #define ROTATION_MS (4 * SECOND_MS)
 

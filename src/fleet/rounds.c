@@ -44,6 +44,16 @@ static void end(struct fleet *fleet)
     blocks_trim(fleet_blocks(fleet));
 }
 
+static bool has_answered(const struct contact *contact)
+{
+    return contact->is_asked && contact->copy.read_in == contact->fleet->round.number;
+}
+
+static bool is_lease_due(const struct fleet *fleet)
+{
+    return fleet->has_served && clock_milliseconds() - fleet->read_at >= LEASE_MS * 2 / 3;
+}
+
 /* Measuring */
 
 static void measure_round_trip(struct fleet *fleet)
@@ -93,6 +103,27 @@ static void note_interruptions(struct fleet *fleet, uint64_t now)
         round->was_isolated = is_isolated && now - round->forgot_at >= 2 * RETRY_MS;
 }
 
+/*
+ * An anchor whose replies trickle in is never silent for long, and one change of its copy takes
+ * three of them. It must not cost the lease, and so hold up the keys of all other servers.
+ */
+static void note_laggards(struct fleet *fleet, uint64_t now)
+{
+    const struct round_state *round = &fleet->round;
+    uint64_t fastest = UINT64_MAX;
+    if (!round->is_running || round->is_catching_up || !is_lease_due(fleet))
+        return;
+    CONTACTS_EACH (contact, fleet) {
+        if (contact->is_anchor && has_answered(contact))
+            fastest = MIN(fastest, contact->copy.round_trip);
+    }
+    if (fastest == UINT64_MAX || now - round->began < FLEET_SHORTEST_PATIENCE_MS + 2 * fastest)
+        return;
+    CONTACTS_EACH (contact, fleet)
+        contact->is_slow |= contact->is_anchor && contact->copy.is_busy && !has_answered(contact) &&
+                            !contact->copy.is_connecting;
+}
+
 /* Until some server has answered, nothing shows how far away they are. */
 static void note_silences(struct fleet *fleet)
 {
@@ -112,6 +143,7 @@ static void note_silences(struct fleet *fleet)
         contact->is_slow |= has_answer && !connection_is_idle(connection) &&
                             now - contact->progress_at >= fleet_patience(fleet) + connecting;
     }
+    note_laggards(fleet, now);
 }
 
 /* Choosing whom to ask */
@@ -318,11 +350,6 @@ static void begin(struct timer *timer)
 
 /* Acting on what was read */
 
-static bool has_answered(const struct contact *contact)
-{
-    return contact->is_asked && contact->copy.read_in == contact->fleet->round.number;
-}
-
 static bool has_any_answer(const struct fleet *fleet)
 {
     CONTACTS_EACH (contact, fleet) {
@@ -458,10 +485,10 @@ static void conclude_reading(struct fleet *fleet)
 static bool is_awaited(const struct contact *contact)
 {
     const struct fleet *fleet = contact->fleet;
-    bool is_due = fleet->has_served && clock_milliseconds() - fleet->read_at >= LEASE_MS * 2 / 3;
+
     bool is_needed = contact->is_anchor || fleet->round.is_catching_up || !has_any_answer(fleet);
     return contact->is_asked && contact->copy.is_busy &&
-           !(is_due && (has_answered(contact) || !is_needed));
+           !(is_lease_due(fleet) && (has_answered(contact) || !is_needed));
 }
 
 static void advance(struct task *task)

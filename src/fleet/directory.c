@@ -434,7 +434,8 @@ void directories_follow(struct fleet *fleet)
         contact->lacks_directory &= contact->is_slow;
         if (directory == NULL)
             continue;
-        hand_over_gates(directory);
+        if (fleet->round.began >= fleet->round.restored_by)
+            hand_over_gates(directory);
         choose_stamp(directory);
         if (directory->is_wanted)
             update_soon(directory);

@@ -27,6 +27,9 @@ _Static_assert(LEASE_MS < FLEET_NOTICE_MS, "every lease must end before a change
 /* What fleet_patience() gives where round trips take no time. */
 #define FLEET_SHORTEST_PATIENCE_MS 150
 
+/* In this time a running proxy restores a copy of the record that one of its anchors has lost. */
+#define FLEET_RESTORING_MS 300
+
 /* A proxy looks at one more server's copy of the record this often. */
 #define ROTATION_MS (4 * SECOND_MS)
 
@@ -161,6 +164,7 @@ struct round_state {
     uint64_t watched_at;   /* When it last looked for servers that are silent. */
     uint64_t witnessed;    /* The revision that this proxy has sent to only some servers, or 0. */
     uint64_t witnessed_at;
+    uint64_t restored_by; /* The only copy that it reads was lost, and may lack news until then. */
     uint64_t rotated_at;
     size_t rotation;
     struct timer next;

@@ -423,6 +423,8 @@ static void act(struct fleet *fleet)
     fleet->round.members_heard = 0;
     CONTACTS_EACH (contact, fleet)
         fleet->round.members_heard += has_answered(contact) && contact_is_member(contact);
+    if (fleet->round.has_lost_copy && fleet->round.members_heard == 1)
+        fleet->round.restored_by = clock_milliseconds() + FLEET_RESTORING_MS;
 
     if (fleet->only_looks) {
         fleet->has_served |= fleet->followed > 0 && confirms;

@@ -10,8 +10,8 @@
 #include "protocol/fleet_items.h"
 #include "replication/key_lock.h"
 
-/* In this time a running proxy restores a record that was flushed, and a rival founder is seen. */
-#define FOUNDING_MS 300
+/* In this time a record that was flushed is restored, and a rival founder is seen. */
+#define FOUNDING_MS FLEET_RESTORING_MS
 #define LONGEST_FOUNDING_MS (5 * SECOND_MS)
 #define SHORTEST_WRITE_MS 500
 #define LONGEST_WRITE_MS (2 * SECOND_MS)

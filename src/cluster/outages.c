@@ -212,11 +212,27 @@ struct outage_facts outages_facts(struct outages *outages, uint64_t fleet)
     struct outage_facts facts = {0};
     pthread_mutex_lock(&outages->mutex);
     LIST_EACH (node, &outages->views) {
-        if (view_at(node)->fleet == fleet)
-            facts = view_at(node)->facts;
+        const struct outage_view *view = view_at(node);
+        if (view->fleet != fleet)
+            continue;
+        facts = view->facts;
+        facts.is_behind |= view->found_gate != 0 && view->found_gate == facts.next &&
+                           clock_milliseconds() - view->found_gate_at < FLEET_NOTICE_MS;
     }
     pthread_mutex_unlock(&outages->mutex);
     return facts;
+}
+
+void outages_note_gate(struct outages *outages, uint64_t fleet, uint64_t outage)
+{
+    pthread_mutex_lock(&outages->mutex);
+    LIST_EACH (node, &outages->views) {
+        if (view_at(node)->fleet == fleet) {
+            view_at(node)->found_gate = outage;
+            view_at(node)->found_gate_at = clock_milliseconds();
+        }
+    }
+    pthread_mutex_unlock(&outages->mutex);
 }
 
 bool outages_have_fleet(struct outages *outages)

@@ -59,6 +59,8 @@ struct outage_view {
         bool is_abandoned; /* It is being removed, and no proxy has reached it for a while. */
         enum others others;
     } facts;
+    uint64_t found_gate; /* A worker has found the gate of that outage, which was `next`. */
+    uint64_t found_gate_at;
     uint64_t confirmed_at;
     uint64_t valid_until;
     struct outage_place *places;
@@ -123,6 +125,12 @@ void outages_drop_place(struct outages *outages, struct outage_choice choice, ui
 
 /* The result is zeroed if the fleet does not use the server. */
 struct outage_facts outages_facts(struct outages *outages, uint64_t fleet);
+
+/*
+ * Call when the gate of the `next` outage has been found. The facts then say that the server
+ * is behind, even if that gate is evicted before the record has been read.
+ */
+void outages_note_gate(struct outages *outages, uint64_t fleet, uint64_t outage);
 
 /* Returns the mark of the fleet's quarantine if that covers the key, and otherwise 0. */
 uint64_t outages_quarantine_mark(struct outages *outages, uint64_t fleet, struct slice key);

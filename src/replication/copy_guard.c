@@ -69,10 +69,24 @@ static void seek_gate(struct write_batch *batch, const struct holder *place, uin
     seek(batch, place, "gate", outage, done);
 }
 
+/* Returns whether the reply has a gate. */
+static bool note_gate(const struct write_batch *batch, const struct message *message,
+                      const struct reply *reply)
+{
+    if (reply == NULL)
+        return false;
+    HOLDERS_EACH (holder, &batch->lock.holders) {
+        uint64_t next = outages_of(batch, holder).next;
+        if (slice_equal(message->key, FLEET_KEY("gate", next)))
+            outages_note_gate(&holder->server->outages, batch->lock.holders.pool->fleet_id, next);
+    }
+    return true;
+}
+
 static void on_asked_early(struct message *message, enum outcome outcome, const struct reply *reply)
 {
     struct write_batch *batch = message->context;
-    batch->copies.has_seen_gate |= reply != NULL;
+    batch->copies.has_seen_gate |= note_gate(batch, message, reply);
     fanout_count_reply(batch, message, outcome);
 }
 
@@ -94,7 +108,7 @@ static void on_source_asked(struct message *message, enum outcome outcome,
                             const struct reply *reply)
 {
     struct write_batch *batch = message->context;
-    if (reply != NULL)
+    if (note_gate(batch, message, reply))
         take_copy_back(batch, batch->lock.holders.primary);
     fanout_count_reply(batch, message, outcome);
 }
@@ -105,7 +119,7 @@ static void on_target_asked(struct message *message, enum outcome outcome,
 {
     struct write_batch *batch = message->context;
     const struct holder *target = holders_get(&batch->lock.holders, message->server);
-    if (reply != NULL)
+    if (note_gate(batch, message, reply))
         take_copy_back(batch, target);
     else if (outcome == OUTCOME_ANSWERED && target == batch->lock.holders.primary)
         seek_gate(batch, batch->state == BATCH_FETCHING ? batch->copies.source : batch->home,

@@ -4,8 +4,7 @@
 
 #include "base/clock.h"
 
-/* A key may be in any of this many slots, which are next to each other. */
-#define WAYS 4
+#define WAYS OPEN_WRITE_WAYS
 #define COUNT_BITS 12
 #define COUNT_MASK ((1U << COUNT_BITS) - 1)
 #define MOST_OPEN (COUNT_MASK / 2)
@@ -43,16 +42,6 @@ static size_t first_way(uint64_t hash)
     return (hash >> 24) % (OPEN_WRITE_SLOTS / WAYS) * WAYS;
 }
 
-struct write_ticket open_writes_latest(const struct open_writes *writes, uint64_t hash)
-{
-    for (size_t index = first_way(hash); index < first_way(hash) + WAYS; index++) {
-        struct slot slot = load(writes, index).slot;
-        if (slot.tag == tag_of(hash) && open_in(slot) > 0)
-            return (struct write_ticket){slot.tag, (uint16_t)index, slot.begun};
-    }
-    return (struct write_ticket){0};
-}
-
 /* Returns a zeroed ticket if the slot is another key's, or can count no more. */
 static struct write_ticket take_slot(struct open_writes *writes, size_t index, uint32_t tag)
 {
@@ -66,16 +55,14 @@ static struct write_ticket take_slot(struct open_writes *writes, size_t index, u
             return (struct write_ticket){0};
         new.slot.begun++;
     } while (!atomic_compare_exchange_weak(&writes->slots[index], &old.bits, new.bits));
-    return (struct write_ticket){tag, (uint16_t)index, new.slot.begun};
+    return (struct write_ticket){tag, (uint16_t)index};
 }
 
-struct write_ticket open_writes_begin(struct open_writes *writes, uint64_t hash)
+struct write_ticket open_writes_begin(struct open_writes *writes, uint64_t hash, size_t worker)
 {
-    struct write_ticket ticket = open_writes_latest(writes, hash);
-    if (ticket.tag != 0)
-        ticket = take_slot(writes, ticket.slot, ticket.tag);
-    for (size_t way = 0; ticket.tag == 0 && way < WAYS; way++)
-        ticket = take_slot(writes, first_way(hash) + way, tag_of(hash));
+    struct write_ticket ticket = {0};
+    for (size_t way = worker; ticket.tag == 0 && way < worker + WAYS; way++)
+        ticket = take_slot(writes, first_way(hash) + way % WAYS, tag_of(hash));
     return ticket;
 }
 
@@ -91,13 +78,31 @@ void open_writes_end(struct open_writes *writes, struct write_ticket ticket)
     } while (!atomic_compare_exchange_weak(&writes->slots[ticket.slot], &old.bits, new.bits));
 }
 
+struct write_ticket open_writes_latest(const struct open_writes *writes, uint64_t hash)
+{
+    struct write_ticket ticket = {.slot = (uint16_t)first_way(hash)};
+    for (size_t way = 0; way < WAYS; way++) {
+        struct slot slot = load(writes, ticket.slot + way).slot;
+        if (slot.tag != tag_of(hash) || open_in(slot) == 0)
+            continue;
+        ticket.tag = slot.tag;
+        ticket.ways |= 1U << way;
+        ticket.numbers[way] = slot.begun;
+    }
+    return ticket;
+}
+
 bool open_writes_hold_up(const struct open_writes *writes, struct write_ticket ticket,
                          uint64_t patience)
 {
-    if (ticket.tag == 0)
-        return false;
-    struct slot slot = load(writes, ticket.slot).slot;
-    unsigned ahead = (unsigned)(ticket.number - slot.ended) & COUNT_MASK;
-    return slot.tag == ticket.tag && ahead > 0 && ahead <= open_in(slot) &&
-           (uint16_t)(clock_coarse_milliseconds() - slot.moved_at) < patience;
+    for (size_t way = 0; way < WAYS; way++) {
+        if (!(ticket.ways >> way & 1))
+            continue;
+        struct slot slot = load(writes, ticket.slot + way).slot;
+        unsigned ahead = (unsigned)(ticket.numbers[way] - slot.ended) & COUNT_MASK;
+        if (slot.tag == ticket.tag && ahead > 0 && ahead <= open_in(slot) &&
+            (uint16_t)(clock_coarse_milliseconds() - slot.moved_at) < patience)
+            return true;
+    }
+    return false;
 }

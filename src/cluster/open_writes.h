@@ -10,31 +10,38 @@
 
 #include <stdatomic.h>
 #include <stdbool.h>
+#include <stddef.h>
 #include <stdint.h>
 
 #define OPEN_WRITE_SLOTS 4096
+/* A key may be in any of this many slots, which are next to each other. */
+#define OPEN_WRITE_WAYS 4
 
 /* Start from zero. */
 struct open_writes {
     _Atomic uint64_t slots[OPEN_WRITE_SLOTS];
 };
 
-/* The place of one write among those of its key. A zeroed one stands for no write. */
+/*
+ * An open write, or all that a key had at some moment. A zeroed one stands for none. Each worker's
+ * writes of a key end in order, but those of two workers need not, so each has a slot if it can.
+ */
 struct write_ticket {
     uint32_t tag;
-    uint16_t slot;
-    uint16_t number;
+    uint16_t slot;                     /* That of the write, or else the key's first. */
+    uint8_t ways;                      /* A bit for each of the key's slots that had open writes. */
+    uint16_t numbers[OPEN_WRITE_WAYS]; /* Those of the latest writes there. */
 };
 
 /* `hash` is the key's cluster_hash(). */
-struct write_ticket open_writes_begin(struct open_writes *writes, uint64_t hash);
+struct write_ticket open_writes_begin(struct open_writes *writes, uint64_t hash, size_t worker);
 void open_writes_end(struct open_writes *writes, struct write_ticket ticket);
 
-/* Returns the ticket of the key's latest write, if any is open. */
+/* Returns the ticket of the key's writes that are open now. */
 struct write_ticket open_writes_latest(const struct open_writes *writes, uint64_t hash);
 
 /*
- * Whether that write or an earlier one is open. It is false once they have stood still for that
+ * Whether any of those is still open. It is false once they have stood still for that
  * many milliseconds, so that a write which is stuck does not hold up every read of its key.
  */
 bool open_writes_hold_up(const struct open_writes *writes, struct write_ticket ticket,

@@ -54,7 +54,7 @@ struct slow_path {
     uint32_t vetted_server;    /* The same, for a write that has had the item vetted in `epoch`. */
     uint64_t journal_deadline; /* It is 0 unless the request has had to wait for a journal. */
     struct vetting *vetting;   /* That of its read, until it is done. */
-    /* That of this write, or of the latest that the proxy had taken before this read. */
+    /* That of this write, or of those that the proxy had taken before this read. */
     struct write_ticket ticket;
     bool is_outdated; /* The reply of the holder that was asked must not be shown. */
     bool skips_hot_cache;

@@ -150,7 +150,7 @@ static void end_open_write(const struct request *request)
     router->slow_writes--;
     LIST_EACH (node, &router->waiting_reads) {
         struct slow_path *read = CONTAINER_OF(node, struct slow_path, waiting_node);
-        if (read->ticket.slot == ticket.slot)
+        if (read->ticket.tag == ticket.tag)
             loop_defer(&router->thread->loop, &read->resume);
     }
 }

@@ -324,7 +324,8 @@ static void list_write(struct request *request)
 {
     struct pipeline *pipeline = request->pipeline;
     struct write_ticket *ticket = &request->slow_path->ticket;
-    *ticket = open_writes_begin(request_open_writes(request), hash_of_key(request));
+    *ticket = open_writes_begin(request_open_writes(request), hash_of_key(request),
+                                router_of(request)->thread->index);
     if (ticket->tag != 0 && request == pipeline->last)
         pipeline->last_unlisted = pipeline->earlier_unlisted;
 }

@@ -8,7 +8,8 @@
 
 #define MARK_RETRY_MS 20
 #define SHORTEST_DELAY_MS 20
-#define FLEET_SURVEY_MS 500
+/* Each may take two requests. */
+#define FLEET_SURVEY_MS SECOND_MS
 
 /* A migration that has ended since the mark was sent needs a later one. */
 static void on_mark_read(struct message *message, enum outcome outcome, const struct reply *reply)

@@ -199,6 +199,23 @@ static bool make_pass(struct mover *mover, struct source *source, struct lease *
     return goes_on;
 }
 
+/*
+ * Once the migration is over, no mark hides the copies that it has kept as a stand-in. They have
+ * expired by then, unless the window is shorter than their life.
+ */
+static bool may_serve_old_copies(const struct mover *mover, const struct source *source)
+{
+    const struct topology *topology = mover->topology;
+    const struct server *server = source->entry->server;
+    bool gains = false, has_stood_in = false;
+    ARRAY_EACH (former, topology->others.formers, topology->others.former_count)
+        gains |=
+            ring_change_may_give_keys(former->config, topology->current.config, &server->address);
+    ARRAY_EACH (entry, topology->servers, topology->server_count)
+        has_stood_in |= entry->server != server && server_doubts_stand_ins(entry->server);
+    return gains && has_stood_in && mover->window <= source->entry->pool->failover_ttl;
+}
+
 /* Ends the work on a blocked server that stays in the pool. */
 static void leave_leftovers(struct mover *mover, struct source *source, struct lease *lease)
 {
@@ -207,7 +224,12 @@ static void leave_leftovers(struct mover *mover, struct source *source, struct l
     bool tells_age = source->entry->pool->cas_tokens == CAS_TOKENS_UNIQUE ||
                      !server_has(server, FEATURE_EXPLICIT_CAS);
     source->next_attempt = clock_milliseconds() + SECOND_MS;
-    if (!ring_change_may_take_keys(mover->topology, server)) {
+    if (may_serve_old_copies(mover, source)) {
+        enter(source, SOURCE_GIVEN_UP);
+        log_warning("migration: %s will be flushed, because it may have old copies of the keys "
+                    "that it gains, and migration_window is not above failover_ttl",
+                    name_of(source));
+    } else if (!ring_change_may_take_keys(mover->topology, server)) {
         enter(source, SOURCE_DONE);
     } else if (!lease_renew(lease) || (tells_age && !lease_store_mark(lease, &mark))) {
         return;

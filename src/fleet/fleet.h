@@ -100,6 +100,7 @@ struct contact {
     struct monitor *monitor; /* It is watched for as long as the contact exists. */
     struct server *server;
     struct connection connection;
+    struct endpoint endpoint; /* The server's, when addresses_follow_monitor() last noted it. */
     enum membership membership;
     uint64_t rank;   /* Every proxy prefers the same servers as anchors. */
     bool is_vouched; /* This proxy's list has had it, or it has been seen to hold the record. */

@@ -135,6 +135,7 @@ static void note_silences(struct fleet *fleet)
         has_answer |= contact->copy.first_answered_at != 0;
     CONTACTS_EACH (contact, fleet) {
         const struct connection *connection = &contact->connection;
+        addresses_follow_monitor(contact);
         if (connection->stream.bytes_read != contact->bytes_read)
             contact->progress_at = now;
         contact->bytes_read = connection->stream.bytes_read;

@@ -69,6 +69,15 @@ bool location_candidate(struct monitor *monitor, size_t tried, struct endpoint *
     return false;
 }
 
+/* In a fleet it would keep the record on the new address out of reach, until it timed out. */
+static void stop_asking_old_address(struct monitor *monitor)
+{
+    if (!outages_have_fleet(&monitor->server->outages) || connection_is_idle(&monitor->connection))
+        return;
+    connection_close(&monitor->connection, OUTCOME_LOST);
+    monitor->next_endpoint = 0;
+}
+
 void location_share(struct monitor *monitor, const struct endpoint *shared, bool is_news)
 {
     struct location *location = &monitor->location;
@@ -76,7 +85,11 @@ void location_share(struct monitor *monitor, const struct endpoint *shared, bool
     location->distrusted_until = 0;
     location->preferred_until = is_news ? clock_milliseconds() + DNS_LAG_MS : 0;
     struct endpoint current = server_endpoint(monitor->server);
-    if (monitor->phase == PHASE_WAITING && !endpoint_equal(&current, shared))
+    if (endpoint_equal(&current, shared))
+        return;
+    if (monitor->phase == PHASE_PROBING && is_news)
+        stop_asking_old_address(monitor);
+    else if (monitor->phase == PHASE_WAITING)
         monitor_probe_again(monitor);
 }
 
@@ -124,6 +137,7 @@ void location_check(struct monitor *monitor)
     if (monitor->phase == PHASE_SERVING) {
         log_info("server %s has moved from %s to %s", dns->address->text,
                  address_of_endpoint(&current).text, address_of_endpoint(dns->endpoints).text);
+        stop_asking_old_address(monitor);
         leave_token(monitor);
     }
     if (monitor->phase == PHASE_SERVING || monitor->phase == PHASE_WAITING)

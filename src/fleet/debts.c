@@ -83,13 +83,15 @@ static bool is_paid(struct debt pending, struct debt now)
 
 /*
  * A copy that has just been lost may have shown an outage, and is yet to be restored. And a proxy
- * that is writing past a server cannot put its next outage into that server's own copy.
+ * that is writing past a server cannot put its next outage into that server's own copy. A server
+ * outside the rings has none.
  */
 static bool may_hide_outage(const struct contact *contact, struct debt debt)
 {
     const struct round_state *round = &contact->fleet->round;
-    return round->has_lost_copy || (debt_is_behind(debt) && round->members_heard == 1 &&
-                                    contact->copy.read_in == round->number);
+    return round->has_lost_copy || round->members_heard == 0 ||
+           (debt_is_behind(debt) && round->members_heard == 1 &&
+            contact->copy.read_in == round->number);
 }
 
 static void follow_cleanness(struct contact *contact, struct debt debt)

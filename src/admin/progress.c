@@ -62,7 +62,8 @@ static void ask_fleets(struct migration_progress *progress, const struct fleets 
         if (fleet->rings[RING_FIRST_FORMER].config == NULL)
             continue;
         changing++;
-        finishing += steps_are_finishing(fleet) || (fleet->is_drained && !fleet->has_unreached);
+        finishing +=
+            steps_are_finishing(fleet) || (fleet->is_drained && fleet->unreached.count == 0);
         progress->is_paused |= fleet->is_paused;
     }
     progress->is_finishing = changing > 0 && finishing == changing;

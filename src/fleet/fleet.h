@@ -240,7 +240,7 @@ struct fleet {
     bool is_finishing;             /* The topology has its former rings closed. */
     uint64_t drained_at;
     struct numbers undrained; /* It has given these up. */
-    bool has_unreached;       /* It could not reach one of them. */
+    struct numbers unreached; /* Those of them that it could not reach. */
     struct problem obstacle;  /* Why the record cannot be followed. Usually it is empty. */
     uint64_t obstacle_revision;
 

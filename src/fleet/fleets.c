@@ -238,13 +238,15 @@ static void note_drained(struct fleet *fleet, const struct mover *mover)
     fleet->is_drained = fleet->rings[RING_FIRST_FORMER].config != NULL;
     fleet->drained_at = clock_milliseconds();
     numbers_free(ids);
-    fleet->has_unreached = false;
+    numbers_free(&fleet->unreached);
     ARRAY_EACH (source, mover->sources, mover->source_count) {
-        fleet->has_unreached |= source->is_out_of_reach;
+        if (source->is_out_of_reach)
+            numbers_add(&fleet->unreached, source->entry->server->shared_id);
         if (source->state == SOURCE_GIVEN_UP)
             numbers_add(ids, source->entry->server->shared_id);
     }
     numbers_sort(*ids);
+    numbers_sort(fleet->unreached);
     fleet_wake(fleet, 0);
 }
 
@@ -304,7 +306,8 @@ static void leave(struct fleet *fleet)
         config_free(ring->config);
     record_free(&fleet->record);
     free((char *)fleet->text.data);
-    free(fleet->undrained.items);
+    numbers_free(&fleet->undrained);
+    numbers_free(&fleet->unreached);
     free(fleet);
 }
 

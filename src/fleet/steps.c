@@ -343,7 +343,8 @@ static bool is_drained(const struct fleet *fleet)
 {
     CONTACTS_EACH (contact, fleet) {
         if (numbers_have(fleet->undrained, contact->server->shared_id) &&
-            (fleet->has_unreached || contact->server->state != SERVER_UP) &&
+            (numbers_have(fleet->unreached, contact->server->shared_id) ||
+             contact->server->state != SERVER_UP) &&
             contact_debt(contact).deserted_at == 0 && !votes_show_no_drainer(fleet))
             return false;
     }

@@ -120,10 +120,12 @@ static void seal_leftovers(struct migration *migration, const struct mover *move
 {
     for (size_t index = 0; mover != NULL && index < mover->source_count; index++) {
         const struct topology_server *entry = mover->sources[index].entry;
-        if (entry->is_current && mover->sources[index].state == SOURCE_GIVEN_UP)
+        bool is_given_up = mover->sources[index].state == SOURCE_GIVEN_UP;
+        /* A fleet has it flushed once, through its record. */
+        if (entry->is_current && is_given_up && entry->pool->fleet == NULL)
             monitor_purge(monitor_find(migration->recovery, entry->server->id),
                           "keys that a migration has left on it cannot be marked as outdated");
-        else if (entry->is_current)
+        else if (entry->is_current && !is_given_up)
             monitor_renew_mark(monitor_find(migration->recovery, entry->server->id));
     }
 }

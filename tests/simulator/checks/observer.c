@@ -142,6 +142,10 @@ void observer_note_reply(struct operation *operation, struct slice value)
 
 void observer_note_lost_connection(const struct operation *operation)
 {
+    /* A set that is cut short may have deleted the item on a former owner, and stored none. */
+    if (operation->key != NULL &&
+        (operation->kind == OPERATION_SET || operation->kind == OPERATION_META_SET))
+        operation->key->deleted_at = time_now();
     if (!proxy_was_unwell_since(operation->proxy, operation->start))
         verdict_fail(CHECK_HARM, operation->key, "%s lost its connection",
                      verdict_describe(operation).text);

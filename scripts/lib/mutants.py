@@ -27,6 +27,7 @@ FREQUENT_CLASSES = set("""
     gets/fleet:record cas/fleet:record get/fleet:gate
 """.split())
 SEEDS_FOR_A_CHANCE_FAILURE = 1000
+SEEDS_FOR_A_SCENARIO = 12
 
 # The checks that each seed has failed, with what they said.
 Failures = dict[int, dict[str, str]]
@@ -38,6 +39,7 @@ class Mutant:
     checks: set[str]  # One of these must catch it.
     symptom: str  # What that check says must contain this.
     search: list[str]  # What a seed must have, as for --with, or lack if it begins with a minus.
+    scenario: str  # If it has one, that catches it instead of a listed seed.
     models: list[str]  # The variants of the Spin models that lack the same safeguard.
 
     @property
@@ -50,10 +52,11 @@ class Mutant:
 
 
 def read_mutant(name: str) -> Mutant:
-    fields = dict(re.findall(r"(?m)^(Check|Symptom|Search|Model): (.*)$",
+    fields = dict(re.findall(r"(?m)^(Check|Symptom|Search|Scenario|Model): (.*)$",
                              (PATCHES / f"{name}.patch").read_text()))
     return Mutant(name, set(fields["Check"].split()), fields.get("Symptom", ""),
-                  fields["Search"].split(), re.findall(r"\w+ WITHOUT_\w+", fields.get("Model", "")))
+                  fields.get("Search", "").split(), fields.get("Scenario", ""),
+                  re.findall(r"\w+ WITHOUT_\w+", fields.get("Model", "")))
 
 
 def all_names() -> list[str]:
@@ -71,17 +74,17 @@ def simulate(program: str, *arguments: object) -> Failures:
     if result.returncode not in (0, 1):
         sys.exit(f"{program} has ended with status {result.returncode}")
     failures: Failures = {}
-    for seed, check, text in re.findall(r"(?m)^seed (\d+): ([\w-]+): (.*)$", result.stdout):
+    for seed, check, text in re.findall(r"(?m)^seed (\d+)[^:]*: ([\w-]+): (.*)$", result.stdout):
         if not text.startswith("it passes"):
             failures.setdefault(int(seed), {})[check] = text
     return failures
 
 
-def simulate_lines(program: str, lines: list[str]) -> Failures:
+def simulate_lines(program: str, lines: list[str], *options: str) -> Failures:
     with tempfile.NamedTemporaryFile("w") as file:
         file.write("".join(f"{line}\n" for line in lines))
         file.flush()
-        return simulate(program, "--seeds", file.name) if lines else {}
+        return simulate(program, "--seeds", file.name, *options) if lines else {}
 
 
 def is_listed_for(line: str, mutant: Mutant) -> bool:
@@ -91,9 +94,12 @@ def is_listed_for(line: str, mutant: Mutant) -> bool:
 def find_catch(mutant: Mutant) -> Optional[str]:
     """It is a check that fails on one of the mutant's own seeds with it, and passes without it."""
     lines = [line for line in SEED_LIST.read_text().splitlines() if is_listed_for(line, mutant)]
-    failures = simulate_lines(mutant.program, lines)
+    options = []
+    if mutant.scenario:
+        lines, options = [f"1-{SEEDS_FOR_A_SCENARIO}"], ["--scenario", mutant.scenario]
+    failures = simulate_lines(mutant.program, lines, *options)
     seeds = mutant.caught_by(failures)
-    original = simulate_lines(ORIGINAL, [str(seed) for seed in seeds])
+    original = simulate_lines(ORIGINAL, [str(seed) for seed in seeds], *options)
     for seed in sorted(seeds):
         for check in sorted(mutant.checks & set(failures[seed]) - set(original.get(seed, {}))):
             return f"seed {seed}: {check}: {failures[seed][check]}"
@@ -156,8 +162,8 @@ def main() -> int:
         parser.error(f"choose from: {' '.join(all_names())}")
     mutants = [read_mutant(name) for name in options.names or all_names()]
     build(ORIGINAL, *(mutant.program for mutant in mutants))
-    results = [search(mutant, options.search) if options.search is not None else check(mutant)
-               for mutant in mutants]
+    results = [check(mutant) if options.search is None or mutant.scenario
+               else search(mutant, options.search) for mutant in mutants]
     print(f"mutants: {sum(results)} passed, {results.count(False)} failed")
     return 0 if all(results) else 1
 

@@ -33,6 +33,7 @@ static const char usage[] =
     "  --seed N          replays one seed, with its faults and all logs\n"
     "  --trace TEXT      also prints each message that contains the text, such as a key\n"
     "  --seeds FILE      runs the seeds of a list, which says what each is expected to fail\n"
+    "  --scenario NAME   has the seeds follow that script, or for \"all\" each script in turn\n"
     "  --large           runs 500 proxies on 200 servers, or --proxies N on --servers N\n"
     "  --jobs N          runs that many seeds at once\n"
     "--with and --without take classes of messages to be struck, such as add/r, and these:\n";
@@ -47,11 +48,13 @@ struct options {
     bool is_large;
     bool replays;
     const char *traced;
+    const char *scenario;
 };
 
 struct job {
     pid_t child; /* It is 0 while the job is free. */
     struct seed seed;
+    const struct scenario *scenario;
     struct verdict verdict;
 };
 
@@ -71,6 +74,17 @@ static bool take_number(uint64_t *number, uint64_t least, uint64_t most)
     if (decimal_parse(slice_of(optarg), number) && *number >= least && *number <= most)
         return true;
     fprintf(stderr, "\"%s\" is no number from %" PRIu64 " to %" PRIu64 "\n", optarg, least, most);
+    return false;
+}
+
+static bool is_scenario(const char *name)
+{
+    if (strcmp(name, "all") == 0 || scenario_find(name) != NULL)
+        return true;
+    fprintf(stderr, "\"%s\" is no scenario; choose from:", name);
+    for (size_t index = 0; scenario_at(index) != NULL; index++)
+        fprintf(stderr, " %s", scenario_at(index)->name);
+    fputs("\n", stderr);
     return false;
 }
 
@@ -103,6 +117,9 @@ static bool take_option(struct options *options, int letter)
         options->seconds = UINT32_MAX;
         options->seeds.next = 0;
         return seeds_read(&options->seeds, optarg);
+    case 'S':
+        options->scenario = optarg;
+        return is_scenario(optarg);
     case 'T':
         options->traced = optarg;
         return true;
@@ -119,12 +136,14 @@ static bool take_option(struct options *options, int letter)
 
 static bool read_options(int count, char **arguments, struct options *options)
 {
-    static const struct option known[] = {
-        {"seed", 1, NULL, 's'},    {"first", 1, NULL, 'f'},   {"seconds", 1, NULL, 't'},
-        {"count", 1, NULL, 'c'},   {"jobs", 1, NULL, 'j'},    {"with", 1, NULL, 'w'},
-        {"without", 1, NULL, 'o'}, {"seeds", 1, NULL, 'L'},   {"trace", 1, NULL, 'T'},
-        {"large", 0, NULL, 'l'},   {"proxies", 1, NULL, 'p'}, {"servers", 1, NULL, 'v'},
-        {"toggles", 1, NULL, 'g'}, {"help", 0, NULL, 'h'},    {0}};
+    static const struct option known[] = {{"seed", 1, NULL, 's'},     {"first", 1, NULL, 'f'},
+                                          {"seconds", 1, NULL, 't'},  {"count", 1, NULL, 'c'},
+                                          {"jobs", 1, NULL, 'j'},     {"with", 1, NULL, 'w'},
+                                          {"without", 1, NULL, 'o'},  {"seeds", 1, NULL, 'L'},
+                                          {"trace", 1, NULL, 'T'},    {"large", 0, NULL, 'l'},
+                                          {"proxies", 1, NULL, 'p'},  {"servers", 1, NULL, 'v'},
+                                          {"toggles", 1, NULL, 'g'},  {"help", 0, NULL, 'h'},
+                                          {"scenario", 1, NULL, 'S'}, {0}};
     cpu_set_t cpus;
     sched_getaffinity(0, sizeof cpus, &cpus);
     *options = (struct options){.seconds = 60, .count = UINT64_MAX, .proxies = 500, .servers = 200};
@@ -151,19 +170,32 @@ static void run_in_child(const struct options *options, struct job *job)
     if (options->is_large) {
         plan_make_large(options->proxies, options->servers);
     } else {
-        plan_make(job->seed.number);
+        if (job->scenario != NULL)
+            plan_make_scripted(job->scenario->deployment);
+        else
+            plan_make(job->seed.number);
         setrlimit(RLIMIT_CPU, &(struct rlimit){CPU_SECONDS_FOR_A_SEED, CPU_SECONDS_FOR_A_SEED});
     }
     if (options->replays)
         transcript_open(options->traced);
-    run(&job->verdict);
+    run(&job->verdict, job->scenario);
     fflush(stdout);
     _exit(EXIT_SUCCESS);
 }
 
+static const struct scenario *scenario_for(const struct options *options, uint64_t seed)
+{
+    size_t count = 1;
+    if (options->scenario == NULL || strcmp(options->scenario, "all") != 0)
+        return options->scenario != NULL ? scenario_find(options->scenario) : NULL;
+    while (scenario_at(count) != NULL)
+        count++;
+    return scenario_at(seed % count);
+}
+
 static void start_job(const struct options *options, struct job *job, struct seed seed)
 {
-    *job = (struct job){.seed = seed};
+    *job = (struct job){.seed = seed, .scenario = scenario_for(options, seed.number)};
     pid_t child = fork();
     if (child < 0) {
         perror("fork");
@@ -187,7 +219,9 @@ static void report(struct job *job, struct totals *totals)
         bool has_failed = verdict->failed >> check & 1;
         totals->by_check[check] += surprises >> check & 1;
         if (surprises >> check & 1)
-            printf("seed %" PRIu64 ": %s: %s\n", job->seed.number, check_name(check),
+            printf("seed %" PRIu64 "%s%s: %s: %s\n", job->seed.number,
+                   job->scenario != NULL ? " of " : "",
+                   job->scenario != NULL ? job->scenario->name : "", check_name(check),
                    has_failed ? verdict->summaries[check] : "it passes, but is listed as failing");
     }
     totals->seeds++;

@@ -41,6 +41,14 @@ bool run_start_pool(void)
     return true;
 }
 
+void run_stop_pool(void)
+{
+    PROXIES_EACH (proxy) {
+        clients_disconnect(proxy);
+        proxy_stop(proxy);
+    }
+}
+
 static void run_faults(void)
 {
     if (!run_start_pool())
@@ -63,15 +71,15 @@ static void run_faults(void)
     mirrored_check();
     if (is_whole && !plan_has(TOGGLE(CHURN)) && progress_await())
         bounded_check_idleness();
-    PROXIES_EACH (proxy) {
-        clients_disconnect(proxy);
-        proxy_stop(proxy);
-    }
+    run_stop_pool();
 }
 
-static void direct(void *unused)
+static void direct(void *scenario)
 {
-    (plan.is_large ? large_run : run_faults)();
+    if (scenario != NULL)
+        scenario_run(scenario);
+    else
+        (plan.is_large ? large_run : run_faults)();
     is_over = true;
 }
 
@@ -89,7 +97,7 @@ static void build_network(void)
     });
 }
 
-void run(struct verdict *verdict)
+void run(struct verdict *verdict, const struct scenario *scenario)
 {
     verdict_open(verdict);
     plan_print();
@@ -104,7 +112,7 @@ void run(struct verdict *verdict)
     outages_watch();
     harm_init();
     progress_init();
-    thread_start(NULL, direct, NULL);
+    thread_start(NULL, direct, (void *)scenario);
     while (!is_over && time_step())
         continue;
     verdict_close();

@@ -16,7 +16,7 @@ pytestmark = pytest.mark.only_computes
 PLAIN, SANITIZED = (str(ROOT / "build" / build / "simulator") for build in ("plain", "asan"))
 # There is one for each check, and some that need two faults within milliseconds of each other.
 FEW_MUTANTS = ["hints", "own-outages", "at-most-once", "needless-quarantine", "endless-migration",
-               "leak", "token", "undo", "wait-before-mark"]
+               "leak", "token", "undo", "wait-before-mark", "sweep-grace", "lost-seal"]
 SANITIZED_SEEDS = 6
 
 
@@ -47,6 +47,22 @@ def test_each_listed_seed_fails_exactly_what_the_list_says():
     result = simulate("--seeds", mutants.SEED_LIST)
     assert result.returncode == 0, result.stdout + result.stderr
     assert result.stdout.startswith(f"{len(listed_seeds())} seeds")
+
+
+def scenarios():
+    return simulate("--scenario", "?").stderr.rpartition(":")[2].split()
+
+
+@pytest.mark.parametrize("program, rounds", [(PLAIN, mutants.SEEDS_FOR_A_SCENARIO), (SANITIZED, 1)])
+def test_every_scenario_passes(program, rounds):
+    result = simulate("--scenario", "all", "--first", 1, "--count", rounds * len(scenarios()),
+                      program=program)
+    assert result.returncode == 0 and result.stderr == "", result.stdout + result.stderr
+
+
+def test_every_scenario_has_a_mutant():
+    named = {mutants.read_mutant(name).scenario for name in mutants.all_names()}
+    assert named - {""} == set(scenarios())
 
 
 def test_the_listed_seeds_have_every_toggle():
@@ -112,6 +128,7 @@ def test_a_large_run_reports_messages_and_bytes():
     (["--with", "fleet,hand-back", "--count", "1"], "no seed fits"),
     (["--seeds", "/nowhere"], "No such file"),
     (["--seeds", __file__], ":1: expected a seed"),
+    (["--scenario", "waiting"], '"waiting" is no scenario; choose from: waiting-copy'),
     (["7"], 'unknown argument "7"'),
 ])
 def test_a_mistake_in_its_options_is_named(arguments, message):
@@ -127,10 +144,11 @@ def test_a_mutant_is_caught(name):
 
 
 @pytest.mark.parametrize("name", mutants.all_names())
-def test_a_mutant_still_fits_the_source_and_has_a_seed(name):
+def test_a_mutant_still_fits_the_source_and_has_a_seed_or_a_scenario(name):
     subprocess.run(["patch", "--dry-run", "--fuzz=0", "-p1", "-i",
                     mutants.PATCHES / f"{name}.patch"], cwd=ROOT, check=True)
-    assert f"# catches {name}\n" in mutants.SEED_LIST.read_text()
+    is_listed = f"# catches {name}\n" in mutants.SEED_LIST.read_text()
+    assert is_listed != bool(mutants.read_mutant(name).scenario)
 
 
 def test_each_broken_model_has_a_mutant():

@@ -16,7 +16,13 @@
 #define POLL_PERIOD (400 * MILLISECOND)
 
 static struct server_set moved;
+static bool are_hints_safe;
 static bool has_forgotten_ring; /* A fleet has had more unfinished changes than it keeps. */
+
+void harm_note_hints_are_safe(void)
+{
+    are_hints_safe = true;
+}
 
 void harm_note_move(size_t server)
 {
@@ -49,7 +55,7 @@ static bool may_lack_hints(struct key *key, size_t absent)
 
 static bool is_in_doubt(struct key *key, size_t server)
 {
-    return outages_since(set_of(server), time_now()) &&
+    return !are_hints_safe && outages_since(set_of(server), time_now()) &&
            (plan_has(TOGGLE(FEW_HINTS)) || may_lack_hints(key, server));
 }
 

@@ -23,5 +23,9 @@ void harm_note_move(size_t server);
 /* Call when a server has evicted or refused its quarantine's description, so all keys are in it. */
 void harm_note_lost_description(size_t server);
 
+/* A scenario calls this if it loses no hint, although its faults could. Nothing is in doubt then.
+ */
+void harm_note_hints_are_safe(void);
+
 /* Call for every reply. The operations of a pipeline must have consecutive ids. */
 void harm_check_reply(const struct operation *operation);

@@ -36,8 +36,8 @@ void verdict_count_operation(void)
 
 const char *check_name(enum check check)
 {
-    static const char *const names[] = {"fresh",   "own-write", "once", "harm", "progress",
-                                        "bounded", "mirror",    "herd", "crash"};
+    static const char *const names[] = {"fresh",   "own-write", "once", "harm",   "progress",
+                                        "bounded", "mirror",    "herd", "script", "crash"};
     return names[check];
 }
 

@@ -13,7 +13,8 @@ enum check {
     CHECK_BOUNDED,
     CHECK_MIRROR,
     CHECK_HERD,
-    CHECK_CRASH, /* A sanitizer, an assertion or a signal has ended the run, or it never ended. */
+    CHECK_SCRIPT, /* A step that a scenario counts on has not happened. */
+    CHECK_CRASH,  /* A sanitizer, an assertion or a signal has ended the run, or it never ended. */
     CHECK_COUNT,
 };
 

@@ -15,6 +15,7 @@
      TOGGLE(LINK_SLOW) | TOGGLE(LINK_RESET) | TOGGLE(CROSSED_CUTS) | TOGGLE(CLOGGING) |        \
      TOGGLE(ISOLATION) | TOGGLE(CUT_AT_MESSAGE) | TOGGLE(PERMANENT) | TOGGLE(DELAY_AT_MESSAGE))
 #define SPARE_SERVERS 12
+#define SCRIPTED_SPARES 2
 
 struct plan plan;
 
@@ -204,6 +205,27 @@ void plan_make(uint64_t seed)
     plan.longest_fault = plan_has(TOGGLE(LONG_FAULTS))
                              ? 24 * SECOND
                              : CHANCE_OF(CHANCE("longest fault"), uint64_t, 2, 6) * SECOND;
+}
+
+/* A script counts on the default waits, and on round trips that are short beside them. */
+void plan_make_scripted(struct deployment deployment)
+{
+    plan = (struct plan){deployment.toggles, .is_scripted = true};
+    choose_deployment();
+    choose_settings();
+    plan.proxies = deployment.proxies;
+    plan.replicas = deployment.replicas;
+    plan.listed_servers = deployment.servers;
+    plan.servers = deployment.servers + SCRIPTED_SPARES;
+    plan.network_delay = chance_between(CHANCE("delay"), 150 * MICROSECOND, 400 * MICROSECOND);
+    plan.timeout = plan_has(TOGGLE(LONG_TIMEOUT)) ? SECOND : 500 * MILLISECOND;
+    plan.threads = plan_has(TOGGLE(THREADS)) ? 3 : 1;
+    plan.failure_limit = 1;
+    plan.probe_interval = 250 * MILLISECOND;
+    plan.failover_ttl = 300 * SECOND;
+    plan.vnodes = 100;
+    plan.registers = 600;
+    plan.constants = 25 * plan.listed_servers;
 }
 
 /* Every setting has its default. */

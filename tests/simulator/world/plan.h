@@ -106,7 +106,8 @@ enum list_source {
 /* Times are in nanoseconds. */
 struct plan {
     toggle_set toggles;
-    bool is_large; /* See world/large_run.h. */
+    bool is_large;    /* See large_run.h. */
+    bool is_scripted; /* See scenarios/scenario.h. */
 
     size_t proxies;
     size_t listed_servers; /* The first list has this many. */
@@ -152,8 +153,17 @@ bool plan_settings_fit(uint64_t seed, toggle_set all, toggle_set none);
 bool plan_fits(uint64_t seed, toggle_set all, toggle_set none);
 uint64_t plan_count_toggles(uint64_t seed);
 
-/* Call chance_seed() before either. */
+/* What a scenario fixes. */
+struct deployment {
+    size_t proxies;
+    size_t servers;
+    unsigned replicas;
+    toggle_set toggles;
+};
+
+/* Call chance_seed() before any of these. */
 void plan_make(uint64_t seed);
+void plan_make_scripted(struct deployment deployment);
 void plan_make_large(size_t proxies, size_t servers);
 
 void plan_print(void);

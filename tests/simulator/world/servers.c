@@ -10,6 +10,7 @@
 #include "simulator/kernel/names.h"
 #include "simulator/kernel/network.h"
 #include "simulator/kernel/transcript.h"
+#include "simulator/scenarios/traps.h"
 #include "simulator/world/directory.h"
 #include "simulator/world/proxies.h"
 
@@ -88,7 +89,8 @@ static bool take_command(struct session *session, struct bytes *output)
     size_t server = session->host->index, before = bytes_length(output);
     session->is_overtaken |= session->is_delayed && !is_awaited(session);
     if (!session->is_delayed && server < plan.servers)
-        session->hindrance = message_faults_meet(server, session->proxy, line);
+        session->hindrance =
+            (plan.is_scripted ? traps_meet : message_faults_meet)(server, session->proxy, line);
     session->is_delayed = !session->is_delayed && session->hindrance.command_delay > 0;
     if (session->is_delayed) {
         alarm_set(&session->resumption, time_now() + session->hindrance.command_delay);

@@ -1,0 +1,155 @@
+/* Scenarios in which a copy between replicas crosses a write. */
+#include <stdio.h>
+
+#include "simulator/scenarios/script.h"
+
+#define FLEET TOGGLE(FLEET)
+
+/* Without this, a late copy would be taken back before anybody could read it. */
+static void pause_behind(size_t server, const char *verb, const struct key *key)
+{
+    if (await_command_for(1000, (struct trap){P0, server, verb, key->name}))
+        pause_proxy(P0, PART_WHOLE);
+}
+
+/* A copy waits for its connection, while its lock is evicted and the key is deleted. */
+static void waiting_copy(void)
+{
+    struct key *key = key_on("012");
+    begin(P0, OPERATION_TOUCH, key);
+    await_command((struct trap){P0, S0, "touch", key->name, 10});
+    reset_connections(P0, S1);
+    await_command((struct trap){P0, S1, "version", "", 5});
+    wait_ms(3);
+    pause_proxy(P0, PART_WORKER);
+    evict(S0, KEY_LOCKS);
+    perform(P1, OPERATION_DELETE, key);
+    wait_ms(700);
+    resume_proxy(P0);
+    pause_behind(S1, "set", key);
+}
+
+/* A fetched item waits for the record until its lock has expired, and the key is deleted. */
+static void expired_lock(void)
+{
+    struct key *key = key_on("012");
+    await_round(P0);
+    pause_proxy(P0, PART_CONTROL);
+    wait_ms(700);
+    evict(S0, key->name);
+    begin(P0, OPERATION_TOUCH, key);
+    await_command((struct trap){P0, S1, "mg", key->name, 0, 300});
+    wait_ms(6000);
+    perform(P1, OPERATION_DELETE, key);
+    resume_proxy(P0);
+    pause_behind(S0, "add", key);
+}
+
+/* A proxy has found the gate of an outage that it has not heard of, and then that is evicted. */
+static void evicted_gate(void)
+{
+    struct key *key = key_on("012"), *other = key_on("012");
+    pause_proxy(P0, PART_CONTROL);
+    cut(P1, S0, CUT_WITH_RESETS);
+    perform(P1, OPERATION_DELETE, key);
+    perform(P0, OPERATION_TOUCH, other);
+    evict(S1, "gate");
+    perform(P0, OPERATION_TOUCH, key);
+    resume_proxy(P0);
+}
+
+/* Returns as the copy of a read repair arrives, which is then late and has lost its lock. */
+static void delay_repair(struct key *key)
+{
+    char store[sizeof key->name + 3];
+    snprintf(store, sizeof store, "%s 0 ", key->name);
+    evict(S1, key->name);
+    begin(P0, OPERATION_GETS, key);
+    await_command((struct trap){P0, S1, "", store, 100});
+    evict(S0, KEY_LOCKS);
+}
+
+static void repair_and_set(void)
+{
+    struct key *key = key_on("01");
+    delay_repair(key);
+    perform(P1, OPERATION_SET, key);
+    pause_proxy(P0, PART_WHOLE);
+}
+
+static void repair_and_delete(void)
+{
+    struct key *key = key_on("01");
+    delay_repair(key);
+    perform(P1, OPERATION_DELETE, key);
+    wait_ms(150);
+}
+
+/* The item that a write has read back is late, and meanwhile its lock is evicted. */
+static void late_item(void)
+{
+    struct key *key = key_on("01");
+    begin(P0, OPERATION_TOUCH, key);
+    await_command((struct trap){P0, S0, "mg", key->name, 0, 300});
+    evict(S0, KEY_LOCKS);
+    perform(P1, OPERATION_DELETE, key);
+    pause_behind(S1, "set", key);
+}
+
+/* A writer reaches neither replica, and the item is copied between their two sweeps. */
+static void copy_between_sweeps(void)
+{
+    struct key *key = key_on("0123");
+    cut(P1, S0, CUT_WITH_RESETS);
+    cut(P1, S1, CUT_WITH_RESETS);
+    perform(P0, OPERATION_GET, key);
+    await_round(P0);
+    pause_proxy(P0, PART_CONTROL);
+    perform(P1, OPERATION_DELETE, key);
+    await_command((struct trap){P2, S0, "delete", key->name, 200});
+    wait_ms(30);
+    perform(P0, OPERATION_TOUCH, key);
+    resume_proxy(P0);
+}
+
+/* A server restarts and gets an item back that it had numbered, and then loses hints. */
+static void returning_copy(void)
+{
+    struct key *key = key_on("012");
+    memcached_crowd(server_process(S0), 5000, 1);
+    perform(P0, OPERATION_APPEND, key);
+    kill_server(S0);
+    start_server(S0);
+    wait_ms(5000);
+    cut(P1, S0, CUT_WITH_RESETS);
+    perform(P1, OPERATION_SET, key);
+    evict(S2, "index");
+    await_command((struct trap){P0, S0, "lru_crawler", "", 400});
+    poll_key(P0, key, 400);
+}
+
+/* A set has to wait for its worker's first connection, and a later write on another ends first. */
+static void crossing_writes(void)
+{
+    struct key *key = key_on("01"), *other = key_on("01");
+    perform(P0, OPERATION_SET, other);
+    begin(P0, OPERATION_GET, other);
+    begin(P0, OPERATION_SET, key);
+    thread_sleep(plan.network_delay + MILLISECOND * 2 / 3);
+    begin(P0, OPERATION_GET, key);
+    begin(P0, OPERATION_ADD, key);
+    wait_ms(100);
+}
+
+const struct scenario copy_scenarios[] = {
+    {"waiting-copy", waiting_copy, {2, 3, 2, FLEET}},
+    {"expired-lock", expired_lock, {2, 3, 2, FLEET}},
+    {"evicted-gate", evicted_gate, {2, 3, 2, FLEET}},
+    {"repair-and-set", repair_and_set, {2, 3, 2, FLEET}},
+    {"repair-and-delete", repair_and_delete, {2, 3, 2, FLEET}},
+    {"late-item", late_item, {2, 3, 2, FLEET}},
+    {"copy-between-sweeps", copy_between_sweeps, {3, 4, 2, FLEET}},
+    {"returning-copy", returning_copy, {2, 3, 2, FLEET | TOGGLE(NEWEST_RELEASE)}},
+    {"crossing-writes", crossing_writes, {1, 3, 2, TOGGLE(THREADS)}},
+    {0},
+};

@@ -1,0 +1,171 @@
+/* Scenarios in which a proxy's reading of the record could mislead it. */
+#include "simulator/checks/harm.h"
+#include "simulator/faults/kinds.h"
+#include "simulator/scenarios/script.h"
+
+#define FLEET TOGGLE(FLEET)
+
+static void stall_sweeps(size_t proxy)
+{
+    delay_commands((struct trap){proxy, S0, "add", "sweep", 480});
+    delay_commands((struct trap){proxy, S1, "get ", "directory", 480});
+}
+
+/* Every copy vanishes, as in a flush_all, before a proxy has heard of an outage. */
+static void lost_copies(void)
+{
+    struct key *key = key_on("01");
+    stall_sweeps(P0);
+    cut(P1, S0, CUT_WITH_RESETS);
+    await_round(P0);
+    perform(P1, OPERATION_SET, key);
+    pause_proxy(P1, PART_CONTROL);
+    wait_ms(200);
+    evict(S1, "record");
+    evict(S2, "record");
+    await_command((struct trap){P0, S2, "add", "record"});
+    wait_ms(5);
+    resume_proxy(P1);
+    poll_key(P0, key, 1200);
+}
+
+/* While a proxy sweeps a server it hears only from that one, and the next outage begins. */
+static void own_copy(void)
+{
+    struct key *first = key_on("01"), *key = key_on("01");
+    cut(P1, S0, CUT_WITH_RESETS);
+    perform(P1, OPERATION_SET, first);
+    await_command((struct trap){P0, S1, "delete", first->name, 0, 490});
+    perform(P1, OPERATION_SET, key);
+    stall_sweeps(P0);
+    poll_key(P0, key, 1500);
+}
+
+/* Only a server that is on this proxy's list alone answers for the record. */
+static void new_server(void)
+{
+    struct key *key = key_on("01");
+    proxy_reload(P0, ring_of("0123"));
+    wait_ms(50);
+    for (size_t server = S0; server <= S2; server++)
+        delay_commands((struct trap){P0, server, "", "record", 2000});
+    cut(P1, S0, CUT_WITH_RESETS);
+    perform(P1, OPERATION_SET, key);
+    poll_key(P0, key, 1200);
+    proxy_reload(P0, rings_wanted());
+    traps_clear();
+}
+
+/* A proxy wakes, and the only server that it had not given up on has been written past. */
+static void waking(void)
+{
+    struct key *key = key_on("01");
+    cut(P0, S1, CUT_BOTH_WAYS);
+    cut(P0, S2, CUT_BOTH_WAYS);
+    wait_ms(1200);
+    pause_proxy(P0, PART_WHOLE);
+    mend(P0, S1);
+    mend(P0, S2);
+    cut(P1, S0, CUT_WITH_RESETS);
+    perform(P1, OPERATION_SET, key);
+    wait_ms(1100);
+    delay_commands((struct trap){P0, S1, "gets", "record", 50});
+    delay_commands((struct trap){P0, S2, "gets", "record", 50});
+    begin(P0, OPERATION_GET, key);
+    resume_proxy(P0);
+    poll_key(P0, key, 200);
+}
+
+/* The only copy that a proxy reaches is evicted, and with it the seal of an outage. */
+static void lost_seal(void)
+{
+    struct key *key = key_on("01");
+    cut(P1, S0, CUT_WITH_RESETS);
+    struct operation *set = begin(P1, OPERATION_SET, key);
+    await_command((struct trap){P1, S1, "add", "index"});
+    pause_proxy(P1, PART_CONTROL);
+    await_command((struct trap){P0, S0, "cas", "directory"});
+    wait_ms(20);
+    await_command((struct trap){P0, S1, "mg", "record"});
+    resume_proxy(P1);
+    evict(S1, "record");
+    finish(set);
+}
+
+/* A sweep keeps one anchor's replies trickling in, ahead of its copy of the record. */
+static void lagging_anchor(void)
+{
+    cut(P1, S1, CUT_WITH_RESETS);
+    delay_commands((struct trap){P0, S1, "delete", "", 120});
+    for (size_t count = 0; count < 15; count++)
+        begin(P1, OPERATION_SET, key_on("10"));
+    poll_key(P0, key_on("2"), 3000);
+}
+
+/* A node reboots, and its isolation ends at about the time at which its proxy founds a record. */
+static void rebooted_node(void)
+{
+    struct key *keys[] = {key_on("1"), key_on("2"), key_on("3")};
+    harm_note_hints_are_safe();
+    fault_start((struct fault){fault_node_reboot, {0}, S0, P0, 60 * SECOND});
+    await_command((struct trap){P0, S0, "add", "record"});
+    ARRAY_EACH (key, keys, COUNT_OF(keys))
+        begin(P0, OPERATION_SET, *key);
+    await_command((struct trap){P0, S0, "add", "directory", 140});
+    delay_commands((struct trap){P0, S0, "", "directory", 140});
+    faults_cure_all();
+    wait_ms(3000);
+}
+
+/* A proxy with another list has founded a record, and yields while a write has its lock. */
+static void yielding(void)
+{
+    const struct ring *ring = ring_of("023");
+    struct key *key = key_moving("21", ring, "23");
+    kill_proxy(P0);
+    pause_proxy(P1, PART_WHOLE);
+    evict(S2, "record");
+    evict(S3, "record");
+    cut(P0, S0, CUT_WITH_RESETS);
+    proxy_reload(P0, ring);
+    proxy_start(P0);
+    wait_ms(2000);
+    resume_proxy(P1);
+    await_command((struct trap){P0, ALL, "gets", "record"});
+    struct operation *set = begin(P0, OPERATION_SET, key);
+    await_command((struct trap){P0, S2, "ms", "mcring:own:", 0, 450});
+    finish(set);
+    proxy_reload(P0, rings_wanted());
+}
+
+/* A proxy wakes with a read, and its outage has ended although its gate is open. */
+static void closed_outage(void)
+{
+    struct key *key = key_on("01");
+    cut(ALL, S0, CUT_WITH_RESETS);
+    perform(P0, OPERATION_SET, key_on("01"));
+    wait_ms(1500);
+    perform(P0, OPERATION_SET, key);
+    pause_proxy(P0, PART_WHOLE);
+    cut(P1, S1, CUT_WITH_RESETS);
+    mend(P1, S0);
+    wait_ms(8000);
+    perform(P1, OPERATION_SET, key);
+    wait_ms(1100);
+    begin(P0, OPERATION_GET, key);
+    wait_ms(1);
+    resume_proxy(P0);
+}
+
+const struct scenario record_scenarios[] = {
+    {"lost-copies", lost_copies, {2, 3, 1, FLEET}},
+    {"own-copy", own_copy, {2, 2, 1, FLEET}},
+    {"new-server", new_server, {2, 3, 1, FLEET}},
+    {"waking", waking, {2, 3, 1, FLEET}},
+    {"lost-seal", lost_seal, {2, 2, 1, FLEET}},
+    {"lagging-anchor", lagging_anchor, {2, 3, 1, FLEET}},
+    {"rebooted-node", rebooted_node, {2, 4, 1, FLEET}},
+    {"yielding", yielding, {2, 4, 2, FLEET}},
+    {"closed-outage", closed_outage, {2, 3, 1, FLEET}},
+    {0},
+};

@@ -1,0 +1,98 @@
+/* Scenarios in which a change of the ring meets a write, or another fault. */
+#include "simulator/scenarios/script.h"
+#include "simulator/world/record.h"
+
+#define FLEET TOGGLE(FLEET)
+
+/* A worker has routed a write, and is paused for the whole of a change. */
+static void held_write(void)
+{
+    const struct ring *ring = ring_of("0123");
+    struct key *key = key_moving("0", ring, "3");
+    reset_connections(P0, S0);
+    wait_ms(10);
+    begin(P0, OPERATION_SET, key);
+    await_command((struct trap){P0, S0, "version", "", 5});
+    pause_proxy(P0, PART_WORKER);
+    roll_out(ring);
+    wait_ms(20000);
+    resume_proxy(P0);
+    wait_ms(100);
+}
+
+/* A write that was routed before the switch is journalled after it, and that journal is lost. */
+static void outage_after_switch(void)
+{
+    const struct ring *ring = ring_of("0123");
+    struct key *key = key_moving("01", ring, "03"), *first = key_moving("01", ring, "03");
+    roll_out(ring);
+    await_command((struct trap){ALL, S3, "add", "mark"});
+    wait_ms(1600);
+    cut(P1, S0, CUT_WITH_RESETS);
+    perform(P1, OPERATION_SET, first);
+    pause_proxy(P1, PART_CONTROL);
+    await_command((struct trap){P0, S0, "cas", "directory"});
+    struct operation *set = begin(P1, OPERATION_SET, key);
+    while (!record_has_former_ring(set_of(S2)))
+        wait_ms(1);
+    resume_proxy(P1);
+    finish(set);
+    evict(S1, "index");
+}
+
+/* A stand-in that lists no keys has kept a copy whose hint was lost, and then becomes the owner. */
+static void stand_in_gains(void)
+{
+    const struct ring *ring = ring_of("12");
+    struct key *key = key_on("01");
+    cut(ALL, S0, CUT_WITH_RESETS);
+    perform(P0, OPERATION_SET, key_on("01"));
+    wait_ms(1500);
+    perform(P0, OPERATION_SET, key);
+    evict(S1, "index");
+    mend(ALL, S0);
+    wait_ms(6000);
+    perform(P0, OPERATION_SET, key);
+    kill_server(S0);
+    roll_out(ring);
+    wait_ms(45000);
+}
+
+/* Without a fleet, a ring returns while the deletion of its earlier mark is on its way. */
+static void returning_ring(void)
+{
+    const struct ring *ring = ring_of("0123"), *larger = ring_of("01234");
+    roll_out(ring);
+    wait_ms(12000);
+    roll_out(larger);
+    struct key *key = key_moving("4", ring, "3");
+    await_command((struct trap){P0, S3, "delete", "mark", 400});
+    roll_out(ring);
+    wait_ms(10);
+    perform(P0, OPERATION_TOUCH, key);
+    wait_ms(5000);
+}
+
+/* A slow write begins just before the switch, and outlasts the lease that follows it. */
+static void overtaken_write(void)
+{
+    const struct ring *ring = ring_of("0123");
+    struct key *key = key_moving("01", ring, "01");
+    delay_commands((struct trap){P0, S0, "touch", key->name, 450});
+
+    delay_commands((struct trap){P0, S0, "me", key->name, 450});
+    delay_commands((struct trap){P0, S1, "set", key->name, 450});
+    roll_out(ring);
+    await_command((struct trap){ALL, S3, "add", "mark"});
+    wait_ms(1950);
+    perform(P0, OPERATION_TOUCH, key);
+}
+
+const struct scenario ring_scenarios[] = {
+    {"stand-in-gains", stand_in_gains, {2, 3, 1, FLEET | TOGGLE(NO_DUMPS)}},
+    {"returning-ring", returning_ring, {1, 3, 1, TOGGLE(SLOW_MIGRATION)}},
+    {"held-write", held_write, {2, 3, 1, FLEET}},
+    {"outage-after-switch", outage_after_switch, {2, 3, 1, FLEET}},
+    {"overtaken-write", overtaken_write, {2, 3, 2, FLEET}},
+    {0},
+};

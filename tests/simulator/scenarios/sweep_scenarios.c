@@ -1,0 +1,183 @@
+/* Scenarios in which a sweep or a quarantine meets a write, or another fault. */
+#include "simulator/checks/harm.h"
+#include "simulator/scenarios/script.h"
+
+#define FLEET TOGGLE(FLEET)
+
+/* Has a proxy that is cut off open an outage with a journal, and then hear no more of it. */
+static void open_and_pause(size_t proxy, const char *servers)
+{
+    perform(proxy, OPERATION_SET, key_on(servers));
+    pause_proxy(proxy, PART_CONTROL);
+}
+
+/* A replicated write finds its gate open just before the sweep shuts it, and is a little late. */
+static void write_at_gate(void)
+{
+    struct key *key = key_on("012");
+    cut(P1, S0, CUT_WITH_RESETS);
+    open_and_pause(P1, "012");
+    await_command((struct trap){P0, S2, "incr", "gate", 4});
+    begin(P1, OPERATION_SET, key);
+    await_command((struct trap){P1, S1, "set", key->name, 38});
+    for (size_t reads = 0; reads < 15; reads++, wait_ms(2))
+        begin(P0, OPERATION_GETS, key);
+    wait_ms(20);
+    resume_proxy(P1);
+}
+
+/* Hints are lost, and a proxy that has not heard of that appends to the old item. */
+static void append_in_quarantine(void)
+{
+    struct key *key = key_on("01");
+    cut(P1, S0, CUT_WITH_RESETS);
+    pause_proxy(P2, PART_CONTROL);
+    perform(P1, OPERATION_SET, key);
+    evict(S1, "index");
+    await_command((struct trap){P0, S0, "add", "quarantine"});
+    begin(P2, OPERATION_APPEND, key);
+    wait_ms(10);
+    resume_proxy(P2);
+}
+
+/* A write passes a gate that the sweep could not shut, and crosses a copy between other replicas.
+ */
+static void copy_in_quarantine(void)
+{
+    struct key *key = key_on("0123");
+    cut(P0, S3, CUT_WITH_RESETS);
+    cut(P1, S0, CUT_WITH_RESETS);
+    perform(P1, OPERATION_SET, key_on("0123"));
+
+    await_command((struct trap){P0, S0, "add", "second-sweep"});
+    pause_proxy(P1, PART_CONTROL);
+    await_command((struct trap){P0, S0, "add", "quarantine"});
+    wait_ms(30);
+    evict(S2, key->name);
+    begin(P0, OPERATION_GETS, key);
+    await_command_for(100, (struct trap){P0, S2, "add", key->name, 100});
+    begin(P1, OPERATION_DELETE, key);
+    wait_ms(120);
+    resume_proxy(P1);
+}
+
+/* A stand-in's copy loses its hint, and is newer than the gate of the other replica's outage. */
+static void young_outage(void)
+{
+    struct key *key = key_on("012");
+    cut(ALL, S0, CUT_WITH_RESETS);
+    perform(P1, OPERATION_SET, key_on("012"));
+    wait_ms(1500);
+    mend(P0, S0);
+    await_command((struct trap){P0, S0, "version", ""});
+    wait_ms(30);
+    cut(P2, S1, CUT_WITH_RESETS);
+    open_and_pause(P2, "102");
+    perform(P1, OPERATION_SET, key);
+    pause_proxy(P1, PART_CONTROL);
+    evict(S2, "index");
+    await_command((struct trap){P0, S0, "add", "quarantine"});
+    wait_ms(30);
+    perform(P0, OPERATION_SET, key);
+    cut(ALL, S0, CUT_WITH_RESETS);
+    cut(ALL, S1, CUT_WITH_RESETS);
+    resume_proxy(P1);
+    resume_proxy(P2);
+}
+
+/* A write past two servers is journalled again for the first, and that journal is lost. */
+static void journalled_again(void)
+{
+    struct key *key = key_on("012");
+    await_round(P0);
+    cut(P1, S0, CUT_WITH_RESETS);
+    perform(P1, OPERATION_SET, key_on("02"));
+    await_command((struct trap){P0, S2, "gets", "record"});
+    wait_ms(20);
+    cut(P1, S1, CUT_WITH_RESETS);
+    open_and_pause(P1, "12");
+    await_command((struct trap){P0, S0, "cas", "directory"});
+    struct operation *set = begin(P1, OPERATION_SET, key);
+    await_command((struct trap){P0, S1, "cas", "directory"});
+    wait_ms(10);
+    resume_proxy(P1);
+    finish(set);
+    evict(S2, "index");
+}
+
+/* One proxy cannot reach a journal, and the proxy that can is slow. */
+static void slow_sweep(void)
+{
+    harm_note_hints_are_safe();
+    cut(P0, S1, CUT_WITH_RESETS);
+    cut(P1, S0, CUT_WITH_RESETS);
+    delay_commands((struct trap){P2, S0, "add", "directory", 450});
+    delay_commands((struct trap){P2, S0, "gets", "directory", 450});
+    delay_commands((struct trap){P2, S1, "get ", "fleet", 450});
+    delay_commands((struct trap){P2, S1, "incr", "gate", 450});
+    perform(P1, OPERATION_SET, key_on("01"));
+    wait_ms(5000);
+}
+
+/* The proxy that has ended a quarantine is killed at once. */
+static void death_after_scan(void)
+{
+    cut(P1, S0, CUT_WITH_RESETS);
+    perform(P1, OPERATION_SET, key_on("012"));
+    evict(S2, "index");
+    await_command((struct trap){P0, S0, "add", "quarantine"});
+    wait_ms(300);
+    pause_proxy(P0, PART_WORKER);
+    await_command((struct trap){P0, S0, "lru_crawler", ""});
+    wait_ms(500);
+    kill_proxy(P0);
+}
+
+/* A server has restarted unused, and another's outage begins before it has a directory. */
+static void unused_restart(void)
+{
+    harm_note_hints_are_safe();
+    kill_server(S1);
+    perform(P0, OPERATION_SET, key_on("12"));
+    wait_ms(2000);
+    await_command((struct trap){P1, S2, "mg", "record"});
+    cut(P0, S1, CUT_WITH_RESETS);
+    cut(P1, S1, CUT_WITH_RESETS);
+    start_server(S1);
+    cut(P1, S0, CUT_WITH_RESETS);
+    perform(P1, OPERATION_SET, key_on("02"));
+    pause_proxy(P0, PART_CONTROL);
+    mend(ALL, S1);
+    await_command((struct trap){P1, S1, "cas", "directory"});
+    resume_proxy(P0);
+    wait_ms(3000);
+}
+
+/* The release of a lock times out and is sent again, and its proxy's link returns much later. */
+static void repeated_release(void)
+{
+    struct key *lock = key_at(KEY_LOCK, 0);
+    size_t owner = set_next(key_servers(lock), 0);
+    wait_ms(4000);
+    perform(P0, OPERATION_ADD, lock);
+    cut(P0, owner, CUT_BOTH_WAYS);
+    perform(P0, OPERATION_DELETE, lock);
+    wait_ms(2500);
+    perform(P1, OPERATION_ADD, lock);
+    mend(P0, owner);
+    wait_ms(2000);
+    perform(P1, OPERATION_ADD, lock);
+}
+
+const struct scenario sweep_scenarios[] = {
+    {"write-at-gate", write_at_gate, {2, 3, 2, FLEET}},
+    {"append-in-quarantine", append_in_quarantine, {3, 3, 1, FLEET}},
+    {"copy-in-quarantine", copy_in_quarantine, {2, 4, 3, FLEET}},
+    {"young-outage", young_outage, {3, 3, 2, FLEET}},
+    {"journalled-again", journalled_again, {2, 3, 1, FLEET}},
+    {"slow-sweep", slow_sweep, {3, 3, 1, FLEET}},
+    {"death-after-scan", death_after_scan, {2, 3, 2, FLEET}},
+    {"unused-restart", unused_restart, {2, 3, 1, FLEET}},
+    {"repeated-release", repeated_release, {2, 3, 1, FLEET}},
+    {0},
+};

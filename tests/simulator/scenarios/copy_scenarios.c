@@ -137,8 +137,70 @@ static void crossing_writes(void)
     begin(P0, OPERATION_SET, key);
     thread_sleep(plan.network_delay + MILLISECOND * 2 / 3);
     begin(P0, OPERATION_GET, key);
-    begin(P0, OPERATION_ADD, key);
+    for (size_t worker = 0; worker < plan.threads; worker++)
+        begin(P0, OPERATION_ADD, key);
     wait_ms(100);
+}
+
+/* An item is being fetched to the primary while its key is deleted, and the hint is swept first. */
+static void fetch_across_sweep(size_t sweeper)
+{
+    struct key *key = key_on("012");
+    cut(P1, S0, CUT_WITH_RESETS);
+    perform(P1, OPERATION_SET, key_on("012"));
+    await_command((struct trap){sweeper, S0, "add", "sweep", 30});
+    evict(S0, key->name);
+    begin(P0, OPERATION_TOUCH, key);
+    await_command_for(10, (struct trap){P0, S0, "add", key->name, 200});
+    perform(P1, OPERATION_DELETE, key);
+    wait_ms(150);
+}
+
+static void fetch_in_outage(void)
+{
+    fetch_across_sweep(P0);
+}
+
+/* The same, if the proxy has not heard of the outage, and the sweep's claim is evicted. */
+static void fetch_in_unheard_outage(void)
+{
+    await_round(P0);
+    pause_proxy(P0, PART_CONTROL);
+    fetch_across_sweep(P2);
+    evict(S0, "sweep");
+    wait_ms(100);
+    resume_proxy(P0);
+}
+
+/* A proxy knows of an outage whose gates are evicted, and has yet to sweep it. */
+static void copy_in_outage(void)
+{
+    struct key *key = key_on("012");
+    await_round(P0);
+    cut(P1, S0, CUT_WITH_RESETS);
+    perform(P1, OPERATION_DELETE, key);
+    await_command((struct trap){P0, S2, "gets", "record"});
+    wait_ms(10);
+    evict(S1, "gate");
+    perform(P0, OPERATION_TOUCH, key);
+}
+
+/* A delete is so late that its outage ends, and the item goes to the first server and back. */
+static void late_delete(void)
+{
+    struct key *key = key_on("012");
+    cut(P1, S0, CUT_WITH_RESETS);
+    perform(P1, OPERATION_SET, key_on("012"));
+    await_command((struct trap){P0, S0, "add", "sweep", 20});
+    struct operation *delete = begin(P1, OPERATION_DELETE, key);
+    await_command((struct trap){P1, S1, "delete", key->name, 300});
+    pause_proxy(P1, PART_CONTROL);
+    wait_ms(200);
+    perform(P0, OPERATION_TOUCH, key);
+    wait_ms(150);
+    perform(P0, OPERATION_TOUCH, key);
+    resume_proxy(P1);
+    finish(delete);
 }
 
 const struct scenario copy_scenarios[] = {
@@ -151,5 +213,9 @@ const struct scenario copy_scenarios[] = {
     {"copy-between-sweeps", copy_between_sweeps, {3, 4, 2, FLEET}},
     {"returning-copy", returning_copy, {2, 3, 2, FLEET | TOGGLE(NEWEST_RELEASE)}},
     {"crossing-writes", crossing_writes, {1, 3, 2, TOGGLE(THREADS)}},
+    {"fetch-in-outage", fetch_in_outage, {2, 3, 2, FLEET}},
+    {"fetch-in-unheard-outage", fetch_in_unheard_outage, {3, 3, 2, FLEET}},
+    {"copy-in-outage", copy_in_outage, {2, 3, 2, FLEET}},
+    {"late-delete", late_delete, {2, 3, 2, FLEET}},
     {0},
 };

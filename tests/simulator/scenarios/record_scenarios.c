@@ -157,6 +157,25 @@ static void closed_outage(void)
     resume_proxy(P0);
 }
 
+/* A proxy wakes in isolation, and when that ends, a server that was written past answers first. */
+static void waking_isolated(void)
+{
+    struct key *key = key_on("01");
+    pause_proxy(P0, PART_WHOLE);
+    for (size_t server = S0; server <= S2; server++)
+        cut(P0, server, CUT_WITH_RESETS);
+    cut(P1, S0, CUT_WITH_RESETS);
+    perform(P1, OPERATION_SET, key);
+    wait_ms(1100);
+    resume_proxy(P0);
+    wait_ms(100);
+    delay_commands((struct trap){P0, S1, "gets", "record", 140});
+    delay_commands((struct trap){P0, S2, "gets", "record", 140});
+    for (size_t server = S0; server <= S2; server++)
+        mend(P0, server);
+    poll_key(P0, key, 1500);
+}
+
 const struct scenario record_scenarios[] = {
     {"lost-copies", lost_copies, {2, 3, 1, FLEET}},
     {"own-copy", own_copy, {2, 2, 1, FLEET}},
@@ -167,5 +186,6 @@ const struct scenario record_scenarios[] = {
     {"rebooted-node", rebooted_node, {2, 4, 1, FLEET}},
     {"yielding", yielding, {2, 4, 2, FLEET}},
     {"closed-outage", closed_outage, {2, 3, 1, FLEET}},
+    {"waking-isolated", waking_isolated, {2, 3, 1, FLEET}},
     {0},
 };

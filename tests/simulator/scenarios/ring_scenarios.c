@@ -88,11 +88,48 @@ static void overtaken_write(void)
     perform(P0, OPERATION_TOUCH, key);
 }
 
+/* Without a fleet, two changes end together while a write that goes by both is in flight. */
+static void write_at_the_end(void)
+{
+    const struct ring *ring = ring_of("0123"), *larger = ring_of("01234");
+    struct key *key = key_moving("0", larger, "3");
+    roll_out(ring);
+    perform(P0, OPERATION_TOUCH, key);
+    roll_out(larger);
+    for (size_t count = 0; count < 20; count++) {
+        struct operation *touch = begin(P0, OPERATION_TOUCH, key);
+        await_command_for(20, (struct trap){P0, S3, "ms", "mcring:own:", 300});
+        finish(touch);
+    }
+}
+
+/* A copy is late, and its original is evicted, so that the migration's dumps show nothing of it. */
+static void copy_after_dump(void)
+{
+    const struct ring *ring = ring_of("0123");
+    struct key *key = key_moving("0", ring, "3");
+    roll_out(ring);
+    while (!record_has_former_ring(set_of(S2)))
+        wait_ms(1);
+    wait_ms(2600);
+    pause_proxy(P0, PART_CONTROL);
+    wait_ms(300);
+    begin(P0, OPERATION_TOUCH, key);
+    await_command_for(20, (struct trap){P0, S3, "add", key->name, 950});
+    evict(S0, key->name);
+    wait_ms(900);
+    begin(P1, OPERATION_DELETE, key);
+    wait_ms(60);
+    resume_proxy(P0);
+}
+
 const struct scenario ring_scenarios[] = {
     {"stand-in-gains", stand_in_gains, {2, 3, 1, FLEET | TOGGLE(NO_DUMPS)}},
     {"returning-ring", returning_ring, {1, 3, 1, TOGGLE(SLOW_MIGRATION)}},
     {"held-write", held_write, {2, 3, 1, FLEET}},
     {"outage-after-switch", outage_after_switch, {2, 3, 1, FLEET}},
     {"overtaken-write", overtaken_write, {2, 3, 2, FLEET}},
+    {"write-at-the-end", write_at_the_end, {1, 3, 1}},
+    {"copy-after-dump", copy_after_dump, {2, 3, 1, FLEET | TOGGLE(LONG_TIMEOUT)}},
     {0},
 };

@@ -169,6 +169,45 @@ static void repeated_release(void)
     perform(P1, OPERATION_ADD, lock);
 }
 
+/* A key is written on its stand-in, then on its owner, and then that fails for all. */
+static void first_second(void)
+{
+    struct key *key = key_on("01");
+    cut(P1, S0, CUT_WITH_RESETS);
+    perform(P1, OPERATION_SET, key);
+    perform(P0, OPERATION_SET, key);
+    cut(P0, S0, CUT_WITH_RESETS);
+}
+
+/* A server that is being refilled loses hints, so a scan deletes what it has just been given. */
+static void scan_in_refill(void)
+{
+    kill_server(S0);
+    start_server(S0);
+    await_command((struct trap){ALL, S2, "lru_crawler", ""});
+    cut(P1, S0, CUT_WITH_RESETS);
+    perform(P1, OPERATION_SET, key_on("012"));
+    evict(S2, "index");
+    mend(P1, S0);
+}
+
+/* One worker has given a server up and written past it, and no other has been told. */
+static void untold_workers(void)
+{
+    struct key *key = key_on("01");
+    for (size_t worker = 0; worker < 2 * plan.threads; worker++)
+        begin(P0, OPERATION_GET, key);
+    wait_ms(20);
+    struct operation *set = begin(P0, OPERATION_SET, key);
+    await_command((struct trap){P0, S0, "set", key->name, 2000});
+    pause_proxy(P0, PART_CONTROL);
+    finish(set);
+    for (size_t worker = 0; worker < 2 * plan.threads; worker++)
+        begin(P0, OPERATION_GET, key);
+    wait_ms(20);
+    resume_proxy(P0);
+}
+
 const struct scenario sweep_scenarios[] = {
     {"write-at-gate", write_at_gate, {2, 3, 2, FLEET}},
     {"append-in-quarantine", append_in_quarantine, {3, 3, 1, FLEET}},
@@ -179,5 +218,8 @@ const struct scenario sweep_scenarios[] = {
     {"death-after-scan", death_after_scan, {2, 3, 2, FLEET}},
     {"unused-restart", unused_restart, {2, 3, 1, FLEET}},
     {"repeated-release", repeated_release, {2, 3, 1, FLEET}},
+    {"first-second", first_second, {2, 3, 1, FLEET}},
+    {"scan-in-refill", scan_in_refill, {2, 3, 2, FLEET | TOGGLE(SLOW_MIGRATION)}},
+    {"untold-workers", untold_workers, {1, 3, 1, TOGGLE(THREADS)}},
     {0},
 };

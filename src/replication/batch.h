@@ -36,6 +36,7 @@ struct pending_write {
     struct dump_entry dumped;
     uint64_t since;     /* In milliseconds. */
     uint8_t reruns;     /* How often its outage has ended while it ran. */
+    bool was_requeued;  /* A batch has been aborted while it waited or ran. */
     bool may_have_run;  /* The command may have run at the home. */
     struct reply reply; /* The home's. If it has a length, its bytes are a block. */
 };

@@ -69,16 +69,12 @@ uint64_t key_lock_last_sending(const struct key_lock *lock)
     return lock->began + key_lock_lifetime(pool) - SECOND_MS - pool_patience(pool);
 }
 
-bool key_lock_is_outdated(const struct key_lock *lock)
-{
-    return lock->topology->version < lock->backends->thread->cluster->fleets.lapse_version ||
-           holders_predate_quarantine(&lock->holders);
-}
-
 bool key_lock_has_time(const struct key_lock *lock)
 {
-    return !key_lock_is_outdated(lock) &&
-           clock_milliseconds() + pool_patience(lock->holders.pool) < key_lock_last_sending(lock);
+    if (lock->topology->version < lock->backends->thread->cluster->fleets.lapse_version ||
+        holders_predate_quarantine(&lock->holders))
+        return false;
+    return clock_milliseconds() + pool_patience(lock->holders.pool) < key_lock_last_sending(lock);
 }
 
 static struct message *classic(const struct key_lock *lock, enum verb verb, int32_t exptime,

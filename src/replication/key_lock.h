@@ -68,10 +68,9 @@ uint64_t key_lock_lifetime(const struct pool_config *pool);
 /* Returns the time after which a write must not leave the proxy, as after a pause. */
 uint64_t key_lock_last_sending(const struct key_lock *lock);
 
-/* Whether the proxy has missed a ring change or a quarantine of its fleet since it was taken. */
-bool key_lock_is_outdated(const struct key_lock *lock);
-
-/* Whether it is not outdated, and will last until a command that is sent now has ended. */
+/* Whether a command that is sent now will be answered, or time out, before the lock expires,
+ * and the proxy has not missed a ring change or a quarantine of its fleet since the lock was taken.
+ */
 bool key_lock_has_time(const struct key_lock *lock);
 
 /* Finds the holders again. If the primary has changed, it leaves them alone and returns false. */

@@ -74,7 +74,7 @@ static void drop_overdue(struct key_queue *queue)
 }
 
 /* An aborted batch's writes go back to the front of the queue, unless they must not run twice. */
-static void requeue(struct key_queue *queue, struct list *writes, bool was_outdated)
+static void requeue(struct key_queue *queue, struct list *writes)
 {
     struct thread_context *thread = queue->replicator->thread;
     uint64_t timeout =
@@ -84,10 +84,14 @@ static void requeue(struct key_queue *queue, struct list *writes, bool was_outda
     list_append_all(&queue->waiting, writes);
     LIST_EACH (node, &queue->waiting) {
         struct pending_write *write = pending_at(node);
+        /* It is tried once more, however long it has waited for a lock or for a held server. */
+        if (!write->was_requeued)
+            write->since = MAX(write->since + timeout, now) - timeout;
+        write->was_requeued = true;
         if (write->may_have_run && (write->message->traits & TRAIT_ONCE))
             quorum_finish(&thread->loop.blocks, write, OUTCOME_UNKNOWN);
         /* When a whole pool is frozen, a request should not wait for each server in turn. */
-        else if (now - write->since >= 2 * timeout && !was_outdated)
+        else if (now - write->since >= 2 * timeout)
             refuse(queue, write, OUTCOME_NO_SERVER);
         else if (write->message->verb != VERB_UNKNOWN)
             counters_increment(thread->counters, COUNTER_RETRIES);
@@ -233,12 +237,11 @@ static void on_batch_ended(struct write_batch *batch)
             end_turn(queue);
         return;
     }
-    bool was_outdated = key_lock_is_outdated(&batch->lock);
     unlock(queue);
     if (result == BATCH_BUSY)
         counters_increment(batch->thread->counters, COUNTER_LOCK_WAITS);
     if (result == BATCH_ABORTED)
-        requeue(queue, &batch->writes, was_outdated);
+        requeue(queue, &batch->writes);
     if (result == BATCH_ABORTED && has_written)
         replicator_repair(queue->replicator, queue->scope, queue->entry.key);
     retry_later(queue, result);

@@ -131,15 +131,20 @@ static void returning_copy(void)
 /* A set has to wait for its worker's first connection, and a later write on another ends first. */
 static void crossing_writes(void)
 {
-    struct key *key = key_on("01"), *other = key_on("01");
-    perform(P0, OPERATION_SET, other);
-    begin(P0, OPERATION_GET, other);
-    begin(P0, OPERATION_SET, key);
-    thread_sleep(plan.network_delay + MILLISECOND * 2 / 3);
-    begin(P0, OPERATION_GET, key);
-    for (size_t worker = 0; worker < plan.threads; worker++)
-        begin(P0, OPERATION_ADD, key);
-    wait_ms(100);
+    static const char *const primaries[] = {"0", "1", "2"};
+    struct key *other = key_on("34");
+    /* The reads before it take up connections, so that the set comes to each worker in turn. */
+    for (size_t turn = 0; turn < plan.threads; turn++) {
+        struct key *key = key_on(primaries[turn]);
+        for (size_t reads = 0; reads < turn; reads++)
+            begin(P0, OPERATION_GET, other);
+        begin(P0, OPERATION_SET, key);
+        thread_sleep(plan.network_delay + MILLISECOND * 2 / 3);
+        begin(P0, OPERATION_GET, key);
+        for (size_t worker = 0; worker < plan.threads; worker++)
+            begin(P0, OPERATION_ADD, key);
+        wait_ms(100);
+    }
 }
 
 /* An item is being fetched to the primary while its key is deleted, and the hint is swept first. */
@@ -212,7 +217,7 @@ const struct scenario copy_scenarios[] = {
     {"late-item", late_item, {2, 3, 2, FLEET}},
     {"copy-between-sweeps", copy_between_sweeps, {3, 4, 2, FLEET}},
     {"returning-copy", returning_copy, {2, 3, 2, FLEET | TOGGLE(NEWEST_RELEASE)}},
-    {"crossing-writes", crossing_writes, {1, 3, 2, TOGGLE(THREADS)}},
+    {"crossing-writes", crossing_writes, {1, 5, 2, TOGGLE(THREADS)}},
     {"fetch-in-outage", fetch_in_outage, {2, 3, 2, FLEET}},
     {"fetch-in-unheard-outage", fetch_in_unheard_outage, {3, 3, 2, FLEET}},
     {"copy-in-outage", copy_in_outage, {2, 3, 2, FLEET}},

@@ -168,7 +168,7 @@ static void waking_isolated(void)
     perform(P1, OPERATION_SET, key);
     wait_ms(1100);
     resume_proxy(P0);
-    wait_ms(100);
+    wait_ms(400);
     delay_commands((struct trap){P0, S1, "gets", "record", 140});
     delay_commands((struct trap){P0, S2, "gets", "record", 140});
     for (size_t server = S0; server <= S2; server++)

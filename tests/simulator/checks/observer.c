@@ -140,13 +140,15 @@ void observer_note_reply(struct operation *operation, struct slice value)
         load_follow_up(operation->key);
 }
 
-void observer_note_lost_connection(const struct operation *operation)
+void observer_note_lost_connection(struct operation *const *unanswered, size_t count)
 {
+    const struct operation *first = unanswered[0];
     /* A set that is cut short may have deleted the item on a former owner, and stored none. */
-    if (operation->key != NULL &&
-        (operation->kind == OPERATION_SET || operation->kind == OPERATION_META_SET))
-        operation->key->deleted_at = time_now();
-    if (!proxy_was_unwell_since(operation->proxy, operation->start))
-        verdict_fail(CHECK_HARM, operation->key, "%s lost its connection",
-                     verdict_describe(operation).text);
+    ARRAY_EACH (each, unanswered, count) {
+        if ((*each)->kind == OPERATION_SET || (*each)->kind == OPERATION_META_SET)
+            (*each)->key->deleted_at = time_now();
+    }
+    if (!proxy_was_unwell_since(first->proxy, first->start))
+        verdict_fail(CHECK_HARM, first->key, "%s lost its connection",
+                     verdict_describe(first).text);
 }

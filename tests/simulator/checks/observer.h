@@ -18,4 +18,4 @@ void observer_note_death(size_t server);
 /* From the clients. `value` is that of a hit. */
 void observer_note_request(struct operation *operation);
 void observer_note_reply(struct operation *operation, struct slice value);
-void observer_note_lost_connection(const struct operation *operation);
+void observer_note_lost_connection(struct operation *const *unanswered, size_t count);

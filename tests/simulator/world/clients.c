@@ -276,8 +276,7 @@ bool clients_perform(size_t proxy, struct operation **operations, size_t count, 
         send_pipeline(proxy, socket, operations, count, gap);
     for (size_t index = 0; is_sent && index < count; index++) {
         if (!read_reply(socket, operations[index], !joins_next(operations, index, count))) {
-            ARRAY_EACH (lost, operations + index, count - index)
-                observer_note_lost_connection(*lost);
+            observer_note_lost_connection(operations + index, count - index);
             break;
         }
     }

@@ -1,5 +1,6 @@
 #include "simulator/checks/bounded.h"
 
+#include "fleet/record.h"
 #include "simulator/checks/outages.h"
 #include "simulator/checks/verdict.h"
 #include "simulator/world/clients.h"
@@ -60,7 +61,11 @@ static void check_traffic(size_t proxy, size_t second)
     /* The items that fill a server count as the proxies' own, and move at migration_rate. */
     bool moves_filling =
         plan_has(TOGGLE(FULL_SERVERS)) && rings_changed_since(time_ago(WINDOW_SECONDS * SECOND));
-    if (traffic[proxy].own_bytes - *earlier > MOST_BYTES_IN_WINDOW && !moves_filling)
+    /* Each unfinished change adds holders and marks to every move, and has the copying begin anew.
+     */
+    bool has_many_rings = rings_in_play(RECORD_MOST_FORMERS + 1) != NULL;
+    if (traffic[proxy].own_bytes - *earlier > MOST_BYTES_IN_WINDOW && !moves_filling &&
+        !has_many_rings)
         verdict_fail(CHECK_BOUNDED, NULL, "%s has had %.0f MB of its own traffic within %d s",
                      proxy_name(proxy), (double)(traffic[proxy].own_bytes - *earlier) / 1e6,
                      WINDOW_SECONDS);

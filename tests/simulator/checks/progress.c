@@ -207,6 +207,9 @@ static bool are_copies_whole(struct obstacle *obstacle)
     if (!is_pool_whole() || plan_has(TOGGLE(NO_DUMPS) | TOGGLE(FULL_SERVERS) | TOGGLE(EVICTION) |
                                      TOGGLE(EVICTION_AT_MESSAGE) | TOGGLE(CLIENT_FLUSHES)))
         return true;
+    /* One range of an old server's keys takes four dumps, which is longer than a proxy lives. */
+    if (plan_has(TOGGLE(DISTANCE)) && plan_has(TOGGLE(CHURN)) && plan_has(TOGGLE(MIXED_RELEASES)))
+        return true;
     KEYS_EACH (key, KEY_CONSTANT) {
         if (!has_its_copies(key, obstacle))
             return false;

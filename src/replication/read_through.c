@@ -87,6 +87,6 @@ enum read_verdict read_through_judge(struct read_through *read, const struct hol
     if (choose_next(read, holders, message))
         return READ_ASK_NEXT;
     /* The item may have been on its way from the leftover to the primary. */
-    return read->has_asked_leftover && holders_have_live_replica(holders) ? READ_UNDER_LOCK
+    return read->has_asked_leftover && holders_have_live_replica(holders) ? READ_CONFIRM_MISS
                                                                           : READ_DELIVER;
 }

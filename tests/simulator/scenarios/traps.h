@@ -6,6 +6,9 @@
 
 #include "simulator/faults/message_faults.h"
 
+/* Of the proxies' `ms` commands, only one that takes a key lock contains this. */
+#define KEY_LOCK_FLAGS " ME "
+
 struct trap {
     size_t proxy; /* Either may be SIZE_MAX, for any. */
     size_t server;

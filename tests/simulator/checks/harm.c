@@ -160,15 +160,20 @@ static bool may_wait(const struct operation *operation)
     uint64_t since = operation->start;
     if (operation->key == NULL || operation_flush_since(since))
         return true;
-    if (rings_wanted()->replicas > 1 || rings_changed_since(since) || plan_has(TOGGLE(HAND_BACK))) {
+    uint64_t locked_since = since - MIN(since, 4 * plan_patience() + 4 * SECOND);
+    bool takes_locks =
+        rings_wanted()->replicas > 1 || rings_changed_since(since) || plan_has(TOGGLE(HAND_BACK));
+    /* A write may still wait for such a lock after the migration, and reads for that write. */
+    PROXIES_EACH (proxy) {
+        if ((takes_locks || rings_changed_since(locked_since)) &&
+            proxy_was_unwell_since(proxy, locked_since))
+            return true;
+    }
+    if (takes_locks) {
         /* At a distance, the load wants a busy key's lock more often than it can be handed on. */
         if (plan_has(TOGGLE(DISTANCE)) && operation->key->kind != KEY_CONSTANT)
             return true;
-        since -= MIN(since, 4 * plan_patience() + 4 * SECOND);
-        PROXIES_EACH (proxy) {
-            if (proxy_was_unwell_since(proxy, since))
-                return true;
-        }
+        since = locked_since;
     }
     /* A former server that returns may show that a lone proxy's migration is not over after all. */
     if (!plan_has(TOGGLE(FLEET)) &&

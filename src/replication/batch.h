@@ -37,7 +37,6 @@ struct pending_write {
     uint64_t since;     /* In milliseconds. */
     uint8_t reruns;     /* How often its outage has ended while it ran. */
     bool was_requeued;  /* A batch has been aborted while it waited or ran. */
-    bool is_brief;      /* It does not wait long for the lock. */
     bool may_have_run;  /* The command may have run at the home. */
     struct reply reply; /* The home's. If it has a length, its bytes are a block. */
 };

@@ -86,7 +86,8 @@ enum read_verdict read_through_judge(struct read_through *read, const struct hol
         return judge_hit_past_primary(read, holders, message);
     if (choose_next(read, holders, message))
         return READ_ASK_NEXT;
-    /* The item may have been on its way from the leftover to the primary. */
-    return read->has_asked_leftover && holders_have_live_replica(holders) ? READ_CONFIRM_MISS
+    /* The item may be on its way to the primary, or a set there slower than its delete of the
+     * leftover. */
+    return read->has_asked_leftover && holders_have_live_replica(holders) ? READ_UNDER_LOCK
                                                                           : READ_DELIVER;
 }

@@ -24,10 +24,9 @@ bool read_through_begin(struct read_through *read, const struct holders *holders
 
 enum read_verdict {
     READ_DELIVER,
-    READ_ASK_NEXT,     /* Send the message to the holder that is now `asked`. */
-    READ_UNDER_LOCK,   /* Submit it to the replicator, which first puts the item on the primary. */
-    READ_CONFIRM_MISS, /* The same, since the item may have been on its way between two holders. */
-    READ_ROUTE_AGAIN,  /* The holders have changed since the read began. */
+    READ_ASK_NEXT,    /* Send the message to the holder that is now `asked`. */
+    READ_UNDER_LOCK,  /* Submit it to the replicator, which first puts the item on the primary. */
+    READ_ROUTE_AGAIN, /* The holders have changed since the read began. */
 };
 
 /*

@@ -17,7 +17,6 @@
 /* A nap takes up to half a millisecond. */
 #define NAPS_FOR_A_MESSAGE 2
 #define MOST_NAPS 20
-#define BRIEF_WAIT_MS 50
 #define UNLOCKED (REPLY_BIT(REPLY_META_DONE) | REPLY_BIT(REPLY_STORED) | REPLY_BIT(REPLY_DELETED))
 
 struct key_queue {
@@ -71,8 +70,6 @@ static void drop_overdue(struct key_queue *queue)
                                 : 3 * pool_patience(pool);
         if (thread->loop.stopping || now - pending_at(node)->since >= patience)
             refuse(queue, pending_at(node), OUTCOME_NO_SERVER);
-        else if (pending_at(node)->is_brief && now - pending_at(node)->since >= BRIEF_WAIT_MS)
-            refuse(queue, pending_at(node), OUTCOME_DECLINED);
     }
 }
 
@@ -398,11 +395,6 @@ void replicator_init(struct replicator *replicator, struct backends *backends)
 void replicator_submit(struct replicator *replicator, struct message *message)
 {
     enqueue(replicator, message);
-}
-
-void replicator_submit_briefly(struct replicator *replicator, struct message *message)
-{
-    enqueue(replicator, message)->is_brief = true;
 }
 
 void replicator_move(struct replicator *replicator, pool_scope scope, struct slice key,

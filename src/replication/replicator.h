@@ -28,9 +28,6 @@ void replicator_init(struct replicator *replicator, struct backends *backends);
 /* Runs the message under its key's lock. It never finishes before this returns. */
 void replicator_submit(struct replicator *replicator, struct message *message);
 
-/* The same for a read, which finishes as OUTCOME_DECLINED if the lock stays busy for a moment. */
-void replicator_submit_briefly(struct replicator *replicator, struct message *message);
-
 /*
  * Has the key's item put on each of its replicas, and taken off other servers. `done` gets a
  * message that has no command. `dumped` is what a key dump said of the item, or NULL.

@@ -57,7 +57,6 @@ struct slow_path {
     /* That of this write, or of those that the proxy had taken before this read. */
     struct write_ticket ticket;
     bool is_outdated; /* The reply of the holder that was asked must not be shown. */
-    bool has_missed;  /* It has found no item on any holder once. */
     bool skips_hot_cache;
 };
 

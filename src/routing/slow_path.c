@@ -218,11 +218,8 @@ void slow_path_take_reply(struct request *request, const struct reply *reply)
     struct slow_path *path = request->slow_path;
     bool hides = path->is_outdated && reply_is_hit(reply);
     reply = hides ? NULL : reply;
-    enum read_verdict verdict =
-        read_through_judge(&path->read, path->holders, path->epoch == router->backends->epoch,
-                           &request->message, reply);
-    /* To escape a second pass as well, the item would have to move three times. */
-    switch (verdict == READ_CONFIRM_MISS && path->has_missed ? READ_DELIVER : verdict) {
+    switch (read_through_judge(&path->read, path->holders, path->epoch == router->backends->epoch,
+                               &request->message, reply)) {
     case READ_DELIVER:
         request_answer(request, hides ? OUTCOME_OUTDATED : OUTCOME_ANSWERED, reply);
         break;
@@ -231,11 +228,6 @@ void slow_path_take_reply(struct request *request, const struct reply *reply)
         break;
     case READ_UNDER_LOCK:
         replicate(request);
-        break;
-    case READ_CONFIRM_MISS:
-        path->has_missed = true;
-        request_enter(request, REQUEST_IN_REPLICATOR);
-        replicator_submit_briefly(router->replicator, &request->message);
         break;
     case READ_ROUTE_AGAIN:
         slow_path_defer(request);

@@ -123,22 +123,6 @@ static void copy_after_dump(void)
     resume_proxy(P0);
 }
 
-/* A proxy is killed with the lock of a key that has no item, which is then read in a change. */
-static void miss_behind_lock(void)
-{
-    const struct ring *ring = ring_of("0123");
-    struct key *key = key_moving("0", ring, "3");
-    perform(P0, OPERATION_DELETE, key);
-    roll_out(ring);
-    while (!record_has_former_ring(set_of(S2)))
-        wait_ms(1);
-    wait_ms(300);
-    begin(P1, OPERATION_DELETE, key);
-    await_command((struct trap){P1, S3, "ms", KEY_LOCK_FLAGS});
-    kill_proxy(P1);
-    perform_within(200, P0, OPERATION_GET, key);
-}
-
 const struct scenario ring_scenarios[] = {
     {"stand-in-gains", stand_in_gains, {2, 3, 1, FLEET | TOGGLE(NO_DUMPS)}},
     {"returning-ring", returning_ring, {1, 3, 1, TOGGLE(SLOW_MIGRATION)}},
@@ -147,6 +131,5 @@ const struct scenario ring_scenarios[] = {
     {"overtaken-write", overtaken_write, {2, 3, 2, FLEET}},
     {"write-at-the-end", write_at_the_end, {1, 3, 1}},
     {"copy-after-dump", copy_after_dump, {2, 3, 1, FLEET | TOGGLE(LONG_TIMEOUT)}},
-    {"miss-behind-lock", miss_behind_lock, {2, 3, 1, FLEET}},
     {0},
 };

@@ -100,14 +100,6 @@ void perform(size_t proxy, enum operation_kind kind, struct key *key)
     finish(begin(proxy, kind, key));
 }
 
-void perform_within(uint64_t milliseconds, size_t proxy, enum operation_kind kind, struct key *key)
-{
-    const struct operation *operation = begin(proxy, kind, key);
-    finish(operation);
-    if (time_now() - operation->start > milliseconds * MILLISECOND)
-        verdict_fail(CHECK_HARM, key, "%s has had to wait", verdict_describe(operation).text);
-}
-
 void poll_key(size_t proxy, struct key *key, uint64_t milliseconds)
 {
     for (uint64_t waited = 0; waited < milliseconds; waited += POLL_MS, wait_ms(POLL_MS))

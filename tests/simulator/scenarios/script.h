@@ -45,7 +45,6 @@ struct key *key_moving(const char *servers, const struct ring *ring, const char 
 struct operation *begin(size_t proxy, enum operation_kind kind, struct key *key);
 void finish(const struct operation *operation);
 void perform(size_t proxy, enum operation_kind kind, struct key *key);
-void perform_within(uint64_t milliseconds, size_t proxy, enum operation_kind kind, struct key *key);
 
 /* Reads the key through that proxy again and again, and waits for no reply. */
 void poll_key(size_t proxy, struct key *key, uint64_t milliseconds);

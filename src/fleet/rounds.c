@@ -97,10 +97,12 @@ static void note_interruptions(struct fleet *fleet, uint64_t now)
     round->watched_at = now;
     CONTACTS_EACH (contact, fleet)
         is_isolated &= contact->is_slow || !contact_is_member(contact);
-    if (was_paused || (fleet->has_served && round->was_isolated && !is_isolated))
+    bool has_rejoined = fleet->has_served && round->was_isolated && !is_isolated;
+    round->rejoined_at = has_rejoined ? now : round->rejoined_at;
+    if (was_paused || has_rejoined)
         forget_silences(fleet, now);
     else
-        round->was_isolated = is_isolated && now - round->forgot_at >= 2 * RETRY_MS;
+        round->was_isolated = is_isolated && now - round->rejoined_at >= 2 * RETRY_MS;
 }
 
 /*
@@ -466,7 +468,7 @@ static void conclude_reading(struct fleet *fleet)
         fleet->sync_done = fleet->contact_count == 0 ? fleet->round.sync : fleet->sync_done;
         fleet->must_publish |= fleet->round.publishes;
         /* These servers are not merely slow, so the end of this isolation must be noticed. */
-        fleet->round.forgot_at = 0;
+        fleet->round.forgot_at = fleet->round.rejoined_at = 0;
         set_blind(fleet, true, "no server answers");
     } else if (fleet->later_format_at != 0 && now - fleet->later_format_at < LATER_FORMAT_MS) {
         set_blind(fleet, true, "its record is of a later release's format");

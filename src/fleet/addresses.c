@@ -75,16 +75,17 @@ void addresses_read_record(struct contact *contact)
         .flush_owed = is_move(now.serial) ? contact_debt(contact).counts[DEBT_FLUSH_OWED] : 0};
 }
 
-void addresses_follow_monitor(struct contact *contact)
+bool addresses_follow_monitor(struct contact *contact)
 {
     if (contact->server->address.kind != ADDRESS_NAME)
-        return;
+        return false;
     struct endpoint current = server_endpoint(contact->server), last = contact->endpoint;
     contact->endpoint = current;
     if (last.length == 0 || endpoint_equal(&current, &last))
-        return;
+        return false;
     connection_close(&contact->connection, OUTCOME_LOST);
     contact->copy.holds = contact->retry_at = 0;
+    return true;
 }
 
 /* Asking the process */

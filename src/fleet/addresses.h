@@ -15,8 +15,8 @@
 /* Tells the server's monitor the record's address, if that has changed. */
 void addresses_read_record(struct contact *contact);
 
-/* Call often. It closes the contact's connection if that is to an address which has been left. */
-void addresses_follow_monitor(struct contact *contact);
+/* Call often. If the server's address has changed, it closes the connection and returns true. */
+bool addresses_follow_monitor(struct contact *contact);
 
 /* Call when a round has read the record, before debts_follow(). */
 void addresses_follow(struct fleet *fleet, bool is_confirmed);

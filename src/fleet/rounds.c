@@ -126,6 +126,16 @@ static void note_laggards(struct fleet *fleet, uint64_t now)
                             !contact->copy.is_connecting;
 }
 
+/* A proxy that is catching up may have no other way to the copies that the others have written. */
+static void ask_at_new_address(struct contact *contact)
+{
+    const struct round_state *round = &contact->fleet->round;
+    if (!round->is_running || !round->is_catching_up || !contact->is_asked)
+        return;
+    contact->is_slow = contact->has_failed = false;
+    copy_sync(contact);
+}
+
 /* Until some server has answered, nothing shows how far away they are. */
 static void note_silences(struct fleet *fleet)
 {
@@ -137,7 +147,8 @@ static void note_silences(struct fleet *fleet)
         has_answer |= contact->copy.first_answered_at != 0;
     CONTACTS_EACH (contact, fleet) {
         const struct connection *connection = &contact->connection;
-        addresses_follow_monitor(contact);
+        if (addresses_follow_monitor(contact))
+            ask_at_new_address(contact);
         if (connection->stream.bytes_read != contact->bytes_read)
             contact->progress_at = now;
         contact->bytes_read = connection->stream.bytes_read;

@@ -157,23 +157,81 @@ static void closed_outage(void)
     resume_proxy(P0);
 }
 
-/* A proxy wakes in isolation, and when that ends, a server that was written past answers first. */
+/* When the proxy's isolation ends, a server that was written past answers first. */
+static void end_isolation(struct key *key)
+{
+    delay_commands((struct trap){P0, S1, "", "record", 100});
+    delay_commands((struct trap){P0, S2, "", "record", 100});
+    for (size_t server = S0; server <= S2; server++)
+        mend(P0, server);
+    poll_key(P0, key, 1500);
+}
+
+static void isolate(enum cut kind)
+{
+    for (size_t server = S0; server <= S2; server++)
+        cut(P0, server, kind);
+}
+
 static void waking_isolated(void)
 {
     struct key *key = key_on("01");
     pause_proxy(P0, PART_WHOLE);
-    for (size_t server = S0; server <= S2; server++)
-        cut(P0, server, CUT_WITH_RESETS);
+    isolate(CUT_BOTH_WAYS);
     cut(P1, S0, CUT_WITH_RESETS);
     perform(P1, OPERATION_SET, key);
     wait_ms(1100);
     resume_proxy(P0);
-    wait_ms(400);
-    delay_commands((struct trap){P0, S1, "gets", "record", 140});
-    delay_commands((struct trap){P0, S2, "gets", "record", 140});
+    wait_ms(190);
+    end_isolation(key);
+}
+
+static void isolated_twice(void)
+{
+    struct key *key = key_on("01");
+    isolate(CUT_WITH_RESETS);
+    wait_ms(700);
     for (size_t server = S0; server <= S2; server++)
         mend(P0, server);
-    poll_key(P0, key, 1500);
+    await_command((struct trap){P0, S2, "gets", "record"});
+    wait_ms(30);
+    isolate(CUT_WITH_RESETS);
+    cut(P1, S0, CUT_WITH_RESETS);
+    perform(P1, OPERATION_SET, key);
+    wait_ms(1050);
+    end_isolation(key);
+}
+
+/* While a proxy is paused, one server moves and the only other that it reaches is written past. */
+static void wake_after_move(struct key *key)
+{
+    pause_proxy(P0, PART_WHOLE);
+    cut(P0, S2, CUT_WITH_RESETS);
+    fault_start((struct fault){fault_server_move, {0}, S1});
+    wait_ms(15000);
+    cut(P1, S0, CUT_WITH_RESETS);
+    perform(P1, OPERATION_SET, key);
+    wait_ms(1100);
+    delay_commands((struct trap){P0, S1, "gets", "record", 50});
+    begin(P0, OPERATION_GET, key);
+    resume_proxy(P0);
+    poll_key(P0, key, 1000);
+}
+
+static void waking_after_move(void)
+{
+    wake_after_move(key_on("01"));
+}
+
+/* In a ring change, the proxy first has a question for the old address. */
+static void waking_in_change(void)
+{
+    const struct ring *ring = ring_of("012");
+    struct key *key = key_moving("01", ring, "01");
+    roll_out(ring);
+    await_command((struct trap){ALL, S2, "add", "mark"});
+    wait_ms(500);
+    wake_after_move(key);
 }
 
 const struct scenario record_scenarios[] = {
@@ -187,5 +245,8 @@ const struct scenario record_scenarios[] = {
     {"yielding", yielding, {2, 4, 2, FLEET}},
     {"closed-outage", closed_outage, {2, 3, 1, FLEET}},
     {"waking-isolated", waking_isolated, {2, 3, 1, FLEET}},
+    {"isolated-twice", isolated_twice, {2, 3, 1, FLEET}},
+    {"waking-after-move", waking_after_move, {2, 2, 1, FLEET | TOGGLE(NAMES)}},
+    {"waking-in-change", waking_in_change, {2, 2, 1, FLEET | TOGGLE(NAMES)}},
     {0},
 };

@@ -100,11 +100,10 @@ static void late_item(void)
 static void copy_between_sweeps(void)
 {
     struct key *key = key_on("0123");
-    cut(P1, S0, CUT_WITH_RESETS);
-    cut(P1, S1, CUT_WITH_RESETS);
-    perform(P0, OPERATION_GET, key);
     await_round(P0);
     pause_proxy(P0, PART_CONTROL);
+    cut(P1, S0, CUT_WITH_RESETS);
+    cut(P1, S1, CUT_WITH_RESETS);
     perform(P1, OPERATION_DELETE, key);
     await_command((struct trap){P2, S0, "delete", key->name, 200});
     wait_ms(30);
@@ -208,6 +207,19 @@ static void late_delete(void)
     finish(delete);
 }
 
+/* A copy waits in the kernel behind a cut, and its proxy is killed. */
+static void killed_with_copy(void)
+{
+    struct key *key = key_on("012");
+    begin(P0, OPERATION_TOUCH, key);
+    await_command((struct trap){P0, S0, "mg", key->name});
+    cut(P0, S1, CUT_TOWARD_SERVER);
+    wait_ms(5);
+    kill_proxy(P0);
+    wait_ms(6000);
+    perform(P1, OPERATION_DELETE, key);
+}
+
 const struct scenario copy_scenarios[] = {
     {"waiting-copy", waiting_copy, {2, 3, 2, FLEET}},
     {"expired-lock", expired_lock, {2, 3, 2, FLEET}},
@@ -222,5 +234,6 @@ const struct scenario copy_scenarios[] = {
     {"fetch-in-unheard-outage", fetch_in_unheard_outage, {3, 3, 2, FLEET}},
     {"copy-in-outage", copy_in_outage, {2, 3, 2, FLEET}},
     {"late-delete", late_delete, {2, 3, 2, FLEET}},
+    {"killed-with-copy", killed_with_copy, {2, 3, 2, FLEET}},
     {0},
 };

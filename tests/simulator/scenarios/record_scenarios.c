@@ -133,7 +133,7 @@ static void yielding(void)
     resume_proxy(P1);
     await_command((struct trap){P0, ALL, "gets", "record"});
     struct operation *set = begin(P0, OPERATION_SET, key);
-    await_command((struct trap){P0, S2, "ms", KEY_LOCK_FLAGS, 0, 450});
+    await_command((struct trap){P0, S2, "set", key->name, 0, 450});
     finish(set);
     proxy_reload(P0, rings_wanted());
 }

@@ -40,7 +40,7 @@ static void outage_after_switch(void)
     evict(S1, "index");
 }
 
-/* A stand-in that lists no keys has kept a copy whose hint was lost, and then becomes the owner. */
+/* A stand-in has kept a copy whose hint was lost, and then becomes the owner. */
 static void stand_in_gains(void)
 {
     const struct ring *ring = ring_of("12");
@@ -123,13 +123,36 @@ static void copy_after_dump(void)
     resume_proxy(P0);
 }
 
+/* A migration has left an item behind, and a proxy that has not heard of its end reads the key. */
+static void read_at_the_end(void)
+{
+    const struct ring *ring = ring_of("0123");
+    struct key *key = key_moving("0", ring, "3");
+    roll_out(ring);
+    while (!record_has_former_ring(set_of(S2)))
+        wait_ms(1);
+    wait_ms(17500);
+    for (; record_has_former_ring(set_of(S2)); wait_ms(400)) {
+        resume_proxy(P0);
+        wait_ms(5);
+        pause_proxy(P0, PART_CONTROL);
+    }
+    wait_ms(280);
+    perform(P1, OPERATION_DELETE, key);
+    poll_key(P0, key, 100);
+    resume_proxy(P0);
+}
+
 const struct scenario ring_scenarios[] = {
-    {"stand-in-gains", stand_in_gains, {2, 3, 1, FLEET | TOGGLE(NO_DUMPS)}},
+    {"stand-in-gains", stand_in_gains, {2, 3, 1, FLEET}},
+    {"unlisted-stand-in-gains", stand_in_gains, {2, 3, 1, FLEET | TOGGLE(NO_DUMPS)}},
     {"returning-ring", returning_ring, {1, 3, 1, TOGGLE(SLOW_MIGRATION)}},
     {"held-write", held_write, {2, 3, 1, FLEET}},
     {"outage-after-switch", outage_after_switch, {2, 3, 1, FLEET}},
     {"overtaken-write", overtaken_write, {2, 3, 2, FLEET}},
     {"write-at-the-end", write_at_the_end, {1, 3, 1}},
     {"copy-after-dump", copy_after_dump, {2, 3, 1, FLEET | TOGGLE(LONG_TIMEOUT)}},
+
+    {"read-at-the-end", read_at_the_end, {2, 3, 1, FLEET | TOGGLE(NO_DUMPS)}},
     {0},
 };

@@ -206,7 +206,7 @@ void reset_connections(size_t proxy, size_t server)
 
 struct search {
     const char *text;
-    char key[256]; /* It is empty until one is found. */
+    struct bytes keys; /* Each ends with a NUL. */
 };
 
 static void match_item(void *context, struct slice key, struct slice value, int64_t seconds)
@@ -215,19 +215,31 @@ static void match_item(void *context, struct slice key, struct slice value, int6
     if (search->text == KEY_LOCKS
             ? item_is_key_lock(key)
             : memmem(key.data, key.length, search->text, strlen(search->text)) != NULL)
-        *slice_put(search->key, key) = '\0';
+        bytes_printf(&search->keys, "%.*s%c", (int)key.length, key.data, 0);
+}
+
+static void take_items(size_t server, const char *text, const char *what,
+                       void (*take)(struct memcached *server, struct slice key))
+{
+    struct search search = {text};
+    memcached_each(server_process(server), match_item, &search);
+    while (bytes_length(&search.keys) > 0) {
+        struct slice key = slice_of(bytes_contents(&search.keys).data);
+        verdict_note_fault("%s %s %s", server_name(server), what, key.data);
+        take(server_process(server), key);
+        bytes_consume(&search.keys, key.length + 1);
+    }
+    bytes_free(&search.keys);
 }
 
 void evict(size_t server, const char *text)
 {
-    for (;;) {
-        struct search search = {text};
-        memcached_each(server_process(server), match_item, &search);
-        if (search.key[0] == '\0')
-            return;
-        verdict_note_fault("%s evicts %s", server_name(server), search.key);
-        memcached_evict(server_process(server), slice_of(search.key));
-    }
+    take_items(server, text, "evicts", memcached_evict);
+}
+
+void move_to_disk(size_t server, const char *text)
+{
+    take_items(server, text, "moves to disk", memcached_move_to_disk);
 }
 
 const struct ring *ring_of(const char *servers)

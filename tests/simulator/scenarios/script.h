@@ -70,9 +70,10 @@ void kill_server(size_t server);
 void start_server(size_t server);
 void reset_connections(size_t proxy, size_t server);
 
-/* Evicts each item whose key contains the text, or else each key lock. */
+/* Both take each item whose key contains the text, or else each key lock. */
 #define KEY_LOCKS NULL
 void evict(size_t server, const char *text);
+void move_to_disk(size_t server, const char *text);
 
 /* Returns a ring that has those servers, and puts it in play. */
 const struct ring *ring_of(const char *servers);

@@ -208,6 +208,38 @@ static void untold_workers(void)
     resume_proxy(P0);
 }
 
+/* The stand-in is as silent as the owner, and no request but a waiting write would find that out.
+ */
+static void silent_stand_in(void)
+{
+    cut(ALL, S0, CUT_WITH_RESETS);
+    cut(ALL, S1, CUT_BOTH_WAYS);
+    perform(P0, OPERATION_SET, key_on("012"));
+}
+
+/* A stand-in has moved a journal's segment to disk, and refuses to append to it. */
+static void segment_on_disk(void)
+{
+    cut(ALL, S0, CUT_WITH_RESETS);
+    perform(P0, OPERATION_SET, key_on("01"));
+    move_to_disk(S1, "segment");
+    perform(P0, OPERATION_SET, key_on("01"));
+}
+
+/* A full stand-in takes other items all through a long outage, in which its journal is not used. */
+static void crowded_journal(void)
+{
+    struct key *elsewhere = key_on("2");
+    harm_note_hints_are_safe();
+    cut(ALL, S0, CUT_WITH_RESETS);
+    perform(P0, OPERATION_SET, key_on("01"));
+    for (size_t seconds = 0; seconds < 40; seconds++, wait_ms(1000)) {
+        perform(P0, OPERATION_SET, elsewhere);
+        for (size_t size = 1; size < 100; size += 20)
+            memcached_crowd(server_process(S1), 12, size);
+    }
+}
+
 const struct scenario sweep_scenarios[] = {
     {"write-at-gate", write_at_gate, {2, 3, 2, FLEET}},
     {"append-in-quarantine", append_in_quarantine, {3, 3, 1, FLEET}},
@@ -221,5 +253,8 @@ const struct scenario sweep_scenarios[] = {
     {"first-second", first_second, {2, 3, 1, FLEET}},
     {"scan-in-refill", scan_in_refill, {2, 3, 2, FLEET | TOGGLE(SLOW_MIGRATION)}},
     {"untold-workers", untold_workers, {1, 3, 1, TOGGLE(THREADS)}},
+    {"silent-stand-in", silent_stand_in, {2, 3, 1, FLEET}},
+    {"segment-on-disk", segment_on_disk, {2, 3, 1, FLEET | TOGGLE(EXTSTORE)}},
+    {"crowded-journal", crowded_journal, {2, 3, 1, FLEET | TOGGLE(FULL_SERVERS)}},
     {0},
 };

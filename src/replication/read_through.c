@@ -86,8 +86,7 @@ enum read_verdict read_through_judge(struct read_through *read, const struct hol
         return judge_hit_past_primary(read, holders, message);
     if (choose_next(read, holders, message))
         return READ_ASK_NEXT;
-    /* The item may be on its way to the primary, or a set there slower than its delete of the
-     * leftover. */
+    /* The item may be on its way to the primary. So may a set that has deleted the leftover. */
     return read->has_asked_leftover && holders_have_live_replica(holders) ? READ_UNDER_LOCK
                                                                           : READ_DELIVER;
 }

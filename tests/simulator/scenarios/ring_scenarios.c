@@ -143,6 +143,24 @@ static void read_at_the_end(void)
     resume_proxy(P0);
 }
 
+/* A proxy that has not heard of the switch writes a key on its former owner. */
+static void write_after_switch(void)
+{
+    const struct ring *ring = ring_of("0123");
+    struct key *key = key_moving("0", ring, "3");
+    roll_out(ring);
+    await_command((struct trap){ALL, S3, "add", "mark"});
+    wait_ms(1950);
+    pause_proxy(P0, PART_CONTROL);
+    while (!record_has_former_ring(set_of(S2)))
+        wait_ms(1);
+    wait_ms(200);
+    begin(P0, OPERATION_SET, key);
+    wait_ms(20);
+    resume_proxy(P0);
+    wait_ms(12000);
+}
+
 const struct scenario ring_scenarios[] = {
     {"stand-in-gains", stand_in_gains, {2, 3, 1, FLEET}},
     {"unlisted-stand-in-gains", stand_in_gains, {2, 3, 1, FLEET | TOGGLE(NO_DUMPS)}},
@@ -154,5 +172,6 @@ const struct scenario ring_scenarios[] = {
     {"copy-after-dump", copy_after_dump, {2, 3, 1, FLEET | TOGGLE(LONG_TIMEOUT)}},
 
     {"read-at-the-end", read_at_the_end, {2, 3, 1, FLEET | TOGGLE(NO_DUMPS)}},
+    {"write-after-switch", write_after_switch, {2, 3, 1, FLEET}},
     {0},
 };

@@ -240,6 +240,21 @@ static void crowded_journal(void)
     }
 }
 
+/* A flush removes a journal before any other proxy has heard of its outage, which then goes on. */
+static void flushed_journal(void)
+{
+    struct key *key = key_on("01");
+    await_round(P1);
+    cut(P0, S0, CUT_WITH_RESETS);
+    perform(P0, OPERATION_SET, key);
+    pause_proxy(P0, PART_CONTROL);
+    perform(P1, OPERATION_FLUSH, NULL);
+    perform(P1, OPERATION_SET, key);
+    resume_proxy(P0);
+    perform(P0, OPERATION_SET, key_on("01"));
+    perform(P0, OPERATION_SET, key);
+}
+
 const struct scenario sweep_scenarios[] = {
     {"write-at-gate", write_at_gate, {2, 3, 2, FLEET}},
     {"append-in-quarantine", append_in_quarantine, {3, 3, 1, FLEET}},
@@ -256,5 +271,6 @@ const struct scenario sweep_scenarios[] = {
     {"silent-stand-in", silent_stand_in, {2, 3, 1, FLEET}},
     {"segment-on-disk", segment_on_disk, {2, 3, 1, FLEET | TOGGLE(EXTSTORE)}},
     {"crowded-journal", crowded_journal, {2, 3, 1, FLEET | TOGGLE(FULL_SERVERS)}},
+    {"flushed-journal", flushed_journal, {2, 3, 1, FLEET}},
     {0},
 };

@@ -48,6 +48,7 @@ struct directory {
     uint64_t stamp; /* The one that it is to get, or 0 until the record has been read again. */
     struct wanted_gate *gates;
     size_t gate_count;
+    struct numbers used; /* The journals that the workers were given, laid out like a directory. */
     uint64_t last_outage;
     void (*noted)(void *context, bool is_noted);
     void *noted_context;
@@ -186,6 +187,21 @@ static void add_listing(struct numbers *numbers, const uint64_t listing[LISTING_
         numbers_add(numbers, *number);
 }
 
+static void note_used(struct directory *directory, const struct wanted_gate *gate)
+{
+    struct numbers used = {0};
+    while (used.count < DIRECTORY_HEADER)
+        numbers_add(&used, 0);
+    LISTINGS_EACH (listing, directory->used) {
+        if (listing[LISTING_SERIAL] >
+            record_debt(&directory->contact->fleet->record, listing[LISTING_SERVER]).replayed)
+            add_listing(&used, listing);
+    }
+    add_listing(&used, (uint64_t[]){gate->server, gate->serial, gate->index_token});
+    numbers_free(&directory->used);
+    directory->used = used;
+}
+
 static uint64_t stamp_for(struct directory *directory)
 {
     const struct fleet *fleet = directory->contact->fleet;
@@ -213,6 +229,12 @@ static void write_changes(struct directory *directory)
             add_listing(&next, listing);
     }
     size_t kept = next.count;
+    /* A restart may have taken them with the only copy of their outage, so that the stamp hides it.
+     */
+    LISTINGS_EACH (listing, directory->used) {
+        if (!is_obsolete(directory->contact->fleet, listing))
+            add_listing(&next, listing);
+    }
     ARRAY_EACH (gate, directory->gates, directory->gate_count) {
         if (gate->made_in == 0 && gate->index_token != 0)
             add_listing(&next, (uint64_t[]){gate->server, gate->serial, gate->index_token});
@@ -314,8 +336,10 @@ static void create_gate(struct directory *directory, struct wanted_gate *gate)
 static void update(struct directory *directory)
 {
     const struct fleet *fleet = directory->contact->fleet;
-    if (directory->origin != fleet->record.origin)
+    if (directory->origin != fleet->record.origin) {
         directory->unstamped_in = directory->checked_at = 0;
+        numbers_free(&directory->used);
+    }
     directory->stage = DIRECTORY_READING;
     directory->origin = fleet->record.origin;
     directory->is_wanted = directory->has_failed = false;
@@ -405,10 +429,13 @@ static void hand_over_gates(struct directory *directory)
             continue;
         }
         struct contact *absent = fleet_contact(fleet, gate->server);
-        if (absent != NULL && absent->view.facts.newest == gate->outage)
-            outages_add_place(&absent->server->outages, &absent->view,
-                              (struct outage_place){place->server->shared_id, gate->gate_token,
-                                                    gate->has_journal});
+        if (absent == NULL || absent->view.facts.newest != gate->outage)
+            continue;
+        if (gate->has_journal)
+            note_used(directory, gate);
+        outages_add_place(
+            &absent->server->outages, &absent->view,
+            (struct outage_place){place->server->shared_id, gate->gate_token, gate->has_journal});
     }
     directory->gate_count = kept;
 }
@@ -444,7 +471,9 @@ void directories_follow(struct fleet *fleet)
 
 void directory_free(struct contact *contact)
 {
-    if (contact->directory != NULL)
-        free(contact->directory->gates);
+    if (contact->directory == NULL)
+        return;
+    free(contact->directory->gates);
+    numbers_free(&contact->directory->used);
     free(contact->directory);
 }

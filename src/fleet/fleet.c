@@ -100,6 +100,7 @@ void contact_on_failure(struct connection *connection, const struct connection_f
 {
     struct contact *contact = CONTAINER_OF(connection, struct contact, connection);
     contact->copy.holds = 0;
+    contact->lacks_directory = true;
     if (failure == NULL)
         return;
     contact->is_slow |= !failure->went_stale;

@@ -109,7 +109,7 @@ struct contact {
     bool is_slow;    /* It has failed or kept a round waiting, and has not answered since. */
     bool has_failed; /* It is slow because its connection has failed. */
     bool is_anchor;
-    bool lacks_directory; /* It has lacked the record, or a survey has missed the directory. */
+    bool lacks_directory; /* It may have restarted, or has lacked the record or the directory. */
     bool was_member;      /* Before the latest change of rings or vote, it was in some ring. */
     uint64_t joined_in; /* It joined the rings in this round, and its copy is still unread; or 0. */
     bool is_asked;      /* The running stage of a round has sent it something. */

@@ -255,6 +255,24 @@ static void flushed_journal(void)
     perform(P0, OPERATION_SET, key);
 }
 
+/* The stand-in restarts with the only copy that has the outage, and another proxy is there first.
+ */
+static void unheard_restart(void)
+{
+    struct key *key = key_on("01");
+    await_command((struct trap){P1, S1, "mg", "record"});
+    wait_ms(3);
+    cut(P0, S0, CUT_WITH_RESETS);
+    perform(P0, OPERATION_SET, key);
+    pause_proxy(P0, PART_CONTROL);
+    kill_server(S1);
+    start_server(S1);
+    await_command((struct trap){P1, S1, "cas", "directory"});
+    wait_ms(3);
+    resume_proxy(P0);
+    wait_ms(2000);
+}
+
 const struct scenario sweep_scenarios[] = {
     {"write-at-gate", write_at_gate, {2, 3, 2, FLEET}},
     {"append-in-quarantine", append_in_quarantine, {3, 3, 1, FLEET}},
@@ -272,5 +290,6 @@ const struct scenario sweep_scenarios[] = {
     {"segment-on-disk", segment_on_disk, {2, 3, 1, FLEET | TOGGLE(EXTSTORE)}},
     {"crowded-journal", crowded_journal, {2, 3, 1, FLEET | TOGGLE(FULL_SERVERS)}},
     {"flushed-journal", flushed_journal, {2, 3, 1, FLEET}},
+    {"unheard-restart", unheard_restart, {2, 2, 1, FLEET}},
     {0},
 };

@@ -47,8 +47,10 @@ static void note_other(struct holders *holders, struct holder *holder, bool is_r
     holders->may_be_elsewhere |= holder->role != ROLE_REPLICA;
     holder->is_former |= !is_announced;
     holder->former_replica_count += is_replica && !is_announced;
-    if (is_announced && holder->is_live && holders->next_primary == NULL)
-        holders->next_primary = holder->server;
+    if (!is_announced || holders->next_primary != NULL)
+        return;
+    holders->next_primary = holder->is_live ? holder->server : NULL;
+    holders->passes_next_owner |= !holder->is_live;
 }
 
 /* One layout's preference list, as far as it has been needed. */

@@ -65,6 +65,7 @@ struct holders {
     pool_scope scope;
     struct holder *primary;      /* NULL if there is none. */
     struct server *next_primary; /* The primary under the announced layout, or NULL. */
+    bool passes_next_owner;      /* That layout's first server is out. */
     bool is_degraded;            /* A replica is out, or the pool is empty. */
     bool may_be_elsewhere;       /* Another layout has a server that is no replica now. */
     uint32_t quarantines_begun;  /* The sum over the holders' servers, when they were found. */

@@ -18,6 +18,21 @@ static bool may_be_passed(const struct write_batch *batch, const struct holder *
            (primary->quarantine_mark != 0 && (primary->lacks_mark || primary->is_suspect));
 }
 
+/* Returns the primary under the announced ring, where proxies that have switched take the lock. */
+static const struct holder *next_primary_of(struct write_batch *batch)
+{
+    struct holders *holders = &batch->lock.holders;
+    const struct holder *next = holders_get(holders, holders->next_primary);
+    return next != holders->primary ? next : NULL;
+}
+
+static bool shares_next_lock(struct write_batch *batch)
+{
+    const struct holder *next = next_primary_of(batch);
+    return !batch->lock.holders.passes_next_owner &&
+           (next == NULL || !outages_of(batch, next).is_behind);
+}
+
 /*
  * A proxy that disagrees on the key's primary takes its lock elsewhere, and may write meanwhile. An
  * outage may also have come and gone since the item was asked for.
@@ -32,6 +47,8 @@ bool copy_guard_allows(struct write_batch *batch, const struct holder *source,
                   (shares_lock && !outages_of(batch, source).is_behind &&
                    !outages_of(batch, target).is_behind &&
                    batch->copies.debt_changes == batch->thread->cluster->fleets.debt_changes);
+    allows &=
+        holders->pool->fleet == NULL || target->role == ROLE_STAND_IN || shares_next_lock(batch);
     batch->copies.is_barred |= !allows;
     return allows;
 }
@@ -170,4 +187,7 @@ void copy_guard_follow(struct write_batch *batch, const struct holder *source,
         seek(batch, target, "sweep", outages_of(batch, target).sweep, on_sweep_sought);
     if (source != primary && target != primary)
         seek_gate(batch, target, outages_of(batch, primary).next, on_target_asked);
+    const struct holder *next = next_primary_of(batch);
+    if (next != NULL && next != source && next != target)
+        seek_gate(batch, target, outages_of(batch, next).next, on_target_asked);
 }

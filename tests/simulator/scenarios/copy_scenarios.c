@@ -3,8 +3,6 @@
 
 #include "simulator/scenarios/script.h"
 
-#define FLEET TOGGLE(FLEET)
-
 /* Without this, a late copy would be taken back before anybody could read it. */
 static void pause_behind(size_t server, const char *verb, const struct key *key)
 {
@@ -221,19 +219,19 @@ static void killed_with_copy(void)
 }
 
 const struct scenario copy_scenarios[] = {
-    {"waiting-copy", waiting_copy, {2, 3, 2, FLEET}},
-    {"expired-lock", expired_lock, {2, 3, 2, FLEET}},
-    {"evicted-gate", evicted_gate, {2, 3, 2, FLEET}},
-    {"repair-and-set", repair_and_set, {2, 3, 2, FLEET}},
-    {"repair-and-delete", repair_and_delete, {2, 3, 2, FLEET}},
-    {"late-item", late_item, {2, 3, 2, FLEET}},
-    {"copy-between-sweeps", copy_between_sweeps, {3, 4, 2, FLEET}},
-    {"returning-copy", returning_copy, {2, 3, 2, FLEET | TOGGLE(NEWEST_RELEASE)}},
+    {"waiting-copy", waiting_copy, {2, 3, 2, TOGGLE(FLEET)}},
+    {"expired-lock", expired_lock, {2, 3, 2, TOGGLE(FLEET)}},
+    {"evicted-gate", evicted_gate, {2, 3, 2, TOGGLE(FLEET)}},
+    {"repair-and-set", repair_and_set, {2, 3, 2, TOGGLE(FLEET)}},
+    {"repair-and-delete", repair_and_delete, {2, 3, 2, TOGGLE(FLEET)}},
+    {"late-item", late_item, {2, 3, 2, TOGGLE(FLEET)}},
+    {"copy-between-sweeps", copy_between_sweeps, {3, 4, 2, TOGGLE(FLEET)}},
+    {"returning-copy", returning_copy, {2, 3, 2, TOGGLE(FLEET) | TOGGLE(NEWEST_RELEASE)}},
     {"crossing-writes", crossing_writes, {1, 5, 2, TOGGLE(THREADS)}},
-    {"fetch-in-outage", fetch_in_outage, {2, 3, 2, FLEET}},
-    {"fetch-in-unheard-outage", fetch_in_unheard_outage, {3, 3, 2, FLEET}},
-    {"copy-in-outage", copy_in_outage, {2, 3, 2, FLEET}},
-    {"late-delete", late_delete, {2, 3, 2, FLEET}},
-    {"killed-with-copy", killed_with_copy, {2, 3, 2, FLEET}},
+    {"fetch-in-outage", fetch_in_outage, {2, 3, 2, TOGGLE(FLEET)}},
+    {"fetch-in-unheard-outage", fetch_in_unheard_outage, {3, 3, 2, TOGGLE(FLEET)}},
+    {"copy-in-outage", copy_in_outage, {2, 3, 2, TOGGLE(FLEET)}},
+    {"late-delete", late_delete, {2, 3, 2, TOGGLE(FLEET)}},
+    {"killed-with-copy", killed_with_copy, {2, 3, 2, TOGGLE(FLEET)}},
     {0},
 };

@@ -3,8 +3,6 @@
 #include "simulator/faults/kinds.h"
 #include "simulator/scenarios/script.h"
 
-#define FLEET TOGGLE(FLEET)
-
 static void stall_sweeps(size_t proxy)
 {
     delay_commands((struct trap){proxy, S0, "add", "sweep", 480});
@@ -235,18 +233,18 @@ static void waking_in_change(void)
 }
 
 const struct scenario record_scenarios[] = {
-    {"lost-copies", lost_copies, {2, 3, 1, FLEET}},
-    {"own-copy", own_copy, {2, 2, 1, FLEET}},
-    {"new-server", new_server, {2, 3, 1, FLEET}},
-    {"waking", waking, {2, 3, 1, FLEET}},
-    {"lost-seal", lost_seal, {2, 2, 1, FLEET}},
-    {"lagging-anchor", lagging_anchor, {2, 3, 1, FLEET}},
-    {"rebooted-node", rebooted_node, {2, 4, 1, FLEET}},
-    {"yielding", yielding, {2, 4, 2, FLEET}},
-    {"closed-outage", closed_outage, {2, 3, 1, FLEET}},
-    {"waking-isolated", waking_isolated, {2, 3, 1, FLEET}},
-    {"isolated-twice", isolated_twice, {2, 3, 1, FLEET}},
-    {"waking-after-move", waking_after_move, {2, 2, 1, FLEET | TOGGLE(NAMES)}},
-    {"waking-in-change", waking_in_change, {2, 2, 1, FLEET | TOGGLE(NAMES)}},
+    {"lost-copies", lost_copies, {2, 3, 1, TOGGLE(FLEET)}},
+    {"own-copy", own_copy, {2, 2, 1, TOGGLE(FLEET)}},
+    {"new-server", new_server, {2, 3, 1, TOGGLE(FLEET)}},
+    {"waking", waking, {2, 3, 1, TOGGLE(FLEET)}},
+    {"lost-seal", lost_seal, {2, 2, 1, TOGGLE(FLEET)}},
+    {"lagging-anchor", lagging_anchor, {2, 3, 1, TOGGLE(FLEET)}},
+    {"rebooted-node", rebooted_node, {2, 4, 1, TOGGLE(FLEET)}},
+    {"yielding", yielding, {2, 4, 2, TOGGLE(FLEET)}},
+    {"closed-outage", closed_outage, {2, 3, 1, TOGGLE(FLEET)}},
+    {"waking-isolated", waking_isolated, {2, 3, 1, TOGGLE(FLEET)}},
+    {"isolated-twice", isolated_twice, {2, 3, 1, TOGGLE(FLEET)}},
+    {"waking-after-move", waking_after_move, {2, 2, 1, TOGGLE(FLEET) | TOGGLE(NAMES)}},
+    {"waking-in-change", waking_in_change, {2, 2, 1, TOGGLE(FLEET) | TOGGLE(NAMES)}},
     {0},
 };

@@ -1,8 +1,25 @@
 /* Scenarios in which a change of the ring meets a write, or another fault. */
+#include "simulator/checks/verdict.h"
 #include "simulator/scenarios/script.h"
 #include "simulator/world/record.h"
 
-#define FLEET TOGGLE(FLEET)
+#define LONGEST_CHANGE_MS 20000
+
+/* The new ring must have s3. The switch follows 2 s later, in the next round of some proxy. */
+static void await_announcement(void)
+{
+    await_command((struct trap){ALL, S3, "add", "mark"});
+}
+
+static void await_switch(void)
+{
+    for (size_t waited = 0; !record_has_former_ring(set_of(S2)); waited++, wait_ms(1)) {
+        if (waited == LONGEST_CHANGE_MS) {
+            verdict_fail(CHECK_SCRIPT, NULL, "the fleet has not switched rings");
+            return;
+        }
+    }
+}
 
 /* A worker has routed a write, and is paused for the whole of a change. */
 static void held_write(void)
@@ -26,15 +43,14 @@ static void outage_after_switch(void)
     const struct ring *ring = ring_of("0123");
     struct key *key = key_moving("01", ring, "03"), *first = key_moving("01", ring, "03");
     roll_out(ring);
-    await_command((struct trap){ALL, S3, "add", "mark"});
+    await_announcement();
     wait_ms(1600);
     cut(P1, S0, CUT_WITH_RESETS);
     perform(P1, OPERATION_SET, first);
     pause_proxy(P1, PART_CONTROL);
     await_command((struct trap){P0, S0, "cas", "directory"});
     struct operation *set = begin(P1, OPERATION_SET, key);
-    while (!record_has_former_ring(set_of(S2)))
-        wait_ms(1);
+    await_switch();
     resume_proxy(P1);
     finish(set);
     evict(S1, "index");
@@ -83,7 +99,7 @@ static void overtaken_write(void)
     delay_commands((struct trap){P0, S0, "me", key->name, 450});
     delay_commands((struct trap){P0, S1, "set", key->name, 450});
     roll_out(ring);
-    await_command((struct trap){ALL, S3, "add", "mark"});
+    await_announcement();
     wait_ms(1950);
     perform(P0, OPERATION_TOUCH, key);
 }
@@ -109,8 +125,7 @@ static void copy_after_dump(void)
     const struct ring *ring = ring_of("0123");
     struct key *key = key_moving("0", ring, "3");
     roll_out(ring);
-    while (!record_has_former_ring(set_of(S2)))
-        wait_ms(1);
+    await_switch();
     wait_ms(2600);
     pause_proxy(P0, PART_CONTROL);
     wait_ms(300);
@@ -129,8 +144,7 @@ static void read_at_the_end(void)
     const struct ring *ring = ring_of("0123");
     struct key *key = key_moving("0", ring, "3");
     roll_out(ring);
-    while (!record_has_former_ring(set_of(S2)))
-        wait_ms(1);
+    await_switch();
     wait_ms(17500);
     for (; record_has_former_ring(set_of(S2)); wait_ms(400)) {
         resume_proxy(P0);
@@ -149,11 +163,10 @@ static void write_after_switch(void)
     const struct ring *ring = ring_of("0123");
     struct key *key = key_moving("0", ring, "3");
     roll_out(ring);
-    await_command((struct trap){ALL, S3, "add", "mark"});
+    await_announcement();
     wait_ms(1950);
     pause_proxy(P0, PART_CONTROL);
-    while (!record_has_former_ring(set_of(S2)))
-        wait_ms(1);
+    await_switch();
     wait_ms(200);
     begin(P0, OPERATION_SET, key);
     wait_ms(20);
@@ -161,17 +174,61 @@ static void write_after_switch(void)
     wait_ms(12000);
 }
 
-const struct scenario ring_scenarios[] = {
-    {"stand-in-gains", stand_in_gains, {2, 3, 1, FLEET}},
-    {"unlisted-stand-in-gains", stand_in_gains, {2, 3, 1, FLEET | TOGGLE(NO_DUMPS)}},
-    {"returning-ring", returning_ring, {1, 3, 1, TOGGLE(SLOW_MIGRATION)}},
-    {"held-write", held_write, {2, 3, 1, FLEET}},
-    {"outage-after-switch", outage_after_switch, {2, 3, 1, FLEET}},
-    {"overtaken-write", overtaken_write, {2, 3, 2, FLEET}},
-    {"write-at-the-end", write_at_the_end, {1, 3, 1}},
-    {"copy-after-dump", copy_after_dump, {2, 3, 1, FLEET | TOGGLE(LONG_TIMEOUT)}},
+/* A proxy cannot reach a key's future owner, and copies its item as one that has switched deletes
+ * it. */
+static void copy_across_switch(void)
+{
+    const struct ring *ring = ring_of("0123");
+    struct key *key = key_moving("02", ring, "30"), *first = key_moving("02", ring, "30");
+    roll_out(ring);
+    await_announcement();
+    wait_ms(1900);
+    cut(P1, S3, CUT_WITH_RESETS);
+    perform(P1, OPERATION_SET, first);
+    pause_proxy(P1, PART_CONTROL);
+    await_switch();
+    wait_ms(20);
+    evict(S0, key->name);
 
-    {"read-at-the-end", read_at_the_end, {2, 3, 1, FLEET | TOGGLE(NO_DUMPS)}},
-    {"write-after-switch", write_after_switch, {2, 3, 1, FLEET}},
+    begin(P1, OPERATION_GETS, key);
+    await_command_for(20, (struct trap){P1, S0, "add", key->name, 100});
+    begin(P0, OPERATION_DELETE, key);
+    wait_ms(150);
+    resume_proxy(P1);
+}
+
+/* The same, if it is the proxy that has switched which cannot reach the new owner. */
+static void delete_past_new_owner(void)
+{
+    const struct ring *ring = ring_of("123");
+    struct key *key = key_moving("02", ring, "32");
+    roll_out(ring);
+    await_announcement();
+    wait_ms(1950);
+    pause_proxy(P1, PART_CONTROL);
+    await_switch();
+    wait_ms(20);
+    begin(P1, OPERATION_TOUCH, key);
+    await_command((struct trap){P1, S2, "set", key->name, 100});
+    cut(P0, S3, CUT_WITH_RESETS);
+    begin(P0, OPERATION_DELETE, key);
+    wait_ms(150);
+    resume_proxy(P1);
+}
+
+const struct scenario ring_scenarios[] = {
+    {"stand-in-gains", stand_in_gains, {2, 3, 1, TOGGLE(FLEET)}},
+    {"unlisted-stand-in-gains", stand_in_gains, {2, 3, 1, TOGGLE(FLEET) | TOGGLE(NO_DUMPS)}},
+    {"returning-ring", returning_ring, {1, 3, 1, TOGGLE(SLOW_MIGRATION)}},
+    {"held-write", held_write, {2, 3, 1, TOGGLE(FLEET)}},
+    {"outage-after-switch", outage_after_switch, {2, 3, 1, TOGGLE(FLEET)}},
+    {"overtaken-write", overtaken_write, {2, 3, 2, TOGGLE(FLEET)}},
+    {"write-at-the-end", write_at_the_end, {1, 3, 1}},
+    {"copy-after-dump", copy_after_dump, {2, 3, 1, TOGGLE(FLEET) | TOGGLE(LONG_TIMEOUT)}},
+
+    {"read-at-the-end", read_at_the_end, {2, 3, 1, TOGGLE(FLEET) | TOGGLE(NO_DUMPS)}},
+    {"write-after-switch", write_after_switch, {2, 3, 1, TOGGLE(FLEET)}},
+    {"copy-across-switch", copy_across_switch, {2, 3, 2, TOGGLE(FLEET)}},
+    {"delete-past-new-owner", delete_past_new_owner, {2, 3, 2, TOGGLE(FLEET)}},
     {0},
 };

@@ -2,8 +2,6 @@
 #include "simulator/checks/harm.h"
 #include "simulator/scenarios/script.h"
 
-#define FLEET TOGGLE(FLEET)
-
 /* Has a proxy that is cut off open an outage with a journal, and then hear no more of it. */
 static void open_and_pause(size_t proxy, const char *servers)
 {
@@ -274,22 +272,22 @@ static void unheard_restart(void)
 }
 
 const struct scenario sweep_scenarios[] = {
-    {"write-at-gate", write_at_gate, {2, 3, 2, FLEET}},
-    {"append-in-quarantine", append_in_quarantine, {3, 3, 1, FLEET}},
-    {"copy-in-quarantine", copy_in_quarantine, {2, 4, 3, FLEET}},
-    {"young-outage", young_outage, {3, 3, 2, FLEET}},
-    {"journalled-again", journalled_again, {2, 3, 1, FLEET}},
-    {"slow-sweep", slow_sweep, {3, 3, 1, FLEET}},
-    {"death-after-scan", death_after_scan, {2, 3, 2, FLEET}},
-    {"unused-restart", unused_restart, {2, 3, 1, FLEET}},
-    {"repeated-release", repeated_release, {2, 3, 1, FLEET}},
-    {"first-second", first_second, {2, 3, 1, FLEET}},
-    {"scan-in-refill", scan_in_refill, {2, 3, 2, FLEET | TOGGLE(SLOW_MIGRATION)}},
+    {"write-at-gate", write_at_gate, {2, 3, 2, TOGGLE(FLEET)}},
+    {"append-in-quarantine", append_in_quarantine, {3, 3, 1, TOGGLE(FLEET)}},
+    {"copy-in-quarantine", copy_in_quarantine, {2, 4, 3, TOGGLE(FLEET)}},
+    {"young-outage", young_outage, {3, 3, 2, TOGGLE(FLEET)}},
+    {"journalled-again", journalled_again, {2, 3, 1, TOGGLE(FLEET)}},
+    {"slow-sweep", slow_sweep, {3, 3, 1, TOGGLE(FLEET)}},
+    {"death-after-scan", death_after_scan, {2, 3, 2, TOGGLE(FLEET)}},
+    {"unused-restart", unused_restart, {2, 3, 1, TOGGLE(FLEET)}},
+    {"repeated-release", repeated_release, {2, 3, 1, TOGGLE(FLEET)}},
+    {"first-second", first_second, {2, 3, 1, TOGGLE(FLEET)}},
+    {"scan-in-refill", scan_in_refill, {2, 3, 2, TOGGLE(FLEET) | TOGGLE(SLOW_MIGRATION)}},
     {"untold-workers", untold_workers, {1, 3, 1, TOGGLE(THREADS)}},
-    {"silent-stand-in", silent_stand_in, {2, 3, 1, FLEET}},
-    {"segment-on-disk", segment_on_disk, {2, 3, 1, FLEET | TOGGLE(EXTSTORE)}},
-    {"crowded-journal", crowded_journal, {2, 3, 1, FLEET | TOGGLE(FULL_SERVERS)}},
-    {"flushed-journal", flushed_journal, {2, 3, 1, FLEET}},
-    {"unheard-restart", unheard_restart, {2, 2, 1, FLEET}},
+    {"silent-stand-in", silent_stand_in, {2, 3, 1, TOGGLE(FLEET)}},
+    {"segment-on-disk", segment_on_disk, {2, 3, 1, TOGGLE(FLEET) | TOGGLE(EXTSTORE)}},
+    {"crowded-journal", crowded_journal, {2, 3, 1, TOGGLE(FLEET) | TOGGLE(FULL_SERVERS)}},
+    {"flushed-journal", flushed_journal, {2, 3, 1, TOGGLE(FLEET)}},
+    {"unheard-restart", unheard_restart, {2, 2, 1, TOGGLE(FLEET)}},
     {0},
 };

@@ -41,8 +41,8 @@ void open_writes_end(struct open_writes *writes, struct write_ticket ticket);
 struct write_ticket open_writes_latest(const struct open_writes *writes, uint64_t hash);
 
 /*
- * Whether any of those is still open. It is false once they have stood still for that
- * many milliseconds, so that a write which is stuck does not hold up every read of its key.
+ * Whether any of those is still open. It is false once they have stood still for that many
+ * milliseconds, so that a write which is stuck does not hold up every read of its key.
  */
 bool open_writes_hold_up(const struct open_writes *writes, struct write_ticket ticket,
                          uint64_t patience);

@@ -255,12 +255,17 @@ static uint64_t deadline_of(const struct contact *contact)
     return contact->view.facts.is_behind ? contact->debt.clean_as_of + LEASE_MS : UINT64_MAX;
 }
 
+/* Then only servers outside the rings answer, so those inside are kept out. */
+static bool hears_no_member(const struct fleet *fleet)
+{
+    return fleet->has_served && fleet->round.members_heard == 0;
+}
+
 static enum clearance bar_of(struct contact *contact, uint64_t now)
 {
     return contact->membership == MEMBER_OF_VOTE ? CLEARANCE_GRANTED
            : !contact->is_vouched                ? CLEARANCE_NEVER
-           : contact->fleet->is_blind ||
-                   (contact->fleet->has_served && contact->fleet->round.members_heard == 0) ||
+           : contact->fleet->is_blind || hears_no_member(contact->fleet) ||
                    contact->joined_in != 0 || contact->challenged_at != 0 ||
                    !addresses_allow_requests(contact) || now + MARGIN_MS >= deadline_of(contact)
                ? CLEARANCE_LATER

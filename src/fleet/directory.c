@@ -229,8 +229,7 @@ static void write_changes(struct directory *directory)
             add_listing(&next, listing);
     }
     size_t kept = next.count;
-    /* A restart may have taken them with the only copy of their outage, so that the stamp hides it.
-     */
+    /* The stamp does not show their loss if a restart has taken their outage too. */
     LISTINGS_EACH (listing, directory->used) {
         if (!is_obsolete(directory->contact->fleet, listing))
             add_listing(&next, listing);

@@ -158,9 +158,9 @@ struct round_state {
     bool is_interrupted;   /* The proxy has been paused or isolated, so the round begins again. */
     bool is_catching_up;   /* It has started or been interrupted, and has not served since. */
     bool was_isolated;     /* When it last looked, every server was slow. */
-    uint64_t rejoined_at;  /* When that last ended. */
+    uint64_t rejoined_at;  /* When an isolation last ended. */
     size_t members_heard;  /* The servers of the rings whose copies it has read. */
-    uint64_t forgot_at;    /* When it last gave the slow servers another chance for that reason. */
+    uint64_t forgot_at;    /* When it last gave the slow servers another chance. */
     uint64_t round_trip;   /* The median of the servers', in milliseconds. */
     uint64_t wanted_after; /* The next should begin this long after it began. */
     uint64_t watched_at;   /* When it last looked for servers that are silent. */

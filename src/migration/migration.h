@@ -24,8 +24,8 @@ struct migration {
     /* The last topology of a migration, until its marks are deleted. One reference, or NULL. */
     struct topology *finished;
     struct timer mark_deletion; /* It also runs while the deletions may be on their way. */
-    struct numbers
-        spent_marks; /* One for each ring that has ended since that timer last ran out. */
+    /* One for each ring that has ended since that timer last ran out. */
+    struct numbers spent_marks;
     /* While there is a fleet, this publishes the topology that follows a mover's work. */
     void (*drained)(void *context, const struct mover *mover);
     void *context;

@@ -19,7 +19,7 @@
 struct cursor {
     struct table_entry entry;
     uint64_t key[3];
-    uint64_t journal; /* See journal_of(). */
+    uint64_t outage;
     uint64_t segment;
     size_t room; /* What is left of the segment. At 0, the next hint begins another. */
     size_t hints;
@@ -116,16 +116,10 @@ static struct cursor *find_cursor(const struct journal_hint *hint)
     return cursor;
 }
 
-/* A flush can remove a journal with every trace of it, and the outage then gets another. */
-static uint64_t journal_of(const struct journal_hint *hint)
-{
-    return hint->outage.id + hint->outage.gate_token;
-}
-
 static uint64_t tag_of(const struct journal_hint *hint)
 {
     return cluster_hash(thread_of(hint->write)->cluster, hint->write->key) +
-           hash_mix(journal_of(hint) + hint->place->id);
+           hash_mix(hint->outage.id + hint->place->id);
 }
 
 static uint64_t *known_slot(const struct journal_hint *hint)
@@ -198,7 +192,7 @@ static void on_stored(struct message *message, enum outcome outcome, const struc
 {
     struct journal_hint *hint = message->context;
     struct cursor *cursor = hint->cursor;
-    if (reply != NULL && reply->kind != REPLY_STORED && cursor->journal == journal_of(hint) &&
+    if (reply != NULL && reply->kind != REPLY_STORED && cursor->outage == hint->outage.id &&
         cursor->refusals == hint->refusals) {
         cursor->refusals++;
         cursor->room = 0;
@@ -299,8 +293,8 @@ static void append(struct journal_hint *hint)
     if (hint->kind == HINT_OF_GATE)
         return;
     struct cursor *cursor = hint->cursor = find_cursor(hint);
-    if (cursor->journal != journal_of(hint)) {
-        cursor->journal = journal_of(hint);
+    if (cursor->outage != choice.id) {
+        cursor->outage = choice.id;
         cursor->room = cursor->hints = cursor->vain_retries = 0;
         cursor->is_broken = cursor->is_deleted = false;
     }
@@ -321,7 +315,7 @@ static void on_gate_read(struct message *message, enum outcome outcome, const st
         reply != NULL && reply->kind == REPLY_VALUE &&
         journal_gate_is_open(reply_value(reply), hint->outage.gate_token) &&
         outages_facts(&hint->absent->outages, hint->write->fleet).newest == hint->outage.id;
-    bool is_same_journal = cursor->journal == journal_of(hint);
+    bool is_same_outage = cursor->outage == hint->outage.id;
     if (outcome == OUTCOME_ANSWERED && !is_open)
         outages_drop_place(&hint->absent->outages, hint->outage, hint->place->shared_id);
     /*
@@ -331,8 +325,8 @@ static void on_gate_read(struct message *message, enum outcome outcome, const st
     if (outcome == OUTCOME_ANSWERED && !is_open && hint->kind == HINT_ON_STAND_IN &&
         hint->write->is_long_lived)
         send_for(hint, own_delete(blocks_of(hint), hint->write->key), on_done);
-    cursor->is_deleted |= is_open && is_same_journal && hint->deletes_index;
-    bool is_done = is_open && is_same_journal &&
+    cursor->is_deleted |= is_open && is_same_outage && hint->deletes_index;
+    bool is_done = is_open && is_same_outage &&
                    (cursor->is_broken ? cursor->is_deleted : cursor->refusals == hint->refusals);
     hint->state = is_done ? HINT_DONE : HINT_UNSENT;
     if (is_done) {

@@ -56,21 +56,24 @@ static void outage_after_switch(void)
     evict(S1, "index");
 }
 
-/* A stand-in has kept a copy whose hint was lost, and then becomes the owner. */
-static void stand_in_gains(void)
+/* A stand-in has kept an old copy, and becomes the owner. */
+static void remove_owner(void)
 {
-    const struct ring *ring = ring_of("12");
     struct key *key = key_on("01");
-    cut(ALL, S0, CUT_WITH_RESETS);
-    perform(P0, OPERATION_SET, key_on("01"));
-    wait_ms(1500);
-    perform(P0, OPERATION_SET, key);
-    evict(S1, "index");
-    mend(ALL, S0);
-    wait_ms(6000);
-    perform(P0, OPERATION_SET, key);
+    strand_copy(key);
     kill_server(S0);
-    roll_out(ring);
+    roll_out(ring_of("12"));
+}
+
+static void read_after_gain(void)
+{
+    remove_owner();
+    await_switch();
+}
+
+static void read_after_migration(void)
+{
+    remove_owner();
     wait_ms(45000);
 }
 
@@ -216,9 +219,24 @@ static void delete_past_new_owner(void)
     resume_proxy(P1);
 }
 
+/* Without a fleet, the ring changes while one server keeps a request waiting. */
+static void change_behind_request(void)
+{
+    const struct ring *ring = ring_of("0123");
+    struct key *slow = key_moving("1", ring, "1"), *key = key_moving("0", ring, "3");
+    /* The check excuses any wait for a lock while a proxy has lately started. */
+    wait_ms(7000);
+    begin(P0, OPERATION_GET, slow);
+    await_command((struct trap){P0, S1, "get", slow->name, 0, 950});
+    roll_out(ring);
+    wait_ms(10);
+    perform(P0, OPERATION_SET, key);
+}
+
 const struct scenario ring_scenarios[] = {
-    {"stand-in-gains", stand_in_gains, {2, 3, 1, TOGGLE(FLEET)}},
-    {"unlisted-stand-in-gains", stand_in_gains, {2, 3, 1, TOGGLE(FLEET) | TOGGLE(NO_DUMPS)}},
+    {"read-after-gain", read_after_gain, {2, 3, 1, TOGGLE(FLEET)}},
+    {"stand-in-gains", read_after_migration, {2, 3, 1, TOGGLE(FLEET)}},
+    {"unlisted-stand-in-gains", read_after_migration, {2, 3, 1, TOGGLE(FLEET) | TOGGLE(NO_DUMPS)}},
     {"returning-ring", returning_ring, {1, 3, 1, TOGGLE(SLOW_MIGRATION)}},
     {"held-write", held_write, {2, 3, 1, TOGGLE(FLEET)}},
     {"outage-after-switch", outage_after_switch, {2, 3, 1, TOGGLE(FLEET)}},
@@ -230,5 +248,6 @@ const struct scenario ring_scenarios[] = {
     {"write-after-switch", write_after_switch, {2, 3, 1, TOGGLE(FLEET)}},
     {"copy-across-switch", copy_across_switch, {2, 3, 2, TOGGLE(FLEET)}},
     {"delete-past-new-owner", delete_past_new_owner, {2, 3, 2, TOGGLE(FLEET)}},
+    {"change-behind-request", change_behind_request, {1, 3, 1, TOGGLE(LONG_TIMEOUT)}},
     {0},
 };

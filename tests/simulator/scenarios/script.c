@@ -242,6 +242,18 @@ void move_to_disk(size_t server, const char *text)
     take_items(server, text, "moves to disk", memcached_move_to_disk);
 }
 
+void strand_copy(struct key *key)
+{
+    cut(ALL, S0, CUT_WITH_RESETS);
+    perform(P0, OPERATION_SET, key);
+    wait_ms(1500);
+    perform(P0, OPERATION_SET, key);
+    evict(S1, "index");
+    mend(ALL, S0);
+    wait_ms(6000);
+    perform(P0, OPERATION_SET, key);
+}
+
 const struct ring *ring_of(const char *servers)
 {
     struct ring model = *rings_wanted();

@@ -75,6 +75,12 @@ void reset_connections(size_t proxy, size_t server);
 void evict(size_t server, const char *text);
 void move_to_disk(size_t server, const char *text);
 
+/*
+ * Leaves an old value of a key of s0 on its stand-in s1, in an outage whose hints are lost. It
+ * returns when that is over.
+ */
+void strand_copy(struct key *key);
+
 /* Returns a ring that has those servers, and puts it in play. */
 const struct ring *ring_of(const char *servers);
 void roll_out(const struct ring *ring);

@@ -2,6 +2,8 @@
 #include "simulator/checks/harm.h"
 #include "simulator/scenarios/script.h"
 
+#define TELLS_NO_AGE (TOGGLE(NEWEST_RELEASE) | TOGGLE(SERVER_TOKENS))
+
 /* Has a proxy that is cut off open an outage with a journal, and then hear no more of it. */
 static void open_and_pause(size_t proxy, const char *servers)
 {
@@ -271,6 +273,70 @@ static void unheard_restart(void)
     wait_ms(2000);
 }
 
+/* A stand-in has kept an old copy, and stands in again. */
+static void second_outage(void)
+{
+    strand_copy(key_on("01"));
+    cut(ALL, S0, CUT_WITH_RESETS);
+}
+
+/* A long-lived write reaches its stand-in after the sweep, and the owner is written and fails. */
+static void write_after_sweep(void)
+{
+    struct key *key = key_on("01");
+    cut(ALL, S0, CUT_WITH_RESETS);
+    perform(P0, OPERATION_SET, key_on("01"));
+    wait_ms(1500);
+    mend(P1, S0);
+    await_command((struct trap){P1, S0, "add", "sweep", 5});
+    struct operation *set = begin(P0, OPERATION_SET, key);
+    await_command((struct trap){P0, S1, "append", "segment", 100});
+    finish(set);
+    perform(P1, OPERATION_SET, key);
+    cut(P1, S0, CUT_WITH_RESETS);
+}
+
+/* A journal is listed only after its outage has been swept, and its proxy is slow to hear of that.
+ */
+static void late_listing(void)
+{
+    await_round(P0);
+    wait_ms(200);
+    cut(P1, S0, CUT_WITH_RESETS);
+    struct operation *set = begin(P1, OPERATION_SET, key_on("01"));
+    await_command((struct trap){P1, S1, "cas", "directory", 400});
+    pause_proxy(P1, PART_CONTROL);
+    wait_ms(410);
+    delay_commands((struct trap){P1, ALL, "", "record", 50});
+    resume_proxy(P1);
+    finish(set);
+    traps_clear();
+}
+
+/* The stand-in restarts, and the only proxy that has used its journal is gone. */
+static void replaced_directory(void)
+{
+    cut(ALL, S0, CUT_WITH_RESETS);
+    perform(P1, OPERATION_SET, key_on("01"));
+    kill_proxy(P1);
+    kill_server(S1);
+    start_server(S1);
+    wait_ms(2000);
+}
+
+/* A stand-in has moved a journal's index to disk, and several writes need a new segment at once. */
+static void index_on_disk(void)
+{
+    harm_note_hints_are_safe();
+    cut(ALL, S0, CUT_WITH_RESETS);
+    perform(P0, OPERATION_SET, key_on("01"));
+    move_to_disk(S1, "segment");
+    move_to_disk(S1, "index");
+    for (size_t count = 0; count < 12; count++, thread_sleep(plan.network_delay))
+        begin(P0, OPERATION_SET, key_on("01"));
+    wait_ms(100);
+}
+
 const struct scenario sweep_scenarios[] = {
     {"write-at-gate", write_at_gate, {2, 3, 2, TOGGLE(FLEET)}},
     {"append-in-quarantine", append_in_quarantine, {3, 3, 1, TOGGLE(FLEET)}},
@@ -289,5 +355,11 @@ const struct scenario sweep_scenarios[] = {
     {"crowded-journal", crowded_journal, {2, 3, 1, TOGGLE(FLEET) | TOGGLE(FULL_SERVERS)}},
     {"flushed-journal", flushed_journal, {2, 3, 1, TOGGLE(FLEET)}},
     {"unheard-restart", unheard_restart, {2, 2, 1, TOGGLE(FLEET)}},
+    {"second-outage", second_outage, {2, 3, 1, TOGGLE(FLEET)}},
+    {"ageless-second-outage", second_outage, {2, 3, 1, TOGGLE(FLEET) | TELLS_NO_AGE}},
+    {"write-after-sweep", write_after_sweep, {2, 3, 1, TOGGLE(FLEET) | TELLS_NO_AGE}},
+    {"late-listing", late_listing, {2, 3, 1, TOGGLE(FLEET)}},
+    {"replaced-directory", replaced_directory, {2, 3, 1, TOGGLE(FLEET)}},
+    {"index-on-disk", index_on_disk, {2, 3, 1, TOGGLE(FLEET) | TOGGLE(EXTSTORE)}},
     {0},
 };

@@ -130,9 +130,8 @@ static void yielding(void)
     wait_ms(2000);
     resume_proxy(P1);
     await_command((struct trap){P0, ALL, "gets", "record"});
-    struct operation *set = begin(P0, OPERATION_SET, key);
-    await_command((struct trap){P0, S2, "set", key->name, 0, 450});
-    finish(set);
+    delay_commands((struct trap){P0, S2, "set", key->name, 0, 450});
+    perform(P0, OPERATION_SET, key);
     proxy_reload(P0, rings_wanted());
 }
 

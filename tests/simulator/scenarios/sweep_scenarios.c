@@ -280,6 +280,14 @@ static void second_outage(void)
     cut(ALL, S0, CUT_WITH_RESETS);
 }
 
+static void append_in_second_outage(void)
+{
+    struct key *key = key_on("01");
+    strand_copy(key);
+    cut(ALL, S0, CUT_WITH_RESETS);
+    perform(P0, OPERATION_APPEND, key);
+}
+
 /* A long-lived write reaches its stand-in after the sweep, and the owner is written and fails. */
 static void write_after_sweep(void)
 {
@@ -361,5 +369,6 @@ const struct scenario sweep_scenarios[] = {
     {"late-listing", late_listing, {2, 3, 1, TOGGLE(FLEET)}},
     {"replaced-directory", replaced_directory, {2, 3, 1, TOGGLE(FLEET)}},
     {"index-on-disk", index_on_disk, {2, 3, 1, TOGGLE(FLEET) | TOGGLE(EXTSTORE)}},
+    {"append-in-second-outage", append_in_second_outage, {2, 3, 1, TOGGLE(FLEET)}},
     {0},
 };

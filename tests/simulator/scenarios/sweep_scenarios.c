@@ -285,6 +285,8 @@ static void append_in_second_outage(void)
     struct key *key = key_on("01");
     strand_copy(key);
     cut(ALL, S0, CUT_WITH_RESETS);
+    begin(P0, OPERATION_GET, key_on("01"));
+    wait_ms(1500);
     perform(P0, OPERATION_APPEND, key);
 }
 

@@ -154,20 +154,25 @@ static void closed_outage(void)
     resume_proxy(P0);
 }
 
+static void isolate(enum cut kind)
+{
+    for (size_t server = S0; server <= S2; server++)
+        cut(P0, server, kind);
+}
+
+static void reconnect(void)
+{
+    for (size_t server = S0; server <= S2; server++)
+        mend(P0, server);
+}
+
 /* When the proxy's isolation ends, a server that was written past answers first. */
 static void end_isolation(struct key *key)
 {
     delay_commands((struct trap){P0, S1, "", "record", 100});
     delay_commands((struct trap){P0, S2, "", "record", 100});
-    for (size_t server = S0; server <= S2; server++)
-        mend(P0, server);
+    reconnect();
     poll_key(P0, key, 1500);
-}
-
-static void isolate(enum cut kind)
-{
-    for (size_t server = S0; server <= S2; server++)
-        cut(P0, server, kind);
 }
 
 static void waking_isolated(void)
@@ -188,8 +193,7 @@ static void isolated_twice(void)
     struct key *key = key_on("01");
     isolate(CUT_WITH_RESETS);
     wait_ms(700);
-    for (size_t server = S0; server <= S2; server++)
-        mend(P0, server);
+    reconnect();
     await_command((struct trap){P0, S2, "gets", "record"});
     wait_ms(30);
     isolate(CUT_WITH_RESETS);

@@ -21,6 +21,16 @@ static void await_switch(void)
     }
 }
 
+/* Returns once the fleet has switched to the ring, with that proxy's control thread paused. */
+static void switch_unheard_by(size_t proxy, const struct ring *ring)
+{
+    roll_out(ring);
+    await_announcement();
+    wait_ms(1950);
+    pause_proxy(proxy, PART_CONTROL);
+    await_switch();
+}
+
 /* A worker has routed a write, and is paused for the whole of a change. */
 static void held_write(void)
 {
@@ -98,7 +108,6 @@ static void overtaken_write(void)
     const struct ring *ring = ring_of("0123");
     struct key *key = key_moving("01", ring, "01");
     delay_commands((struct trap){P0, S0, "touch", key->name, 450});
-
     delay_commands((struct trap){P0, S0, "me", key->name, 450});
     delay_commands((struct trap){P0, S1, "set", key->name, 450});
     roll_out(ring);
@@ -165,11 +174,7 @@ static void write_after_switch(void)
 {
     const struct ring *ring = ring_of("0123");
     struct key *key = key_moving("0", ring, "3");
-    roll_out(ring);
-    await_announcement();
-    wait_ms(1950);
-    pause_proxy(P0, PART_CONTROL);
-    await_switch();
+    switch_unheard_by(P0, ring);
     wait_ms(200);
     begin(P0, OPERATION_SET, key);
     wait_ms(20);
@@ -205,11 +210,7 @@ static void delete_past_new_owner(void)
 {
     const struct ring *ring = ring_of("123");
     struct key *key = key_moving("02", ring, "32");
-    roll_out(ring);
-    await_announcement();
-    wait_ms(1950);
-    pause_proxy(P1, PART_CONTROL);
-    await_switch();
+    switch_unheard_by(P1, ring);
     wait_ms(20);
     begin(P1, OPERATION_TOUCH, key);
     await_command((struct trap){P1, S2, "set", key->name, 100});
@@ -243,7 +244,6 @@ const struct scenario ring_scenarios[] = {
     {"overtaken-write", overtaken_write, {2, 3, 2, TOGGLE(FLEET)}},
     {"write-at-the-end", write_at_the_end, {1, 3, 1}},
     {"copy-after-dump", copy_after_dump, {2, 3, 1, TOGGLE(FLEET) | TOGGLE(LONG_TIMEOUT)}},
-
     {"read-at-the-end", read_at_the_end, {2, 3, 1, TOGGLE(FLEET) | TOGGLE(NO_DUMPS)}},
     {"write-after-switch", write_after_switch, {2, 3, 1, TOGGLE(FLEET)}},
     {"copy-across-switch", copy_across_switch, {2, 3, 2, TOGGLE(FLEET)}},

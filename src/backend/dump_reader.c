@@ -5,6 +5,8 @@
 
 /* A crawler that is short of CPU, or told to sleep, takes long to fill its first buffer. */
 #define SILENCE_MS (2 * MINUTE_MS)
+#define LRU_WALK_SPACING_MS 1100
+#define NAP_MS 20
 
 static enum key_dump_status status_of_last_line(struct slice line, struct problem *problem)
 {
@@ -29,6 +31,16 @@ static bool keeps_waiting(void *context)
            (reader->keeps_waiting == NULL || reader->keeps_waiting(reader->context));
 }
 
+static bool await_lru_thread(const struct dump_reader *reader, struct problem *problem)
+{
+    while (clock_milliseconds() < reader->server->next_lru_walk) {
+        if (!keeps_waiting((void *)reader))
+            return problem_set(problem, "the dump was given up");
+        nanosleep(&(struct timespec){.tv_nsec = NAP_MS * 1000000}, NULL);
+    }
+    return true;
+}
+
 static bool connect_to_server(const struct dump_reader *reader, struct line_stream *lines)
 {
     struct connect_options options = server_connect_options(reader->server);
@@ -42,12 +54,17 @@ enum key_dump_status dump_reader_run(const struct dump_reader *reader, struct pr
 {
     struct line_stream lines;
     enum key_dump_status status = DUMP_FAILED;
+    if (reader->walks_lru && !await_lru_thread(reader, problem))
+        return status;
+    uint64_t first_line_at = 0;
     bool is_open = connect_to_server(reader, &lines) &&
                    line_stream_printf(&lines, "lru_crawler metadump %s\r\n",
                                       reader->walks_lru ? "all" : "hash");
     for (struct slice line; is_open && (is_open = line_stream_read(&lines, &line));) {
         char storage[KEY_MAX_LENGTH];
         struct dumped_item item;
+        if (first_line_at == 0)
+            first_line_at = clock_milliseconds();
         if (item_parse_dump_line(line, storage, &item)) {
             reader->visit(reader->context, &item, line);
         } else if (!slice_equal(line, SLICE("OK")) && !slice_starts_with(line, SLICE("key="))) {
@@ -55,6 +72,8 @@ enum key_dump_status dump_reader_run(const struct dump_reader *reader, struct pr
             break;
         }
     }
+    if (reader->walks_lru && status == DUMP_COMPLETE)
+        reader->server->next_lru_walk = first_line_at + LRU_WALK_SPACING_MS;
     if (!is_open)
         *problem = lines.problem;
     zone_traffic_count(reader->server->zone, lines.stream.bytes_written, lines.stream.bytes_read);

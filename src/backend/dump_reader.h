@@ -8,7 +8,11 @@
 #include "cluster/server.h"
 #include "protocol/item.h"
 
-/* One walk of the LRU lists can miss an item that is in use, but hardly this many in a row. */
+/*
+ * A walk of the LRU lists misses an item that is in use, or that has just been read and waits for
+ * the server's LRU thread. That thread sleeps for up to a second, so each walk of a server waits
+ * for longer than that after the last one began. Then hardly any item escapes this many in a row.
+ */
 #define LRU_WALKS 3
 
 enum key_dump_status {

@@ -163,18 +163,29 @@ static bool read_server(struct listing_pass *pass, const struct topology_server 
                                  keeps_waiting,
                                  &reading};
     uint64_t deadline = clock_milliseconds() + BUSY_PATIENCE_MS;
-    for (unsigned walks = 0; !pass->is_cancelled && !pass->has_failed;) {
+    while (!pass->is_cancelled && !pass->has_failed) {
         enum key_dump_status status = dump_reader_run(&reader, &pass->problem);
-        if (status == DUMP_COMPLETE && (!reader.walks_lru || ++walks == LRU_WALKS))
+        if (status == DUMP_COMPLETE)
             return !pass->has_failed;
         if (status == DUMP_BUSY && clock_milliseconds() < deadline)
             usleep(BUSY_RETRY_MS * 1000);
         else if (status == DUMP_NO_HASH_WALK && !reader.walks_lru)
             reader.walks_lru = true;
-        else if (status != DUMP_COMPLETE)
+        else
             break;
     }
     return problem_prefix(&pass->problem, "server %s", entry->server->address.text);
+}
+
+/* The servers take turns, so that their waits between two walks overlap. */
+static void read_servers(struct listing_pass *pass)
+{
+    for (unsigned walk = 0; walk < LRU_WALKS; walk++) {
+        for (size_t index = 0; index < pass->server_count && !pass->has_failed; index++) {
+            if (walk == 0 || !server_has(pass->servers[index]->server, FEATURE_HASH_DUMP))
+                pass->has_failed = !read_server(pass, pass->servers[index]);
+        }
+    }
 }
 
 /* Each key once */
@@ -199,8 +210,7 @@ static int by_key_and_rank(const void *left_offset, const void *right_offset, vo
 void *listing_pass_run(void *context)
 {
     struct listing_pass *pass = context;
-    for (size_t index = 0; index < pass->server_count && !pass->has_failed; index++)
-        pass->has_failed = !read_server(pass, pass->servers[index]);
+    read_servers(pass);
     pass->offsets = memory_zeroed(pass->count, sizeof *pass->offsets);
     for (size_t index = 0, offset = 0; index < pass->count; index++) {
         pass->offsets[index] = (uint32_t)offset;

@@ -92,7 +92,8 @@ struct server {
     _Atomic bool is_sure_to_evict;
     _Atomic uint64_t mark_cas; /* The CAS value of its leftover mark, or 0 if it has none. */
     _Atomic bool owes_mark;    /* What this proxy knows of the mark must be stored on the server. */
-    bool refuses_dumps;        /* An attempt has shown this, whatever its settings say. */
+    _Atomic uint64_t next_lru_walk; /* In milliseconds. It belongs to backend/dump_reader.h. */
+    bool refuses_dumps;             /* An attempt has shown this, whatever its settings say. */
 
     uint64_t purges;         /* Only the control thread uses this and the next. */
     const char *purge_cause; /* Why this proxy last emptied it, or NULL. */

@@ -154,6 +154,9 @@ static void dump_item(void *context, struct cache_item *item)
     struct call *call = context;
     if (item->is_flushed || (item->expires != 0 && item->expires < call->cache->now))
         return;
+    if (call->cache->options.has_idle_lru_thread && item->promoted == call->cache->now &&
+        slice_equal(call->words[2], SLICE("all")))
+        return;
     call_write(call, SLICE("key="));
     write_escaped(call, cache_key(item));
     if (item->expires == 0)

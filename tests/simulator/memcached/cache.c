@@ -6,6 +6,8 @@
 #define FIRST_BUCKET_COUNT 16
 #define LONGEST_RELATIVE_EXPTIME (30 * 24 * 60 * 60)
 #define CRAWL_SECONDS 60
+/* An item that is not read for this long counts as having moved to the cold end of its LRU. */
+#define SECONDS_TO_COOL 2
 /* An item's header and CAS value, the NUL after its key, and the terminator of its value. */
 #define ITEM_OVERHEAD (48 + 8 + 1 + 2)
 /* This is how many items memcached examines for a dead one when it may not evict. */
@@ -159,6 +161,8 @@ struct cache_item *cache_find(struct cache *cache, struct slice key)
 /* In memcached's segmented LRU, it takes a second read to save an item from eviction. */
 void cache_note_read(struct cache *cache, struct cache_item *item)
 {
+    if (item->is_fetched && cache->now - item->last_used >= SECONDS_TO_COOL)
+        item->promoted = cache->now;
     if (item->is_fetched) {
         list_remove(&item->in_lru);
         list_append(&lru_for(cache, item->size)->items, &item->in_lru);

@@ -25,7 +25,8 @@ struct cache_item {
     uint64_t flags;
     int64_t expires; /* This is a Unix time, or 0 for never. */
     int64_t last_used;
-    size_t size; /* This is what memcached would need for it. */
+    int64_t promoted; /* The second in which a read has last queued it for the LRU thread. */
+    size_t size;      /* This is what memcached would need for it. */
     size_t value_length;
     size_t key_length;
     bool is_fetched;

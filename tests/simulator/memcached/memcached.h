@@ -17,9 +17,11 @@ struct memcached_options {
     bool refuses_flush;    /* -F */
     bool refuses_eviction; /* -M */
     bool refuses_dumps;    /* -X */
-    bool is_managed;       /* It refuses what ElastiCache does: lru_crawler, me, stats settings. */
-    bool has_extstore;     /* See memcached_move_to_disk(). */
-    bool has_wide_flags;   /* It was built with client flags of 64 bits. */
+    /* A cold item that is read stays out of `metadump all` for the rest of that second. */
+    bool has_idle_lru_thread;
+    bool is_managed;     /* It refuses what ElastiCache does: lru_crawler, me, stats settings. */
+    bool has_extstore;   /* See memcached_move_to_disk(). */
+    bool has_wide_flags; /* It was built with client flags of 64 bits. */
 };
 
 /* One key's part of a command that has been run. A command without a key has an empty one. */

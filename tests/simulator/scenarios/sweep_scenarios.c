@@ -1,4 +1,5 @@
 /* Scenarios in which a sweep or a quarantine meets a write, or another fault. */
+#include "protocol/release.h"
 #include "simulator/checks/harm.h"
 #include "simulator/scenarios/script.h"
 
@@ -347,6 +348,23 @@ static void index_on_disk(void)
     wait_ms(100);
 }
 
+/* An old item is read just before the scan of a server that can only walk its LRU lists. */
+static void read_before_scan(void)
+{
+    struct key *key = key_on("01");
+    perform(P0, OPERATION_GET, key);
+    cut(ALL, S0, CUT_WITH_RESETS);
+    perform(P0, OPERATION_SET, key);
+    evict(S1, "index");
+    wait_ms(3000);
+    mend(ALL, S0);
+    await_command((struct trap){ALL, S0, "lru_crawler", "", 400});
+    wait_ms(380);
+    begin(P0, OPERATION_GET, key);
+    begin(P1, OPERATION_GET, key);
+    wait_ms(5000);
+}
+
 const struct scenario sweep_scenarios[] = {
     {"write-at-gate", write_at_gate, {2, 3, 2, TOGGLE(FLEET)}},
     {"append-in-quarantine", append_in_quarantine, {3, 3, 1, TOGGLE(FLEET)}},
@@ -372,5 +390,6 @@ const struct scenario sweep_scenarios[] = {
     {"replaced-directory", replaced_directory, {2, 3, 1, TOGGLE(FLEET)}},
     {"index-on-disk", index_on_disk, {2, 3, 1, TOGGLE(FLEET) | TOGGLE(EXTSTORE)}},
     {"append-in-second-outage", append_in_second_outage, {2, 3, 1, TOGGLE(FLEET)}},
+    {"read-before-scan", read_before_scan, {2, 3, 1, TOGGLE(FLEET), RELEASE_NUMBER(1, 5, 22)}},
     {0},
 };

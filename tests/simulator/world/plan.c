@@ -215,6 +215,7 @@ void plan_make_scripted(struct deployment deployment)
     choose_settings();
     plan.proxies = deployment.proxies;
     plan.replicas = deployment.replicas;
+    plan.release = deployment.release;
     plan.listed_servers = deployment.servers;
     plan.servers = deployment.servers + SCRIPTED_SPARES;
     plan.network_delay = chance_between(CHANCE("delay"), 150 * MICROSECOND, 400 * MICROSECOND);

@@ -114,6 +114,7 @@ struct plan {
     size_t servers;        /* This includes the spares, which an operator may add. */
     size_t mirror_servers; /* Their indexes follow those of all the others. */
     size_t zones;
+    uint64_t release; /* That of every server, or 0 if the toggles decide. */
     enum list_source source;
 
     unsigned replicas;
@@ -159,6 +160,7 @@ struct deployment {
     size_t servers;
     unsigned replicas;
     toggle_set toggles;
+    uint64_t release;
 };
 
 /* Call chance_seed() before any of these. */

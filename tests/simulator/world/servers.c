@@ -186,6 +186,8 @@ static bool survives_flush(void *context, struct slice key)
 
 static uint64_t choose_release(struct host *host)
 {
+    if (plan.release != 0)
+        return plan.release;
     if (plan_has(TOGGLE(MIXED_RELEASES)))
         return CHANCE_OF(&host->chance, uint64_t, RELEASE_NUMBER(1, 5, 16),
                          RELEASE_NUMBER(1, 5, 22), RELEASE_NUMBER(1, 6, 9),
@@ -198,6 +200,7 @@ void server_start(size_t server)
 {
     struct host *host = &hosts[server];
     host->options.release = choose_release(host);
+    host->options.has_idle_lru_thread = true;
     struct memcached_observer observer = {on_ran, on_removed, survives_flush, host};
     host->process = memcached_create(
         &host->options, server < plan.servers ? &observer : &(struct memcached_observer){0},

@@ -5,7 +5,7 @@
 
 /* A crawler that is short of CPU, or told to sleep, takes long to fill its first buffer. */
 #define SILENCE_MS (2 * MINUTE_MS)
-#define LRU_WALK_SPACING_MS 1100
+#define LRU_WALK_SPACING_MS (1100 / (LRU_WALKS - 1))
 #define NAP_MS 20
 
 static enum key_dump_status status_of_last_line(struct slice line, struct problem *problem)

@@ -10,8 +10,8 @@
 
 /*
  * A walk of the LRU lists misses an item that is in use, or that has just been read and waits for
- * the server's LRU thread. That thread sleeps for up to a second, so each walk of a server waits
- * for longer than that after the last one began. Then hardly any item escapes this many in a row.
+ * the server's LRU thread. That thread sleeps for up to a second, so the walks of a server are
+ * spaced, and this many in a row span more than that. Hardly any item escapes them all.
  */
 #define LRU_WALKS 3
 

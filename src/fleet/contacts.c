@@ -17,6 +17,10 @@ static struct contact *create(struct fleet *fleet, struct monitor *monitor)
     contact->created_at = clock_milliseconds();
     contact->ejections_seen = server->ejections;
     monitor->sweep_time = fleet_sweep_time(fleet);
+    /* A server with a name is held already, and at a distance its first reading takes longer. */
+    if (server->state == SERVER_HOLDING && monitor->hold_ends_at > contact->created_at)
+        monitor_prolong_hold(monitor,
+                             monitor->hold_ends_at - contact->created_at + 2 * monitor->sweep_time);
     connection_init(&contact->connection, fleet->recovery->loop, server, contact_on_failure);
     contact->connection.handshake.reuses_probes = true;
     contact->connection.is_rarely_used = true;

@@ -15,6 +15,8 @@
 
 /* Workers that wait ask every few milliseconds. */
 #define WORKERS_ROUND_MS 2
+/* While no server has room for the record, what they wait for will not come soon. */
+#define REFUSED_ROUND_MS 100
 
 static struct cluster *cluster_of(const struct fleets *fleets)
 {
@@ -86,12 +88,22 @@ static void on_validity_changed(struct fleet *fleet)
     share_state(fleet->owner);
 }
 
+static bool is_refused(const struct fleet *fleet)
+{
+    CONTACTS_EACH (contact, fleet) {
+        if (contact->is_anchor && !contact->copy.is_refused)
+            return false;
+    }
+    return fleet->has_served && !fleet->is_blind && !fleet->is_stored;
+}
+
 static void receive_wake(void *payload)
 {
     struct fleets *fleets = *(struct fleets **)payload;
     cluster_of(fleets)->fleets.is_woken = false;
     LIST_EACH (node, &fleets->list)
-        fleet_wake(fleet_at(node), WORKERS_ROUND_MS);
+        fleet_wake(fleet_at(node),
+                   is_refused(fleet_at(node)) ? REFUSED_ROUND_MS : WORKERS_ROUND_MS);
     if (list_is_empty(&fleets->list))
         share_state(fleets);
 }

@@ -367,19 +367,20 @@ static void delete_keys(struct replay *replay)
 
 /* Interface */
 
-size_t replay_retry_blocking_places(const struct replay *replay, uint64_t now)
+struct blockage replay_retry_blocking_places(const struct replay *replay, uint64_t now)
 {
-    size_t count = 0;
+    struct blockage blockage = {.is_ours_alone = true};
     CONTACTS_EACH (place, replay->fleet) {
         if (!is_out_of_reach(place) ||
             !may_have_journal(place, replay->contact, replay->debt.opened_at) ||
             !is_worth_waiting_for(replay, place))
             continue;
-        count++;
+        blockage.places++;
+        blockage.is_ours_alone &= now < place->debt.wary_until;
         if (!place->copy.is_busy && now - place->copy.sent_at >= RETRY_MS)
             copy_sync(place);
     }
-    return count;
+    return blockage;
 }
 
 bool replay_step(struct replay *replay)

@@ -68,8 +68,14 @@ struct replay {
 /* Whether lost hints are ignored, as under `hint_overflow = forget`. */
 bool replay_forgets(const struct replay *replay);
 
-/* Has the servers that are sure to block it tried again, and returns how many there are. */
-size_t replay_retry_blocking_places(const struct replay *replay, uint64_t now);
+/* The servers that are sure to block a replay, since they are out of this proxy's reach. */
+struct blockage {
+    size_t places;
+    bool is_ours_alone; /* Other proxies have lately reached each of them. */
+};
+
+/* Has those servers tried again. */
+struct blockage replay_retry_blocking_places(const struct replay *replay, uint64_t now);
 
 /* Call when nothing is outstanding. Returns false if there was nothing left to do. */
 bool replay_step(struct replay *replay);

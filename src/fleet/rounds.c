@@ -10,6 +10,7 @@
 #include "fleet/schedule.h"
 #include "fleet/steps.h"
 #include "fleet/upkeep.h"
+#include "recovery/location.h"
 
 #define PERIOD_MS 270
 #define WATCH_MS 25
@@ -74,6 +75,7 @@ static void measure_round_trip(struct fleet *fleet)
 /*
  * After this proxy was paused or isolated, a server that has been silent or has failed may be the
  * only one with news. TCP may have backed off for long on its connection, so it gets a new one.
+ * It may also have moved meanwhile.
  */
 static void forget_silences(struct fleet *fleet, uint64_t now)
 {
@@ -84,6 +86,8 @@ static void forget_silences(struct fleet *fleet, uint64_t now)
         contact->progress_at = now;
         if (contact->is_slow && !connection_is_idle(&contact->connection))
             connection_close(&contact->connection, OUTCOME_LOST);
+        if (contact->monitor->is_ejected)
+            location_look_up(contact->monitor);
         contact->is_slow = contact->has_failed = false;
     }
 }

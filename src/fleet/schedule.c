@@ -29,13 +29,15 @@ static bool doubts_first_sweep(const struct contact *contact, uint64_t now)
 }
 
 /*
- * A server that is in use here should not become overdue meanwhile. But if one server blocks every
- * proxy, a proxy that would lose the hints of a second one too lets the others go first.
+ * A server that is in use here should not become overdue meanwhile, unless another proxy is known
+ * to reach the journals and may only be slow. And if one server blocks every proxy, a proxy that
+ * would lose the hints of a second one too lets the others go first.
  */
-static uint64_t patience_with(const struct contact *contact, size_t blocking_places)
+static uint64_t patience_with(const struct contact *contact, struct blockage blockage)
 {
-    return (contact->monitor->phase == PHASE_SERVING ? LEASE_MS / 2 : BLOCKED_PATIENCE_MS) +
-           (blocking_places > 1 ? LEASE_MS / 2 : 0) + 2 * fleet_sweep_time(contact->fleet);
+    bool hurries = contact->monitor->phase == PHASE_SERVING && !blockage.is_ours_alone;
+    return (hurries ? LEASE_MS / 2 : BLOCKED_PATIENCE_MS) +
+           (blockage.places > 1 ? LEASE_MS / 2 : 0) + 2 * fleet_sweep_time(contact->fleet);
 }
 
 static void start_unless_blocked(struct contact *contact, uint64_t now)
@@ -46,15 +48,15 @@ static void start_unless_blocked(struct contact *contact, uint64_t now)
     replay.awaits_returns =
         contact->monitor->is_ejected &&
         now - contact->monitor->answered_at < COMMON_RETURN_MS + fleet_sweep_time(fleet);
-    size_t blocking_places = replay_retry_blocking_places(&replay, now);
+    struct blockage blockage = replay_retry_blocking_places(&replay, now);
     /* The wait starts again, since the other proxies may have been blocked by that server too. */
-    if (blocking_places < contact->blocking_places)
+    if (blockage.places < contact->blocking_places)
         contact->blocked_since = 0;
-    contact->blocking_places = blocking_places;
-    replay.is_impatient = blocking_places > 0 && contact->blocked_since != 0 &&
-                          now - contact->blocked_since >= patience_with(contact, blocking_places);
+    contact->blocking_places = blockage.places;
+    replay.is_impatient = blockage.places > 0 && contact->blocked_since != 0 &&
+                          now - contact->blocked_since >= patience_with(contact, blockage);
     /* A proxy that is sure to be blocked must not take the claim from one that may not be. */
-    if (blocking_places > 0 && !replay.is_impatient) {
+    if (blockage.places > 0 && !replay.is_impatient) {
         contact->blocked_since = contact->blocked_since != 0 ? contact->blocked_since : now;
         fleet_wake(fleet, SHORTEST_OUTAGE_MS / 2);
         return;

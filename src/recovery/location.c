@@ -12,6 +12,7 @@
 #define DNS_LAG_MS (30 * SECOND_MS)
 #define DISTRUST_MS (5 * SECOND_MS)
 #define TOKEN_SECONDS 60
+#define LOOKUP_SPACING_MS SECOND_MS
 /* memcached's uptime starts at 2, and counts whole seconds. */
 #define UPTIME_SLACK_SECONDS 3
 
@@ -139,6 +140,8 @@ void location_check(struct monitor *monitor)
                  address_of_endpoint(&current).text, address_of_endpoint(dns->endpoints).text);
         stop_asking_old_address(monitor);
         leave_token(monitor);
+    } else if (monitor->phase == PHASE_PROBING) {
+        stop_asking_old_address(monitor);
     }
     if (monitor->phase == PHASE_SERVING || monitor->phase == PHASE_WAITING)
         monitor_probe_again(monitor);
@@ -156,6 +159,11 @@ void location_give(struct monitor *monitor, const struct discovered_server *foun
     if (monitor->phase == PHASE_RETIRED && server_endpoint(monitor->server).length == 0)
         server_set_endpoint(monitor->server, &found->given);
     location_check(monitor);
+}
+
+void location_look_up(struct monitor *monitor)
+{
+    dns_cache_refresh(&monitor->dns, monitor->recovery->loop, LOOKUP_SPACING_MS);
 }
 
 void location_refresh(struct monitor *monitor)

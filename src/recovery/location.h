@@ -24,6 +24,9 @@ void location_give(struct monitor *monitor, const struct discovered_server *foun
 /* Call every `refresh_interval` while the server serves. */
 void location_refresh(struct monitor *monitor);
 
+/* Looks the server's name up again, unless that has just been done. */
+void location_look_up(struct monitor *monitor);
+
 /* The callback of `monitor->dns`. */
 void location_on_resolved(struct dns_cache *dns, const char *failure);
 

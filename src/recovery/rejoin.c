@@ -8,7 +8,6 @@
 #include "recovery/location.h"
 #include "recovery/round.h"
 
-#define RESOLVE_SPACING_MS SECOND_MS
 /* A server that answers probes has read what was waiting for it by then. */
 #define FENCE_GRACE_MS SECOND_MS
 #define POLL_MS 1
@@ -73,14 +72,12 @@ static void probe(struct monitor *monitor)
     struct endpoint endpoint;
     monitor->probed_at = clock_milliseconds();
     if (!dns_cache_is_given(&monitor->dns) || monitor->is_ejected)
-        dns_cache_refresh(&monitor->dns, monitor->recovery->loop, RESOLVE_SPACING_MS);
-    if (!location_candidate(monitor, monitor->next_endpoint++, &endpoint) ||
-        is_held_back(monitor)) {
-        monitor_wait_for_probe(monitor);
-        return;
-    }
-    server_set_endpoint(monitor->server, &endpoint);
-    if (monitor_clearance(monitor) == CLEARANCE_NEVER) {
+        location_look_up(monitor);
+    bool has_address = location_candidate(monitor, monitor->next_endpoint++, &endpoint);
+    /* A fleet reads its record there even if the server is not probed. */
+    if (has_address)
+        server_set_endpoint(monitor->server, &endpoint);
+    if (!has_address || is_held_back(monitor) || monitor_clearance(monitor) == CLEARANCE_NEVER) {
         monitor_wait_for_probe(monitor);
         return;
     }

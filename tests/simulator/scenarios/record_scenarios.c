@@ -1,4 +1,5 @@
 /* Scenarios in which a proxy's reading of the record could mislead it. */
+#include "protocol/release.h"
 #include "simulator/checks/harm.h"
 #include "simulator/faults/kinds.h"
 #include "simulator/scenarios/script.h"
@@ -204,11 +205,12 @@ static void isolated_twice(void)
 }
 
 /* While a proxy is paused, one server moves and the only other that it reaches is written past. */
-static void wake_after_move(struct key *key)
+static void wake_after_move(struct key *key, bool restarts)
 {
     pause_proxy(P0, PART_WHOLE);
     cut(P0, S2, CUT_WITH_RESETS);
-    fault_start((struct fault){fault_server_move, {0}, S1});
+    move_server(S1, restarts);
+    mend(P0, S1);
     wait_ms(15000);
     cut(P1, S0, CUT_WITH_RESETS);
     perform(P1, OPERATION_SET, key);
@@ -221,7 +223,7 @@ static void wake_after_move(struct key *key)
 
 static void waking_after_move(void)
 {
-    wake_after_move(key_on("01"));
+    wake_after_move(key_on("01"), true);
 }
 
 /* In a ring change, the proxy first has a question for the old address. */
@@ -232,7 +234,34 @@ static void waking_in_change(void)
     roll_out(ring);
     await_command((struct trap){ALL, S2, "add", "mark"});
     wait_ms(500);
-    wake_after_move(key);
+    wake_after_move(key, true);
+}
+
+/* The proxy is paused while it probes a server. That keeps its process, so only DNS tells of the
+ * move. */
+static void waking_in_probe(void)
+{
+    struct key *key = key_on("01");
+    cut(P0, S1, CUT_BOTH_WAYS);
+    begin(P0, OPERATION_GET, key_on("10"));
+    wait_ms(1200);
+    wake_after_move(key, false);
+}
+
+/* A proxy starts far from its servers, and its list lacks one that is still in the ring. */
+static void distant_newcomer(void)
+{
+    const struct ring *ring = ring_of("012");
+    struct key *key = key_on("3");
+    kill_proxy(P0);
+    proxy_reload(P0, ring);
+    proxy_start(P0);
+    wait_ms(1000);
+    for (size_t reads = 0; reads < 30; reads++, wait_ms(100)) {
+        begin(P0, OPERATION_GET, key);
+        begin(P0, OPERATION_SET, key_on("3"));
+    }
+    proxy_reload(P0, rings_wanted());
 }
 
 const struct scenario record_scenarios[] = {
@@ -249,5 +278,9 @@ const struct scenario record_scenarios[] = {
     {"isolated-twice", isolated_twice, {2, 3, 1, TOGGLE(FLEET)}},
     {"waking-after-move", waking_after_move, {2, 2, 1, TOGGLE(FLEET) | TOGGLE(NAMES)}},
     {"waking-in-change", waking_in_change, {2, 2, 1, TOGGLE(FLEET) | TOGGLE(NAMES)}},
+    {"waking-in-probe", waking_in_probe, {2, 2, 1, TOGGLE(FLEET) | TOGGLE(NAMES)}},
+    {"distant-newcomer",
+     distant_newcomer,
+     {2, 4, 1, TOGGLE(FLEET) | TOGGLE(NAMES) | TOGGLE(DISTANCE), RELEASE_NUMBER(1, 5, 22)}},
     {0},
 };

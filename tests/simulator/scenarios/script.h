@@ -68,6 +68,7 @@ void resume_proxy(size_t proxy);
 void kill_proxy(size_t proxy);
 void kill_server(size_t server);
 void start_server(size_t server);
+void move_server(size_t server, bool restarts);
 void reset_connections(size_t proxy, size_t server);
 
 /* Both take each item whose key contains the text, or else each key lock. */

@@ -365,6 +365,24 @@ static void read_before_scan(void)
     wait_ms(5000);
 }
 
+/* The only proxy that reaches both a server and its journals is held up for a moment. */
+static void held_up_sweeper(void)
+{
+    harm_note_hints_are_safe();
+    cut(P0, S1, CUT_WITH_RESETS);
+    perform(P0, OPERATION_SET, key_on("12"));
+    wait_ms(1500);
+    await_round(P0);
+    pause_proxy(P2, PART_CONTROL);
+    cut(P1, S0, CUT_WITH_RESETS);
+    perform(P1, OPERATION_SET, key_on("01"));
+    /* This has it read the record at once, so that it gives up before the server is overdue. */
+    proxy_reload(P0, rings_wanted());
+    wait_ms(1200);
+    resume_proxy(P2);
+    wait_ms(3000);
+}
+
 const struct scenario sweep_scenarios[] = {
     {"write-at-gate", write_at_gate, {2, 3, 2, TOGGLE(FLEET)}},
     {"append-in-quarantine", append_in_quarantine, {3, 3, 1, TOGGLE(FLEET)}},
@@ -391,5 +409,6 @@ const struct scenario sweep_scenarios[] = {
     {"index-on-disk", index_on_disk, {2, 3, 1, TOGGLE(FLEET) | TOGGLE(EXTSTORE)}},
     {"append-in-second-outage", append_in_second_outage, {2, 3, 1, TOGGLE(FLEET)}},
     {"read-before-scan", read_before_scan, {2, 3, 1, TOGGLE(FLEET), RELEASE_NUMBER(1, 5, 22)}},
+    {"held-up-sweeper", held_up_sweeper, {3, 3, 1, TOGGLE(FLEET)}},
     {0},
 };

@@ -218,7 +218,10 @@ void plan_make_scripted(struct deployment deployment)
     plan.release = deployment.release;
     plan.listed_servers = deployment.servers;
     plan.servers = deployment.servers + SCRIPTED_SPARES;
-    plan.network_delay = chance_between(CHANCE("delay"), 150 * MICROSECOND, 400 * MICROSECOND);
+    plan.network_delay =
+        plan_has(TOGGLE(DISTANCE))
+            ? 50 * MILLISECOND
+            : chance_between(CHANCE("delay"), 150 * MICROSECOND, 400 * MICROSECOND);
     plan.timeout = plan_has(TOGGLE(LONG_TIMEOUT)) ? SECOND : 500 * MILLISECOND;
     plan.threads = plan_has(TOGGLE(THREADS)) ? 3 : 1;
     plan.failure_limit = 1;

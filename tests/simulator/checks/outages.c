@@ -66,10 +66,21 @@ static bool is_back_in_use(const struct health *health)
         return false;
     uint64_t since = MAX(healed_at(health) + plan_patience() * 5 / 4, health->owed_at);
     PROXIES_EACH (proxy) {
-        if (proxy_process(proxy) != NULL && health->read_at[proxy] < since)
+        if (proxy_process(proxy) != NULL &&
+            health->read_at[proxy] < MAX(since, proxy_resumed_at(proxy)))
             return time_now() > healed_at(health) + LONGEST_RETURN;
     }
     return true;
+}
+
+/* A thread that was paused during a fault may act on it only when it goes on. */
+static bool is_any_paused(void)
+{
+    PROXIES_EACH (proxy) {
+        if (proxy_resumed_at(proxy) == NEVER)
+            return true;
+    }
+    return false;
 }
 
 /* A write that has waited may open one more outage just after its proxy has read from the server.
@@ -82,6 +93,8 @@ static void follow_outage(struct health *health)
     if (time_now() < healed_at(health) + LONGEST_REPAIR &&
         record_owes_repair((size_t)(health - servers))) {
         health->owed_at = time_now();
+        health->ends_at = NEVER;
+    } else if (is_ending && is_any_paused()) {
         health->ends_at = NEVER;
     } else if (!is_ending) {
         health->ends_at = time_now() + LAST_REPAIR;

@@ -26,6 +26,7 @@ struct host {
     struct bytes file;
     struct process *process;
     bool is_stopping;
+    uint64_t resumed_at;
     uint64_t well_from; /* It counts only while the process runs and is not paused. */
 };
 
@@ -183,7 +184,14 @@ void proxy_stop(size_t proxy)
 
 void proxy_note_resumption(size_t proxy)
 {
+    hosts[proxy].resumed_at = time_now();
     hosts[proxy].well_from = time_now() + WARM_UP;
+}
+
+uint64_t proxy_resumed_at(size_t proxy)
+{
+    const struct process *process = proxy_process(proxy);
+    return process != NULL && process_is_paused(process) ? NEVER : hosts[proxy].resumed_at;
 }
 
 bool proxy_takes_clients(size_t proxy)

@@ -34,6 +34,9 @@ uint64_t proxies_last_edit(void);
 /* Call when a pause of its process has ended. */
 void proxy_note_resumption(size_t proxy);
 
+/* Returns NEVER while a thread of its process is paused, and 0 if none has been. */
+uint64_t proxy_resumed_at(size_t proxy);
+
 /* Whether clients should be sent there: it runs and is not stopping. */
 bool proxy_takes_clients(size_t proxy);
 

@@ -140,16 +140,16 @@ void harm_check_invalidation(struct key *key, size_t server, size_t proxy, enum 
 /* Replies */
 
 /* A proxy that starts knows no server until its configuration endpoint has answered. */
-static bool may_lack_servers(size_t proxy)
+static bool may_lack_servers(const struct operation *operation)
 {
-    uint64_t since = time_ago(plan.refresh_interval + 4 * SECOND);
-    return plan.source == SOURCE_DISCOVER_CLUSTER && proxy_was_unwell_since(proxy, since) &&
-           outages_since(rings_any_members(), since);
+    return plan.source == SOURCE_DISCOVER_CLUSTER &&
+           proxy_first_command_at(operation->proxy) >= operation->start &&
+           outages_since(rings_any_members(), time_ago(plan.refresh_interval + 4 * SECOND));
 }
 
 static bool was_unwell(const struct operation *operation)
 {
-    return operation->is_exempt || may_lack_servers(operation->proxy) ||
+    return operation->is_exempt || may_lack_servers(operation) ||
            operation->process != proxy_process(operation->proxy) ||
            proxy_was_unwell_since(operation->proxy, operation->start);
 }

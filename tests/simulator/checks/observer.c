@@ -28,6 +28,7 @@ void observer_note_command(size_t server, size_t proxy, const struct memcached_c
     }
     if (key == NULL)
         return;
+    proxy_note_command(proxy);
     if (is_read(command->verb))
         outages_note_read(server, proxy, due);
     if (key->kind == KEY_PROBE)

@@ -26,6 +26,7 @@ struct host {
     struct bytes file;
     struct process *process;
     bool is_stopping;
+    uint64_t first_command_at;
     uint64_t resumed_at;
     uint64_t well_from; /* It counts only while the process runs and is not paused. */
 };
@@ -153,6 +154,7 @@ void proxy_start(size_t proxy)
             (int64_t)(chance_below(&host->chance, 2 * LARGEST_CLOCK_ERROR) - LARGEST_CLOCK_ERROR);
     }
     host->is_stopping = false;
+    host->first_command_at = NEVER;
     host->well_from = time_now() + WARM_UP;
     process_start(process);
 }
@@ -192,6 +194,16 @@ uint64_t proxy_resumed_at(size_t proxy)
 {
     const struct process *process = proxy_process(proxy);
     return process != NULL && process_is_paused(process) ? NEVER : hosts[proxy].resumed_at;
+}
+
+void proxy_note_command(size_t proxy)
+{
+    hosts[proxy].first_command_at = MIN(hosts[proxy].first_command_at, time_now());
+}
+
+uint64_t proxy_first_command_at(size_t proxy)
+{
+    return hosts[proxy].first_command_at;
 }
 
 bool proxy_takes_clients(size_t proxy)

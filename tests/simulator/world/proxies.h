@@ -37,6 +37,11 @@ void proxy_note_resumption(size_t proxy);
 /* Returns NEVER while a thread of its process is paused, and 0 if none has been. */
 uint64_t proxy_resumed_at(size_t proxy);
 
+/* Call for each of its commands on a key. The second returns NEVER until its process has sent one.
+ */
+void proxy_note_command(size_t proxy);
+uint64_t proxy_first_command_at(size_t proxy);
+
 /* Whether clients should be sent there: it runs and is not stopping. */
 bool proxy_takes_clients(size_t proxy);
 

@@ -124,6 +124,11 @@ static bool has_copy(struct key *key)
 void harm_check_invalidation(struct key *key, size_t server, size_t proxy, enum removal removal)
 {
     bool is_flush = removal == REMOVAL_FLUSHED;
+    /* A new owner that has lost its mark deletes a copy, whose original may then be deleted too. */
+    if (key->kind == KEY_CONSTANT && !is_flush && rings_changed_since(time_now()) &&
+        set_has(ring_replicas(rings_wanted(), slice_of(key->name)), server) &&
+        outages_loss_since(server, time_ago(LONGEST_MOVE)))
+        key->lost_at = time_now();
     /* A write that a full server has refused its lock may delete its own value. */
     if (key->kind != KEY_CONSTANT || key->write_count == 0 || !set_has(key_servers(key), server) ||
         (!is_flush && has_copy(key)))

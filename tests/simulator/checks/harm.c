@@ -293,7 +293,10 @@ void harm_check_reply(const struct operation *operation)
     /* A command on a key that moves, or is handed back, visits the holders of several layouts. */
     bool may_move = rings_changed_since(operation->start) ||
                     (plan_has(TOGGLE(HAND_BACK)) && outages_since(rings_any_members(), 0));
-    bool is_late = waited > USUAL_WAIT * (1 + may_move) + longest_miss_wait(operation);
+    size_t layouts = 1 + may_move;
+    while (may_move && rings_in_play(layouts) != NULL)
+        layouts++;
+    bool is_late = waited > USUAL_WAIT * layouts + longest_miss_wait(operation);
     if ((has_failed || is_late) && !pipeline_may_wait(operation))
         verdict_fail(CHECK_HARM, key, "%s %s after %.3f s, though its servers were healthy",
                      verdict_describe(operation).text, has_failed ? "failed" : "was answered",

@@ -11,6 +11,7 @@
 #include "simulator/checks/verdict.h"
 #include "simulator/world/load.h"
 #include "simulator/world/proxies.h"
+#include "simulator/world/record.h"
 #include "simulator/world/servers.h"
 
 static bool is_read(struct slice verb)
@@ -63,6 +64,9 @@ void observer_note_exchange(size_t server, size_t proxy, struct slice line, size
     if (slice_starts_with(reply, SLICE("SERVER_ERROR out of memory")) &&
         slice_starts_with(key, SLICE("mcring:own:fleet:")))
         outages_note_loss(server);
+    if (slice_starts_with(reply, SLICE("SERVER_ERROR out of memory")) &&
+        slice_equal(key, RECORD_KEY))
+        progress_note_refused_record(server);
     /* That is how a full server under -M refuses an append. */
     if (plan_has(TOGGLE(NO_EVICTIONS)) &&
         slice_starts_with(key, SLICE("mcring:own:fleet:index:")) &&

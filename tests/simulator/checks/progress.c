@@ -41,6 +41,7 @@ struct obstacle {
 
 static struct sighting *sightings[MOST_PROXIES]; /* They are set while that proxy is probed. */
 static bool is_probing;
+static uint64_t record_refused_at[MOST_SERVERS];
 
 __attribute__((format(printf, 3, 4))) static bool
 is_blocked(struct obstacle *obstacle, struct key *key, const char *format, ...)
@@ -229,6 +230,24 @@ static bool has_migration_ended(struct obstacle *obstacle)
     return true;
 }
 
+void progress_note_refused_record(size_t server)
+{
+    record_refused_at[server] = time_now();
+}
+
+/* The manual states that the list cannot change while every server is full under -M. */
+static bool is_record_frozen(void)
+{
+    size_t refusals = 0;
+    SET_EACH (server, set_minus(rings_any_members(), outages_faulty(SEVERITY_TOTAL))) {
+        bool has_refused = record_refused_at[server] > time_ago(LONGEST_FINISH);
+        if (!has_refused && record_has_copy(server))
+            return false;
+        refusals += has_refused;
+    }
+    return refusals > 0;
+}
+
 bool progress_await(void)
 {
     struct obstacle obstacle = {"the proxies have not kept to the wanted ring"};
@@ -240,7 +259,9 @@ bool progress_await(void)
     }
     if (probe_all(&obstacle) && are_copies_whole(&obstacle) && has_migration_ended(&obstacle))
         return true;
-    verdict_fail(CHECK_PROGRESS, obstacle.key, "a minute after the last fault, %s", obstacle.text);
+    if (!is_record_frozen())
+        verdict_fail(CHECK_PROGRESS, obstacle.key, "a minute after the last fault, %s",
+                     obstacle.text);
     return false;
 }
 

@@ -21,3 +21,6 @@ bool progress_await(void);
 /* Call on a thread, after the load has stopped. It fails the check if a request stays unanswered.
  */
 void progress_await_replies(void);
+
+/* Call when a full server has no room for the fleet's record. */
+void progress_note_refused_record(size_t server);

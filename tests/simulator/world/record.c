@@ -15,6 +15,11 @@ static struct slice copy_on(size_t server)
                : SLICE("");
 }
 
+bool record_has_copy(size_t server)
+{
+    return copy_on(server).length > 0;
+}
+
 size_t record_largest_size(void)
 {
     size_t largest = 0;

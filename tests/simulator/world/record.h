@@ -6,6 +6,8 @@
 
 #define RECORD_KEY SLICE("mcring:own:fleet:record:shop")
 
+bool record_has_copy(size_t server);
+
 /* Returns the bytes of the largest copy. */
 size_t record_largest_size(void);
 

@@ -113,6 +113,7 @@ struct contact {
     bool was_member;      /* Before the latest change of rings or vote, it was in some ring. */
     uint64_t joined_in; /* It joined the rings in this round, and its copy is still unread; or 0. */
     bool is_asked;      /* The running stage of a round has sent it something. */
+    bool is_asked_again; /* The running round has done so a second time, on a new connection. */
     uint64_t created_at;
     uint64_t retry_at;
     uint64_t used_at;

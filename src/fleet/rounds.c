@@ -343,7 +343,7 @@ static void begin(struct timer *timer)
     bool lacks_anchors = choose_anchors(fleet) < ANCHORS;
     CONTACTS_EACH (contact, fleet) {
         close_if_idle(contact, now);
-        contact->is_asked = false;
+        contact->is_asked = contact->is_asked_again = false;
         if (contact->is_anchor || ((contact->joined_in != 0 || contact->challenged_at != 0) &&
                                    !contact->is_slow && contact_is_member(contact)))
             ask(contact);
@@ -511,6 +511,22 @@ static bool is_awaited(const struct contact *contact)
            !(is_lease_due(fleet) && (has_answered(contact) || !is_needed));
 }
 
+/*
+ * A connection that has gone stale says nothing of its server, which may have restarted long ago
+ * and have the only news. Nor does one from before a pause.
+ */
+static void ask_again_if_cut_short(struct contact *contact, uint64_t now)
+{
+    const struct round_state *round = &contact->fleet->round;
+    if (!contact->is_asked || contact->is_asked_again || contact->copy.is_busy ||
+        has_answered(contact) || now - round->began >= fleet_patience(contact->fleet) ||
+        (contact->is_slow && now - round->forgot_at >= fleet_patience(contact->fleet)))
+        return;
+    contact->is_asked_again = true;
+    contact->is_slow = contact->has_failed = false;
+    copy_sync(contact);
+}
+
 static void advance(struct task *task)
 {
     struct fleet *fleet = CONTAINER_OF(task, struct fleet, round.advance);
@@ -525,6 +541,8 @@ static void advance(struct task *task)
         end(fleet);
         return;
     }
+    CONTACTS_EACH (contact, fleet)
+        ask_again_if_cut_short(contact, clock_milliseconds());
     CONTACTS_EACH (contact, fleet) {
         if (is_awaited(contact) && !contact->is_slow)
             return;

@@ -264,6 +264,23 @@ static void distant_newcomer(void)
     proxy_reload(P0, rings_wanted());
 }
 
+/* While a proxy is paused, one server's host reboots and the other server is written past. */
+static void waking_after_reboot(void)
+{
+    struct key *key = key_on("01");
+    pause_proxy(P0, PART_WHOLE);
+    outages_begin(set_of(S1), SEVERITY_TOTAL);
+    server_kill(S1, true);
+    start_server(S1);
+    wait_ms(6000);
+    cut(P1, S0, CUT_WITH_RESETS);
+    perform(P1, OPERATION_SET, key);
+    wait_ms(1100);
+    begin(P0, OPERATION_GET, key);
+    resume_proxy(P0);
+    poll_key(P0, key, 1000);
+}
+
 const struct scenario record_scenarios[] = {
     {"lost-copies", lost_copies, {2, 3, 1, TOGGLE(FLEET)}},
     {"own-copy", own_copy, {2, 2, 1, TOGGLE(FLEET)}},
@@ -282,5 +299,6 @@ const struct scenario record_scenarios[] = {
     {"distant-newcomer",
      distant_newcomer,
      {2, 4, 1, TOGGLE(FLEET) | TOGGLE(NAMES) | TOGGLE(DISTANCE), RELEASE_NUMBER(1, 5, 22)}},
+    {"waking-after-reboot", waking_after_reboot, {2, 2, 1, TOGGLE(FLEET)}},
     {0},
 };

@@ -93,8 +93,8 @@ static void share_position(const struct mover *mover, struct source *source, str
 {
     if (!is_in_fleet(mover) || !mover->topology->has_replicas)
         return;
-    uint64_t start =
-        MIN(lease_share_position(lease, mover->change, source->range.start), ALL_HASHES);
+    uint64_t shared = lease_share_position(lease, mover->change, source->range.start);
+    uint64_t start = MIN(shared, ALL_HASHES);
     source->range = (struct hash_range){start, MIN(source->range.width, ALL_HASHES - start)};
 }
 

@@ -27,6 +27,8 @@ void observer_note_command(size_t server, size_t proxy, const struct memcached_c
         verdict_note_fault("%s flushes %s", proxy_name(proxy), server_name(server));
         outages_note_flush(server);
     }
+    if (slice_starts_with(command->key, SLICE("mcring:own:fleet:gate:")))
+        outages_note_hint();
     if (key == NULL)
         return;
     proxy_note_command(proxy);

@@ -248,6 +248,12 @@ void outages_note_late_message(size_t host, uint64_t lateness)
         note_past_fault(host);
 }
 
+void outages_note_hint(void)
+{
+    for (size_t server = 0; server < plan.servers; server++)
+        follow_repairs(server);
+}
+
 void outages_note_read(size_t server, size_t proxy, uint64_t time)
 {
     servers[server].read_at[proxy] = MAX(servers[server].read_at[proxy], time);

@@ -55,6 +55,9 @@ void outages_note_evicted_record(size_t server);
 /* A proxy that is paused within a `send` has held that message up, like a link that is cut. */
 void outages_note_late_message(size_t host, uint64_t lateness);
 
+/* Call when a proxy uses a gate, as it does before it acknowledges a write past a server. */
+void outages_note_hint(void);
+
 /* A read that a cut link has held up shows only that its proxy used the server at that time. */
 void outages_note_read(size_t server, size_t proxy, uint64_t time);
 

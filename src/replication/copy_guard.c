@@ -41,14 +41,14 @@ bool copy_guard_allows(struct write_batch *batch, const struct holder *source,
                        const struct holder *target)
 {
     const struct holders *holders = &batch->lock.holders;
-    bool shares_lock = target->role == ROLE_STAND_IN || (holders->primary == holders->list &&
-                                                         !may_be_passed(batch, holders->primary));
-    bool allows = holders->pool->fleet == NULL ||
-                  (shares_lock && !outages_of(batch, source).is_behind &&
-                   !outages_of(batch, target).is_behind &&
-                   batch->copies.debt_changes == batch->thread->cluster->fleets.debt_changes);
-    allows &=
-        holders->pool->fleet == NULL || target->role == ROLE_STAND_IN || shares_next_lock(batch);
+    if (holders->pool->fleet == NULL)
+        return true;
+    bool shares_lock = target->role == ROLE_STAND_IN ||
+                       (holders->primary == holders->list &&
+                        !may_be_passed(batch, holders->primary) && shares_next_lock(batch));
+    bool allows = shares_lock && !outages_of(batch, source).is_behind &&
+                  !outages_of(batch, target).is_behind &&
+                  batch->copies.debt_changes == batch->thread->cluster->fleets.debt_changes;
     batch->copies.is_barred |= !allows;
     return allows;
 }

@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import Iterator
 
 # A folder may include only those that come after it. docs/architecture.md says what each is for.
-FOLDERS = ["cli", "import", "daemon", "admin", "discovery", "steering", "fleet", "migration",
-           "recovery", "worker", "client", "mirror", "routing", "replication", "backend", "cluster",
-           "config", "placement", "protocol", "net", "base"]
+FOLDERS = ["cli", "import", "daemon", "admin", "discovery", "steering", "fleet", "record",
+           "migration", "recovery", "worker", "client", "mirror", "routing", "replication",
+           "backend", "cluster", "config", "placement", "protocol", "net", "base"]
 MOST_MODULES = 18
 
 Graph = dict[str, set[str]]

@@ -6,6 +6,7 @@
 #include "fleet/directory.h"
 #include "fleet/quarantines.h"
 #include "fleet/sweep.h"
+#include "record/text.h"
 
 static struct contact *create(struct fleet *fleet, struct monitor *monitor)
 {

@@ -7,6 +7,7 @@
 #include "base/log.h"
 #include "fleet/directory.h"
 #include "fleet/rivals.h"
+#include "record/text.h"
 #include "recovery/survey.h"
 
 #define MOST_ATTEMPTS 5

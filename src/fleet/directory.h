@@ -6,7 +6,7 @@
  *
  *     IDLE --> READING --> WRITING, if it lacks something --> IDLE, or READING again
  *
- * A directory covers the outages that were opened after its stamp (fleet/record.h). It gets that
+ * A directory covers the outages that were opened after its stamp (record/record.h). It gets that
  * from a record that was read after it was created, so one that replaces a lost one never covers an
  * outage whose journals were in the lost one. If that record says that no proxy uses the server,
  * the stamp is that of its desertion.

@@ -3,6 +3,7 @@
 #include <stdlib.h>
 
 #include "backend/own_commands.h"
+#include "record/text.h"
 
 #define RETRY_MS SECOND_MS
 #define ROUND_TRIPS_OF_A_SWEEP 14

@@ -16,8 +16,8 @@
 #pragma once
 
 #include "config/ring.h"
-#include "fleet/record.h"
 #include "protocol/fleet_items.h"
+#include "record/record.h"
 #include "recovery/recovery.h"
 
 /* What a proxy has read of the record is good for this long. */

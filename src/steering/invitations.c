@@ -5,6 +5,7 @@
 #include "backend/own_commands.h"
 #include "fleet/copy.h"
 #include "fleet/rivals.h"
+#include "record/text.h"
 
 #define INVITATION_SECONDS 60
 #define RENEWAL_MS (20 * SECOND_MS)

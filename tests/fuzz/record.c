@@ -4,7 +4,7 @@
 #include "base/numbers.h"
 #include "config/load.h"
 #include "config/ring.h"
-#include "fleet/record.h"
+#include "record/text.h"
 
 static void assert_same(const struct record *ours, const struct record *theirs)
 {

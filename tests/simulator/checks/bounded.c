@@ -1,6 +1,6 @@
 #include "simulator/checks/bounded.h"
 
-#include "fleet/record.h"
+#include "record/record.h"
 #include "simulator/checks/outages.h"
 #include "simulator/checks/verdict.h"
 #include "simulator/world/clients.h"

@@ -1,7 +1,7 @@
 #include "simulator/world/record.h"
 
 #include "cluster/outages.h"
-#include "fleet/record.h"
+#include "record/text.h"
 #include "simulator/world/plan.h"
 #include "simulator/world/servers.h"
 

@@ -1,24 +1,7 @@
 /*
  * A fleet's *record*: its rings, and what each server is owed. Every server keeps a copy as text,
- * and any two copies of one origin merge to the same result in any order. This module does no I/O,
- * and treats the text as hostile. The control thread uses it, and a record owns all it points to.
- *
- *     mcring-fleet 1
- *     origin ORIGIN GENERATION
- *     current ID RING                  RING is as in config/ring.h
- *     announced ID RING                at most one
- *     former ID RING                   the newest first
- *     proposal SERIAL ID PROXY
- *     debt SERVER COUNT...             in the order of enum debt_count
- *     address SERVER SERIAL IP PORT    for each server that has a host name
- *     journals SERVER SERIAL VALUE KIND...     notes on each open outage; see enum note_kind
- *
- * A server is named by outages_shared_id(). Generation 0 is a fleet that is being founded.
- *
- * Release 2 shares this format, and would overwrite a record with any other line. It reads a note
- * as a journal on a server that was removed, and so has the absent server flushed. It also keeps
- * the debt of a ring, which stands under the ring's id as if that were a server that has left, and
- * the notices, which stand in the same way under the id 1.
+ * and any two copies of one origin merge to the same result in any order. record/text.h has that
+ * format. This folder does no I/O. The control thread uses it, and a record owns all it points to.
  */
 #pragma once
 
@@ -28,7 +11,8 @@
 #include "base/numbers.h"
 #include "net/address.h"
 
-#define RECORD_LARGEST (1000 * KIB)
+/* This leaves room to count on. */
+#define RECORD_LARGEST_NUMBER (UINT64_C(1) << 63)
 #define RECORD_MOST_FORMERS 8
 #define RECORD_MOST_OPEN_OUTAGES 16
 #define PROXY_NAME_SIZE 128
@@ -131,18 +115,6 @@ struct record {
     size_t address_count;
 };
 
-enum record_status {
-    RECORD_VALID,
-    RECORD_INVALID,
-    RECORD_OF_LATER_FORMAT,
-};
-
-/* Sets a tidy record if the text is valid, and a zeroed one otherwise. */
-enum record_status record_parse(struct record *record, struct slice text);
-
-/* Returns the text, followed by a terminator that its length leaves out. The caller frees it. */
-struct slice record_format(const struct record *record);
-
 void record_free(struct record *record);
 
 /* Takes over `other`, which has the same origin. */
@@ -157,6 +129,7 @@ struct server_address record_address(const struct record *record, uint64_t serve
 
 /* Raises a count to at least `value`. The record must then be tidied before it is read. */
 void record_raise(struct record *record, uint64_t server, enum debt_count count, uint64_t value);
+void record_add_debt(struct record *record, struct debt debt);
 void record_add_note(struct record *record, struct outage_note note);
 void record_add_address(struct record *record, struct server_address address);
 

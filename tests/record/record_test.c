@@ -2,7 +2,7 @@
 
 #include <stdio.h>
 
-#include "fleet/record.h"
+#include "record/text.h"
 
 #define RING "current 1 server=a:1 server=b:1\n"
 

@@ -5,7 +5,6 @@
 #include "backend/own_commands.h"
 #include "record/text.h"
 
-#define RETRY_MS SECOND_MS
 #define ROUND_TRIPS_OF_A_SWEEP 14
 
 uint64_t fleet_item_id_of(const struct fleet *fleet, uint64_t origin, uint64_t first,
@@ -106,7 +105,7 @@ void contact_on_failure(struct connection *connection, const struct connection_f
         return;
     contact->is_slow |= !failure->went_stale;
     contact->has_failed |= !failure->went_stale;
-    contact->retry_at = clock_milliseconds() + RETRY_MS;
+    contact->retry_at = clock_milliseconds() + FLEET_RETRY_MS;
     connection_close(connection, OUTCOME_LOST);
     /* Its monitor has stopped probing it, and only waits for the fleet. */
     if (contact->monitor->phase == PHASE_REPAIRING && contact->server->state == SERVER_REPAIRING &&

@@ -2,7 +2,8 @@
  * This proxy's part in one fleet, which is one pool's. docs/internals.md describes the protocol.
  * fleet/fleets.h owns it, and all of this folder runs on the control thread.
  *
- * rounds.h reads and restores the copies of the record (copy.h, rivals.h), and then calls on these:
+ * rounds.h reads and restores the copies of the record (copy.h, rivals.h), waits for as long as
+ * silences.h allows, and then calls on these:
  *
  *     addresses.h   which process each host name stands for
  *     quarantines.h keys that lost hints could have named
@@ -23,6 +24,13 @@
 /* What a proxy has read of the record is good for this long. */
 #define LEASE_MS 900
 _Static_assert(LEASE_MS < FLEET_NOTICE_MS, "every lease must end before a change counts as known");
+
+/* A round reads this many copies of the record. */
+#define FLEET_ANCHORS 4
+/* A change that is no step of the rings goes to this many servers at once. */
+#define FLEET_WITNESSES 8
+/* A server that has failed or is slow is asked again after this long. */
+#define FLEET_RETRY_MS SECOND_MS
 
 /* What fleet_patience() gives where round trips take no time. */
 #define FLEET_SHORTEST_PATIENCE_MS 150
@@ -284,6 +292,17 @@ static inline struct blocks *fleet_blocks(const struct fleet *fleet)
 static inline struct debt contact_debt(const struct contact *contact)
 {
     return record_debt(&contact->fleet->record, contact->server->shared_id);
+}
+
+/* Whether the running round has read its copy of the record. */
+static inline bool contact_has_answered(const struct contact *contact)
+{
+    return contact->is_asked && contact->copy.read_in == contact->fleet->round.number;
+}
+
+static inline bool fleet_is_lease_due(const struct fleet *fleet)
+{
+    return fleet->has_served && clock_milliseconds() - fleet->read_at >= LEASE_MS * 2 / 3;
 }
 
 /* Whether the record and journals may be stored on it. */

@@ -8,18 +8,13 @@
 #include "fleet/opening.h"
 #include "fleet/quarantines.h"
 #include "fleet/schedule.h"
+#include "fleet/silences.h"
 #include "fleet/steps.h"
 #include "fleet/upkeep.h"
-#include "recovery/location.h"
 
 #define PERIOD_MS 270
 #define WATCH_MS 25
-#define PAUSE_MS (2 * PERIOD_MS)
-#define ANCHORS 4
-/* A change that is no step of the rings goes to this many servers at once. */
-#define WITNESSES 8
 #define QUIET_MS (3 * SECOND_MS)
-#define RETRY_MS SECOND_MS
 #define MOST_RETRIES 2
 #define IDLE_CONNECTION_MS (3 * SECOND_MS)
 #define UNCONFIRMED_MS 10
@@ -43,125 +38,6 @@ static void end(struct fleet *fleet)
     fleet_wake(fleet, round->wanted_after);
     /* A change of the record takes a block for each server, which an idle proxy does not need. */
     blocks_trim(fleet_blocks(fleet));
-}
-
-static bool has_answered(const struct contact *contact)
-{
-    return contact->is_asked && contact->copy.read_in == contact->fleet->round.number;
-}
-
-static bool is_lease_due(const struct fleet *fleet)
-{
-    return fleet->has_served && clock_milliseconds() - fleet->read_at >= LEASE_MS * 2 / 3;
-}
-
-/* Measuring */
-
-static void measure_round_trip(struct fleet *fleet)
-{
-    struct numbers times = {(uint64_t[WITNESSES]){0}};
-    CONTACTS_EACH (contact, fleet) {
-        if (contact->copy.round_trip != 0 && contact->membership != MEMBER_OF_VOTE &&
-            times.count < WITNESSES)
-            times.items[times.count++] = contact->copy.round_trip - 1;
-    }
-    numbers_sort(times);
-    fleet->round.round_trip = MIN(times.items[times.count > 0 ? (times.count - 1) / 2 : 0],
-                                  pool_patience(fleet->vote.pool));
-    CONTACTS_EACH (contact, fleet)
-        contact->monitor->sweep_time = fleet_sweep_time(fleet);
-}
-
-/*
- * After this proxy was paused or isolated, a server that has been silent or has failed may be the
- * only one with news. TCP may have backed off for long on its connection, so it gets a new one.
- * It may also have moved meanwhile.
- */
-static void forget_silences(struct fleet *fleet, uint64_t now)
-{
-    fleet->round.is_interrupted = fleet->round.is_catching_up = true;
-    fleet->round.was_isolated = false;
-    fleet->round.forgot_at = now;
-    CONTACTS_EACH (contact, fleet) {
-        contact->progress_at = now;
-        if (contact->is_slow && !connection_is_idle(&contact->connection))
-            connection_close(&contact->connection, OUTCOME_LOST);
-        if (contact->monitor->is_ejected)
-            location_look_up(contact->monitor);
-        contact->is_slow = contact->has_failed = false;
-    }
-}
-
-/* If every server is always slow, each round looks like the end of an isolation. */
-static void note_interruptions(struct fleet *fleet, uint64_t now)
-{
-    struct round_state *round = &fleet->round;
-    bool was_paused = round->watched_at != 0 && now - round->watched_at >= PAUSE_MS;
-    bool is_isolated = true;
-    round->watched_at = now;
-    CONTACTS_EACH (contact, fleet)
-        is_isolated &= contact->is_slow || !contact_is_member(contact);
-    bool has_rejoined = fleet->has_served && round->was_isolated && !is_isolated;
-    round->rejoined_at = has_rejoined ? now : round->rejoined_at;
-    if (was_paused || has_rejoined)
-        forget_silences(fleet, now);
-    else
-        round->was_isolated = is_isolated && now - round->rejoined_at >= 2 * RETRY_MS;
-}
-
-/*
- * An anchor whose replies trickle in is never silent for long, and one change of its copy takes
- * three of them. It must not cost the lease, and so hold up the keys of all other servers.
- */
-static void note_laggards(struct fleet *fleet, uint64_t now)
-{
-    const struct round_state *round = &fleet->round;
-    uint64_t fastest = UINT64_MAX;
-    if (!round->is_running || round->is_catching_up || !is_lease_due(fleet))
-        return;
-    CONTACTS_EACH (contact, fleet) {
-        if (contact->is_anchor && has_answered(contact))
-            fastest = MIN(fastest, contact->copy.round_trip);
-    }
-    if (fastest == UINT64_MAX || now - round->began < FLEET_SHORTEST_PATIENCE_MS + 2 * fastest)
-        return;
-    CONTACTS_EACH (contact, fleet)
-        contact->is_slow |= contact->is_anchor && contact->copy.is_busy && !has_answered(contact) &&
-                            !contact->copy.is_connecting;
-}
-
-/* A proxy that is catching up may have no other way to the copies that the others have written. */
-static void ask_at_new_address(struct contact *contact)
-{
-    const struct round_state *round = &contact->fleet->round;
-    if (!round->is_running || !round->is_catching_up || !contact->is_asked)
-        return;
-    contact->is_slow = contact->has_failed = false;
-    copy_sync(contact);
-}
-
-/* Until some server has answered, nothing shows how far away they are. */
-static void note_silences(struct fleet *fleet)
-{
-    uint64_t now = clock_milliseconds();
-    bool has_answer = false;
-    note_interruptions(fleet, now);
-    measure_round_trip(fleet);
-    CONTACTS_EACH (contact, fleet)
-        has_answer |= contact->copy.first_answered_at != 0;
-    CONTACTS_EACH (contact, fleet) {
-        const struct connection *connection = &contact->connection;
-        if (addresses_follow_monitor(contact))
-            ask_at_new_address(contact);
-        if (connection->stream.bytes_read != contact->bytes_read)
-            contact->progress_at = now;
-        contact->bytes_read = connection->stream.bytes_read;
-        uint64_t connecting =
-            connection->handshake.stage == HANDSHAKE_GREETING ? fleet->round.round_trip : 0;
-        contact->is_slow |= has_answer && !connection_is_idle(connection) &&
-                            now - contact->progress_at >= fleet_patience(fleet) + connecting;
-    }
-    note_laggards(fleet, now);
 }
 
 /* Choosing whom to ask */
@@ -188,11 +64,11 @@ static bool ask_witnesses(struct fleet *fleet)
 {
     size_t count = 0;
     CONTACTS_EACH (contact, fleet) {
-        if (contact_is_member(contact) && !contact->is_slow && count++ < WITNESSES &&
+        if (contact_is_member(contact) && !contact->is_slow && count++ < FLEET_WITNESSES &&
             !contact->is_asked)
             ask(contact);
     }
-    return count > WITNESSES;
+    return count > FLEET_WITNESSES;
 }
 
 static void publish_to_witnesses(struct fleet *fleet)
@@ -222,27 +98,12 @@ static size_t choose_anchors(struct fleet *fleet)
     size_t count = 0;
     enum membership membership = MEMBER_OF_NOTHING;
     CONTACTS_EACH (contact, fleet) {
-        contact->is_anchor = count < ANCHORS && contact->membership <= membership &&
+        contact->is_anchor = count < FLEET_ANCHORS && contact->membership <= membership &&
                              contact->is_vouched && !contact->is_slow;
         membership = contact->is_anchor ? contact->membership : membership;
         count += contact->is_anchor;
     }
     return count;
-}
-
-/* Whether it has given up on every server that the other proxies may have as an anchor. */
-static bool may_be_alone(const struct fleet *fleet)
-{
-    size_t count = 0;
-    CONTACTS_EACH (contact, fleet) {
-        if (!contact_is_member(contact) || contact_debt(contact).deserted_at != 0)
-            continue;
-        if (!contact->is_slow)
-            return false;
-        if (++count == ANCHORS)
-            return true;
-    }
-    return false;
 }
 
 /*
@@ -254,15 +115,15 @@ static void retry_slow_contacts(struct fleet *fleet, uint64_t now, bool lacks_an
     size_t count = 0;
     CONTACTS_EACH (contact, fleet) {
         const struct monitor *monitor = contact->monitor;
-        bool has_returned = monitor->answered_at + RETRY_MS > contact->retry_at;
+        bool has_returned = monitor->answered_at + FLEET_RETRY_MS > contact->retry_at;
         bool is_due =
             !contact->is_vouched
-                ? now >= contact->retry_at || now - contact->created_at < RETRY_MS ||
+                ? now >= contact->retry_at || now - contact->created_at < FLEET_RETRY_MS ||
                       contact->server->state == SERVER_HOLDING
                 : contact->is_slow && (lacks_anchors || contact->server->state != SERVER_DOWN) &&
                       (has_returned || (now >= contact->retry_at && count++ < MOST_RETRIES));
         if (is_due && !contact->copy.is_busy && contact->membership != MEMBER_OF_VOTE) {
-            contact->retry_at = now + RETRY_MS;
+            contact->retry_at = now + FLEET_RETRY_MS;
             ask(contact);
         }
     }
@@ -335,12 +196,12 @@ static void begin(struct timer *timer)
     round->publishes = fleet->must_publish || round->sync > fleet->sync_done;
     fleet->must_publish = false;
     debts_collect(fleet);
-    note_silences(fleet);
-    if (round->publishes && now - round->forgot_at >= 2 * fleet_patience(fleet) &&
-        may_be_alone(fleet))
-        forget_silences(fleet, now);
+    silences_note(fleet);
+    if (round->publishes)
+        silences_doubt_if_alone(fleet, now);
+
     round->is_interrupted = false;
-    bool lacks_anchors = choose_anchors(fleet) < ANCHORS;
+    bool lacks_anchors = choose_anchors(fleet) < FLEET_ANCHORS;
     CONTACTS_EACH (contact, fleet) {
         close_if_idle(contact, now);
         contact->is_asked = contact->is_asked_again = false;
@@ -371,7 +232,7 @@ static void begin(struct timer *timer)
 static bool has_any_answer(const struct fleet *fleet)
 {
     CONTACTS_EACH (contact, fleet) {
-        if (has_answered(contact) && contact->is_vouched)
+        if (contact_has_answered(contact) && contact->is_vouched)
             return true;
     }
     return false;
@@ -382,10 +243,11 @@ static bool is_confirmed(struct fleet *fleet)
 {
     bool has_anchor = false, are_current = true;
     CONTACTS_EACH (contact, fleet)
-        has_anchor |= contact->is_anchor && has_answered(contact);
+        has_anchor |= contact->is_anchor && contact_has_answered(contact);
     fleet->is_stored = false;
     CONTACTS_EACH (contact, fleet) {
-        if (!has_answered(contact) || (has_anchor && !contact->is_anchor) || contact->is_slow)
+        if (!contact_has_answered(contact) || (has_anchor && !contact->is_anchor) ||
+            contact->is_slow)
             continue;
         /* With no server of its rings left, a fleet can only change to another ring. */
         bool holds =
@@ -414,9 +276,9 @@ static void found_if_due(struct fleet *fleet)
     bool has_outside = false, has_outside_answer = false;
     CONTACTS_EACH (contact, fleet) {
         listed += !contact->is_outside;
-        answers += !contact->is_outside && has_answered(contact);
+        answers += !contact->is_outside && contact_has_answered(contact);
         has_outside |= contact->is_outside;
-        has_outside_answer |= contact->is_outside && has_answered(contact);
+        has_outside_answer |= contact->is_outside && contact_has_answered(contact);
     }
     fleet->sought_since = fleet->sought_since != 0 ? fleet->sought_since : now;
     if ((2 * answers >= listed && has_outside == has_outside_answer) ||
@@ -440,7 +302,7 @@ static void act(struct fleet *fleet)
     bool confirms = is_confirmed(fleet);
     fleet->round.members_heard = 0;
     CONTACTS_EACH (contact, fleet)
-        fleet->round.members_heard += has_answered(contact) && contact_is_member(contact);
+        fleet->round.members_heard += contact_has_answered(contact) && contact_is_member(contact);
     if (fleet->round.has_lost_copy && fleet->round.members_heard == 1)
         fleet->round.restored_by = clock_milliseconds() + FLEET_RESTORING_MS;
 
@@ -478,7 +340,7 @@ static void act(struct fleet *fleet)
 static void conclude_reading(struct fleet *fleet)
 {
     uint64_t now = clock_milliseconds();
-    measure_round_trip(fleet);
+    silences_measure_round_trip(fleet);
     if (!has_any_answer(fleet)) {
         fleet->sync_done = fleet->contact_count == 0 ? fleet->round.sync : fleet->sync_done;
         fleet->must_publish |= fleet->round.publishes;
@@ -508,23 +370,7 @@ static bool is_awaited(const struct contact *contact)
 
     bool is_needed = contact->is_anchor || fleet->round.is_catching_up || !has_any_answer(fleet);
     return contact->is_asked && contact->copy.is_busy &&
-           !(is_lease_due(fleet) && (has_answered(contact) || !is_needed));
-}
-
-/*
- * A connection that has gone stale says nothing of its server, which may have restarted long ago
- * and have the only news. Nor does one from before a pause.
- */
-static void ask_again_if_cut_short(struct contact *contact, uint64_t now)
-{
-    const struct round_state *round = &contact->fleet->round;
-    if (!contact->is_asked || contact->is_asked_again || contact->copy.is_busy ||
-        has_answered(contact) || now - round->began >= fleet_patience(contact->fleet) ||
-        (contact->is_slow && now - round->forgot_at >= fleet_patience(contact->fleet)))
-        return;
-    contact->is_asked_again = true;
-    contact->is_slow = contact->has_failed = false;
-    copy_sync(contact);
+           !(fleet_is_lease_due(fleet) && (contact_has_answered(contact) || !is_needed));
 }
 
 static void advance(struct task *task)
@@ -534,15 +380,14 @@ static void advance(struct task *task)
     bool awaits_any = false;
     if (!round->is_running)
         return;
-    note_interruptions(fleet, clock_milliseconds());
+    silences_note_interruptions(fleet, clock_milliseconds());
     if (round->is_interrupted) {
         fleet->must_publish |= round->publishes;
         fleet_wake(fleet, 0);
         end(fleet);
         return;
     }
-    CONTACTS_EACH (contact, fleet)
-        ask_again_if_cut_short(contact, clock_milliseconds());
+    silences_ask_again(fleet);
     CONTACTS_EACH (contact, fleet) {
         if (is_awaited(contact) && !contact->is_slow)
             return;
@@ -565,7 +410,7 @@ static void on_deadline(struct timer *timer)
 {
     struct fleet *fleet = CONTAINER_OF(timer, struct fleet, round.deadline);
     struct round_state *round = &fleet->round;
-    note_silences(fleet);
+    silences_note(fleet);
     if (fleet->revision == 0 && !round->asks_all &&
         clock_milliseconds() - round->began >= fleet_patience(fleet)) {
         round->asks_all = true;

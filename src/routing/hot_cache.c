@@ -19,6 +19,7 @@ struct copy {
     pool_scope scope;
     enum copy_state state;
     bool asks_primary;
+    uint32_t primary;    /* That server's id. A stand-in's miss must not outlast the outage. */
     uint64_t version;    /* The sum of the counters of everything that could outdate it. */
     uint64_t fetched_at; /* In milliseconds. */
     uint64_t expires_at;
@@ -233,7 +234,7 @@ bool hot_cache_take(struct hot_cache *cache, const struct holder *primary, struc
     message->joined_at = now;
     struct table_entry *entry = table_find(&cache->table, key, hash);
     struct copy *copy = entry != NULL ? CONTAINER_OF(entry, struct copy, entry) : NULL;
-    if (copy != NULL && is_good(copy, now)) {
+    if (copy != NULL && is_good(copy, now) && copy->primary == primary->server->id) {
         if (copy->state == COPY_UNCACHEABLE || copy->scope != message->scope)
             return false;
         counters_increment(thread->counters,
@@ -251,6 +252,7 @@ bool hot_cache_take(struct hot_cache *cache, const struct holder *primary, struc
         return false;
     counters_increment(thread->counters, COUNTER_HOT_FETCHES);
     copy = create(cache, message->scope, key, hash, now);
+    copy->primary = primary->server->id;
     message_queue_push(&copy->readers, message);
     fetch(copy);
     return true;

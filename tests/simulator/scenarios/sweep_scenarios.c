@@ -383,6 +383,20 @@ static void held_up_sweeper(void)
     wait_ms(3000);
 }
 
+/* A hot key misses on a stand-in that needs no vetting, just before its server returns. */
+static void hot_miss(void)
+{
+    struct key *key = key_at(KEY_CONSTANT, 0);
+    size_t owner = set_next(key_servers(key), 0);
+    cut(P0, owner, CUT_WITH_RESETS);
+    poll_key(P0, key, 3000);
+    mend(P0, owner);
+    for (size_t count = 0; count < 8; count++) {
+        begin(P0, OPERATION_GETS, key_on((char[]){(char)('0' + owner), '\0'}));
+        poll_key(P0, key, 400);
+    }
+}
+
 const struct scenario sweep_scenarios[] = {
     {"write-at-gate", write_at_gate, {2, 3, 2, TOGGLE(FLEET)}},
     {"append-in-quarantine", append_in_quarantine, {3, 3, 1, TOGGLE(FLEET)}},
@@ -410,5 +424,6 @@ const struct scenario sweep_scenarios[] = {
     {"append-in-second-outage", append_in_second_outage, {2, 3, 1, TOGGLE(FLEET)}},
     {"read-before-scan", read_before_scan, {2, 3, 1, TOGGLE(FLEET), RELEASE_NUMBER(1, 5, 22)}},
     {"held-up-sweeper", held_up_sweeper, {3, 3, 1, TOGGLE(FLEET)}},
+    {"hot-miss", hot_miss, {1, 3, 1, TOGGLE(HOT_CACHE) | TELLS_NO_AGE}},
     {0},
 };

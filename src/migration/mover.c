@@ -263,13 +263,28 @@ static void note_lease(struct mover *mover, struct source *source, enum lease_st
     source->has_refused_lease |= status == LEASE_REFUSED;
 }
 
-/* No proxy may live for as long as the window lasts, so the server keeps the time when it began. */
-static void share_window(const struct mover *mover, struct source *source, struct lease *lease)
+static bool is_unlisted(const struct source *source)
+{
+    return source->state == SOURCE_BLOCKED && !server_has(source->entry->server, FEATURE_KEY_DUMP);
+}
+
+/*
+ * No proxy may live for as long as the window lasts, so the server keeps the time when it began. A
+ * full one may evict that, but all that cannot list their keys have waited for as long.
+ */
+static void share_window(struct mover *mover, struct source *source, struct lease *lease)
 {
     uint64_t now = clock_milliseconds();
     uint64_t age = lease_share_age(lease, mover->change, (now - source->last_progress) / SECOND_MS);
-    source->window_ends = now + mover->window - MIN(mover->window, age * SECOND_MS);
-    source->next_attempt = MIN(source->next_attempt, source->window_ends);
+    uint64_t end = now + mover->window - MIN(mover->window, age * SECOND_MS);
+    ARRAY_EACH (other, mover->sources, is_unlisted(source) ? mover->source_count : 0)
+        end = is_unlisted(other) && other->window_ends != 0 ? MIN(end, other->window_ends) : end;
+    ARRAY_EACH (other, mover->sources, mover->source_count) {
+        if (other != source && !(is_unlisted(source) && is_unlisted(other)))
+            continue;
+        other->window_ends = end;
+        other->next_attempt = MIN(other->next_attempt, end);
+    }
 }
 
 static void visit(struct mover *mover, struct source *source, bool only_clock)

@@ -122,12 +122,17 @@ static enum repair_status delete_slice(struct monitor *monitor)
     return REPAIR_BUSY;
 }
 
+/* A repair that has been resumed still has its server out, but that will not last. */
+static bool will_be_live(void *returning, const struct server *server)
+{
+    return server == returning || server_state_takes_requests(server->state);
+}
+
 /* If only another outage makes a stand-in a holder, its copy is forgotten once that is over. */
-static bool is_past_another(const struct holders *holders, const struct holder *copy,
-                            const struct holder *returning)
+static bool is_past_another(const struct holders *holders, const struct holder *copy)
 {
     HOLDERS_EACH (holder, holders) {
-        if (holder != copy && holder != returning && !holder->is_live)
+        if (holder != copy && !holder->is_live)
             return true;
     }
     return false;
@@ -139,12 +144,12 @@ static bool keeps_copy_in_scope(const struct monitor *monitor, const struct serv
 {
     const struct topology *topology = monitor->recovery->cluster->topology;
     struct holders holders;
-    holders_find(&holders, topology, scope, key);
+    holders_find_by(&holders, topology, scope, key, will_be_live, monitor->server);
     const struct holder *copy = holders_get(&holders, stand_in);
     const struct holder *returning = holders_get(&holders, monitor->server);
     return copy != NULL &&
            (copy->role == ROLE_REPLICA ||
-            (copy->is_former && !is_past_another(&holders, copy, returning) && returning != NULL &&
+            (copy->is_former && !is_past_another(&holders, copy) && returning != NULL &&
              returning->role == ROLE_REPLICA && monitor->repair.hands_back &&
              !monitor->is_last_chance && topology_hands_back(topology, monitor->server)));
 }

@@ -234,6 +234,47 @@ static void change_behind_request(void)
     perform(P0, OPERATION_SET, key);
 }
 
+/* Two servers' repairs are cut short and resumed, and one of a key's stand-ins is forgotten. */
+static void resumed_hand_backs(void)
+{
+    struct key *key = key_on("0123");
+    cut(P0, S0, CUT_WITH_RESETS);
+    cut(P0, S1, CUT_WITH_RESETS);
+    for (size_t count = 0; count < 30; count++)
+        perform(P0, OPERATION_SET, key_on("02"));
+    perform(P0, OPERATION_SET, key);
+    mend(P0, S0);
+    await_command((struct trap){P0, S0, "delete", key->name, 0, 5});
+    cut(P0, S0, CUT_WITH_RESETS);
+    reset_connections(P0, S0);
+    mend(P0, S1);
+    await_command((struct trap){P0, S1, "delete", key->name, 0, 450});
+    mend(P0, S0);
+    await_command((struct trap){P0, S0, "delete", key->name});
+    wait_ms(20);
+    reset_connections(P0, S1);
+    await_command((struct trap){P0, S1, "delete", key->name});
+    wait_ms(20);
+    perform(P0, OPERATION_DELETE, key);
+    cut(P0, S0, CUT_WITH_RESETS);
+    reset_connections(P0, S0);
+    poll_key(P0, key, 200);
+}
+
+/* Proxies are short-lived, and one of the servers without key dumps keeps evicting its wait. */
+static void evicted_window(void)
+{
+    roll_out(ring_of("012"));
+    for (size_t seconds = 0; seconds < 60; seconds += 2, wait_ms(2000)) {
+        if (!server_lists_keys(S1))
+            evict(S0, "blocked");
+        kill_proxy(seconds / 2 % 2);
+        proxy_start(seconds / 2 % 2);
+    }
+    if (record_has_former_ring(rings_wanted()->members))
+        verdict_fail(CHECK_PROGRESS, NULL, "the migration has not ended");
+}
+
 const struct scenario ring_scenarios[] = {
     {"read-after-gain", read_after_gain, {2, 3, 1, TOGGLE(FLEET)}},
     {"stand-in-gains", read_after_migration, {2, 3, 1, TOGGLE(FLEET)}},
@@ -249,5 +290,9 @@ const struct scenario ring_scenarios[] = {
     {"copy-across-switch", copy_across_switch, {2, 3, 2, TOGGLE(FLEET)}},
     {"delete-past-new-owner", delete_past_new_owner, {2, 3, 2, TOGGLE(FLEET)}},
     {"change-behind-request", change_behind_request, {1, 3, 1, TOGGLE(LONG_TIMEOUT)}},
+    {"resumed-hand-backs",
+     resumed_hand_backs,
+     {1, 4, 2, TOGGLE(HAND_BACK) | TOGGLE(SLOW_MIGRATION)}},
+    {"evicted-window", evicted_window, {2, 2, 1, TOGGLE(FLEET) | TOGGLE(NO_DUMPS)}},
     {0},
 };

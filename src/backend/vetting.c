@@ -249,6 +249,15 @@ static void note_marks_used(const struct holders *holders, const struct holder *
     }
 }
 
+static void on_outage_mark_added(struct message *message, enum outcome outcome,
+                                 const struct reply *reply)
+{
+    struct server *absent = message->context;
+    absent->pins--;
+    server_release(absent);
+}
+
+/* A mark that came after its server's repair would stay, and pass old items in the next outage. */
 void vetting_add_marks(struct backends *backends, const struct holders *holders,
                        const struct holder *holder)
 {
@@ -256,11 +265,16 @@ void vetting_add_marks(struct backends *backends, const struct holders *holders,
     note_marks_used(holders, holder);
     for (size_t mark = 0; mark < count; mark++) {
         struct fleet_key name = key_of(holders, holder, mark);
-        if (name.text[0] != '\0')
-            backends_send(
-                backends, holder->server,
-                own_classic(blocks_of(backends), VERB_ADD, slice_of(name.text), MARK_SECONDS, 0),
-                NULL, NULL);
+        if (name.text[0] == '\0')
+            continue;
+        struct server *absent =
+            mark >= MARK_OF_FIRST_OUTAGE ? absent_of(holders, holder, mark) : NULL;
+        if (absent != NULL)
+            server_retain(absent)->pins++;
+        backends_send(
+            backends, holder->server,
+            own_classic(blocks_of(backends), VERB_ADD, slice_of(name.text), MARK_SECONDS, 0),
+            absent != NULL ? on_outage_mark_added : NULL, absent);
     }
 }
 

@@ -28,7 +28,7 @@ struct vetting_result {
 
 typedef void vetting_callback(void *context, const struct vetting_result *result);
 
-/* Call before a write that is not vetted is sent to that holder. */
+/* Call before a write that is not vetted is sent to that holder. The holders must be pinned. */
 void vetting_add_marks(struct backends *backends, const struct holders *holders,
                        const struct holder *holder);
 

@@ -152,6 +152,15 @@ static void send_ring_marks(struct migration *migration, const struct topology *
     }
 }
 
+static void end_hand_backs(struct migration *migration, const struct topology *old)
+{
+    ARRAY_EACH (former, old->others.formers, old->others.former_count) {
+        struct monitor *absent = monitor_find(migration->recovery, former->absent);
+        if (absent != NULL)
+            hint_repair_end_hand_back(absent);
+    }
+}
+
 /* If a former ring comes into play again, or an outage recurs, that needs a new mark. */
 static void delete_marks(struct migration *migration)
 {
@@ -162,6 +171,8 @@ static void delete_marks(struct migration *migration)
     timer_start(&migration->mark_deletion, MARK_DELETION_MS);
     ARRAY_EACH (former, old->others.formers, old->others.former_count)
         send_ring_marks(migration, old, former, VERB_DELETE);
+    /* A write that was under way may have added those marks again. */
+    end_hand_backs(migration, old);
     topology_release(old);
 }
 
@@ -188,10 +199,8 @@ static void end_formers(struct migration *migration, struct topology *old)
     ARRAY_EACH (former, old->others.formers, old->others.former_count) {
         ARRAY_EACH (pool, former->config->pools, former->config->pool_count)
             note_spent_mark(migration, topology_ring_name(pool));
-        struct monitor *absent = monitor_find(migration->recovery, former->absent);
-        if (absent != NULL)
-            hint_repair_end_hand_back(absent);
     }
+    end_hand_backs(migration, old);
     delete_marks(migration);
     migration->finished = topology_retain(old);
     on_mark_deletion(&migration->mark_deletion);

@@ -127,11 +127,11 @@ static bool vet_first(struct request *request, struct route *route)
         vetting_add_marks(backends, &route->holders, primary);
         return false;
     }
-    route_release(route);
     path->epoch = backends->epoch;
     request_enter(request, REQUEST_INSPECTING);
     vetting_for_write(backends, &route->holders, primary, request->message.key, on_vetted_for_write,
                       request);
+    route_release(route);
     return true;
 }
 

@@ -275,6 +275,28 @@ static void evicted_window(void)
         verdict_fail(CHECK_PROGRESS, NULL, "the migration has not ended");
 }
 
+/* A write's mark is late for its outage, and that stand-in is later left with an old item. */
+static void late_outage_mark(void)
+{
+    struct ring model = *rings_wanted();
+    model.placement = strcmp(model.placement, "ketama") == 0 ? "rendezvous" : "ketama";
+    const struct ring *ring = rings_add(model);
+    keys_follow_rings();
+    struct key *key = key_moving("1", ring, "01"), *read = key_on("01");
+    cut(P0, S0, CUT_WITH_RESETS);
+    perform(P0, OPERATION_SET, key_on("01"));
+    begin(P0, OPERATION_GET, read);
+    await_command((struct trap){P0, S1, "get ", read->name, 450});
+    begin(P0, OPERATION_APPEND, key_on("01"));
+    mend(P0, S0);
+    wait_ms(1000);
+    perform(P0, OPERATION_SET, key);
+    roll_out(ring);
+    wait_ms(40000);
+    perform(P0, OPERATION_SET, key);
+    cut(P0, S0, CUT_WITH_RESETS);
+}
+
 const struct scenario ring_scenarios[] = {
     {"read-after-gain", read_after_gain, {2, 3, 1, TOGGLE(FLEET)}},
     {"stand-in-gains", read_after_migration, {2, 3, 1, TOGGLE(FLEET)}},
@@ -294,5 +316,6 @@ const struct scenario ring_scenarios[] = {
      resumed_hand_backs,
      {1, 4, 2, TOGGLE(HAND_BACK) | TOGGLE(SLOW_MIGRATION)}},
     {"evicted-window", evicted_window, {2, 2, 1, TOGGLE(FLEET) | TOGGLE(NO_DUMPS)}},
+    {"late-outage-mark", late_outage_mark, {1, 3, 1, TOGGLE(NO_DUMPS)}},
     {0},
 };

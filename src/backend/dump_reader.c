@@ -23,28 +23,36 @@ static enum key_dump_status status_of_last_line(struct slice line, struct proble
                : DUMP_FAILED;
 }
 
-/* A host that has died closes no connection, and would be waited for like a slow crawler. */
+struct attempt {
+    const struct dump_reader *reader;
+    uint32_t options_version; /* The server's, from before its address was taken. */
+};
+
+/* A host that has died or moved closes no connection, and would pass for a slow crawler. */
 static bool keeps_waiting(void *context)
 {
-    const struct dump_reader *reader = context;
+    const struct attempt *attempt = context;
+    const struct dump_reader *reader = attempt->reader;
     return reader->server->state != SERVER_DOWN &&
+           reader->server->options_version == attempt->options_version &&
            (reader->keeps_waiting == NULL || reader->keeps_waiting(reader->context));
 }
 
-static bool await_lru_thread(const struct dump_reader *reader, struct problem *problem)
+static bool await_lru_thread(struct attempt *attempt, struct problem *problem)
 {
-    while (clock_milliseconds() < reader->server->next_lru_walk) {
-        if (!keeps_waiting((void *)reader))
+    while (clock_milliseconds() < attempt->reader->server->next_lru_walk) {
+        if (!keeps_waiting(attempt))
             return problem_set(problem, "the dump was given up");
         nanosleep(&(struct timespec){.tv_nsec = NAP_MS * 1000000}, NULL);
     }
     return true;
 }
 
-static bool connect_to_server(const struct dump_reader *reader, struct line_stream *lines)
+static bool connect_to_server(struct attempt *attempt, struct line_stream *lines)
 {
+    const struct dump_reader *reader = attempt->reader;
     struct connect_options options = server_connect_options(reader->server);
-    bool is_open = line_login_open(lines, &options, reader->timeout, keeps_waiting, (void *)reader);
+    bool is_open = line_login_open(lines, &options, reader->timeout, keeps_waiting, attempt);
     access_release(options.access);
     lines->timeout = SILENCE_MS;
     return is_open;
@@ -54,10 +62,11 @@ enum key_dump_status dump_reader_run(const struct dump_reader *reader, struct pr
 {
     struct line_stream lines;
     enum key_dump_status status = DUMP_FAILED;
-    if (reader->walks_lru && !await_lru_thread(reader, problem))
+    struct attempt attempt = {reader, reader->server->options_version};
+    if (reader->walks_lru && !await_lru_thread(&attempt, problem))
         return status;
     uint64_t first_line_at = 0;
-    bool is_open = connect_to_server(reader, &lines) &&
+    bool is_open = connect_to_server(&attempt, &lines) &&
                    line_stream_printf(&lines, "lru_crawler metadump %s\r\n",
                                       reader->walks_lru ? "all" : "hash");
     for (struct slice line; is_open && (is_open = line_stream_read(&lines, &line));) {

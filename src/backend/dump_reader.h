@@ -30,7 +30,7 @@ struct dump_reader {
     /* It borrows the item and its line. */
     void (*visit)(void *context, const struct dumped_item *item, struct slice line);
     /* It is called every few milliseconds of a wait, which ends if it returns false or the server
-     * is down. */
+     * is down or has moved. */
     bool (*keeps_waiting)(void *context);
     void *context;
 };

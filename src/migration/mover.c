@@ -12,6 +12,8 @@
 #define DEAD_PATIENCE_MS (10 * SECOND_MS)
 /* A dump costs the server, so those after the first few are a second apart. */
 #define HASTY_DUMPS 3
+/* A pass that tries this many keys for each that leaves is no progress. */
+#define TRIES_FOR_A_TRICKLE 8
 #define MOST_VAIN_PASSES 3
 
 const char *source_state_name(enum source_state state)
@@ -102,14 +104,17 @@ static void share_position(const struct mover *mover, struct source *source, str
 static bool move_keys(struct mover *mover, struct source *source, struct key_dump *dump,
                       struct lease *lease)
 {
-    bool has_shrunk = dump->keys < source->keys_left;
+    uint64_t shrinkage = source->keys_left - MIN(dump->keys, source->keys_left);
     uint64_t moved_before = cluster_total(mover->cluster, COUNTER_MOVED_IN_BACKGROUND);
     source->keys_left = dump->keys;
     enter(source, SOURCE_MOVING);
     bool is_moved = transfer_keys(&mover->transfer, dump, lease, &source->last_reached);
     source->range = key_dump_next_range(dump, is_moved);
-    if (has_shrunk || dump->stuck > 0 || source->range.start != dump->range.start ||
-        cluster_total(mover->cluster, COUNTER_MOVED_IN_BACKGROUND) > moved_before) {
+    uint64_t moved = cluster_total(mover->cluster, COUNTER_MOVED_IN_BACKGROUND) - moved_before;
+    /* A full server takes a key whenever room appears, which could go on for hours. */
+    uint64_t trickle = dump->given / TRIES_FOR_A_TRICKLE;
+    if (MAX(shrinkage, moved) > trickle || dump->stuck > 0 ||
+        source->range.start != dump->range.start) {
         source->last_progress = clock_milliseconds();
         source->vain_passes_in_a_row = source->window_ends = 0;
     } else {

@@ -218,6 +218,17 @@ static void killed_with_copy(void)
     perform(P1, OPERATION_DELETE, key);
 }
 
+/* A refill's source goes on at a new address while it is being listed. */
+static void move_in_dump(void)
+{
+    kill_server(S0);
+    start_server(S0);
+    begin(P0, OPERATION_GET, key_on("0"));
+    await_command((struct trap){ALL, S1, "lru_crawler", "", 100});
+    move_server(S1, false);
+    wait_ms(12000);
+}
+
 const struct scenario copy_scenarios[] = {
     {"waiting-copy", waiting_copy, {2, 3, 2, TOGGLE(FLEET)}},
     {"expired-lock", expired_lock, {2, 3, 2, TOGGLE(FLEET)}},
@@ -233,5 +244,6 @@ const struct scenario copy_scenarios[] = {
     {"copy-in-outage", copy_in_outage, {2, 3, 2, TOGGLE(FLEET)}},
     {"late-delete", late_delete, {2, 3, 2, TOGGLE(FLEET)}},
     {"killed-with-copy", killed_with_copy, {2, 3, 2, TOGGLE(FLEET)}},
+    {"move-in-dump", move_in_dump, {2, 3, 2, TOGGLE(FLEET) | TOGGLE(NAMES)}},
     {0},
 };

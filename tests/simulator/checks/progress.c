@@ -12,13 +12,12 @@
 #include "simulator/world/servers.h"
 
 /*
- * Under -M keys trickle over as room appears, and each that does begins migration_window anew. At
- * the slow rate or at a distance, checking every replica of every key takes over a minute by
- * itself.
+ * Under -M a migration waits for room on one server after another. At a distance, visiting each
+ * server takes seconds. And at the slow rate, checking every replica takes over a minute by itself.
  */
-#define IS_SLOW                        \
-    (plan_has(TOGGLE(NO_EVICTIONS)) || \
-     (plan_has(TOGGLE(SLOW_MIGRATION) | TOGGLE(DISTANCE)) && plan_has(TOGGLE(REPLICAS))))
+#define IS_SLOW                                           \
+    (plan_has(TOGGLE(NO_EVICTIONS) | TOGGLE(DISTANCE)) || \
+     (plan_has(TOGGLE(SLOW_MIGRATION)) && plan_has(TOGGLE(REPLICAS))))
 #define PATIENCE ((IS_SLOW ? 240 : 60) * SECOND)
 #define POLL_PERIOD (700 * MILLISECOND)
 #define RETIREMENT_PERIOD (2 * SECOND)

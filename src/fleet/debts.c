@@ -206,8 +206,10 @@ static void tell_workers(struct contact *contact, struct debt debt, bool is_conf
         fleet_wake(fleet, view->confirmed_at + FLEET_NOTICE_MS - fleet->round.began);
 }
 
+/* An outage that was about to be opened is asked for again if some write still needs it. */
 static void forget_origin(struct contact *contact)
 {
+    contact->wanted_since = 0;
     contact->debt = (struct debt_state){.wants_flush = contact->debt.wants_flush};
     outages_forget(&contact->server->outages, &contact->view);
 }

@@ -75,6 +75,14 @@ def test_clients_that_race_to_create_a_counter_all_count(lab, version):
     assert {tuple(sorted(counts)) for counts in zip(*results)} == {(1, 2, 3, 4)}
 
 
+def test_a_counter_has_64_bits_and_wraps_around(lab):
+    binary = connect(lab, lab.proxy(lab.servers(1)))
+    requests = [count(b.INCR, "k", initial=2 ** 64 - 2), count(b.INCR, "k"), count(b.INCR, "k", 8),
+                count(b.INCR, "k", 2 ** 64 - 1), count(b.DECR, "k", 2 ** 64 - 1)]
+    counts = [struct.unpack("!Q", binary.call(request).value)[0] for request in requests]
+    assert counts == [2 ** 64 - 2, 2 ** 64 - 1, 7, 6, 0]
+
+
 def test_failover_and_freshness_apply(lab):
     relays = lab.relays(2)
     one, other = fleet(lab, relays, 2)

@@ -72,7 +72,9 @@ class Conversation:
 
     def request(self, key, opaque):
         choose = self.chooser.choice
-        value = choose([b"", b"7", b"100", b"18446744073709551615", b"text\r\nEND\r\n",
+        # No counter reaches 2 ** 63. From there on, memcached 1.6.18 takes one for negative if the
+        # memory behind it happens to have a minus sign.
+        value = choose([b"", b"7", b"100", b"4611686018427387904", b"text\r\nEND\r\n",
                         bytes(range(256)), b"v" * choose([900, 900, 900, 70000])])
         # Without meta commands, there is no token to be had for an item that expires at once.
         exptime = choose([0, 0, 1000, 2592000, 4000000000] + self.has_meta * [2592001])
@@ -86,7 +88,7 @@ class Conversation:
             packet(choose([APPEND, APPENDQ, PREPEND, PREPENDQ]), key,
                    b" " + (value[:300] or b"x"), **strict),
             packet(choose([DELETE, DELETEQ]), key, cas=token, opaque=opaque),
-            *[count(choose([INCR, INCRQ, DECR, DECRQ]), key, choose([1, 93, 2 ** 64 - 1]),
+            *[count(choose([INCR, INCRQ, DECR, DECRQ]), key, choose([1, 93, 2 ** 40]),
                     choose([0, 10]), choose([0, 1000, 0xffffffff]), **strict)] * 2,
             packet(choose([TOUCH, GAT, GATQ, GATK, GATKQ]), key,
                    extras=struct.pack("!I", exptime), opaque=opaque),

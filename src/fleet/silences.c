@@ -80,16 +80,6 @@ static void note_laggards(struct fleet *fleet, uint64_t now)
                             !contact_has_answered(contact) && !contact->copy.is_connecting;
 }
 
-/* A proxy that is catching up may have no other way to the copies that the others have written. */
-static void ask_at_new_address(struct contact *contact)
-{
-    const struct round_state *round = &contact->fleet->round;
-    if (!round->is_running || !round->is_catching_up || !contact->is_asked)
-        return;
-    contact->is_slow = contact->has_failed = false;
-    copy_sync(contact);
-}
-
 /* Until some server has answered, nothing shows how far away they are. */
 void silences_note(struct fleet *fleet)
 {
@@ -102,7 +92,7 @@ void silences_note(struct fleet *fleet)
     CONTACTS_EACH (contact, fleet) {
         const struct connection *connection = &contact->connection;
         if (addresses_follow_monitor(contact))
-            ask_at_new_address(contact);
+            contact->is_asked_again = false;
         if (connection->stream.bytes_read != contact->bytes_read)
             contact->progress_at = now;
         contact->bytes_read = connection->stream.bytes_read;
@@ -131,7 +121,7 @@ static bool may_be_alone(const struct fleet *fleet)
 
 /*
  * A connection that has gone stale says nothing of its server, which may have restarted long ago
- * and have the only news. Nor does one from before a pause.
+ * and have the only news. Nor does one from before a pause, or to an address that it has left.
  */
 static void ask_again_if_cut_short(struct contact *contact, uint64_t now)
 {

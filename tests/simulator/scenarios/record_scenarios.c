@@ -101,8 +101,14 @@ static void lagging_anchor(void)
     poll_key(P0, key_on("2"), 3000);
 }
 
+static void keep_evicting_directory(size_t server)
+{
+    for (size_t count = 0; count < 150; count++, wait_ms(20))
+        evict(server, "directory");
+}
+
 /* A node reboots, and its isolation ends at about the time at which its proxy founds a record. */
-static void rebooted_node(void)
+static void reboot_node(bool are_repairs_slow)
 {
     struct key *keys[] = {key_on("1"), key_on("2"), key_on("3")};
     harm_note_hints_are_safe();
@@ -112,8 +118,20 @@ static void rebooted_node(void)
         begin(P0, OPERATION_SET, *key);
     await_command((struct trap){P0, S0, "add", "directory", 140});
     delay_commands((struct trap){P0, S0, "", "directory", 140});
+    if (are_repairs_slow)
+        delay_commands((struct trap){P0, ALL, "delete", "", 400});
     faults_cure_all();
-    wait_ms(3000);
+    keep_evicting_directory(S0);
+}
+
+static void rebooted_node(void)
+{
+    reboot_node(false);
+}
+
+static void rebooted_node_slow_repairs(void)
+{
+    reboot_node(true);
 }
 
 /* A proxy with another list has founded a record, and yields while a write has its lock. */
@@ -281,6 +299,21 @@ static void waking_after_reboot(void)
     poll_key(P0, key, 1000);
 }
 
+/* A server is back before its outage could be opened, and then another loses its directory. */
+static void brief_failure(void)
+{
+    harm_note_hints_are_safe();
+    await_command((struct trap){P0, S1, "gets", "directory"});
+    wait_ms(3100);
+    delay_commands((struct trap){P0, S1, "", "directory", 140});
+    evict(S1, "directory");
+    cut(P0, S0, CUT_WITH_RESETS);
+    begin(P0, OPERATION_GET, key_on("0"));
+    wait_ms(20);
+    mend(P0, S0);
+    keep_evicting_directory(S1);
+}
+
 const struct scenario record_scenarios[] = {
     {"lost-copies", lost_copies, {2, 3, 1, TOGGLE(FLEET)}},
     {"own-copy", own_copy, {2, 2, 1, TOGGLE(FLEET)}},
@@ -300,5 +333,7 @@ const struct scenario record_scenarios[] = {
      distant_newcomer,
      {2, 4, 1, TOGGLE(FLEET) | TOGGLE(NAMES) | TOGGLE(DISTANCE), RELEASE_NUMBER(1, 5, 22)}},
     {"waking-after-reboot", waking_after_reboot, {2, 2, 1, TOGGLE(FLEET)}},
+    {"rebooted-node-slow-repairs", rebooted_node_slow_repairs, {2, 4, 1, TOGGLE(FLEET)}},
+    {"brief-failure", brief_failure, {2, 3, 1, TOGGLE(FLEET)}},
     {0},
 };

@@ -23,9 +23,15 @@ void backend_note_state(struct backend *backend, enum server_state state)
     connection_hold(&backend->connection, state != SERVER_UP || backend->awaits_record);
 }
 
+static uint32_t count_quarantines(const struct backend *backend)
+{
+    const struct outages *outages = &backend->connection.server->outages;
+    return outages->quarantines_begun + outages->doubts_begun;
+}
+
 static bool has_new_quarantine(const struct backend *backend)
 {
-    return backend->quarantines_begun != backend->connection.server->outages.quarantines_begun;
+    return backend->quarantines_begun != count_quarantines(backend);
 }
 
 void backends_observe_all(struct backends *backends)
@@ -292,7 +298,7 @@ static void await_record(struct backend *backend)
         return;
     }
     if (routes_anew) {
-        backend->quarantines_begun = connection->server->outages.quarantines_begun;
+        backend->quarantines_begun = count_quarantines(backend);
         backend->owner->epoch++;
         if (!connection_is_idle(connection))
             evacuate(backend, NULL);

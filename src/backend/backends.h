@@ -24,7 +24,8 @@ struct backend {
     enum server_state seen_state;
     bool awaits_record;      /* It is held until a fleet's record has been read again. */
     uint64_t routed_version; /* Its unsent messages were routed by this topology or a later one. */
-    uint32_t quarantines_begun; /* They were routed when its server had had at least this many. */
+    uint32_t quarantines_begun; /* They were routed when its server had had this many, doubts
+                                   included. */
     struct task review; /* It empties the connection of an out server, or frees a retired one. */
     struct list retired_node;
 };

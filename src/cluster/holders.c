@@ -30,6 +30,7 @@ static struct holder *get_or_add(const struct search *search, struct server *ser
     *holder =
         (struct holder){server, ROLE_LEFTOVER, .is_live = search->is_live(search->context, server)};
     holders->quarantines_begun += server->outages.quarantines_begun;
+    holders->doubts_begun += server->outages.doubts_begun;
     return holder;
 }
 
@@ -257,10 +258,15 @@ void holders_find_by(struct holders *holders, const struct topology *topology, p
 
 bool holders_predate_quarantine(const struct holders *holders)
 {
-    uint32_t begun = 0;
-    HOLDERS_EACH (holder, holders)
-        begun += holder->server->outages.quarantines_begun;
-    return begun != holders->quarantines_begun;
+    uint32_t quarantines = 0, doubts = 0;
+    bool has_stand_in = false;
+    HOLDERS_EACH (holder, holders) {
+        quarantines += holder->server->outages.quarantines_begun;
+        doubts += holder->server->outages.doubts_begun;
+        has_stand_in |= !holder->is_replica_anywhere;
+    }
+    return quarantines != holders->quarantines_begun ||
+           (has_stand_in && doubts != holders->doubts_begun);
 }
 
 static bool takes_requests(void *context, const struct server *server)

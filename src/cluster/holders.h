@@ -69,6 +69,7 @@ struct holders {
     bool is_degraded;            /* A replica is out, or the pool is empty. */
     bool may_be_elsewhere;       /* Another layout has a server that is no replica now. */
     uint32_t quarantines_begun;  /* The sum over the holders' servers, when they were found. */
+    uint32_t doubts_begun;       /* The same. */
     size_t count;
     struct holder list[MOST_HOLDERS];
 };
@@ -104,7 +105,7 @@ struct holders *holders_copy(struct holders *to, const struct holders *from);
  * none, or if listeners have pools of their own, so that the key alone does not say. */
 const char *holders_primary_name(const struct topology *topology, struct slice key);
 
-/* Whether a quarantine has begun on one of them since they were found. */
+/* Whether a quarantine has begun on one of them since they were found, or a doubt of stand-ins. */
 bool holders_predate_quarantine(const struct holders *holders);
 
 /* Returns NULL if `server` is not among them. */

@@ -29,6 +29,7 @@ enum others {
 struct outages {
     _Atomic uint32_t quarantines;       /* The views that have one now. */
     _Atomic uint32_t quarantines_begun; /* What was routed before this rose is routed again. */
+    _Atomic uint32_t doubts_begun; /* The same, but it concerns only its items as a stand-in. */
     _Atomic uint64_t
         valid_until;             /* As in struct fleet_state, but for its own fleets alone; or 0. */
     _Atomic uint64_t full_until; /* It has had no room for a gate, so no write waits for one. */

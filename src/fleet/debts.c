@@ -47,7 +47,7 @@ static void route_anew(struct fleet *fleet)
     CONTACTS_EACH (contact, fleet) {
         if (server_tells_age(contact->server, fleet->vote.pool))
             continue;
-        contact->server->outages.quarantines_begun++;
+        contact->server->outages.doubts_begun++;
         monitor_notify_workers(contact->monitor);
     }
 }

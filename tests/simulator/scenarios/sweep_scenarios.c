@@ -397,6 +397,19 @@ static void hot_miss(void)
     }
 }
 
+/* Stand-ins come to be doubted while a command runs on two servers that are not concerned. */
+static void bystander_of_doubt(void)
+{
+    struct key *key = key_on("23");
+    cut(P1, S0, CUT_WITH_RESETS);
+    perform(P1, OPERATION_SET, key_on("012"));
+    evict(S2, "index");
+    await_command((struct trap){P0, S0, "add", "quarantine", 20});
+    struct operation *append = begin(P0, OPERATION_APPEND, key);
+    await_command((struct trap){P0, S2, "append", key->name, 0, 100});
+    finish(append);
+}
+
 const struct scenario sweep_scenarios[] = {
     {"write-at-gate", write_at_gate, {2, 3, 2, TOGGLE(FLEET)}},
     {"append-in-quarantine", append_in_quarantine, {3, 3, 1, TOGGLE(FLEET)}},
@@ -425,5 +438,6 @@ const struct scenario sweep_scenarios[] = {
     {"read-before-scan", read_before_scan, {2, 3, 1, TOGGLE(FLEET), RELEASE_NUMBER(1, 5, 22)}},
     {"held-up-sweeper", held_up_sweeper, {3, 3, 1, TOGGLE(FLEET)}},
     {"hot-miss", hot_miss, {1, 3, 1, TOGGLE(HOT_CACHE) | TELLS_NO_AGE}},
+    {"bystander-of-doubt", bystander_of_doubt, {2, 4, 2, TOGGLE(FLEET) | TELLS_NO_AGE}},
     {0},
 };

@@ -153,15 +153,13 @@ static bool keeps_waiting(void *context)
     return !reading->pass->is_aborted && server_state_takes_requests(reading->server->state);
 }
 
-static bool read_server(struct listing_pass *pass, const struct topology_server *entry)
+/* Sets `*walks_lru` if the server turns out not to walk its hash table. */
+static bool read_server(struct listing_pass *pass, const struct topology_server *entry,
+                        bool *walks_lru)
 {
     struct reading reading = {pass, entry->server};
-    struct dump_reader reader = {entry->server,
-                                 !server_has(entry->server, FEATURE_HASH_DUMP),
-                                 pool_patience(entry->pool),
-                                 visit,
-                                 keeps_waiting,
-                                 &reading};
+    struct dump_reader reader = {entry->server, *walks_lru,    pool_patience(entry->pool),
+                                 visit,         keeps_waiting, &reading};
     uint64_t deadline = clock_milliseconds() + BUSY_PATIENCE_MS;
     while (!pass->is_cancelled && !pass->has_failed) {
         enum key_dump_status status = dump_reader_run(&reader, &pass->problem);
@@ -170,7 +168,7 @@ static bool read_server(struct listing_pass *pass, const struct topology_server 
         if (status == DUMP_BUSY && clock_milliseconds() < deadline)
             usleep(BUSY_RETRY_MS * 1000);
         else if (status == DUMP_NO_HASH_WALK && !reader.walks_lru)
-            reader.walks_lru = true;
+            reader.walks_lru = *walks_lru = true;
         else
             break;
     }
@@ -180,12 +178,16 @@ static bool read_server(struct listing_pass *pass, const struct topology_server 
 /* The servers take turns, so that their waits between two walks overlap. */
 static void read_servers(struct listing_pass *pass)
 {
+    bool *walks_lru = memory_zeroed(pass->server_count, sizeof *walks_lru);
+    for (size_t index = 0; index < pass->server_count; index++)
+        walks_lru[index] = !server_has(pass->servers[index]->server, FEATURE_HASH_DUMP);
     for (unsigned walk = 0; walk < LRU_WALKS; walk++) {
         for (size_t index = 0; index < pass->server_count && !pass->has_failed; index++) {
-            if (walk == 0 || !server_has(pass->servers[index]->server, FEATURE_HASH_DUMP))
-                pass->has_failed = !read_server(pass, pass->servers[index]);
+            if (walk == 0 || walks_lru[index])
+                pass->has_failed = !read_server(pass, pass->servers[index], &walks_lru[index]);
         }
     }
+    free(walks_lru);
 }
 
 /* Each key once */

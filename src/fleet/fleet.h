@@ -25,7 +25,8 @@
 #define LEASE_MS 900
 _Static_assert(LEASE_MS < FLEET_NOTICE_MS, "every lease must end before a change counts as known");
 
-/* A round reads this many copies of the record. */
+/* A round begins this often, and reads this many copies of the record. */
+#define FLEET_PERIOD_MS 270
 #define FLEET_ANCHORS 4
 /* A change that is no step of the rings goes to this many servers at once. */
 #define FLEET_WITNESSES 8

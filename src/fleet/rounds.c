@@ -12,7 +12,6 @@
 #include "fleet/steps.h"
 #include "fleet/upkeep.h"
 
-#define PERIOD_MS 270
 #define WATCH_MS 25
 #define QUIET_MS (3 * SECOND_MS)
 #define MOST_RETRIES 2
@@ -191,7 +190,7 @@ static void begin(struct timer *timer)
     round->number++;
     round->began = now;
     round->asks_all = round->has_lost_copy = false;
-    round->wanted_after = PERIOD_MS;
+    round->wanted_after = FLEET_PERIOD_MS;
     round->sync = fleet->recovery->cluster->fleets.syncs_wanted;
     round->publishes = fleet->must_publish || round->sync > fleet->sync_done;
     fleet->must_publish = false;
@@ -199,7 +198,6 @@ static void begin(struct timer *timer)
     silences_note(fleet);
     if (round->publishes)
         silences_doubt_if_alone(fleet, now);
-
     round->is_interrupted = false;
     bool lacks_anchors = choose_anchors(fleet) < FLEET_ANCHORS;
     CONTACTS_EACH (contact, fleet) {

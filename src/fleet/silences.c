@@ -5,7 +5,7 @@
 #include "recovery/location.h"
 
 /* A proxy that has missed two rounds has been paused. */
-#define PAUSE_MS 540
+#define PAUSE_MS (2 * FLEET_PERIOD_MS)
 
 void silences_measure_round_trip(struct fleet *fleet)
 {

@@ -19,6 +19,9 @@ fault_kind fault_proxy_death, fault_proxy_stop, fault_proxy_pause, fault_proxy_s
 /* operator.c */
 fault_kind fault_reload, fault_odd_list, fault_resize, fault_replacement;
 
+/* Gives the server a new address. The caller accounts for the outage, and updates the directory. */
+void fault_move_server(size_t server, bool restarts);
+
 /* Whether a server would evict that item of its own accord. A key lock is always too fresh. */
 bool fault_may_evict(struct slice key);
 

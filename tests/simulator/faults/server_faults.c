@@ -89,12 +89,8 @@ void fault_zone_loss(struct fault *fault)
     cut_off(fault, zone, CUT_BOTH_WAYS, fault->duration);
 }
 
-void fault_server_move(struct fault *fault)
+void fault_move_server(size_t server, bool restarts)
 {
-    size_t server = fault->server;
-    bool restarts = !chance_one_in(&fault->chance, 3);
-    if (server_process(server) == NULL || !fault_claim(set_of(server), SEVERITY_TOTAL))
-        return;
     verdict_note_fault("%s %s at a new address", server_name(server),
                        restarts ? "restarts" : "goes on");
     if (restarts)
@@ -103,6 +99,15 @@ void fault_server_move(struct fault *fault)
     if (restarts)
         server_start(server);
     harm_note_move(server);
+}
+
+void fault_server_move(struct fault *fault)
+{
+    size_t server = fault->server;
+    bool restarts = !chance_one_in(&fault->chance, 3);
+    if (server_process(server) == NULL || !fault_claim(set_of(server), SEVERITY_TOTAL))
+        return;
+    fault_move_server(server, restarts);
     fault_wait(fault, chance_below(&fault->chance, LONGEST_DNS_LAG));
     directory_update();
     fault_release(set_of(server), SEVERITY_TOTAL);

@@ -2,8 +2,8 @@
 
 #include "protocol/item.h"
 #include "simulator/checks/fresh.h"
-#include "simulator/checks/harm.h"
 #include "simulator/checks/verdict.h"
+#include "simulator/faults/kinds.h"
 #include "simulator/world/clients.h"
 #include "simulator/world/directory.h"
 
@@ -198,14 +198,8 @@ void start_server(size_t server)
 
 void move_server(size_t server, bool restarts)
 {
-    verdict_note_fault("%s has a new address", server_name(server));
     outages_begin(set_of(server), SEVERITY_TOTAL);
-    if (restarts)
-        server_kill(server, true);
-    server_move(server);
-    if (restarts)
-        server_start(server);
-    harm_note_move(server);
+    fault_move_server(server, restarts);
     directory_update();
     outages_end(set_of(server), SEVERITY_TOTAL);
 }

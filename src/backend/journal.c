@@ -1,39 +1,10 @@
 #include "backend/journal.h"
 
-#include <stdlib.h>
-
 #include "backend/own_commands.h"
-#include "base/table.h"
-#include "protocol/cas.h"
 #include "protocol/fleet_items.h"
 
-#define REMEMBERED_HINTS (256 * 1024)
-#define SHORTEST_SEGMENT (2 * KIB)
-/* A full server may have only one page for each size of item, so segments vary in size. */
-#define SEGMENT_SIZES 4
 #define OPENING_PATIENCE_MS (2 * SECOND_MS)
 #define PROBE_SPACING_MS 50
-#define MOST_REFUSALS 3
-
-/* This worker's position in the journal that one server keeps for another. */
-struct cursor {
-    struct table_entry entry;
-    uint64_t key[3];
-    uint64_t outage;
-    uint64_t segment;
-    size_t room; /* What is left of the segment. At 0, the next hint begins another. */
-    size_t hints;
-    unsigned refusals;     /* A hint that was sent before the last of these must be sent again. */
-    unsigned vain_retries; /* The segments in a row that were begun in vain. */
-    bool renews_index;     /* Until that is done, a refusal is to be expected. */
-    bool is_broken;        /* Hints are refused, or there are too many. */
-    bool is_deleted;       /* So the index has been deleted, and the journal will count as lost. */
-};
-
-struct journal_memory {
-    struct table cursors;
-    uint64_t known[REMEMBERED_HINTS]; /* Hashes of the hints that are in their journals. */
-};
 
 enum hint_state {
     HINT_UNSENT,   /* It needs an outage. */
@@ -51,19 +22,15 @@ enum hint_kind {
 
 /* The hint for one absent server on one other. */
 struct journal_hint {
+    struct journal_entry entry;
     struct journal_write *write;
-    struct server *absent;
-    struct server *place;
-    struct cursor *cursor;
     struct outage_choice outage;
-    unsigned refusals; /* The cursor's, when the hint was sent. */
     enum hint_state state;
     enum hint_kind kind;
-    bool deletes_index;
 };
 
 struct journal_write {
-    struct task task;
+    struct hint_traffic traffic;
     struct journal *journal;
     struct topology *topology; /* One reference, which keeps the servers alive. */
     journal_callback *done;    /* It is set while a check runs. */
@@ -72,10 +39,8 @@ struct journal_write {
     uint64_t deadline;
     uint64_t sync;      /* The value of `syncs_done` that it waits for. */
     uint64_t least_age; /* That of an outage in which the value may live long. */
-    const struct server *lost_place;
     uint32_t lifetime;
-    unsigned outstanding;
-    bool has_failed;
+    bool is_given_up; /* It has found no room for a gate, or has run out of time. */
     bool is_late;
     bool only_checks;
     bool is_long_lived; /* What was sent before the running check may outlast a second. */
@@ -96,157 +61,17 @@ static struct blocks *blocks_of(const struct journal_hint *hint)
     return &thread_of(hint->write)->loop.blocks;
 }
 
-/* What the worker remembers */
-
-static struct cursor *find_cursor(const struct journal_hint *hint)
+/* Returns the hint of a message that was sent for its entry. */
+static struct journal_hint *hint_of(const struct message *message)
 {
-    struct journal *journal = hint->write->journal;
-    if (journal->memory == NULL)
-        journal->memory = memory_zeroed(1, sizeof *journal->memory);
-    uint64_t numbers[] = {hint->write->fleet, hint->absent->id, hint->place->id};
-    struct slice key = {(const char *)numbers, sizeof numbers};
-    uint64_t hash = hash_of(HASH_XXH3, key);
-    struct table_entry *entry = table_find(&journal->memory->cursors, key, hash);
-    if (entry != NULL)
-        return CONTAINER_OF(entry, struct cursor, entry);
-    struct cursor *cursor = memory_zeroed(1, sizeof *cursor);
-    key.data = memcpy(cursor->key, numbers, sizeof numbers);
-    cursor->entry = (struct table_entry){NULL, key, hash};
-    table_add(&journal->memory->cursors, &cursor->entry);
-    return cursor;
+    return CONTAINER_OF(message->context, struct journal_hint, entry);
 }
 
-static uint64_t tag_of(const struct journal_hint *hint)
-{
-    return cluster_hash(thread_of(hint->write)->cluster, hint->write->key) +
-           hash_mix(hint->outage.id + hint->place->id);
-}
-
-static uint64_t *known_slot(const struct journal_hint *hint)
-{
-    return &hint->write->journal->memory->known[tag_of(hint) % REMEMBERED_HINTS];
-}
-
-void journal_trim(struct journal *journal)
-{
-    if (journal->memory == NULL || journal->writes > 0 ||
-        (!journal->backends->thread->loop.stopping &&
-         clock_milliseconds() - journal->used_at < MINUTE_MS))
-        return;
-    ARRAY_EACH (bucket, journal->memory->cursors.buckets, TABLE_BUCKETS) {
-        for (struct table_entry *entry = *bucket, *next; entry != NULL; entry = next) {
-            next = entry->next;
-            free(CONTAINER_OF(entry, struct cursor, entry));
-        }
-    }
-    free(journal->memory);
-    journal->memory = NULL;
-}
-
-/* Messages */
-
-static void send_for(struct journal_hint *hint, struct message *message, message_callback *done)
-{
-    hint->write->outstanding++;
-    backends_send(hint->write->journal->backends, hint->place, message, done, hint);
-}
-
-static void on_done(struct message *message, enum outcome outcome, const struct reply *reply)
-{
-    struct journal_hint *hint = message->context;
-    struct journal_write *write = hint->write;
-    if (outcome != OUTCOME_ANSWERED) {
-        write->has_failed = true;
-        write->lost_place = hint->place;
-        /* The segment may not exist, or the index not list it. */
-        if (hint->cursor != NULL)
-            hint->cursor->room = 0;
-    }
-    if (--write->outstanding == 0)
-        loop_defer(&thread_of(write)->loop, &write->task);
-}
-
-static void on_index_renewed(struct message *message, enum outcome outcome,
-                             const struct reply *reply)
-{
-    struct journal_hint *hint = message->context;
-    hint->cursor->renews_index = false;
-    on_done(message, outcome, reply);
-}
-
-/* extstore refuses to append to an item that it has moved to disk, until that is stored anew. */
-static void on_index_read(struct message *message, enum outcome outcome, const struct reply *reply)
-{
-    struct journal_hint *hint = message->context;
-    hint->cursor->renews_index = reply != NULL && reply->kind == REPLY_VALUE;
-    if (hint->cursor->renews_index)
-        send_for(hint,
-                 own_store(blocks_of(hint), VERB_CAS, message->key, JOURNAL_SECONDS,
-                           cas_in_reply(reply), item_from_reply(reply, 0).value),
-                 on_index_renewed);
-    on_done(message, outcome, reply);
-}
-
-/* After a refusal, the hints of that segment that are still under way go to a new one. */
-static void on_stored(struct message *message, enum outcome outcome, const struct reply *reply)
-{
-    struct journal_hint *hint = message->context;
-    struct cursor *cursor = hint->cursor;
-    if (reply != NULL && reply->kind != REPLY_STORED && cursor->outage == hint->outage.id &&
-        cursor->refusals == hint->refusals) {
-        cursor->refusals++;
-        cursor->room = 0;
-        cursor->vain_retries += !cursor->renews_index;
-        cursor->is_broken |= cursor->vain_retries >= MOST_REFUSALS;
-        if (!cursor->renews_index &&
-            slice_equal(message->key, FLEET_KEY("index", hint->outage.id))) {
-            cursor->renews_index = true;
-            send_for(hint, own_classic(blocks_of(hint), VERB_GETS, message->key, 0, 0),
-                     on_index_read);
-        }
-    }
-    on_done(message, outcome, reply);
-}
-
-static void store(struct journal_hint *hint, enum verb verb, struct slice key, struct slice value)
-{
-    send_for(hint, own_store(blocks_of(hint), verb, key, JOURNAL_SECONDS, 0, value), on_stored);
-}
-
-static void begin_segment(struct journal_hint *hint, struct slice first)
-{
-    struct thread_context *thread = thread_of(hint->write);
-    uint64_t unique[] = {thread->cluster->seed, thread->index,
-                         ++hint->write->journal->segments_begun};
-    uint64_t segment = hash_of(HASH_XXH3, (struct slice){(const char *)unique, sizeof unique});
-    char name[SEGMENT_NAME_LENGTH + 3];
-    hint->cursor->segment = segment;
-    hint->cursor->room = SHORTEST_SEGMENT << (segment % SEGMENT_SIZES);
-    store(hint, VERB_ADD, FLEET_KEY("segment", segment), first);
-    store(hint, VERB_APPEND, FLEET_KEY("index", hint->outage.id),
-          slice_between(name, journal_put_segment(name, segment)));
-}
-
-static void append_key(struct journal_hint *hint)
-{
-    struct thread_context *thread = thread_of(hint->write);
-    struct cursor *cursor = hint->cursor;
-    char bytes[KEY_MAX_LENGTH + 3];
-    struct slice text = slice_between(bytes, journal_put_hint(bytes, hint->write->key));
-    counters_increment(thread->counters, COUNTER_HINTS_JOURNALLED);
-    if (++cursor->hints * hint->write->topology->server_count > thread->settings->max_hints)
-        cursor->is_broken = true;
-    if (cursor->room < text.length) {
-        begin_segment(hint, text);
-    } else {
-        cursor->room -= text.length - 2;
-        store(hint, VERB_APPEND, FLEET_KEY("segment", cursor->segment), text);
-    }
-}
+/* Hints */
 
 static struct outage_choice choose(const struct journal_hint *hint, uint64_t fleet)
 {
-    return outages_choose(&hint->absent->outages, fleet, hint->place->shared_id,
+    return outages_choose(&hint->entry.absent->outages, fleet, hint->entry.place->shared_id,
                           hint->kind != HINT_OF_GATE);
 }
 
@@ -259,7 +84,7 @@ static bool are_outages_open(const struct journal_write *write)
     bool are_open = true;
     ARRAY_EACH (hint, write->hints, write->count) {
         if (hint->state != HINT_NEEDLESS &&
-            outages_facts(&hint->absent->outages, write->fleet).newest == 0)
+            outages_facts(&hint->entry.absent->outages, write->fleet).newest == 0)
             are_open &= choose(hint, write->fleet).is_needless;
     }
     return are_open;
@@ -269,7 +94,7 @@ static void append(struct journal_hint *hint)
 {
     struct outage_choice choice = choose(hint, hint->write->fleet);
     if (choice.is_needless ||
-        (hint->kind == HINT_OF_GATE && !outages_have_fleet(&hint->place->outages))) {
+        (hint->kind == HINT_OF_GATE && !outages_have_fleet(&hint->entry.place->outages))) {
         hint->state = HINT_NEEDLESS;
         return;
     }
@@ -277,13 +102,11 @@ static void append(struct journal_hint *hint)
     if (choice.age < hint->write->least_age && hint->kind == HINT_ON_STAND_IN)
         hint->write->lifetime = 1;
     /* No journal will be created on a server that is down, so it is no use waiting for one. */
-    if (choice.id == 0 && hint->place->state == SERVER_DOWN) {
-        hint->write->has_failed = true;
-        hint->write->lost_place = hint->place;
-    }
+    if (choice.id == 0 && hint->entry.place->state == SERVER_DOWN)
+        hint->write->traffic.lost_place = hint->entry.place;
     /* A write that waited for room would keep the absent server from returning. */
-    if (choice.id == 0 && clock_milliseconds() < hint->place->outages.full_until)
-        hint->write->has_failed = true;
+    if (choice.id == 0 && clock_milliseconds() < hint->entry.place->outages.full_until)
+        hint->write->is_given_up = true;
     if (choice.id == 0 || (hint->outage.id != 0 && !are_outages_open(hint->write))) {
         cluster_wake_fleets(thread_of(hint->write)->cluster);
         return;
@@ -292,59 +115,43 @@ static void append(struct journal_hint *hint)
     hint->state = HINT_APPENDED;
     if (hint->kind == HINT_OF_GATE)
         return;
-    struct cursor *cursor = hint->cursor = find_cursor(hint);
-    if (cursor->outage != choice.id) {
-        cursor->outage = choice.id;
-        cursor->room = cursor->hints = cursor->vain_retries = 0;
-        cursor->is_broken = cursor->is_deleted = false;
-    }
-    hint->refusals = cursor->refusals;
-    hint->deletes_index = cursor->is_broken && !cursor->is_deleted;
-    if (hint->deletes_index)
-        send_for(hint, own_delete(blocks_of(hint), FLEET_KEY("index", choice.id)), on_done);
-    else if (!cursor->is_broken && *known_slot(hint) != tag_of(hint))
-        append_key(hint);
+    struct journal_write *write = hint->write;
+    size_t most_hints = thread_of(write)->settings->max_hints / write->topology->server_count;
+    segments_append(&write->journal->segments, &hint->entry,
+                    (struct journal_order){write->fleet, choice.id, write->key, most_hints});
 }
 
 static void on_gate_read(struct message *message, enum outcome outcome, const struct reply *reply)
 {
-    struct journal_hint *hint = message->context;
-    struct cursor *cursor = hint->cursor;
+    struct journal_hint *hint = hint_of(message);
     /* A gate that its sweep could not reach is only shut in the record. */
     bool is_open =
         reply != NULL && reply->kind == REPLY_VALUE &&
         journal_gate_is_open(reply_value(reply), hint->outage.gate_token) &&
-        outages_facts(&hint->absent->outages, hint->write->fleet).newest == hint->outage.id;
-    bool is_same_outage = cursor->outage == hint->outage.id;
+        outages_facts(&hint->entry.absent->outages, hint->write->fleet).newest == hint->outage.id;
     if (outcome == OUTCOME_ANSWERED && !is_open)
-        outages_drop_place(&hint->absent->outages, hint->outage, hint->place->shared_id);
-    /*
-     * Other proxies may be using the absent server again, so the value must not outlast a
-     * second.
-     */
+        outages_drop_place(&hint->entry.absent->outages, hint->outage,
+                           hint->entry.place->shared_id);
+    /* Other proxies may be using the absent server again, so the value may last only a second. */
     if (outcome == OUTCOME_ANSWERED && !is_open && hint->kind == HINT_ON_STAND_IN &&
         hint->write->is_long_lived)
-        send_for(hint, own_delete(blocks_of(hint), hint->write->key), on_done);
-    cursor->is_deleted |= is_open && is_same_outage && hint->deletes_index;
-    bool is_done = is_open && is_same_outage &&
-                   (cursor->is_broken ? cursor->is_deleted : cursor->refusals == hint->refusals);
+        segments_send(&hint->entry, own_delete(blocks_of(hint), hint->write->key),
+                      segments_on_done);
+    bool is_done = is_open && segments_confirm(&hint->write->journal->segments, &hint->entry);
     hint->state = is_done ? HINT_DONE : HINT_UNSENT;
-    if (is_done) {
-        *known_slot(hint) = tag_of(hint);
-        cursor->vain_retries = 0;
-    }
-    on_done(message, outcome, reply);
+    segments_on_done(message, outcome, reply);
 }
 
 /* If that gate was evicted, no copy would find it. */
 static void on_bare_gate_read(struct message *message, enum outcome outcome,
                               const struct reply *reply)
 {
-    struct journal_hint *hint = message->context;
+    struct journal_hint *hint = hint_of(message);
     if (outcome == OUTCOME_ANSWERED && reply == NULL)
-        outages_drop_place(&hint->absent->outages, hint->outage, hint->place->shared_id);
+        outages_drop_place(&hint->entry.absent->outages, hint->outage,
+                           hint->entry.place->shared_id);
     hint->state = reply != NULL ? HINT_DONE : HINT_UNSENT;
-    on_done(message, outcome, reply);
+    segments_on_done(message, outcome, reply);
 }
 
 /* The course of a write */
@@ -355,7 +162,7 @@ static bool send_what_is_due(struct journal_write *write)
     bool is_done = thread_of(write)->cluster->fleets.syncs_done >= write->sync;
     ARRAY_EACH (hint, write->hints, write->count) {
         if (hint->kind == HINT_OF_GATE && hint->state != HINT_NEEDLESS &&
-            outages_facts(&hint->absent->outages, write->fleet).newest != hint->outage.id)
+            outages_facts(&hint->entry.absent->outages, write->fleet).newest != hint->outage.id)
             hint->state = HINT_UNSENT;
         write->is_late |= hint->state == HINT_UNSENT;
         if (hint->state == HINT_UNSENT && write->only_checks)
@@ -366,9 +173,10 @@ static bool send_what_is_due(struct journal_write *write)
         if (hint->state != HINT_APPENDED)
             continue;
         hint->state = HINT_CHECKING;
-        send_for(hint,
-                 own_classic(blocks_of(hint), VERB_GET, FLEET_KEY("gate", hint->outage.id), 0, 0),
-                 hint->kind == HINT_OF_GATE ? on_bare_gate_read : on_gate_read);
+        segments_send(
+            &hint->entry,
+            own_classic(blocks_of(hint), VERB_GET, FLEET_KEY("gate", hint->outage.id), 0, 0),
+            hint->kind == HINT_OF_GATE ? on_bare_gate_read : on_gate_read);
     }
     return is_done;
 }
@@ -385,29 +193,34 @@ static void destroy(struct journal_write *write)
     blocks_give(&thread_of(write)->loop.blocks, write, size_for(write->count));
 }
 
+static bool has_failed(const struct journal_write *write)
+{
+    return write->is_given_up || write->traffic.lost_place != NULL;
+}
+
 static void call_back(struct journal_write *write)
 {
     journal_callback *done = write->done;
     write->done = NULL;
     if (write->sync != 0)
         journal_end(write);
-    done(write->context, write->has_failed ? JOURNAL_FAILED
+    done(write->context, has_failed(write) ? JOURNAL_FAILED
                          : write->is_late  ? JOURNAL_LATE
                                            : JOURNAL_DONE);
 }
 
 static void advance(struct task *task)
 {
-    struct journal_write *write = CONTAINER_OF(task, struct journal_write, task);
+    struct journal_write *write = CONTAINER_OF(task, struct journal_write, traffic.task);
     struct loop *loop = &thread_of(write)->loop;
-    if (write->outstanding > 0 || (write->done == NULL && !write->has_ended))
+    if (write->traffic.outstanding > 0 || (write->done == NULL && !write->has_ended))
         return;
     if (write->has_ended) {
         destroy(write);
-    } else if (write->has_failed || send_what_is_due(write)) {
+    } else if (has_failed(write) || send_what_is_due(write)) {
         call_back(write);
-    } else if (write->outstanding == 0) {
-        write->has_failed |= loop->stopping || clock_milliseconds() >= write->deadline;
+    } else if (write->traffic.outstanding == 0) {
+        write->is_given_up |= loop->stopping || clock_milliseconds() >= write->deadline;
         loop_defer_patiently(loop, task);
     }
 }
@@ -425,7 +238,7 @@ static struct journal_write *create(struct journal *journal, struct topology *to
     journal->writes++;
     journal->used_at = clock_milliseconds();
     *write = (struct journal_write){
-        {.run = advance},
+        {journal->backends, {.run = advance}},
         journal,
         topology_retain(topology),
         .fleet = pool->fleet_id,
@@ -458,7 +271,7 @@ static enum hint_kind kind_of(const struct holders *holders, const struct holder
 static struct journal_hint hint_for(const struct holders *holders, const struct holder *absent,
                                     const struct holder *place)
 {
-    return (struct journal_hint){NULL, absent->server, place->server,
+    return (struct journal_hint){{NULL, absent->server, place->server},
                                  .kind = kind_of(holders, absent, place)};
 }
 
@@ -525,6 +338,7 @@ struct journal_write *journal_begin(struct journal *journal, struct topology *to
         write->hints[count++] = hint_for(holders, absent, place);
     ARRAY_EACH (hint, write->hints, count) {
         hint->write = write;
+        hint->entry.traffic = &write->traffic;
         append(hint);
     }
     return write;
@@ -537,7 +351,7 @@ uint32_t journal_lifetime(const struct journal_write *write)
 
 const struct server *journal_lost_place(const struct journal_write *write)
 {
-    return write->lost_place;
+    return write->traffic.lost_place;
 }
 
 static void check(struct journal_write *write, journal_callback *done, void *context)
@@ -549,8 +363,8 @@ static void check(struct journal_write *write, journal_callback *done, void *con
     ARRAY_EACH (hint, write->hints, write->count)
         hint->state = hint->state == HINT_DONE ? HINT_APPENDED : hint->state;
     send_what_is_due(write);
-    if (write->outstanding == 0)
-        loop_defer(&thread_of(write)->loop, &write->task);
+    if (write->traffic.outstanding == 0)
+        loop_defer(&thread_of(write)->loop, &write->traffic.task);
 }
 
 void journal_check(struct journal_write *write, journal_callback *done, void *context)
@@ -569,8 +383,8 @@ void journal_end(struct journal_write *write)
 {
     write->done = NULL;
     write->has_ended = true;
-    task_cancel(&write->task);
-    loop_defer(&thread_of(write)->loop, &write->task);
+    task_cancel(&write->traffic.task);
+    loop_defer(&thread_of(write)->loop, &write->traffic.task);
 }
 
 void journal_await_sync(struct journal *journal, journal_callback *done, void *context)
@@ -581,4 +395,11 @@ void journal_await_sync(struct journal *journal, journal_callback *done, void *c
     write->sync = ++thread->cluster->fleets.syncs_wanted;
     cluster_wake_fleets(thread->cluster);
     journal_check(write, done, context);
+}
+
+void journal_trim(struct journal *journal)
+{
+    if (journal->writes == 0 && (journal->backends->thread->loop.stopping ||
+                                 clock_milliseconds() - journal->used_at >= MINUTE_MS))
+        segments_free(&journal->segments);
 }

@@ -14,16 +14,15 @@
  */
 #pragma once
 
-#include "backend/backends.h"
+#include "backend/segments.h"
 
 /* Start from zero, with `backends` set. */
 struct journal {
     struct backends *backends;
-    struct journal_memory *memory; /* It is NULL until a write fails over. */
+    struct segments segments;
     size_t writes;
     uint64_t used_at;
     uint64_t probed_at;
-    uint64_t segments_begun;
 };
 
 struct journal_write;

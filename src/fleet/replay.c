@@ -10,8 +10,6 @@
 
 #define KEYS_AT_ONCE 512
 #define RETRY_MS 200
-/* Another proxy may still be sweeping the same journals, and must not take them for lost. */
-#define SWEPT_JOURNAL_SECONDS 60
 
 static struct blocks *blocks_of(const struct replay *replay)
 {
@@ -417,7 +415,7 @@ static void expire(struct replay *replay, const struct located_list *list, const
     ARRAY_EACH (item, list->items, list->count) {
         struct contact *place = find_place(replay, item->place);
         if (place != NULL)
-            contact_ask(place, VERB_TOUCH, FLEET_KEY(kind, item->id), SWEPT_JOURNAL_SECONDS, NULL,
+            contact_ask(place, VERB_TOUCH, FLEET_KEY(kind, item->id), SPENT_JOURNAL_SECONDS, NULL,
                         NULL);
     }
 }

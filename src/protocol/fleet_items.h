@@ -17,6 +17,8 @@
 #define FLEET_KEY_PREFIX OWN_KEY_PREFIX "fleet:"
 #define SEGMENT_NAME_LENGTH 16
 #define JOURNAL_SECONDS (30 * 24 * 60 * 60)
+/* One that is swept or given up lasts this long, for another sweep that may be reading it. */
+#define SPENT_JOURNAL_SECONDS 60
 
 #define ERROR_FLEET_KEY "CLIENT_ERROR this key belongs to the proxies\r\n"
 

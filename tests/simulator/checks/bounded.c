@@ -1,5 +1,6 @@
 #include "simulator/checks/bounded.h"
 
+#include "protocol/fleet_items.h"
 #include "record/record.h"
 #include "simulator/checks/outages.h"
 #include "simulator/checks/verdict.h"
@@ -138,6 +139,23 @@ void bounded_check_idleness(void)
         memcached_each(server_process(server), count_lasting, &count);
         if (count > MOST_LASTING_ITEMS)
             verdict_fail(CHECK_BOUNDED, NULL, "%s has %zu of the proxies' items that never expire",
+                         server_name(server), count);
+    }
+}
+
+static void count_segment(void *count, struct slice key, struct slice value, int64_t seconds)
+{
+    *(size_t *)count += slice_starts_with(key, SLICE(FLEET_KEY_PREFIX "segment:"));
+}
+
+void bounded_check_segments(void)
+{
+    thread_sleep((SPENT_JOURNAL_SECONDS + IDLE_SECONDS) * SECOND);
+    SET_EACH (server, rings_wanted()->members) {
+        size_t count = 0;
+        memcached_each(server_process(server), count_segment, &count);
+        if (count > 0)
+            verdict_fail(CHECK_BOUNDED, NULL, "%s still has %zu segments of journals",
                          server_name(server), count);
     }
 }

@@ -25,5 +25,8 @@ struct traffic bounded_traffic(void);
 /* Call on a thread, when all is well and no client sends anything. It takes some seconds. */
 void bounded_check_idleness(void);
 
+/* Call on a thread, as the last outage ends. It waits until all journals should have expired. */
+void bounded_check_segments(void);
+
 /* Call when main() has returned. */
 void bounded_check_exit(const struct process *process);

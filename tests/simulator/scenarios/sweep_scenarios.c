@@ -1,5 +1,6 @@
 /* Scenarios in which a sweep or a quarantine meets a write, or another fault. */
 #include "protocol/release.h"
+#include "simulator/checks/bounded.h"
 #include "simulator/checks/harm.h"
 #include "simulator/scenarios/script.h"
 
@@ -346,6 +347,8 @@ static void index_on_disk(void)
     for (size_t count = 0; count < 12; count++, thread_sleep(plan.network_delay))
         begin(P0, OPERATION_SET, key_on("01"));
     wait_ms(100);
+    mend(ALL, S0);
+    bounded_check_segments();
 }
 
 /* An old item is read just before the scan of a server that can only walk its LRU lists. */
@@ -410,6 +413,16 @@ static void bystander_of_doubt(void)
     finish(append);
 }
 
+/* More keys are written in an outage than max_hints allows. */
+static void abandoned_journal(void)
+{
+    cut(ALL, S0, CUT_WITH_RESETS);
+    for (size_t count = 0; count < 8; count++)
+        perform(P0, OPERATION_SET, key_on("01"));
+    mend(ALL, S0);
+    bounded_check_segments();
+}
+
 const struct scenario sweep_scenarios[] = {
     {"write-at-gate", write_at_gate, {2, 3, 2, TOGGLE(FLEET)}},
     {"append-in-quarantine", append_in_quarantine, {3, 3, 1, TOGGLE(FLEET)}},
@@ -439,5 +452,6 @@ const struct scenario sweep_scenarios[] = {
     {"held-up-sweeper", held_up_sweeper, {3, 3, 1, TOGGLE(FLEET)}},
     {"hot-miss", hot_miss, {1, 3, 1, TOGGLE(HOT_CACHE) | TELLS_NO_AGE}},
     {"bystander-of-doubt", bystander_of_doubt, {2, 4, 2, TOGGLE(FLEET) | TELLS_NO_AGE}},
+    {"abandoned-journal", abandoned_journal, {2, 3, 1, TOGGLE(FLEET) | TOGGLE(FEW_HINTS)}},
     {0},
 };

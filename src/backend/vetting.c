@@ -249,10 +249,12 @@ static void note_marks_used(const struct holders *holders, const struct holder *
     }
 }
 
+/* A hand-back may have ended since this was sent, and has then forgotten the marks that it knew. */
 static void on_outage_mark_added(struct message *message, enum outcome outcome,
                                  const struct reply *reply)
 {
     struct server *absent = message->context;
+    hints_note_mark(&absent->hints, message->server->id);
     absent->pins--;
     server_release(absent);
 }
@@ -262,7 +264,6 @@ void vetting_add_marks(struct backends *backends, const struct holders *holders,
                        const struct holder *holder)
 {
     size_t count = holders->pool->fleet != NULL ? MARK_OF_QUARANTINE : count_marks(holder);
-    note_marks_used(holders, holder);
     for (size_t mark = 0; mark < count; mark++) {
         struct fleet_key name = key_of(holders, holder, mark);
         if (name.text[0] == '\0')

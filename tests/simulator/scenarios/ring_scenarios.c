@@ -1,4 +1,5 @@
 /* Scenarios in which a change of the ring meets a write, or another fault. */
+#include "protocol/fleet_items.h"
 #include "simulator/checks/verdict.h"
 #include "simulator/scenarios/script.h"
 #include "simulator/world/record.h"
@@ -297,6 +298,30 @@ static void late_outage_mark(void)
     cut(P0, S0, CUT_WITH_RESETS);
 }
 
+static void count_mark(void *count, struct slice key, struct slice value, int64_t seconds)
+{
+    *(size_t *)count += slice_starts_with(key, SLICE(FLEET_KEY_PREFIX "mark:"));
+}
+
+/* A write adds its outage's mark just after a hand-back has ended. */
+static void late_hand_back_mark(void)
+{
+    struct key *key = key_on("01");
+    cut(P0, S0, CUT_WITH_RESETS);
+    perform(P0, OPERATION_SET, key_on("01"));
+    mend(P0, S0);
+    await_command((struct trap){P0, S1, "lru_crawler", ""});
+    await_command((struct trap){P0, S1, "lru_crawler", "", 100});
+    begin(P0, OPERATION_APPEND, key);
+    await_command((struct trap){P0, S1, "add", "mark", 400});
+    wait_ms(5000);
+    size_t marks = 0;
+    memcached_each(server_process(S1), count_mark, &marks);
+    if (marks > 0)
+        verdict_fail(CHECK_FRESH, NULL,
+                     "a mark is left that would pass old items in a later outage");
+}
+
 const struct scenario ring_scenarios[] = {
     {"read-after-gain", read_after_gain, {2, 3, 1, TOGGLE(FLEET)}},
     {"stand-in-gains", read_after_migration, {2, 3, 1, TOGGLE(FLEET)}},
@@ -317,5 +342,6 @@ const struct scenario ring_scenarios[] = {
      {1, 4, 2, TOGGLE(HAND_BACK) | TOGGLE(SLOW_MIGRATION)}},
     {"evicted-window", evicted_window, {2, 2, 1, TOGGLE(FLEET) | TOGGLE(NO_DUMPS)}},
     {"late-outage-mark", late_outage_mark, {1, 3, 1, TOGGLE(NO_DUMPS)}},
+    {"late-hand-back-mark", late_hand_back_mark, {1, 3, 1, TOGGLE(HAND_BACK)}},
     {0},
 };

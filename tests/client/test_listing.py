@@ -80,6 +80,15 @@ def test_a_mixed_pool_is_listed(lab):
     assert cachedump(client) == (sorted(KEYS[:500]), b"END")
 
 
+def test_a_server_that_unexpectedly_cannot_walk_its_hash_table_is_listed_three_times(lab):
+    server = lab.imitation("1.6.18")
+    server.walks_hash = False
+    client = lab.proxy([server]).client()
+    client.set_many(KEYS[:50], "v")
+    assert cachedump(client) == (sorted(KEYS[:50]), b"END")
+    assert server.dumps == 3
+
+
 @pytest.mark.parametrize("cause", ["down", "forbidden", "migration"])
 def test_a_listing_that_cannot_be_complete_is_an_error(lab, cause):
     first, second = lab.server(), lab.server(*["-X"] * (cause == "forbidden"))

@@ -34,6 +34,7 @@ class Imitation(Listener):
         self.dump_delay = 0
         self.delete_delay = 0
         self.dumps = 0
+        self.walks_hash = self.release >= (1, 6, 9)
         self.explicit = {}  # the CAS value set with E, by the one that the server gave the item
         self.wide = []  # flags of over 32 bits, which are stored as WIDE_FLAGS_FROM + their index
         super().__init__()
@@ -96,7 +97,7 @@ class Imitation(Listener):
         return ask(upstream, words, value)
 
     def dump(self, upstream, words):
-        if b"hash" in words and self.release < (1, 6, 9):
+        if b"hash" in words and not self.walks_hash:
             return b"BADCLASS invalid class id\r\n"
         self.dumps += 1
         time.sleep(self.dump_delay)  # the length of the dump is the input here

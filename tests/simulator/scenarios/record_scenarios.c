@@ -1,8 +1,13 @@
 /* Scenarios in which a proxy's reading of the record could mislead it. */
 #include "protocol/release.h"
+#include "simulator/checks/bounded.h"
 #include "simulator/checks/harm.h"
+#include "simulator/checks/verdict.h"
 #include "simulator/faults/kinds.h"
 #include "simulator/scenarios/script.h"
+
+/* Two idle proxies may send 40 a second. */
+#define MOST_MESSAGES_FOR_WAITING_WRITE 150
 
 static void stall_sweeps(size_t proxy)
 {
@@ -314,6 +319,24 @@ static void brief_failure(void)
     keep_evicting_directory(S1);
 }
 
+/* Every server is full under -M, so a write waits for an outage that cannot be recorded. */
+static void refused_record(void)
+{
+    for (size_t size = 100; size < 2000; size += 20) {
+        for (size_t server = 0; server < plan.servers; server++)
+            memcached_crowd(server_process(server), 200, size);
+    }
+    cut(ALL, S0, CUT_WITH_RESETS);
+    begin(P0, OPERATION_SET, key_on("01"));
+    wait_ms(200);
+    uint64_t before = bounded_traffic().own_messages;
+    wait_ms(1000);
+    uint64_t sent = bounded_traffic().own_messages - before;
+    if (sent > MOST_MESSAGES_FOR_WAITING_WRITE)
+        verdict_fail(CHECK_BOUNDED, NULL, "one waiting write has cost %zu requests in a second",
+                     (size_t)sent);
+}
+
 const struct scenario record_scenarios[] = {
     {"lost-copies", lost_copies, {2, 3, 1, TOGGLE(FLEET)}},
     {"own-copy", own_copy, {2, 2, 1, TOGGLE(FLEET)}},
@@ -335,5 +358,8 @@ const struct scenario record_scenarios[] = {
     {"waking-after-reboot", waking_after_reboot, {2, 2, 1, TOGGLE(FLEET)}},
     {"rebooted-node-slow-repairs", rebooted_node_slow_repairs, {2, 4, 1, TOGGLE(FLEET)}},
     {"brief-failure", brief_failure, {2, 3, 1, TOGGLE(FLEET)}},
+    {"refused-record",
+     refused_record,
+     {2, 3, 1, TOGGLE(FLEET) | TOGGLE(FULL_SERVERS) | TOGGLE(NO_EVICTIONS)}},
     {0},
 };

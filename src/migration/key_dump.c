@@ -10,7 +10,7 @@
 #include "protocol/cas.h"
 
 #define LARGEST_DUMP (32 * MIB)
-#define RANGE_LENGTH (LARGEST_DUMP / 3)
+#define LONGEST_RANGE (LARGEST_DUMP / 2)
 /* Keys with one destination are moved together, which makes for fewer and larger writes. */
 #define GROUPS 16
 
@@ -22,15 +22,27 @@ struct __attribute__((packed)) record_header {
     pool_scope scope;
     uint8_t group;
     uint8_t key_length;
+    bool stays;
 };
+
+static struct record_header header_at(const struct key_dump *dump, size_t offset)
+{
+    struct record_header header;
+    memcpy(&header, dump->records + offset, sizeof header);
+    return header;
+}
+
+static uint64_t range_hash(struct slice key)
+{
+    return (uint32_t)hash_of(HASH_XXH3, key);
+}
 
 bool key_dump_next(struct key_dump *dump, struct dumped_item *item)
 {
     for (; dump->group < GROUPS; dump->group++, dump->offset = 0) {
         while (dump->offset < dump->length) {
-            struct record_header header;
+            struct record_header header = header_at(dump, dump->offset);
             const char *start = dump->records + dump->offset;
-            memcpy(&header, start, sizeof header);
             dump->offset += sizeof header + header.key_length;
             if (header.group == dump->group) {
                 *item = (struct dumped_item){{start + sizeof header, header.key_length},
@@ -46,21 +58,50 @@ bool key_dump_next(struct key_dump *dump, struct dumped_item *item)
     return false;
 }
 
-static bool record(struct key_dump *dump, const struct dumped_item *item, uint32_t destination,
-                   size_t limit)
+static void record(struct key_dump *dump, const struct dumped_item *item, uint32_t destination,
+                   bool stays)
 {
     struct record_header header = {item->cas,   item->size,           item->exptime,
-                                   dump->scope, destination % GROUPS, (uint8_t)item->key.length};
-    size_t end = dump->length + sizeof header + item->key.length;
-    if (end > limit)
-        return false;
-    if (end > dump->capacity) {
+                                   dump->scope, destination % GROUPS, (uint8_t)item->key.length,
+                                   stays};
+    size_t size = sizeof header + item->key.length;
+    if (dump->length + size > LARGEST_DUMP)
+        return;
+    if (dump->length + size > dump->capacity) {
         dump->capacity = dump->capacity > 0 ? 2 * dump->capacity : 64 * KIB;
         dump->records = memory_resize(dump->records, dump->capacity, 1);
     }
     slice_put(mempcpy(dump->records + dump->length, &header, sizeof header), item->key);
-    dump->length = end;
-    return true;
+    dump->length += size;
+    dump->staying_length += stays ? size : 0;
+}
+
+/* Drops the records of the keys that the range no longer has. */
+static void narrow(struct key_dump *dump, uint64_t range_end)
+{
+    size_t kept = 0;
+    for (size_t offset = 0, size; offset < dump->length; offset += size) {
+        struct record_header header = header_at(dump, offset);
+        struct slice key = {dump->records + offset + sizeof header, header.key_length};
+        size = sizeof header + key.length;
+        if (header.stays && range_hash(key) >= range_end)
+            continue;
+        memmove(dump->records + kept, dump->records + offset, size);
+        kept += size;
+    }
+    dump->staying_length -= dump->length - kept;
+    dump->length = kept;
+    dump->range_end = range_end;
+}
+
+/* One key may take more than the range's length, since there would be no progress otherwise. */
+static void fit_range(struct key_dump *dump)
+{
+    uint64_t limit =
+        dump->range_length > 0 ? MIN(dump->range_length, LONGEST_RANGE) : LONGEST_RANGE;
+    limit = MAX(limit, sizeof(struct record_header) + KEY_MAX_LENGTH);
+    while (dump->staying_length > limit && dump->range_end - dump->range_start > 1)
+        narrow(dump, dump->range_end - (dump->range_end - dump->range_start + 3) / 4);
 }
 
 static size_t count_new_replicas(const struct holders *holders, const struct topology *topology,
@@ -80,25 +121,32 @@ static void tally(struct key_dump *dump, uint64_t size, bool is_stuck)
     dump->stuck += is_stuck;
 }
 
+/* While a new replica is down no range can be completed, so none is begun. */
 static void add_staying(struct key_dump *dump, const struct dumped_item *item, uint32_t destination,
                         bool is_stuck)
 {
-    uint64_t hash = (uint32_t)hash_of(HASH_XXH3, item->key);
-    if (hash < dump->range.start)
+    uint64_t hash = range_hash(item->key);
+    if (hash < dump->range_start)
         return;
     tally(dump, item->size, is_stuck);
-    dump->staying_length += sizeof(struct record_header) + item->key.length;
-    dump->range_must_wait |= is_stuck;
-    if (!is_stuck && hash - dump->range.start < dump->range.width)
-        dump->range_is_cut_short |= !record(dump, item, destination, LARGEST_DUMP);
+    dump->has_staying = true;
+    if (is_stuck && dump->range_end > dump->range_start)
+        narrow(dump, dump->range_start);
+    if (hash >= dump->range_end)
+        return;
+    record(dump, item, destination, true);
+    fit_range(dump);
 }
 
-static void add_leaving(struct key_dump *dump, const struct dumped_item *item, uint32_t destination,
-                        bool is_stuck)
+/* With replicas, they leave room for a range and for the key that overfills it. */
+static void add_leaving(struct key_dump *dump, const struct topology *topology,
+                        const struct dumped_item *item, uint32_t destination, bool is_stuck)
 {
     tally(dump, item->size, is_stuck);
-    if (!is_stuck)
-        record(dump, item, destination, dump->range.width > 0 ? LARGEST_DUMP / 2 : LARGEST_DUMP);
+    bool has_room = !topology->has_replicas ||
+                    dump->length - dump->staying_length + KIB < LARGEST_DUMP - LONGEST_RANGE;
+    if (!is_stuck && has_room)
+        record(dump, item, destination, false);
 }
 
 static void consider_for_refill(struct key_dump *dump, const struct holders *holders,
@@ -147,16 +195,18 @@ static void consider(struct key_dump *dump, const struct topology *topology,
                      const struct dumped_item *item, struct marks *marks)
 {
     struct slice key = item->key;
+    if (slice_starts_with(key, SLICE(OWN_KEY_PREFIX)))
+        return;
     struct holders holders;
     holders_find(&holders, topology, dump->scope, key);
     const struct holder *here = holders_get(&holders, dump->source);
-    if (here == NULL || slice_starts_with(key, SLICE(OWN_KEY_PREFIX)))
+    if (here == NULL)
         return;
     if (dump->is_for_refill)
         consider_for_refill(dump, &holders, here, item);
     bool is_outdated = !dump->is_for_refill && is_outdated_gain(&holders, *here, item->cas, marks);
     if (is_outdated)
-        add_leaving(dump, item, here->server->id, false);
+        add_leaving(dump, topology, item, here->server->id, false);
     if (dump->is_for_refill || is_outdated || !here->is_former)
         return;
     bool misses_new_replica = count_new_replicas(&holders, topology, here, false) > 0;
@@ -171,29 +221,7 @@ static void consider(struct key_dump *dump, const struct topology *topology,
     if (here->role == ROLE_REPLICA && has_new_replica)
         add_staying(dump, item, destination, misses_new_replica || is_behind);
     else if (here->role != ROLE_REPLICA && leaves)
-        add_leaving(dump, item, destination, holders.is_degraded || is_behind);
-}
-
-static uint64_t range_length(const struct key_dump *dump)
-{
-    return dump->range_length > 0 ? MIN(dump->range_length, RANGE_LENGTH) : RANGE_LENGTH;
-}
-
-struct hash_range key_dump_next_range(const struct key_dump *dump, bool is_moved)
-{
-    struct hash_range range = dump->range;
-    if (dump->range_must_wait || dump->staying_length == 0)
-        return (struct hash_range){range.start};
-    uint64_t ranges = 1 + dump->staying_length / range_length(dump);
-    uint64_t width = (ALL_HASHES - range.start + ranges - 1) / ranges;
-    range.start += is_moved && !dump->range_is_cut_short ? range.width : 0;
-    range.width = MIN(width, ALL_HASHES - range.start);
-    return range;
-}
-
-bool key_dump_is_oversized(const struct key_dump *dump)
-{
-    return dump->length > 2 * range_length(dump);
+        add_leaving(dump, topology, item, destination, holders.is_degraded || is_behind);
 }
 
 struct reading {
@@ -209,9 +237,9 @@ struct reading {
 /* A later walk only adds the keys of the range that the earlier ones have missed. */
 static bool is_news(const struct reading *reading, struct slice key)
 {
-    const struct hash_range *range = &reading->dump->range;
-    uint64_t hash = hash_of(HASH_XXH3, key);
-    return (uint32_t)hash - range->start < range->width && !numbers_have(reading->found, hash);
+    uint64_t hash = range_hash(key);
+    return hash >= reading->dump->range_start && hash < reading->dump->range_end &&
+           !numbers_have(reading->found, hash_of(HASH_XXH3, key));
 }
 
 static void note_walk(struct reading *reading)
@@ -278,14 +306,17 @@ enum key_dump_status key_dump_read(struct key_dump *dump, const struct topology 
     struct dump_reader reader = {dump->source, dump->walks_lru, lease->sync.timeout,
                                  visit,        keeps_waiting,   &reading};
     enum key_dump_status status = DUMP_FAILED;
+    dump->range_end = ALL_HASHES;
     if (dump->is_for_refill || topology->others.new_ring_count == 0 || read_marks(&reading))
         status = dump_reader_run(&reader, problem);
     else
         *problem = lease->sync.problem;
+    /* The mover dumps again until nothing is left, so it needs no range unless some key stays. */
+    if (!dump->has_staying && !dump->is_for_refill)
+        dump->range_end = dump->range_start;
     /* No later dump shows which of the keys that stay were missed. */
-    while (status == DUMP_COMPLETE && dump->walks_lru && dump->range.width > 0 &&
-           reading.walks + 1 < LRU_WALKS && !dump->range_is_cut_short &&
-           !(dump->is_for_refill && key_dump_is_oversized(dump))) {
+    while (status == DUMP_COMPLETE && dump->walks_lru && dump->range_end > dump->range_start &&
+           reading.walks + 1 < LRU_WALKS) {
         note_walk(&reading);
         status = dump_reader_run(&reader, problem);
     }

@@ -11,28 +11,24 @@
 #include "protocol/item.h"
 
 /*
- * Keys that stay would be dumped again after they were copied, so they are dealt with in parts:
- * those whose hash, of 32 bits, is in this range. Those before it are done. Start from zero.
+ * Keys that stay would be dumped again after they were copied, so they are dealt with in *ranges*
+ * of their hashes, which have 32 bits. A dump narrows its range until the keys fit `range_length`.
  */
-struct hash_range {
-    uint64_t start;
-    uint64_t width;
-};
-
 #define ALL_HASHES (UINT64_C(1) << 32)
 
 /* Start from zero with the first five fields set. The caller frees `records`. */
 struct key_dump {
     struct server *source;
-    struct hash_range range;
+    uint64_t range_start; /* The keys before it are done. */
     bool walks_lru; /* The server cannot walk its hash table, so the dump misses items in use. */
     bool is_for_refill;
-    uint64_t range_length;   /* If set, the bytes of records that a range should have at most. */
-    uint64_t staying_length; /* What the records of all ranges from this one on would take. */
+    uint64_t range_length; /* If set, the bytes that the range's records should take at most. */
+    /* The next dump starts here, once every recorded key is moved. It may equal `range_start`. */
+    uint64_t range_end;
+    size_t staying_length; /* The part of `length` that the range takes. */
+    bool has_staying;      /* Some key from `range_start` on stays. */
     pool_scope scope; /* That of the key which was last recorded, or given by key_dump_next(). */
-    bool range_must_wait; /* A new replica is down. */
-    bool range_is_cut_short;
-    char *records; /* As many keys as fit its limit. The rest wait for the next dump. */
+    char *records;    /* As many keys as fit its limit. The rest wait for the next dump. */
     size_t length;
     size_t capacity;
     size_t group; /* This and `offset` are where key_dump_next() is. */
@@ -53,9 +49,3 @@ enum key_dump_status key_dump_read(struct key_dump *dump, const struct topology 
 
 /* Gives each recorded key once, and then returns false. */
 bool key_dump_next(struct key_dump *dump, struct dumped_item *item);
-
-/* Returns the range for the next dump. `is_moved` says whether every recorded key was moved. */
-struct hash_range key_dump_next_range(const struct key_dump *dump, bool is_moved);
-
-/* Whether the range has so many keys that it should be narrowed before they are copied. */
-bool key_dump_is_oversized(const struct key_dump *dump);

@@ -95,9 +95,8 @@ static void share_position(const struct mover *mover, struct source *source, str
 {
     if (!is_in_fleet(mover) || !mover->topology->has_replicas)
         return;
-    uint64_t shared = lease_share_position(lease, mover->change, source->range.start);
-    uint64_t start = MIN(shared, ALL_HASHES);
-    source->range = (struct hash_range){start, MIN(source->range.width, ALL_HASHES - start)};
+    uint64_t shared = lease_share_position(lease, mover->change, source->position);
+    source->position = MIN(shared, ALL_HASHES);
 }
 
 /* Returns whether another pass should follow at once. */
@@ -109,20 +108,20 @@ static bool move_keys(struct mover *mover, struct source *source, struct key_dum
     source->keys_left = dump->keys;
     enter(source, SOURCE_MOVING);
     bool is_moved = transfer_keys(&mover->transfer, dump, lease, &source->last_reached);
-    source->range = key_dump_next_range(dump, is_moved);
+    bool has_advanced = is_moved && dump->range_end > dump->range_start;
+    source->position = has_advanced ? dump->range_end : dump->range_start;
     uint64_t moved = cluster_total(mover->cluster, COUNTER_MOVED_IN_BACKGROUND) - moved_before;
     /* A full server takes a key whenever room appears, which could go on for hours. */
     uint64_t trickle = dump->given / TRIES_FOR_A_TRICKLE;
-    if (MAX(shrinkage, moved) > trickle || dump->stuck > 0 ||
-        source->range.start != dump->range.start) {
+    if (MAX(shrinkage, moved) > trickle || dump->stuck > 0 || has_advanced) {
         source->last_progress = clock_milliseconds();
         source->vain_passes_in_a_row = source->window_ends = 0;
     } else {
         note_vain_pass(mover, source, dump);
     }
     share_position(mover, source, lease);
-    bool goes_on = is_moved && source->state != SOURCE_BLOCKED &&
-                   (dump->length > 0 || source->range.width > 0);
+    bool goes_on =
+        is_moved && source->state != SOURCE_BLOCKED && (dump->length > 0 || has_advanced);
     /* A dump costs the server, so it is not repeated often while an owner is down. */
     if (dump->stuck > 0 && !goes_on)
         source->next_attempt = clock_milliseconds() + RETRY_MS + dump->stuck / 10;
@@ -183,7 +182,7 @@ static bool make_pass(struct mover *mover, struct source *source, struct lease *
         return false;
     if (lease->held_since != held_since)
         return true;
-    struct key_dump dump = {source->entry->server, source->range};
+    struct key_dump dump = {source->entry->server, source->position};
     struct problem problem, obstacle;
     enum key_dump_status status = dump_keys(mover, source, &dump, lease, &problem);
     bool goes_on = status == DUMP_NO_HASH_WALK && !dump.walks_lru;

@@ -44,7 +44,7 @@ struct source {
     unsigned dumps;
     unsigned empty_dumps_in_a_row;
     unsigned vain_passes_in_a_row;
-    struct hash_range range; /* The one for the next dump. */
+    uint64_t position;       /* The `range_start` of the next dump. */
     struct problem obstacle; /* Why it is, or was last, blocked. */
     bool walks_lru;          /* See struct key_dump. */
     bool is_unreachable;     /* This and the next keep the log from repeating itself. */

@@ -166,40 +166,23 @@ static enum key_dump_status dump_range(struct refill_job *job, struct key_dump *
     return status;
 }
 
-/*
- * Returns false if some key was not copied. It leaves a range that is too large for a later
- * dump.
- */
-static bool copy_range(struct refill_job *job, struct key_dump *dump, struct hash_range *range)
-{
-    uint64_t reached_at;
-    if (key_dump_is_oversized(dump)) {
-        *range = key_dump_next_range(dump, false);
-        return true;
-    }
-    if (!transfer_keys(&job->transfer, dump, &job->lease, &reached_at))
-        return false;
-    range->start = dump->staying_length > dump->length ? range->start + range->width : ALL_HASHES;
-    range->width = MIN(range->width, ALL_HASHES - range->start);
-    return true;
-}
-
 static enum source_result copy_from(struct refill_job *job, size_t index, struct problem *problem)
 {
     struct server *source = job->sources[index]->server;
-    uint64_t start = job->mark.source == index ? MIN(job->mark.position, ALL_HASHES) : 0;
-    struct hash_range range = {start, ALL_HASHES - start};
+    uint64_t position = job->mark.source == index ? job->mark.position : 0, reached_at;
     bool walks_lru = !server_has(source, FEATURE_HASH_DUMP);
-    for (unsigned attempts = 0; range.start < ALL_HASHES;) {
-        struct key_dump dump = {source, range, walks_lru, true,
+    for (unsigned attempts = 0; position < ALL_HASHES;) {
+        struct key_dump dump = {source, position, walks_lru, true,
                                 transfer_range_length(&job->transfer, walks_lru)};
         problem_set(problem,
                     "some of them could not be copied; a server may be out, or full under -M");
         enum key_dump_status status = dump_range(job, &dump, problem);
-        bool has_advanced = status == DUMP_COMPLETE && copy_range(job, &dump, &range);
+        bool has_advanced = status == DUMP_COMPLETE &&
+                            transfer_keys(&job->transfer, &dump, &job->lease, &reached_at);
+        position = has_advanced ? dump.range_end : position;
         free(dump.records);
         job->mark.source = index;
-        job->mark.position = range.start;
+        job->mark.position = position;
         walks_lru |= status == DUMP_NO_HASH_WALK;
         attempts = has_advanced ? 0 : attempts + 1;
         if (!store_marks(job, MARK_IF_UNDER_WAY))

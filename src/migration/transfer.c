@@ -214,7 +214,7 @@ static bool move_some(struct transfer *transfer, struct key_dump *dump, struct l
 static bool is_outdated(const struct key_dump *dump, uint64_t moved)
 {
     uint64_t in_vain = dump->given > moved ? dump->given - moved : 0;
-    return dump->range.width == 0 && in_vain > dump->lines / LINES_PER_MOVE + FEWEST_VAIN_MOVES;
+    return dump->staying_length == 0 && in_vain > dump->lines / LINES_PER_MOVE + FEWEST_VAIN_MOVES;
 }
 
 static void log_progress(const struct transfer *transfer, const struct key_dump *dump)

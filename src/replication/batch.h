@@ -56,6 +56,7 @@ enum batch_state {
     BATCH_SPREADING,    /* The secondaries have been sent what they need. */
     BATCH_OUTWAITING, /* A full server has refused its lock, and may have granted it to a rival. */
     BATCH_CLEANING,   /* It deletes items that must not stay. */
+    BATCH_VERIFYING,  /* It has been slow, and asks whether it still has its lock. */
     BATCH_CONFIRMING, /* It asks whether the outages that it has written to are still open. */
     BATCH_LATE,       /* One of those has ended while the commands ran. */
     /* The batch has ended. */
@@ -115,6 +116,8 @@ struct write_batch {
     enum batch_state state; /* Only batch_enter() changes it. */
     unsigned outstanding;
     unsigned regroups;
+    unsigned lost_lock_queries;
+    uint64_t slow_from; /* From this time on, its lock may have been lost and taken again. */
     /* A reply may ask for one of these, which happens once no message is outstanding. */
     bool must_abort;
     bool must_regroup; /* A secondary has failed, and another server is to take its place. */

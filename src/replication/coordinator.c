@@ -20,6 +20,12 @@ static void conclude(struct write_batch *batch)
     batch_enter(batch, BATCH_DONE);
 }
 
+static void verify_or_conclude(struct write_batch *batch)
+{
+    if (!copy_guard_verify_lock(batch))
+        conclude(batch);
+}
+
 static void delete_everywhere(struct write_batch *batch)
 {
     batch_enter(batch, BATCH_CLEANING);
@@ -296,6 +302,7 @@ static void ask_for_lock(struct write_batch *batch)
 static void take_writes(struct write_batch *batch)
 {
     const struct holder *primary = batch->lock.holders.primary;
+    copy_guard_begin_writes(batch);
     quorum_admit(batch);
     batch->copies.source = batch->home = primary;
     if (list_is_empty(&batch->writes)) {
@@ -371,13 +378,14 @@ static void regroup(struct write_batch *batch)
     journalling_begin(batch);
 }
 
-/* Once every holder has the result, only the journal can still keep the writes from succeeding. */
+/* Once every holder has the result, only the lock or the journal can still fail the writes. */
 static bool has_to_abort(const struct write_batch *batch)
 {
-    bool is_complete = (batch->state == BATCH_CLEANING || batch->state == BATCH_CONFIRMING) &&
-                       !batch->must_regroup;
-    return is_complete ? batch->must_abort && batch->journalling.has_failed
-                       : batch->must_abort || !key_lock_has_time(&batch->lock);
+    bool is_complete =
+        batch->state >= BATCH_CLEANING && batch->state <= BATCH_CONFIRMING && !batch->must_regroup;
+    if (!is_complete)
+        return batch->must_abort || !key_lock_has_time(&batch->lock);
+    return batch->must_abort && (batch->state == BATCH_VERIFYING || batch->journalling.has_failed);
 }
 
 /* What follows each state, once its messages have finished. */
@@ -391,7 +399,8 @@ static void (*const steps[BATCH_DONE])(struct write_batch *) = {
     [BATCH_READING_BACK] = spread_or_clean,
     [BATCH_SPREADING] = spread_or_clean,
     [BATCH_OUTWAITING] = unlocked_outwait_rival,
-    [BATCH_CLEANING] = conclude,
+    [BATCH_CLEANING] = verify_or_conclude,
+    [BATCH_VERIFYING] = conclude,
     [BATCH_CONFIRMING] = conclude,
     [BATCH_LATE] = delete_everywhere,
 };

@@ -13,6 +13,7 @@
  *   the home, whose item is then read back and spread.
  * - A batch that follows another under the same lock needs no round trip before its commands, and
  *   may predict their result (replication/counting.h).
+ * - A batch that has been slow is VERIFYING after CLEANING (replication/copy_guard.h).
  * - OPENING, CONFIRMING and LATE are for a fleet's writes past a server, and belong to
  *   replication/journalling.h. OUTWAITING belongs to replication/unlocked.h.
  *

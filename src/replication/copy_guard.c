@@ -5,6 +5,12 @@
 #include "protocol/fleet_items.h"
 #include "replication/fanout.h"
 
+/* A server takes this long to restart, and a rival that many round trips to read an item after it.
+ */
+#define QUICKEST_RESTART_MS 20
+#define RIVALS_ROUND_TRIPS 4
+#define MOST_LOST_QUERIES 2
+
 static struct outage_facts outages_of(const struct write_batch *batch, const struct holder *source)
 {
     uint64_t fleet = batch->lock.holders.pool->fleet_id;
@@ -156,7 +162,7 @@ static void on_sweep_sought(struct message *message, enum outcome outcome,
 static void on_lock_read(struct message *message, enum outcome outcome, const struct reply *reply)
 {
     struct write_batch *batch = message->context;
-    if (outcome == OUTCOME_ANSWERED && !key_lock_is_shown(&batch->lock, reply)) {
+    if (outcome == OUTCOME_ANSWERED && !key_lock_is_shown(&batch->lock, message, reply)) {
         HOLDERS_EACH (holder, &batch->lock.holders) {
             if (holder->has_copy)
                 take_copy_back(batch, holder);
@@ -190,4 +196,41 @@ void copy_guard_follow(struct write_batch *batch, const struct holder *source,
     const struct holder *next = next_primary_of(batch);
     if (next != NULL && next != source && next != target)
         seek_gate(batch, target, outages_of(batch, next).next, on_target_asked);
+}
+
+/* A slow write */
+
+void copy_guard_begin_writes(struct write_batch *batch)
+{
+    uint64_t now = clock_milliseconds(), round_trip = now - batch->lock.began;
+    batch->slow_from =
+        now + MIN(QUICKEST_RESTART_MS + RIVALS_ROUND_TRIPS * round_trip, OLD_ITEM_MS);
+}
+
+/* A question that is lost although its server is up, as when a connection is reset, is repeated. */
+static void on_lock_verified(struct message *message, enum outcome outcome,
+                             const struct reply *reply)
+{
+    struct write_batch *batch = message->context;
+    bool asks_again = outcome != OUTCOME_ANSWERED && message->server->state == SERVER_UP &&
+                      batch->lost_lock_queries++ < MOST_LOST_QUERIES;
+    if (asks_again)
+        fanout_send(batch, message->server, key_lock_query(&batch->lock), on_lock_verified);
+    else if (outcome == OUTCOME_ANSWERED && !key_lock_is_shown(&batch->lock, message, reply))
+        batch->must_abort = true;
+    fanout_count_reply(batch, message, asks_again ? OUTCOME_ANSWERED : outcome);
+}
+
+bool copy_guard_verify_lock(struct write_batch *batch)
+{
+    struct key_lock *lock = &batch->lock;
+    if (!batch->has_written || lock->holders.count == 1 || !key_lock_is_exclusive(lock) ||
+        list_is_empty(&batch->writes) || clock_milliseconds() < batch->slow_from)
+        return false;
+    batch_enter(batch, BATCH_VERIFYING);
+    ARRAY_EACH (item, lock->items, lock->item_count) {
+        if (holders_get(&lock->holders, item->server)->is_live)
+            fanout_send(batch, item->server, key_lock_query(lock), on_lock_verified);
+    }
+    return true;
 }

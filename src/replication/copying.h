@@ -12,9 +12,6 @@
 
 #include "replication/batch.h"
 
-/* An item that was asked for this long ago may have outlasted the lock under which it was read. */
-#define OLD_ITEM_MS 250
-
 /* Gets the item from `copies.source` to the primary, or else makes the source the batch's home. */
 void copying_fetch(struct write_batch *batch);
 

@@ -97,9 +97,10 @@ struct message *key_lock_query(const struct key_lock *lock)
     return classic(lock, VERB_GETS, 0, 0);
 }
 
-bool key_lock_is_shown(const struct key_lock *lock, const struct reply *reply)
+bool key_lock_is_shown(const struct key_lock *lock, const struct message *query,
+                       const struct reply *reply)
 {
-    uint64_t cas = lock->items[lock->item_count - 1].cas;
+    uint64_t cas = lock->items[lock->items[0].server != query->server].cas;
     return reply != NULL && (reply->kind != REPLY_VALUE || cas == 0 || cas_in_reply(reply) == cas);
 }
 

@@ -59,8 +59,9 @@ void key_lock_note_reply(struct key_lock *lock, const struct message *message,
 /* Makes a message that hits if somebody holds the lock on the server that it is sent to. */
 struct message *key_lock_query(const struct key_lock *lock);
 
-/* Whether the primary's reply to that message leaves it possible that the lock is still held. */
-bool key_lock_is_shown(const struct key_lock *lock, const struct reply *reply);
+/* Whether the reply to that message leaves it possible that its item is still held. */
+bool key_lock_is_shown(const struct key_lock *lock, const struct message *query,
+                       const struct reply *reply);
 
 /* Returns how long a lock lasts if its holder dies, in milliseconds. */
 uint64_t key_lock_lifetime(const struct pool_config *pool);

@@ -229,6 +229,21 @@ static void move_in_dump(void)
     wait_ms(12000);
 }
 
+/* The primary restarts while a write is late for the secondary, and is given the item from there.
+ */
+static void restart_in_write(void)
+{
+    struct key *key = key_on("01");
+    struct operation *set = begin(P0, OPERATION_SET, key);
+    await_command((struct trap){P0, S1, "set", key->name, 150});
+    wait_ms(5);
+    kill_server(S0);
+    start_server(S0);
+    wait_ms(30);
+    poll_key(P1, key, 50);
+    finish(set);
+}
+
 const struct scenario copy_scenarios[] = {
     {"waiting-copy", waiting_copy, {2, 3, 2, TOGGLE(FLEET)}},
     {"expired-lock", expired_lock, {2, 3, 2, TOGGLE(FLEET)}},
@@ -245,5 +260,6 @@ const struct scenario copy_scenarios[] = {
     {"late-delete", late_delete, {2, 3, 2, TOGGLE(FLEET)}},
     {"killed-with-copy", killed_with_copy, {2, 3, 2, TOGGLE(FLEET)}},
     {"move-in-dump", move_in_dump, {2, 3, 2, TOGGLE(FLEET) | TOGGLE(NAMES)}},
+    {"restart-in-write", restart_in_write, {2, 3, 2, TOGGLE(FLEET)}},
     {0},
 };

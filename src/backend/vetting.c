@@ -57,14 +57,21 @@ static size_t count_marks(const struct holder *holder)
 }
 
 /* Returns NULL if that server is unknown. */
-static struct server *absent_of(const struct holders *holders, const struct holder *holder,
-                                size_t mark)
+static const struct holder *passed_holder(const struct holders *holders,
+                                          const struct holder *holder, size_t mark)
 {
     uint64_t passed = passed_by(holder);
     for (; mark > MARK_OF_FIRST_OUTAGE; mark--)
         passed &= passed - 1;
     int index = __builtin_ctzll(passed);
-    return index != UNKNOWN_HOLDER ? holders->list[index].server : NULL;
+    return index != UNKNOWN_HOLDER ? &holders->list[index] : NULL;
+}
+
+static struct server *absent_of(const struct holders *holders, const struct holder *holder,
+                                size_t mark)
+{
+    const struct holder *passed = passed_holder(holders, holder, mark);
+    return passed != NULL ? passed->server : NULL;
 }
 
 /* The key is empty if the holder needs no such mark, or can have none. */
@@ -250,6 +257,14 @@ static void note_marks_used(const struct holders *holders, const struct holder *
 }
 
 /* A hand-back may have ended since this was sent, and has then forgotten the marks that it knew. */
+static void on_hand_back_mark_added(struct message *message, enum outcome outcome,
+                                    const struct reply *reply)
+{
+    struct server *returned = message->context;
+    hints_note_mark(&returned->hints, message->server->id);
+    server_release(returned);
+}
+
 static void on_outage_mark_added(struct message *message, enum outcome outcome,
                                  const struct reply *reply)
 {
@@ -259,7 +274,11 @@ static void on_outage_mark_added(struct message *message, enum outcome outcome,
     server_release(absent);
 }
 
-/* A mark that came after its server's repair would stay, and pass old items in the next outage. */
+/*
+ * A mark that came after its server's repair would stay, and pass old items in the next outage.
+ * That of a server which is live belongs to a hand-back, whose steady writes must not keep it
+ * pinned.
+ */
 void vetting_add_marks(struct backends *backends, const struct holders *holders,
                        const struct holder *holder)
 {
@@ -268,14 +287,18 @@ void vetting_add_marks(struct backends *backends, const struct holders *holders,
         struct fleet_key name = key_of(holders, holder, mark);
         if (name.text[0] == '\0')
             continue;
-        struct server *absent =
-            mark >= MARK_OF_FIRST_OUTAGE ? absent_of(holders, holder, mark) : NULL;
-        if (absent != NULL)
-            server_retain(absent)->pins++;
-        backends_send(
-            backends, holder->server,
-            own_classic(blocks_of(backends), VERB_ADD, slice_of(name.text), MARK_SECONDS, 0),
-            absent != NULL ? on_outage_mark_added : NULL, absent);
+        const struct holder *passed =
+            mark >= MARK_OF_FIRST_OUTAGE ? passed_holder(holders, holder, mark) : NULL;
+        struct message *add =
+            own_classic(blocks_of(backends), VERB_ADD, slice_of(name.text), MARK_SECONDS, 0);
+        if (passed == NULL) {
+            backends_send(backends, holder->server, add, NULL, NULL);
+            continue;
+        }
+        passed->server->pins += !passed->is_live;
+        backends_send(backends, holder->server, add,
+                      passed->is_live ? on_hand_back_mark_added : on_outage_mark_added,
+                      server_retain(passed->server));
     }
 }
 

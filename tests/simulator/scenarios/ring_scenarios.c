@@ -322,6 +322,22 @@ static void late_hand_back_mark(void)
                      "a mark is left that would pass old items in a later outage");
 }
 
+/* Steady writes add their marks on a slow stand-in while a server is held for its hand-back. */
+static void marks_in_hold(void)
+{
+    cut(P0, S0, CUT_WITH_RESETS);
+    perform(P0, OPERATION_SET, key_on("01"));
+    delay_commands((struct trap){P0, S1, "add", "mark", 0, 100});
+    mend(P0, S0);
+    await_command((struct trap){P0, S0, "delete", "", 0, 100});
+    struct operation *first = begin(P0, OPERATION_APPEND, key_on("01"));
+    for (size_t count = 0; count < 20; count++, wait_ms(40))
+        begin(P0, OPERATION_APPEND, key_on("01"));
+    if (!server_has_item(S0, slice_of(first->key->name)) ||
+        first->end > first->start + 300 * MILLISECOND)
+        verdict_fail(CHECK_PROGRESS, NULL, "steady writes have kept a server from returning");
+}
+
 const struct scenario ring_scenarios[] = {
     {"read-after-gain", read_after_gain, {2, 3, 1, TOGGLE(FLEET)}},
     {"stand-in-gains", read_after_migration, {2, 3, 1, TOGGLE(FLEET)}},
@@ -343,5 +359,6 @@ const struct scenario ring_scenarios[] = {
     {"evicted-window", evicted_window, {2, 2, 1, TOGGLE(FLEET) | TOGGLE(NO_DUMPS)}},
     {"late-outage-mark", late_outage_mark, {1, 3, 1, TOGGLE(NO_DUMPS)}},
     {"late-hand-back-mark", late_hand_back_mark, {1, 3, 1, TOGGLE(HAND_BACK)}},
+    {"marks-in-hold", marks_in_hold, {1, 3, 1, TOGGLE(HAND_BACK)}},
     {0},
 };

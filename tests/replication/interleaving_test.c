@@ -36,7 +36,7 @@ static size_t choose(struct run *run, size_t count)
 static const char *keep_turns(struct model *model, struct slice verb, struct slice rest)
 {
     static char reply[DECIMAL_MAX_DIGITS + 1];
-    uint64_t amount;
+    uint64_t amount = 0;
     if (slice_equal(verb, SLICE("add")))
         return "NOT_STORED";
     if (slice_equal(verb, SLICE("delete")))

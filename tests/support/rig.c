@@ -1,5 +1,8 @@
 #include "support/rig.h"
 
+#include <sys/syscall.h>
+#include <unistd.h>
+
 #include "base/log.h"
 #include "config/load.h"
 #include "protocol/fleet_items.h"
@@ -93,6 +96,18 @@ static void run(void)
     }
 }
 
+static uint64_t milliseconds = HOUR_MS;
+
+/* This takes the place of libc's. In a rig, no test depends on how fast the machine is. */
+int clock_gettime(clockid_t clock, struct timespec *now)
+{
+    if (rig == NULL || clock != CLOCK_BOOTTIME)
+        return (int)syscall(SYS_clock_gettime, clock, now);
+    *now = (struct timespec){(time_t)(milliseconds / SECOND_MS),
+                             (long)(milliseconds % SECOND_MS) * 1000000};
+    return 0;
+}
+
 static void fire(struct timer *timer)
 {
     if (timer_is_running(timer)) {
@@ -103,6 +118,7 @@ static void fire(struct timer *timer)
 
 void rig_wait(void)
 {
+    milliseconds++;
     ARRAY_EACH (worker, rig->workers, WORKERS)
         fire(&worker->thread.loop.patience);
     LIST_EACH (node, &rig->recovery.monitors)
@@ -248,6 +264,7 @@ int rig_teardown(void **state)
     loop_destroy(&rig->loop);
     cluster_destroy(&rig->cluster);
     free(rig);
+    rig = NULL;
     return 0;
 }
 

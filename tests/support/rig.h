@@ -58,7 +58,10 @@ void rig_tell_outages(size_t server, struct outage_facts facts);
 /* Has another thread mark the server down just after the next request's route has been found. */
 void rig_mark_down_after_routing(size_t server);
 
-/* Lets a few milliseconds pass: runs the patient tasks, and ends the delays of the monitors. */
+/*
+ * Lets a millisecond pass, runs the patient tasks, and ends the delays of the monitors. Otherwise
+ * the rig's clock stands still.
+ */
 void rig_wait(void);
 
 /* Does the part of the fill watch that works off backlogs. Returns whether any is unfinished. */

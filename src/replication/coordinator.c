@@ -116,16 +116,18 @@ static void send_command(struct write_batch *batch, struct pending_write *write,
     const struct holders *holders = &batch->lock.holders;
     struct blocks *blocks = &batch->thread->loop.blocks;
     struct message *message = message_copy(blocks, write->message);
+    bool is_unknown = !pending_writes(write) &&
+                      !server_has(batch->home->server, message->needs & ~FEATURE_WIDE_FLAGS);
+    const struct holder *target = is_unknown ? holders->primary : batch->home;
     write->message->was_locked = true;
-    write->message->server = batch->home->server;
+    write->message->server = target->server;
     write->message->queued_at = batch->thread->loop.now;
     message->context = write;
     message->is_clients = true;
     quorum_forget_reply(blocks, write);
     if (batch->home == holders->primary && batch->home != holders->list)
         counters_increment(batch->thread->counters, COUNTER_FAILOVERS);
-    fanout_write(batch, batch->home, message,
-                 everywhere ? on_applied_everywhere : on_applied_at_home);
+    fanout_write(batch, target, message, everywhere ? on_applied_everywhere : on_applied_at_home);
     HOLDERS_EACH (holder, holders) {
         if (everywhere && batch_is_secondary(batch, holder))
             fanout_write(batch, holder, message_copy(blocks, write->message), fanout_on_replicated);

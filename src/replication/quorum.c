@@ -97,7 +97,11 @@ static bool can_serve(const struct holders *holders, uint8_t traits)
            (!is_suspect || (traits & TRAIT_OVERWRITES));
 }
 
-/* A command that some holder does not know must not decide where the others run. */
+/*
+ * A command that some holder does not know must not decide where the others run. Reads share a
+ * batch all the same, since a hot key's would queue up otherwise: the batch then needs only what
+ * all of them do, and one that its home does not know runs on the primary.
+ */
 static bool fits_batch(const struct write_batch *batch, const struct message *message)
 {
     if (list_is_empty(&batch->writes) || message->needs == batch->needs)
@@ -117,7 +121,9 @@ void quorum_admit(struct write_batch *batch)
         if (message_is_conditional(write->message) &&
             passage_of(batch->journalling.journal, &batch->lock.holders) != PASSAGE_ALLOWED)
             continue;
-        if (count++ == LARGEST_BATCH || !fits_batch(batch, write->message))
+        bool fits = fits_batch(batch, write->message);
+        bool only_reads = !batch->has_writers && !pending_writes(write);
+        if (count++ == LARGEST_BATCH || !(fits || only_reads))
             return;
         bool is_short =
             (write->message->traits & TRAIT_WRITES) && !has_quorum(&batch->lock.holders);
@@ -131,7 +137,8 @@ void quorum_admit(struct write_batch *batch)
         write->batch = batch;
         if (write->dumped.server != NULL || write->dumped.is_refill)
             batch->copies.dumped = write->dumped;
-        batch->needs |= write->message->needs;
+        batch->needs =
+            fits ? batch->needs | write->message->needs : batch->needs & write->message->needs;
         batch->has_writers |= (write->message->traits & TRAIT_WRITES) != 0;
     }
 }

@@ -2,7 +2,7 @@
 
 #include <inttypes.h>
 
-#include "replication/copying.h"
+#include "replication/copy_guard.h"
 
 #define LOCK "ms mcring:own:"
 #define UNLOCK "md mcring:own:"
@@ -295,7 +295,66 @@ static void a_write_that_is_held_up_reads_its_item_again_and_looks_at_its_lock(v
     rig_expect(0, 1, "set k 0 0 1=9", "STORED");
     rig_expect(0, 0, LOCK_QUERY, NULL);
     expect_taking_back(1);
-    assert_answer(incr, OUTCOME_ANSWERED, "8");
+    rig_expect(0, 0, LOCK_QUERY, NULL);
+    assert_answer(incr, OUTCOME_UNKNOWN, "");
+}
+
+static struct rig_request *slow_set(void)
+{
+    struct rig_request *set = locked_set("replicas = 2");
+    rig_expect(0, 0, "set k", "STORED");
+    let_the_item_grow_old();
+    rig_expect(0, 1, "set k", "STORED");
+    assert_false(set->is_answered);
+    return set;
+}
+
+static void a_slow_set_is_answered_once_its_lock_is_found(void **state)
+{
+    struct rig_request *set = slow_set();
+    rig_expect(0, 0, LOCK_QUERY, OUR_LOCK);
+    assert_answer(set, OUTCOME_ANSWERED, "STORED");
+}
+
+static void a_slow_set_is_run_again_if_its_lock_is_gone(void **state)
+{
+    struct rig_request *set = slow_set();
+    rig_expect(0, 0, LOCK_QUERY, NULL);
+    rig_expect(0, 0, UNLOCK, "NF");
+    rig_expect(0, 0, LOCK, "HD c1");
+    rig_expect(0, 0, "set k 0 0 1=v", "STORED");
+    assert_false(set->is_answered);
+    rig_expect(0, 1, "set k 0 0 1=v", "STORED");
+    assert_answer(set, OUTCOME_ANSWERED, "STORED");
+}
+
+/* The item cannot be copied from a server without meta commands, so each read takes the lock. */
+static void classic_and_meta_reads_share_a_batch(void **state)
+{
+    const char *item = "VALUE k 0 1 2\r\nv";
+    rig_start(3, "");
+    rig_reload("12", "");
+    rig_reload("2", "");
+    struct release release = server_release_of(rig_server(0));
+    release.features &= ~(FEATURE_META | FEATURE_META_SET | FEATURE_META_DEBUG);
+    server_set_release(rig_server(0), &release);
+    struct rig_request *gets = rig_request(0, "gets k"), *meta = rig_request(0, "mg k v");
+    rig_expect(0, 2, "gets k", NULL);
+    rig_expect(0, 2, "mg k", "EN");
+    rig_expect(0, 1, "gets k", NULL);
+    rig_expect(0, 1, "mg k", "EN");
+    rig_expect(0, 0, "gets k", item);
+    rig_expect(0, 2, LOCK, "HD c1");
+    rig_expect(0, 2, "me k", "EN");
+    rig_expect(0, 1, "mg k", "EN");
+    rig_expect(0, 0, "gets k", item);
+    rig_expect(0, 2, "mg k", "EN");
+    rig_expect(0, 0, "gets k", item);
+    rig_expect(0, 0, "gets k", item);
+    rig_expect(0, 2, "mg k", "EN");
+    rig_expect(0, 1, "delete k", "NOT_FOUND");
+    assert_answer(meta, OUTCOME_ANSWERED, "EN");
+    assert_true(gets->is_answered);
 }
 
 static void a_copy_is_taken_back_if_a_sweep_of_its_target_has_begun(void **state)
@@ -422,6 +481,9 @@ int main(void)
         cmocka_unit_test_teardown(a_copy_that_returns_to_its_server_is_numbered_anew, rig_teardown),
         cmocka_unit_test_teardown(
             a_write_that_is_held_up_reads_its_item_again_and_looks_at_its_lock, rig_teardown),
+        cmocka_unit_test_teardown(a_slow_set_is_answered_once_its_lock_is_found, rig_teardown),
+        cmocka_unit_test_teardown(a_slow_set_is_run_again_if_its_lock_is_gone, rig_teardown),
+        cmocka_unit_test_teardown(classic_and_meta_reads_share_a_batch, rig_teardown),
         cmocka_unit_test_teardown(a_lock_that_has_long_been_busy_is_asked_for_alone, rig_teardown),
         cmocka_unit_test_teardown(a_copy_is_taken_back_if_a_sweep_of_its_target_has_begun,
                                   rig_teardown),

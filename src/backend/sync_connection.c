@@ -46,8 +46,9 @@ void sync_send(struct sync_connection *sync, struct message *message, message_ca
 bool sync_wait(struct sync_connection *sync)
 {
     sync->has_failed = false;
-    while (!connection_is_idle(&sync->connection)) {
+    for (uint64_t began = clock_milliseconds(); !connection_is_idle(&sync->connection);) {
         loop_run_once(&sync->loop, CANCEL_CHECK_MS);
+        sync->round_trip = clock_milliseconds() - began;
         if (*sync->cancelled && !connection_is_idle(&sync->connection))
             on_failure(&sync->connection, &(struct connection_failure){{"it was cancelled"}});
     }

@@ -13,6 +13,7 @@ struct sync_connection {
     struct connection connection;
     uint64_t timeout;
     const _Atomic bool *cancelled; /* Another thread sets this to end a wait early. */
+    uint64_t round_trip;           /* The milliseconds of the last wait that had messages. */
     bool has_failed;
     struct problem problem; /* Why the last wait failed. */
 };

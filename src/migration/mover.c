@@ -155,7 +155,7 @@ static enum key_dump_status dump_keys(struct mover *mover, struct source *source
     enter(source, SOURCE_LISTING);
     dump->walks_lru = source->walks_lru || !server_has(server, FEATURE_HASH_DUMP);
     if (is_in_fleet(mover))
-        dump->range_length = transfer_range_length(&mover->transfer, dump->walks_lru);
+        dump->range_length = transfer_range_length(&mover->transfer, lease, dump->walks_lru);
     enum key_dump_status status = key_dump_read(dump, mover->topology, lease, problem);
     source->dumps++;
     source->last_dumped = clock_milliseconds();

@@ -173,7 +173,7 @@ static enum source_result copy_from(struct refill_job *job, size_t index, struct
     bool walks_lru = !server_has(source, FEATURE_HASH_DUMP);
     for (unsigned attempts = 0; position < ALL_HASHES;) {
         struct key_dump dump = {source, position, walks_lru, true,
-                                transfer_range_length(&job->transfer, walks_lru)};
+                                transfer_range_length(&job->transfer, &job->lease, walks_lru)};
         problem_set(problem,
                     "some of them could not be copied; a server may be out, or full under -M");
         enum key_dump_status status = dump_range(job, &dump, problem);

@@ -13,6 +13,7 @@
 #define LARGEST_CHUNK 64
 /* Distant servers take longer than this, and then chunks grow to keep up the rate. */
 #define LONGEST_USUAL_CHUNK_MS 40
+#define ROUND_TRIPS_FOR_A_CHUNK 8
 #define MOST_SLOWDOWN_FOR_REQUESTS 3
 /* A move that finds its item gone costs about as much as this many lines of a new dump. */
 #define LINES_PER_MOVE 10
@@ -125,11 +126,16 @@ void transfer_sleep_until(const struct transfer *transfer, uint64_t nanoseconds)
     }
 }
 
-uint64_t transfer_range_length(const struct transfer *transfer, bool walks_lru)
+uint64_t transfer_range_length(const struct transfer *transfer, const struct lease *lease,
+                               bool walks_lru)
 {
     uint64_t uptime = (clock_milliseconds() - transfer->cluster->started) / SECOND_MS;
     uint64_t walks = walks_lru ? LRU_WALKS : 1;
-    return transfer->rate * MIN(1 + uptime / 4, LONGEST_RANGE_SECONDS * walks) * TYPICAL_RECORD;
+    uint64_t chunk_time = ROUND_TRIPS_FOR_A_CHUNK * lease->sync.round_trip;
+    uint64_t rate = transfer->rate;
+    if (chunk_time > LONGEST_USUAL_CHUNK_MS)
+        rate = MIN(rate, 1 + LARGEST_CHUNK * SECOND_MS / chunk_time);
+    return rate * MIN(1 + uptime / 4, LONGEST_RANGE_SECONDS * walks) * TYPICAL_RECORD;
 }
 
 bool transfer_wait(const struct transfer *transfer, sem_t *finished, struct lease *lease)

@@ -25,9 +25,11 @@ struct transfer {
 /*
  * Progress is stored after each range of keys, and each costs a dump. So this, the `range_length`
  * of the next, grows with the time that the proxy has lived. Walks of the LRU lists are
- * made several times over, so their ranges grow further.
+ * made several times over, so their ranges grow further. The lease shows how far away the servers
+ * are, which limits the rate too.
  */
-uint64_t transfer_range_length(const struct transfer *transfer, bool walks_lru);
+uint64_t transfer_range_length(const struct transfer *transfer, const struct lease *lease,
+                               bool walks_lru);
 
 /* Ends early if the transfer is cancelled. The time is by clock_nanoseconds(). */
 void transfer_sleep_until(const struct transfer *transfer, uint64_t nanoseconds);

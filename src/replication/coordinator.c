@@ -53,8 +53,8 @@ static void spread_or_clean(struct write_batch *batch)
     batch_enter(batch, BATCH_READING_BACK);
     if (batch->has_diverged && copying_read_back(batch))
         return;
-    batch->lock.may_have_rival = unlocked_writes(batch);
-    batch_enter(batch, unlocked_writes(batch) ? BATCH_OUTWAITING : BATCH_CLEANING);
+    batch->lock.may_have_rival = unlocked_must_outwait(batch);
+    batch_enter(batch, batch->lock.may_have_rival ? BATCH_OUTWAITING : BATCH_CLEANING);
     delete_leftovers(batch);
 }
 
@@ -89,13 +89,20 @@ static void on_applied_everywhere(struct message *message, enum outcome outcome,
     take_reply(message, outcome, reply, reply != NULL && reply_is(reply, REPLY_ERRORS));
 }
 
+/* For want of room, memcached deletes the old item under a `set` or an `ms`, and under no other. */
+static bool shows_change(const struct message *message, const struct reply *reply)
+{
+    if (!(message->traits & TRAIT_WRITES) || reply == NULL)
+        return (message->traits & TRAIT_WRITES) && message->needs_noop;
+    if (slice_equal(reply_bytes(reply), SLICE(ERROR_NO_MEMORY_TO_STORE)))
+        return message->verb == VERB_SET || verbs[message->verb].syntax != SYNTAX_STORAGE;
+    return !reply_is(reply, REPLIES_WITHOUT_CHANGE);
+}
+
 static void on_applied_at_home(struct message *message, enum outcome outcome,
                                const struct reply *reply)
 {
-    take_reply(
-        message, outcome, reply,
-        (message->traits & TRAIT_WRITES) &&
-            (reply != NULL ? !reply_is(reply, REPLIES_WITHOUT_CHANGE) : message->needs_noop));
+    take_reply(message, outcome, reply, shows_change(message, reply));
 }
 
 /* Whether every write overwrites the item, and can do so on every secondary. */

@@ -13,6 +13,13 @@ static inline bool unlocked_writes(const struct write_batch *batch)
     return batch->has_writers && !key_lock_is_exclusive(&batch->lock);
 }
 
+/* Call once the commands are answered. If they have changed nothing, a rival can undo nothing. */
+static inline bool unlocked_must_outwait(const struct write_batch *batch)
+{
+    return unlocked_writes(batch) &&
+           (batch->has_changed_item || batch_has_any(batch, message_invalidates));
+}
+
 /* Call just after the commands of such a batch have been sent. */
 void unlocked_follow_commands(struct write_batch *batch);
 

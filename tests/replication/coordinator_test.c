@@ -422,6 +422,30 @@ static void a_write_that_was_refused_its_lock_outwaits_a_rival(void **state)
     assert_answer(set, OUTCOME_ANSWERED, "STORED");
 }
 
+static void expect_add_without_lock_to_delete_nothing(const char *reply)
+{
+    rig_start(2, "replicas = 2");
+    struct rig_request *add = rig_request(0, "add k 0 0 1=v");
+    rig_expect(0, 0, LOCK, NO_MEMORY);
+    rig_expect(0, 0, "me k", FOUND);
+    rig_expect(0, 0, "add k", reply);
+    rig_expect(0, 0, "mg k", "VA 1 f0 t-1 c2 kk\r\n7");
+    rig_expect(0, 0, LOCK_QUERY, "VALUE lock 0 0 3\r\n");
+    rig_expect_nothing(0, 0);
+    rig_expect_nothing(0, 1);
+    assert_answer(add, OUTCOME_ANSWERED, reply);
+}
+
+static void an_add_that_finds_an_item_outwaits_no_rival(void **state)
+{
+    expect_add_without_lock_to_delete_nothing("NOT_STORED");
+}
+
+static void an_add_that_gets_no_room_outwaits_no_rival(void **state)
+{
+    expect_add_without_lock_to_delete_nothing(NO_MEMORY);
+}
+
 static void a_delete_that_was_refused_its_lock_goes_on_until_it_finds_nothing(void **state)
 {
     rig_start(2, "replicas = 2");
@@ -484,6 +508,8 @@ int main(void)
         cmocka_unit_test_teardown(a_slow_set_is_answered_once_its_lock_is_found, rig_teardown),
         cmocka_unit_test_teardown(a_slow_set_is_run_again_if_its_lock_is_gone, rig_teardown),
         cmocka_unit_test_teardown(classic_and_meta_reads_share_a_batch, rig_teardown),
+        cmocka_unit_test_teardown(an_add_that_finds_an_item_outwaits_no_rival, rig_teardown),
+        cmocka_unit_test_teardown(an_add_that_gets_no_room_outwaits_no_rival, rig_teardown),
         cmocka_unit_test_teardown(a_lock_that_has_long_been_busy_is_asked_for_alone, rig_teardown),
         cmocka_unit_test_teardown(a_copy_is_taken_back_if_a_sweep_of_its_target_has_begun,
                                   rig_teardown),

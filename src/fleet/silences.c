@@ -42,6 +42,13 @@ static void forget_silences(struct fleet *fleet, uint64_t now)
     }
 }
 
+/* A proxy that has just started knows no ring yet, and goes by its own list. */
+static bool may_have_news(const struct contact *contact)
+{
+    return contact_is_member(contact) ||
+           (!contact->fleet->has_served && contact->membership == MEMBER_OF_VOTE);
+}
+
 /* If every server is always slow, each round looks like the end of an isolation. */
 void silences_note_interruptions(struct fleet *fleet, uint64_t now)
 {
@@ -50,8 +57,8 @@ void silences_note_interruptions(struct fleet *fleet, uint64_t now)
     bool is_isolated = true;
     round->watched_at = now;
     CONTACTS_EACH (contact, fleet)
-        is_isolated &= contact->is_slow || !contact_is_member(contact);
-    bool has_rejoined = fleet->has_served && round->was_isolated && !is_isolated;
+        is_isolated &= contact->is_slow || !may_have_news(contact);
+    bool has_rejoined = round->was_isolated && !is_isolated;
     round->rejoined_at = has_rejoined ? now : round->rejoined_at;
     if (was_paused || has_rejoined)
         forget_silences(fleet, now);

@@ -337,6 +337,18 @@ static void refused_record(void)
                      (size_t)sent);
 }
 
+static void starting_isolated(void)
+{
+    struct key *key = key_on("01");
+    isolate(CUT_BOTH_WAYS);
+    kill_proxy(P0);
+    cut(P1, S0, CUT_WITH_RESETS);
+    perform(P1, OPERATION_SET, key);
+    proxy_start(P0);
+    wait_ms(1600);
+    end_isolation(key);
+}
+
 const struct scenario record_scenarios[] = {
     {"lost-copies", lost_copies, {2, 3, 1, TOGGLE(FLEET)}},
     {"own-copy", own_copy, {2, 2, 1, TOGGLE(FLEET)}},
@@ -361,5 +373,6 @@ const struct scenario record_scenarios[] = {
     {"refused-record",
      refused_record,
      {2, 3, 1, TOGGLE(FLEET) | TOGGLE(FULL_SERVERS) | TOGGLE(NO_EVICTIONS)}},
+    {"starting-isolated", starting_isolated, {2, 3, 1, TOGGLE(FLEET)}},
     {0},
 };

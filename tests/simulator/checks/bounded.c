@@ -60,8 +60,10 @@ static void check_traffic(size_t proxy, size_t second)
 {
     uint64_t *earlier = &earlier_bytes[proxy][second % WINDOW_SECONDS];
     /* The items that fill a server count as the proxies' own, and move at migration_rate. */
+    uint64_t since = time_ago(WINDOW_SECONDS * SECOND);
+    bool hands_back = plan_has(TOGGLE(HAND_BACK)) && outages_since(rings_any_members(), since);
     bool moves_filling =
-        plan_has(TOGGLE(FULL_SERVERS)) && rings_changed_since(time_ago(WINDOW_SECONDS * SECOND));
+        plan_has(TOGGLE(FULL_SERVERS)) && (rings_changed_since(since) || hands_back);
     /* Each unfinished change adds holders and marks to every move, and has the copying begin anew.
      */
     bool has_many_rings = rings_in_play(RECORD_MOST_FORMERS + 1) != NULL;

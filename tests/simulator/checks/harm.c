@@ -104,7 +104,8 @@ static bool may_be_invalid(struct key *key)
 {
     if (has_forgotten_ring)
         return true;
-    SET_EACH (server, key_servers(key)) {
+    /* A server that lost its mark may have deleted the item before it lost the key again. */
+    SET_EACH (server, key->kind == KEY_CONSTANT ? key_servers(key) : key_past_servers(key)) {
         if (key->kind == KEY_CONSTANT ? may_invalidate(key, server)
                                       : outages_loss_since(server, rings_first_change()))
             return true;

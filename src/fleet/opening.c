@@ -21,10 +21,15 @@ static bool has_just_failed(struct contact *contact)
             (monitor->phase == PHASE_WAITING || monitor->phase == PHASE_PROBING));
 }
 
-/* While a server is being taken back, writes past it wait. Each new outage would prolong that. */
+/*
+ * While a server is being taken back, writes past it wait. Each new outage would prolong that. But
+ * a write that the seal has caught keeps the server out until it has had the next outage.
+ */
 static bool is_about_to_return(const struct contact *absent, uint64_t now)
 {
     enum phase phase = absent->monitor->phase;
+    if (absent->server->state == SERVER_HOLDING && absent->server->pins > 0)
+        return false;
     return (phase == PHASE_REPAIRING || phase == PHASE_SERVING) && !absent->is_slow &&
            absent->debt.sealed_at != 0 &&
            now - absent->debt.sealed_at < RETURN_MS + 2 * fleet_sweep_time(absent->fleet);

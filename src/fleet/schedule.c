@@ -6,8 +6,14 @@
 
 /* A proxy that cannot reach the server opens the next outage at once, so sweeps are spaced. */
 #define SHORTEST_OUTAGE_MS 200
-/* A write that has asked for an outage must get to use it, or it would ask for the next at once. */
+/*
+ * A write that has asked for an outage must get to use it, or it would ask for the next at once. A
+ * journal is made and listed, the record is read behind that, and then the write is sent. A sweep
+ * of this proxy's own stops such writes as it seals, and that of another only later.
+ */
 #define SHORTEST_OWN_OUTAGE_MS 50
+#define ROUND_TRIPS_OF_OWN_OUTAGE 7
+#define ROUND_TRIPS_OF_OUTAGE 5
 /* A server that has thawed first runs the writes that were left on its connections. */
 #define THAW_MS 100
 /* A proxy that reaches every journal gets this long to do better than one that does not. */
@@ -64,6 +70,14 @@ static void start_unless_blocked(struct contact *contact, uint64_t now)
     sweep_start(replay, replay.is_impatient || doubts_first_sweep(contact, now));
 }
 
+static uint64_t shortest_outage(const struct contact *contact)
+{
+    uint64_t round_trip = contact->fleet->round.round_trip;
+    return contact->monitor->phase == PHASE_SERVING
+               ? MAX(SHORTEST_OUTAGE_MS, ROUND_TRIPS_OF_OUTAGE * round_trip)
+               : MAX(SHORTEST_OWN_OUTAGE_MS, ROUND_TRIPS_OF_OWN_OUTAGE * round_trip);
+}
+
 static bool is_due(const struct contact *contact, uint64_t now)
 {
     const struct monitor *monitor = contact->monitor;
@@ -71,9 +85,9 @@ static bool is_due(const struct contact *contact, uint64_t now)
         contact->challenged_at != 0 || !quarantines_are_in_force(contact))
         return false;
     if (monitor->phase == PHASE_SERVING)
-        return now - contact->debt.owed_since >= SHORTEST_OUTAGE_MS;
+        return now - contact->debt.owed_since >= shortest_outage(contact);
     return monitor->phase == PHASE_REPAIRING &&
-           now - contact->view.confirmed_at >= SHORTEST_OWN_OUTAGE_MS &&
+           now - contact->view.confirmed_at >= shortest_outage(contact) &&
            (!monitor->is_ejected || now - monitor->answered_at >= THAW_MS);
 }
 

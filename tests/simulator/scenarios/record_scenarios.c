@@ -366,7 +366,7 @@ const struct scenario record_scenarios[] = {
     {"waking-in-probe", waking_in_probe, {2, 2, 1, TOGGLE(FLEET) | TOGGLE(NAMES)}},
     {"distant-newcomer",
      distant_newcomer,
-     {2, 4, 1, TOGGLE(FLEET) | TOGGLE(NAMES) | TOGGLE(DISTANCE), RELEASE_NUMBER(1, 5, 22)}},
+     {2, 4, 1, TOGGLE(FLEET) | TOGGLE(NAMES) | TOGGLE(DISTANCE), RELEASE_NUMBER(1, 5, 22), 50}},
     {"waking-after-reboot", waking_after_reboot, {2, 2, 1, TOGGLE(FLEET)}},
     {"rebooted-node-slow-repairs", rebooted_node_slow_repairs, {2, 4, 1, TOGGLE(FLEET)}},
     {"brief-failure", brief_failure, {2, 3, 1, TOGGLE(FLEET)}},

@@ -423,6 +423,21 @@ static void abandoned_journal(void)
     bounded_check_segments();
 }
 
+/* At a distance, a seal catches a write just as its proxy takes the server back. */
+static void caught_write(void)
+{
+    struct key *key = key_on("01");
+    cut(ALL, S0, CUT_WITH_RESETS);
+    perform(P0, OPERATION_SET, key_on("01"));
+    mend(P1, S0);
+    await_command((struct trap){P1, S0, "cas", "record"});
+    mend(P0, S0);
+    await_command((struct trap){P0, S0, "mn", ""});
+    struct operation *set = begin(P0, OPERATION_SET, key);
+    await_command_for(300, (struct trap){P0, S1, "set", key->name, 500});
+    finish(set);
+}
+
 const struct scenario sweep_scenarios[] = {
     {"write-at-gate", write_at_gate, {2, 3, 2, TOGGLE(FLEET)}},
     {"append-in-quarantine", append_in_quarantine, {3, 3, 1, TOGGLE(FLEET)}},
@@ -453,5 +468,8 @@ const struct scenario sweep_scenarios[] = {
     {"hot-miss", hot_miss, {1, 3, 1, TOGGLE(HOT_CACHE) | TELLS_NO_AGE}},
     {"bystander-of-doubt", bystander_of_doubt, {2, 4, 2, TOGGLE(FLEET) | TELLS_NO_AGE}},
     {"abandoned-journal", abandoned_journal, {2, 3, 1, TOGGLE(FLEET) | TOGGLE(FEW_HINTS)}},
+    {"caught-write",
+     caught_write,
+     {2, 3, 1, TOGGLE(FLEET) | TOGGLE(DISTANCE) | TOGGLE(LONG_TIMEOUT), .distance = 40}},
     {0},
 };

@@ -220,7 +220,7 @@ void plan_make_scripted(struct deployment deployment)
     plan.servers = deployment.servers + SCRIPTED_SPARES;
     plan.network_delay =
         plan_has(TOGGLE(DISTANCE))
-            ? 50 * MILLISECOND
+            ? deployment.distance * MILLISECOND
             : chance_between(CHANCE("delay"), 150 * MICROSECOND, 400 * MICROSECOND);
     plan.timeout = plan_has(TOGGLE(LONG_TIMEOUT)) ? SECOND : 500 * MILLISECOND;
     plan.threads = plan_has(TOGGLE(THREADS)) ? 3 : 1;

@@ -161,6 +161,7 @@ struct deployment {
     unsigned replicas;
     toggle_set toggles;
     uint64_t release;
+    uint64_t distance; /* Under that toggle, the network's delay in milliseconds. */
 };
 
 /* Call chance_seed() before any of these. */

@@ -125,6 +125,10 @@ static bool outlasts_faults_since(struct key *key, uint64_t time)
     if (fault->is_one_proxys)
         return plan_has(TOGGLE(FLEET)) && plan.proxies > 1 && !lacks_copy(key) &&
                (fault->is_silent || time > fault->began_at + DISAGREEMENT);
+    /* Only some proxies may have noticed a server that is back within a second. */
+    if (plan.proxies > 1 && fault->ended_at < fault->began_at + SECOND &&
+        time <= fault->began_at + DISAGREEMENT)
+        return false;
     if (requests_of(key)->cannot_be_copied)
         return false;
     return fault->severity == SEVERITY_TOTAL && rings_wanted()->replicas > 1 &&

@@ -8,7 +8,8 @@
  *   evicted, or one of that key's servers has had an outage. Even that is no excuse:
  *     - without failover, unless the server has lost its items;
  *     - with replicas, if a single server has failed and nothing else has gone wrong, unless the
- *       counter had lost a copy that could not be restored;
+ *       counter had lost a copy that could not be restored, or the server was back within a second,
+ *       which excuses the next second and a half among several proxies;
  *     - in a fleet, if only one proxy is cut off, but for the first moments of a cut with resets,
  *       and for a counter that its first replica had already lost.
  * - A counter may expire `failover_ttl` after it was on a stand-in. A lock or a counter may be lost

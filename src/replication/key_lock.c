@@ -143,12 +143,23 @@ void key_lock_note_reply(struct key_lock *lock, const struct message *message,
     item->cas = cas_in_reply(reply);
 }
 
+/* The future primary may fail under a lock. But one that returns has no item of this lock. */
+static bool has_same_primaries(const struct holders *before, struct holders *found)
+{
+    if (found->primary == NULL || found->primary->server != before->primary->server)
+        return false;
+    if (found->next_primary == before->next_primary)
+        return true;
+    const struct holder *former = holders_get(found, before->next_primary);
+    return former != NULL && !former->is_live;
+}
+
 bool key_lock_renew_holders(struct key_lock *lock)
 {
     struct holders found;
     backends_find_holders(lock->backends, &found, lock->topology, lock->holders.scope, lock->key,
                           true);
-    bool is_same = found.primary != NULL && found.primary->server == lock->holders.primary->server;
+    bool is_same = has_same_primaries(&lock->holders, &found);
     holders_unpin(is_same ? &lock->holders : &found);
     if (is_same)
         holders_copy(&lock->holders, &found);

@@ -74,7 +74,11 @@ uint64_t key_lock_last_sending(const struct key_lock *lock);
  */
 bool key_lock_has_time(const struct key_lock *lock);
 
-/* Finds the holders again. If the primary has changed, it leaves them alone and returns false. */
+/*
+ * Finds the holders again. If the lock would now rest on another server, other than in the place of
+ * a future primary that has failed, it leaves them alone and returns false. So the server of each
+ * item is always among the holders.
+ */
 bool key_lock_renew_holders(struct key_lock *lock);
 
 static inline unsigned key_lock_items_held(const struct key_lock *lock)

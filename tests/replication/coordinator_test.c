@@ -328,6 +328,26 @@ static void a_slow_set_is_run_again_if_its_lock_is_gone(void **state)
     assert_answer(set, OUTCOME_ANSWERED, "STORED");
 }
 
+/* The lock has an item on server 2, which only stood in for the future owner. */
+static void a_write_gives_up_its_lock_if_the_future_owner_returns(void **state)
+{
+    char leaving[50];
+    rig_start(3, "");
+    snprintf(leaving, sizeof leaving, "server = 127.0.0.1:%u state=leaving",
+             rig_server(0)->address.port);
+    rig_reload("12", leaving);
+    rig_server(1)->state = SERVER_DOWN;
+    struct rig_request *set = rig_request(0, "set k 0 0 1=v");
+    rig_expect(0, 2, LOCK, "HD c1");
+    rig_expect(0, 0, LOCK, "HD c1");
+    rig_server(1)->state = SERVER_HOLDING;
+    rig_expect(0, 0, "set k", "STORED");
+    let_the_item_grow_old();
+    rig_fail(0, 2, 1);
+    rig_expect(0, 0, UNLOCK, "HD");
+    assert_false(set->is_answered);
+}
+
 /* The item cannot be copied from a server without meta commands, so each read takes the lock. */
 static void classic_and_meta_reads_share_a_batch(void **state)
 {
@@ -507,6 +527,8 @@ int main(void)
             a_write_that_is_held_up_reads_its_item_again_and_looks_at_its_lock, rig_teardown),
         cmocka_unit_test_teardown(a_slow_set_is_answered_once_its_lock_is_found, rig_teardown),
         cmocka_unit_test_teardown(a_slow_set_is_run_again_if_its_lock_is_gone, rig_teardown),
+        cmocka_unit_test_teardown(a_write_gives_up_its_lock_if_the_future_owner_returns,
+                                  rig_teardown),
         cmocka_unit_test_teardown(classic_and_meta_reads_share_a_batch, rig_teardown),
         cmocka_unit_test_teardown(an_add_that_finds_an_item_outwaits_no_rival, rig_teardown),
         cmocka_unit_test_teardown(an_add_that_gets_no_room_outwaits_no_rival, rig_teardown),

@@ -127,8 +127,7 @@ static struct debt usable_debt(const struct contact *contact)
 static bool have_all_left(const struct contact *contact, uint64_t newest)
 {
     const struct outage_view *view = &contact->view;
-    struct debt debt = contact_debt(contact);
-    return (debt.deserted_at != 0 && debt.counts[DEBT_SEALED] <= debt.replayed) ||
+    return debt_is_left_by_all(contact_debt(contact)) ||
            (newest != 0 && newest == view->facts.newest &&
             contact->fleet->round.began >= view->confirmed_at + FLEET_NOTICE_MS);
 }

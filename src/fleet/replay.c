@@ -45,7 +45,7 @@ static void note_loss(struct replay *replay, uint64_t place, enum loss loss)
 static bool is_worth_waiting_for(const struct replay *replay, const struct contact *place)
 {
     return !replay->is_impatient && !replay->is_empty &&
-           (replay->awaits_returns || contact_debt(place).deserted_at == 0 ||
+           (replay->awaits_returns || !debt_is_left_by_all(contact_debt(place)) ||
             clock_milliseconds() < place->debt.wary_until);
 }
 

@@ -168,3 +168,9 @@ static inline bool debt_takes_hints(struct debt debt)
 {
     return debt.counts[DEBT_OPENED] > MAX(debt.replayed, debt.counts[DEBT_SEALED]);
 }
+
+/* Whether every proxy has left the server, and none has since reached it and begun a sweep. */
+static inline bool debt_is_left_by_all(struct debt debt)
+{
+    return debt.deserted_at != 0 && debt.counts[DEBT_SEALED] <= debt.replayed;
+}

@@ -386,6 +386,25 @@ static void held_up_sweeper(void)
     wait_ms(3000);
 }
 
+/* Every proxy has left a journal's server. It returns for one, which is held up in its sweep. */
+static void returning_stand_in(void)
+{
+    harm_note_hints_are_safe();
+    cut(ALL, S0, CUT_WITH_RESETS);
+    perform(P0, OPERATION_SET, key_on("01"));
+    wait_ms(2000);
+    cut(ALL, S1, CUT_WITH_RESETS);
+    perform(P0, OPERATION_SET, key_on("12"));
+    wait_ms(2000);
+    mend(P1, S1);
+    await_command((struct trap){P1, S2, "incr", "gate"});
+    pause_proxy(P1, PART_CONTROL);
+    mend(ALL, S0);
+    wait_ms(1200);
+    resume_proxy(P1);
+    wait_ms(3000);
+}
+
 /* A hot key misses on a stand-in that needs no vetting, just before its server returns. */
 static void hot_miss(void)
 {
@@ -465,6 +484,7 @@ const struct scenario sweep_scenarios[] = {
     {"append-in-second-outage", append_in_second_outage, {2, 3, 1, TOGGLE(FLEET)}},
     {"read-before-scan", read_before_scan, {2, 3, 1, TOGGLE(FLEET), RELEASE_NUMBER(1, 5, 22)}},
     {"held-up-sweeper", held_up_sweeper, {3, 3, 1, TOGGLE(FLEET)}},
+    {"returning-stand-in", returning_stand_in, {2, 3, 1, TOGGLE(FLEET)}},
     {"hot-miss", hot_miss, {1, 3, 1, TOGGLE(HOT_CACHE) | TELLS_NO_AGE}},
     {"bystander-of-doubt", bystander_of_doubt, {2, 4, 2, TOGGLE(FLEET) | TELLS_NO_AGE}},
     {"abandoned-journal", abandoned_journal, {2, 3, 1, TOGGLE(FLEET) | TOGGLE(FEW_HINTS)}},

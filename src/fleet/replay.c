@@ -44,15 +44,17 @@ static void note_loss(struct replay *replay, uint64_t place, enum loss loss)
  */
 static bool is_worth_waiting_for(const struct replay *replay, const struct contact *place)
 {
-    return !replay->is_impatient && !replay->is_empty &&
+    return !replay->is_empty &&
            (replay->awaits_returns || !debt_is_left_by_all(contact_debt(place)) ||
             clock_milliseconds() < place->debt.wary_until);
 }
 
-static void note_unreachable(struct replay *replay, uint64_t place)
+/* A server that fails during the replay is not among those that it has lost patience with. */
+static void note_unreachable(struct replay *replay, uint64_t place, bool has_just_failed)
 {
     const struct contact *contact = fleet_contact(replay->fleet, place);
-    if (contact == NULL || is_worth_waiting_for(replay, contact))
+    bool is_patient = !replay->is_impatient || has_just_failed;
+    if (contact == NULL || (is_patient && is_worth_waiting_for(replay, contact)))
         replay->is_blocked = true;
     note_loss(replay, place, LOSS_OF_REACH);
 }
@@ -71,7 +73,7 @@ static void on_done(struct message *message, enum outcome outcome, const struct 
     if (outcome != OUTCOME_ANSWERED && message->server->shared_id == replay->debt.server)
         replay->has_failed = true;
     else if (outcome != OUTCOME_ANSWERED)
-        note_unreachable(replay, message->server->shared_id);
+        note_unreachable(replay, message->server->shared_id, true);
     count_done(replay);
 }
 
@@ -102,7 +104,7 @@ static void ask_place(struct replay *replay, uint64_t id, enum verb verb, struct
         send_to(replay, place, own_classic(blocks_of(replay), verb, key, 0, verb == VERB_INCR),
                 done);
     else if (fleet_contact(replay->fleet, id) != NULL)
-        note_unreachable(replay, id);
+        note_unreachable(replay, id, false);
     else
         note_loss(replay, id, LOSS_OF_RING);
 }

@@ -44,7 +44,7 @@ struct replay {
     struct task *task;       /* It is deferred when the messages of a step have finished. */
     uint64_t origin;
     struct debt debt;
-    bool is_impatient;   /* A journal that is out of reach counts as lost. */
+    bool is_impatient;   /* A journal that is already out of reach counts as lost. */
     bool awaits_returns; /* The server has only just returned, as others of its zone may. */
     bool is_empty; /* The server was emptied after every proxy had left it, so no hint matters. */
 

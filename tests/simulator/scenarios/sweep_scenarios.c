@@ -2,6 +2,7 @@
 #include "protocol/release.h"
 #include "simulator/checks/bounded.h"
 #include "simulator/checks/harm.h"
+#include "simulator/checks/verdict.h"
 #include "simulator/scenarios/script.h"
 
 #define TELLS_NO_AGE (TOGGLE(NEWEST_RELEASE) | TOGGLE(SERVER_TOKENS))
@@ -405,6 +406,22 @@ static void returning_stand_in(void)
     wait_ms(3000);
 }
 
+/* A sweep has given up one stand-in's hints, and its connection to another is reset. */
+static void reset_in_impatient_sweep(void)
+{
+    cut(P0, S1, CUT_WITH_RESETS);
+    cut(P1, S0, CUT_WITH_RESETS);
+    begin(P1, OPERATION_SET, key_on("02"));
+    await_command((struct trap){P0, S0, "add", "second-sweep"});
+    await_command((struct trap){P0, S2, "incr", "gate", 0, 10});
+    reset_connections(P0, S2);
+    wait_ms(3000);
+    /* The usual check takes the reset for an outage of s2, and would excuse this. */
+    struct key *unchanged = key_on("02");
+    if (!server_has_item(S0, slice_of(unchanged->name)))
+        verdict_fail(CHECK_HARM, unchanged, "a key whose hints were safe on s2 is deleted");
+}
+
 /* A hot key misses on a stand-in that needs no vetting, just before its server returns. */
 static void hot_miss(void)
 {
@@ -485,6 +502,7 @@ const struct scenario sweep_scenarios[] = {
     {"read-before-scan", read_before_scan, {2, 3, 1, TOGGLE(FLEET), RELEASE_NUMBER(1, 5, 22)}},
     {"held-up-sweeper", held_up_sweeper, {3, 3, 1, TOGGLE(FLEET)}},
     {"returning-stand-in", returning_stand_in, {2, 3, 1, TOGGLE(FLEET)}},
+    {"reset-in-impatient-sweep", reset_in_impatient_sweep, {2, 3, 1, TOGGLE(FLEET)}},
     {"hot-miss", hot_miss, {1, 3, 1, TOGGLE(HOT_CACHE) | TELLS_NO_AGE}},
     {"bystander-of-doubt", bystander_of_doubt, {2, 4, 2, TOGGLE(FLEET) | TELLS_NO_AGE}},
     {"abandoned-journal", abandoned_journal, {2, 3, 1, TOGGLE(FLEET) | TOGGLE(FEW_HINTS)}},

@@ -156,6 +156,9 @@ static void on_primary_filled(struct message *message, enum outcome outcome,
 {
     struct write_batch *batch = message->context;
     batch->copies.is_refused |= is_out_of_memory(reply);
+    /* If it was dropped for being late, taking it back would delete the next lock holder's item. */
+    if (outcome != OUTCOME_ANSWERED && !message->was_sent)
+        batch->lock.holders.primary->has_copy = false;
     if (reply != NULL && reply_is(reply, REPLY_ERRORS))
         batch_stay_at_source(batch);
     else if (reply != NULL)

@@ -1,6 +1,7 @@
 /* Scenarios in which a copy between replicas crosses a write. */
 #include <stdio.h>
 
+#include "simulator/checks/verdict.h"
 #include "simulator/scenarios/script.h"
 
 /* Without this, a late copy would be taken back before anybody could read it. */
@@ -27,8 +28,8 @@ static void waiting_copy(void)
     pause_behind(S1, "set", key);
 }
 
-/* A fetched item waits for the record until its lock has expired, and the key is deleted. */
-static void expired_lock(void)
+/* Returns a key whose fetched item has waited for the record until its lock has expired. */
+static struct key *outlast_lock(void)
 {
     struct key *key = key_on("012");
     await_round(P0);
@@ -38,9 +39,25 @@ static void expired_lock(void)
     begin(P0, OPERATION_TOUCH, key);
     await_command((struct trap){P0, S1, "mg", key->name, 0, 300});
     wait_ms(6000);
+    return key;
+}
+
+static void expired_lock(void)
+{
+    struct key *key = outlast_lock();
     perform(P1, OPERATION_DELETE, key);
     resume_proxy(P0);
     pause_behind(S0, "add", key);
+}
+
+/* Another proxy fetches the item meanwhile. In a ring change, that would be its only copy. */
+static void dropped_copy(void)
+{
+    struct key *key = outlast_lock();
+    perform(P1, OPERATION_TOUCH, key);
+    resume_proxy(P0);
+    if (await_command_for(1000, (struct trap){P0, S0, "delete", key->name}))
+        verdict_fail(CHECK_HARM, key, "a copy that was never sent is taken back");
 }
 
 /* A proxy has found the gate of an outage that it has not heard of, and then that is evicted. */
@@ -247,6 +264,7 @@ static void restart_in_write(void)
 const struct scenario copy_scenarios[] = {
     {"waiting-copy", waiting_copy, {2, 3, 2, TOGGLE(FLEET)}},
     {"expired-lock", expired_lock, {2, 3, 2, TOGGLE(FLEET)}},
+    {"dropped-copy", dropped_copy, {2, 3, 2, TOGGLE(FLEET)}},
     {"evicted-gate", evicted_gate, {2, 3, 2, TOGGLE(FLEET)}},
     {"repair-and-set", repair_and_set, {2, 3, 2, TOGGLE(FLEET)}},
     {"repair-and-delete", repair_and_delete, {2, 3, 2, TOGGLE(FLEET)}},

@@ -151,6 +151,14 @@ static void on_deleted(struct message *message, enum outcome outcome, const stru
     count_reply(vetting, outcome);
 }
 
+/* A walk of the LRU lists passes over an item that has just been read, as this one has. */
+static bool may_escape_scan(const struct vetting *vetting)
+{
+    const struct mark *mark = &vetting->marks[MARK_OF_QUARANTINE];
+    return vetting->holder.quarantine_mark != 0 && mark->cas != 0 && vetting->cas != 0 &&
+           !is_newer(vetting->cas, mark) && !server_has(vetting->holder.server, FEATURE_HASH_DUMP);
+}
+
 static void count_reply(struct vetting *vetting, enum outcome outcome)
 {
     struct blocks *blocks = blocks_of(vetting->backends);
@@ -171,6 +179,10 @@ static void count_reply(struct vetting *vetting, enum outcome outcome)
                  on_deleted, vetting);
         return;
     }
+    if (result.age == AGE_OUTDATED && may_escape_scan(vetting))
+        backends_send(vetting->backends, holder->server,
+                      own_delete_if(blocks, vetting->key, vetting->cas, holder->server), NULL,
+                      NULL);
     if (vetting->handle != NULL)
         *vetting->handle = NULL;
     if (vetting->done != NULL)

@@ -36,8 +36,8 @@ struct vetting;
 
 /*
  * A read that is sent next is mostly answered after the callback, which may run before this
- * returns.
- * `*handle` is set until then.
+ * returns. `*handle` is set until then. An item in quarantine is deleted if the read would hide it
+ * from the scan.
  */
 void vetting_for_read(struct backends *backends, const struct holders *holders,
                       const struct holder *holder, struct slice key, vetting_callback *done,

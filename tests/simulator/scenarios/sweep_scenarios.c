@@ -352,8 +352,8 @@ static void index_on_disk(void)
     bounded_check_segments();
 }
 
-/* An old item is read just before the scan of a server that can only walk its LRU lists. */
-static void read_before_scan(void)
+/* Returns an old item's key just before the scan of a server that can only walk its LRU lists. */
+static struct key *await_scan(void)
 {
     struct key *key = key_on("01");
     perform(P0, OPERATION_GET, key);
@@ -364,8 +364,27 @@ static void read_before_scan(void)
     mend(ALL, S0);
     await_command((struct trap){ALL, S0, "lru_crawler", "", 400});
     wait_ms(380);
-    begin(P0, OPERATION_GET, key);
+    return key;
+}
+
+/* The item is read once, by a proxy that then stands still. */
+static void read_before_scan(void)
+{
+    struct key *key = await_scan();
     begin(P1, OPERATION_GET, key);
+    if (await_command_for(10, (struct trap){P1, S0, "gets", key->name}))
+        pause_proxy(P1, PART_WORKER);
+    wait_ms(5000);
+}
+
+/* The second walk is so late that the item has cooled, and a read hides it again. */
+static void read_throughout_scan(void)
+{
+    struct key *key = await_scan();
+    begin(P0, OPERATION_GET, key);
+    await_command((struct trap){ALL, S0, "lru_crawler", "", 2400});
+    wait_ms(2380);
+    begin(P0, OPERATION_GET, key);
     wait_ms(5000);
 }
 
@@ -500,6 +519,9 @@ const struct scenario sweep_scenarios[] = {
     {"index-on-disk", index_on_disk, {2, 3, 1, TOGGLE(FLEET) | TOGGLE(EXTSTORE)}},
     {"append-in-second-outage", append_in_second_outage, {2, 3, 1, TOGGLE(FLEET)}},
     {"read-before-scan", read_before_scan, {2, 3, 1, TOGGLE(FLEET), RELEASE_NUMBER(1, 5, 22)}},
+    {"read-throughout-scan",
+     read_throughout_scan,
+     {2, 3, 1, TOGGLE(FLEET), RELEASE_NUMBER(1, 5, 22)}},
     {"held-up-sweeper", held_up_sweeper, {3, 3, 1, TOGGLE(FLEET)}},
     {"returning-stand-in", returning_stand_in, {2, 3, 1, TOGGLE(FLEET)}},
     {"reset-in-impatient-sweep", reset_in_impatient_sweep, {2, 3, 1, TOGGLE(FLEET)}},

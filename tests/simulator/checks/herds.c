@@ -12,6 +12,8 @@
  */
 #define ROUND_TRIPS \
     (4 * plan.network_delay * (plan.replicas + 4) + 20 * plan.longest_stall + MILLISECOND)
+/* A worker that has not used the key's server yet first connects, in four round trips. */
+#define HANDSHAKE (4 * 3 * plan.network_delay)
 #define PROMPTLY (20 * MILLISECOND + ROUND_TRIPS)
 
 struct herd {
@@ -105,7 +107,8 @@ static void check_unfilled(struct herd *herd, uint64_t start)
     uint64_t first = stampede(herd);
     thread_sleep(PROMPTLY + chance_below(&chance, 2) * (plan.miss_wait + 4 * SECOND));
     uint64_t second = stampede(herd);
-    if (was_calm(herd, start) && (first > plan.miss_wait + PROMPTLY || second > ROUND_TRIPS))
+    if (was_calm(herd, start) &&
+        (first > plan.miss_wait + PROMPTLY || second > ROUND_TRIPS + HANDSHAKE))
         verdict_fail(CHECK_HERD, herd->key,
                      "the misses of %s, which nobody fills, took %.3f s and then %.3f s",
                      herd->key->name, in_seconds(first), in_seconds(second));

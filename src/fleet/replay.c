@@ -41,10 +41,12 @@ static void note_loss(struct replay *replay, uint64_t place, enum loss loss)
 /*
  * If every proxy has left that server, no other will do better. But it may be returning too; and if
  * the others have lately reached it, they may have left only because its own sweep was overdue.
+ * Each sweep that is given up can leave one more outage open, and too many of those cost a flush.
  */
 static bool is_worth_waiting_for(const struct replay *replay, const struct contact *place)
 {
-    return !replay->is_empty &&
+    uint64_t open_outages = replay->debt.counts[DEBT_OPENED] - replay->debt.replayed;
+    return !replay->is_empty && open_outages <= RECORD_MOST_OPEN_OUTAGES / 2 &&
            (replay->awaits_returns || !debt_is_left_by_all(contact_debt(place)) ||
             clock_milliseconds() < place->debt.wary_until);
 }

@@ -441,6 +441,23 @@ static void reset_in_impatient_sweep(void)
         verdict_fail(CHECK_HARM, unchanged, "a key whose hints were safe on s2 is deleted");
 }
 
+/* One stand-in breaks off sweep after sweep, while a proxy that is cut off goes on writing. */
+static void broken_sweeps(void)
+{
+    struct key *key = key_on("02");
+    cut(P1, S0, CUT_WITH_RESETS);
+    for (size_t sweeps = 0; sweeps < 100; sweeps++) {
+        begin(P1, OPERATION_SET, key);
+        if (!await_command_for(2000, (struct trap){P0, S2, "get", "directory", 0, 10}))
+            break;
+        cut(P0, S2, CUT_WITH_RESETS);
+        reset_connections(P0, S2);
+        wait_ms(5);
+        mend(P0, S2);
+    }
+    wait_ms(3000);
+}
+
 /* A hot key misses on a stand-in that needs no vetting, just before its server returns. */
 static void hot_miss(void)
 {
@@ -525,6 +542,7 @@ const struct scenario sweep_scenarios[] = {
     {"held-up-sweeper", held_up_sweeper, {3, 3, 1, TOGGLE(FLEET)}},
     {"returning-stand-in", returning_stand_in, {2, 3, 1, TOGGLE(FLEET)}},
     {"reset-in-impatient-sweep", reset_in_impatient_sweep, {2, 3, 1, TOGGLE(FLEET)}},
+    {"broken-sweeps", broken_sweeps, {2, 3, 1, TOGGLE(FLEET)}},
     {"hot-miss", hot_miss, {1, 3, 1, TOGGLE(HOT_CACHE) | TELLS_NO_AGE}},
     {"bystander-of-doubt", bystander_of_doubt, {2, 4, 2, TOGGLE(FLEET) | TELLS_NO_AGE}},
     {"abandoned-journal", abandoned_journal, {2, 3, 1, TOGGLE(FLEET) | TOGGLE(FEW_HINTS)}},

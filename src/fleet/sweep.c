@@ -324,14 +324,19 @@ static void destroy(struct sweep *sweep)
 
 /* The course of a sweep */
 
-/* Another proxy may have done the work meanwhile, and doing it again would cost hits. */
+/*
+ * Another proxy may have done the work meanwhile, and doing it again would cost hits. But an outage
+ * that was closed while the flush is still owed has only made room for a new one, and a sweep that
+ * gave way to that would flush again and again.
+ */
 static bool is_outdated(const struct sweep *sweep)
 {
     const struct debt *then = &sweep->debt;
     struct debt now = contact_debt(sweep->contact);
+    bool has_made_room = is_vital(sweep) && now.replayed < then->counts[DEBT_OPENED];
     return sweep->fleet->record.origin != sweep->origin || !addresses_allow_sweep(sweep->contact) ||
            now.counts[DEBT_FLUSH_DONE] != then->counts[DEBT_FLUSH_DONE] ||
-           now.replayed != then->replayed ||
+           (now.replayed != then->replayed && !has_made_room) ||
            (now.quarantine != then->quarantine && now.quarantine != 0);
 }
 

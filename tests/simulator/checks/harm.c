@@ -15,7 +15,7 @@
 #define LONGEST_QUARANTINE (10 * SECOND)
 #define POLL_PERIOD (400 * MILLISECOND)
 
-static struct server_set moved;
+static struct server_set doubted;
 static bool are_hints_safe;
 static bool has_forgotten_ring; /* A fleet has had more unfinished changes than it keeps. */
 
@@ -24,9 +24,9 @@ void harm_note_hints_are_safe(void)
     are_hints_safe = true;
 }
 
-void harm_note_move(size_t server)
+void harm_doubt_all_keys(size_t server)
 {
-    moved = set_with(moved, server);
+    doubted = set_with(doubted, server);
 }
 
 void harm_note_lost_description(size_t server)
@@ -90,7 +90,7 @@ void harm_init(void)
 static bool may_invalidate(struct key *key, size_t server)
 {
     uint64_t first_change = rings_first_change();
-    if (operation_flush_since(0) || set_has(moved, server) || has_forgotten_ring)
+    if (operation_flush_since(0) || set_has(doubted, server) || has_forgotten_ring)
         return true;
     /* It may have been left with items that have since been written elsewhere, or lost a mark. */
     if (first_change != NEVER &&

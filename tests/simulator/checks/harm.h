@@ -17,8 +17,8 @@ void harm_init(void);
 /* Call when a proxy has removed the key's item from a server. */
 void harm_check_invalidation(struct key *key, size_t server, size_t proxy, enum removal removal);
 
-/* Call when a server's name has come to lead elsewhere, which is a reason to doubt all its keys. */
-void harm_note_move(size_t server);
+/* Call when a server may be flushed, as when its name has come to lead elsewhere. */
+void harm_doubt_all_keys(size_t server);
 
 /* Call when a server has evicted or refused its quarantine's description, so all keys are in it. */
 void harm_note_lost_description(size_t server);

@@ -98,7 +98,7 @@ void fault_move_server(size_t server, bool restarts)
     server_move(server);
     if (restarts)
         server_start(server);
-    harm_note_move(server);
+    harm_doubt_all_keys(server);
 }
 
 void fault_server_move(struct fault *fault)

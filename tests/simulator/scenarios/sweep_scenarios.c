@@ -1,9 +1,11 @@
 /* Scenarios in which a sweep or a quarantine meets a write, or another fault. */
 #include "protocol/release.h"
+#include "record/record.h"
 #include "simulator/checks/bounded.h"
 #include "simulator/checks/harm.h"
 #include "simulator/checks/verdict.h"
 #include "simulator/scenarios/script.h"
+#include "simulator/world/record.h"
 
 #define TELLS_NO_AGE (TOGGLE(NEWEST_RELEASE) | TOGGLE(SERVER_TOKENS))
 
@@ -458,6 +460,28 @@ static void broken_sweeps(void)
     wait_ms(3000);
 }
 
+/* Sweeps fail until the record is full of outages, and then writes go on asking for more. */
+static void too_many_outages(void)
+{
+    struct key *key = key_on("012");
+    harm_doubt_all_keys(S0);
+    cut(P1, S0, CUT_WITH_RESETS);
+    for (size_t sweeps = 0; sweeps <= RECORD_MOST_OPEN_OUTAGES; sweeps++) {
+        begin(P1, OPERATION_SET, key);
+        await_command_for(3000, (struct trap){P0, S2, "incr", "gate"});
+        cut(P0, S0, CUT_WITH_RESETS);
+        reset_connections(P0, S0);
+        wait_ms(100);
+        mend(P0, S0);
+    }
+    mend(P1, S0);
+    delay_commands((struct trap){ALL, S0, "cas", "directory", 140});
+    for (size_t writes = 0; writes < 500; writes++, wait_ms(20))
+        begin(writes % 2, OPERATION_SET, key);
+    if (record_owes_repair(S0))
+        verdict_fail(CHECK_PROGRESS, NULL, "s0 is still owed a repair");
+}
+
 /* A hot key misses on a stand-in that needs no vetting, just before its server returns. */
 static void hot_miss(void)
 {
@@ -543,6 +567,7 @@ const struct scenario sweep_scenarios[] = {
     {"returning-stand-in", returning_stand_in, {2, 3, 1, TOGGLE(FLEET)}},
     {"reset-in-impatient-sweep", reset_in_impatient_sweep, {2, 3, 1, TOGGLE(FLEET)}},
     {"broken-sweeps", broken_sweeps, {2, 3, 1, TOGGLE(FLEET)}},
+    {"too-many-outages", too_many_outages, {2, 3, 2, TOGGLE(FLEET)}},
     {"hot-miss", hot_miss, {1, 3, 1, TOGGLE(HOT_CACHE) | TELLS_NO_AGE}},
     {"bystander-of-doubt", bystander_of_doubt, {2, 4, 2, TOGGLE(FLEET) | TELLS_NO_AGE}},
     {"abandoned-journal", abandoned_journal, {2, 3, 1, TOGGLE(FLEET) | TOGGLE(FEW_HINTS)}},

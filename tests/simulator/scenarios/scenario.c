@@ -6,8 +6,9 @@
 
 const struct scenario *scenario_at(size_t index)
 {
-    static const struct scenario *const lists[] = {copy_scenarios, lock_scenarios, record_scenarios,
-                                                   ring_scenarios, sweep_scenarios};
+    static const struct scenario *const lists[] = {copy_scenarios,     lock_scenarios,
+                                                   record_scenarios,   ring_scenarios,
+                                                   schedule_scenarios, sweep_scenarios};
     ARRAY_EACH (list, lists, COUNT_OF(lists)) {
         for (const struct scenario *scenario = *list; scenario->name != NULL; scenario++) {
             if (index-- == 0)

@@ -16,7 +16,7 @@ struct scenario {
 
 /* Each list ends with one that has no name. */
 extern const struct scenario copy_scenarios[], lock_scenarios[], record_scenarios[],
-    ring_scenarios[], sweep_scenarios[];
+    ring_scenarios[], schedule_scenarios[], sweep_scenarios[];
 
 /* Both return NULL if there is none. */
 const struct scenario *scenario_at(size_t index);

@@ -1,4 +1,6 @@
 /* Scenarios in which a change of the ring meets a write, or another fault. */
+#include <stdio.h>
+
 #include "protocol/fleet_items.h"
 #include "simulator/checks/verdict.h"
 #include "simulator/scenarios/script.h"
@@ -276,6 +278,29 @@ static void evicted_window(void)
         verdict_fail(CHECK_PROGRESS, NULL, "the migration has not ended");
 }
 
+/* Evicts the oldest item of another application. */
+static void evict_other_item(size_t server)
+{
+    static size_t next;
+    char name[32];
+    do
+        snprintf(name, sizeof name, "other:%zu", next++);
+    while (!server_has_item(server, slice_of(name)) && next < 100000);
+    memcached_evict(server_process(server), slice_of(name));
+}
+
+/* A server that joins is full under -M, and has room for one more key every few seconds. */
+static void trickle(void)
+{
+    roll_out(ring_of("012"));
+    await_command_for(LONGEST_CHANGE_MS, (struct trap){ALL, S0, "lru_crawler", "", 50});
+    memcached_crowd(server_process(S2), 5000, 1);
+    for (size_t count = 0; count < 120; count++, wait_ms(500))
+        evict_other_item(S2);
+    if (record_has_former_ring(rings_wanted()->members))
+        verdict_fail(CHECK_PROGRESS, NULL, "the migration has not ended");
+}
+
 /* A write's mark is late for its outage, and that stand-in is later left with an old item. */
 static void late_outage_mark(void)
 {
@@ -357,6 +382,7 @@ const struct scenario ring_scenarios[] = {
      resumed_hand_backs,
      {1, 4, 2, TOGGLE(HAND_BACK) | TOGGLE(SLOW_MIGRATION)}},
     {"evicted-window", evicted_window, {2, 2, 1, TOGGLE(FLEET) | TOGGLE(NO_DUMPS)}},
+    {"trickle", trickle, {2, 2, 1, TOGGLE(FLEET) | TOGGLE(FULL_SERVERS) | TOGGLE(NO_EVICTIONS)}},
     {"late-outage-mark", late_outage_mark, {1, 3, 1, TOGGLE(NO_DUMPS)}},
     {"late-hand-back-mark", late_hand_back_mark, {1, 3, 1, TOGGLE(HAND_BACK)}},
     {"marks-in-hold", marks_in_hold, {1, 3, 1, TOGGLE(HAND_BACK)}},

@@ -1,6 +1,4 @@
 /* Scenarios in which a copy between replicas crosses a write. */
-#include <stdio.h>
-
 #include "simulator/checks/verdict.h"
 #include "simulator/scenarios/script.h"
 
@@ -76,11 +74,7 @@ static void evicted_gate(void)
 /* Returns as the copy of a read repair arrives, which is then late and has lost its lock. */
 static void delay_repair(struct key *key)
 {
-    char store[sizeof key->name + 3];
-    snprintf(store, sizeof store, "%s 0 ", key->name);
-    evict(S1, key->name);
-    begin(P0, OPERATION_GETS, key);
-    await_command((struct trap){P0, S1, "", store, 100});
+    begin_late_repair(P0, key, 100);
     evict(S0, KEY_LOCKS);
 }
 

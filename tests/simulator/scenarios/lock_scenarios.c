@@ -1,17 +1,11 @@
 /* Scenarios in which two writers of a key could each believe that they have it to themselves. */
-#include <stdio.h>
-
 #include "simulator/scenarios/script.h"
 
 /* A proxy times out while it asks for a lock that another holds, and so has a hint for that. */
 static void foreign_lock(void)
 {
     struct key *key = key_on("012");
-    char store[sizeof key->name + 3];
-    snprintf(store, sizeof store, "%s 0 ", key->name);
-    evict(S1, key->name);
-    begin(P1, OPERATION_GETS, key);
-    await_command((struct trap){P1, S1, "", store, 3000});
+    begin_late_repair(P1, key, 3000);
     pause_proxy(P1, PART_WHOLE);
     begin(P0, OPERATION_GETS, key);
     await_command((struct trap){P0, S0, "ms", KEY_LOCK_FLAGS, 0, 1500});

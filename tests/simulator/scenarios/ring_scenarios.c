@@ -289,7 +289,7 @@ static void evict_other_item(size_t server)
     memcached_evict(server_process(server), slice_of(name));
 }
 
-/* A server that joins is full under -M, and has room for one more key every few seconds. */
+/* A server that joins is full under -M, and has room for one more key twice a second. */
 static void trickle(void)
 {
     roll_out(ring_of("012"));

@@ -1,5 +1,7 @@
 #include "simulator/scenarios/script.h"
 
+#include <stdio.h>
+
 #include "protocol/item.h"
 #include "simulator/checks/fresh.h"
 #include "simulator/checks/verdict.h"
@@ -249,6 +251,15 @@ void evict(size_t server, const char *text)
 void move_to_disk(size_t server, const char *text)
 {
     take_items(server, text, "moves to disk", memcached_move_to_disk);
+}
+
+void begin_late_repair(size_t proxy, struct key *key, uint64_t delay)
+{
+    char store[sizeof key->name + 3];
+    snprintf(store, sizeof store, "%s 0 ", key->name);
+    evict(S1, key->name);
+    begin(proxy, OPERATION_GETS, key);
+    await_command((struct trap){proxy, S1, "", store, delay});
 }
 
 void strand_copy(struct key *key)

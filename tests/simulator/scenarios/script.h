@@ -76,6 +76,9 @@ void reset_connections(size_t proxy, size_t server);
 void evict(size_t server, const char *text);
 void move_to_disk(size_t server, const char *text);
 
+/* Has that proxy repair the key on s1, and returns as the copy arrives and is delayed. */
+void begin_late_repair(size_t proxy, struct key *key, uint64_t delay);
+
 /*
  * Leaves an old value of a key of s0 on its stand-in s1, in an outage whose hints are lost. It
  * returns when that is over.
